@@ -1,0 +1,1 @@
+"""Sequential treatment allocation with delayed outcomes."""
