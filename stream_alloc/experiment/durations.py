@@ -1,0 +1,20 @@
+"""Durations such as "500ms" and "30d"."""
+
+import re
+from fractions import Fraction
+
+from stream_alloc.experiment.reading import shorten
+
+_SECONDS = {"ms": Fraction(1, 1000), "s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_DURATION = re.compile(r"\s*([0-9]{1,12}(?:\.[0-9]{1,12})?)\s*(ms|s|m|h|d|w)\s*")
+
+
+def seconds(duration: str) -> Fraction:
+    """Exact, so that "0.3s" is three batches of "100ms" and not four."""
+    match = _DURATION.fullmatch(duration)
+    if match is None:
+        raise ValueError(
+            f"{shorten(duration)} is not a duration: write a number and one of "
+            'ms, s, m (minutes), h, d or w, such as "30d"'
+        )
+    return Fraction(match[1]) * _SECONDS[match[2]]

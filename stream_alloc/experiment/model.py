@@ -1,0 +1,183 @@
+"""The experiment and its tables."""
+
+import math
+import re
+from collections.abc import Mapping
+from os import PathLike
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from stream_alloc.experiment import durations, reading
+from stream_alloc.experiment.covariates import Covariate, Level, Range
+from stream_alloc.experiment.reading import Number, Table, Whole, shorten
+
+MAX_TREATMENTS = 100
+MAX_COVARIATES = 32
+MAX_DEADLINE_BATCHES = 100_000
+MAX_SUBJECTS = 10**15
+# Sums of fourth powers of outcomes must neither overflow nor vanish.
+MAX_OUTCOME = 1e30
+MIN_OUTCOME_WIDTH = 1e-30
+
+Positive = Annotated[Number, Field(ge=1e-100, le=1e100)]
+
+
+class Outcome(Table):
+    """What is measured on each subject, and how long it may take."""
+
+    range: Range = (0.0, 1.0)
+    better: Literal["higher", "lower"] = "higher"
+    deadline: Annotated[Whole, Field(ge=0)] | str
+    missing: Number | Literal["ignore"] = "ignore"
+
+    @field_validator("range")
+    @classmethod
+    def _check_range(cls, ends: tuple[float, float]) -> tuple[float, float]:
+        low, high = ends
+        if max(-low, high) > MAX_OUTCOME or high - low < MIN_OUTCOME_WIDTH:
+            raise ValueError(
+                f"must lie within ±{MAX_OUTCOME:g} and be at least {MIN_OUTCOME_WIDTH:g} wide; "
+                "measure the outcome in other units"
+            )
+        return ends
+
+    @field_validator("deadline")
+    @classmethod
+    def _check_duration(cls, deadline: int | str) -> int | str:
+        if isinstance(deadline, str):
+            durations.seconds(deadline)
+        return deadline
+
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _check_word(cls, missing: Any) -> Any:
+        if isinstance(missing, str) and missing != "ignore":
+            raise ValueError(f'must be "ignore" or a number, not {shorten(missing)}')
+        return missing
+
+    @model_validator(mode="after")
+    def _check_stand_in(self) -> Self:
+        low, high = self.range
+        if self.missing != "ignore" and not low <= self.missing <= high:
+            raise ValueError(
+                f"`missing` is {self.missing:g}, outside the range {low:g} to {high:g}"
+            )
+        return self
+
+
+class Welfare(Table):
+    """What makes one treatment better than another."""
+
+    kind: Literal["mean"] = "mean"
+
+
+class Batches(Table):
+    """The clock that closes batches, if there is one."""
+
+    every: str | None = None
+
+    @field_validator("every")
+    @classmethod
+    def _check_every(cls, every: str | None) -> str | None:
+        if every is not None and durations.seconds(every) * 1000 < 1:
+            raise ValueError('must be at least "1ms"')
+        return every
+
+
+class Elimination(Table):
+    """When a treatment is dropped from a bin."""
+
+    rule: Literal["anytime", "paper"] = "anytime"
+    error: Annotated[Number, Field(ge=1e-100, lt=1)] = 0.05
+    gamma: Positive | None = None
+    noise_range: Annotated[Number, Field(ge=1e-100, le=2)] = 2.0
+
+    @model_validator(mode="after")
+    def _check_keys_suit_rule(self) -> Self:
+        if self.rule == "anytime" and (self.gamma is not None or self.noise_range != 2):
+            raise ValueError('`gamma` and `noise_range` belong to rule = "paper"')
+        return self
+
+
+class Allocation(Table):
+    """How subjects are shared among a bin's remaining treatments."""
+
+    method: Literal["turns"] = "turns"
+
+
+class Experiment(Table):
+    """Everything that defines an experiment, apart from its secret."""
+
+    name: str
+    treatments: tuple[Level, ...]
+    expected_subjects: Annotated[Whole, Field(ge=1, le=MAX_SUBJECTS)] | None = None
+    outcome: Outcome = Field(default={}, validate_default=True)  # type: ignore[assignment]
+    welfare: Welfare = Welfare()
+    batches: Batches = Batches()
+    elimination: Elimination = Elimination()
+    allocation: Allocation = Allocation()
+    # A sequence, because their order numbers the bins and must count when definitions are compared.
+    covariates: tuple[Covariate, ...] = ()
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Read an experiment file. Raises `ExperimentError` with the place and cause of a fault."""
+        return reading.load(cls, path)
+
+    @property
+    def batch_seconds(self) -> float | None:
+        """The time between boundaries, if a clock sends them."""
+        return None if self.batches.every is None else float(durations.seconds(self.batches.every))
+
+    @property
+    def deadline_batches(self) -> int:
+        """The deadline in batches. A duration is rounded up."""
+        deadline = self.outcome.deadline
+        if isinstance(deadline, int):
+            return deadline
+        if self.batches.every is None:
+            raise ValueError("outcome.deadline: a duration needs `every` under [batches]")
+        return math.ceil(durations.seconds(deadline) / durations.seconds(self.batches.every))
+
+    @field_validator("name")
+    @classmethod
+    def _check_name(cls, name: str) -> str:
+        # No dots: the experiment "a.b" would fall under the topic prefix of the experiment "a".
+        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,99}", name):
+            raise ValueError(
+                f"{shorten(name)} cannot begin a topic's name: use up to 100 ASCII letters, "
+                "digits, '-' and '_', starting with a letter or a digit"
+            )
+        return name
+
+    @field_validator("treatments")
+    @classmethod
+    def _check_treatments(cls, treatments: tuple[str, ...]) -> tuple[str, ...]:
+        if not 2 <= len(treatments) <= MAX_TREATMENTS:
+            raise ValueError(f"name from 2 to {MAX_TREATMENTS} treatments, not {len(treatments)}")
+        folded = [treatment.strip().casefold() for treatment in treatments]
+        for index, treatment in enumerate(treatments):
+            if folded[index] in folded[:index]:
+                raise ValueError(f"{treatment!r} is named twice")
+        return treatments
+
+    @field_validator("covariates", mode="before", json_schema_input_type=dict[str, Covariate])
+    @classmethod
+    def _name_covariates(cls, tables: Any) -> Any:
+        if not isinstance(tables, Mapping):
+            return tables
+        return [
+            {**table, "name": name} if isinstance(table, Mapping) else table
+            for name, table in tables.items()
+        ]
+
+    @model_validator(mode="after")
+    def _check_limits(self) -> Self:
+        if self.deadline_batches > MAX_DEADLINE_BATCHES:
+            raise ValueError(f"outcome.deadline: the limit is {MAX_DEADLINE_BATCHES:,} batches")
+        if len(self.covariates) > MAX_COVARIATES:
+            raise ValueError(f"covariates: the limit is {MAX_COVARIATES}")
+        if len({covariate.name for covariate in self.covariates}) < len(self.covariates):
+            raise ValueError("covariates: two have the same name")
+        return self

@@ -1,0 +1,146 @@
+"""Reading a TOML file into a model, with one clear message for whatever is wrong with it."""
+
+import codecs
+import difflib
+import re
+import reprlib
+import tomllib
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from stream_alloc.errors import UserError
+
+MAX_FILE_BYTES = 256 * 1024
+
+# Strict, so that `true` and "3" are not taken for numbers.
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Whole = Annotated[int, Field(strict=True)]
+
+
+class ExperimentError(UserError):
+    """An experiment file, or a scenario for one, that cannot be used."""
+
+
+class Table(BaseModel):
+    """A table of a TOML file: frozen, and with no unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: Any) -> Any:
+        if isinstance(data, Mapping):
+            for key in data:
+                if key not in cls.model_fields:
+                    raise ValueError(unknown("key", str(key), cls.model_fields))
+        return data
+
+
+TableT = TypeVar("TableT", bound=Table)
+
+_short = reprlib.Repr()
+_short.maxstring = _short.maxother = 60
+
+
+def shorten(value: object) -> str:
+    """A value as a message may quote it."""
+    if isinstance(value, int) and value.bit_length() > 128:
+        return "a huge number"  # Python refuses to print the largest
+    try:
+        return _short.repr(value)
+    except ValueError:
+        return "a value that holds a huge number"
+
+
+def unknown(what: str, name: str, known: Iterable[str]) -> str:
+    """The message for a name that is not known, with the nearest one that is."""
+    nearest = difflib.get_close_matches(name[:100], list(known), n=1, cutoff=0)
+    hint = f"; the nearest known {what} is {nearest[0]!r}" if nearest else ""
+    return f"unknown {what} {shorten(name)}{hint}"
+
+
+def load(model: type[TableT], path: str | PathLike[str]) -> TableT:
+    """Read and validate the file at `path`."""
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise ExperimentError(f"{path}: {error.strerror}") from None
+    try:
+        return validate(model, _parse(_decode(raw)))
+    except ExperimentError as error:
+        raise ExperimentError(f"{path}: {error}") from None
+
+
+def validate(model: type[TableT], data: Mapping[str, Any]) -> TableT:
+    """Validate `data`, and report its first fault in the file's own terms."""
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        fault = error.errors()[0]
+    place = _place(data, fault["loc"])
+    if fault["type"] == "missing":
+        raise ExperimentError(f"{place} is required")
+    if fault["type"] == "value_error":
+        cause = str(fault["ctx"]["error"])
+    else:
+        expected = _EXPECTED.get(fault["type"], fault["msg"].replace("Input should", "must"))
+        cause = f"{expected}, not {shorten(fault['input'])}"
+    raise ExperimentError(f"{place}: {cause}" if place else cause)
+
+
+# Pydantic words these in Python's terms.
+_EXPECTED = {
+    "tuple_type": "must be a list in square brackets",
+    "model_type": "must be a table",
+    "dict_type": "must be a table",
+    "string_type": "must be text in quotes",
+    "int_type": "must be a whole number",
+    "float_type": "must be a number",
+}
+
+
+def _place(data: Any, location: Iterable[int | str]) -> str:
+    """A dotted path such as `covariates.age.cuts`."""
+    parts = []
+    for step in location:
+        if isinstance(data, Mapping):
+            key = list(data)[step] if isinstance(step, int) else step
+            parts.append(str(key))
+            data = data.get(key)
+        elif isinstance(step, int):
+            parts.append(f"item {step + 1}")
+            data = data[step] if isinstance(data, list) and step < len(data) else None
+        elif data is None:
+            parts.append(step)
+    return ".".join(parts).replace(".item ", ", item ")
+
+
+def _decode(raw: bytes) -> str:
+    if len(raw) > MAX_FILE_BYTES:
+        raise ExperimentError(f"the file is larger than {MAX_FILE_BYTES // 1024} KiB")
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:2]:  # TOML starts with an ASCII character, so this is unmarked UTF-16
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return re.sub(r"\r+\n?", "\n", raw.decode(encoding))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ExperimentError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ExperimentError("not valid TOML: it is nested too deeply") from None
+    except ValueError as error:
+        raise ExperimentError(f"not valid TOML: {error}") from None

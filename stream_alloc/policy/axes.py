@@ -1,0 +1,143 @@
+"""How one covariate divides subjects: by its level, or by the interval that holds it."""
+
+import json
+import re
+import sys
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from itertools import pairwise
+
+from stream_alloc.experiment.covariates import MAX_NAME_LENGTH, NUMERAL, level_key
+from stream_alloc.experiment.reading import shorten
+
+_LARGEST = sys.float_info.max
+_MAX_TEXT_LENGTH = 5 * MAX_NAME_LENGTH
+
+
+class CovariateError(ValueError):
+    """A subject's covariates fit no bin. The message names the field and the cause."""
+
+
+class Levels:
+    """A discrete covariate. Each of its parts is one level or a named group of levels."""
+
+    def __init__(self, name: str, parts: Mapping[str, Sequence[str]]) -> None:
+        self.name = name
+        self.size = len(parts)
+        self._names = list(parts)
+        self._as_written = {
+            level: part for part, levels in enumerate(parts.values()) for level in levels
+        }
+        self._by_key = {level_key(level): part for level, part in self._as_written.items()}
+        # The usual spellings, which need no normalising.
+        self._usual: dict[object, int] = dict(self._as_written.items())
+        for key, part in self._by_key.items():
+            if not isinstance(key, str) and -1e15 < key < 1e15 and key == int(key):
+                self._usual[int(key)] = part
+
+    def locate(self, covariates: Mapping[str, object]) -> int:
+        value = covariates.get(self.name)
+        try:
+            return self._usual[value]
+        except (KeyError, TypeError):
+            return self._locate_unusual(value)
+
+    def _locate_unusual(self, value: object) -> int:
+        if value is None:
+            raise CovariateError(f"covariates.{self.name} is missing")
+        if (
+            isinstance(value, float)
+            or (isinstance(value, int) and abs(value) < _LARGEST)
+            or (isinstance(value, str) and len(value) <= _MAX_TEXT_LENGTH)
+        ):
+            part = self._by_key.get(level_key(value))
+            if part is not None:
+                return part
+        raise CovariateError(
+            f"covariates.{self.name}: unknown level {shorten(value)}; "
+            f"the levels are {shorten(list(self._as_written))}"
+        )
+
+    def label(self, part: int) -> str:
+        return f"{_quoted(self.name)}={_quoted(self._names[part])}"
+
+    def volume(self, part: int) -> float:
+        return 1 / self.size
+
+
+class Intervals:
+    """A number, cut into intervals. A value on a cut goes up."""
+
+    def __init__(self, name: str, cuts: Sequence[float], ends: tuple[float, float] | None) -> None:
+        self.name = name
+        self.size = len(cuts) + 1
+        self.cuts = list(cuts)
+        self.ends = ends
+        self._low, self._high = ends or (-_LARGEST, _LARGEST)
+
+    def locate(self, covariates: Mapping[str, object]) -> int:
+        value = covariates.get(self.name)
+        if (type(value) is float or type(value) is int) and self._low <= value <= self._high:
+            return bisect_right(self.cuts, value)
+        return self.place(read_number(self.name, value))
+
+    def place(self, number: float) -> int:
+        """The interval that holds `number`."""
+        if not self._low <= number <= self._high:
+            raise CovariateError(
+                f"covariates.{self.name}: {_plain(number)} is outside the range "
+                f"{_plain(self._low)} to {_plain(self._high)}"
+            )
+        return bisect_right(self.cuts, number)
+
+    def label(self, part: int) -> str:
+        name, last = _quoted(self.name), self.size - 1
+        if last == 0:
+            return f"any {name}"
+        if part == last:
+            return f"{name}>={_plain(self.cuts[-1])}"
+        below = f"{name}<{_plain(self.cuts[part])}"
+        return below if part == 0 else f"{_plain(self.cuts[part - 1])}<={below}"
+
+    def volume(self, part: int) -> float:
+        if self.ends is None:
+            return 1 / self.size
+        low = self.cuts[part - 1] if part else self._low
+        high = self.cuts[part] if part < self.size - 1 else self._high
+        return (high / 2 - low / 2) / (self._high / 2 - self._low / 2)  # halves cannot overflow
+
+
+def equal_cuts(ends: tuple[float, float], splits: int) -> list[float] | None:
+    """The cuts that split a range equally, or None if floats cannot tell them apart.
+
+    They are worked out in decimal, so that the sixth of ten is the float that "0.6" is read as.
+    """
+    low, high = (Fraction(repr(end)) for end in ends)
+    step = (high - low) / splits
+    cuts = [float(low + step * index) for index in range(1, splits)]
+    distinct = all(a < b for a, b in pairwise([ends[0], *cuts, ends[1]]))
+    return cuts if distinct else None
+
+
+def read_number(name: str, value: object) -> float:
+    """The finite number that a JSON value holds, also if it is written as text."""
+    if value is None:
+        raise CovariateError(f"covariates.{name} is missing")
+    number = value
+    if isinstance(value, str) and len(value) <= _MAX_TEXT_LENGTH:
+        number = float(value) if NUMERAL.fullmatch(value.strip()) else value
+    if isinstance(number, bool) or not isinstance(number, int | float):
+        raise CovariateError(f"covariates.{name}: {shorten(value)} is not a number")
+    if not -_LARGEST <= number <= _LARGEST:
+        raise CovariateError(f"covariates.{name}: {shorten(value)} is not a finite number")
+    return float(number)
+
+
+def _plain(number: float) -> str:
+    return repr(number + 0.0).removesuffix(".0")
+
+
+def _quoted(name: str) -> str:
+    """Quote a name that holds a label's own punctuation, so that no two bins share a label."""
+    return json.dumps(name, ensure_ascii=False) if re.search(r'[,="]', name) else name

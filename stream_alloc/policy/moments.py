@@ -1,0 +1,88 @@
+"""Sufficient statistics for the outcomes of one treatment in one bin."""
+
+from typing import NamedTuple
+
+import msgspec
+
+
+class Summary(NamedTuple):
+    """A sample's size, mean and central moments, with divisor `size`."""
+
+    size: int
+    mean: float
+    variance: float
+    third: float
+    fourth: float
+
+
+class Moments(msgspec.Struct, array_like=True):
+    """Sums of the first four powers of each outcome's distance from the first outcome.
+
+    Measuring from an outcome, and not from zero, keeps the variance of 1e9 ± 1 exact.
+
+    >>> moments = Moments()
+    >>> moments.add(1e9 - 1); moments.add(1e9 + 1)
+    >>> moments.summary().variance
+    1.0
+    """
+
+    count: int = 0
+    origin: float = 0.0
+    sum1: float = 0.0
+    sum2: float = 0.0
+    sum3: float = 0.0
+    sum4: float = 0.0
+
+    @classmethod
+    def repeated(cls, value: float, count: int) -> "Moments":
+        """The moments of `count` outcomes that all equal `value`."""
+        return cls(count, float(value)) if count else cls()
+
+    def add(self, value: float) -> None:
+        """Count one outcome."""
+        if not self.count:
+            self.origin = float(value)
+        distance = value - self.origin
+        square = distance * distance
+        self.count += 1
+        self.sum1 += distance
+        self.sum2 += square
+        self.sum3 += square * distance
+        self.sum4 += square * square
+
+    def merge(self, other: "Moments") -> None:
+        """Count all of `other`'s outcomes, and leave `other` as it is."""
+        if not other.count:
+            return
+        if not self.count:
+            self.origin = other.origin
+        sum1, sum2, sum3, sum4 = other._shifted(other.origin - self.origin)
+        self.count += other.count
+        self.sum1 += sum1
+        self.sum2 += sum2
+        self.sum3 += sum3
+        self.sum4 += sum4
+
+    def summary(self, low: float = 0.0, width: float = 1.0) -> Summary:
+        """The summary of (outcome − low) / width. There must be at least one outcome."""
+        count = self.count
+        offset = self.sum1 / count
+        _, sum2, sum3, sum4 = self._shifted(-offset)
+        square = width * width
+        return Summary(
+            count,
+            (self.origin - low + offset) / width,
+            max(0.0, sum2 / count / square),
+            sum3 / count / (square * width),
+            max(0.0, sum4 / count / (square * square)),
+        )
+
+    def _shifted(self, by: float) -> tuple[float, float, float, float]:
+        """The sums of powers of (distance + by), by the binomial theorem."""
+        sum1, sum2, sum3, total = self.sum1, self.sum2, self.sum3, self.count * by
+        return (
+            sum1 + total,
+            sum2 + by * (2 * sum1 + total),
+            sum3 + by * (3 * sum2 + by * (3 * sum1 + total)),
+            self.sum4 + by * (4 * sum3 + by * (6 * sum2 + by * (4 * sum1 + total))),
+        )
