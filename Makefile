@@ -1,0 +1,58 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := -m pip --disable-pip-version-check
+INSTALL := $(BIN)/python $(PIP) install --quiet --constraint constraints.txt --editable
+CHECK_PYTHON = $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || \
+	{ echo "stream-alloc needs Python 3.11 or later, and '$(PYTHON)' is older or missing." \
+		"Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.13" >&2; exit 1; }
+
+.PHONY: help install demo test lint constraints services services-stop
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-14s %s\n", $$1, $$2 }' Makefile
+
+install: .venv/.runtime ## Build .venv, with the stream-alloc command in .venv/bin
+
+demo: .venv/.runtime ## Run a whole experiment in seconds; needs only Python
+	@$(BIN)/stream-alloc demo
+
+test: .venv/.dev ## Run every test, on real Kafka and Redis; ARGS goes to pytest
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/.dev ## Check style, types and the direction of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --package stream_alloc --package deploy.local
+	$(BIN)/lint-imports
+
+services: ## Start Kafka on 127.0.0.1:9092 and Redis on 127.0.0.1:6379
+	@$(CHECK_PYTHON)
+	@$(PYTHON) -m deploy.local start $(ARGS)
+
+services-stop: ## Stop them, keeping their data
+	@$(CHECK_PYTHON)
+	@$(PYTHON) -m deploy.local stop
+
+# The newest releases drop old Pythons first, so only the oldest one gives pins that suit all.
+constraints: ## Pin the newest dependencies in constraints.txt; needs Python 3.11
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info[:2] != (3, 11))' || \
+		{ echo "Pin with the oldest supported Python: make constraints PYTHON=python3.11" >&2; exit 1; }
+	@set -e; clean=$$(mktemp -d); trap 'rm -rf "$$clean"' EXIT; \
+	$(PYTHON) -m venv "$$clean"; \
+	"$$clean/bin/python" $(PIP) install --quiet --editable '.[dev]'; \
+	echo "# Written by 'make constraints'." > "$$clean/pins"; \
+	"$$clean/bin/python" $(PIP) freeze --exclude-editable >> "$$clean/pins"; \
+	mv "$$clean/pins" constraints.txt
+
+# pip is the last thing that venv writes, so a half-made environment is made again.
+$(BIN)/pip:
+	@$(CHECK_PYTHON)
+	$(PYTHON) -m venv .venv
+
+.venv/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) .
+	@touch $@
+
+.venv/.dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[dev]'
+	@touch $@ .venv/.runtime

@@ -1,0 +1,81 @@
+"""Find Java, Maven and Redis, and install them where that is permitted."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterable
+
+from .errors import ServiceError
+from .folders import cache_folder, locked
+
+OLDEST_JAVA = 17
+BREW_PACKAGES = {"java": "temurin", "mvn": "maven", "redis-server": "redis"}
+
+
+def require(*programs: str) -> None:
+    """Make sure that each program is on the PATH, or raise with the command that installs it."""
+    if not _absent(programs):
+        return
+    with locked(cache_folder() / "install"):
+        if absent := _absent(programs):
+            _install(absent)
+    if absent := _absent(programs):
+        raise ServiceError(f"Installed {_describe(absent)}, but the PATH does not lead there.")
+
+
+def _absent(programs: Iterable[str]) -> list[str]:
+    return [
+        program
+        for program in programs
+        if not shutil.which(program) or (program == "java" and _java_version() < OLDEST_JAVA)
+    ]
+
+
+def _java_version() -> int:
+    banner = subprocess.run(["java", "-version"], capture_output=True, text=True).stderr
+    version = re.search(r'version "(\d+)', banner)
+    return int(version[1]) if version else 0
+
+
+def _install(programs: list[str]) -> None:
+    needed = f"The local servers need {_describe(programs)}."
+    if not shutil.which("apt-get"):
+        packages = " ".join(BREW_PACKAGES[program] for program in programs)
+        raise ServiceError(f"{needed} With Homebrew, run:\n  brew install {packages}")
+
+    advice = f"Run:\n  sudo apt-get update && sudo apt-get install {' '.join(_debs(programs))}"
+    sudo = [] if os.geteuid() == 0 else ["sudo", "-n"]
+    if not _succeeds(*sudo, "true"):
+        raise ServiceError(f"{needed} {advice}")
+
+    print(f"Installing {_describe(programs)} with apt-get", file=sys.stderr)
+    apt = [*sudo, "env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-oDPkg::Lock::Timeout=120"]
+    _succeeds(*apt, "update")  # One broken source need not stop the installation.
+    if not _succeeds(*apt, "install", "--yes", "--no-install-recommends", *_debs(programs)):
+        raise ServiceError(f"{needed} apt-get failed to install that. {advice}")
+
+    # The package starts a system service of its own, on the port that we want.
+    if "redis-server" in programs:
+        _succeeds(*sudo, "systemctl", "disable", "redis-server")
+        _succeeds(*sudo, "service", "redis-server", "stop")
+
+
+def _debs(programs: list[str]) -> list[str]:
+    # Older releases default to Java 11; newer ones no longer carry 17.
+    java = f"openjdk-{OLDEST_JAVA}-jre-headless"
+    if not _succeeds("apt-cache", "show", java):
+        java = "default-jre-headless"
+    return [{"java": java, "mvn": "maven"}.get(program, program) for program in programs]
+
+
+def _describe(programs: list[str]) -> str:
+    names = {"java": f"Java {OLDEST_JAVA} or later", "mvn": "Maven", "redis-server": "Redis"}
+    return ", ".join(names[program] for program in programs)
+
+
+def _succeeds(*command: str) -> bool:
+    if not shutil.which(command[0]):
+        return False
+    return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True).returncode == 0

@@ -1,0 +1,67 @@
+"""Real servers, started when a test first asks for one and shared by the whole run.
+
+Tests that share a server keep apart by using names of their own. A test that stops or breaks
+a server starts its own from `deploy.local`.
+"""
+
+import os
+from collections.abc import Iterator
+
+import pytest
+from hypothesis import settings
+
+from deploy.local import KafkaServer, RedisServer
+from tests.support.containers import docker_answers, kafka_container, redis_container
+from tests.support.servers import SecureKafka, SecureRedis
+
+settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
+settings.load_profile("repeatable")
+
+
+# For the whole run, so that fixtures of any scope see the clean environment too.
+@pytest.fixture(scope="session", autouse=True)
+def clean_environment() -> Iterator[None]:
+    """Keep the developer's own options away from the commands under test."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.startswith("STREAM_ALLOC_") and not name.startswith("STREAM_ALLOC_TEST_"):
+                patch.delenv(name)
+        yield
+
+
+@pytest.fixture(scope="session")
+def broker(tmp_path_factory: pytest.TempPathFactory) -> Iterator[str]:
+    """The "host:port" of a Kafka broker. Set STREAM_ALLOC_TEST_BROKER to use a running one."""
+    if address := os.environ.get("STREAM_ALLOC_TEST_BROKER"):
+        yield address
+    elif docker_answers():
+        with kafka_container() as address:
+            yield address
+    else:
+        with KafkaServer(tmp_path_factory.mktemp("kafka")) as server:
+            yield server.address
+
+
+@pytest.fixture(scope="session")
+def redis_url(tmp_path_factory: pytest.TempPathFactory) -> Iterator[str]:
+    """The URL of a Redis server. Set STREAM_ALLOC_TEST_REDIS to use a running one."""
+    if url := os.environ.get("STREAM_ALLOC_TEST_REDIS"):
+        yield url
+    elif docker_answers():
+        with redis_container() as url:
+            yield url
+    else:
+        with RedisServer(tmp_path_factory.mktemp("redis")) as server:
+            yield server.url
+
+
+@pytest.fixture(scope="session")
+def secure_kafka(tmp_path_factory: pytest.TempPathFactory) -> Iterator[SecureKafka]:
+    with SecureKafka(tmp_path_factory.mktemp("secure-kafka")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def secure_redis(tmp_path_factory: pytest.TempPathFactory) -> Iterator[SecureRedis]:
+    with SecureRedis(tmp_path_factory.mktemp("secure-redis")) as server:
+        yield server
