@@ -5,7 +5,7 @@ from fractions import Fraction
 
 from stream_alloc.experiment.reading import shorten
 
-_SECONDS = {"ms": Fraction(1, 1000), "s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_MILLISECONDS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000, "w": 604_800_000}
 _DURATION = re.compile(r"\s*([0-9]{1,12}(?:\.[0-9]{1,12})?)\s*(ms|s|m|h|d|w)\s*")
 
 
@@ -17,4 +17,4 @@ def seconds(duration: str) -> Fraction:
             f"{shorten(duration)} is not a duration: write a number and one of "
             'ms, s, m (minutes), h, d or w, such as "30d"'
         )
-    return Fraction(match[1]) * _SECONDS[match[2]]
+    return Fraction(match[1]) * _MILLISECONDS[match[2]] / 1000

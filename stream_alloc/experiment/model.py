@@ -112,7 +112,7 @@ class Experiment(Table):
     name: str
     treatments: tuple[Level, ...]
     expected_subjects: Annotated[Whole, Field(ge=1, le=MAX_SUBJECTS)] | None = None
-    outcome: Outcome = Field(default={}, validate_default=True)  # type: ignore[assignment]
+    outcome: Outcome = Field(default={}, validate_default=True)
     welfare: Welfare = Welfare()
     batches: Batches = Batches()
     elimination: Elimination = Elimination()

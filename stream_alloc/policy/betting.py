@@ -1,85 +1,102 @@
 """Always-valid statements about the mean of a bounded variable, made by betting against it.
 
 If Z has mean m, the wealth Π(1 + λ(Z − m)) of someone who stakes λ on each outcome is a
-martingale. By Ville's inequality it ever reaches 1/δ with probability at most δ. Everything here
-is a lower bound on such a wealth that needs only moments. docs/method.md has the argument.
+martingale, so by Ville's inequality it ever reaches 1/δ with probability at most δ. Everything
+here bounds such a wealth from below, using only moments. docs/method.md has the argument.
 """
 
+from bisect import bisect_left
 from itertools import accumulate
 from math import sqrt
 from typing import NamedTuple
 
 from stream_alloc.policy.portable import exp, log
 
-# Each stake is 0.6 of the one before. The largest suit rare events, the smallest 10⁹ outcomes.
-_STAKES = list(accumulate(range(25), lambda stake, _: stake * 0.6, initial=0.9 / 0.046656))
-_LOG_STAKES = log(len(_STAKES))
-_PAIR_STAKES = _STAKES[5:19]
+
+def _ladder(top: float, rungs: int) -> list[float]:
+    """Ascending stakes, each 0.6 of the next."""
+    return sorted(accumulate(range(rungs - 1), lambda stake, _: stake * 0.6, initial=top))
+
+
+# The best stake depends on the truth, so wealth is split evenly over a ladder of stakes. These
+# span rare events (the top) to about 10¹¹ outcomes (the bottom), for a variable of unit range.
+_LIMIT_STAKES = _ladder(19.29, 28)
+_LOG_LIMIT_STAKES = log(len(_LIMIT_STAKES))
+_PAIR_STAKES = _ladder(1.8, 14)
 
 
 class Sample(NamedTuple):
-    """What is known of a sample of Z, which never lies outside [floor, ceiling]."""
+    """A sample of a variable that is never below `floor`, or a pessimistic stand-in for one.
+
+    A stand-in may understate the mean and the floor by the same amount and overstate the variance.
+    """
 
     size: int
     mean: float
     variance: float
     floor: float
-    ceiling: float
-
-    def negated(self) -> "Sample":
-        return Sample(self.size, -self.mean, self.variance, -self.ceiling, -self.floor)
+    # The third and fourth central moments, where they and the variance are known exactly.
+    shape: tuple[float, float] | None = None
 
 
 def lower_limit(sample: Sample, level: float) -> float:
     """A number that is ever above the true mean with probability at most exp(−level)."""
     size, mean, variance, floor, _ = sample
-    needed = (level + _LOG_STAKES) / size
-    radius = reach = mean - floor
-    for stake in _STAKES:
-        if stake * radius <= needed:
-            break  # no smaller stake can do better
+    margin = reach = max(0.0, mean - floor)
+    needed = (level + _LOG_LIMIT_STAKES) / size
+    if not reach:
+        return mean
+    # Every stake gives a valid limit, so only those near the best are tried.
+    near = bisect_left(_LIMIT_STAKES, 1 / (sqrt(variance / (2 * needed)) + reach))
+    for stake in _LIMIT_STAKES[max(0, near - 1) : near + 2] or _LIMIT_STAKES[-1:]:
         if stake * reach < 1:
             # The smaller root d of: stake·d − penalty·(variance + d²) = needed.
             penalty = _penalty(stake, reach)
             cost = needed + penalty * variance
             discriminant = stake * stake - 4 * penalty * cost
             if discriminant >= 0:
-                radius = min(radius, 2 * cost / (stake + sqrt(discriminant)))
-    return mean - radius
+                margin = min(margin, 2 * cost / (stake + sqrt(discriminant)))
+    return mean - margin
 
 
-def upper_limit(sample: Sample, level: float) -> float:
-    """A number that is ever below the true mean with probability at most exp(−level)."""
-    return -lower_limit(sample.negated(), level)
+def pair_wealth(backed: Sample, opposed: Sample, low: float, high: float) -> float:
+    """The least wealth from backing one treatment and opposing another with equal stakes.
 
-
-def pair_evidence(leader: Sample, rival: Sample, corners: list[tuple[float, float]]) -> float:
-    """The least log wealth from backing `leader` and opposing `rival` with equal stakes.
-
-    The least is over the polygon of true means (leader's, rival's) with these corners. Log wealth
-    is concave in the means, so it is least at a corner.
+    `opposed` is a sample of the second treatment's negated variable. The least is over every mean
+    in [low, high] that they could share. Log wealth is concave in that mean, so the ends suffice.
     """
-    opposed = rival.negated()
-    reach = max(max(first - leader.floor, rival.ceiling - second) for first, second in corners)
-    wealths = [
-        min(
-            _log_wealth(leader, first, stake) + _log_wealth(opposed, -second, stake)
-            for first, second in corners
-        )
-        for stake in _PAIR_STAKES
-        if stake * reach < 1
-    ]
-    most = max(wealths)
+    reach = max(high - backed.floor, -low - opposed.floor)
+    stakes = [stake for stake in _PAIR_STAKES if stake * reach < 1]
     total = 0.0
-    for wealth in wealths:
-        total += exp(wealth - most)
-    return most + log(total / len(_PAIR_STAKES))
+    for up_low, down_low, up_high, down_high in zip(
+        _log_wealths(backed, low, stakes),
+        _log_wealths(opposed, -low, stakes),
+        _log_wealths(backed, high, stakes),
+        _log_wealths(opposed, -high, stakes),
+        strict=True,
+    ):
+        log_wealth = min(up_low + down_low, up_high + down_high, 600)  # 600 keeps it finite
+        if log_wealth > 0:  # the others add next to nothing
+            total += exp(log_wealth)
+    return total / len(_PAIR_STAKES)
 
 
-def _log_wealth(sample: Sample, truth: float, stake: float) -> float:
-    excess = sample.mean - truth
-    penalty = _penalty(stake, max(0.0, truth - sample.floor))
-    return sample.size * (stake * excess - penalty * (sample.variance + excess * excess))
+def _log_wealths(sample: Sample, truth: float, stakes: list[float]) -> list[float]:
+    """For each stake, a lower bound on Σ log(1 + stake·(Z − truth))."""
+    size, mean, variance, floor, shape = sample
+    reach = max(0.0, truth - floor)
+    first = mean - truth
+    second = variance + first * first
+    if shape is None:
+        return [size * (stake * first - _penalty(stake, reach) * second) for stake in stakes]
+    # log(1 + y) ≥ y − y²/2 + y³/3 − y⁴/(4(1 − ρ)) for y ≥ −ρ, by Taylor's remainder.
+    third = shape[0] + first * (3 * variance + first * first)
+    fourth = shape[1] + first * (4 * shape[0] + first * (6 * variance + first * first))
+    half, thirds, quarter = second / 2, third / 3, fourth / 4
+    return [
+        size * s * (first - s * (half - s * (thirds - s * quarter / (1 - s * reach))))
+        for s in stakes
+    ]
 
 
 def _penalty(stake: float, reach: float) -> float:

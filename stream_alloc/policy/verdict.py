@@ -1,6 +1,20 @@
-"""The decision to eliminate a treatment."""
+"""What a rule is given about each treatment, and what it decides."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
+
+from stream_alloc.policy.moments import Summary
+from stream_alloc.policy.welfare import Welfare
+
+Figure = float | int | str | None
+
+
+class Standing(NamedTuple):
+    """A remaining treatment's outcomes on the [0, 1] scale, and their score."""
+
+    treatment: int
+    summary: Summary
+    score: float
 
 
 class Verdict(NamedTuple):
@@ -8,4 +22,19 @@ class Verdict(NamedTuple):
 
     treatment: int
     beaten_by: int
-    evidence: dict[str, float | int | str | None]
+    evidence: dict[str, Figure]
+
+
+def verdict(
+    loser: Standing, winner: Standing, welfare: Welfare, figures: Mapping[str, Figure]
+) -> Verdict:
+    """A verdict with the figures that every rule reports, in own units, and the rule's own."""
+    evidence: dict[str, Figure] = {
+        **figures,
+        "welfare": welfare.in_own_units(loser.score),
+        "best_welfare": welfare.in_own_units(winner.score),
+        "gap": welfare.scale * (winner.score - loser.score),
+        "counted": loser.summary.size,
+        "best_counted": winner.summary.size,
+    }
+    return Verdict(loser.treatment, winner.treatment, evidence)

@@ -1,0 +1,51 @@
+"""The elimination rule of Kock and Thyrsgaard, "Optimal sequential treatment allocation"."""
+
+from collections.abc import Mapping
+from math import sqrt
+
+from stream_alloc.experiment import Experiment
+from stream_alloc.policy.bins import Bins
+from stream_alloc.policy.portable import logbar
+from stream_alloc.policy.verdict import Figure, Standing, Verdict, verdict
+from stream_alloc.policy.welfare import Welfare
+
+
+class PaperRule:
+    """Eliminates a treatment that trails the best by 16 γ sqrt(2 ā² / B · logbar(T / B))."""
+
+    def __init__(self, experiment: Experiment, welfare: Welfare) -> None:
+        self._welfare = welfare
+        self._bins = Bins(experiment)
+        self._expected = experiment.expected_subjects
+        self._noise_range = experiment.elimination.noise_range
+        self._gamma = experiment.elimination.gamma or welfare.lipschitz
+
+    def verdicts(self, bin: int, standings: Mapping[int, Standing], subjects: int) -> list[Verdict]:
+        """`standings` holds every remaining treatment, and `subjects` were assigned in the bin."""
+        outcomes = min(standing.summary.size for standing in standings.values())
+        horizon = self.horizon(bin, subjects)
+        threshold = self.threshold(outcomes, horizon)
+        best = max(standings.values(), key=lambda standing: standing.score)
+        figures: dict[str, Figure] = {
+            "rule": "paper",
+            "threshold": self._welfare.scale * threshold,
+            "outcomes": outcomes,
+            "horizon": horizon,
+            "gamma": self._gamma,
+        }
+        return [
+            verdict(rival, best, self._welfare, figures)
+            for rival in standings.values()
+            if best.score - rival.score >= threshold
+        ]
+
+    def horizon(self, bin: int, subjects: int) -> float:
+        """The paper's T. With no expected number of subjects, it doubles whenever it is passed."""
+        if self._expected is None:
+            return float(1 << max(0, subjects - 1).bit_length())
+        return self._expected * self._bins.share(bin)
+
+    def threshold(self, outcomes: int, horizon: float) -> float:
+        """The gap in score that eliminates, when the paper's B is `outcomes`."""
+        spread = sqrt(2 / outcomes * logbar(horizon / outcomes))
+        return 16 * self._gamma * self._noise_range * spread
