@@ -167,6 +167,9 @@ class Experiment(Table):
     def _name_covariates(cls, tables: Any) -> Any:
         if not isinstance(tables, Mapping):
             return tables
+        for name, table in tables.items():
+            if isinstance(table, Mapping) and "name" in table:
+                raise ValueError(f"{name}: unknown key 'name'; the table's heading names it")
         return [
             {**table, "name": name} if isinstance(table, Mapping) else table
             for name, table in tables.items()

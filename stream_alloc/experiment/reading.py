@@ -35,8 +35,15 @@ class Table(BaseModel):
         if isinstance(data, Mapping):
             for key in data:
                 if key not in cls.model_fields:
-                    raise ValueError(unknown("key", str(key), cls.model_fields))
+                    raise ValueError(cls._unknown_key(str(key)))
         return data
+
+    @classmethod
+    def _unknown_key(cls, key: str) -> str:
+        for name, field in cls.model_fields.items():
+            if key in getattr(field.annotation, "model_fields", ()):
+                return f"unknown key {key!r}; it belongs under [{name}]"
+        return unknown("key", key, cls.model_fields)
 
 
 TableT = TypeVar("TableT", bound=Table)

@@ -1,0 +1,19 @@
+"""A progress bar on standard error, which leaves standard output to the result."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+
+@contextmanager
+def progress_bar(
+    description: str, total: int, *, hidden: bool = False
+) -> Iterator[Callable[[], None]]:
+    """Yields the function that advances the bar by one."""
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=console, disable=hidden) as progress:
+        task = progress.add_task(description, total=total)
+        yield lambda: progress.advance(task)

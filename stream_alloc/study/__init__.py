@@ -1,0 +1,1 @@
+"""Trying a design before anyone is treated."""

@@ -1,0 +1,152 @@
+"""Every subject falls in exactly one bin, or is refused with the cause."""
+
+import math
+import re
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from stream_alloc.experiment import ExperimentError
+from stream_alloc.policy import Bins, CovariateError
+from tests.policy.designs import design
+
+CLINIC = Bins(
+    design(
+        covariates={
+            "age": {"range": [18, 110], "cuts": [40, 65]},
+            "sex": {"levels": ["female", "male"]},
+        }
+    )
+)
+
+
+def label_of(covariate, value):
+    bins = Bins(design(covariates={"x": covariate}))
+    return bins.label(bins.locate({"x": value}))
+
+
+def describes(label, subject):
+    """Read a label as the condition that it states."""
+    for condition in label.split(", "):
+        if match := re.fullmatch(r"(\w+)=(\w+)", condition):
+            holds = subject[match[1]] == match[2]
+        else:
+            holds = condition.startswith("any ") or eval(condition, {}, subject)
+        if not holds:
+            return False
+    return True
+
+
+def test_labels_are_readable_and_in_the_order_of_the_file():
+    assert [CLINIC.label(bin) for bin in range(len(CLINIC))] == [
+        "age<40, sex=female",
+        "age<40, sex=male",
+        "40<=age<65, sex=female",
+        "40<=age<65, sex=male",
+        "age>=65, sex=female",
+        "age>=65, sex=male",
+    ]
+
+
+def test_no_covariates_is_one_bin():
+    bins = Bins(design())
+    assert (len(bins), bins.locate({"other": 1}), bins.label(0), bins.share(0)) == (1, 0, "all", 1)
+
+
+tenths = st.integers(-30, 30).map(lambda count: count / 10)
+points = tenths | st.floats(-3, 3)
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.sets(tenths, max_size=4), st.integers(1, 12), points, points, st.sampled_from("abc"))
+def test_bins_partition_the_space(cuts, splits, x, y, kind):
+    covariates = {
+        "x": {"cuts": sorted(cuts)},
+        "kind": {"levels": ["a", "b", "c"]},
+        "y": {"range": [-3, 3], "splits": splits},
+    }
+    bins, subject = Bins(design(covariates=covariates)), {"x": x, "y": y, "kind": kind}
+    holding = [bin for bin in range(len(bins)) if describes(bins.label(bin), subject)]
+    assert holding == [bins.locate(subject)]
+    assert math.fsum(map(bins.share, range(len(bins)))) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("low", "splits"), [(0, 10), (0, 100), (0.1, 9), (-0.7, 17)])
+def test_a_value_on_a_decimal_edge_goes_up(low, splits):
+    bins = Bins(design(covariates={"x": {"range": [low, 1], "splits": splits}}))
+    for part in range(1, splits):
+        edge = round(low + part * (1 - low) / splits, 6)
+        assert bins.locate({"x": edge}) == bins.locate({"x": str(edge)}) == part
+        assert bins.locate({"x": math.nextafter(edge, -1)}) == part - 1
+    assert (bins.locate({"x": low}), bins.locate({"x": 1})) == (0, splits - 1)
+
+
+@pytest.mark.parametrize("spelling", [1, 1.0, "1", " 1.0 ", "1e0", True, "TRUE"])
+def test_spellings_of_a_numeric_level(spelling):
+    assert label_of({"levels": [0, 1]}, spelling) == "x=1"
+
+
+@pytest.mark.parametrize("spelling", ["Köln", " KÖLN\t", "ko\u0308ln"])
+def test_spellings_of_a_word(spelling):
+    assert label_of({"levels": ["NA", "Köln"]}, spelling) == "x=Köln"
+
+
+def test_labels_differ_even_when_levels_look_like_labels():
+    covariates = {"a": {"levels": ["p", "p, b=q"]}, "b": {"levels": ["r", "q, b=r"]}}
+    bins = Bins(design(covariates=covariates))
+    assert len({bins.label(bin) for bin in range(4)}) == 4
+
+
+@pytest.mark.parametrize(
+    ("field", "value", "cause"),
+    [
+        ("age", None, "is missing"),
+        ("age", math.nan, "not a finite number"),
+        ("age", "1e999", "not a finite number"),
+        pytest.param("age", 10**5000, "not a finite number", id="huge"),
+        ("age", True, "not a number"),
+        ("age", "5_4", "not a number"),
+        ("age", "nan", "not a number"),
+        ("age", [54], "not a number"),
+        ("age", 17.9, "17.9 is outside the range 18 to 110"),
+        ("sex", None, "is missing"),
+        ("sex", "other", "unknown level 'other'"),
+        ("sex", {"a": 1}, "unknown level"),
+        ("sex", math.nan, "unknown level"),
+        pytest.param("sex", "x" * 60_000, "unknown level", id="long"),
+        pytest.param("sex", [10**5000], "unknown level", id="huge in a list"),
+    ],
+)
+def test_a_bad_value_is_refused_with_its_field_and_cause(field, value, cause):
+    with pytest.raises(CovariateError, match=f"covariates.{field}.*{cause}") as refusal:
+        CLINIC.locate({"age": 54, "sex": "male", field: value})
+    assert len(str(refusal.value)) < 200
+
+
+json_values = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(),
+    lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner),
+    max_leaves=5,
+)
+
+
+@settings(derandomize=True, deadline=None)
+@given(json_values, st.sampled_from(["age", "sex"]))
+def test_any_json_value_is_placed_or_refused(value, field):
+    try:
+        assert 0 <= CLINIC.locate({"age": 54, "sex": "male", field: value}) < 6
+    except CovariateError as refusal:
+        assert field in str(refusal)
+
+
+def test_the_limit_on_bins():
+    axis = {"range": [0, 1], "splits": 10}
+    assert len(Bins(design(covariates=dict.fromkeys("abcde", axis)))) == 100_000
+    with pytest.raises(ExperimentError, match="more than 100,000 bins"):
+        Bins(design(covariates=dict.fromkeys("abcdefghijklmnop", axis)))
+
+
+def test_splits_finer_than_floats_are_refused():
+    with pytest.raises(ExperimentError, match="too narrow"):
+        Bins(design(covariates={"x": {"range": [1e15, 1e15 + 1], "splits": 100}}))
