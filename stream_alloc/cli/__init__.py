@@ -1,0 +1,70 @@
+"""The `stream-alloc` command. Each subcommand parses, calls and prints."""
+
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from stream_alloc.cli import audit, control, demo, design, running, send, status
+from stream_alloc.errors import UserError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    # Help holds square brackets, and a pretty traceback could show a secret.
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    demo.demo,
+    design.init,
+    design.check,
+    running.run,
+    running.worker,
+    running.create_topics,
+    send.send,
+    control.close_batch,
+    control.withdraw,
+    control.reinstate,
+    control.restart,
+    status.status,
+    audit.audit,
+):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"stream-alloc {version('stream-alloc')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Assign treatments as subjects arrive, and stop giving out the worse ones.
+
+    An option such as --web-port can also be set as STREAM_ALLOC_WEB_PORT.
+    """
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    group: Any = typer.main.get_command(app)
+    # A standing id would silence every later control event, and a typed --broker beats a folder.
+    typed_only = {"--id"} | {"--state" for word in arguments if word.startswith("--broker")}
+    for subcommand in group.commands.values():
+        for parameter in subcommand.params:
+            flag = parameter.opts[0]
+            if flag.startswith("--") and flag not in typed_only:
+                parameter.envvar = "STREAM_ALLOC_" + flag[2:].upper().replace("-", "_")
+    try:
+        group(arguments, prog_name="stream-alloc")
+    except UserError as error:
+        typer.echo(f"error: {error}", err=True)
+        sys.exit(2)

@@ -1,0 +1,38 @@
+"""Arguments and options that several commands share."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stream_alloc.errors import UserError
+
+LOCAL_BROKER = "127.0.0.1:9092"
+
+ExperimentFile = Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="The experiment file.")]
+BrokerAddress = Annotated[str, typer.Option("--broker", metavar="HOST:PORT", help="Kafka.")]
+StateFolder = Annotated[
+    Path | None, typer.Option("--state", metavar="DIR", help="The state folder of `run`.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Partitions = Annotated[
+    int | None, typer.Option(min=1, max=1024, help="Partitions of each new topic. [default: 4]")
+]
+Replication = Annotated[
+    int | None, typer.Option(min=1, help="Copies of each new topic. [default: up to 3]")
+]
+
+
+def optional_secret() -> str | None:
+    """Never an option, since anyone on the machine can read a command line."""
+    return os.environ.get("STREAM_ALLOC_SECRET") or None
+
+
+def required_secret() -> str:
+    if secret := optional_secret():
+        return secret
+    raise UserError(
+        "set STREAM_ALLOC_SECRET to the experiment's secret. For a new experiment, make one "
+        "with `openssl rand -hex 32` and keep it safe"
+    )

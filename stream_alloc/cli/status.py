@@ -1,0 +1,74 @@
+"""`status`."""
+
+import json
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from stream_alloc.cli.options import (
+    LOCAL_BROKER,
+    AsJson,
+    BrokerAddress,
+    ExperimentFile,
+    StateFolder,
+)
+
+if TYPE_CHECKING:
+    from stream_alloc.events import Status, TreatmentStatus
+
+
+def status(
+    experiment_file: ExperimentFile,
+    broker: BrokerAddress = LOCAL_BROKER,
+    state: StateFolder = None,
+    now: Annotated[
+        bool, typer.Option("--now", help="Replay Kafka's log to include the open batch.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show each bin's treatments, counts and estimates."""
+    from stream_alloc import Experiment
+    from stream_alloc.cli.sources import open_source
+
+    statuses = open_source(Experiment.load(experiment_file), broker, state).status(now=now)
+    if as_json:
+        typer.echo(json.dumps(statuses, indent=2))
+    elif not statuses:
+        typer.echo("No bin has had a subject" + ("." if now or state else " and a boundary yet."))
+    else:
+        for each in statuses:
+            _print_bin(each)
+
+
+def _print_bin(status: "Status") -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    counts = ("assigned", "counted", "pending", "missing")
+    figures = [Column(name, justify="right") for name in (*counts, "welfare", "interval")]
+    table = Table("treatment", "state", *figures, box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0))
+    for column in table.columns:
+        column.overflow = "fold"
+    for name, each in status["treatments"].items():
+        interval = " to ".join(map(_figure, each["interval"] or [None]))
+        numbers = (each["assigned"], each["counted"], each["pending"], each["missing"])
+        cells = [name, _state(each), *(f"{n:,}" for n in numbers), _figure(each["welfare"])]
+        table.add_row(*map(Text, [*cells, interval]))
+    title = (
+        f"{status['bin']}, after batch {status['batch']}: {status['recommended']} is recommended"
+    )
+    Console().print(Text(title, "bold"), table)
+
+
+def _state(treatment: "TreatmentStatus") -> str:
+    if treatment["active"]:
+        return "active"
+    return "withdrawn" if treatment["withdrawn"] else "eliminated"
+
+
+def _figure(value: float | None) -> str:
+    if value is None:
+        return "–"
+    return f"{value:,.1f}" if abs(value) >= 1000 else f"{value:.4g}"

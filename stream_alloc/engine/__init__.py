@@ -1,0 +1,1 @@
+"""The three stages as deterministic state machines, and the Engine that chains them."""

@@ -1,0 +1,29 @@
+"""The only source of randomness: a keyed hash of the secret."""
+
+import hashlib
+import struct
+
+from stream_alloc.errors import UserError
+
+_pack = struct.Struct("<QQQ").pack
+
+
+def secret_bytes(secret: str) -> bytes:
+    if not isinstance(secret, str) or not secret:
+        raise UserError("the secret must be text, and not empty")
+    return secret.encode(errors="surrogateescape")
+
+
+class Draws:
+    """Draw number `count` of a bin in a season is the same on every machine, for ever."""
+
+    def __init__(self, secret: str, experiment_name: str) -> None:
+        key = hashlib.blake2b(experiment_name.encode() + b"\0" + secret_bytes(secret)).digest()
+        keyed = hashlib.blake2b(key=key, digest_size=16)
+        keyed.update(b"draw")  # absorbs the key's block once, not in every draw
+        self._copy = keyed.copy
+
+    def below(self, limit: int, season: int, bin: int, count: int) -> int:
+        hasher = self._copy()
+        hasher.update(_pack(season, bin, count))
+        return int.from_bytes(hasher.digest()) % limit

@@ -1,0 +1,85 @@
+"""The first record of every log: what must never change while an experiment runs."""
+
+import hashlib
+import json
+import secrets
+from collections.abc import Iterator
+from typing import Any, Self
+
+import msgspec
+
+from stream_alloc.engine.draws import secret_bytes
+from stream_alloc.engine.rejections import shorten
+from stream_alloc.errors import Refusal
+from stream_alloc.experiment import Experiment
+from stream_alloc.policy import METHOD_VERSION
+
+FORMAT_VERSION = 1
+
+
+class _Versions(msgspec.Struct, frozen=True):
+    format: int
+    method: int
+
+
+class Manifest(_Versions, frozen=True):
+    log_id: str
+    definition: dict[str, Any]
+    fingerprint: str
+    partitions: dict[str, int]
+
+    @classmethod
+    def new(cls, experiment: Experiment, secret: str, partitions: dict[str, int]) -> Self:
+        log_id = secrets.token_hex(8)
+        definition, fingerprint = _definition(experiment), _fingerprint(secret, log_id)
+        return cls(FORMAT_VERSION, METHOD_VERSION, log_id, definition, fingerprint, partitions)
+
+    @classmethod
+    def decode(cls, raw: bytes, place: str) -> Self:
+        try:
+            versions = msgspec.json.decode(raw, type=_Versions)
+            if versions != _Versions(FORMAT_VERSION, METHOD_VERSION):
+                raise Refusal(
+                    f"{place} has format version {versions.format} and method version "
+                    f"{versions.method}, but this release knows {FORMAT_VERSION} and "
+                    f"{METHOD_VERSION}: upgrade stream-alloc"
+                )
+            return msgspec.json.decode(raw, type=cls)
+        except msgspec.DecodeError:
+            raise Refusal(f"{place} does not begin with a manifest: it was recreated") from None
+
+    def encode(self) -> bytes:
+        return msgspec.json.encode(self)
+
+    def check(self, experiment: Experiment, secret: str | None, place: str) -> None:
+        """Refuse another definition, or another secret if one is given."""
+        found = list(_differences(self.definition, _definition(experiment), ""))
+        if secret is not None and _fingerprint(secret, self.log_id) != self.fingerprint:
+            found.append("the secret is not the one that it began with")
+        if found:
+            raise Refusal(f"the experiment does not match {place}: {'; '.join(found[:5])}")
+
+
+def _definition(experiment: Experiment) -> dict[str, Any]:
+    # Without defaults, so that an option added in a later release makes no difference.
+    return experiment.model_dump(mode="json", exclude_defaults=True)
+
+
+def _fingerprint(secret: str, log_id: str) -> str:
+    # Salted and slow, since whoever reads the log could otherwise guess a weak secret.
+    return hashlib.pbkdf2_hmac("sha256", secret_bytes(secret), log_id.encode(), 200_000, 16).hex()
+
+
+def _differences(old: Any, new: Any, path: str) -> Iterator[str]:
+    if isinstance(old or {}, dict) and isinstance(new or {}, dict) and (old or new):
+        old, new = old or {}, new or {}
+        if old.keys() == new.keys() and list(old) != list(new):
+            yield f"the order of {path} was {_shown(list(old))} and is now {_shown(list(new))}"
+        for key in old | new:
+            yield from _differences(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
+    elif old != new:
+        yield f"{path} was {_shown(old)} and is now {_shown(new)}"
+
+
+def _shown(value: object) -> str:
+    return "the default" if value is None else shorten(json.dumps(value, ensure_ascii=False), 120)

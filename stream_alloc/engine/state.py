@@ -1,0 +1,107 @@
+"""A stage's tables: a write-back cache over one shard of a store."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Generic, Protocol, TypeVar
+
+import msgspec
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+_encode = msgspec.msgpack.Encoder().encode
+
+
+class Shard(Protocol):
+    """The part of a store that holds one partition of one stage."""
+
+    def read(self, keys: Sequence[bytes]) -> Sequence[bytes | None]: ...
+
+    def write(self, changes: Mapping[bytes, bytes | None]) -> None:
+        """Apply all the changes or none. None deletes a key."""
+
+
+class Table(dict[K, V | None], Generic[K, V]):
+    """Rows by key, None where there is none. A row changed in place is saved with the rest."""
+
+    def __init__(self, shard: Shard | None, prefix: bytes, row_type: type[V]) -> None:
+        self._shard = shard
+        self._prefix = prefix
+        self._decode = msgspec.msgpack.Decoder(row_type).decode
+        self._stored: dict[K, bytes] = {}
+
+    def __missing__(self, key: K) -> V | None:
+        if self._shard is None:
+            return None
+        self.prefetch([key])
+        return self[key]
+
+    def prefetch(self, keys: Iterable[K]) -> None:
+        """Load these rows in one round trip."""
+        if self._shard is None:
+            return
+        wanted = dict.fromkeys([key for key in keys if key not in self])
+        if not wanted:
+            return
+        prefix, decode, stored = self._prefix, self._decode, self._stored
+        found = self._shard.read([prefix + _encode(key) for key in wanted])
+        self.update(wanted)
+        for key, raw in zip(wanted, found, strict=True):
+            if raw is not None:
+                stored[key] = raw
+                self[key] = decode(raw)
+
+    def discard(self, key: K) -> None:
+        """Delete a row that has been read."""
+        if self._shard is None:
+            self.pop(key, None)
+        else:
+            self[key] = None
+
+    def changes(self) -> dict[bytes, bytes | None]:
+        prefix, stored = self._prefix, self._stored.get
+        return {
+            prefix + _encode(key): raw
+            for key, row in self.items()
+            if (raw := None if row is None else _encode(row)) != stored(key)
+        }
+
+    def forget(self) -> None:
+        self.clear()
+        self._stored.clear()
+
+
+class State:
+    """Everything that one checkpoint covers. Without a shard it all stays in memory."""
+
+    def __init__(self, shard: Shard | None = None) -> None:
+        self._shard = shard
+        self._tables: list[Table[Any, Any]] = []
+        self._heads: dict[bytes, object] = {}
+
+    def table(self, prefix: bytes, row_type: type[V]) -> Table[Any, V]:
+        """A table whose keys begin with `prefix`: one lower-case letter, unique in this state."""
+        table: Table[Any, V] = Table(self._shard, prefix, row_type)
+        self._tables.append(table)
+        return table
+
+    def head(self, key: bytes, empty: V) -> V:
+        """A single row that stays in memory. `key` is one capital letter."""
+        raw = None if self._shard is None else self._shard.read([key])[0]
+        head = empty if raw is None else msgspec.msgpack.decode(raw, type=type(empty))
+        self._heads[key] = head
+        return head
+
+    @property
+    def cached_rows(self) -> int:
+        return sum(map(len, self._tables))
+
+    def save(self) -> None:
+        """Write every change in one atomic step, and empty the cache so that memory stays flat."""
+        if self._shard is None:
+            return
+        changes: dict[bytes, bytes | None] = {key: _encode(row) for key, row in self._heads.items()}
+        for table in self._tables:
+            changes.update(table.changes())
+        self._shard.write(changes)
+        for table in self._tables:
+            table.forget()

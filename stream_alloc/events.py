@@ -1,0 +1,197 @@
+"""What comes in and what goes out. These shapes are the public contract."""
+
+from typing import Annotated, Any, Literal, NotRequired
+
+from pydantic import Field, StrictInt
+from typing_extensions import TypedDict
+
+MAX_EVENT_BYTES = 64 * 1024
+MAX_DEPTH = 32
+MAX_ID_LENGTH = 256
+MAX_REASON_LENGTH = 2000
+
+Identifier = Annotated[
+    Annotated[str, Field(strict=True, min_length=1, max_length=MAX_ID_LENGTH)]
+    | StrictInt
+    | Annotated[float, Field(strict=True, allow_inf_nan=False)],
+    Field(union_mode="left_to_right", description="Text or a whole number: 42 is the same as '42'"),
+]
+Reason = Annotated[str, Field(max_length=MAX_REASON_LENGTH)] | None
+
+
+class ArrivalEvent(TypedDict):
+    """A subject who needs a treatment."""
+
+    type: NotRequired[Literal["arrival"]]
+    subject: Identifier
+    covariates: NotRequired[dict[str, Any] | None]
+
+
+class OutcomeEvent(TypedDict):
+    """A subject's outcome in its own units, or null if it will never be known."""
+
+    type: NotRequired[Literal["outcome"]]
+    subject: Identifier
+    value: Annotated[float, Field(allow_inf_nan=False)] | None
+
+
+class BoundaryEvent(TypedDict):
+    """Closes the open batch."""
+
+    type: Literal["boundary"]
+    id: Identifier
+
+
+class WithdrawEvent(TypedDict):
+    """Stops a treatment at once, in every bin."""
+
+    type: Literal["withdraw"]
+    id: Identifier
+    treatment: Identifier
+    reason: NotRequired[Reason]
+
+
+class ReinstateEvent(TypedDict):
+    """Brings back a withdrawn treatment."""
+
+    type: Literal["reinstate"]
+    id: Identifier
+    treatment: Identifier
+    reason: NotRequired[Reason]
+
+
+class RestartEvent(TypedDict):
+    """Begins learning afresh with every treatment that is not withdrawn."""
+
+    type: Literal["restart"]
+    id: Identifier
+    reason: NotRequired[Reason]
+
+
+ControlEvent = BoundaryEvent | WithdrawEvent | ReinstateEvent | RestartEvent
+Input = ArrivalEvent | OutcomeEvent | ControlEvent
+
+
+class Assignment(TypedDict):
+    """A subject's one treatment."""
+
+    type: Literal["assignment"]
+    id: str
+    subject: str
+    treatment: str
+    bin: str
+    batch: int
+    probability: float
+
+
+class Elimination(TypedDict):
+    """A treatment leaves a bin. The rule adds the figures behind its decision as further fields."""
+
+    type: Literal["elimination"]
+    id: str
+    bin: str
+    treatment: str
+    beaten_by: str
+    batch: int
+
+
+class ControlAction(TypedDict):
+    """A withdraw, reinstate or restart took effect during `batch`."""
+
+    type: Literal["control"]
+    id: str
+    action: str
+    control_id: str
+    treatment: str | None
+    reason: str | None
+    batch: int
+
+
+class TreatmentStatus(TypedDict):
+    """One treatment in one bin, in the outcome's own units."""
+
+    active: bool
+    withdrawn: bool
+    probability: float
+    assigned: int
+    counted: int
+    pending: int
+    missing: int
+    mean: float | None
+    variance: float | None
+    welfare: float | None
+    interval: list[float | None] | None
+
+
+class Status(TypedDict):
+    """A bin after `batch` closed. Each restart begins a new `season`, with counts from zero."""
+
+    type: Literal["status"]
+    id: str
+    bin: str
+    batch: int
+    season: int
+    recommended: str
+    treatments: dict[str, TreatmentStatus]
+
+
+RejectionReason = Literal[
+    "invalid_event",
+    "conflicting_arrival",
+    "conflicting_outcome",
+    "conflicting_control",
+    "unknown_subject",
+    "late_outcome",
+    "last_treatment",
+    "too_many_waiting",
+]
+
+
+class Source(TypedDict):
+    """Where an event came from. Without a broker, `offset` counts events from 1."""
+
+    topic: str | None
+    partition: int | None
+    offset: int
+
+
+class Rejection(TypedDict):
+    """An event that was not used, and why. `event` is its text, shortened."""
+
+    type: Literal["rejection"]
+    id: str
+    reason: RejectionReason
+    message: str
+    subject: str | None
+    source: Source
+    event: str
+
+
+class StageHealth(TypedDict):
+    """One stage of one worker. `lag` is in records, and `rate` in events a second."""
+
+    ready: bool
+    partitions: int
+    lag: int | None
+    events: int
+    rate: float
+
+
+class Heartbeat(TypedDict):
+    """A worker's report on itself. Times are Unix seconds, and counts run from its start."""
+
+    type: Literal["heartbeat"]
+    id: str
+    worker: str
+    time: float
+    interval: float
+    stages: dict[str, StageHealth]
+    arrivals: int
+    outcomes: int
+    rejections: dict[str, int]
+    batch: int | None
+    last_boundary: float | None
+    last_outcome: float | None
+
+
+Output = Assignment | Elimination | ControlAction | Status | Rejection

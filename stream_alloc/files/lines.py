@@ -1,0 +1,57 @@
+"""JSON Lines from a file or a pipe, as soon as each line is whole."""
+
+import codecs
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import nullcontext
+from io import BufferedReader
+from itertools import chain
+from pathlib import Path
+from typing import cast
+
+from stream_alloc.errors import UserError
+from stream_alloc.events import MAX_EVENT_BYTES
+
+_CHUNK_BYTES = 64 * 1024
+_END_OF_FILE_MARK = b"\x1a"
+
+
+def read_lines(path: Path | None) -> Iterator[list[bytes]]:
+    """The lines that each read completes, in UTF-8. None or "-" is standard input.
+
+    Blank lines are left out. A line over the limit is cut, and is still over the limit.
+    """
+    try:
+        piped = path is None or str(path) == "-"
+        with nullcontext(sys.stdin.buffer) if piped else open(str(path), "rb") as stream:
+            unfinished = b""
+            for chunk in _utf8_chunks(cast(BufferedReader, stream)):
+                *lines, unfinished = (unfinished + chunk).replace(b"\r", b"\n").split(b"\n")
+                unfinished = unfinished[: MAX_EVENT_BYTES + 1]
+                if events := _events(lines):
+                    yield events
+            if events := _events([unfinished.removesuffix(_END_OF_FILE_MARK)]):
+                yield events
+    except OSError as error:
+        raise UserError(f"cannot read {path or 'standard input'}: {error.strerror}") from None
+    except UnicodeError as error:
+        raise UserError(f"{path or 'standard input'} is damaged: {error}") from None
+
+
+def _events(lines: list[bytes]) -> list[bytes]:
+    return [
+        line[: MAX_EVENT_BYTES + 1] for line in lines if line.removeprefix(codecs.BOM_UTF8).strip()
+    ]
+
+
+def _utf8_chunks(stream: BufferedReader) -> Iterator[bytes]:
+    chunks = iter(lambda: stream.read1(_CHUNK_BYTES), b"")
+    start = b""
+    while len(start) < 4 and b"\n" not in start and (chunk := next(chunks, b"")):
+        start += chunk
+    encoding = json.detect_encoding(start)
+    chunks = chain([start], chunks)
+    if encoding.startswith("utf-8"):
+        return chunks
+    return (text.encode() for text in codecs.iterdecode(chunks, encoding))

@@ -1,0 +1,60 @@
+"""The commit order, written once for all three stages."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+from stream_alloc.flow.mail import Address, Mail
+
+
+class Progress(NamedTuple):
+    """All that the records before `offset` cause has been published."""
+
+    offset: int
+    note: str = ""
+
+
+class Task(Protocol):
+    """One stage on one partition."""
+
+    @property
+    def has_work(self) -> bool: ...
+
+    @property
+    def is_full(self) -> bool:
+        """Whether it holds so much unsaved state that it should be saved now."""
+
+    @property
+    def progress(self) -> Progress: ...
+
+    def work(self, mail: Mail) -> None:
+        """Apply a bounded amount of what has been fetched."""
+
+    def save(self) -> None: ...
+
+
+class Outlet(Protocol):
+    async def publish(self, mail: Mail) -> None:
+        """Return once it is all acknowledged. A failure leaves no gap in any partition."""
+
+    async def commit(self, progress: Mapping[Address, Progress]) -> None: ...
+
+
+async def advance(
+    tasks: Mapping[Address, Task], mail: Mail, outlet: Outlet, *, checkpoint: bool
+) -> None:
+    """One round. If it fails at any step, drop the tasks and load them again.
+
+    They then redo the work since their last checkpoint, and publish the same bytes.
+    """
+    # 1. Apply, in memory only.
+    for task in tasks.values():
+        if task.has_work:
+            task.work(mail)
+    # 2. Publish. Nothing may remember this round before the broker has its outputs.
+    await outlet.publish(mail)
+    if checkpoint or any(task.is_full for task in tasks.values()):
+        # 3. Save state and offset in one atomic write.
+        for task in tasks.values():
+            task.save()
+        # 4. Tell the broker how far we have published, so that a rebuild can stay silent.
+        await outlet.commit({address: task.progress for address, task in tasks.items()})

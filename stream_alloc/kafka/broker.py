@@ -1,0 +1,115 @@
+"""An experiment's place on a Kafka cluster, and clients for it."""
+
+import asyncio
+import logging
+import re
+import ssl
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
+from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.conn import collect_hosts, create_conn
+from aiokafka.errors import (
+    KafkaConnectionError,
+    KafkaError,
+    SaslAuthenticationFailed,
+    UnsupportedSaslMechanismError,
+)
+
+from stream_alloc.errors import UserError
+from stream_alloc.flow.mail import Address
+from stream_alloc.kafka.security import security_options
+
+logger = logging.getLogger(__name__)
+
+_REQUEST_TIMEOUT_MS = 15_000
+_CLOSE_SECONDS = 3
+_HOST_AND_PORT = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:([1-9]\d{0,4}))?")
+
+
+class Broker:
+    """Each client is an async context manager, and closes in bounded time even in an outage."""
+
+    def __init__(self, address: str, experiment_name: str, client_id: str = "stream-alloc") -> None:
+        servers = [server.strip().removeprefix("kafka://") for server in address.split(",")]
+        for server in servers:
+            match = _HOST_AND_PORT.fullmatch(server)
+            if not match or int(match[3] or 0) > 65535:
+                # The address is not quoted: someone may have put a password in it.
+                raise UserError("the broker must be HOST:PORT, or several with commas between")
+        self.address = ",".join(servers)
+        self.name = experiment_name
+        self._security = security_options()
+        self._options = {
+            "bootstrap_servers": servers,
+            "client_id": client_id,
+            "request_timeout_ms": _REQUEST_TIMEOUT_MS,
+            **self._security,
+        }
+
+    def topic(self, suffix: str) -> str:
+        return f"{self.name}.{suffix}"
+
+    def partition(self, address: Address) -> TopicPartition:
+        return TopicPartition(self.topic(address[0]), address[1])
+
+    def address_of(self, partition: TopicPartition) -> Address:
+        return partition.topic[len(self.name) + 1 :], partition.partition
+
+    def consumer(self, **options: Any) -> AbstractAsyncContextManager[AIOKafkaConsumer]:
+        """It reads only committed records, and never commits or skips ahead by itself."""
+        defaults = {
+            "enable_auto_commit": False,
+            "auto_offset_reset": "none",
+            "isolation_level": "read_committed",
+            "fetch_max_wait_ms": 200,
+        }
+        consumer = AIOKafkaConsumer(**self._options | defaults | options)
+        return self._running(consumer, consumer.stop)
+
+    def producer(self, **options: Any) -> AbstractAsyncContextManager[AIOKafkaProducer]:
+        defaults = {"acks": "all", "max_batch_size": 512 * 1024}
+        producer = AIOKafkaProducer(**self._options | defaults | options)
+        return self._running(producer, producer.stop)
+
+    def admin(self) -> AbstractAsyncContextManager[AIOKafkaAdminClient]:
+        admin = AIOKafkaAdminClient(**self._options)
+        return self._running(admin, admin.close)
+
+    @asynccontextmanager
+    async def _running(
+        self, client: Any, close: Callable[[], Awaitable[None]]
+    ) -> AsyncIterator[Any]:
+        try:
+            try:
+                await client.start()
+            except KafkaConnectionError:
+                await self._explain_refusal()
+                raise
+            yield client
+        finally:
+            # Not cancelled at the time-out: it goes on to release its sockets.
+            await asyncio.wait([asyncio.create_task(_quietly(close))], timeout=_CLOSE_SECONDS)
+
+    async def _explain_refusal(self) -> None:
+        """aiokafka reports a bad password or certificate as an outage. One connection tells."""
+        if self._security["security_protocol"] == "PLAINTEXT":
+            return
+        host, port, _ = collect_hosts(self.address)[0]
+        try:
+            (await create_conn(host, port, request_timeout_ms=3000, **self._security)).close()
+        except ssl.SSLCertVerificationError as error:
+            raise UserError(f"Kafka's certificate is not trusted: {error.verify_message}") from None
+        except (SaslAuthenticationFailed, UnsupportedSaslMechanismError):
+            raise UserError("Kafka refused the SASL user name, password or mechanism") from None
+        except (OSError, KafkaError):
+            return
+
+
+async def _quietly(close: Callable[[], Awaitable[None]]) -> None:
+    try:
+        await close()
+    except Exception as error:
+        logger.debug("a Kafka client did not close cleanly: %r", error)

@@ -1,0 +1,48 @@
+"""Reading a fixed stretch of some partitions, outside any consumer group."""
+
+import time
+from collections.abc import AsyncGenerator, Iterable, Mapping
+
+from aiokafka import ConsumerRecord
+
+from stream_alloc.flow.mail import Address
+from stream_alloc.kafka.broker import Broker
+
+_PATIENCE_SECONDS = 30
+
+
+def addresses(partitions: Mapping[str, int], *topics: str) -> list[Address]:
+    return [(topic, partition) for topic in topics for partition in range(partitions[topic])]
+
+
+async def extents(broker: Broker, wanted: Iterable[Address]) -> dict[Address, range]:
+    """The offsets that each partition holds now."""
+    partitions = [broker.partition(address) for address in wanted]
+    async with broker.consumer(retry_backoff_ms=10) as consumer:
+        starts = await consumer.beginning_offsets(partitions)
+        ends = await consumer.end_offsets(partitions)
+    return {broker.address_of(each): range(starts[each], ends[each]) for each in partitions}
+
+
+async def scan(
+    broker: Broker, stretches: Mapping[Address, range]
+) -> AsyncGenerator[tuple[Address, list[ConsumerRecord]], None]:
+    left = {broker.partition(address): offsets for address, offsets in stretches.items() if offsets}
+    if not left:
+        return
+    async with broker.consumer(fetch_max_wait_ms=10) as consumer:
+        consumer.assign(list(left))
+        for partition, offsets in left.items():
+            consumer.seek(partition, offsets.start)
+        last_heard = time.monotonic()
+        while left:
+            for partition, records in (await consumer.getmany(*left, timeout_ms=200)).items():
+                end = left[partition].stop
+                yield broker.address_of(partition), [each for each in records if each.offset < end]
+                last_heard = time.monotonic()
+            for partition in list(left):
+                if await consumer.position(partition) >= left[partition].stop:
+                    consumer.pause(partition)
+                    del left[partition]
+            if time.monotonic() - last_heard > _PATIENCE_SECONDS:
+                raise TimeoutError("the broker stopped sending records")

@@ -1,0 +1,52 @@
+"""Publishing input events so that they keep their order around control events."""
+
+import asyncio
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from itertools import chain
+from zlib import crc32
+
+from stream_alloc.flow.mail import Address, Record
+from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.publisher import publish
+from stream_alloc.kafka.topics import create_topics
+from stream_alloc.kafka.trouble import user_errors
+
+Letter = tuple[str, str | None, bytes]  # an input topic, the subject, and the event
+
+# Control events are placed by the broker's clock, which counts in milliseconds.
+_CLOCK_TICK_SECONDS = 0.002
+
+
+def send_events(
+    broker: Broker, topics: Collection[str], chunks: Iterable[list[Letter]]
+) -> Counter[str]:
+    """Create `topics` if need be, publish each chunk, and count what each topic was sent."""
+    # A file that cannot be read should fail before anything is created.
+    unread = iter(chunks)
+    first = next(unread, [])
+    with user_errors(broker):
+        return asyncio.run(_send(broker, topics, chain([first], unread)))
+
+
+async def _send(
+    broker: Broker, topics: Collection[str], chunks: Iterator[list[Letter]]
+) -> Counter[str]:
+    async with broker.admin() as admin:
+        partitions = await create_topics(admin, broker, topics)
+    sent: Counter[str] = Counter()
+    async with broker.producer() as producer:
+        for letters in chunks:
+            records: defaultdict[Address, list[Record]] = defaultdict(list)
+            for topic, subject, body in letters:
+                sent[topic] += 1
+                if topic != "control":
+                    key = None if subject is None else subject.encode()
+                    records[topic, crc32(key or b"") % partitions[topic]].append((key, body))
+                    continue
+                for step in (records, {(topic, 0): [(None, body)]}):
+                    await publish(producer, broker, step)
+                    await asyncio.sleep(_CLOCK_TICK_SECONDS)
+                records.clear()
+            await publish(producer, broker, records)
+    return sent

@@ -1,0 +1,48 @@
+"""Follows the control topic for the intake."""
+
+import asyncio
+
+from aiokafka import AIOKafkaConsumer, TopicPartition
+
+from stream_alloc.engine.intake import Intake
+from stream_alloc.flow.feed import Signal, read_signal
+
+
+class Signals:
+    def __init__(self, consumer: AIOKafkaConsumer, control: TopicPartition, intake: Intake) -> None:
+        self._consumer, self._control, self._intake = consumer, control, intake
+        self._position = 0
+        self._moved = asyncio.Event()
+        self._unread: list[Signal] = []
+        self.arrived = asyncio.Event()
+        consumer.assign([control])
+        consumer.seek(control, 0)
+        consumer.pause(control)
+
+    async def follow(self) -> None:
+        while True:
+            fetched = await self._consumer.getmany(timeout_ms=200)
+            if records := fetched.get(self._control):
+                self._unread += [read_signal(self._intake, record) for record in records]
+                self.arrived.set()
+            self._position = await self._consumer.position(self._control)
+            self._moved.set()
+
+    def seek(self, offset: int | None) -> None:
+        """Read from here on, or with None stop reading."""
+        self._unread.clear()
+        if offset is None:
+            self._consumer.pause(self._control)
+        else:
+            self._position = offset
+            self._consumer.seek(self._control, offset)
+            self._consumer.resume(self._control)
+
+    async def take(self, end: int) -> list[Signal]:
+        """Wait for every signal before the offset `end`, and return those not yet taken."""
+        while self._position < end:
+            self._moved.clear()
+            await self._moved.wait()
+        self.arrived.clear()
+        taken, self._unread = self._unread, []
+        return taken

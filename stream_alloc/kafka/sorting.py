@@ -1,0 +1,72 @@
+"""Finds the topic of each event in a file."""
+
+import codecs
+import json
+from collections.abc import Callable
+
+from stream_alloc.engine.intake import ANY_TOPIC, Intake
+from stream_alloc.engine.items import Arrival, Control
+from stream_alloc.experiment import Experiment
+from stream_alloc.kafka.sending import Letter
+
+_WARNINGS = 10
+_TOPICS = {
+    "arrival": "arrivals",
+    "outcome": "outcomes",
+    **dict.fromkeys(("boundary", "withdraw", "reinstate", "restart"), "control"),
+}
+
+
+class Sorter:
+    """An invalid event is sent all the same, so that the rejected topic has it on record."""
+
+    def __init__(
+        self, experiment: Experiment, default_type: str | None, warn: Callable[[str], None]
+    ) -> None:
+        self._intake = Intake(experiment)
+        self._default_type = default_type
+        self._warn = warn
+        self._events = 0
+        self.invalid = 0
+        self.untyped = 0
+
+    def sort(self, bodies: list[bytes]) -> list[Letter]:
+        return [letter for body in bodies if (letter := self._address(body))]
+
+    def _address(self, body: bytes) -> Letter | None:
+        self._events += 1
+        item = self._intake.read(body, ANY_TOPIC, None, self._events)
+        if isinstance(item, dict):
+            topic = self._likely_topic(body)
+            if topic is None:
+                self.untyped += 1
+                self._note("type is missing")
+                return None
+            item = self._intake.read(body, topic, None, self._events)
+            if isinstance(item, dict):
+                self.invalid += 1
+                self._note(item["message"])
+                return topic, item["subject"], body
+        if isinstance(item, Control):
+            return "control", None, body
+        return "arrivals" if isinstance(item, Arrival) else "outcomes", item.subject, body
+
+    def _likely_topic(self, body: bytes) -> str | None:
+        try:
+            event = json.loads(body.removeprefix(codecs.BOM_UTF8))
+        except (ValueError, RecursionError):
+            event = None
+        if not isinstance(event, dict):
+            return "arrivals"
+        if "type" in event:
+            return _TOPICS.get(str(event["type"]), "arrivals")
+        if self._default_type:
+            return _TOPICS[self._default_type]
+        # No wider guess: an outcome that was taken for an arrival would enrol someone.
+        if ("value" in event) != ("covariates" in event):
+            return "outcomes" if "value" in event else "arrivals"
+        return None
+
+    def _note(self, message: str) -> None:
+        if self.invalid + self.untyped <= _WARNINGS:
+            self._warn(f"event {self._events}: {message}")

@@ -1,0 +1,24 @@
+"""Where the stages keep their checkpoints: memory, RocksDB or Redis."""
+
+from stream_alloc.errors import UserError
+from stream_alloc.stores.base import Store, StoreUnavailable
+
+__all__ = ["Store", "StoreUnavailable", "open_store"]
+
+
+def open_store(url: str, experiment_name: str) -> Store:
+    scheme, _, location = url.partition("://")
+    if scheme in ("redis", "rediss"):
+        from stream_alloc.stores.redis import RedisStore
+
+        return RedisStore(url, experiment_name)
+    if scheme == "rocksdb" and location:
+        from stream_alloc.stores.rocksdb import RocksStore
+
+        return RocksStore(location)
+    if url == "memory://":
+        from stream_alloc.stores.memory import MemoryStore
+
+        return MemoryStore()
+    # The URL is not quoted: it may hold a password.
+    raise UserError("the store must be redis://HOST, rediss://HOST, rocksdb://DIR or memory://")

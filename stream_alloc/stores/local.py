@@ -1,0 +1,43 @@
+"""Shards for stores that only one process can write."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from stream_alloc.engine.state import Shard
+from stream_alloc.stores.base import Superseded
+
+
+class LocalStore(ABC):
+    def __init__(self) -> None:
+        self.writes: Counter[str] = Counter()
+
+    def shard(self, name: str) -> Shard:
+        return _LocalShard(self, name)
+
+    @abstractmethod
+    def get(self, keys: list[bytes]) -> Sequence[bytes | None]: ...
+
+    @abstractmethod
+    def put(self, prefix: bytes, changes: Mapping[bytes, bytes | None]) -> None: ...
+
+
+class _LocalShard:
+    def __init__(self, store: LocalStore, name: str) -> None:
+        self._store, self._name = store, name
+        self._prefix = name.encode() + b"\0"
+        self._writes = store.writes[name]
+
+    def read(self, keys: Sequence[bytes]) -> Sequence[bytes | None]:
+        self._check()
+        prefix = self._prefix
+        return self._store.get([prefix + key for key in keys])
+
+    def write(self, changes: Mapping[bytes, bytes | None]) -> None:
+        self._check()
+        self._store.put(self._prefix, changes)
+        self._writes = self._store.writes[self._name] = self._writes + 1
+
+    def _check(self) -> None:
+        if self._writes != self._store.writes[self._name]:
+            raise Superseded(self._name)

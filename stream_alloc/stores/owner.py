@@ -1,0 +1,34 @@
+"""A store belongs to one log."""
+
+from stream_alloc.engine.manifest import Manifest
+from stream_alloc.errors import Refusal
+from stream_alloc.stores.base import Store
+
+_SHARD, _KEY = "owner", b"manifest"
+
+
+def owner(store: Store) -> Manifest | None:
+    [raw] = store.shard(_SHARD).read([_KEY])
+    return None if raw is None else Manifest.decode(raw, "the store")
+
+
+def refuse_other_experiment(store: Store, name: str) -> None:
+    found = owner(store)
+    if found and (theirs := found.definition["name"]) != name:
+        raise Refusal(f"the store belongs to another experiment, {theirs!r}, not to {name!r}")
+
+
+def claim(store: Store, manifest: Manifest) -> None:
+    """Mark an empty store as this log's, and refuse one that is another's."""
+    shard = store.shard(_SHARD)
+    [raw] = shard.read([_KEY])
+    if raw is None:
+        shard.write({_KEY: manifest.encode()})
+        return
+    found = Manifest.decode(raw, "the store")
+    if found.log_id != manifest.log_id:
+        raise Refusal(
+            f"the store was built from log {found.log_id}, but the broker holds log "
+            f"{manifest.log_id}: the topics were recreated, or this is another cluster. "
+            "If that was meant, use an empty store"
+        )

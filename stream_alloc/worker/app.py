@@ -1,0 +1,144 @@
+"""Puts the worker together."""
+
+import asyncio
+import faulthandler
+import gc
+import logging
+import os
+import socket
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+from zlib import crc32
+
+import faust
+from faust.web import Request, Response, View
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from stream_alloc.engine.manifest import Manifest
+from stream_alloc.experiment import Experiment
+from stream_alloc.flow.stage import AllocatorStage, RegistryStage, Setting
+from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.intake_runner import IntakeRunner
+from stream_alloc.kafka.log import open_log
+from stream_alloc.kafka.runner import Context, Runner
+from stream_alloc.kafka.stage_runner import StageRunner
+from stream_alloc.kafka.trouble import patiently
+from stream_alloc.kafka.vitals import Vitals
+from stream_alloc.stores import Store, open_store
+from stream_alloc.stores.owner import claim, refuse_other_experiment
+from stream_alloc.worker.clock import run_clock
+from stream_alloc.worker.health import Health
+from stream_alloc.worker.host import Job, host_app, serve
+from stream_alloc.worker.logs import log_as_json
+from stream_alloc.worker.metrics import worker_metrics
+
+logger = logging.getLogger(__name__)
+
+_WIND_DOWN_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Options:
+    partitions: int | None
+    replication: int | None
+    session_timeout: float
+    stall_timeout: float
+    web_host: str
+    web_port: int
+
+
+async def run_worker(
+    experiment: Experiment, secret: str, address: str, store_url: str, options: Options
+) -> None:
+    name = f"{socket.gethostname()}-{os.getpid()}"
+    # Partitions are dealt out in the order of client ids. One that outlives a restart brings a
+    # worker back to the partitions that its RocksDB folder holds.
+    stable = f"{socket.gethostname()}-{crc32(store_url.rpartition('@')[2].encode()):08x}"
+    broker = Broker(address, experiment.name, client_id=f"stream-alloc-{stable}")
+    log_as_json(experiment=experiment.name, worker=name)
+    with (
+        closing(open_store(store_url, experiment.name)) as store,
+        host_app(experiment.name, options.web_host, options.web_port) as app,
+    ):
+        health = Health(name, Vitals(), options.stall_timeout)
+        _add_pages(app, health)
+        worker = _Worker(app, broker, store, health, options)
+        app.service(Job(partial(_watch_event_loop, options.stall_timeout)))  # type: ignore[arg-type]
+        app.service(Job(partial(worker.start, experiment, secret)))  # type: ignore[arg-type]
+        logger.info("health and metrics are at http://%s:%d", options.web_host, app.conf.web_port)
+        await serve(app, worker.wind_down)
+    logger.info("stopped")
+
+
+class _Worker:
+    def __init__(
+        self, app: faust.App, broker: Broker, store: Store, health: Health, options: Options
+    ) -> None:
+        self._app, self._broker, self._store = app, broker, store
+        self._health, self._options = health, options
+        self._stages: dict[Runner[Any], Job] = {}
+
+    async def start(self, experiment: Experiment, secret: str) -> None:
+        broker, store, options = self._broker, self._store, self._options
+
+        async def prepare() -> Manifest:
+            refuse_other_experiment(store, experiment.name)
+            log = await open_log(
+                broker, experiment, secret, options.partitions, options.replication
+            )
+            claim(store, log)
+            return log
+
+        manifest = await patiently("the worker", prepare)
+        setting = Setting(experiment, secret, manifest.partitions)
+        context = Context(broker, setting, manifest, self._health.vitals, options.session_timeout)
+        runners: list[Runner[Any]] = [
+            IntakeRunner(context),
+            StageRunner(context, "registry", RegistryStage, store),
+            StageRunner(context, "allocator", AllocatorStage, store),
+        ]
+        self._stages = {runner: Job(runner.run) for runner in runners}
+        jobs = [*self._stages.values(), Job(partial(self._health.run, broker, runners))]
+        if experiment.batch_seconds:
+            jobs.append(Job(partial(run_clock, broker, experiment.batch_seconds)))
+        # What start-up made lives for ever, and need not be walked in every collection.
+        gc.freeze()
+        for job in jobs:
+            await self._app.add_runtime_dependency(job)
+
+    async def wind_down(self) -> None:
+        """Let each stage finish its round, save a checkpoint and leave its group."""
+        for runner in self._stages:
+            runner.stopping = True
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_WIND_DOWN_SECONDS):
+                for job in self._stages.values():
+                    await job.finished.wait()
+
+
+async def _watch_event_loop(stall_timeout: float) -> None:
+    """A thread ends the process if the loop is blocked, which no coroutine could notice."""
+    try:
+        while True:
+            faulthandler.dump_traceback_later(stall_timeout + 1, exit=True)
+            await asyncio.sleep(1)
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+
+
+def _add_pages(app: faust.App, health: Health) -> None:
+    metrics = worker_metrics(health)
+
+    async def healthz(view: View, request: Request) -> Response:
+        return view.text("ok\n")
+
+    async def readyz(view: View, request: Request) -> Response:
+        return view.text("ready\n") if health.is_ready else view.text("not ready\n", status=503)
+
+    async def scrape(view: View, request: Request) -> Response:
+        return view.bytes(generate_latest(metrics), headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+    for path, page in {"/healthz": healthz, "/readyz": readyz, "/metrics": scrape}.items():
+        app.page(path)(page)

@@ -1,0 +1,118 @@
+"""Measures each stage's lag, publishes heartbeats, and notices a stall."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgspec
+from aiokafka import AIOKafkaConsumer
+
+from stream_alloc.events import Heartbeat, StageHealth
+from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.publisher import publish
+from stream_alloc.kafka.runner import Runner
+from stream_alloc.kafka.trouble import patiently
+from stream_alloc.kafka.vitals import Vitals
+
+HEARTBEAT_SECONDS = 2.0
+
+
+class Stalled(Exception):
+    """A stage stopped making progress although the broker was answering."""
+
+
+@dataclass
+class _Watch:
+    """What we last saw of one runner."""
+
+    runner: Runner[Any]
+    lag: int | None = None
+    events: int = 0
+    rate: float = 0.0
+    offsets: dict[Any, int] = field(default_factory=dict)
+    moved_at: float = 0.0
+
+
+class Health:
+    def __init__(self, worker: str, vitals: Vitals, stall_timeout: float) -> None:
+        self.vitals = vitals
+        self._worker = worker
+        self._stall_timeout = stall_timeout
+        self._watches: list[_Watch] = []
+        self._answered_at = 0.0
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether the broker answers and every stage is running its partitions."""
+        answering = time.monotonic() - self._answered_at < 3 * HEARTBEAT_SECONDS
+        return answering and all(watch.runner.is_ready for watch in self._watches)
+
+    def heartbeat(self) -> Heartbeat:
+        now, vitals = time.time(), self.vitals
+        return {
+            "type": "heartbeat",
+            "id": f"heartbeat:{self._worker}:{now:.3f}",
+            "worker": self._worker,
+            "time": now,
+            "interval": HEARTBEAT_SECONDS,
+            "stages": {watch.runner.name: _stage_health(watch) for watch in self._watches},
+            "arrivals": vitals.handled["arrivals"],
+            "outcomes": vitals.handled["outcomes"],
+            "rejections": dict(vitals.rejections),
+            "batch": vitals.batch,
+            "last_boundary": vitals.last_boundary,
+            "last_outcome": vitals.last_outcome,
+        }
+
+    async def run(self, broker: Broker, runners: Sequence[Runner[Any]]) -> None:
+        self._watches = [_Watch(runner) for runner in runners]
+
+        async def beat() -> None:
+            async with broker.consumer() as consumer, broker.producer() as producer:
+                answering_since = time.monotonic()
+                while True:
+                    await self._measure(broker, consumer)
+                    record = (self._worker.encode(), msgspec.json.encode(self.heartbeat()))
+                    await publish(producer, broker, {("health", 0): [record]})
+                    # A slow answer is an outage too, and no stage is to blame for it.
+                    if time.monotonic() - self._answered_at > 3 * HEARTBEAT_SECONDS:
+                        answering_since = time.monotonic()
+                    self._answered_at = time.monotonic()
+                    self._check_for_stall(answering_since)
+                    await asyncio.sleep(HEARTBEAT_SECONDS)
+
+        await patiently("the heartbeat", beat)
+
+    async def _measure(self, broker: Broker, consumer: AIOKafkaConsumer) -> None:
+        wanted = [broker.partition(key) for watch in self._watches for key in watch.runner.tasks]
+        ends = await consumer.end_offsets(wanted)
+        now = time.monotonic()
+        for watch in self._watches:
+            runner = watch.runner
+            offsets = {broker.partition(key): task.offset for key, task in runner.tasks.items()}
+            lag = sum(max(0, ends.get(key, 0) - offset) for key, offset in offsets.items())
+            events = sum(self.vitals.handled[topic] for topic in runner.topics)
+            if not lag or (offsets, events) != (watch.offsets, watch.events):
+                watch.moved_at = now
+            watch.rate = (events - watch.events) / (now - self._answered_at)
+            watch.offsets, watch.events = offsets, events
+            watch.lag = lag if offsets or runner.is_ready else None
+
+    def _check_for_stall(self, answering_since: float) -> None:
+        for watch in self._watches:
+            idle_since = max(answering_since, min(watch.moved_at, watch.runner.last_alive))
+            if time.monotonic() - idle_since > self._stall_timeout:
+                name, timeout = watch.runner.name, self._stall_timeout
+                raise Stalled(f"the {name} has made no progress for {timeout:g} s")
+
+
+def _stage_health(watch: _Watch) -> StageHealth:
+    return {
+        "ready": watch.runner.is_ready,
+        "partitions": len(watch.runner.tasks),
+        "lag": watch.lag,
+        "events": watch.events,
+        "rate": round(watch.rate, 1),
+    }

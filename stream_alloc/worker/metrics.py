@@ -1,0 +1,56 @@
+"""A worker's Prometheus metrics."""
+
+import time
+from collections.abc import Iterator
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from stream_alloc.events import RejectionReason
+from stream_alloc.worker.health import Health
+
+
+def worker_metrics(health: Health) -> CollectorRegistry:
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+    registry.register(_HealthCollector(health))
+    health.vitals.observe_latency = Histogram(
+        "stream_alloc_assignment_latency_seconds",
+        "From the oldest input behind each group of assignments to the group's publication",
+        buckets=(0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600),
+        registry=registry,
+    ).observe
+    return registry
+
+
+class _HealthCollector(Collector):
+    def __init__(self, health: Health) -> None:
+        self._health = health
+
+    def collect(self) -> Iterator[Metric]:
+        beat, vitals = self._health.heartbeat(), self._health.vitals
+        yield GaugeMetricFamily("stream_alloc_ready", "1 if /readyz is", self._health.is_ready)
+        lag = GaugeMetricFamily("stream_alloc_lag_records", "Records unread", labels=["stage"])
+        for name, stage in beat["stages"].items():
+            if stage["lag"] is not None:
+                lag.add_metric([name], stage["lag"])
+        yield lag
+        events = CounterMetricFamily("stream_alloc_events", "Input events read", labels=["type"])
+        events.add_metric(["arrival"], beat["arrivals"])
+        events.add_metric(["outcome"], beat["outcomes"])
+        yield events
+        yield CounterMetricFamily("stream_alloc_assignments", "Assignments", vitals.assignments)
+        rejections = CounterMetricFamily("stream_alloc_rejections", "Rejections", labels=["reason"])
+        for reason in get_args(RejectionReason):
+            rejections.add_metric([reason], vitals.rejections[reason])
+        yield rejections
+        if vitals.batch is not None:
+            yield GaugeMetricFamily("stream_alloc_open_batch", "The open batch", vitals.batch)
+        if vitals.last_boundary is not None:
+            yield GaugeMetricFamily(
+                "stream_alloc_last_boundary_age_seconds",
+                "Since the last boundary that acted was sent",
+                time.time() - vitals.last_boundary,
+            )
