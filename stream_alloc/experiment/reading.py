@@ -5,6 +5,7 @@ import difflib
 import re
 import reprlib
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Annotated, Any, TypeVar
@@ -150,4 +151,15 @@ def _parse(text: str) -> dict[str, Any]:
     except RecursionError:
         raise ExperimentError("not valid TOML: it is nested too deeply") from None
     except ValueError as error:
-        raise ExperimentError(f"not valid TOML: {error}") from None
+        raise ExperimentError(f"not valid TOML: {error}{_stray(text, str(error))}") from None
+
+
+def _stray(text: str, message: str) -> str:
+    """Name the character at fault if it came from a word processor or a web page."""
+    place = re.search(r"line (\d+), column (\d+)", message)
+    if place is None:
+        return ""
+    character = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+    if character.isascii() and character != "`":
+        return ""
+    return f"; remove or retype the {unicodedata.name(character, 'character').lower()} there"

@@ -88,6 +88,8 @@ MISTAKES = [
     (LEAST.replace("médicament", "Usual care"), "'Usual care' is named twice"),
     (LEAST.replace(', "médicament"', ""), "name from 2 to 100 treatments, not 1"),
     (LEAST + "better = lower", "not valid TOML: Invalid value (at line 5"),
+    (LEAST + "better =\u00a0'lower'", "remove or retype the no-break space there"),
+    (LEAST + "better = “lower”", "remove or retype the left double quotation mark there"),
     (LEAST + "range = " + "[" * 5000, "not valid TOML"),
     (LEAST + "#" * 300_000, "larger than 256 KiB"),
     (LEAST.encode("cp1252"), "line 2 is not UTF-8 text"),
