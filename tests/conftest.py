@@ -6,6 +6,7 @@ a server starts its own from `deploy.local`.
 
 import os
 from collections.abc import Iterator
+from contextlib import ExitStack
 
 import pytest
 from hypothesis import settings
@@ -13,6 +14,7 @@ from hypothesis import settings
 from deploy.local import KafkaServer, RedisServer
 from tests.support.containers import docker_answers, kafka_container, redis_container
 from tests.support.servers import SecureKafka, SecureRedis
+from tests.support.site import Site
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
@@ -65,3 +67,10 @@ def secure_kafka(tmp_path_factory: pytest.TempPathFactory) -> Iterator[SecureKaf
 def secure_redis(tmp_path_factory: pytest.TempPathFactory) -> Iterator[SecureRedis]:
     with SecureRedis(tmp_path_factory.mktemp("secure-redis")) as server:
         yield server
+
+
+@pytest.fixture
+def new_site(broker, tmp_path):
+    """Makes experiments on the shared broker, and ends their workers afterwards."""
+    with ExitStack() as sites:
+        yield lambda **changes: sites.enter_context(Site(broker, tmp_path, **changes))

@@ -1,0 +1,93 @@
+"""Short ways to write experiments and events."""
+
+import random
+from collections import defaultdict
+
+from stream_alloc import Experiment
+
+SECRET = "a secret for tests"
+GROUPS = {"group": {"levels": ["x", "y", "z"]}}
+
+
+def definition(**changes):
+    return {"name": "trial", "treatments": ["a", "b", "c"], "outcome": {"deadline": 1}} | changes
+
+
+def experiment(**changes):
+    return Experiment.model_validate(definition(**changes))
+
+
+def arrival(subject, **covariates):
+    return {"type": "arrival", "subject": subject, "covariates": covariates}
+
+
+def outcome(subject, value):
+    return {"type": "outcome", "subject": subject, "value": value}
+
+
+def boundary(id):
+    return {"type": "boundary", "id": id}
+
+
+def withdraw(id, treatment):
+    return {"type": "withdraw", "id": id, "treatment": treatment}
+
+
+def reinstate(id, treatment):
+    return {"type": "reinstate", "id": id, "treatment": treatment}
+
+
+def restart(id):
+    return {"type": "restart", "id": id}
+
+
+def handle_all(engine, events):
+    return [output for event in events for output in engine.handle(event)]
+
+
+def of_type(outputs, kind):
+    return [output for output in outputs if output["type"] == kind]
+
+
+def reasons(outputs):
+    return [output["reason"] for output in of_type(outputs, "rejection")]
+
+
+def totals(statuses):
+    """The four counts, summed over bins and treatments."""
+    cells = [cell for status in statuses for cell in status["treatments"].values()]
+    counts = ("assigned", "counted", "pending", "missing")
+    return {count: sum(cell[count] for cell in cells) for count in counts}
+
+
+def by_id(outputs):
+    """One event for each id, after checking that the repeats are identical."""
+    found = defaultdict(list)
+    for output in outputs:
+        found[output["id"]].append(output)
+    assert not [copies for copies in found.values() if any(c != copies[0] for c in copies)]
+    return {id: copies[0] for id, copies in found.items()}
+
+
+def messy_stream(seed, length, subjects=None):
+    """Events for an experiment with GROUPS: repeats, conflicts, early, late and invalid ones."""
+    rng = random.Random(seed)
+    subjects = subjects or length // 3
+    events = []
+    for step in range(length):
+        number = max(0, step * subjects // length + rng.randint(-8, 3))
+        subject, chance = f"s{number}", rng.random()
+        group = "xyz"[number % 3] if rng.random() < 0.95 else rng.choice("xyzq")
+        value = number % 5 / 4 if rng.random() < 0.9 else rng.choice([None, 0.1, 7])
+        if chance < 0.5:
+            events.append(arrival(subject, group=group))
+        elif chance < 0.92:
+            events.append(outcome(subject, value))
+        elif chance < 0.97:
+            events.append(boundary(f"b{step // 3}"))
+        elif chance < 0.997:
+            action = rng.choice([withdraw, withdraw, reinstate, reinstate, reinstate])
+            events.append(action(f"c{step}", rng.choice("abcq")))
+        else:
+            events.append(restart(f"r{step}"))
+    return events

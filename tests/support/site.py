@@ -1,0 +1,229 @@
+"""One experiment on a real broker: its worker processes, and a client that is not ours."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+import uuid
+from collections import defaultdict
+from contextlib import suppress
+from functools import cached_property
+
+import tomli_w
+from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient
+
+from stream_alloc import Experiment
+from tests.support.events import SECRET, by_id, definition
+
+COMMAND = [sys.executable, "-m", "stream_alloc"]
+TOPICS = {"arrival": "arrivals", "outcome": "outcomes"}
+
+
+def eventually(condition, what="the condition", patience=90):
+    """The first true value. The limit only ends a test that would hang."""
+    give_up = time.monotonic() + patience
+    while not (value := condition()):
+        assert time.monotonic() < give_up, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return value
+
+
+def command(*arguments, stdin=None, **variables):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)],
+        input=stdin,
+        capture_output=True,
+        text=True,
+        env=os.environ | {"STREAM_ALLOC_SECRET": SECRET} | variables,
+    )
+
+
+def write_experiment(path, **changes):
+    path.write_text(tomli_w.dumps(definition(**changes)))
+    return path
+
+
+class Worker:
+    def __init__(self, arguments, log, variables, program=COMMAND):
+        self._log = log
+        with log.open("w") as output:
+            self.process = subprocess.Popen(
+                [*program, *map(str, arguments)],
+                stdout=output,
+                stderr=output,
+                env=os.environ | {"STREAM_ALLOC_SECRET": SECRET} | variables,
+            )
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def page(self, path):
+        url = eventually(lambda: re.search(r"http://127\.0\.0\.1:\d+", self.alive().log))[0]
+        try:
+            with urllib.request.urlopen(url + path, timeout=30) as response:
+                return response.status, response.read().decode()
+        except urllib.error.HTTPError as error:
+            return error.code, error.read().decode()
+        except OSError:
+            return None, ""
+
+    def alive(self):
+        assert self.process.poll() is None, self.log
+        return self
+
+    def ready(self):
+        eventually(lambda: self.page("/readyz")[0] == 200, "the worker to be ready")
+        return self
+
+    def exit_code(self):
+        return self.process.wait(60)
+
+    def stop(self):
+        self.process.send_signal(signal.SIGTERM)
+        assert self.exit_code() == 0, self.log
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+
+class Site:
+    def __init__(self, broker, folder, **changes):
+        self.broker, self.folder = broker, folder
+        self.name = changes.setdefault("name", f"t-{uuid.uuid4().hex[:10]}")
+        self.file = write_experiment(folder / f"{self.name}.toml", **changes)
+        self.experiment = Experiment.load(self.file)
+        self.workers = []
+        self.client = {
+            "bootstrap.servers": broker,
+            "broker.address.family": "v4",
+            "log_level": 0,
+            "reconnect.backoff.max.ms": 500,
+        }
+        self.producer = Producer(self.client | {"enable.idempotence": True, "linger.ms": 1})
+        self._readers = {}
+        self._seen = defaultdict(list)
+        self._undelivered = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for worker in self.workers:
+            worker.kill()
+            print(worker.log)  # shown when a test fails
+        for reader in self._readers.values():
+            reader.close()
+        # An error here would hide the test's own, and a broker that was left down keeps nothing.
+        with suppress(KafkaException):
+            topics = self.producer.list_topics(timeout=5).topics
+            self.delete(*(t.partition(".")[2] for t in topics if t.startswith(self.topic(""))))
+
+    def topic(self, suffix):
+        return f"{self.name}.{suffix}"
+
+    @cached_property
+    def admin(self):
+        return AdminClient(self.client)
+
+    def delete(self, *suffixes):
+        names = set(map(self.topic, suffixes))
+        for deletion in self.admin.delete_topics(list(names)).values() if names else ():
+            deletion.result(30)
+        eventually(lambda: not names & set(self.admin.list_topics(timeout=30).topics))
+
+    def rocksdb(self, name="store"):
+        return f"rocksdb://{self.folder / name}"
+
+    def command(self, name, *arguments, **options):
+        return command(name, self.file, *arguments, "--broker", self.broker, **options)
+
+    def create_topics(self, *arguments):
+        done = self.command("create-topics", *arguments)
+        assert done.returncode == 0, done.stderr
+        return self
+
+    def start(self, store=None, *arguments, program=COMMAND, **variables):
+        store = store or self.rocksdb(f"store-{len(self.workers)}")
+        log = self.folder / f"{self.name}-worker-{len(self.workers)}.log"
+        words = ["worker", self.file, "--broker", self.broker, "--store", store]
+        worker = Worker([*words, "--session-timeout", 3, *arguments], log, variables, program)
+        self.workers.append(worker)
+        return worker
+
+    def produce(self, topic, body, **options):
+        def note_failure(error, _):
+            if error:
+                self._undelivered.append(error)
+
+        body = json.dumps(body) if isinstance(body, dict) else body
+        self.producer.produce(self.topic(topic), body, on_delivery=note_failure, **options)
+
+    def flush(self):
+        assert self.producer.flush(120) == 0 and not self._undelivered
+
+    def send(self, *events):
+        """With no keys. Each control event gets a millisecond of the broker's clock to itself."""
+        for event in events:
+            if event["type"] in TOPICS:
+                self.produce(TOPICS[event["type"]], event)
+                continue
+            self.flush()
+            time.sleep(0.002)
+            self.produce("control", event)
+            self.flush()
+            time.sleep(0.002)
+        self.flush()
+
+    def records(self, suffix):
+        """Every record of the topic that has come so far."""
+        reader = self._readers.get(suffix) or self._reader(suffix)
+        while reader and (records := reader.consume(10_000, 0)):
+            self._seen[suffix] += [record for record in records if not record.error()]
+        return self._seen[suffix]
+
+    def all_records(self, suffix):
+        """Every record of the topic, up to its present end."""
+        eventually(lambda: self._readers.get(suffix) or self._reader(suffix), f"the {suffix} topic")
+        reader = self._readers[suffix]
+        end = sum(reader.get_watermark_offsets(each, 30)[1] for each in reader.assignment())
+        eventually(lambda: len(self.records(suffix)) >= end)
+        return self.records(suffix)
+
+    def events(self, suffix, at_least=0):
+        """The topic's distinct events, once there are enough. Repeats must be identical."""
+        self.all_records(suffix)
+        eventually(lambda: len(self.records(suffix)) >= at_least, f"{at_least} {suffix}")
+        while len(found := self._distinct(suffix)) < at_least:
+            count = len(self.records(suffix))
+            eventually(lambda n=count: len(self.records(suffix)) > n, f"{at_least} {suffix}")
+        return found
+
+    def latest_status(self):
+        def revision(status):
+            return [int(part) for part in status["id"].split(":")[-3:]]
+
+        return {each["bin"]: each for each in sorted(self.events("status"), key=revision)}
+
+    def status_when(self, condition):
+        """Each bin's latest status, once the list of them meets the condition."""
+        eventually(lambda: condition(list(self.latest_status().values())), "the status")
+        return list(self.latest_status().values())
+
+    def _distinct(self, suffix):
+        return list(by_id(json.loads(each.value()) for each in self.records(suffix)).values())
+
+    def _reader(self, suffix):
+        topic = self.producer.list_topics(timeout=30).topics.get(self.topic(suffix))
+        if topic and topic.partitions:
+            options = {"group.id": "tests", "enable.auto.commit": False, "fetch.wait.max.ms": 50}
+            reader = self._readers[suffix] = Consumer(self.client | options)
+            reader.assign([TopicPartition(topic.topic, each, 0) for each in topic.partitions])
+        return self._readers.get(suffix)
