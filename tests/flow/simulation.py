@@ -1,0 +1,228 @@
+"""The real stages and commit order, on a make-believe cluster that a seed drives and breaks."""
+
+import json
+import random
+import types
+from collections import Counter, defaultdict, namedtuple
+
+from stream_alloc.engine.intake import Intake
+from stream_alloc.engine.state import State
+from stream_alloc.flow.commit import Progress
+from stream_alloc.flow.feed import Feed, read_signal, sender_number
+from stream_alloc.flow.mail import BY_BIN, BY_SUBJECT, Mail
+from stream_alloc.flow.stage import AllocatorStage, RegistryStage, Setting
+from stream_alloc.stores import StoreUnavailable
+from stream_alloc.stores.memory import MemoryStore
+from tests.support import events as e
+from tests.support.model import Model, partition_chooser
+
+Record = namedtuple("Record", "offset timestamp key value")
+STAGES = {"intake": ("arrivals", "outcomes"), "registry": (BY_SUBJECT,), "allocator": (BY_BIN,)}
+OUTPUTS = ("assignments", "decisions", "status", "rejected")
+POLICIES = [
+    {},
+    {"expected_subjects": 10, "elimination": {"rule": "paper", "gamma": 0.003}},
+]
+
+
+@types.coroutine
+def pause(where):
+    """Others may run here, and the caller may crash."""
+    yield where
+
+
+class FlakyStore(MemoryStore):
+    def __init__(self, world):
+        super().__init__()
+        self._world, self._backup = world, {}
+
+    def put(self, prefix, changes):
+        self._world.maybe_fail("before a save")
+        super().put(prefix, changes)
+        try:
+            self._world.maybe_fail("after a save")
+        except StoreUnavailable:
+            self.writes[prefix[:-1].decode()] += 1  # the write happened, though no one was told
+            raise
+
+    def fall_back(self):
+        """Return to an earlier state, as Redis does to its last snapshot."""
+        self.rows, self._backup = self._backup, dict(self.rows)
+        for shard in self.writes:
+            self.writes[shard] += 1
+
+
+class World:
+    def __init__(self, seed, advance):
+        self.rng = rng = random.Random(seed)
+        self._advance = advance
+        self.deadline = rng.randint(0, 3)
+        experiment = e.experiment(
+            covariates=e.GROUPS, outcome={"deadline": self.deadline}, **rng.choice(POLICIES)
+        )
+        topics = ("arrivals", "outcomes", BY_SUBJECT, BY_BIN, "assignments")
+        self.setting = Setting(experiment, e.SECRET, {t: rng.randint(1, 3) for t in topics})
+        self.intake = Intake(experiment)
+        self.events = e.messy_stream(seed, rng.randint(20, 150))
+        self.events += [e.boundary(f"end {n}") for n in range(self.deadline + 1)]
+        self.topics = defaultdict(list)
+        self.committed = {}
+        self.stores = [FlakyStore(self) for _ in range(rng.randint(1, 2))]
+        self.faults = Counter()
+        self.clock, self.fault_rate = 1, rng.choice([0.003, 0.02, 0.06])
+
+    def run(self):
+        """Returns the faults that were injected, by kind."""
+        groups = []
+        for stage, topics in STAGES.items():
+            addresses = [(t, n) for t in topics for n in range(self.setting.partitions[t])]
+            self.rng.shuffle(addresses)
+            groups += [(stage, half) for half in (addresses[::2], addresses[1::2]) if half]
+        self._storm(groups)
+        self.fault_rate = 0
+        self._settle(groups)
+        self._check()
+
+        before = sum(map(len, self.topics.values()))
+        self.stores = [FlakyStore(self)]
+        self._settle(groups)
+        assert sum(map(len, self.topics.values())) == before, "a rebuild published history"
+        return self.faults
+
+    def chance(self, scale=1):
+        return self.rng.random() < scale * self.fault_rate
+
+    def maybe_fail(self, where):
+        if self.chance():
+            self.faults[f"crash {where}"] += 1
+            raise StoreUnavailable
+
+    async def publish(self, mail):
+        await pause("before publishing")
+        queues = [(address, list(records)) for address, records in mail.records.items()]
+        while queues:
+            address, records = queue = self.rng.choice(queues)
+            batch = records[: self.rng.randint(1, 20)]
+            for key, value in batch:
+                self._append(address, key, value)
+            if self.chance():
+                self.faults["repeat"] += 1
+            else:
+                del records[: len(batch)]
+            if not records:
+                queues.remove(queue)
+            await pause("while publishing" if queues else "after publishing")
+
+    async def commit(self, progress):
+        await pause("before committing")
+        self.committed |= progress
+        await pause("after committing")
+
+    def _storm(self, groups):
+        rng, producer, steps_left = self.rng, self._produce(), 300
+        workers = [[group, self._work(*group), "at the start"] for group in groups]
+        zombies = []
+        # From a live stream to one long backlog, and with some workers far behind others.
+        eagerness = rng.choice([0.05, 0.3, 1])
+        speeds = [rng.choice([1, 10]) for _ in workers]
+        while steps_left:
+            if rng.random() < eagerness and next(producer, None):
+                continue
+            steps_left -= producer.gi_frame is None
+            [worker] = rng.choices(workers, speeds)
+            if zombies and rng.random() < 0.1:
+                try:
+                    (zombie := rng.choice(zombies)).send(None)
+                except StoreUnavailable:
+                    self.faults["fenced zombie"] += 1
+                    zombies.remove(zombie)
+            elif self.chance():
+                self.faults[f"crash {worker[2]}"] += 1
+                worker[1].close()
+                worker[1:] = self._work(*worker[0]), "at the start"
+            elif self.chance(0.5):
+                self.faults["zombie"] += 1
+                zombies.append(worker[1])
+                worker[1:] = self._work(*worker[0]), "at the start"
+            elif self.chance(0.2):
+                self.faults["stale store"] += 1
+                rng.choice(self.stores).fall_back()
+            elif self.chance(0.05):
+                self.faults["forgotten progress"] += 1
+                self.committed.clear()
+            else:
+                try:
+                    worker[2] = worker[1].send(None)
+                except StoreUnavailable:
+                    worker[1:] = self._work(*worker[0]), "at the start"
+        for coroutine in [*zombies, *(worker[1] for worker in workers)]:
+            coroutine.close()
+
+    def _settle(self, groups):
+        for group in groups:
+            worker = self._work(*group)
+            while worker.send(None) != "when idle":
+                pass
+            worker.close()
+
+    def _produce(self):
+        choose = partition_chooser(self.events, self.rng, self.setting.partitions)
+        for event in self.events:
+            # An event shares its millisecond with a boundary after it, or a withdrawal before it.
+            self.clock += event["type"] == "withdraw"
+            topic = {"arrival": "arrivals", "outcome": "outcomes"}.get(event["type"])
+            address = (topic, choose(event, topic)) if topic else ("control", 0)
+            self._append(address, None, json.dumps(event).encode())
+            self.clock += not topic and event["type"] != "withdraw"
+            yield True
+
+    async def _work(self, stage, addresses):
+        store = self.rng.choice(self.stores)
+        tasks = {address: self._load(stage, address, store) for address in addresses}
+        positions = {address: task.offset for address, task in tasks.items()}
+        signals_read = 0
+        while True:
+            await pause("before fetching")
+            for address, task in tasks.items():
+                records = self.topics[address][positions[address] :][: self.rng.randint(1, 25)]
+                positions[address] += len(records)
+                if stage == "intake":
+                    task.feed(records, positions[address])
+                else:
+                    task.feed(records)
+            if stage == "intake":
+                await pause("after fetching")
+                signals = self.topics["control", 0][signals_read:]
+                signals_read += len(signals)
+                await pause("after fetching")
+                for address, task in tasks.items():
+                    for record in signals:
+                        task.expect(read_signal(self.intake, record), len(self.topics[address]), 0)
+            idle = not any(task.has_work for task in tasks.values())
+            while idle or any(task.has_work for task in tasks.values()):
+                checkpoint = idle or self.rng.random() < 0.3
+                await self._advance(
+                    tasks, Mail(self.setting.partitions), self, checkpoint=checkpoint
+                )
+                if idle:
+                    await pause("when idle")
+                    break
+
+    def _load(self, stage, address, store):
+        progress = self.committed.get(address, Progress(0))
+        if stage == "intake":
+            sender = sender_number(self.setting.partitions, address)
+            return Feed(self.intake, address, sender, progress)
+        kind = RegistryStage if stage == "registry" else AllocatorStage
+        return kind(self.setting, address[1], State(store.shard(str(address))), progress.offset)
+
+    def _append(self, address, key, value):
+        self.topics[address].append(Record(len(self.topics[address]), self.clock, key, value))
+
+    def _check(self):
+        bodies = {
+            r.value for (t, _), records in self.topics.items() if t in OUTPUTS for r in records
+        }
+        outputs = list(map(json.loads, bodies))
+        assert len({each["id"] for each in outputs}) == len(bodies), "a repeat has other bytes"
+        Model(self.events, self.deadline).check(outputs)

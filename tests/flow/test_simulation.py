@@ -1,0 +1,73 @@
+import os
+from collections import Counter
+
+import pytest
+
+from stream_alloc import Engine
+from stream_alloc.flow import feed, mail, stage
+from stream_alloc.flow.commit import advance
+from tests.flow.simulation import World
+from tests.support import events as e
+from tests.support.model import Model
+
+SEEDS = int(os.environ.get("STREAM_ALLOC_TEST_SEEDS", 300))
+
+
+@pytest.fixture(autouse=True)
+def small_limits(monkeypatch):
+    """So that short streams split rounds and parcels, and save in the middle of a barrier."""
+    monkeypatch.setattr(stage, "ROUND_ITEMS", 6)
+    monkeypatch.setattr(feed, "ROUND_ITEMS", 6)
+    monkeypatch.setattr(stage, "CACHED_ROWS", 20)
+    monkeypatch.setattr(mail, "_MAX_PARCEL_BYTES", 100)
+
+
+@pytest.mark.timeout(0)
+def test_the_stages_agree_with_the_model_whatever_fails():
+    faults = Counter()
+    for seed in range(SEEDS):
+        try:
+            faults += World(seed, advance).run()
+        except Exception as error:
+            error.add_note(f"seed {seed}")
+            raise
+    print(f"{SEEDS:,} seeds and {faults.total():,} faults: {dict(faults)}")
+    crashes = ["before publishing", "while publishing", "after publishing", "before a save"]
+    crashes += ["after a save", "before committing", "after committing"]
+    others = ["repeat", "zombie", "fenced zombie", "stale store", "forgotten progress"]
+    assert {*(f"crash {where}" for where in crashes), *others} <= set(faults)
+
+
+@pytest.mark.parametrize("early", ["save", "commit"])
+def test_the_simulation_catches_a_swapped_commit_order(early):
+    async def swapped(tasks, mail, outlet, *, checkpoint):
+        async def save():
+            for task in tasks.values() if checkpoint else ():
+                task.save()
+
+        async def commit():
+            if checkpoint:
+                await outlet.commit({address: task.progress for address, task in tasks.items()})
+
+        for task in tasks.values():
+            if task.has_work:
+                task.work(mail)
+        first, last = (save, commit) if early == "save" else (commit, save)
+        await first()
+        await outlet.publish(mail)
+        await last()
+
+    faultless = World(0, swapped)
+    faultless.fault_rate = 0
+    faultless.run()
+    with pytest.raises(AssertionError):
+        for seed in range(100):
+            World(seed, swapped).run()
+
+
+def test_the_engine_agrees_with_the_model():
+    for seed in range(100):
+        deadline = seed % 4
+        events = e.messy_stream(seed, 300) + [e.boundary(f"end {n}") for n in range(deadline + 1)]
+        experiment = e.experiment(covariates=e.GROUPS, outcome={"deadline": deadline})
+        Model(events, deadline).check(e.handle_all(Engine(experiment, secret=e.SECRET), events))
