@@ -2,16 +2,18 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from decimal import Decimal
-from itertools import pairwise
-from typing import Annotated, Any, Self
+from itertools import chain, pairwise
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from stream_alloc.experiment.reading import Number, Table, Whole, shorten
+from stream_alloc.experiment.reading import Number, Table, Whole, shorten, unknown
 
 MAX_BINS = 100_000
 MAX_NAME_LENGTH = 200
+MAX_SCORE_TERMS = 100
 
 NUMERAL = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?")
 
@@ -57,6 +59,7 @@ Name = Annotated[str, AfterValidator(_readable)]
 Level = Annotated[Name, BeforeValidator(_as_text, json_schema_input_type=str | float | bool)]
 Range = Annotated[tuple[Number, Number], BeforeValidator(_low_to_high), AfterValidator(_ascending)]
 Cuts = Annotated[tuple[Number, ...], AfterValidator(_ascending)]
+Coefficient = Annotated[Number, Field(ge=-1e100, le=1e100)]
 
 
 class Covariate(Table):
@@ -64,32 +67,85 @@ class Covariate(Table):
 
     name: Name
     levels: tuple[Level, ...] | None = None
+    groups: dict[Name, tuple[Level, ...]] | None = None
     range: Range | None = None
     cuts: Cuts | None = None
-    splits: Annotated[Whole, Field(ge=1, le=MAX_BINS)] | None = None
+    splits: Annotated[Whole, Field(ge=1, le=MAX_BINS)] | Literal["auto"] | None = None
+    score: dict[Name, Coefficient] | None = None
+    intercept: Coefficient = 0.0
+    by: Name | None = None
+    cuts_for: dict[Name, Cuts] | None = None
+
+    @property
+    def parts(self) -> dict[str, tuple[str, ...]] | None:
+        """The levels in each part of a discrete covariate, or None for a number."""
+        if self.groups is not None:
+            return dict(sorted(self.groups.items()))  # a table's keys have no order to rely on
+        return None if self.levels is None else {level: (level,) for level in self.levels}
+
+    @field_validator("splits", mode="before")
+    @classmethod
+    def _check_word(cls, splits: Any) -> Any:
+        if isinstance(splits, str) and splits != "auto":
+            raise ValueError(f'must be "auto" or a whole number, not {shorten(splits)}')
+        return splits
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        ways = [key for key in ("levels", "cuts", "splits") if getattr(self, key) is not None]
-        if len(ways) != 1:
-            raise ValueError("give exactly one of `levels`, `cuts` and `splits`")
-        if self.levels is not None:
-            if self.range is not None:
-                raise ValueError("`range` does not go with `levels`")
-            _check_levels(self.levels)
-        if self.splits is not None and self.range is None:
-            raise ValueError("`splits` needs a `range` to divide")
-        if self.range is not None:
-            low, high = self.range
-            for cut in self.cuts or ():
-                if not low < cut < high:
-                    raise ValueError(f"the cut {cut:g} is not inside the range {low:g} to {high:g}")
+        ways = self._given("levels", "groups", "cuts", "splits")
+        if len(ways) > 1 or not (ways or self.cuts_for):
+            raise ValueError("give exactly one of `levels`, `groups`, `cuts` and `splits`")
+        if self.intercept and self.score is None:
+            raise ValueError("`intercept` needs a `score`")
+        if self.parts is None:
+            self._check_number()
+            return self
+        for key in self._given("range", "score", "by", "cuts_for"):
+            raise ValueError(f"`{key}` does not go with `{ways[0]}`")
+        if not self.parts or not all(self.parts.values()):
+            raise ValueError("name at least one level" + (" in each group" if self.groups else ""))
+        _check_distinct(self.levels or [level for part in self.parts.values() for level in part])
+        _check_distinct(self.parts)
         return self
 
+    def _check_number(self) -> None:
+        if self.splits is not None and self.range is None:
+            raise ValueError("`splits` needs a `range` to divide")
+        if self.score is not None and not 1 <= len(self.score) <= MAX_SCORE_TERMS:
+            raise ValueError(f"`score` must weigh from 1 to {MAX_SCORE_TERMS} fields")
+        if (self.by is None) != (self.cuts_for is None):
+            raise ValueError("`by` and `cuts_for` go together")
+        _check_distinct(self.cuts_for or ())
+        if self.range is not None:
+            low, high = self.range
+            for cut in chain(self.cuts or (), *(self.cuts_for or {}).values()):
+                if not low < cut < high:
+                    raise ValueError(f"the cut {cut:g} is not inside the range {low:g} to {high:g}")
 
-def _check_levels(levels: tuple[str, ...]) -> None:
-    if not levels:
-        raise ValueError("name at least one level")
+    def _given(self, *keys: str) -> list[str]:
+        return [key for key in keys if getattr(self, key) is not None]
+
+
+def check_by(covariate: Covariate, covariates: Iterable[Covariate]) -> None:
+    """Check that cuts which differ by level name a discrete covariate and cover its levels."""
+    if covariate.by is None or covariate.cuts_for is None:
+        return
+    place = f"covariates.{covariate.name}"
+    parts = next((other.parts for other in covariates if other.name == covariate.by), None)
+    if parts is None:
+        raise ValueError(f"{place}.by: {covariate.by!r} is not a covariate with levels or groups")
+    uncovered = {level_key(part): part for part in parts}
+    for level in covariate.cuts_for:
+        if uncovered.pop(level_key(level), None) is None:
+            raise ValueError(f"{place}.cuts_for: {unknown('level', level, parts)}")
+    if uncovered and covariate.cuts is None and covariate.splits is None:
+        raise ValueError(
+            f"{place}: there are no cuts for {next(iter(uncovered.values()))!r}; "
+            "add them to `cuts_for`, or give `cuts` for the levels that it leaves out"
+        )
+
+
+def _check_distinct(levels: Iterable[str]) -> None:
     seen: dict[str | Decimal, str] = {}
     for level in levels:
         key = level_key(level)

@@ -9,8 +9,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from stream_alloc.experiment import durations, reading
-from stream_alloc.experiment.covariates import Covariate, Level, Range
-from stream_alloc.experiment.reading import Number, Table, Whole, shorten
+from stream_alloc.experiment.covariates import Covariate, Level, Range, check_by
+from stream_alloc.experiment.reading import Number, Positive, Table, Whole, shorten
+from stream_alloc.experiment.welfare import Welfare
 
 MAX_TREATMENTS = 100
 MAX_COVARIATES = 32
@@ -20,7 +21,7 @@ MAX_SUBJECTS = 10**15
 MAX_OUTCOME = 1e30
 MIN_OUTCOME_WIDTH = 1e-30
 
-Positive = Annotated[Number, Field(ge=1e-100, le=1e100)]
+Subjects = Annotated[Whole, Field(ge=1, le=MAX_SUBJECTS)]
 
 
 class Outcome(Table):
@@ -66,16 +67,11 @@ class Outcome(Table):
         return self
 
 
-class Welfare(Table):
-    """What makes one treatment better than another."""
-
-    kind: Literal["mean"] = "mean"
-
-
 class Batches(Table):
-    """The clock that closes batches, if there is one."""
+    """The clock that closes batches, if there is one, and how large they may be."""
 
     every: str | None = None
+    largest: Subjects | None = None
 
     @field_validator("every")
     @classmethod
@@ -89,9 +85,9 @@ class Elimination(Table):
     """When a treatment is dropped from a bin."""
 
     rule: Literal["anytime", "paper"] = "anytime"
-    error: Annotated[Number, Field(ge=1e-100, lt=1)] = 0.05
+    error: Annotated[Positive, Field(lt=1)] = 0.05
     gamma: Positive | None = None
-    noise_range: Annotated[Number, Field(ge=1e-100, le=2)] = 2.0
+    noise_range: Annotated[Positive, Field(le=2)] = 2.0
 
     @model_validator(mode="after")
     def _check_keys_suit_rule(self) -> Self:
@@ -103,7 +99,22 @@ class Elimination(Table):
 class Allocation(Table):
     """How subjects are shared among a bin's remaining treatments."""
 
-    method: Literal["turns"] = "turns"
+    method: Literal["turns", "thompson"] = "turns"
+    min_probability: Annotated[Number, Field(ge=0)] = 0.0
+
+    @model_validator(mode="after")
+    def _check_keys_suit_method(self) -> Self:
+        if self.min_probability and self.method != "thompson":
+            raise ValueError('`min_probability` belongs to method = "thompson"')
+        return self
+
+
+class Binning(Table):
+    """What is assumed of the bins: their shares, and how fast outcomes change across them."""
+
+    smoothness: Annotated[Positive, Field(le=1)] = 1.0
+    steepness: Positive = 1.0
+    shares: dict[str, Annotated[Positive, Field(le=1)]] = Field(default={})
 
 
 class Experiment(Table):
@@ -111,12 +122,13 @@ class Experiment(Table):
 
     name: str
     treatments: tuple[Level, ...]
-    expected_subjects: Annotated[Whole, Field(ge=1, le=MAX_SUBJECTS)] | None = None
+    expected_subjects: Subjects | None = None
     outcome: Outcome = Field(default={}, validate_default=True)
     welfare: Welfare = Welfare()
     batches: Batches = Batches()
     elimination: Elimination = Elimination()
     allocation: Allocation = Allocation()
+    bins: Binning = Binning()
     # A sequence, because their order numbers the bins and must count when definitions are compared.
     covariates: tuple[Covariate, ...] = ()
 
@@ -183,4 +195,21 @@ class Experiment(Table):
             raise ValueError(f"covariates: the limit is {MAX_COVARIATES}")
         if len({covariate.name for covariate in self.covariates}) < len(self.covariates):
             raise ValueError("covariates: two have the same name")
+        return self
+
+    @model_validator(mode="after")
+    def _check_tables_agree(self) -> Self:
+        self.welfare.check_against(self.outcome.range, self.outcome.better, self.elimination.rule)
+        if self.allocation.min_probability * len(self.treatments) > 1:
+            raise ValueError(
+                f"allocation.min_probability: {len(self.treatments)} treatments cannot each have "
+                f"{self.allocation.min_probability:g}"
+            )
+        for covariate in self.covariates:
+            check_by(covariate, self.covariates)
+            if covariate.splits == "auto" and not (self.expected_subjects and self.batches.largest):
+                raise ValueError(
+                    f'covariates.{covariate.name}: splits = "auto" needs `expected_subjects`, '
+                    "and `largest` under [batches]: the most subjects that a batch may hold"
+                )
         return self

@@ -10,14 +10,23 @@ from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from stream_alloc.errors import UserError
 
 MAX_FILE_BYTES = 256 * 1024
 
+
+def moderate(number: float) -> float:
+    """Products of a few such numbers neither overflow nor vanish."""
+    if number and not 1e-50 <= number <= 1e50:
+        raise ValueError(f"must lie between 1e-50 and 1e50, not {number:g}")
+    return number
+
+
 # Strict, so that `true` and "3" are not taken for numbers.
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0), AfterValidator(moderate)]
 Whole = Annotated[int, Field(strict=True)]
 
 

@@ -5,6 +5,7 @@ import re
 import sys
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
+from decimal import ROUND_HALF_EVEN, Context, Decimal
 from fractions import Fraction
 from itertools import pairwise
 
@@ -13,6 +14,7 @@ from stream_alloc.experiment.reading import shorten
 
 _LARGEST = sys.float_info.max
 _MAX_TEXT_LENGTH = 5 * MAX_NAME_LENGTH
+_DECIMAL = Context(prec=60, rounding=ROUND_HALF_EVEN, traps=[])
 
 
 class CovariateError(ValueError):
@@ -72,14 +74,14 @@ class Intervals:
     def __init__(self, name: str, cuts: Sequence[float], ends: tuple[float, float] | None) -> None:
         self.name = name
         self.size = len(cuts) + 1
-        self.cuts = list(cuts)
-        self.ends = ends
+        self._cuts = list(cuts)
+        self._ends = ends
         self._low, self._high = ends or (-_LARGEST, _LARGEST)
 
     def locate(self, covariates: Mapping[str, object]) -> int:
         value = covariates.get(self.name)
         if (type(value) is float or type(value) is int) and self._low <= value <= self._high:
-            return bisect_right(self.cuts, value)
+            return bisect_right(self._cuts, value)
         return self.place(read_number(self.name, value))
 
     def place(self, number: float) -> int:
@@ -89,33 +91,57 @@ class Intervals:
                 f"covariates.{self.name}: {_plain(number)} is outside the range "
                 f"{_plain(self._low)} to {_plain(self._high)}"
             )
-        return bisect_right(self.cuts, number)
+        return bisect_right(self._cuts, number)
 
     def label(self, part: int) -> str:
         name, last = _quoted(self.name), self.size - 1
         if last == 0:
             return f"any {name}"
         if part == last:
-            return f"{name}>={_plain(self.cuts[-1])}"
-        below = f"{name}<{_plain(self.cuts[part])}"
-        return below if part == 0 else f"{_plain(self.cuts[part - 1])}<={below}"
+            return f"{name}>={_plain(self._cuts[-1])}"
+        below = f"{name}<{_plain(self._cuts[part])}"
+        return below if part == 0 else f"{_plain(self._cuts[part - 1])}<={below}"
 
     def volume(self, part: int) -> float:
-        if self.ends is None:
+        if self._ends is None:
             return 1 / self.size
-        low = self.cuts[part - 1] if part else self._low
-        high = self.cuts[part] if part < self.size - 1 else self._high
+        low = self._cuts[part - 1] if part else self._low
+        high = self._cuts[part] if part < self.size - 1 else self._high
         return (high / 2 - low / 2) / (self._high / 2 - self._low / 2)  # halves cannot overflow
 
 
-def equal_cuts(ends: tuple[float, float], splits: int) -> list[float] | None:
+class Score(Intervals):
+    """A linear eligibility score, cut into intervals."""
+
+    def __init__(
+        self,
+        name: str,
+        cuts: Sequence[float],
+        ends: tuple[float, float] | None,
+        weights: Mapping[str, float],
+        intercept: float,
+    ) -> None:
+        super().__init__(name, cuts, ends)
+        self._weights = [(field, Decimal(repr(weights[field]))) for field in sorted(weights)]
+        self._intercept = Decimal(repr(intercept))
+
+    def locate(self, covariates: Mapping[str, object]) -> int:
+        # In decimal, so that 0.7 + 0.1 is on a cut at 0.8 and not just below it.
+        score = self._intercept
+        for field, weight in self._weights:
+            value = Decimal(repr(read_number(field, covariates.get(field))))
+            score = _DECIMAL.fma(weight, value, score)
+        return self.place(float(score))
+
+
+def equal_cuts(ends: tuple[float, float], splits: int) -> tuple[float, ...] | None:
     """The cuts that split a range equally, or None if floats cannot tell them apart.
 
     They are worked out in decimal, so that the sixth of ten is the float that "0.6" is read as.
     """
     low, high = (Fraction(repr(end)) for end in ends)
     step = (high - low) / splits
-    cuts = [float(low + step * index) for index in range(1, splits)]
+    cuts = tuple(float(low + step * index) for index in range(1, splits))
     distinct = all(a < b for a, b in pairwise([ends[0], *cuts, ends[1]]))
     return cuts if distinct else None
 

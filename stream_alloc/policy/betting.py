@@ -35,20 +35,23 @@ class Sample(NamedTuple):
     mean: float
     variance: float
     floor: float
+    # Stakes are divided by this rough range of the variable, which is fixed before any outcome.
+    span: float = 1.0
     # The third and fourth central moments, where they and the variance are known exactly.
     shape: tuple[float, float] | None = None
 
 
 def lower_limit(sample: Sample, level: float) -> float:
     """A number that is ever above the true mean with probability at most exp(−level)."""
-    size, mean, variance, floor, _ = sample
+    size, mean, variance, floor, span, _ = sample
     margin = reach = max(0.0, mean - floor)
     needed = (level + _LOG_LIMIT_STAKES) / size
     if not reach:
         return mean
     # Every stake gives a valid limit, so only those near the best are tried.
-    near = bisect_left(_LIMIT_STAKES, 1 / (sqrt(variance / (2 * needed)) + reach))
-    for stake in _LIMIT_STAKES[max(0, near - 1) : near + 2] or _LIMIT_STAKES[-1:]:
+    near = bisect_left(_LIMIT_STAKES, span / (sqrt(variance / (2 * needed)) + reach))
+    for rung in _LIMIT_STAKES[max(0, near - 1) : near + 2]:
+        stake = rung / span
         if stake * reach < 1:
             # The smaller root d of: stake·d − penalty·(variance + d²) = needed.
             penalty = _penalty(stake, reach)
@@ -66,7 +69,7 @@ def pair_wealth(backed: Sample, opposed: Sample, low: float, high: float) -> flo
     in [low, high] that they could share. Log wealth is concave in that mean, so the ends suffice.
     """
     reach = max(high - backed.floor, -low - opposed.floor)
-    stakes = [stake for stake in _PAIR_STAKES if stake * reach < 1]
+    stakes = [stake for rung in _PAIR_STAKES if (stake := rung / backed.span) * reach < 1]
     total = 0.0
     for up_low, down_low, up_high, down_high in zip(
         _log_wealths(backed, low, stakes),
@@ -83,7 +86,7 @@ def pair_wealth(backed: Sample, opposed: Sample, low: float, high: float) -> flo
 
 def _log_wealths(sample: Sample, truth: float, stakes: list[float]) -> list[float]:
     """For each stake, a lower bound on Σ log(1 + stake·(Z − truth))."""
-    size, mean, variance, floor, shape = sample
+    size, mean, variance, floor, _, shape = sample
     reach = max(0.0, truth - floor)
     first = mean - truth
     second = variance + first * first

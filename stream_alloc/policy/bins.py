@@ -1,60 +1,175 @@
 """The partition of subjects into bins."""
 
 import math
-from collections.abc import Mapping
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping
+from itertools import accumulate
+from typing import Protocol
 
 from stream_alloc.experiment import Experiment, ExperimentError
-from stream_alloc.experiment.covariates import MAX_BINS, Covariate
-from stream_alloc.policy.axes import Intervals, Levels, equal_cuts
+from stream_alloc.experiment.covariates import MAX_BINS, Covariate, level_key
+from stream_alloc.experiment.reading import unknown
+from stream_alloc.policy.axes import Intervals, Levels, Score, equal_cuts
+from stream_alloc.policy.portable import exp, log, logbar
 
 
 class Bins:
     """Numbers every combination of the covariates' parts, the last covariate changing fastest."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self._axes: list[Levels | Intervals] = []
-        self._count = 1
-        for covariate in experiment.covariates:
-            self._axes.append(_axis(covariate))
-            self._count *= self._axes[-1].size
-            if self._count > MAX_BINS:
-                raise ExperimentError(f"covariates: they make more than {MAX_BINS:,} bins")
-        self._steps = [(axis.size, axis.locate) for axis in self._axes]
+        self._grid = _Grid(
+            _axis(covariate, experiment) for covariate in experiment.covariates if not covariate.by
+        )
+        # The bin of a subject with these covariates. Raises `CovariateError` if there is none.
+        self.locate = self._grid.locate
+        self._stated = self._find(experiment.bins.shares)
+        self._rescale = self._share_per_volume()
 
     def __len__(self) -> int:
-        return self._count
-
-    def locate(self, covariates: Mapping[str, object]) -> int:
-        """The bin of a subject with these covariates. Raises `CovariateError` if there is none."""
-        bin = 0
-        for size, locate in self._steps:
-            bin = bin * size + locate(covariates)
-        return bin
+        return self._grid.size
 
     def label(self, bin: int) -> str:
         """A readable name such as `40<=age<65, sex=female`."""
-        return ", ".join(axis.label(part) for axis, part in self._parts(bin)) or "all"
+        return self._grid.label(bin) or "all"
 
     def share(self, bin: int) -> float:
-        """The share of subjects that the bin is expected to get."""
-        return math.prod(axis.volume(part) for axis, part in self._parts(bin))
+        """The share of subjects that the bin is expected to get: as stated, or by its volume."""
+        return self._stated.get(bin) or self._rescale * self._grid.volume(bin)
 
-    def _parts(self, bin: int) -> list[tuple[Levels | Intervals, int]]:
-        if not 0 <= bin < self._count:
-            raise IndexError(f"there is no bin {bin}")
-        parts = []
+    def _find(self, shares: Mapping[str, float]) -> dict[int, float]:
+        bins = {self.label(bin): bin for bin in range(len(self))} if shares else {}
+        for label in shares:
+            if label not in bins:
+                raise ExperimentError(f"bins.shares: {unknown('bin', label, list(bins)[:1000])}")
+        return {bins[label]: share for label, share in shares.items()}
+
+    def _share_per_volume(self) -> float:
+        """Bins with no stated share divide the rest by volume."""
+        total = math.fsum(self._stated.values())
+        if len(self._stated) == len(self):
+            if abs(total - 1) > 0.02:  # room for rounding
+                raise ExperimentError(f"bins.shares: they add up to {total:g}, not 1")
+            return 0.0
+        if total >= 1:
+            raise ExperimentError(f"bins.shares: they add up to {total:g}, and leave out some bins")
+        return (1 - total) / max(1e-15, 1 - math.fsum(map(self._grid.volume, self._stated)))
+
+
+def automatic_splits(experiment: Experiment) -> int:
+    """The paper's P = floor((n / (m K logbar(m K)))^(1/(2β+d))), and at least 1."""
+    assert experiment.expected_subjects and experiment.batches.largest
+    cost = experiment.batches.largest * (len(experiment.treatments) - 1)
+    dimensions = sum(covariate.splits == "auto" for covariate in experiment.covariates)
+    logarithm = log(experiment.expected_subjects / (cost * logbar(cost)))
+    root = exp(logarithm / (2 * experiment.bins.smoothness + dimensions))
+    return max(1, math.floor(root * (1 + 1e-12)))  # the cube root of 1,000 is not 9.999…
+
+
+class _Axis(Protocol):
+    size: int
+
+    def locate(self, covariates: Mapping[str, object]) -> int: ...
+    def label(self, part: int) -> str: ...
+    def volume(self, part: int) -> float: ...
+
+
+class _Grid:
+    """Every combination of several axes' parts."""
+
+    def __init__(self, axes: Iterable[_Axis]) -> None:
+        self._axes: list[_Axis] = []
+        self.size = 1
+        for axis in axes:
+            self._axes.append(axis)
+            self.size = _within_limit(self.size * axis.size)
+        self._steps = [(axis.size, axis.locate) for axis in self._axes]
+
+    def locate(self, covariates: Mapping[str, object]) -> int:
+        part = 0
+        for size, locate in self._steps:
+            part = part * size + locate(covariates)
+        return part
+
+    def label(self, part: int) -> str:
+        return ", ".join(axis.label(index) for axis, index in self._split(part))
+
+    def volume(self, part: int) -> float:
+        return math.prod(axis.volume(index) for axis, index in self._split(part))
+
+    def _split(self, part: int) -> list[tuple[_Axis, int]]:
+        if not 0 <= part < self.size:
+            raise IndexError(f"there is no bin {part}")
+        indices = []
         for axis in reversed(self._axes):
-            bin, part = divmod(bin, axis.size)
-            parts.append((axis, part))
-        return parts[::-1]
+            part, index = divmod(part, axis.size)
+            indices.append((axis, index))
+        return indices[::-1]
 
 
-def _axis(covariate: Covariate) -> Levels | Intervals:
-    if covariate.levels is not None:
-        return Levels(covariate.name, {level: [level] for level in covariate.levels})
-    if covariate.splits is None or covariate.range is None:
-        return Intervals(covariate.name, covariate.cuts or (), covariate.range)
-    cuts = equal_cuts(covariate.range, covariate.splits)
+class _ByLevel:
+    """A discrete covariate whose levels each have a grid of their own."""
+
+    def __init__(self, levels: Levels, grids: Iterable[_Grid]) -> None:
+        self._levels = levels
+        self._grids: list[_Grid] = []
+        self.size = 0
+        for grid in grids:
+            self._grids.append(grid)
+            self.size = _within_limit(self.size + grid.size)
+        self._starts = list(accumulate((grid.size for grid in self._grids), initial=0))
+
+    def locate(self, covariates: Mapping[str, object]) -> int:
+        level = self._levels.locate(covariates)
+        return self._starts[level] + self._grids[level].locate(covariates)
+
+    def label(self, part: int) -> str:
+        level, inner = self._split(part)
+        return f"{self._levels.label(level)}, {self._grids[level].label(inner)}"
+
+    def volume(self, part: int) -> float:
+        level, inner = self._split(part)
+        return self._levels.volume(level) * self._grids[level].volume(inner)
+
+    def _split(self, part: int) -> tuple[int, int]:
+        level = bisect_right(self._starts, part) - 1
+        return level, part - self._starts[level]
+
+
+def _axis(covariate: Covariate, experiment: Experiment) -> _Axis:
+    parts = covariate.parts
+    if parts is None:
+        return _intervals(covariate, experiment, None)
+    levels = Levels(covariate.name, parts)
+    dependents = [
+        (other, {level_key(level): cuts for level, cuts in other.cuts_for.items()})
+        for other in experiment.covariates
+        if other.by == covariate.name and other.cuts_for is not None
+    ]
+    if not dependents:
+        return levels
+    grids = (
+        _Grid(_intervals(other, experiment, cuts.get(key)) for other, cuts in dependents)
+        for key in map(level_key, parts)
+    )
+    return _ByLevel(levels, grids)
+
+
+def _intervals(
+    covariate: Covariate, experiment: Experiment, level_cuts: tuple[float, ...] | None
+) -> Intervals:
+    cuts = covariate.cuts if level_cuts is None else level_cuts
+    if cuts is None:
+        assert covariate.range and covariate.splits
+        splits = automatic_splits(experiment) if covariate.splits == "auto" else covariate.splits
+        cuts = equal_cuts(covariate.range, _within_limit(splits))
     if cuts is None:
         raise ExperimentError(f"covariates.{covariate.name}: the range is too narrow to split")
-    return Intervals(covariate.name, cuts, covariate.range)
+    if covariate.score is None:
+        return Intervals(covariate.name, cuts, covariate.range)
+    return Score(covariate.name, cuts, covariate.range, covariate.score, covariate.intercept)
+
+
+def _within_limit(bins: int) -> int:
+    if bins > MAX_BINS:
+        raise ExperimentError(f"covariates: they make more than {MAX_BINS:,} bins")
+    return bins

@@ -18,7 +18,9 @@ class PaperRule:
         self._bins = Bins(experiment)
         self._expected = experiment.expected_subjects
         self._noise_range = experiment.elimination.noise_range
-        self._gamma = experiment.elimination.gamma or welfare.lipschitz
+        continuous = any(covariate.parts is None for covariate in experiment.covariates)
+        steepness = max(1.0, experiment.bins.steepness) if continuous else 1.0
+        self._gamma = experiment.elimination.gamma or welfare.lipschitz * steepness
 
     def verdicts(self, bin: int, standings: Mapping[int, Standing], subjects: int) -> list[Verdict]:
         """`standings` holds every remaining treatment, and `subjects` were assigned in the bin."""
@@ -36,7 +38,7 @@ class PaperRule:
         return [
             verdict(rival, best, self._welfare, figures)
             for rival in standings.values()
-            if best.score - rival.score >= threshold
+            if best.score - rival.score >= threshold > 0
         ]
 
     def horizon(self, bin: int, subjects: int) -> float:

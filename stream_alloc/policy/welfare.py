@@ -1,37 +1,117 @@
-"""Welfare functions, as the rules see them."""
+"""The welfare functions.
+
+Rules see outcomes on [0, 1], where 1 is the best, and welfare as a score on that scale. A score
+differs from the welfare in own units by a positive factor and a shift, so both rank alike.
+"""
+
+from abc import ABC, abstractmethod
+from math import inf, sqrt
 
 from stream_alloc.experiment.model import Outcome
-from stream_alloc.policy.betting import Sample, lower_limit
+from stream_alloc.policy.limits import Limits, Sides, mean_sides, quadratic_sides, variance_limits
 from stream_alloc.policy.moments import Moments, Summary
 
 
-class Welfare:
-    """The mean. Rules work with its score on [0, 1], where 0 is the worst outcome."""
+class Welfare(ABC):
+    """A function of an outcome's moments."""
 
-    claims = 2  # the one-sided statements that `limits` rests on
-    lipschitz = 1.0
+    claims: int  # how many one-sided statements `limits` rests on
+    lipschitz: float  # the score's constant, in the ℓ1 norm of the moments on [0, 1]
+    scale = 1.0  # own units = shift + scale × score
+    shift = 0.0
 
     def __init__(self, outcome: Outcome) -> None:
         low, high = outcome.range
-        self._sign, self._worst = (1, low) if outcome.better == "higher" else (-1, high)
-        self.scale = high - low
+        self.width = high - low
+        self.sign, self.worst = (1, low) if outcome.better == "higher" else (-1, high)
 
     def summarise(self, moments: Moments) -> Summary:
-        return moments.summary(self._worst, self._sign * self.scale)
+        """The summary on the [0, 1] scale."""
+        return moments.summary(self.worst, self.sign * self.width)
 
     def in_own_units(self, score: float) -> float:
-        return self._sign * self._worst + self.scale * score
+        return self.shift + self.scale * score
+
+    @abstractmethod
+    def score(self, summary: Summary) -> float | None:
+        """None if the welfare has no finite value here."""
+
+    @abstractmethod
+    def limits(self, summary: Summary, level: float) -> Limits:
+        """Limits that ever miss the true score with probability at most claims × exp(−level)."""
+
+
+class Linear(Welfare):
+    """a·μ − b·σ²: the mean, mean-variance and variance welfares."""
+
+    def __init__(self, outcome: Outcome, a: float, b: float) -> None:
+        """`a` is 0 or 1, and `b` is in own units."""
+        super().__init__(outcome)
+        self.scale = self.width if a else self.width * self.width
+        self.shift = a * self.sign * self.worst
+        self.a, self.b = a, b * self.width if a else b
+        self.lipschitz = max(self.a, self.b)
+        self.claims = 4 if self.b else 2
 
     def score(self, summary: Summary) -> float:
-        return summary.mean
+        return self.a * summary.mean - self.b * summary.variance
 
-    def limits(self, summary: Summary, level: float) -> tuple[float, float]:
-        backed, opposed = self.sides(summary)
-        return lower_limit(backed, level), -lower_limit(opposed, level)
+    def limits(self, summary: Summary, level: float) -> Limits:
+        low, high = self.sides(summary, level).limits(level)
+        return max(low, 0 - self.b / 4), min(high, self.a)
 
-    def sides(self, summary: Summary) -> tuple[Sample, Sample]:
-        size, mean, variance, third, fourth = summary
-        return (
-            Sample(size, mean, variance, 0.0, (third, fourth)),
-            Sample(size, -mean, variance, -1.0, (-third, fourth)),
-        )
+    def sides(self, summary: Summary, level: float) -> Sides:
+        """A variable, one for each subject, whose mean is the score."""
+        sides = mean_sides(summary)
+        return quadratic_sides(summary, sides.limits(level), self.a, self.b) if self.b else sides
+
+
+class _Ratio(Welfare):
+    """A welfare that is monotone in the mean and in the variance, each with the other fixed."""
+
+    claims = 4
+
+    def __init__(self, outcome: Outcome, min_variance: float) -> None:
+        super().__init__(outcome)
+        self._lowest = self.worst / self.width  # a ratio depends on where zero is
+        self._min_variance = min_variance / (self.width * self.width)
+
+    def score(self, summary: Summary) -> float:
+        return self._at(summary.mean, summary.variance)
+
+    def limits(self, summary: Summary, level: float) -> Limits:
+        means = mean_sides(summary).limits(level)
+        variances = variance_limits(summary, means, level)
+        corners = [self._at(mean, variance) for mean in means for variance in variances]
+        return min(corners), max(corners)
+
+    def _at(self, mean: float, variance: float) -> float:
+        return self._ratio(self._lowest + mean, sqrt(max(variance, self._min_variance)))
+
+    @abstractmethod
+    def _ratio(self, mean: float, deviation: float) -> float: ...
+
+
+class Sharpe(_Ratio):
+    """μ/σ, where a variance below its floor counts as the floor."""
+
+    def __init__(self, outcome: Outcome, min_variance: float) -> None:
+        super().__init__(outcome, min_variance)
+        largest_mean = max(-self._lowest, self._lowest + 1)
+        self.lipschitz = max(1, largest_mean / (2 * self._min_variance)) / sqrt(self._min_variance)
+
+    def _ratio(self, mean: float, deviation: float) -> float:
+        return mean / deviation
+
+
+class CoefficientOfVariation(_Ratio):
+    """−σ/μ, where a mean or a variance below its floor counts as the floor."""
+
+    def __init__(self, outcome: Outcome, min_mean: float, min_variance: float) -> None:
+        super().__init__(outcome, min_variance)
+        least = self._min_mean = max(min_mean / self.width, self._lowest)
+        in_variance = 1 / (2 * sqrt(self._min_variance) * least) if min_variance else inf
+        self.lipschitz = max(1 / (least * least), in_variance)
+
+    def _ratio(self, mean: float, deviation: float) -> float:
+        return -deviation / max(mean, self._min_mean)

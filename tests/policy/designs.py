@@ -29,3 +29,26 @@ def tallied(counts: dict[float, int]) -> Moments:
     for value, count in counts.items():
         moments.merge(Moments.repeated(value, count))
     return moments
+
+
+def skewness_averse(mean, variance, third):
+    """The example in the docs: a long tail of bad outcomes counts against a treatment."""
+    return mean - variance + 0.5 * third
+
+
+def tail_averse(mean, variance, third, fourth):
+    return mean - variance + 0.5 * third - 0.25 * fourth
+
+
+WELFARES = {
+    "mean": {},
+    "mean_variance": {"kind": "mean_variance", "risk_aversion": 4},
+    "sharpe": {"kind": "sharpe", "min_variance": 0.001},
+    "coefficient_of_variation": {"kind": "coefficient_of_variation", "min_mean": 0.01},
+    "variance": {"kind": "variance"},
+    "custom": {
+        "kind": "custom",
+        "function": "tests.policy.designs:tail_averse",
+        "lipschitz": [1, 1, 0.5, 0.25],
+    },
+}

@@ -150,3 +150,78 @@ def test_the_limit_on_bins():
 def test_splits_finer_than_floats_are_refused():
     with pytest.raises(ExperimentError, match="too narrow"):
         Bins(design(covariates={"x": {"range": [1e15, 1e15 + 1], "splits": 100}}))
+
+
+WEALTH = {
+    "wealth": {"range": [0, 100], "cuts": [50], "by": "sex", "cuts_for": {"Male": [10, 20]}},
+    "sex": {"levels": ["female", "male"]},
+    "region": {"groups": {"south": ["Rome"], "north": ["Oslo", "Bergen"]}},
+}
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.integers(0, 100), st.sampled_from(["female", "male"]), st.sampled_from(["Oslo", "Rome"]))
+def test_cuts_by_level_and_groups_partition_the_space(wealth, sex, town):
+    bins = Bins(design(covariates=WEALTH))
+    described = {"wealth": wealth, "sex": sex, "region": "north" if town == "Oslo" else "south"}
+    holding = [bin for bin in range(len(bins)) if describes(bins.label(bin), described)]
+    assert (len(bins), holding) == (10, [bins.locate({**described, "region": town})])
+    assert math.fsum(map(bins.share, range(10))) == pytest.approx(1)
+
+
+def test_a_linear_score_on_a_decimal_cut_goes_up():
+    risk = {"score": {"a": 0.1, "b": -1}, "intercept": 0.7, "cuts": [0.8]}
+    bins = Bins(design(covariates={"risk": risk}))
+    assert 0.7 + 0.1 < 0.8
+    assert bins.label(bins.locate({"a": 1, "b": "0"})) == "risk>=0.8"
+    assert bins.label(bins.locate({"a": 1, "b": 1e-9})) == "risk<0.8"
+    with pytest.raises(CovariateError, match=r"covariates\.b is missing"):
+        bins.locate({"a": 1})
+    with pytest.raises(CovariateError, match=r"covariates\.risk: inf is outside"):
+        bins.locate({"a": 1.7e308, "b": -1.7e308})
+
+
+@pytest.mark.parametrize(
+    ("subjects", "largest", "treatments", "smoothness", "dimensions", "splits"),
+    [
+        (1000, 1, 2, 1, 1, 10),  # exactly the cube root
+        (999, 1, 2, 1, 1, 9),
+        (1_000_000, 50, 3, 1, 2, 6),  # (10⁶ / (100 ln 100))^(1/4) = 6.83
+        (1_000_000, 50, 3, 0.5, 1, 46),  # and its square, 46.6
+        (10, 100, 2, 1, 2, 1),
+    ],
+)
+def test_automatic_splits(subjects, largest, treatments, smoothness, dimensions, splits):
+    experiment = design(
+        treatments,
+        expected_subjects=subjects,
+        batches={"largest": largest},
+        bins={"smoothness": smoothness},
+        covariates={name: {"range": [0, 1], "splits": "auto"} for name in "xy"[:dimensions]},
+    )
+    assert len(Bins(experiment)) == splits**dimensions
+
+
+def shares(stated):
+    covariates = {"x": {"range": [0, 10], "cuts": [1, 4]}}
+    bins = Bins(design(covariates=covariates, bins={"shares": stated}))
+    return [bins.share(bin) for bin in range(3)]
+
+
+def test_bins_with_no_stated_share_divide_the_rest_by_volume():
+    assert shares({}) == pytest.approx([0.1, 0.3, 0.6])
+    assert shares({"x<1": 0.7}) == pytest.approx([0.7, 0.1, 0.2])
+    assert shares({"x<1": 0.33, "1<=x<4": 0.33, "x>=4": 0.33}) == [0.33] * 3
+
+
+@pytest.mark.parametrize(
+    ("stated", "message"),
+    [
+        ({"x>4": 0.5}, "the nearest known bin is 'x>=4'"),
+        ({"x<1": 0.5, "x>=4": 0.5}, "leave out some bins"),
+        ({"x<1": 0.5, "1<=x<4": 0.5, "x>=4": 0.5}, "add up to 1.5"),
+    ],
+)
+def test_shares_that_cannot_be_right_are_refused(stated, message):
+    with pytest.raises(ExperimentError, match=message):
+        shares(stated)

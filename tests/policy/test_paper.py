@@ -92,3 +92,23 @@ def test_the_least_sampled_treatment_sets_the_threshold():
         assert policy.eliminate(0, [*clear, third], [5000] * 3, [0, 1, 2]) == []
     [verdict] = policy.eliminate(0, [*clear, Moments()], [5000] * 3, [0, 1])
     assert verdict.treatment == 1
+
+
+@pytest.mark.parametrize(
+    ("covariate", "steepness", "gamma"),
+    [({"cuts": [0]}, 3, 6), ({"cuts": [0]}, 0.5, 2), ({"levels": [0, 1]}, 3, 2)],
+)
+def test_gamma_is_the_welfare_s_constant_times_the_steepness_of_continuous_covariates(
+    covariate, steepness, gamma
+):
+    experiment = design(
+        expected_subjects=100,
+        welfare={"kind": "mean_variance", "risk_aversion": 4},
+        elimination={"rule": "paper"},
+        covariates={"x": covariate},
+        bins={"steepness": steepness},
+    )
+    needed = 2048 * gamma**2
+    for count, eliminated in ((needed - 1, 0), (needed + 1, 1)):
+        moments = [Moments.repeated(0, count), Moments.repeated(1, count)]
+        assert len(Policy(experiment).eliminate(0, moments, [count] * 2, [0, 1])) == eliminated

@@ -1,0 +1,112 @@
+"""What a treatment's score may be, given its outcomes: the quantiles that `thompson` compares.
+
+They approximate the Bayesian bootstrap of the outcomes and two more, the worst and the best. For
+the mean of a binary outcome that is the Beta posterior from a uniform prior.
+"""
+
+from math import sqrt
+from typing import NamedTuple
+
+from stream_alloc.policy.moments import Summary
+from stream_alloc.policy.welfare import Linear, Welfare
+
+# An outcome's distance from the mean, and the share of the sample that it stands for.
+_Atom = tuple[float, float]
+_STEP = 1e-4
+
+
+class Posterior(NamedTuple):
+    """The distribution of the true score less its estimate, to first order in the moments."""
+
+    mean: float
+    deviation: float
+    skewness: float
+
+
+def posterior(welfare: Welfare, summary: Summary, score: float) -> Posterior:
+    size = summary.size + 2
+    first = second = third = 0.0
+    atoms = _atoms(summary)
+    for (_, share), influence in zip(atoms, _influences(welfare, summary, atoms), strict=True):
+        first += share * influence
+        second += share * influence * influence
+        third += share * influence * influence * influence
+    variance = max(0.0, second - first * first)
+    deviation = sqrt(variance / (size + 1))
+    cube = variance * deviation * (size + 2)
+    skewness = 2 * (third - first * (3 * second - 2 * first * first)) / cube if cube else 0.0
+    # The added outcomes pull the mean inwards, but the spread that they add is not held against a
+    # treatment: a welfare that dislikes spread would shun the least tried, and keep it so.
+    pulled = welfare.score(
+        Summary(size, summary.mean + (1 - 2 * summary.mean) / size, *summary[2:])
+    )
+    centre = first if pulled is None else max(first, pulled - score)
+    return Posterior(centre, deviation, max(-2.0, min(2.0, skewness)))
+
+
+def bend(welfare: Welfare, summary: Summary, score: float, changes: list[float]) -> list[float]:
+    """The scores reached by moving the moments, in the likeliest way, by first-order `changes`."""
+    power = 0.0
+    direction = [0.0] * 4
+    atoms = _atoms(summary)
+    influences = _influences(welfare, summary, atoms)
+    for (distance, share), influence in zip(atoms, influences, strict=True):
+        power += share * influence * influence
+        for index, effect in enumerate(_effects(summary, distance)):
+            direction[index] += share * influence * effect
+    scores = []
+    for change in changes:
+        moved = welfare.score(_moved(summary, direction, change / power)) if power else None
+        scores.append(score + change if moved is None else moved)
+    return sorted(scores)
+
+
+def _atoms(summary: Summary) -> list[_Atom]:
+    """The two added outcomes, and up to three values that have the sample's four moments."""
+    size, mean, variance, third, fourth = summary
+    one, rest = 1 / (size + 2), size / (size + 2)
+    if variance < 1e-30:
+        return [(-mean, one), (1 - mean, one), (0.0, rest)]
+    # The two outer values are the roots of x² − (third / variance)·x − product.
+    lean = third / variance
+    product = max(variance, fourth / variance - lean * lean)
+    far = (abs(lean) + sqrt(lean * lean + 4 * product)) / 2
+    above, below = (far, product / far) if lean > 0 else (product / far, far)
+    high, low = variance / (above * (above + below)), variance / (below * (above + below))
+    inner = [(above, rest * high), (-below, rest * low), (0.0, rest * (1 - high - low))]
+    return [(-mean, one), (1 - mean, one), *inner]
+
+
+def _influences(welfare: Welfare, summary: Summary, atoms: list[_Atom]) -> list[float]:
+    """How fast the score changes as weight moves to each atom."""
+    if isinstance(welfare, Linear):
+        a, b, variance = welfare.a, welfare.b, summary.variance
+        return [a * distance - b * (distance * distance - variance) for distance, _ in atoms]
+    before = welfare.score(summary)
+    scores = [welfare.score(_moved(summary, _effects(summary, each), _STEP)) for each, _ in atoms]
+    return [
+        0.0 if before is None or after is None else (after - before) / _STEP for after in scores
+    ]
+
+
+def _effects(summary: Summary, distance: float) -> list[float]:
+    """How fast each moment changes as weight moves to an outcome this far from the mean."""
+    _, _, variance, third, fourth = summary
+    square = distance * distance
+    return [
+        distance,
+        square - variance,
+        distance * (square - 3 * variance) - third,
+        square * square - 4 * third * distance - fourth,
+    ]
+
+
+def _moved(summary: Summary, direction: list[float], step: float) -> Summary:
+    size, mean, variance, third, fourth = summary
+    return Summary(
+        size,
+        max(0.0, min(1.0, mean + step * direction[0])),
+        max(0.0, variance + step * direction[1]),
+        third + step * direction[2],
+        max(0.0, fourth + step * direction[3]),
+    )

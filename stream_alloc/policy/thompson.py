@@ -1,0 +1,78 @@
+"""Allocation by each remaining treatment's chance of having the best welfare.
+
+The chances come from numerical integration, not sampling. Of numpy it uses only element-wise
+arithmetic, sorting and running totals, whose results are the same on every machine.
+"""
+
+from collections.abc import Mapping, Sequence
+from math import ceil, fsum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_alloc.policy.portable import exp
+from stream_alloc.policy.posterior import bend, posterior
+from stream_alloc.policy.verdict import Standing
+from stream_alloc.policy.welfare import Linear, Welfare
+
+TOTAL_WEIGHT = 1_000_000
+
+# Each posterior is drawn as straight lines through its quantiles at these normal deviates.
+_DEVIATES = np.arange(-20, 21) / 4
+_MASSES = [exp(-z * z / 2) for z in (_DEVIATES[1:] - 0.125).tolist()]
+_HEIGHTS = np.cumsum([1e-12, 0.0, *_MASSES]) / fsum(_MASSES)  # never zero, since they divide
+_RISES = np.diff(_HEIGHTS[1:])
+
+
+def weights(
+    welfare: Welfare,
+    standings: Mapping[int, Standing],
+    remaining: Sequence[int],
+    min_probability: float,
+) -> list[int]:
+    """Positive whole weights, parallel to `remaining`, that add up to `TOTAL_WEIGHT`."""
+    count = len(remaining)
+    floor = max(1, min(ceil(min_probability * TOTAL_WEIGHT - 1e-6), TOTAL_WEIGHT // count))
+    share = (TOTAL_WEIGHT - floor * count) / count
+    whole = dict.fromkeys(remaining, floor + int(share))  # a treatment with no outcomes keeps this
+    if len(standings) > 1:
+        chances = _chances_of_best(_quantiles(welfare, list(standings.values())))
+        scale = share * len(standings) / fsum(chances)
+        for treatment, chance in zip(standings, chances, strict=True):
+            whole[treatment] = floor + int(chance * scale)
+    result = list(whole.values())
+    result[result.index(max(result))] += TOTAL_WEIGHT - sum(result)
+    return result
+
+
+def _quantiles(welfare: Welfare, standings: list[Standing]) -> NDArray[np.float64]:
+    """A row of ascending quantiles for each treatment."""
+    columns = [(each.score, *posterior(welfare, each.summary, each.score)) for each in standings]
+    score, mean, deviation, skewness = np.array(columns).T[:, :, None]
+    lean = skewness / 6
+    # Wilson and Hilferty's cube of a normal: close to the gamma distribution with this skewness.
+    deviates = _DEVIATES - lean
+    leaning = lean * deviates
+    changes = mean + deviation * deviates * (1 + leaning * (1 + leaning / 3))
+    if isinstance(welfare, Linear):
+        return np.sort(score + changes)
+    rows = zip(standings, changes.tolist(), strict=True)
+    return np.array([bend(welfare, each.summary, each.score, row) for each, row in rows])
+
+
+def _chances_of_best(quantiles: NDArray[np.float64]) -> list[float]:
+    """∫ Π(the others' distribution functions) d(its own), by trapezoids between all quantiles."""
+    count, knots = quantiles.shape
+    # Line j of a row starts at its quantile j − 1. The first and the last are flat.
+    starts = np.empty((count, knots + 1))
+    starts[:, 1:] = quantiles
+    starts[:, 0] = -1e300
+    slopes = np.zeros((count, knots + 1))
+    slopes[:, 1:-1] = _RISES / np.maximum(quantiles[:, 1:] - quantiles[:, :-1], 1e-300)
+    points = np.sort(starts, axis=None)
+    lines = np.array([row.searchsorted(points, "right") for row in quantiles])
+    cells = lines + np.arange(0, starts.size, knots + 1)[:, None]
+    below = _HEIGHTS.take(lines) + slopes.take(cells) * (points - starts.take(cells))
+    others = below.cumprod(axis=0)[-1] / below
+    areas = (below[:, 1:] - below[:, :-1]) * (others[:, 1:] + others[:, :-1])
+    return [max(0.0, area) for area in areas.cumsum(axis=1)[:, -1].tolist()]
