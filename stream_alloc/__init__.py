@@ -6,14 +6,18 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from stream_alloc.engine.embedded import Engine
     from stream_alloc.experiment import Experiment, ExperimentError
+    from stream_alloc.study.scenario import Scenario
+    from stream_alloc.study.simulation import simulate
 
-__all__ = ["Engine", "Experiment", "ExperimentError"]
+__all__ = ["Engine", "Experiment", "ExperimentError", "Scenario", "simulate"]
 
 # Imported on first use, so that a command loads only what it needs.
 _HOMES = {
     "Engine": "engine.embedded",
     "Experiment": "experiment",
     "ExperimentError": "experiment",
+    "Scenario": "study.scenario",
+    "simulate": "study.simulation",
 }
 
 

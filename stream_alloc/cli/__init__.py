@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from stream_alloc.cli import audit, control, demo, design, running, send, status
+from stream_alloc.cli import audit, control, demo, design, running, send, simulate, status
 from stream_alloc.errors import UserError
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ for command in (
     demo.demo,
     design.init,
     design.check,
+    simulate.simulate,
     running.run,
     running.worker,
     running.create_topics,

@@ -1,0 +1,94 @@
+"""The `simulate` command."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from rich.table import Table
+
+    from stream_alloc.study.runner import Measure
+    from stream_alloc.study.simulation import Performance, Simulation
+
+_HEADINGS = {
+    "design": "This design",
+    "even_split": "Even split",
+    "ucb1": "UCB1",
+    "beta_thompson": "Beta-Thompson",
+}
+
+
+def simulate(
+    path: Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="The experiment file.")],
+    scenario: Annotated[Path, typer.Argument(help="The scenario file, which describes the world.")],
+    runs: Annotated[int, typer.Option(min=1, max=100_000, help="Runs of each policy.")] = 400,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same figures.")] = 0,
+    baselines: Annotated[
+        bool, typer.Option(help="Also run an even split, UCB1 and Beta-Thompson.")
+    ] = True,
+    processes: Annotated[int | None, typer.Option(min=1, help="Default: one a core.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Try a design in a made-up world, before anyone is treated."""
+    import json
+    from dataclasses import asdict
+
+    from rich.console import Console
+
+    from stream_alloc.cli.progress import progress_bar
+    from stream_alloc.experiment import Experiment
+    from stream_alloc.study.scenario import Scenario
+    from stream_alloc.study.simulation import compare, strategies
+    from stream_alloc.study.synthetic import SyntheticWorld
+
+    experiment = Experiment.load(path)
+    world = SyntheticWorld(experiment, Scenario.load(scenario))
+    rivals = strategies(baselines)
+    with progress_bar("Runs", runs * len(rivals), hidden=as_json) as advance:
+        result = compare(experiment, world, rivals, runs, seed, processes, advance)
+    if as_json:
+        typer.echo(json.dumps(asdict(result), indent=2))
+        return
+    console = Console(highlight=False, markup=False, emoji=False)
+    console.print(
+        f"{experiment.name}: {runs:,} runs of {result.subjects.mean:,.0f} subjects, seed {seed}. "
+        "Each figure is a mean ± its standard error. Regret is welfare lost, in its own units."
+    )
+    console.print(_table(result))
+
+
+def _table(result: "Simulation") -> "Table":
+    from rich import box
+    from rich.table import Table
+
+    table = Table("", box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for name in result.policies:
+        table.add_column(_HEADINGS[name], justify="right", no_wrap=True)
+    columns = [_measures(performance) for performance in result.policies.values()]
+    for row in columns[0]:
+        table.add_row(row, *(_show(column[row]) for column in columns))
+    return table
+
+
+def _measures(performance: "Performance") -> dict[str, "Measure"]:
+    return {
+        "Regret, bin's best": performance.regret,
+        "Regret, subject's best": performance.individual_regret,
+        "Treated suboptimally": performance.suboptimal_subjects,
+        **{
+            f"Given {name} when not bin's best": measure
+            for name, measure in performance.suboptimal_assignments.items()
+        },
+        "Out-of-sample regret": performance.out_of_sample_regret,
+        "Share of bins decided": performance.decided,
+        "Share that lost best": performance.best_eliminated,
+    }
+
+
+def _show(measure: "Measure") -> str:
+    mean = f"{measure.mean:,.0f}" if measure.mean >= 100 else f"{measure.mean:.3g}"
+    error = measure.standard_error
+    if error is None or error <= 1e-9 * measure.mean:
+        return mean
+    return f"{mean} ± {error:,.0f}" if error >= 10 else f"{mean} ± {error:.2g}"

@@ -1,0 +1,75 @@
+"""What a simulation needs to know of the world: who arrives, what follows, and what is true."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from stream_alloc.policy import Moments
+
+Floats = NDArray[np.float64]
+
+
+class Truth(NamedTuple):
+    """What no policy can see. Each table is by bin, then by treatment."""
+
+    shares: Floats  # of subjects, by bin
+    welfare: Floats  # in own units
+    # Against an oracle that gives each subject their own best treatment: the welfare lost by an
+    # average subject of the bin, and the share of its subjects who lose any.
+    shortfall: Floats
+    suboptimal: Floats
+
+    @classmethod
+    def of_bins(cls, shares: Floats, welfare: Floats) -> "Truth":
+        """For a world in which the subjects of a bin are all alike."""
+        gaps = welfare.max(axis=1, keepdims=True) - welfare
+        return cls(shares, welfare, gaps, (gaps > 0).astype(float))
+
+    @property
+    def gaps(self) -> Floats:
+        """How far each treatment is behind its bin's best."""
+        gaps: Floats = self.welfare.max(axis=1, keepdims=True) - self.welfare
+        return gaps
+
+
+class Batch(NamedTuple):
+    """The subjects who arrive between two boundaries."""
+
+    arrivals: Sequence[int]  # by bin
+    period: int = 0  # which of the world's truths holds
+
+
+class Response(NamedTuple):
+    """What is learnt, by the deadline, of the subjects given one treatment in one bin and batch."""
+
+    moments: Moments  # of the outcomes that are known
+    missing: int  # how many are not
+    delay: int  # batches until nothing more is awaited; at most the deadline
+
+
+class World(Protocol):
+    """Draws only from the generator that it is given, and is pickled to reach other processes."""
+
+    @property
+    def truths(self) -> Sequence[Truth]:
+        """One for each period. A world that does not drift has one."""
+
+    def batches(self, rng: Generator) -> Iterator[Batch]:
+        """The batches of one run."""
+
+    def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
+        """The outcomes of `count` ≥ 1 subjects."""
+
+
+def moments_of(values: Floats) -> Moments:
+    """The moments of an array of outcomes."""
+    if not len(values):
+        return Moments()
+    origin = float(values[0])
+    distances = values - origin
+    squares = distances * distances
+    sums = distances.sum(), squares.sum(), squares.dot(distances), squares.dot(squares)
+    return Moments(len(values), origin, *map(float, sums))

@@ -1,0 +1,34 @@
+"""The figures in docs/method.md. Exits 1 if any misses its target.
+
+python -m tests.benchmarks.method [regret] [errors] [rates] [--processes N]
+"""
+
+import argparse
+import sys
+
+from tests.benchmarks import method_errors, method_rates, method_regret
+
+SECTIONS = {"regret": method_regret, "errors": method_errors, "rates": method_rates}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument("--processes", type=int, help="default: one a core")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"there is no section {unknown.pop()!r}")
+    missed = 0
+    for name in options.sections or SECTIONS:
+        section = SECTIONS[name]
+        print(f"\n{section.__doc__.splitlines()[0]}\n")
+        print("|", " | ".join(section.COLUMNS), "| Holds |")
+        print("|---" * (len(section.COLUMNS) + 1) + "|")
+        for cells, holds in section.rows(options.processes):
+            print("|", " | ".join(cells), "| yes |" if holds else "| NO |", flush=True)
+            missed += not holds
+    return 1 if missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
