@@ -5,17 +5,31 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from stream_alloc.engine.embedded import Engine
+    from stream_alloc.errors import UserError
     from stream_alloc.experiment import Experiment, ExperimentError
+    from stream_alloc.kafka.client import Client, Rejected
     from stream_alloc.study.scenario import Scenario
     from stream_alloc.study.simulation import simulate
 
-__all__ = ["Engine", "Experiment", "ExperimentError", "Scenario", "simulate"]
+__all__ = [
+    "Client",
+    "Engine",
+    "Experiment",
+    "ExperimentError",
+    "Rejected",
+    "Scenario",
+    "UserError",
+    "simulate",
+]
 
 # Imported on first use, so that a command loads only what it needs.
 _HOMES = {
+    "Client": "kafka.client",
     "Engine": "engine.embedded",
     "Experiment": "experiment",
     "ExperimentError": "experiment",
+    "Rejected": "kafka.client",
+    "UserError": "errors",
     "Scenario": "study.scenario",
     "simulate": "study.simulation",
 }

@@ -1,0 +1,55 @@
+"""Following topics outside any consumer group, so that reading leaves no trace."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+
+from aiokafka import ConsumerRecord, TopicPartition
+
+from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.link import Link
+from stream_alloc.kafka.scan import addresses
+
+_ROUND_RECORDS = 1000
+
+
+class Tail(Link):
+    """Gives `handle` each record, with its topic's suffix, and skips none in an outage.
+
+    `history` says for each topic how many earlier records to begin with. None means all.
+    """
+
+    def __init__(
+        self,
+        broker: Broker,
+        history: Mapping[str, int | None],
+        handle: Callable[[str, ConsumerRecord], None],
+    ) -> None:
+        super().__init__(broker, history)
+        self.has_read_history = False
+        self._history = history
+        self._handle = handle
+        self._positions: dict[TopicPartition, int] = {}
+
+    async def _serve(self, partitions: Mapping[str, int]) -> None:
+        broker = self._broker
+        wanted = [broker.partition(address) for address in addresses(partitions, *partitions)]
+        # A position that retention has deleted moves on to the oldest record left.
+        async with broker.consumer(auto_offset_reset="earliest", retry_backoff_ms=20) as consumer:
+            consumer.assign(wanted)
+            ends = await consumer.end_offsets(wanted)
+            for partition, end in ends.items():
+                history = self._history[broker.address_of(partition)[0]]
+                start = 0 if history is None else max(0, end - history)
+                consumer.seek(partition, self._positions.setdefault(partition, start))
+            self._announce_open()
+            while True:
+                fetched = await consumer.getmany(timeout_ms=200, max_records=_ROUND_RECORDS)
+                for partition, records in fetched.items():
+                    suffix = broker.address_of(partition)[0]
+                    for record in records:
+                        self._handle(suffix, record)
+                    self._positions[partition] = records[-1].offset + 1
+                if not self.has_read_history:
+                    reached = [await consumer.position(each) >= end for each, end in ends.items()]
+                    self.has_read_history = all(reached)
+                await asyncio.sleep(0)  # a long history must not starve the other tasks
