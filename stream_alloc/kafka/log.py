@@ -1,8 +1,10 @@
 """The internal log on Kafka: every partition begins with the same manifest."""
 
+import asyncio
 from collections.abc import Mapping
 
 from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.errors import GroupCoordinatorNotAvailableError
 
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.errors import Refusal, UserError
@@ -74,7 +76,13 @@ async def committed(
     admin: AIOKafkaAdminClient, broker: Broker, stage: str
 ) -> dict[Address, Progress]:
     """How far a stage has published, where the broker remembers."""
-    found = await admin.list_consumer_group_offsets(broker.topic(stage))
+    found = None
+    async with asyncio.timeout(30):
+        while found is None:
+            try:
+                found = await admin.list_consumer_group_offsets(broker.topic(stage))
+            except GroupCoordinatorNotAvailableError:
+                await asyncio.sleep(0.1)  # a new cluster sets up groups when first asked for one
     return {
         broker.address_of(partition): Progress(offset, note)
         for partition, (offset, note) in found.items()

@@ -1,0 +1,55 @@
+import json
+
+import msgspec
+from confluent_kafka import TopicPartition
+
+from stream_alloc.engine.items import Enrol, Parcel
+from tests.support.events import GROUPS, messy_stream, restart
+
+
+def audit(site):
+    done = site.command("audit", "--json")
+    found = json.loads(done.stdout)
+    assert done.returncode == (0 if found["passed"] else 1)
+    return found
+
+
+def test_an_audit_passes_on_the_truth_and_catches_each_forgery(new_site):
+    site = new_site(covariates=GROUPS).create_topics()
+    site.send(*messy_stream(2, 300), restart("settled"))
+    worker = site.start()
+    site.status_when(
+        lambda statuses: (
+            len(statuses) == 3
+            and not any(
+                cell["assigned"] for status in statuses for cell in status["treatments"].values()
+            )
+        )
+    )
+    worker.stop()
+    given = site.events("assignments")
+    found = audit(site)
+    assert found["passed"] and found["matched"]["assignment"] == len(given)
+
+    other = next(name for name in "abc" if name != given[0]["treatment"])
+    site.produce("assignments", given[0] | {"treatment": other})
+    site.produce("assignments", b"junk")
+    site.produce("decisions", {"type": "elimination", "id": "forged", "treatment": "a"})
+    site.produce(
+        "by-bin",
+        msgspec.msgpack.encode(Parcel(0, 0, [Enrol(10**9, "ghost", 0, False)])),
+        partition=0,
+    )
+    site.flush()
+    [cut] = site.admin.delete_records([TopicPartition(site.topic("decisions"), 0, 1)]).values()
+    cut.result(30)
+    found = audit(site)
+    assert found["differences"] == 5
+    for sign in (
+        f'differs from the replay: {{"type": "assignment", "id": "{given[0]["id"]}"',
+        "is not a JSON object",
+        "is not in the replay",
+        "by-bin partition 0 differs from the replay of registry partition 0",
+        "was not published",
+    ):
+        assert any(sign in example for example in found["examples"]), sign
