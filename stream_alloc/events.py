@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, NotRequired
 
-from pydantic import Field, StrictInt
+from pydantic import Field, StrictInt, WithJsonSchema
 from typing_extensions import TypedDict
 
 MAX_EVENT_BYTES = 64 * 1024
@@ -15,7 +15,11 @@ Identifier = Annotated[
     | StrictInt
     | Annotated[float, Field(strict=True, allow_inf_nan=False)],
     Field(union_mode="left_to_right", description="Text or a whole number: 42 is the same as '42'"),
+    WithJsonSchema(
+        {"type": ["string", "integer"], "minLength": 1, "maxLength": MAX_ID_LENGTH},
+    ),
 ]
+_NUMBER_OR_BOOLEAN = WithJsonSchema({"type": ["number", "boolean"]})
 Reason = Annotated[str, Field(max_length=MAX_REASON_LENGTH)] | None
 
 
@@ -32,7 +36,7 @@ class OutcomeEvent(TypedDict):
 
     type: NotRequired[Literal["outcome"]]
     subject: Identifier
-    value: Annotated[float, Field(allow_inf_nan=False)] | None
+    value: Annotated[float, Field(allow_inf_nan=False), _NUMBER_OR_BOOLEAN] | None
 
 
 class BoundaryEvent(TypedDict):

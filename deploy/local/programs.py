@@ -1,4 +1,4 @@
-"""Find Java, Maven and Redis, and install them where that is permitted."""
+"""Find the programs that the servers and the tests need, and install them where that is permitted."""
 
 import os
 import re
@@ -11,7 +11,12 @@ from .errors import ServiceError
 from .folders import cache_folder, locked
 
 OLDEST_JAVA = 17
-BREW_PACKAGES = {"java": "temurin", "mvn": "maven", "redis-server": "redis"}
+BREW_PACKAGES = {
+    "java": "temurin",
+    "mvn": "maven",
+    "redis-server": "redis",
+    "promtool": "prometheus",
+}
 
 
 def require(*programs: str) -> None:
@@ -40,9 +45,9 @@ def _java_version() -> int:
 
 
 def _install(programs: list[str]) -> None:
-    needed = f"The local servers need {_describe(programs)}."
+    needed = f"This needs {_describe(programs)}."
     if not shutil.which("apt-get"):
-        packages = " ".join(BREW_PACKAGES[program] for program in programs)
+        packages = " ".join(BREW_PACKAGES.get(program, program) for program in programs)
         raise ServiceError(f"{needed} With Homebrew, run:\n  brew install {packages}")
 
     advice = f"Run:\n  sudo apt-get update && sudo apt-get install {' '.join(_debs(programs))}"
@@ -56,10 +61,10 @@ def _install(programs: list[str]) -> None:
     if not _succeeds(*apt, "install", "--yes", "--no-install-recommends", *_debs(programs)):
         raise ServiceError(f"{needed} apt-get failed to install that. {advice}")
 
-    # The package starts a system service of its own, on the port that we want.
-    if "redis-server" in programs:
-        _succeeds(*sudo, "systemctl", "disable", "redis-server")
-        _succeeds(*sudo, "service", "redis-server", "stop")
+    # These packages start a system service of their own, which nobody asked for.
+    for service in {"redis-server", "prometheus"}.intersection(_debs(programs)):
+        _succeeds(*sudo, "systemctl", "disable", service)
+        _succeeds(*sudo, "service", service, "stop")
 
 
 def _debs(programs: list[str]) -> list[str]:
@@ -67,12 +72,15 @@ def _debs(programs: list[str]) -> list[str]:
     java = f"openjdk-{OLDEST_JAVA}-jre-headless"
     if not _succeeds("apt-cache", "show", java):
         java = "default-jre-headless"
-    return [{"java": java, "mvn": "maven"}.get(program, program) for program in programs]
+    debs = {"java": java, "mvn": "maven"}
+    if "promtool" in programs and not _succeeds("apt-cache", "show", "promtool"):
+        debs["promtool"] = "prometheus"  # Older releases do not package it apart.
+    return [debs.get(program, program) for program in programs]
 
 
 def _describe(programs: list[str]) -> str:
     names = {"java": f"Java {OLDEST_JAVA} or later", "mvn": "Maven", "redis-server": "Redis"}
-    return ", ".join(names[program] for program in programs)
+    return ", ".join(names.get(program, program) for program in programs)
 
 
 def _succeeds(*command: str) -> bool:

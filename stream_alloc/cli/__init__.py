@@ -5,7 +5,18 @@ from typing import Annotated, Any
 
 import typer
 
-from stream_alloc.cli import audit, control, demo, design, running, send, simulate, status
+from stream_alloc.cli import (
+    audit,
+    control,
+    demo,
+    design,
+    monitor,
+    running,
+    schema,
+    send,
+    simulate,
+    status,
+)
 from stream_alloc.errors import UserError
 
 app = typer.Typer(
@@ -30,6 +41,8 @@ for command in (
     control.restart,
     status.status,
     audit.audit,
+    monitor.monitor,
+    schema.schema,
 ):
     app.command()(command)
 

@@ -1,0 +1,75 @@
+// The map of all bins, and a card for each bin on this page.
+
+import { colour, count, el, figure, named, plural, shownSign, table } from "./parts.js";
+
+export function overview(state) {
+  if (state.blind || !state.found) return [];
+  const names = state.treatments.map((each) => each.name);
+  const legend = state.treatments.map((each, index) =>
+    el("li", "", named(each.name, index), el("span", "muted",
+      `remains in ${plural(each.active_bins, "bin")} · ${count(each.assigned)} assigned`)));
+  const tiles = state.tiles.map(([bin, recommended, remaining]) =>
+    el("a", {
+      className: remaining === 1 ? "tile" : "tile undecided",
+      href: `#${encodeURIComponent(bin)}`,
+      tabIndex: -1,
+      title: `${bin}\n${recommended} ${remaining === 1 ? "alone remains" : `leads; ${remaining} remain`}`,
+      style: colour(names.indexOf(recommended)),
+    }));
+  const decided = state.tiles.filter(([, , remaining]) => remaining === 1).length;
+  const which = tiles.length < state.found ? `the first ${count(tiles.length)} bins` : plural(tiles.length, "bin");
+  return [
+    el("ul", "legend", legend),
+    el("div", "tiles", tiles),
+    el("p", "muted", `One treatment is left in ${count(decided)} of ${which}. A pale square is still undecided, and has the colour of its leader.`),
+  ];
+}
+
+export function bins(state) {
+  const none = state.occupied_bins ? "No bin matches." : "A bin appears once it has had a subject and a boundary.";
+  if (!state.blind && state.found) return [el("div", "cards", state.bins.map((bin) => card(bin, state)))];
+  const rows = state.bins.map(({ bin, batch, totals }) =>
+    [bin, ...[batch, totals.assigned, totals.counted, totals.pending, totals.missing].map(count)]);
+  return [table(["Bin", "#After batch", "#Assigned", "#Counted", "#Pending", "#Missing"], rows, none)];
+}
+
+function card(bin, state) {
+  const estimates = bin.treatments.map((cell) => estimate(cell, shownSign(state)));
+  const known = estimates.flatMap(Object.values).filter((each) => each != null);
+  const [least, most] = [Math.min(...known), Math.max(...known)];
+  const place = (value) => `${most > least ? (100 * (value - least)) / (most - least) : 50}%`;
+  const rows = bin.treatments.map((cell, index) => {
+    const { name } = state.treatments[index];
+    const { point, low, high } = estimates[index];
+    const show = (value) => figure(value, most - least || value);
+    const bar = { left: place(low ?? least), right: `calc(100% - ${place(high ?? most)})` };
+    return el("div", { className: cell.active ? "treatment" : "treatment out", style: colour(index) },
+      el("div", "line",
+        named(name, index),
+        tag(cell, name === bin.recommended),
+        el("span", "estimate", point == null
+          ? el("span", "muted", "no estimate yet")
+          : [el("b", "", show(point)), el("span", "muted", ` ${low == null ? "−∞" : show(low)} to ${high == null ? "∞" : show(high)}`)])),
+      el("div", "track", point != null && [
+        el("span", { className: "interval", style: bar }),
+        el("span", { className: "point", style: { left: place(point) } }),
+      ]),
+      el("p", "muted",
+        `${count(cell.counted)} counted · ${count(cell.pending)} pending · ${count(cell.missing)} missing`,
+        cell.active && ` · gets ${(100 * cell.probability).toFixed(cell.probability < 0.01 ? 2 : 0)}%`));
+  });
+  const title = el("div", "line", el("h3", "", bin.bin), el("span", "estimate muted", `${count(bin.totals.assigned)} assigned`));
+  return el("article", "card bin", title, rows);
+}
+
+function estimate(cell, sign) {
+  const signed = (value) => (value == null ? null : sign * value + 0);
+  const ends = (cell.interval ?? [null, null]).map(signed);
+  const [low, high] = sign > 0 ? ends : ends.reverse();
+  return { point: signed(cell.welfare), low, high };
+}
+
+function tag(cell, isRecommended) {
+  if (!cell.active) return el("span", "tag", cell.withdrawn ? "withdrawn" : "eliminated");
+  return isRecommended && cell.welfare != null && el("span", "tag good", "recommended");
+}

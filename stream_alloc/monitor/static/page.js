@@ -1,0 +1,141 @@
+// Asks the monitor for its state every two seconds, and redraws the parts that changed.
+
+import { bins, overview } from "./bins.js";
+import { ago, count, el, figure, heading, named, plural, shownSign, table } from "./parts.js";
+
+const POLL_MS = 2000;
+const STAGES = ["intake", "registry", "allocator"];
+const $ = (id) => document.getElementById(id);
+const words = (name) => name.replaceAll("_", " ");
+
+let page = 1;
+let latestRequest = 0;
+let timer;
+
+function figures(state) {
+  const { assigned, counted, pending, missing } = state.totals;
+  const share = missing ? `${((100 * missing) / (counted + missing)).toFixed(1)}% of those due` : "";
+  return [
+    ["Open batch", count(state.batch), `last boundary: ${ago(state.boundary_age)}`],
+    ["Assigned", count(assigned), `in ${count(state.occupied_bins)} of ${plural(state.possible_bins, "bin")}`],
+    ["Counted", count(counted), `last outcome: ${ago(state.outcome_age)}`],
+    ["Pending", count(pending), "in batches not yet counted"],
+    ["Missing", count(missing), share],
+  ].map(([name, value, note]) => el("div", "card", el("dt", "", name), el("dd", "", value), el("dd", "muted", note)));
+}
+
+function warnings(state) {
+  if (state.waiting) return [el("p", "notice", `Waiting: ${state.waiting}.`)];
+  return Object.entries(state.warnings).map(([kind, message]) => el("p", { className: "warning", id: kind }, message));
+}
+
+function evidence(event, sign) {
+  const show = (value) => figure(value == null ? null : sign * value + 0, event.gap);
+  if (event.rule === "paper") return `gap ${figure(event.gap)} ≥ threshold ${figure(event.threshold)}`;
+  if (event.test === "pairwise") return `e-value ${figure(event.wealth)} ≥ ${figure(event.wealth_needed)}`;
+  return `at best ${show(event.upper_limit)}, against at worst ${show(event.best_lower_limit)}`;
+}
+
+function eliminations(state) {
+  if (state.blind) return [];
+  const sign = shownSign(state);
+  const treatment = (name) => named(name, state.treatments.findIndex((each) => each.name === name));
+  const rows = state.eliminations.map((event) => {
+    const versus = [event.welfare, event.best_welfare].map((value) => figure(sign * value + 0, event.gap));
+    const outcomes = [event.counted, event.best_counted].map(count);
+    return [count(event.batch), event.bin, treatment(event.treatment), treatment(event.beaten_by),
+      versus.join(" vs "), outcomes.join(" vs "), evidence(event, sign)];
+  });
+  const total = state.elimination_count;
+  const note = total > rows.length ? `the latest ${rows.length} of ${count(total)}; find a bin to see its own` : "";
+  const columns = ["#Batch", "Bin", "Eliminated", "Beaten by", "#Estimates", "#Outcomes", "Evidence"];
+  return [heading("Eliminations", note), table(columns, rows, "None so far.")];
+}
+
+function workers(state) {
+  const rows = state.workers.map(({ name, live, age, stages }) => {
+    const isReady = Object.values(stages).every((stage) => stage.ready);
+    const [style, word] = !live ? ["", "silent"] : isReady ? ["good", "ready"] : ["busy", "not ready"];
+    const numbers = [...STAGES.map((stage) => stages[stage]?.lag), Math.round(stages.intake?.rate ?? 0)];
+    return [name, el("span", `tag ${style}`, word), ...numbers.map((each) => count(live ? each : null)), ago(age)];
+  });
+  const columns = ["Worker", "State", "#Intake lag", "#Registry lag", "#Allocator lag", "#Events a second", "#Heard"];
+  return [heading("Workers", "lag is in records"), table(columns, rows, "No worker has reported.")];
+}
+
+function rejections(state) {
+  const counts = Object.entries(state.rejections).map(([reason, number]) => `${count(number)} ${words(reason)}`);
+  const note = (state.rejections_are_cut ? "of the latest: " : "") + counts.join(" · ");
+  const rows = state.latest_rejections.map(({ reason, source, message }) => [
+    el("span", "tag", words(reason)),
+    [message, el("p", "muted", `${source.topic}, partition ${source.partition}, offset ${source.offset}`)],
+  ]);
+  return [heading("Rejections", note), table(["Reason", "Event"], rows, "None so far.")];
+}
+
+function actions(state) {
+  const rows = state.actions.map((each) => [count(each.batch), each.action, each.treatment, each.reason]);
+  const columns = ["#Batch", "Action", "Treatment", state.blind ? "" : "Reason"];
+  return [heading("Operators’ actions", ""), table(columns, rows, "None so far.")];
+}
+
+function draw(state) {
+  document.title = `${state.name} · stream-alloc`;
+  $("name").textContent = state.name;
+  const measure = state.welfare === "mean"
+    ? `Mean outcome; ${state.better} is better`
+    : `Welfare: ${words(state.welfare)}; higher is better`;
+  $("design").textContent = measure + (state.season > 1 ? ` · season ${state.season}` : "");
+  $("blind").hidden = !state.blind;
+  $("found").textContent = state.found < state.occupied_bins ? `${count(state.found)} of ${count(state.occupied_bins)}` : "as of the last boundary";
+  $("pager").hidden = state.pages === 1;
+  $("page").textContent = `${count(state.page)} of ${count(state.pages)}`;
+  $("previous").disabled = state.page === 1;
+  $("next").disabled = state.page === state.pages;
+  const parts = { warnings, figures, overview, bins, eliminations, workers, rejections, actions };
+  for (const [id, part] of Object.entries(parts)) {
+    const fresh = $(id).cloneNode();
+    fresh.append(...part(state));
+    // What has not changed is left alone, so that a selection or a tooltip survives.
+    if (!fresh.isEqualNode($(id))) $(id).replaceChildren(...fresh.childNodes);
+  }
+}
+
+async function refresh() {
+  clearTimeout(timer);
+  const request = ++latestRequest;
+  // Not a relative URL, which `fetch` refuses when the page's own holds a password.
+  const url = new URL("state", location.origin + location.pathname);
+  url.search = new URLSearchParams({ search: $("search").value.trim(), page });
+  const state = await fetch(url, { signal: AbortSignal.timeout(10000) })
+    .then((response) => (response.ok ? response.json() : null))
+    .catch(() => null);
+  if (request !== latestRequest) return;
+  timer = setTimeout(refresh, POLL_MS);
+  $("connection").textContent = state ? "Live" : "Not connected: these figures are old";
+  $("connection").className = state ? "pill good" : "pill bad";
+  if (state) {
+    page = state.page;
+    draw(state);
+  }
+}
+
+function turnTo(wanted) {
+  page = wanted;
+  refresh();
+}
+
+// The search lives in the address, so that a bin can be bookmarked and Back works.
+function followAddress() {
+  $("search").value = new URLSearchParams(`q=${location.hash.slice(1)}`).get("q");
+  turnTo(1);
+}
+
+$("search").addEventListener("input", () => {
+  history.replaceState(null, "", `#${encodeURIComponent($("search").value)}`);
+  turnTo(1);
+});
+$("previous").addEventListener("click", () => turnTo(page - 1));
+$("next").addEventListener("click", () => turnTo(page + 1));
+addEventListener("hashchange", followAddress);
+followAddress();

@@ -1,0 +1,76 @@
+"""JSON Schema, draft 2020-12, from the models that the engine itself uses."""
+
+from typing import Any
+
+from pydantic import TypeAdapter
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
+from pydantic_core import core_schema
+
+from stream_alloc import events
+from stream_alloc.experiment import Experiment
+
+EVENTS: dict[str, Any] = {
+    "arrival": events.ArrivalEvent,
+    "outcome": events.OutcomeEvent,
+    "boundary": events.BoundaryEvent,
+    "withdraw": events.WithdrawEvent,
+    "reinstate": events.ReinstateEvent,
+    "restart": events.RestartEvent,
+    "assignment": events.Assignment,
+    "elimination": events.Elimination,
+    "control": events.ControlAction,
+    "status": events.Status,
+    "rejection": events.Rejection,
+    "heartbeat": events.Heartbeat,
+}
+_DIALECT = {"$schema": GenerateJsonSchema.schema_dialect}
+_BOUNDS = {"le": "maximum", "lt": "exclusiveMaximum", "ge": "minimum", "gt": "exclusiveMinimum"}
+
+
+class _Plain(GenerateJsonSchema):
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+    def generate_inner(self, schema: Any) -> JsonSchemaValue:
+        # A bound that follows a validator comes out under pydantic's name, which tools ignore.
+        return {_BOUNDS.get(key, key): each for key, each in super().generate_inner(schema).items()}
+
+
+class _Toml(_Plain):
+    """TOML has no null: a key is given or left out."""
+
+    def nullable_schema(self, schema: core_schema.NullableSchema) -> JsonSchemaValue:
+        return self.generate_inner(schema["schema"])
+
+    def default_schema(self, schema: core_schema.WithDefaultSchema) -> JsonSchemaValue:
+        described = super().default_schema(schema)
+        if not described.get("default") or isinstance(described["default"], dict):
+            described.pop("default", None)
+        return described
+
+
+def event_schema(kind: str) -> dict[str, Any]:
+    """It allows further fields, as readers must: a later release may add some."""
+    return _DIALECT | TypeAdapter(EVENTS[kind]).json_schema(schema_generator=_Plain)
+
+
+def shared_schemas(ref_template: str) -> dict[str, Any]:
+    """Every event's schema and the parts that they refer to, by the model's name."""
+    _, schemas = TypeAdapter.json_schemas(
+        [(kind, "validation", TypeAdapter(model)) for kind, model in EVENTS.items()],
+        ref_template=ref_template,
+        schema_generator=_Plain,
+    )
+    return dict(schemas["$defs"])
+
+
+def experiment_schema() -> dict[str, Any]:
+    """Keys and types. Only `stream-alloc check` knows whether the values fit together."""
+    schema = Experiment.model_json_schema(schema_generator=_Toml)
+    # The model fills these in: a covariate's name from its heading, and an empty [outcome] so
+    # that its message can name the missing deadline.
+    covariate = schema["$defs"]["Covariate"]
+    del covariate["properties"]["name"]
+    covariate["required"].remove("name")
+    schema["required"].append("outcome")
+    return _DIALECT | schema
