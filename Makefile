@@ -6,23 +6,32 @@ CHECK_PYTHON = $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2
 	{ echo "stream-alloc needs Python 3.11 or later, and '$(PYTHON)' is older or missing." \
 		"Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.13" >&2; exit 1; }
 
-.PHONY: help install demo test lint constraints services services-stop
+.PHONY: chaos crash-simulation help install demo demo-kafka test lint constraints services services-stop
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-14s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
 
 install: .venv/.runtime ## Build .venv, with the stream-alloc command in .venv/bin
 
 demo: .venv/.runtime ## Run a whole experiment in seconds; needs only Python
 	@$(BIN)/stream-alloc demo
 
+demo-kafka: .venv/.runtime ## Run a live trial on Kafka, with the monitor's page, until Ctrl-C
+	@exec $(BIN)/python -m deploy.demo
+
 test: .venv/.dev ## Run every test, on real Kafka and Redis; ARGS goes to pytest
 	$(BIN)/pytest $(ARGS)
+
+chaos: .venv/.dev ## Kill, freeze and restart real workers and servers, for each store
+	$(BIN)/python -m tests.chaos $(ARGS)
+
+crash-simulation: .venv/.dev ## Check the stages against a model under 10,000 seeds of faults
+	STREAM_ALLOC_TEST_SEEDS=10000 $(BIN)/pytest -s tests/flow/test_simulation.py
 
 lint: .venv/.dev ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy --package stream_alloc --package deploy.local
+	$(BIN)/mypy --package stream_alloc --package deploy.local --package deploy.demo
 	$(BIN)/lint-imports
 
 services: ## Start Kafka on 127.0.0.1:9092 and Redis on 127.0.0.1:6379

@@ -123,9 +123,11 @@ class Runner(ABC, Generic[T]):
                     max_partition_fetch_bytes=_FETCH_BYTES,
                 )
             )
+            listener = _Listener(self)
             stack.callback(self._drop_tasks)
+            stack.callback(listener.detach)
             names = [self._broker.topic(topic) for topic in self.topics]
-            self._consumer.subscribe(names, listener=_Listener(self))
+            self._consumer.subscribe(names, listener=listener)
             await self._serve()
 
     async def _serve(self) -> None:
@@ -203,10 +205,16 @@ class Runner(ABC, Generic[T]):
 
 class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
     def __init__(self, runner: Runner[Any]) -> None:
-        self._runner = runner
+        self._runner: Runner[Any] | None = runner
+
+    def detach(self) -> None:
+        """A consumer can finish a rebalance as it closes, and must not touch the next session."""
+        self._runner = None
 
     async def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
-        await self._runner.revoke()
+        if self._runner:
+            await self._runner.revoke()
 
     def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
-        self._runner.assign(assigned)
+        if self._runner:
+            self._runner.assign(assigned)
