@@ -1,0 +1,131 @@
+"""The client, against real workers."""
+
+import asyncio
+import pickle
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from deploy.local import HOST, free_port
+from stream_alloc import Client, Rejected, UserError
+from tests.support.events import GROUPS, reasons, totals
+from tests.support.site import Site, eventually
+
+PATIENCE = 120  # only ends a test that would hang
+X, Y = {"group": "x"}, {"group": "y"}
+
+
+@pytest.fixture(scope="module")
+def site(broker, tmp_path_factory):
+    with Site(broker, tmp_path_factory.mktemp("client"), covariates=GROUPS) as site:
+        site.start()
+        yield site
+
+
+@pytest.fixture
+async def client(site):
+    async with Client(site.broker, site.name, timeout=PATIENCE) as client:
+        yield client
+
+
+async def test_a_thousand_calls_at_once_each_get_their_own_subject(site, client):
+    found = await asyncio.gather(*(client.enrol(f"many-{n}", X) for n in range(1000)))
+    assert [each["subject"] for each in found] == [f"many-{n}" for n in range(1000)]
+    published = {each["id"]: each for each in site.events("assignments", 1000)}
+    assert found == [published[each["id"]] for each in found]
+    assert sorted(Counter(each["treatment"] for each in found).values()) == [333, 333, 334]
+
+
+async def test_one_subject_gets_one_assignment_however_it_is_spelt_or_repeated(site, client):
+    spellings = [42, "42", 42.0, np.int64(42)] * 250
+    first, *rest = await asyncio.gather(*(client.enrol(each, X) for each in spellings))
+    assert first["subject"] == "42" and all(each == first for each in rest)
+    async with Client(site.broker, site.name, timeout=PATIENCE) as another:
+        assert await another.enrol(42, Y) == first
+    assert "conflicting_arrival" in reasons(site.events("rejected", 1))
+
+
+async def test_only_the_call_at_fault_is_rejected(client):
+    calls = [client.enrol(f"mixed-{n}", {"group": "x" if n % 2 else f"q{n}"}) for n in range(200)]
+    for n, result in enumerate(await asyncio.gather(*calls, return_exceptions=True)):
+        if n % 2:
+            assert result["subject"] == f"mixed-{n}"
+        else:
+            assert isinstance(result, Rejected) and f"'q{n}'" in str(result)
+    wrong, right = await asyncio.gather(
+        client.enrol("twice", {}), client.enrol("twice", Y), return_exceptions=True
+    )
+    assert wrong.rejection["reason"] == "invalid_event" and right["bin"] == "group=y"
+    assert pickle.loads(pickle.dumps(wrong)).rejection == wrong.rejection
+    with pytest.raises(Rejected, match="subject must be"):  # this rejection names no subject
+        await client.enrol("", X)
+
+
+async def test_a_cancelled_call_disturbs_no_other_and_can_be_made_again(client):
+    survivor = asyncio.create_task(client.enrol("cancelled", X))
+    for pause in (0, 0, 0.001, 0.003, 0.01):
+        doomed = asyncio.create_task(client.enrol("cancelled", X))
+        await asyncio.sleep(pause)
+        doomed.cancel()
+    assert await survivor == await client.enrol("cancelled", X)
+
+
+async def test_outcomes_and_control_events_take_effect(site, client):
+    given = [await client.enrol(f"z{n}", {"group": "z"}) for n in range(3)]
+    for assignment, value in zip(given, (True, 0.5, None), strict=True):
+        await client.report_outcome(assignment["subject"], value)
+    await client.close_batch("first")
+    await client.close_batch("first")
+    action = await client.withdraw("A", reason="safety", id="w")
+    assert (action["treatment"], action["reason"], action["batch"]) == ("a", "safety", 2)
+    async with Client(site.broker, site.name, timeout=PATIENCE) as another:
+        assert await another.withdraw("a", id="w") == action
+    await client.withdraw("b")
+    assert (await client.enrol("after", Y))["treatment"] == "c"
+    for call, reason in (
+        (client.withdraw("c"), "last_treatment"),
+        (client.withdraw("aspirin"), "invalid_event"),
+        (client.reinstate("a", id="w"), "conflicting_control"),
+    ):
+        with pytest.raises(Rejected) as raised:
+            await call
+        assert raised.value.rejection["reason"] == reason
+    counts = totals([eventually(lambda: site.latest_status().get("group=z"))])
+    assert counts == {"assigned": 3, "counted": 2, "pending": 0, "missing": 1}
+    await asyncio.gather(client.reinstate("a"), client.reinstate("b"))
+    assert (await client.restart(2))["control_id"] == "2"
+    assert (await client.enrol("afresh", Y))["probability"] == 1 / 3
+
+
+async def test_what_no_worker_would_answer_is_refused_before_it_is_sent(client):
+    for call, message in (
+        (client.report_outcome("s", float("nan")), "value"),
+        (client.report_outcome("", 1), "subject"),
+        (client.close_batch(None), "id"),
+        (client.enrol("s", {"notes": "x" * 2**21}), "over the limit"),
+    ):
+        with pytest.raises(UserError, match=message):
+            await call
+
+
+async def test_a_misspelt_name_creates_no_topic(site):
+    async with Client(site.broker, f"{site.name}-typo", timeout=0.3) as client:
+        for _ in range(100):  # until the broker has been quick enough to answer
+            with pytest.raises(TimeoutError) as raised:
+                await client.report_outcome("s", 1)
+            if "not answering" not in str(raised.value):
+                break
+    assert "-typo.outcomes does not exist" in str(raised.value)
+    assert not [name for name in site.admin.list_topics(timeout=30).topics if "-typo" in name]
+
+
+async def test_with_no_broker_a_call_times_out_and_closing_ends_the_others():
+    client = Client(f"{HOST}:{free_port()}", "trial", timeout=PATIENCE)
+    waiting = asyncio.create_task(client.enrol("t"))
+    with pytest.raises(TimeoutError, match=r"Kafka at 127.0.0.1:\d+ is not answering"):
+        await client.enrol("s", timeout=0.05)
+    await client.close()
+    for call in (waiting, client.enrol("u")):
+        with pytest.raises(RuntimeError, match="closed"):
+            await call
