@@ -6,7 +6,7 @@ CHECK_PYTHON = $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2
 	{ echo "stream-alloc needs Python 3.11 or later, and '$(PYTHON)' is older or missing." \
 		"Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.13" >&2; exit 1; }
 
-.PHONY: chaos crash-simulation help install demo demo-kafka test lint constraints services services-stop
+.PHONY: benchmark chaos crash-simulation help install demo demo-kafka test lint constraints services services-stop
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -27,6 +27,9 @@ chaos: .venv/.dev ## Kill, freeze and restart real workers and servers, for each
 
 crash-simulation: .venv/.dev ## Check the stages against a model under 10,000 seeds of faults
 	STREAM_ALLOC_TEST_SEEDS=10000 $(BIN)/pytest -s tests/flow/test_simulation.py
+
+benchmark: .venv-benchmark/.ready ## Measure speed and memory beside the peers, on real Kafka
+	.venv-benchmark/bin/python -m tests.benchmarks.speed $(ARGS)
 
 lint: .venv/.dev ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
@@ -57,6 +60,12 @@ constraints: ## Pin the newest dependencies in constraints.txt; needs Python 3.1
 $(BIN)/pip:
 	@$(CHECK_PYTHON)
 	$(PYTHON) -m venv .venv
+
+.venv-benchmark/.ready: pyproject.toml
+	@$(CHECK_PYTHON)
+	$(PYTHON) -m venv .venv-benchmark
+	.venv-benchmark/bin/python $(PIP) install --quiet --editable '.[benchmark]'
+	@touch $@
 
 .venv/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) .
