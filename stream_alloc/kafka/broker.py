@@ -20,6 +20,7 @@ from aiokafka.errors import (
 
 from stream_alloc.errors import UserError
 from stream_alloc.flow.mail import Address
+from stream_alloc.kafka.consumer import Consumer
 from stream_alloc.kafka.security import security_options
 
 logger = logging.getLogger(__name__)
@@ -66,7 +67,7 @@ class Broker:
             "isolation_level": "read_committed",
             "fetch_max_wait_ms": 200,
         }
-        consumer = AIOKafkaConsumer(**self._options | defaults | options)
+        consumer = Consumer(self._options, defaults | options)
         return self._running(consumer, consumer.stop)
 
     def producer(self, **options: Any) -> AbstractAsyncContextManager[AIOKafkaProducer]:

@@ -7,8 +7,9 @@ from typing import Any
 from stream_alloc.engine.intake import Intake
 from stream_alloc.flow.feed import Feed
 from stream_alloc.flow.mail import Address
+from stream_alloc.kafka.consumer import Fetch
 from stream_alloc.kafka.resume import CONTROL, resume_feeds
-from stream_alloc.kafka.runner import Context, Fetch, Runner
+from stream_alloc.kafka.runner import Context, Runner
 from stream_alloc.kafka.signals import Signals
 
 # Allowed between the clocks of two brokers. One broker has one clock, and needs no allowance.

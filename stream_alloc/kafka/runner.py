@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from aiokafka import ConsumerRebalanceListener, ConsumerRecord, OffsetAndMetadata, TopicPartition
+from aiokafka import ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition
 from aiokafka.errors import CommitFailedError, IllegalStateError
 
 from stream_alloc.engine.manifest import Manifest
@@ -18,6 +18,7 @@ from stream_alloc.flow.commit import Progress, Task, advance
 from stream_alloc.flow.mail import Address, Mail
 from stream_alloc.flow.stage import Setting
 from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.consumer import Fetch
 from stream_alloc.kafka.log import read_log
 from stream_alloc.kafka.publisher import publish
 from stream_alloc.kafka.trouble import patiently
@@ -25,7 +26,6 @@ from stream_alloc.kafka.vitals import Vitals
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T", bound=Task)
-Fetch = Mapping[TopicPartition, list[ConsumerRecord]]
 
 _CHECKPOINT_SECONDS = 1.0
 _POLL_MS = 200

@@ -28,15 +28,11 @@ class Signals:
             self._position = await self._consumer.position(self._control)
             self._moved.set()
 
-    def seek(self, offset: int | None) -> None:
-        """Read from here on, or with None stop reading."""
+    def seek(self, offset: int) -> None:
         self._unread.clear()
-        if offset is None:
-            self._consumer.pause(self._control)
-        else:
-            self._position = offset
-            self._consumer.seek(self._control, offset)
-            self._consumer.resume(self._control)
+        self._position = offset
+        self._consumer.seek(self._control, offset)
+        self._consumer.resume(self._control)
 
     async def take(self, end: int) -> list[Signal]:
         """Wait for every signal before the offset `end`, and return those not yet taken."""

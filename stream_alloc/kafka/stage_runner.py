@@ -8,8 +8,9 @@ from stream_alloc.engine.state import State
 from stream_alloc.errors import Refusal
 from stream_alloc.flow.mail import Address, Mail
 from stream_alloc.flow.stage import AllocatorStage, RegistryStage, Stage
+from stream_alloc.kafka.consumer import Fetch
 from stream_alloc.kafka.log import committed, place
-from stream_alloc.kafka.runner import Context, Fetch, Runner
+from stream_alloc.kafka.runner import Context, Runner
 from stream_alloc.kafka.scan import extents
 from stream_alloc.stores import Store
 from stream_alloc.stores.owner import claim

@@ -4,6 +4,9 @@ import json
 import random
 import time
 
+from aiokafka import AIOKafkaProducer
+from aiokafka.producer import message_accumulator
+from aiokafka.record.default_records import _DefaultRecordBatchBuilderPy
 from confluent_kafka import Producer
 
 from tests.support import events as e
@@ -122,3 +125,49 @@ def test_no_event_stops_a_partition(new_site):
     places = [(each["source"]["topic"], each["source"]["offset"]) for each in rejections]
     assert (site.topic("control"), 4) in places
     worker.stop()
+
+
+class Latin1(str):
+    def encode(self, *_):
+        return super().encode("latin-1")
+
+
+async def test_a_header_name_that_is_not_utf8_stops_nothing(new_site, monkeypatch):
+    # Only aiokafka's pure Python writer can be talked into writing one.
+    monkeypatch.setattr(
+        message_accumulator, "DefaultRecordBatchBuilder", _DefaultRecordBatchBuilderPy
+    )
+    site = new_site().create_topics()
+
+    async def send(producer, topic, *events):
+        batch = producer.create_batch()
+        for event in events:
+            body = json.dumps(event | {"padding": "x" * 200}).encode()
+            batch.append(timestamp=None, key=None, value=body, headers=[(Latin1("café"), b"1")])
+        await (await producer.send_batch(batch, site.topic(topic), partition=0))
+
+    site.send(*map(arrival, range(20)))
+    codecs = [None, "gzip", "snappy", "lz4", "zstd"]
+    for codec in codecs:
+        async with AIOKafkaProducer(
+            bootstrap_servers=site.broker, compression_type=codec
+        ) as producer:
+            await send(producer, "arrivals", arrival(f"{codec} 1"), arrival(f"{codec} 2"))
+    async with AIOKafkaProducer(
+        bootstrap_servers=site.broker, transactional_id=site.name
+    ) as producer:
+        for subject, end in [
+            ("aborted", producer.abort_transaction),
+            ("kept", producer.commit_transaction),
+        ]:
+            await producer.begin_transaction()
+            await send(producer, "arrivals", arrival(subject))
+            await end()
+        async with producer.transaction():
+            await send(producer, "control", boundary("b"))
+    site.send(arrival("after"))
+
+    site.start()
+    batches = {each["subject"]: each["batch"] for each in site.events("assignments", 32)}
+    before = [*map(str, range(20)), *(f"{codec} {n}" for codec in codecs for n in (1, 2)), "kept"]
+    assert batches == dict.fromkeys(before, 1) | {"after": 2}
