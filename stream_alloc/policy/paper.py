@@ -16,6 +16,7 @@ class PaperRule:
     def __init__(self, experiment: Experiment, welfare: Welfare) -> None:
         self._welfare = welfare
         self._bins = Bins(experiment)
+        self._treatments = len(experiment.treatments)
         self._expected = experiment.expected_subjects
         self._noise_range = experiment.elimination.noise_range
         continuous = any(covariate.parts is None for covariate in experiment.covariates)
@@ -40,6 +41,14 @@ class PaperRule:
             for rival in standings.values()
             if best.score - rival.score >= threshold > 0
         ]
+
+    def can_eliminate(self, bin: int) -> bool:
+        """False if no outcomes at all could eliminate before the bin has its expected subjects."""
+        if self._expected is None:
+            return True
+        horizon = self.horizon(bin, 0)
+        outcomes = int(horizon / self._treatments)
+        return outcomes > 0 and self.threshold(outcomes, horizon) <= self._welfare.widest_gap
 
     def horizon(self, bin: int, subjects: int) -> float:
         """The paper's T. With no expected number of subjects, it doubles whenever it is passed."""

@@ -44,21 +44,20 @@ def posterior(welfare: Welfare, summary: Summary, score: float) -> Posterior:
     return Posterior(centre, deviation, max(-2.0, min(2.0, skewness)))
 
 
-def bend(welfare: Welfare, summary: Summary, score: float, changes: list[float]) -> list[float]:
-    """The scores reached by moving the moments, in the likeliest way, by first-order `changes`."""
-    power = 0.0
-    direction = [0.0] * 4
+def bends(welfare: Welfare, summary: Summary, score: float, changes: list[float]) -> list[float]:
+    """What curvature adds to each first-order change, as the moments move the likeliest way."""
     atoms = _atoms(summary)
     influences = _influences(welfare, summary, atoms)
+    power, direction = 0.0, [0.0] * 4
     for (distance, share), influence in zip(atoms, influences, strict=True):
         power += share * influence * influence
         for index, effect in enumerate(_effects(summary, distance)):
             direction[index] += share * influence * effect
-    scores = []
+    added = []
     for change in changes:
         moved = welfare.score(_moved(summary, direction, change / power)) if power else None
-        scores.append(score + change if moved is None else moved)
-    return sorted(scores)
+        added.append(0.0 if moved is None else moved - score - change)
+    return added
 
 
 def _atoms(summary: Summary) -> list[_Atom]:

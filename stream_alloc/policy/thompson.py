@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_alloc.policy.portable import exp
-from stream_alloc.policy.posterior import bend, posterior
+from stream_alloc.policy.posterior import bends, posterior
 from stream_alloc.policy.verdict import Standing
 from stream_alloc.policy.welfare import Linear, Welfare
 
@@ -22,6 +22,10 @@ _DEVIATES = np.arange(-20, 21) / 4
 _MASSES = [exp(-z * z / 2) for z in (_DEVIATES[1:] - 0.125).tolist()]
 _HEIGHTS = np.cumsum([1e-12, 0.0, *_MASSES]) / fsum(_MASSES)  # never zero, since they divide
 _RISES = np.diff(_HEIGHTS[1:])
+# A curved welfare is evaluated at every fifth quantile, and interpolated between them.
+_STRIDE = 5
+_LEFT, _BEYOND = np.divmod(np.arange(len(_DEVIATES)), _STRIDE)
+_RIGHT, _ALONG = _LEFT + (_BEYOND > 0), _BEYOND / _STRIDE
 
 
 def weights(
@@ -54,10 +58,11 @@ def _quantiles(welfare: Welfare, standings: list[Standing]) -> NDArray[np.float6
     deviates = _DEVIATES - lean
     leaning = lean * deviates
     changes = mean + deviation * deviates * (1 + leaning * (1 + leaning / 3))
-    if isinstance(welfare, Linear):
-        return np.sort(score + changes)
-    rows = zip(standings, changes.tolist(), strict=True)
-    return np.array([bend(welfare, each.summary, each.score, row) for each, row in rows])
+    if not isinstance(welfare, Linear):
+        rows = zip(standings, changes[:, ::_STRIDE].tolist(), strict=True)
+        added = np.array([bends(welfare, each.summary, each.score, row) for each, row in rows])
+        changes += added[:, _LEFT] * (1 - _ALONG) + added[:, _RIGHT] * _ALONG
+    return np.sort(score + changes)
 
 
 def _chances_of_best(quantiles: NDArray[np.float64]) -> list[float]:

@@ -32,6 +32,11 @@ class Welfare(ABC):
     def in_own_units(self, score: float) -> float:
         return self.shift + self.scale * score
 
+    @property
+    def widest_gap(self) -> float:
+        """No two scores are further apart. The moments' ranges are 1, 1/4, 0.193 and 1/12."""
+        return 1.53 * self.lipschitz
+
     @abstractmethod
     def score(self, summary: Summary) -> float | None:
         """None if the welfare has no finite value here."""
@@ -52,6 +57,10 @@ class Linear(Welfare):
         self.a, self.b = a, b * self.width if a else b
         self.lipschitz = max(self.a, self.b)
         self.claims = 4 if self.b else 2
+
+    @property
+    def widest_gap(self) -> float:
+        return self.a + self.b / 4
 
     def score(self, summary: Summary) -> float:
         return self.a * summary.mean - self.b * summary.variance

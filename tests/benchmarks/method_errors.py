@@ -32,7 +32,7 @@ def _steady_match(experiment, rival, lead):
 
 def near_ties(make):
     experiment = make(3)
-    return experiment, GrowingWorld(experiment, [BEST, REST, REST], 10**6, 30, 0.5)
+    return experiment, GrowingWorld(experiment, [BEST, REST, REST], 10**6, 30, 0.7)
 
 
 def rare_large_outcomes(make):
@@ -42,17 +42,17 @@ def rare_large_outcomes(make):
         outcomes = [0.03, _steady_match(experiment, 0.03, -1e-4)]
     else:
         outcomes = [0.97, _steady_match(experiment, 0.97, 1e-4)]
-    return experiment, GrowingWorld(experiment, outcomes, 10_000, 10, 0.4)
+    return experiment, GrowingWorld(experiment, outcomes, 10_000, 10, 0.5)
 
 
 def twenty_treatments(make):
     experiment = make(20)
-    return experiment, GrowingWorld(experiment, [BEST] + [REST] * 19, 200_000, 400, 1)
+    return experiment, GrowingWorld(experiment, [BEST] + [REST] * 19, 200_000, 400, 2)
 
 
 def boundary_after_every_subject(make):
     experiment = make(2)
-    return experiment, SyntheticWorld(experiment, scenario([BEST, REST], 150, 1))
+    return experiment, SyntheticWorld(experiment, scenario([BEST, REST], 100, 1))
 
 
 def good_news_later(make):
