@@ -1,5 +1,6 @@
 """What leaves the monitor. The page and the metrics both read it, so blinding is decided here."""
 
+import re
 from collections import Counter
 from itertools import islice
 from typing import Any
@@ -10,7 +11,7 @@ from stream_alloc.monitor.board import REJECTIONS_KEPT, Board, totals
 
 BINS_A_PAGE = 12
 _TILES = 2000
-_LATEST = 8
+_LATEST = 10
 
 
 class View:
@@ -73,10 +74,15 @@ class View:
         }
 
     def _search(self, search: str) -> list[Status]:
-        statuses, words = self._board.statuses, search.casefold().split()
+        statuses = self._board.statuses
         if search in statuses:
             return [statuses[search]]
-        labels = [bin for bin in statuses if all(word in bin.casefold() for word in words)]
+        # Not after a letter, or "male" would find "female".
+        words = [
+            re.compile(rf"(?:(?<![a-z])|(?![a-z])){re.escape(word)}", re.I)
+            for word in search.split()
+        ]
+        labels = [bin for bin in statuses if all(word.search(bin) for word in words)]
         return [statuses[bin] for bin in sorted(labels, key=self._board.bin_numbers.__getitem__)]
 
     def _bin(self, status: Status) -> dict[str, Any]:

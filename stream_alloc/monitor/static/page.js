@@ -64,7 +64,7 @@ function workers(state) {
 }
 
 function rejections(state) {
-  const counts = Object.entries(state.rejections).map(([reason, number]) => `${count(number)} ${words(reason)}`);
+  const counts = Object.entries(state.rejections).map(([reason, number]) => `${words(reason)}: ${count(number)}`);
   const note = (state.rejections_are_cut ? "of the latest: " : "") + counts.join(" · ");
   const rows = state.latest_rejections.map(({ reason, source, message }) => [
     el("span", "tag", words(reason)),

@@ -1,0 +1,175 @@
+"""The monitor as a process on a real broker, seen through HTTP and in a real browser."""
+
+import base64
+import json
+import re
+from contextlib import closing, contextmanager
+from http.client import HTTPConnection
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.support.browser import chromium
+from tests.support.events import arrival, boundary, outcome, withdraw
+from tests.support.site import Site, Worker, eventually
+
+TOKEN = "a-token-for-these-tests"
+MARKUP = "<img src=x onerror=alert(1)>"
+BINS, LAST_BIN = 1000, f'site="{MARKUP}"'
+expect.set_options(timeout=90_000)  # only ends a test that would hang
+
+
+class Monitor(Worker):
+    def __init__(self, site, *options, **variables):
+        words = ["monitor", site.file, "--broker", site.broker, "--web-port", 0, *options]
+        log = site.folder / f"monitor-{len(site.workers)}.log"
+        super().__init__(words, log, {"STREAM_ALLOC_SECRET": ""} | variables)
+        site.workers.append(self)
+
+    @property
+    def address(self):
+        return eventually(lambda: re.search(r"127\.0\.0\.1:\d+", self.alive().log))[0]
+
+    def get(self, path, method="GET", **headers):
+        with closing(HTTPConnection(self.address, timeout=60)) as connection:
+            connection.request(method, path, headers=headers)
+            response = connection.getresponse()
+            return response.status, response.read().decode()
+
+
+@pytest.fixture(scope="module")
+def site(broker, tmp_path_factory):
+    """A thousand bins. In the last, the treatment whose name is markup beats the other two."""
+    design = {
+        "treatments": [MARKUP, "placebo", "unsafe"],
+        "covariates": {"site": {"levels": [*range(1, BINS), MARKUP]}},
+    }
+    with Site(broker, tmp_path_factory.mktemp("monitor"), **design) as site:
+        site.plain = Monitor(site, "--outcome-silence", "1s", "--boundary-silence", "1s")
+        site.blind = Monitor(site, "--blind", STREAM_ALLOC_MONITOR_TOKEN=TOKEN)
+        eventually(lambda: "does not exist" in site.plain.page("/state")[1])
+        site.before_workers = {
+            "readyz": site.plain.get("/readyz")[0],
+            "topics": [t for t in site.admin.list_topics(timeout=30).topics if site.name in t],
+        }
+        site.start().ready()
+        site.send(*(arrival(f"s{n}", site=n) for n in range(1, BINS)))
+        site.send(*(arrival(n, site=MARKUP) for n in range(300)), arrival("bad", site=MARKUP * 2))
+        given = [each for each in site.events("assignments", BINS + 299) if MARKUP in each["bin"]]
+        site.send(*(outcome(each["subject"], each["treatment"] == MARKUP) for each in given))
+        site.send(boundary(1), withdraw("w", "unsafe") | {"reason": f"harm {MARKUP}"})
+        yield site
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as browser:
+        yield browser
+
+
+@contextmanager
+def visit(browser, monitor, **options):
+    """A page that must raise no error and ask no one but the monitor for anything."""
+    origin, faults = f"http://{monitor.ready().address}/", []
+    with browser.new_context(**options) as context:
+        page = context.new_page()
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("console", lambda line: line.type == "error" and faults.append(line.text))
+        page.on("request", lambda sent: sent.url.startswith(origin) or faults.append(sent.url))
+        page.goto(origin)
+        yield page
+        assert page.locator("main img").count() == 0 and not faults
+
+
+def test_it_waits_for_the_topics_and_creates_no_topic_or_group(site):
+    assert site.before_workers == {"readyz": 503, "topics": []}
+    site.plain.ready()
+    groups = [each.group_id for each in site.admin.list_consumer_groups().result(30).valid]
+    stages = {site.topic(stage) for stage in ("intake", "registry", "allocator")}
+    assert {group for group in groups if site.name in group} == stages
+    assert site.plain.get("/state", "POST")[0] == 405
+
+
+def test_a_thousand_bins_can_be_paged_searched_and_read(site, browser):
+    with visit(browser, site.plain) as page:
+        expect(page.locator(".tile")).to_have_count(BINS)
+        expect(page.locator("#figures")).to_contain_text("1,299")
+        expect(page.locator(".bin h3")).to_have_text([f"site={n}" for n in range(1, 13)])
+        page.get_by_label("Next page").click()
+        expect(page.locator(".bin h3").first).to_have_text("site=13")
+        page.get_by_label("Find bins").fill("=77")
+        expect(page.locator(".bin")).to_have_count(11)
+        page.get_by_label("Find bins").fill("")
+
+        page.locator(".tile:not(.undecided)").click()
+        expect(page.locator(".bin h3")).to_have_text([LAST_BIN])
+        expect(page.locator(".bin .named")).to_have_text([MARKUP, "placebo", "unsafe"])
+        expect(page.locator(".bin .tag")).to_have_text(["recommended", "eliminated", "withdrawn"])
+        status = site.latest_status()[LAST_BIN]
+        low, high = status["treatments"][MARKUP]["interval"]
+        expect(page.locator(".treatment").first).to_contain_text(f"{low:.4g} to {high:.4g}")
+        winner, loser = (page.locator(".interval").nth(n).bounding_box() for n in (0, 1))
+        assert winner["x"] > loser["x"] + loser["width"]
+        expect(page.locator("#eliminations tbody tr")).to_contain_text(["0 vs 1100 vs 100"] * 2)
+        expect(page.locator("#eliminations")).not_to_contain_text("–")
+        expect(page.locator("#actions")).to_contain_text(f"harm {MARKUP}")
+        expect(page.locator("#rejections")).to_contain_text("invalid event: 1")
+        expect(page.locator("#workers tbody tr")).to_contain_text(["ready000"])
+
+
+def test_silence_is_told_on_the_page_and_in_the_metrics(site, browser):
+    with visit(browser, site.plain) as page:
+        expect(page.locator("#outcomes_quiet")).to_contain_text("with 999 pending")
+        expect(page.locator("#boundaries_stopped")).to_be_visible()
+    metrics = site.plain.get("/metrics")[1]
+    for line in (
+        'warning{kind="outcomes_quiet"} 1.0',
+        'warning{kind="boundaries_stopped"} 1.0',
+        'warning{kind="stray_assignments"} 0.0',
+        'active_bins{treatment="placebo"} 999.0',
+        'recent_rejections{reason="invalid_event"} 1.0',
+    ):
+        assert f"stream_alloc_monitor_{line}" in metrics
+
+
+def test_a_blind_monitor_sends_no_results(site, browser):
+    login = {"username": "anyone", "password": TOKEN}
+    with visit(browser, site.blind, http_credentials=login) as page:
+        expect(page.locator("#blind")).to_be_visible()
+        expect(page.locator("#figures")).to_contain_text("1,299")
+        expect(page.locator("#actions")).to_contain_text("withdraw")
+        expect(page.locator("#bins tbody tr")).to_have_count(12)
+    for path in ("/state", "/state?search=onerror", "/state?blind=false", "/metrics"):
+        code, text = site.blind.get(path, Authorization=f"Bearer {TOKEN}")
+        assert code == 200
+        assert not re.search("placebo|harm|active|recommend|interval|eliminat|probab", text)
+
+
+def test_a_token_guards_everything_but_the_probes(site):
+    monitor = site.blind.ready()
+    wrong = base64.b64encode(f"{TOKEN}:wrong".encode()).decode()
+    for path in ("/", "/state", "/metrics", "/static/page.js", f"/state?token={TOKEN}", "/other"):
+        for offer in ("", "Bearer", f"Bearer {TOKEN}x", f"Basic {wrong}", "Basic %", "Bearer é"):
+            assert monitor.get(path, Authorization=offer)[0] == 401
+    assert monitor.get("/healthz")[0] == 200
+    assert monitor.get("/", Authorization=f"Bearer {TOKEN}", Host="proxy.example")[0] == 200
+    assert TOKEN not in monitor.log
+    assert all("message" in json.loads(line) for line in monitor.log.splitlines())
+
+
+def test_without_a_token_only_a_loopback_name_is_served(site):
+    monitor = site.plain.ready()
+    for host in ("localhost:8000", "LOCALHOST", "[::1]:6066", monitor.address):
+        assert monitor.get("/state", Host=host)[0] == 200
+    for host in ("other.example", "127.0.0.1.other.example", "localhost.example:80", "[", ""):
+        assert monitor.get("/state", Host=host)[0] in (400, 403)
+
+
+def test_the_page_says_so_when_the_monitor_stops(site, browser):
+    monitor = Monitor(site).ready()
+    with browser.new_context() as context:
+        page = context.new_page()
+        page.goto(f"http://{monitor.address}/")
+        expect(page.locator(".tile")).to_have_count(BINS)  # from the history alone
+        monitor.stop()
+        expect(page.locator("#connection")).to_contain_text("Not connected")

@@ -1,0 +1,58 @@
+"""What the monitor lets out, and to whom."""
+
+import json
+from types import SimpleNamespace
+
+import pytest
+
+from stream_alloc import UserError
+from stream_alloc.monitor.guard import Guard
+from stream_alloc.monitor.view import View
+from tests.monitor.trials import START, Watcher, run_trial
+from tests.support.events import experiment, of_type
+
+DESIGN = experiment(covariates={"group": {"levels": ["female", "male"]}})
+
+
+def test_a_blind_page_is_the_same_whichever_treatment_wins():
+    def shown(winner, blind):
+        outputs = run_trial(DESIGN, 0, 6, 200, means=lambda it: float(it["treatment"] == winner))
+        assert bool(of_type(outputs, "elimination")) == bool(winner)
+        return View(Watcher(DESIGN, outputs).board, blind=blind).page(START, "", 1)
+
+    assert shown("a", blind=True) == shown("b", blind=True) == shown(None, blind=True)
+    assert shown("a", blind=False) != shown("b", blind=False)
+
+
+@pytest.mark.parametrize(("search", "found"), [("MALE", 1), ("=male", 1), ("gr fem", 1), ("(", 0)])
+def test_a_search_matches_the_beginnings_of_words(search, found):
+    view = View(Watcher(DESIGN, run_trial(DESIGN, 0, 1, 20)).board, blind=False)
+    assert view.page(START, search, 99)["found"] == found
+
+
+def test_what_cannot_be_read_is_counted_and_skipped():
+    watcher = Watcher(DESIGN)
+    [foreign] = run_trial(experiment(), 0, 1, 5)
+    bodies = [None, b"\xff", b"[]", b"{}", b"[" * 100_000, json.dumps(foreign).encode()]
+    for topic in ("status", "decisions", "health", "rejected"):
+        for offset, body in enumerate(bodies):
+            watcher.board.read(topic, SimpleNamespace(value=body, offset=offset, timestamp=0))
+    assert "do not fit this experiment: 24." in watcher.warnings()["unreadable_events"]
+    assert not watcher.board.statuses
+
+
+# A guard is only made here. It binds nothing.
+@pytest.mark.parametrize("host", ["0.0.0.0", "::", "", "192.0.2.1", "localhost.example"])
+def test_any_address_but_loopback_needs_a_token(host):
+    for token in (None, "", " \n"):
+        with pytest.raises(UserError, match="needs a token in STREAM_ALLOC_MONITOR_TOKEN"):
+            Guard(host, token)
+    assert Guard(host, "a" * 16).host == host
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "::1", "localhost"])
+def test_loopback_needs_no_token_but_a_weak_one_is_refused_unquoted(host):
+    assert Guard(host, None).host == host
+    with pytest.raises(UserError, match="at least 16") as raised:
+        Guard(host, "hunter2")
+    assert "hunter2" not in str(raised.value)
