@@ -1,0 +1,89 @@
+# No alert names a treatment or a result, so they are safe to send to a blinded team.
+groups:
+  - name: stream-alloc
+    rules:
+      - alert: StreamAllocNoWorkers
+        expr: stream_alloc_monitor_warning{kind="no_workers"} == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "No worker is reporting, so nobody is being assigned."
+
+      - alert: StreamAllocDown
+        expr: up{job=~"stream-alloc-.*"} == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped."
+
+      - alert: StreamAllocNotReady
+        expr: stream_alloc_ready == 0 or stream_alloc_monitor_ready == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is waiting out an outage, or is still reading its history."
+
+      - alert: StreamAllocFallingBehind
+        expr: >-
+          min_over_time(stream_alloc_lag_records[5m]) > 1000
+          and deriv(stream_alloc_lag_records[5m]) >= 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The {{ $labels.stage }} has a backlog that is not shrinking."
+
+      - alert: StreamAllocSlowAssignments
+        expr: >-
+          histogram_quantile(0.99, rate(stream_alloc_assignment_latency_seconds_bucket[5m])) > 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Assignments take over a second at the 99th percentile."
+
+      - alert: StreamAllocManyRejections
+        expr: >-
+          sum without (instance, pod, reason) (rate(stream_alloc_rejections_total[15m]))
+          > 0.05 * sum without (instance, pod, type) (rate(stream_alloc_events_total[15m]))
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Over 5% of events are being rejected."
+
+      - alert: StreamAllocControlEventRejected
+        expr: >-
+          increase(stream_alloc_rejections_total{reason=~"last_treatment|conflicting_control"}[15m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "A control event did not take effect: {{ $labels.reason }}."
+
+      - alert: StreamAllocOutcomesQuiet
+        expr: stream_alloc_monitor_warning{kind="outcomes_quiet"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The outcome feed has gone quiet while outcomes are pending."
+
+      - alert: StreamAllocBoundariesStopped
+        expr: stream_alloc_monitor_warning{kind="boundaries_stopped"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Boundaries have stopped, so nothing is counted or eliminated."
+
+      - alert: StreamAllocUnevenMissing
+        expr: stream_alloc_monitor_warning{kind="uneven_missing"} == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "Outcomes are missing more often for one treatment."
+
+      - alert: StreamAllocStrayAssignments
+        expr: stream_alloc_monitor_warning{kind="stray_assignments"} == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "Assignments stray from their probabilities. Run stream-alloc audit."
+
+      - alert: StreamAllocUnreadableEvents
+        expr: stream_alloc_monitor_warning{kind="unreadable_events"} == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "The monitor met events that do not fit its experiment."

@@ -1,0 +1,79 @@
+"""The deployment files agree with the commands and the metrics. No image is built or run."""
+
+import re
+import subprocess
+from importlib.metadata import version
+from pathlib import Path
+from types import SimpleNamespace
+
+import yaml
+from prometheus_client import generate_latest
+
+from deploy.local.programs import require
+from stream_alloc import Experiment
+from stream_alloc.kafka.vitals import Vitals
+from stream_alloc.monitor.alerts import KINDS
+from stream_alloc.monitor.metrics import monitor_metrics
+from stream_alloc.monitor.view import View
+from stream_alloc.worker.health import Health
+from stream_alloc.worker.metrics import worker_metrics
+from tests.monitor.trials import Watcher
+from tests.support.commands import parse
+
+ROOT = Path(__file__).parents[2]
+DEPLOY = ROOT / "deploy"
+
+
+def test_compose_runs_real_commands_and_publishes_only_on_loopback():
+    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+    for name, variable in {"worker": "SECRET", "monitor": "MONITOR_TOKEN"}.items():
+        service = services[name]
+        given = parse(service["command"])
+        assert str(given["experiment_file"]) == service["volumes"][0]["target"]
+        assert f":{given['web_port']}/readyz" in service["healthcheck"]["test"][-1]
+        assert given["broker"] in services["kafka"]["environment"]["KAFKA_ADVERTISED_LISTENERS"]
+        assert list(service["environment"]) == [f"STREAM_ALLOC_{variable}"]
+    ports = [port for service in services.values() for port in service.get("ports", ())]
+    assert ports and all(port.startswith("127.0.0.1:") for port in ports)
+
+
+def test_kubernetes_runs_real_commands_and_probes_their_port():
+    for name, from_secret in {"worker": ["--store=redis://redis"], "monitor": []}.items():
+        deployment, *_ = yaml.safe_load_all((DEPLOY / f"kubernetes/{name}.yaml").read_text())
+        [container] = deployment["spec"]["template"]["spec"]["containers"]
+        given = parse(container["args"] + from_secret)
+        assert container["ports"] == [{"name": "http", "containerPort": given["web_port"]}]
+        assert (
+            str(Path(given["experiment_file"]).parent) == container["volumeMounts"][0]["mountPath"]
+        )
+        assert container["image"] == f"stream-alloc:{version('stream-alloc')}"
+
+
+def test_the_image_is_built_from_files_that_its_context_lets_in():
+    allowed = re.findall(r"^!(.+)$", (ROOT / ".dockerignore").read_text(), re.M)
+    copied = re.findall(r"^COPY (?!--from)(.+) \S+$", (DEPLOY / "Dockerfile").read_text(), re.M)
+    assert sorted(" ".join(copied).split()) == sorted(allowed)
+    assert all((ROOT / name).exists() for name in allowed)
+
+
+def test_the_alert_rules_pass_their_own_tests():
+    require("promtool")
+    for words in (
+        ["check", "config", "--syntax-only", "prometheus.yml"],
+        ["check", "rules", "alerts.yml"],
+        ["test", "rules", "alerts.test.yml"],
+    ):
+        done = subprocess.run(["promtool", *words], cwd=DEPLOY / "prometheus", capture_output=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_alert_rules_name_real_metrics_and_every_warning():
+    view = View(Watcher(Experiment.load(DEPLOY / "demo/experiment.toml")).board, blind=True)
+    registries = [
+        worker_metrics(Health("worker", Vitals(), 120)),
+        monitor_metrics(view, SimpleNamespace(has_read_history=True)),
+    ]
+    exposed = b"".join(map(generate_latest, registries)).decode()
+    rules = (DEPLOY / "prometheus/alerts.yml").read_text()
+    assert set(re.findall(r"stream_alloc_\w+", rules)) <= set(re.findall(r"\w+", exposed))
+    assert sorted(re.findall(r'kind="(\w+)"', rules)) == sorted(KINDS)

@@ -1,0 +1,155 @@
+"""Every role on a broker that denies whatever deploy/acls.sh did not grant."""
+
+import argparse
+import asyncio
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+from confluent_kafka.admin import (
+    AclBinding,
+    AclBindingFilter,
+    AclOperation,
+    AclPermissionType,
+    ResourcePatternType,
+    ResourceType,
+)
+
+from deploy.local import KafkaServer
+from stream_alloc import Client, Rejected, UserError
+from tests.support.site import Site, Worker, command, eventually
+
+SCRIPT = Path(__file__).parents[2] / "deploy/acls.sh"
+ROLES = ("setup", "worker", "enrolment", "outcomes", "operator", "monitor", "auditor")
+
+
+def login(role):
+    return {
+        "STREAM_ALLOC_SECURITY_PROTOCOL": "SASL_PLAINTEXT",
+        "STREAM_ALLOC_SASL_MECHANISM": "SCRAM-SHA-256",
+        "STREAM_ALLOC_SASL_USERNAME": role,
+        "STREAM_ALLOC_SASL_PASSWORD": f"{role}-password",
+    }
+
+
+def grants(name, role):
+    """What the script would ask of Kafka's own tool, which is not among the broker's jars."""
+    tool = argparse.ArgumentParser()
+    tool.add_argument("--add", action="store_true")
+    tool.add_argument("--resource-pattern-type", default="literal")
+    for option in ("--allow-principal", "--operation", "--topic", "--group"):
+        tool.add_argument(option, action="append", default=[])
+    words, dry = [SCRIPT, name, role, f"User:{role}"], os.environ | {"KAFKA_ACLS": "echo"}
+    for line in subprocess.check_output(words, env=dry, text=True).splitlines():
+        given = tool.parse_args(line.split())
+        operation = given.operation[0].replace("Configs", "_Configs").upper()
+        for kind, resources in (("TOPIC", given.topic), ("GROUP", given.group)):
+            for resource in resources:
+                pattern, principal = given.resource_pattern_type.upper(), given.allow_principal[0]
+                yield AclBinding(kind, resource, pattern, principal, "*", operation, "ALLOW")
+
+
+class GuardedSite(Site):
+    """Its own client uses the plain listener, where it may do anything."""
+
+    def __init__(self, server, folder):
+        super().__init__(server.address, folder)
+        self.server, self.guarded = server, server.addresses["SASL_PLAINTEXT"]
+
+    def grant_every_role(self):
+        bindings = [each for role in ROLES for each in grants(self.name, role)]
+        for creation in self.admin.create_acls(bindings).values():
+            creation.result(30)
+        anything = (ResourceType.ANY, None, ResourcePatternType.ANY, None, None)
+        every = AclBindingFilter(*anything, AclOperation.ANY, AclPermissionType.ANY)
+        eventually(lambda: len(self.admin.describe_acls(every).result(30)) == len(bindings))
+
+    def run_as(self, role, name, *words):
+        return command(name, self.file, *words, "--broker", self.guarded, **login(role))
+
+    def start_as(self, role, *words):
+        words = [role, self.file, "--broker", self.guarded, "--web-port", 0, *words]
+        self.workers.append(Worker(words, self.folder / f"{len(self.workers)}.log", login(role)))
+        return self.workers[-1]
+
+    def client_as(self, role, **changes):
+        with pytest.MonkeyPatch.context() as patch:
+            for variable, value in (login(role) | changes).items():
+                patch.setenv(variable, value)
+            return Client(self.guarded, self.name, timeout=200)
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("roles")
+    server = KafkaServer(
+        folder / "kafka",
+        properties={
+            "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+            "super.users": "User:ANONYMOUS",
+            "sasl.enabled.mechanisms": "SCRAM-SHA-256",
+            "listener.name.sasl_plaintext.scram-sha-256.sasl.jaas.config": (
+                "org.apache.kafka.common.security.scram.ScramLoginModule required;"
+            ),
+        },
+        listeners={"SASL_PLAINTEXT": "SASL_PLAINTEXT"},
+        scram_users={role: f"{role}-password" for role in ROLES},
+    )
+    with server, GuardedSite(server, folder) as site:
+        site.grant_every_role()
+        created = site.run_as("setup", "create-topics")
+        assert created.returncode == 0, created.stderr
+        site.worker_options = ("--store", site.rocksdb(), "--session-timeout", 3)
+        site.worker = site.start_as("worker", *site.worker_options)
+        site.monitor = site.start_as("monitor")
+        yield site
+
+
+def assigned_on_page(site):
+    return json.loads(site.monitor.ready().page("/state")[1])["totals"]["assigned"]
+
+
+async def test_each_role_can_do_its_job(site):
+    async with site.client_as("enrolment") as enrolment:
+        assert (await enrolment.enrol("s"))["subject"] == "s"
+        with pytest.raises(Rejected):
+            await enrolment.enrol("")
+    async with site.client_as("outcomes") as feed:
+        await feed.report_outcome("s", 1)
+    async with site.client_as("operator") as operator:
+        await operator.close_batch("b")
+        assert (await operator.withdraw("a"))["treatment"] == "a"
+    assert eventually(lambda: assigned_on_page(site))
+    audit = site.run_as("auditor", "audit")
+    assert audit.returncode == 0, audit.stdout + audit.stderr
+
+
+async def test_no_role_can_do_anothers(site):
+    for role, call in (
+        ("auditor", lambda client: client.enrol("denied")),
+        ("auditor", lambda client: client.close_batch("denied")),
+        ("worker", lambda client: client.report_outcome("denied", 1)),
+    ):
+        async with site.client_as(role) as client:
+            with pytest.raises(UserError, match="denied access"):
+                await call(client)
+    async with site.client_as("enrolment", STREAM_ALLOC_SASL_PASSWORD="wrong") as client:
+        with pytest.raises(UserError, match="refused the SASL user name"):
+            await client.enrol("denied")
+    assert site.run_as("enrolment", "status").returncode == 2
+
+
+async def test_calls_and_the_monitor_outlast_a_crash_of_the_broker_and_the_worker(site):
+    async with site.client_as("enrolment") as client, site.client_as("operator") as operator:
+        before = await client.enrol("s")
+        site.server.kill()
+        site.worker.kill()
+        calls = asyncio.gather(*map(client.enrol, ["s", *range(100)]))
+        site.start_as("worker", *site.worker_options)
+        await asyncio.to_thread(site.server.start)
+        again, *others = await calls
+        await operator.close_batch("after the crash")
+    assert again == before and [each["subject"] for each in others] == list(map(str, range(100)))
+    eventually(lambda: assigned_on_page(site) == 101)
