@@ -12,6 +12,7 @@ from stream_alloc.monitor.board import REJECTIONS_KEPT, Board, totals
 BINS_A_PAGE = 12
 _TILES = 2000
 _LATEST = 10
+_NOT_WITHIN_A_WORD = r"(?:(?<![a-z])|(?![a-z]))"  # or "male" would find "female"
 
 
 class View:
@@ -77,11 +78,7 @@ class View:
         statuses = self._board.statuses
         if search in statuses:
             return [statuses[search]]
-        # Not after a letter, or "male" would find "female".
-        words = [
-            re.compile(rf"(?:(?<![a-z])|(?![a-z])){re.escape(word)}", re.I)
-            for word in search.split()
-        ]
+        words = [re.compile(_NOT_WITHIN_A_WORD + re.escape(word), re.I) for word in search.split()]
         labels = [bin for bin in statuses if all(word.search(bin) for word in words)]
         return [statuses[bin] for bin in sorted(labels, key=self._board.bin_numbers.__getitem__)]
 

@@ -43,9 +43,8 @@ def test_kubernetes_runs_real_commands_and_probes_their_port():
         [container] = deployment["spec"]["template"]["spec"]["containers"]
         given = parse(container["args"] + from_secret)
         assert container["ports"] == [{"name": "http", "containerPort": given["web_port"]}]
-        assert (
-            str(Path(given["experiment_file"]).parent) == container["volumeMounts"][0]["mountPath"]
-        )
+        folder = str(Path(given["experiment_file"]).parent)
+        assert folder == container["volumeMounts"][0]["mountPath"]
         assert container["image"] == f"stream-alloc:{version('stream-alloc')}"
 
 

@@ -1,0 +1,126 @@
+"""The manual's examples work.
+
+A page's blocks run in order in one folder, which begins with the starter as experiment.toml and
+trial.toml. A block that begins with `# NAME.toml` or `# NAME.py` is saved under that name.
+"""
+
+import json
+import re
+import shlex
+import tomllib
+from importlib.resources import files
+from pathlib import Path
+
+import pytest
+import typer
+from jsonschema import Draft202012Validator
+
+from stream_alloc import Engine, Experiment, Scenario
+from stream_alloc.cli import app
+from stream_alloc.schemas import all_documents
+from tests.support.commands import parse
+from tests.support.events import SECRET, reasons
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+STARTER = (files("stream_alloc.experiment") / "starter.toml").read_text()
+INPUTS = ("arrival", "outcome", "boundary", "withdraw", "reinstate", "restart")
+FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.M | re.S)
+
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page):
+    return FENCED.findall(page.read_text(encoding="utf-8"))
+
+
+def prose(page):
+    return FENCED.sub("", page.read_text(encoding="utf-8"))
+
+
+def check_toml(text, design):
+    """Returns the experiment that later examples belong to. A fragment must fit a plain one."""
+    table = tomllib.loads(text)
+    if "name" in table:
+        Engine(design := Experiment.model_validate(table), secret=SECRET)
+    elif table.keys() <= Experiment.model_fields.keys() - {"treatments"}:
+        plain = {"name": "plain", "treatments": ["a", "b"], "expected_subjects": 10_000}
+        table["outcome"] = {"deadline": 1} | table.get("outcome", {})
+        table["covariates"] = {"sex": {"levels": ["female", "male"]}} | table.get("covariates", {})
+        Engine(Experiment.model_validate(plain | table), secret=SECRET)
+    else:
+        Scenario.model_validate(table)
+    return design
+
+
+def check_json(text, design):
+    engine, schemas = Engine(design, secret=SECRET), all_documents()
+    while text := text.strip():
+        event, end = json.JSONDecoder().raw_decode(text)
+        text = text[end:]
+        if "type" in event:
+            Draft202012Validator(schemas[event["type"]]).validate(event)
+            assert event["type"] not in INPUTS or not reasons(engine.handle(event)), event
+
+
+def on_a_real_worker(code, design, request):
+    """The example, pointed at a worker of the page's experiment on the tests' broker."""
+    site = request.getfixturevalue("new_site")()
+    site.file.write_text(Path("trial.toml").read_text().replace(design.name, site.name))
+    site.start().ready()
+    code = code.replace('"127.0.0.1:9092"', repr(site.broker))
+    return code.replace(f'"{design.name}"', repr(site.name))
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if {"toml", "json", "python"} & {kind for kind, _ in blocks(page)}],
+    ids=lambda page: page.name,
+)
+def test_the_examples_run(page, tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    for name in ("experiment.toml", "trial.toml"):
+        Path(name).write_text(STARTER)
+    design, names = Experiment.load("trial.toml"), {"__name__": "__main__"}
+    for kind, text in blocks(page):
+        if named := re.match(r"# (\w+\.(?:toml|py))\b", text):
+            Path(named[1]).write_text(text, encoding="utf-8")
+        if kind == "toml":
+            design = check_toml(text, design)
+        elif kind == "json":
+            check_json(text, design)
+        elif kind == "python":
+            code = on_a_real_worker(text, design, request) if "Client(" in text else text
+            exec(compile(code, str(page), "exec"), names)
+
+
+@every_page
+def test_every_command_line_parses(page):
+    scripts = [text for kind, text in blocks(page) if kind in ("sh", "bash", "console")]
+    for line in "".join(scripts).replace("\\\n", " ").splitlines():
+        for command in re.findall(r"(?:^|[|;&$] +|bin/|=\S* +)stream-alloc +([^|;&<>]*)", line):
+            assert isinstance(parse(shlex.split(command, comments=True)), dict)
+
+
+@every_page
+def test_the_commands_options_and_targets_that_are_named_exist(page):
+    commands = typer.main.get_command(app).commands
+    for name, rest in re.findall(r"`stream-alloc ([a-z][a-z-]*)([^`]*)`", prose(page)):
+        known = {flag for each in commands[name].params for flag in each.opts + each.secondary_opts}
+        assert set(re.findall(r"--[a-z-]+", rest)) <= known | {"--help"}
+    targets = re.findall(r"^([a-z-]+):", (ROOT / "Makefile").read_text(), re.M)
+    named = re.findall(r"(?:^|`)make ([a-z-]+)(?=`|$| +[#A-Z])", page.read_text(), re.M)
+    assert set(named) <= set(targets)
+
+
+@every_page
+def test_relative_links_resolve(page):
+    for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", re.sub(r"`[^`\n]*`", "", prose(page))):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.+)$", prose(target), re.M)
+            slugs = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+            assert anchor in slugs, link
