@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from stream_alloc.cli.options import AsJson
+
 if TYPE_CHECKING:
     from rich.table import Table
 
@@ -12,7 +14,7 @@ if TYPE_CHECKING:
 
 def demo(
     seed: Annotated[int, typer.Option(min=0, help="Another seed gives other subjects.")] = 0,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Run a whole made-up experiment on the embedded engine."""
     import json

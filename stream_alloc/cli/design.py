@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from stream_alloc.cli.options import AsJson, ExperimentFile
 from stream_alloc.errors import UserError
 
 
@@ -25,25 +26,34 @@ def init(
     typer.echo(f"Wrote {path}. Edit it, then run: stream-alloc check {path}")
 
 
-def check(
-    path: Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="The experiment file.")],
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
-) -> None:
+def check(path: ExperimentFile, as_json: AsJson = False) -> None:
     """Validate an experiment file and list its bins."""
     import json
 
     from stream_alloc.experiment import Experiment
     from stream_alloc.policy import Bins, Policy
+    from stream_alloc.policy.paper import PaperRule
 
     experiment = Experiment.load(path)
-    Policy(experiment)  # refuses a welfare that it cannot bound
-    bins = Bins(experiment)
+    bins, rule = Bins(experiment), Policy(experiment).rule
     labels = [bins.label(bin) for bin in range(len(bins))]
+    warnings = []
+    if isinstance(rule, PaperRule):
+        stuck = sum(not rule.can_eliminate(bin) for bin in range(len(bins)))
+        if stuck:
+            warnings.append(
+                f'rule "paper" can never eliminate in {stuck:,} of {len(bins):,} bins with '
+                f"{experiment.expected_subjects:,} subjects: its threshold is wider than any "
+                'possible gap, so this is an even split. Try rule "anytime".'
+            )
     if as_json:
         report = {
-            **experiment.model_dump(mode="json"),
+            "name": experiment.name,
+            "treatments": experiment.treatments,
             "deadline_batches": experiment.deadline_batches,
             "bins": labels,
+            "warnings": warnings,
+            "definition": experiment.model_dump(mode="json"),
         }
         typer.echo(json.dumps(report, indent=2))
         return
@@ -61,5 +71,6 @@ def check(
         f"Allocation:  {experiment.allocation.method}",
         f"Bins:        {len(labels):,}",
         *(f"  {label}" for label in labels),
+        *(f"Warning: {warning}" for warning in warnings),
     ]
     typer.echo("\n".join(lines))

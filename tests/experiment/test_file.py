@@ -9,6 +9,7 @@ from stream_alloc.experiment import Experiment, ExperimentError
 HEAD = 'name = "trial"\ntreatments = ["usual care", "médicament"]\n'
 LEAST = HEAD + "[outcome]\ndeadline = 2\n"
 FULL = LEAST + "[covariates.sex]\nlevels = ['f', 1]\n[covariates.age]\ncuts = [40, 65.5]\n"
+RATIO = "[welfare]\nkind = 'coefficient_of_variation'\nmin_mean = 0.1\n"
 
 
 @pytest.fixture
@@ -84,6 +85,24 @@ MISTAKES = [
     (LEAST + "[covariates.x]\nlevels = ['A', 'a ']", "'A' and 'a ' are the same level"),
     (LEAST + "[covariates.x]\nlevels = [1, '1.0']", "are the same level"),
     (LEAST + "[covariates.x]\nlevels = [1]\nname = 'y'", "covariates: x: unknown key 'name'"),
+    (LEAST + "[covariates.x]\nrange = [0, 1]\nsplits = 'auto'", "needs `expected_subjects`"),
+    (LEAST + "[covariates.x]\ngroups = {a = [1], b = [1]}", "are the same level"),
+    (LEAST + "[covariates.x]\ngroups = {a = []}", "at least one level in each group"),
+    (LEAST + "[covariates.x]\nlevels = [1]\nscore = {a = 1}", "`score` does not go with `levels`"),
+    (FULL + "by = 'sex'", "`by` and `cuts_for` go together"),
+    (FULL + "by = 'age'\ncuts_for = {f = [1]}", "'age' is not a covariate with levels"),
+    (FULL + "by = 'sex'\ncuts_for = {ff = [1]}", "the nearest known level is 'f'"),
+    (FULL + "[covariates.x]\nby = 'sex'\ncuts_for = {f = [1]}", "there are no cuts for '1'"),
+    (LEAST + "[allocation]\nmin_probability = 0.1", 'belongs to method = "thompson"'),
+    (LEAST + "[allocation]\nmethod = 'thompson'\nmin_probability = 0.6", "cannot each have 0.6"),
+    (LEAST + "[welfare]\nrisk_aversion = 1", '`risk_aversion` does not go with kind = "mean"'),
+    (LEAST + "[welfare]\nkind = 'mean_variance'", "needs `risk_aversion`"),
+    (LEAST + "[welfare]\nkind = 'sharpe'", "needs `min_variance`: a floor in own units"),
+    (LEAST + "[welfare]\nkind = 'sharpe'\nmin_variance = 1", "no variance in the range is above"),
+    (LEAST + "better = 'lower'\n" + RATIO, 'cannot go with better = "lower"'),
+    (LEAST + RATIO + "[elimination]\nrule = 'paper'", "needs `min_variance` too"),
+    (LEAST + "[welfare]\nkind = 'custom'\nfunction = 'a:b'", "needs `lipschitz`"),
+    (LEAST + "[welfare]\nkind = 'custom'\nfunction = 'a.b'", 'must look like "my_module:welfare"'),
     (LEAST.replace('"trial"', '"my trial"'), "name: 'my trial' cannot begin a topic's name"),
     (LEAST.replace("médicament", "Usual care"), "'Usual care' is named twice"),
     (LEAST.replace(', "médicament"', ""), "name from 2 to 100 treatments, not 1"),

@@ -1,6 +1,7 @@
 """The commands that design and try an experiment, as a user runs them."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -42,3 +43,41 @@ def test_the_demo_ends_on_a_table_and_the_gain(run):
     output = run("demo", "--seed", "1").stdout
     assert "out in batch" in output
     assert "Welfare gained over an even split" in output
+
+
+def test_check_warns_when_the_paper_s_rule_can_never_eliminate(run, tmp_path):
+    # With B = n/2 and a gap of 1, the threshold 32 sqrt(2/B) is first met at n = 4,096.
+    for subjects, warned in ((4095, True), (4096, False)):
+        (tmp_path / "trial.toml").write_text(
+            f'name = "t"\ntreatments = ["a", "b"]\nexpected_subjects = {subjects}\n'
+            '[outcome]\ndeadline = 0\n[elimination]\nrule = "paper"'
+        )
+        assert ("can never eliminate" in run("check", "trial.toml").stdout) == warned
+
+
+def test_the_manual_s_scenario_runs_with_the_starter_file(run, tmp_path):
+    run("init")
+    (tmp_path / "world.toml").write_text(examples("simulate.md", "toml")[0])
+    command = ("simulate", "experiment.toml", "world.toml", "--runs", "2", "--processes", "1")
+    policies = json.loads(run(*command, "--json").stdout)["policies"]
+    assert list(policies) == ["design", "even_split", "ucb1", "beta_thompson"]
+    assert policies["design"]["regret"]["mean"] < policies["even_split"]["regret"]["mean"] / 2
+    assert policies["design"]["regret"]["standard_error"] > 0
+    assert "Out-of-sample regret" in run(*command, "--no-baselines").stdout
+    (tmp_path / "world.toml").write_text("batch_size = [9, 3]")
+    refused = run(*command)
+    assert refused.returncode == 2
+    assert "world.toml: batch_size: must be a whole number or [low, high]" in refused.stderr
+
+
+def test_the_manual_s_tables_make_one_valid_experiment(run, tmp_path, monkeypatch):
+    (tmp_path / "all.toml").write_text("\n".join(examples("experiment.md", "toml")))
+    (tmp_path / "my_welfare.py").write_text(examples("experiment.md", "python")[0])
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    bins = json.loads(run("check", "all.toml", "--json").stdout)["bins"]
+    assert (len(bins), bins[-1]) == (30, "age>=65, sex=male, income>=50000, risk>=0")
+
+
+def examples(page, language):
+    text = (Path(__file__).parents[2] / "docs" / page).read_text(encoding="utf-8")
+    return re.findall(f"```{language}\n(.*?)```", text, re.DOTALL)
