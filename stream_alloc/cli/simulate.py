@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from stream_alloc.cli.study_options import Report
+
 if TYPE_CHECKING:
     from rich.table import Table
 
@@ -28,6 +30,7 @@ def simulate(
         bool, typer.Option(help="Also run an even split, UCB1 and Beta-Thompson.")
     ] = True,
     processes: Annotated[int | None, typer.Option(min=1, help="Default: one a core.")] = None,
+    report: Report = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Try a design in a made-up world, before anyone is treated."""
@@ -47,6 +50,12 @@ def simulate(
     rivals = strategies(baselines)
     with progress_bar("Runs", runs * len(rivals), hidden=as_json) as advance:
         result = compare(experiment, world, rivals, runs, seed, processes, advance)
+    if report:
+        from stream_alloc.study.report import of_simulation
+        from stream_alloc.study.report.page import write_report
+
+        pictures = of_simulation.pictures(experiment, world, result, processes)
+        write_report(report, "Simulation", experiment, of_simulation.findings(result), pictures)
     if as_json:
         typer.echo(json.dumps(asdict(result), indent=2))
         return

@@ -1,6 +1,8 @@
 """`status`."""
 
 import json
+from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -11,10 +13,13 @@ from stream_alloc.cli.options import (
     BrokerAddress,
     ExperimentFile,
     StateFolder,
+    optional_secret,
 )
+from stream_alloc.cli.study_options import Report
 
 if TYPE_CHECKING:
     from stream_alloc.events import Status, TreatmentStatus
+    from stream_alloc.experiment import Experiment
 
 
 def status(
@@ -24,13 +29,15 @@ def status(
     now: Annotated[
         bool, typer.Option("--now", help="Replay Kafka's log to include the open batch.")
     ] = False,
+    report: Report = None,
     as_json: AsJson = False,
 ) -> None:
     """Show each bin's treatments, counts and estimates."""
     from stream_alloc import Experiment
     from stream_alloc.cli.sources import open_source
 
-    statuses = open_source(Experiment.load(experiment_file), broker, state).status(now=now)
+    experiment = Experiment.load(experiment_file)
+    statuses = open_source(experiment, broker, state).status(now=now)
     if as_json:
         typer.echo(json.dumps(statuses, indent=2))
     elif not statuses:
@@ -38,6 +45,28 @@ def status(
     else:
         for each in statuses:
             _print_bin(each)
+    if report:
+        _write_report(report, experiment, statuses, broker, state)
+
+
+def _write_report(
+    path: Path, experiment: "Experiment", statuses: list["Status"], broker: str, state: Path | None
+) -> None:
+    from stream_alloc.cli.sources import open_source
+    from stream_alloc.kafka.broker import Broker
+    from stream_alloc.kafka.past_status import past_status
+    from stream_alloc.study.report import of_status
+    from stream_alloc.study.report.page import write_report
+
+    past: Iterable[Status]
+    if is_partial := state is None and not optional_secret():
+        past = past_status(Broker(broker, experiment.name))
+    else:
+        steps = open_source(experiment, broker, state).history()
+        past = (event for step in steps for event in step.events if event["type"] == "status")
+    findings = of_status.findings(experiment, statuses, is_partial=is_partial)
+    pictures = of_status.pictures(experiment, statuses, past) if statuses else None
+    write_report(path, "Status", experiment, findings, pictures)
 
 
 def _print_bin(status: "Status") -> None:

@@ -2,7 +2,8 @@
 
 import codecs
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 
 from stream_alloc.engine.intake import ANY_TOPIC, Intake
 from stream_alloc.engine.items import Arrival, Control
@@ -10,6 +11,7 @@ from stream_alloc.experiment import Experiment
 from stream_alloc.kafka.sending import Letter
 
 _WARNINGS = 10
+_CHUNK_EVENTS = 2000
 _TOPICS = {
     "arrival": "arrivals",
     "outcome": "outcomes",
@@ -27,11 +29,22 @@ class Sorter:
         self._default_type = default_type
         self._warn = warn
         self._events = 0
+        self._row: int | None = None
         self.invalid = 0
         self.untyped = 0
 
     def sort(self, bodies: list[bytes]) -> list[Letter]:
         return [letter for body in bodies if (letter := self._address(body))]
+
+    def sort_rows(self, events: Iterable[tuple[int, bytes]]) -> Iterator[list[Letter]]:
+        """For a table's events, each after the number of its row, which warnings then name."""
+        unread = iter(events)
+        while chunk := list(islice(unread, _CHUNK_EVENTS)):
+            letters = []
+            for row, body in chunk:
+                self._row = row
+                letters += self.sort([body])
+            yield letters
 
     def _address(self, body: bytes) -> Letter | None:
         self._events += 1
@@ -69,4 +82,5 @@ class Sorter:
 
     def _note(self, message: str) -> None:
         if self.invalid + self.untyped <= _WARNINGS:
-            self._warn(f"event {self._events}: {message}")
+            place = f"event {self._events}" if self._row is None else f"row {self._row:,}"
+            self._warn(f"{place}: {message}")

@@ -1,0 +1,71 @@
+"""`replay`."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stream_alloc.cli import study_options, table_options
+from stream_alloc.cli.options import AsJson, ExperimentFile
+
+
+def replay(
+    experiment_file: ExperimentFile,
+    table: Annotated[Path, typer.Argument(help="A row for each subject of the finished trial.")],
+    treatment: Annotated[str, typer.Option(metavar="COLUMN", help="What each subject was given.")],
+    outcome: Annotated[str, typer.Option(metavar="COLUMN", help="What followed.")],
+    batch_size: study_options.BatchSize = None,
+    cohort: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Each of its values is a batch.")
+    ] = None,
+    delay: study_options.Delay = None,
+    delay_column: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The time until each outcome was known.")
+    ] = None,
+    batch_length: Annotated[
+        float, typer.Option(help="How long a batch lasts, in the units of --delay-column.")
+    ] = 1.0,
+    missing: table_options.MissingCodes = None,
+    recode: table_options.Recoding = None,
+    skip_invalid: Annotated[
+        bool, typer.Option("--skip-invalid", help="Go on even if over 5% of rows are invalid.")
+    ] = False,
+    encoding: table_options.Encoding = None,
+    sheet: table_options.Sheet = None,
+    decimal: table_options.DecimalMark = None,
+    runs: study_options.Runs = 200,
+    seed: study_options.Seed = 0,
+    processes: study_options.Processes = None,
+    report: study_options.Report = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show what the policy would have done in a finished trial."""
+    from stream_alloc import Experiment
+    from stream_alloc.cli.progress import progress_bar
+    from stream_alloc.cli.terminal import print_findings
+    from stream_alloc.files.tables import Hints
+    from stream_alloc.study.replay import replay, total_runs
+    from stream_alloc.study.report import of_replay
+    from stream_alloc.study.trial import Layout, read_trial
+
+    experiment = Experiment.load(experiment_file)
+    codes, numbers = table_options.outcome_codes(missing, recode)
+    timing = batch_size, cohort, delay, delay_column, batch_length
+    layout = Layout(treatment, outcome, codes, numbers, *timing, skip_invalid)
+    trial = read_trial(experiment, table, layout, Hints(encoding, sheet, decimal))
+    with progress_bar("Runs", total_runs(runs), hidden=as_json) as advance:
+        result = replay(
+            experiment, trial, runs=runs, seed=seed, processes=processes, on_run=advance
+        )
+    findings = of_replay.findings(experiment, layout, result)
+    if as_json:
+        typer.echo(json.dumps({"summary": findings.headline, **asdict(result)}, indent=2))
+    else:
+        print_findings(findings)
+    if report:
+        from stream_alloc.study.report.page import write_report
+
+        pictures = of_replay.pictures(experiment, trial, result, processes)
+        write_report(report, "Replay", experiment, findings, pictures)

@@ -1,0 +1,49 @@
+"""Printing results, and text that may come from users."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from stream_alloc.study.report.content import Findings
+
+_PIPE_WIDTH = 160
+
+
+def printable(text: str) -> str:
+    """With terminal codes and line breaks spelt out, so that they do nothing."""
+    return "".join(c if c.isprintable() or c == "\u200d" else repr(c)[1:-1] for c in text)
+
+
+def print_findings(findings: "Findings") -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width, console.soft_wrap = _PIPE_WIDTH, True
+
+    def say(text: str, style: str | None = None) -> None:
+        console.print(_encodable(printable(text), console.encoding), style=style)
+
+    say(f"{findings.headline}.", "bold")
+    for paragraph in (findings.basis, "", *findings.summary):
+        say(paragraph)
+    for listing in findings.listings:
+        columns = (Column(heading, overflow="fold") for heading in listing.headings)
+        table = Table(*columns, box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0), show_edge=False)
+        for row in listing.rows:
+            table.add_row(*(_encodable(printable(cell), console.encoding) for cell in row))
+        say("")
+        say(listing.title, "bold")
+        console.print(table)
+        say(listing.note, "dim")
+    say("")
+    for caution in findings.cautions:
+        say(f"Note: {caution}")
+
+
+def _encodable(text: str, encoding: str) -> str:
+    """Not every console has every character."""
+    if not encoding.startswith("utf"):
+        text = text.translate(str.maketrans("“”’–", '""\'-')).replace("±", "+/-")
+    return text.encode(encoding, "backslashreplace").decode(encoding)

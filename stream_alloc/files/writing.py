@@ -1,0 +1,96 @@
+"""Writing a file whole or not at all, and a table as CSV, xlsx or Parquet."""
+
+import csv
+import io
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from stream_alloc.errors import UserError
+from stream_alloc.experiment.covariates import NUMERAL
+
+Columns = Mapping[str, type]  # each name, with str, int or float
+Rows = Sequence[Sequence[str | float | None]]
+
+MAX_SHEET_ROWS = 2**20 - 1
+_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+
+
+def check_destination(path: Path, suffixes: Sequence[str]) -> None:
+    """Fail before the work is done. The suffix keeps a slip from overwriting another file."""
+    if path.suffix.lower() not in suffixes:
+        raise UserError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
+    if not os.path.isdir(path.parent):
+        raise UserError(f"cannot write {path}: there is no folder {path.parent}")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    draft = path.with_name(f".stream-alloc-{os.getpid()}.part")
+    try:
+        file = draft.open("wb")
+        try:
+            with file:
+                yield file
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise UserError(f"cannot write {path}: {error.strerror}") from None
+
+
+def write_csv(file: BinaryIO, columns: Columns, rows: Rows) -> None:
+    text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+    writer = csv.writer(text)
+    writer.writerow(columns)
+    writer.writerows([_inert(cell) if type(cell) is str else cell for cell in row] for row in rows)
+    text.detach()
+
+
+def write_workbook(file: BinaryIO, columns: Columns, rows: Rows) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+
+    if len(rows) > MAX_SHEET_ROWS:
+        raise UserError(f"a sheet holds {MAX_SHEET_ROWS:,} rows at most; write CSV or Parquet")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("subjects")
+
+    def as_text(text: str) -> object:
+        # XML cannot hold these characters, and this is how a workbook spells them.
+        unwritable = r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)"
+        cell = WriteOnlyCell(sheet, re.sub(unwritable, lambda m: f"_x{ord(m[0]):04X}_", text))
+        cell.data_type = "s"  # not a formula, whatever it begins with
+        return cell
+
+    sheet.append(list(columns))
+    for row in rows:
+        sheet.append([as_text(cell) if isinstance(cell, str) else cell for cell in row])
+    book.save(file)
+
+
+def write_parquet(file: BinaryIO, columns: Columns, rows: Rows) -> None:
+    import pyarrow.parquet
+
+    types = {str: pyarrow.string(), int: pyarrow.int64(), float: pyarrow.float64()}
+    arrays = {
+        name: pyarrow.array([row[place] for row in rows], types[kind])
+        for place, (name, kind) in enumerate(columns.items())
+    }
+    pyarrow.parquet.write_table(pyarrow.table(arrays), file)
+
+
+WRITERS: dict[str, Callable[[BinaryIO, Columns, Rows], None]] = {
+    ".csv": write_csv,
+    ".parquet": write_parquet,
+    ".xlsx": write_workbook,
+}
+
+
+def _inert(text: str) -> str:
+    """An apostrophe keeps a spreadsheet from running the text. Removing one always restores it."""
+    risky = text.lstrip().startswith(_FORMULA_STARTS) and not NUMERAL.fullmatch(text)
+    return f"'{text}" if risky or text.startswith(("'", "\t", "\r")) else text

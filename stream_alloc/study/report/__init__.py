@@ -1,0 +1,1 @@
+"""Results in plain words and in pictures, as one page that works offline."""

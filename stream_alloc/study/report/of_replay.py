@@ -1,0 +1,188 @@
+"""The report of a replay."""
+
+from collections.abc import Iterator
+
+from stream_alloc.experiment import Experiment
+from stream_alloc.policy import Bins
+from stream_alloc.study.replay import BinReplay, Replay
+from stream_alloc.study.report import words
+from stream_alloc.study.report.content import Findings, Listing, Pictures, Tile
+from stream_alloc.study.report.tracing import Tracer, with_map
+from stream_alloc.study.report.words import Scale, number, percent, plural, quoted, span, whole
+from stream_alloc.study.resampling import TableWorld
+from stream_alloc.study.strategies import BASELINES, Design
+from stream_alloc.study.trial import Layout, Trial
+
+_USUALLY = 0.5
+_NOTABLE = 0.25
+_DESCRIBED_BINS = 6
+
+
+def findings(experiment: Experiment, layout: Layout, result: Replay) -> Findings:
+    acting = [each for each in result.bins if _usually_gone(each)]
+    bins = plural(len(result.bins), "bin")
+    headline = "Little or nothing can be decided from this trial"
+    if acting:
+        where = f" in {len(acting):,} of {bins}" if len(result.bins) > 1 else ""
+        headline = f"The policy would have stopped a worse treatment{where}"
+    summary = _decisions(result, acting) if acting else _no_decisions(result)
+    return Findings(
+        headline=headline,
+        basis=(
+            f"{plural(result.runs, 'run')} (seed {result.seed}) of {result.subjects:,} subjects, "
+            f"resampled from the table’s {result.rows:,} rows, in "
+            f"{plural(result.batches, 'batch')}. {_timing(experiment, layout)}"
+        ),
+        figures=_figures(result),
+        summary=[*summary, *_gain(experiment, layout, result)],
+        cautions=[*result.warnings, *(f"{note}." for note in result.notes)],
+        listings=[_listing(experiment, result)],
+    )
+
+
+def pictures(
+    experiment: Experiment, trial: Trial, result: Replay, processes: int | None
+) -> Pictures:
+    world = TableWorld(experiment, trial)
+    strategies = {"design": Design, "as_run": world.as_run, **BASELINES}
+    traced = Tracer(experiment, world, result.runs, result.seed).pictures(strategies, processes)
+    found, bins = {each.bin: each for each in result.bins}, Bins(experiment)
+    tiles = [
+        _tile(experiment, label, found.get(label)) for label in map(bins.label, range(len(bins)))
+    ]
+    caption = (
+        "Each bin has the colour of the treatment that did best in the table. It is strong where "
+        "most runs ended with one treatment. Where it is pale, the lead may be luck."
+    )
+    return with_map(traced, tiles, caption)
+
+
+def _usually_gone(bin: BinReplay) -> list[str]:
+    return [name for name, each in bin.treatments.items() if each.eliminated >= _USUALLY]
+
+
+def _timing(experiment: Experiment, layout: Layout) -> str:
+    if layout.delay_column:
+        return f"Outcomes are delayed as in “{layout.delay_column}”."
+    delay = experiment.deadline_batches if layout.delay is None else layout.delay
+    return f"Outcomes come {plural(delay, 'batch')} late."
+
+
+def _decisions(result: Replay, acting: list[BinReplay]) -> Iterator[str]:
+    leaders = {each.best for each in result.bins if each.best}
+    if len(leaders) > 1:
+        is_clear = any(name in leaders for each in acting for name in _usually_gone(each))
+        yield (
+            "The best treatment in the table differs by bin"
+            + (
+                ": one that leads in one bin is dropped in another."
+                if is_clear
+                else ", perhaps by luck."
+            )
+        )
+    for bin in sorted(acting, key=lambda each: -each.rows)[:_DESCRIBED_BINS]:
+        gone = _usually_gone(bin)
+        left = [name for name in bin.treatments if name not in gone]
+        times = [bin.treatments[name].eliminated_at_subjects for name in gone]
+        last = whole(max(time.mean for time in times if time))
+        ending = f"leaving {quoted(left)}" if left else "though not all in the same run"
+        ending += " too close to call" * (len(left) > 1)
+        yield (
+            f"{'Most' if bin.bin == 'all' else f'In “{bin.bin}”, most'} runs drop {quoted(gone)} "
+            f"once about {last} subjects have arrived in all, {ending}."
+        )
+
+
+def _no_decisions(result: Replay) -> Iterator[str]:
+    most = max(each.eliminated for bin in result.bins for each in bin.treatments.values())
+    yield (
+        "The differences are too small for this design, with this many subjects and this delay. "
+        + (
+            f"No treatment is eliminated from a bin in more than {percent(most)} of runs. "
+            if most
+            else "No run eliminates any treatment. "
+        )
+        + "That does not show that the treatments are equal."
+    )
+
+
+def _gain(experiment: Experiment, layout: Layout, result: Replay) -> Iterator[str]:
+    gained, chance = result.welfare_gained.mean, result.welfare_gained_by_chance
+    fewer, even = result.fewer_on_worse_treatment.mean, result.welfare_gained_by_even_split
+    low, high = result.welfare_gained_with_table_error
+    units = "summed over subjects"
+    if experiment.welfare.kind == "mean":
+        is_more = (experiment.outcome.better == "higher") == (gained >= 0)
+        units = f"which is that much {'more' if is_more else 'less'} “{layout.outcome}” in total"
+    yield (
+        f"Against the trial as it was run, the policy {'gains' if gained >= 0 else 'loses'} "
+        f"{number(abs(gained))} in welfare, {units}. The gain’s 95% range is {number(low)} to "
+        f"{number(high)}, allowing for chance both in the runs and in the table."
+    )
+    yield (
+        f"{whole(abs(fewer))} {'fewer' if fewer >= 0 else 'more'} subjects get a treatment that "
+        "did worse in the table than their bin’s best. In 95% of runs, the number spared is "
+        f"{span(result.fewer_on_worse_treatment, is_count=True)}."
+    )
+    if abs(even) > _NOTABLE * max(abs(gained), high - low):
+        yield (
+            "The trial gave out its treatments unequally, so an even split that learns nothing "
+            f"would itself {'gain' if even > 0 else 'lose'} {number(abs(even))}."
+        )
+    yield (
+        "With the treatments shuffled, so that none has any effect, a replay reports a gain of "
+        f"{number(chance.mean)} ({span(chance)}). "
+        + (
+            "The gain above is well beyond that."
+            if low > max(0, chance.interval[1])
+            else "The gain above is not clearly beyond that, so do not count on it."
+        )
+    )
+
+
+def _figures(result: Replay) -> list[tuple[str, str]]:
+    gained, fewer = result.welfare_gained.mean, result.fewer_on_worse_treatment
+    low, high = map(number, result.welfare_gained_with_table_error)
+    meaning = f"welfare gained (95% range: {low} to {high})"
+    if result.welfare_gained_by_even_split > gained / 2 > 0:
+        meaning += ", mostly from splitting evenly"
+    decided = sum(each.decided >= _USUALLY for each in result.bins)
+    return [
+        (number(gained), meaning),
+        (whole(fewer.mean), f"fewer subjects on a worse treatment ({span(fewer, is_count=True)})"),
+        (f"{decided:,} of {len(result.bins):,}", "bins usually end with one treatment")
+        if len(result.bins) > 1
+        else (percent(result.bins[0].decided), "of runs end with one treatment"),
+    ]
+
+
+def _listing(experiment: Experiment, result: Replay) -> Listing:
+    scale, rows = Scale(experiment), []
+    largest = {each.bin for each in sorted(result.bins, key=lambda b: -b.rows)[: words.LISTED_BINS]}
+    for bin in (each for each in result.bins if each.bin in largest):
+        for place, (name, each) in enumerate(bin.treatments.items()):
+            at = each.eliminated_at_batch
+            rows.append(
+                [
+                    "" if place else bin.bin,
+                    name,
+                    scale.show(each.welfare) + " (best)" * (name == bin.best),
+                    whole(each.rows),
+                    whole(each.assigned),
+                    percent(each.eliminated),
+                    f"{whole(at.mean)} ({span(at, is_count=True)})" if at else "–",
+                ]
+            )
+    headings = ("Bin", "Treatment", scale.label, "In trial", "In replay", "Eliminated", "At batch")
+    note = (
+        "“Eliminated” is the share of runs. The batch is the mean over those runs, with the "
+        f"range of 95% of them. {words.first_bins(len(result.bins))}"
+    )
+    return Listing("When each treatment went", headings, rows, note.strip())
+
+
+def _tile(experiment: Experiment, label: str, bin: BinReplay | None) -> Tile:
+    if bin is None or bin.best is None:
+        return Tile(label, None, False, "All level" if bin else "No subjects")
+    text = f"“{bin.best}” leads; decided in {percent(bin.decided)} of runs"
+    return Tile(label, experiment.treatments.index(bin.best), bin.decided >= _USUALLY, text)
