@@ -10,8 +10,8 @@ import time
 import urllib.error
 import urllib.request
 import uuid
-from collections import defaultdict
-from contextlib import suppress
+from collections import Counter, defaultdict
+from contextlib import closing, suppress
 from functools import cached_property
 
 import tomli_w
@@ -216,6 +216,26 @@ class Site:
         """Each bin's latest status, once the list of them meets the condition."""
         eventually(lambda: condition(list(self.latest_status().values())), "the status")
         return list(self.latest_status().values())
+
+    def caught_up(self):
+        """Wait until each stage, in turn, has published all that its topics hold."""
+        stages = {"intake": TOPICS.values(), "registry": ["by-subject"], "allocator": ["by-bin"]}
+        controls = len(self.all_records("control"))
+        for stage, suffixes in stages.items():
+            ends = Counter(
+                (r.topic(), r.partition()) for s in suffixes for r in self.all_records(s)
+            )
+
+            def is_done(stage=stage, ends=ends):
+                with closing(Consumer(self.client | {"group.id": self.topic(stage)})) as group:
+                    found = group.committed([TopicPartition(*each) for each in ends], 30)
+                return all(
+                    each.offset >= ends[each.topic, each.partition]
+                    and (stage != "intake" or int(each.metadata.split()[0]) == controls - 1)
+                    for each in found
+                )
+
+            eventually(is_done, f"the {stage} to catch up")
 
     def _distinct(self, suffix):
         return list(by_id(json.loads(each.value()) for each in self.records(suffix)).values())

@@ -1,0 +1,56 @@
+"""`make benchmark`: every measure side by side, in one run on real servers. It needs Linux."""
+
+import argparse
+import io
+import os
+import platform
+import sys
+import tempfile
+from contextlib import redirect_stdout
+from importlib.metadata import version
+from pathlib import Path
+from types import SimpleNamespace
+
+from deploy.local import KafkaServer, RedisServer
+from tests.benchmarks.speed.embedded import boundaries, engine, journal
+from tests.benchmarks.speed.latency import latency
+from tests.benchmarks.speed.streaming import hard_cases, scale, throughput
+
+PARTS = {
+    f.__name__: f for f in (throughput, latency, engine, boundaries, hard_cases, scale, journal)
+}
+LIBRARIES = ("aiokafka", "faust-streaming", "quixstreams", "vowpalwabbit", "mabwiser")
+
+
+class Report:
+    def __init__(self):
+        self._out = sys.stdout
+
+    def figure(self, label, text):
+        print(f"{label:<52} {text}", file=self._out, flush=True)
+
+    def ratio(self, label, ratio, reach, aim=None):
+        verdicts = [
+            f"{name} {bound:g}: {'met' if ratio <= bound else 'MISSED'}"
+            for name, bound in (("reach", reach), ("aim", aim))
+            if bound
+        ]
+        self.figure(label, f"{ratio:.3g}x  ({'; '.join(verdicts)})")
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--only", choices=PARTS, action="append")
+parser.add_argument("--subjects", type=int, default=200_000)
+options = parser.parse_args()
+
+print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+print(", ".join(f"{name} {version(name)}" for name in LIBRARIES))
+report = Report()
+with tempfile.TemporaryDirectory() as temporary:
+    folder = Path(temporary)
+    with KafkaServer(folder / "kafka") as kafka, RedisServer(folder / "redis") as redis:
+        servers = SimpleNamespace(kafka=kafka, redis=redis, folder=folder)
+        for name in options.only or PARTS:
+            print(f"\n{name}", flush=True)
+            with redirect_stdout(io.StringIO()):  # the workers' logs
+                PARTS[name](servers, report, options.subjects)

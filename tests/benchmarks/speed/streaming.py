@@ -1,0 +1,100 @@
+"""The worker on a backlog: beside its peers, in hard cases, and at ten times the size."""
+
+import shutil
+from statistics import median
+
+import redis
+
+from tests.benchmarks.speed.rig import Contender, cpu_seconds, folder_bytes
+from tests.benchmarks.speed.workload import batches
+
+STORES = ("rocksdb", "redis")
+
+
+def start_up(servers, kind):
+    with Contender(servers, kind) as contender:
+        return contender.fill(batches(200, size=200)).drain()
+
+
+def steady(servers, kind, workload, **changes):
+    with Contender(servers, kind, **changes) as contender:
+        return contender.fill(workload).drain().beyond(start_up(servers, kind))
+
+
+def describe(cost):
+    return f"{cost.cpu_per_event:.1f} µs an event, {cost.rate:,.0f} events/s"
+
+
+def throughput(servers, report, subjects):
+    costs = {}
+    for kind in ("bare", "faust", "quix", *STORES):
+        # Faust is slow enough to measure on a tenth.
+        costs[kind] = steady(servers, kind, batches(subjects // (10 if kind == "faust" else 1)))
+        report.figure(f"CPU, {kind}", describe(costs[kind]))
+    for store in STORES:
+        for peer, reach, aim in [("bare", 5, 2), ("faust", 1 / 8, 1 / 20), ("quix", 2, 1)]:
+            ratio = costs[store].cpu_per_event / costs[peer].cpu_per_event
+            report.ratio(f"worker CPU, {store} / {peer}", ratio, reach, aim)
+
+
+def hard_cases(servers, report, subjects):
+    report.figure(
+        "one hot bin", describe(steady(servers, "rocksdb", batches(subjects), covariates={}))
+    )
+    for label, deadline in [("2 open batches", 2), ("1,000 open batches", 1000)]:
+        # One outcome of each batch never comes, so batches stay open until they are due.
+        workload = batches(subjects, size=subjects // 2000, lose_one=True)
+        changes = {"covariates": {}, "outcome": {"deadline": deadline}}
+        report.figure(
+            f"{label}, of 2,000", describe(steady(servers, "rocksdb", workload, **changes))
+        )
+
+
+def scale(servers, report, subjects):
+    for store in STORES:
+        idle = start_up(servers, store)
+        small, large = (_grow(servers, report, store, n, idle) for n in (subjects, 10 * subjects))
+        for name in small:
+            report.ratio(
+                f"{name}, worker on {store}, 10x the subjects", large[name] / small[name], 1.25
+            )
+
+
+def _grow(servers, report, store, subjects, idle):
+    client = redis.Redis.from_url(servers.redis.url)
+    client.flushall()
+    with Contender(servers, store) as contender:
+        contender.fill(batches(subjects))
+        redis_cpu = cpu_seconds(servers.redis.pid)
+        cost = contender.drain().beyond(idle)
+        redis_cpu = 1e6 * (cpu_seconds(servers.redis.pid) - redis_cpu) / cost.events
+        label = f"{store}, {subjects:,} subjects"
+        report.figure(label, f"{describe(cost)}, peak {cost.peak_bytes / 1e6:.0f} MB")
+
+        data = servers.kafka.directory / "data"
+        sizes = {
+            topic: folder_bytes(*data.glob(f"{contender.topic(topic)}-*"))
+            for topic in ("arrivals", "outcomes", "by-subject", "by-bin", "assignments")
+        }
+        if store == "redis":
+            report.figure("  Redis's own CPU", f"{redis_cpu:.1f} µs an event")
+            sizes["store"] = client.info("memory")["used_memory"]
+        else:
+            sizes["store"] = folder_bytes(servers.folder / contender.name)
+        report.figure(
+            "  bytes a subject", ", ".join(f"{k} {v / subjects:.0f}" for k, v in sizes.items())
+        )
+
+        restarts = [
+            contender.fill(batches(20_000, seed=seed)).drain().seconds for seed in (1, 2, 3)
+        ]
+        report.figure("  restart and 40,000 events", f"{median(restarts):.2f} s, the median of 3")
+        client.flushall()
+        shutil.rmtree(servers.folder / contender.name, ignore_errors=True)
+        rebuild = contender.drain(lambda worker: worker.log.count("from its log: 100%") == 2)
+        report.figure("  rebuild from the log", f"{rebuild.seconds:.1f} s")
+    return {
+        "peak memory": cost.peak_bytes,
+        "time per event": 1 / cost.rate,
+        "restart": median(restarts),
+    }
