@@ -21,7 +21,7 @@ export function overview(state) {
   return [
     el("ul", "legend", legend),
     el("div", "tiles", tiles),
-    el("p", "muted", `One treatment is left in ${count(decided)} of ${which}. A pale square is still undecided, and has the colour of its leader.`),
+    el("p", "muted", `One treatment is left in ${count(decided)} of ${which}. A faint square is still undecided, and has the colour of its leader.`),
   ];
 }
 

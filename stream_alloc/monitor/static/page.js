@@ -19,7 +19,7 @@ function figures(state) {
     ["Open batch", count(state.batch), `last boundary: ${ago(state.boundary_age)}`],
     ["Assigned", count(assigned), `in ${count(state.occupied_bins)} of ${plural(state.possible_bins, "bin")}`],
     ["Counted", count(counted), `last outcome: ${ago(state.outcome_age)}`],
-    ["Pending", count(pending), "in batches not yet counted"],
+    ["Pending", count(pending), "in uncounted batches"],
     ["Missing", count(missing), share],
   ].map(([name, value, note]) => el("div", "card", el("dt", "", name), el("dd", "", value), el("dd", "muted", note)));
 }
