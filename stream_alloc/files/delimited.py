@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
@@ -38,7 +39,7 @@ def read_delimited(text: str, wanted: Wanted) -> tuple[Header, Iterator[Row], st
 
 def _rows(lines: Iterable[str], separator: str, first: int, strict: bool = True) -> Iterator[Row]:
     if separator == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+        lines = (re.sub("[\t\xa0]", " ", line).strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
     number = first
     try:

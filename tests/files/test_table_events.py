@@ -25,7 +25,7 @@ def events(tmp_path):
 
 
 def test_covariates_make_arrivals_and_outcomes_follow_where_they_are_known(events):
-    text = "Subject;Site;Age;Name;Outcome\n007;na;49,5;Ann;0,5\n8;EU;50;Bo;\n9;EU;7;Cy;-9\n;EU;1;Di;1\n"
+    text = "Subject;Site;Age;Name;Outcome\n007;na;49,5;A;0,5\n8;EU;50;B;\n9;EU;7;C;-9\n;EU;1;D;1\n"
     sent, notes = events(text, missing=["-9"])
     assert sent == [
         arrival("007", site="NA", age=49.5),

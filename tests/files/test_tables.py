@@ -95,7 +95,7 @@ SAME = {
     "all quoted": re.sub(r"[^,\n]+", r'"\g<0>"', CLEAN),
     "trailing separators": CLEAN.replace("\n", ",\n") + ",,,\n,,,\n",
     "trailing separators in the rows only": HEADER + "\n" + BODY.replace("\n", ",\n"),
-    "spaces": 'subject  región score \n007 NA 1234.5\n  8\tZürich 0.25\n9 "the north" 12',
+    "spaces": 'subject  región score \n007 NA 1234.5\n  8\tZürich\xa00.25\n9 "the north" 12',
     "R's row names": '"subject" "región" "score"\n"1" "007" "NA" 1234.5\n"2" "8" "Zürich" 0.25\n'
     '"3" "9" "the north" 12\n',
     "workbook": workbook(data=CELLS),
