@@ -123,7 +123,7 @@ def _explain(error: ValidationError, topic: str, body: bytes) -> str:
     first = error.errors(include_url=False, include_context=False)[0]
     field = next((str(part) for part in first["loc"] if part in _EXPECTED or part == "type"), None)
     if first["type"] == "json_invalid":
-        return "the event is not valid JSON in UTF-8" if body.strip() else "the event is empty"
+        return _explain_syntax(body)
     if first["type"] == "missing":
         return f"{field} is missing"
     if field == "type" or first["type"].startswith("union_tag"):
@@ -131,3 +131,13 @@ def _explain(error: ValidationError, topic: str, body: bytes) -> str:
     if field is None:
         return "the event must be a JSON object"
     return f"{field} must be {_EXPECTED[field]}, not {shorten(repr(first['input']), 60)}"
+
+
+def _explain_syntax(body: bytes) -> str:
+    try:
+        text = body.decode("utf-8-sig").strip()
+    except UnicodeDecodeError as error:
+        return f"the event is not UTF-8, at byte {error.start + 1}: save or send it as UTF-8"
+    return (
+        "the event is not valid JSON: it must be one whole object" if text else "the event is empty"
+    )

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -14,6 +15,7 @@ from stream_alloc.errors import UserError
 from stream_alloc.events import MAX_EVENT_BYTES
 
 _CHUNK_BYTES = 64 * 1024
+_ARRAY_ON_MANY_LINES = re.compile(rb"(\xef\xbb\xbf)?\s*\[[ \t]*(\{.*,[ \t]*)?[\r\n]")
 _END_OF_FILE_MARK = b"\x1a"
 
 
@@ -22,11 +24,15 @@ def read_lines(path: Path | None) -> Iterator[list[bytes]]:
 
     Blank lines are left out. A line over the limit is cut, and is still over the limit.
     """
+    piped = path is None or str(path) == "-"
+    name = "standard input" if piped else path
     try:
-        piped = path is None or str(path) == "-"
         with nullcontext(sys.stdin.buffer) if piped else open(str(path), "rb") as stream:
             unfinished = b""
-            for chunk in _utf8_chunks(cast(BufferedReader, stream)):
+            for number, chunk in enumerate(_utf8_chunks(cast(BufferedReader, stream))):
+                # Read line by line, an array would lose every event but its last.
+                if number == 0 and _ARRAY_ON_MANY_LINES.match(chunk):
+                    raise UserError(f"{name} is a JSON array, not JSON Lines: try `jq -c '.[]'`")
                 *lines, unfinished = (unfinished + chunk).replace(b"\r", b"\n").split(b"\n")
                 unfinished = unfinished[: MAX_EVENT_BYTES + 1]
                 if events := _events(lines):
@@ -34,9 +40,9 @@ def read_lines(path: Path | None) -> Iterator[list[bytes]]:
             if events := _events([unfinished.removesuffix(_END_OF_FILE_MARK)]):
                 yield events
     except OSError as error:
-        raise UserError(f"cannot read {path or 'standard input'}: {error.strerror}") from None
+        raise UserError(f"cannot read {name}: {error.strerror}") from None
     except UnicodeError as error:
-        raise UserError(f"{path or 'standard input'} is damaged: {error}") from None
+        raise UserError(f"{name} is damaged: {error}") from None
 
 
 def _events(lines: list[bytes]) -> list[bytes]:

@@ -60,6 +60,10 @@ class Inbox:
     def is_ready(self) -> bool:
         return self._next_sender() is not None
 
+    @property
+    def held(self) -> int:
+        return sum(channel.received - channel.released for channel in self._channels)
+
     def release(self) -> Parcel | None:
         """The next items to apply, if any. The last marker to come in is the control event."""
         sender = self._next_sender()

@@ -54,10 +54,11 @@ class Stage(ABC):
     def __init__(self, state: State, senders: int, published: int) -> None:
         self._state = state
         self._head = state.head(b"O", _Head())
-        self._inbox = Inbox(state, senders)
+        self.inbox = Inbox(state, senders)
         self._fetched: deque[Fetched] = deque()
         self._unsaved = False
         self.published = published
+        self._note_published()  # a checkpoint follows publication, whatever the broker remembers
 
     @property
     def offset(self) -> int:
@@ -66,7 +67,7 @@ class Stage(ABC):
 
     @property
     def has_work(self) -> bool:
-        return bool(self._fetched) or self._inbox.is_ready
+        return bool(self._fetched) or self.inbox.is_ready
 
     @property
     def is_full(self) -> bool:
@@ -85,8 +86,7 @@ class Stage(ABC):
             mail = Mail(mail.partitions)
         self._apply(items, since, mail)
         mail.handled[self.topic] += len(items)
-        if not self._inbox.is_ready:
-            self.published = max(self.published, self.offset)
+        self._note_published()
 
     def save(self) -> None:
         if self._unsaved:
@@ -99,7 +99,7 @@ class Stage(ABC):
         items: list[AnyItem] = []
         times, cost = [], 0
         while cost < ROUND_ITEMS:
-            if parcel := self._inbox.release():
+            if parcel := self.inbox.release():
                 items += parcel.items
                 times.append(parcel.since)
                 cost += len(parcel.items)
@@ -108,10 +108,14 @@ class Stage(ABC):
                 record = self._fetched.popleft()
                 self._head.offset = record.offset + 1
                 if record.value and record.key != MANIFEST_KEY:
-                    self._inbox.accept(decode_parcel(record.value))
+                    self.inbox.accept(decode_parcel(record.value))
             else:
                 break
         return items, min(filter(None, times), default=0)
+
+    def _note_published(self) -> None:
+        if not self.inbox.is_ready:
+            self.published = max(self.published, self.offset)
 
     @abstractmethod
     def _apply(self, items: list[Any], since: int, mail: Mail) -> None: ...

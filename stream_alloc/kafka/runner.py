@@ -21,7 +21,7 @@ from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.consumer import Fetch
 from stream_alloc.kafka.log import read_log
 from stream_alloc.kafka.publisher import publish
-from stream_alloc.kafka.trouble import patiently
+from stream_alloc.kafka.trouble import LONGEST_PAUSE, patiently
 from stream_alloc.kafka.vitals import Vitals
 
 logger = logging.getLogger(__name__)
@@ -67,6 +67,11 @@ class Runner(ABC, Generic[T]):
     def is_ready(self) -> bool:
         return self._is_open
 
+    @property
+    def held(self) -> int:
+        """Records that were read, and wait behind a control event."""
+        return 0
+
     async def run(self) -> None:
         await patiently(f"the {self.name}", self._session)
 
@@ -111,6 +116,7 @@ class Runner(ABC, Generic[T]):
         if self._sessions > 1:
             await self._check_log()
         async with AsyncExitStack() as stack:
+            stack.callback(self._excuse_pause)
             await self._connect(stack)
             self._producer = await stack.enter_async_context(self._broker.producer())
             self._consumer = await stack.enter_async_context(
@@ -183,6 +189,10 @@ class Runner(ABC, Generic[T]):
         found = await read_log(self._broker, setting.experiment, None)
         if found != self._context.manifest:
             raise Refusal("the log was recreated while this worker ran")
+
+    def _excuse_pause(self) -> None:
+        """Backing off between sessions is not a stall."""
+        self.last_alive = time.monotonic() + LONGEST_PAUSE
 
     def _drop_tasks(self) -> None:
         self.tasks, self._to_open, self._is_open, self._committed = {}, None, False, {}

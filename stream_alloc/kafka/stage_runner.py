@@ -34,6 +34,10 @@ class StageRunner(Runner[Stage]):
     def is_ready(self) -> bool:
         return super().is_ready and not self._rebuilding
 
+    @property
+    def held(self) -> int:
+        return sum(stage.inbox.held for stage in self.tasks.values())
+
     async def publish(self, mail: Mail) -> None:
         await super().publish(mail)
         if self._rebuilding:

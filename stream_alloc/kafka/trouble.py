@@ -17,7 +17,7 @@ from stream_alloc.stores import StoreUnavailable
 T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 5.0
+_FIRST_PAUSE, LONGEST_PAUSE = 0.2, 5.0
 _DENIED = (
     errors.TopicAuthorizationFailedError,
     errors.GroupAuthorizationFailedError,
@@ -83,4 +83,4 @@ async def patiently(what: str, attempt: Callable[[], Awaitable[T]]) -> T:
             cause = str(error) or type(error).__name__
             logger.warning("%s is waiting %.1f s for an outage to pass: %s", what, pause, cause)
         await asyncio.sleep(pause * random.uniform(0.8, 1.2))
-        pause = min(2 * pause, _LONGEST_PAUSE)
+        pause = min(2 * pause, LONGEST_PAUSE)

@@ -1,6 +1,7 @@
 """Measures each stage's lag, publishes heartbeats, and notices a stall."""
 
 import asyncio
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -41,7 +42,7 @@ class Health:
         self._worker = worker
         self._stall_timeout = stall_timeout
         self._watches: list[_Watch] = []
-        self._answered_at = 0.0
+        self._answered_at = -math.inf
 
     @property
     def is_ready(self) -> bool:
@@ -98,7 +99,8 @@ class Health:
                 watch.moved_at = now
             watch.rate = (events - watch.events) / (now - self._answered_at)
             watch.offsets, watch.events = offsets, events
-            watch.lag = lag if offsets or runner.is_ready else None
+            # What is held at a barrier waits for another worker, so it is lag but no stall.
+            watch.lag = lag + runner.held if offsets or runner.is_ready else None
 
     def _check_for_stall(self, answering_since: float) -> None:
         for watch in self._watches:

@@ -75,6 +75,16 @@ def test_run_gives_the_engines_outputs_however_the_file_was_saved(cli, trial, ev
     assert parsed(cli("run", trial, events)) == expected(trial)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [json.dumps(EVENTS, indent=2), "[" + TEXT.replace("\n", ",\n")],
+    ids=["indented", "packed"],
+)
+def test_a_json_array_is_refused_whole(cli, trial, events, text):
+    events.write_text(text)
+    assert "a JSON array, not JSON Lines" in cli("run", trial, events, code=2)
+
+
 def test_a_huge_line_is_rejected_and_the_next_is_read(cli, trial, events):
     events.write_text(" " * 70_000 + "x" * 3_000_000 + "\n" + json.dumps(arrival(1, group="x")))
     rejection, assignment = parsed(cli("run", trial, events))

@@ -33,7 +33,7 @@ def circular():
     ("event", "cause"),
     [
         (b"not json", "not valid JSON"),
-        (b"\xff\xfe\x00", "not valid JSON"),
+        ('{"subject": "Zoë"}'.encode("cp1252"), "not UTF-8, at byte 16"),
         (b"", "empty"),
         (None, "JSON object"),
         ([1], "JSON object"),

@@ -22,6 +22,7 @@ OUTPUTS = ("assignments", "decisions", "status", "rejected")
 POLICIES = [
     {},
     {"expected_subjects": 10, "elimination": {"rule": "paper", "gamma": 0.003}},
+    {"allocation": {"method": "thompson"}},
 ]
 
 
@@ -71,14 +72,17 @@ class World:
         self.faults = Counter()
         self.clock, self.fault_rate = 1, rng.choice([0.003, 0.02, 0.06])
 
-    def run(self):
+    def run(self, storm=True):
         """Returns the faults that were injected, by kind."""
         groups = []
         for stage, topics in STAGES.items():
             addresses = [(t, n) for t in topics for n in range(self.setting.partitions[t])]
             self.rng.shuffle(addresses)
             groups += [(stage, half) for half in (addresses[::2], addresses[1::2]) if half]
-        self._storm(groups)
+        if storm:
+            self._storm(groups)
+        else:
+            list(self._produce())
         self.fault_rate = 0
         self._settle(groups)
         self._check()

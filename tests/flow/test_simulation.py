@@ -57,9 +57,7 @@ def test_the_simulation_catches_a_swapped_commit_order(early):
         await outlet.publish(mail)
         await last()
 
-    faultless = World(0, swapped)
-    faultless.fault_rate = 0
-    faultless.run()
+    World(0, swapped).run(storm=False)
     with pytest.raises(AssertionError):
         for seed in range(100):
             World(seed, swapped).run()

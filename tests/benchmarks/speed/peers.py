@@ -74,8 +74,6 @@ def quix(broker, name, folder):
         auto_offset_reset="earliest",
         state_dir=folder,
         loglevel="ERROR",
-        # Its default of five seconds would leave the end of a run waiting.
-        commit_interval=1.0,
     )
     arrivals, outcomes = (app.dataframe(app.topic(f"{name}.{t}")) for t in ("arrivals", "outcomes"))
     arrivals.concat(outcomes).apply(count, stateful=True).to_topic(app.topic(f"{name}.assignments"))
