@@ -8,6 +8,7 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from stream_alloc import Engine
+from stream_alloc.cli import main
 from stream_alloc.schemas import all_documents
 from tests.support.events import (
     SECRET,
@@ -21,7 +22,6 @@ from tests.support.events import (
     restart,
     withdraw,
 )
-from tests.support.site import command
 
 DOCUMENTS = all_documents()
 ASYNCAPI = DOCUMENTS["asyncapi"]
@@ -31,15 +31,20 @@ def matches(name, instance):
     return Draft202012Validator(DOCUMENTS[name]).is_valid(instance)
 
 
-def test_the_command_writes_every_document_and_each_schema_is_one(tmp_path):
-    assert command("schema", "--folder", tmp_path / "new").returncode == 0
+def test_the_command_writes_every_document_and_each_schema_is_one(tmp_path, capsys):
+    def schema(*words):
+        with pytest.raises(SystemExit) as ended:
+            main(["schema", *map(str, words)])
+        return ended.value.code, *capsys.readouterr()
+
+    assert schema("--folder", tmp_path / "new")[0] == 0
     written = {path.stem: json.loads(path.read_text()) for path in (tmp_path / "new").iterdir()}
     assert written == DOCUMENTS
     for name in written.keys() - {"asyncapi"}:
         Draft202012Validator.check_schema(written[name])
-    assert json.loads(command("schema", "arrival").stdout) == DOCUMENTS["arrival"]
-    mistake = command("schema", "arival")
-    assert mistake.returncode == 2 and "choose from arrival, outcome" in mistake.stderr
+    assert json.loads(schema("arrival")[1]) == DOCUMENTS["arrival"]
+    code, _, message = schema("arival")
+    assert code == 2 and "choose from arrival, outcome" in message
 
 
 @pytest.mark.parametrize(

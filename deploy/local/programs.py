@@ -1,4 +1,4 @@
-"""Find the programs that the servers and the tests need, and install them where that is permitted."""
+"""Find the programs that the servers and tests need, and install them where that is permitted."""
 
 import os
 import re

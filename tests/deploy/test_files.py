@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import sys
 from importlib.metadata import version
 from pathlib import Path
 from types import SimpleNamespace
@@ -46,6 +47,13 @@ def test_kubernetes_runs_real_commands_and_probes_their_port():
         folder = str(Path(given["experiment_file"]).parent)
         assert folder == container["volumeMounts"][0]["mountPath"]
         assert container["image"] == f"stream-alloc:{version('stream-alloc')}"
+
+
+def test_the_demos_feed_starts_and_names_the_demos_experiment():
+    feed = DEPLOY / "demo/feed.py"
+    assert "HOST:PORT" in subprocess.check_output([sys.executable, feed, "--help"], text=True)
+    name = Experiment.load(DEPLOY / "demo/experiment.toml").name
+    assert f'"{name}"' in feed.read_text()
 
 
 def test_the_image_is_built_from_files_that_its_context_lets_in():

@@ -46,7 +46,6 @@ def site(broker, tmp_path_factory):
     }
     with Site(broker, tmp_path_factory.mktemp("monitor"), **design) as site:
         site.plain = Monitor(site, "--outcome-silence", "1s", "--boundary-silence", "1s")
-        site.blind = Monitor(site, "--blind", STREAM_ALLOC_MONITOR_TOKEN=TOKEN)
         eventually(lambda: "does not exist" in site.plain.page("/state")[1])
         site.before_workers = {
             "readyz": site.plain.get("/readyz")[0],
@@ -58,7 +57,10 @@ def site(broker, tmp_path_factory):
         given = [each for each in site.events("assignments", BINS + 299) if MARKUP in each["bin"]]
         site.send(*(outcome(each["subject"], each["treatment"] == MARKUP) for each in given))
         site.send(boundary(1), withdraw("w", "unsafe") | {"reason": f"harm {MARKUP}"})
+        # Started last, so that it has the history to read.
+        site.blind = Monitor(site, "--blind", STREAM_ALLOC_MONITOR_TOKEN=TOKEN)
         yield site
+        site.plain.ready().stop()
 
 
 @pytest.fixture(scope="module")
@@ -165,11 +167,13 @@ def test_without_a_token_only_a_loopback_name_is_served(site):
         assert monitor.get("/state", Host=host)[0] in (400, 403)
 
 
-def test_the_page_says_so_when_the_monitor_stops(site, browser):
-    monitor = Monitor(site).ready()
+def test_the_page_says_so_when_its_figures_are_old(site, browser):
+    monitor = site.plain.ready()
     with browser.new_context() as context:
         page = context.new_page()
         page.goto(f"http://{monitor.address}/")
-        expect(page.locator(".tile")).to_have_count(BINS)  # from the history alone
-        monitor.stop()
+        expect(page.locator(".tile")).to_have_count(BINS)
+        context.set_offline(True)
         expect(page.locator("#connection")).to_contain_text("Not connected")
+        context.set_offline(False)
+        expect(page.locator("#connection")).to_have_text("Live")
