@@ -66,16 +66,15 @@ def plan(
     with progress_bar("Designs", planner.forecasts, hidden=as_json) as advance:
         result = planner.plan(advance)
     findings = of_plan.findings(experiment, result)
+    if report:
+        from stream_alloc.study.report.page import write_report
+
+        pictures = of_plan.pictures(planner, result, processes)
+        write_report(report, "Plan", experiment, findings, pictures)
     if as_json:
         typer.echo(json.dumps({"summary": findings.headline, **asdict(result)}, indent=2))
     else:
         print_findings(findings)
-    if report:
-        from stream_alloc.study.report.page import write_report
-
-        write_report(
-            report, "Plan", experiment, findings, of_plan.pictures(planner, result, processes)
-        )
 
 
 def _counts(text: str | None) -> list[int]:

@@ -60,12 +60,12 @@ def replay(
             experiment, trial, runs=runs, seed=seed, processes=processes, on_run=advance
         )
     findings = of_replay.findings(experiment, layout, result)
-    if as_json:
-        typer.echo(json.dumps({"summary": findings.headline, **asdict(result)}, indent=2))
-    else:
-        print_findings(findings)
     if report:
         from stream_alloc.study.report.page import write_report
 
         pictures = of_replay.pictures(experiment, trial, result, processes)
         write_report(report, "Replay", experiment, findings, pictures)
+    if as_json:
+        typer.echo(json.dumps({"summary": findings.headline, **asdict(result)}, indent=2))
+    else:
+        print_findings(findings)

@@ -48,6 +48,10 @@ def simulate(
     experiment = Experiment.load(path)
     world = SyntheticWorld(experiment, Scenario.load(scenario))
     rivals = strategies(baselines)
+    if report:
+        from stream_alloc.study.report.tracing import trace_size
+
+        trace_size(world)  # refuses before the runs, not after them
     with progress_bar("Runs", runs * len(rivals), hidden=as_json) as advance:
         result = compare(experiment, world, rivals, runs, seed, processes, advance)
     if report:

@@ -38,6 +38,8 @@ def status(
 
     experiment = Experiment.load(experiment_file)
     statuses = open_source(experiment, broker, state).status(now=now)
+    if report:
+        _write_report(report, experiment, statuses, broker, state)
     if as_json:
         typer.echo(json.dumps(statuses, indent=2))
     elif not statuses:
@@ -45,8 +47,6 @@ def status(
     else:
         for each in statuses:
             _print_bin(each)
-    if report:
-        _write_report(report, experiment, statuses, broker, state)
 
 
 def _write_report(

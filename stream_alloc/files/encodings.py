@@ -26,7 +26,6 @@ class Text(NamedTuple):
     ASCII that every likely encoding agrees on."""
 
     content: str
-    encoding: str
     certain: frozenset[str] | None = None
 
 
@@ -35,7 +34,7 @@ def decode(raw: bytes, stated: str | None, words: Iterable[str]) -> Text:
     marked = json.detect_encoding(raw[:4])
     encoding = marked if marked != "utf-8" else stated
     try:
-        return Text(raw.decode(encoding or "utf-8").removeprefix("\ufeff"), encoding or "utf-8")
+        return Text(raw.decode(encoding or "utf-8").removeprefix("\ufeff"))
     except LookupError:
         raise UserError(f"--encoding: {stated!r} is not the name of an encoding") from None
     except UnicodeError as error:
@@ -59,7 +58,7 @@ def _infer(raw: bytes, words: Iterable[str]) -> Text:
     scores = {page: sum(map(fold(text).count, telling)) for page, text in readings.items()}
     likely = [page for page, score in scores.items() if score == max(scores.values())]
     certain = frozenset.intersection(*(frozenset(readings[page]) for page in likely))
-    return Text(_read(raw, likely[0]), likely[0], certain - {"\ufffd"})
+    return Text(_read(raw, likely[0]), certain - {"\ufffd"})
 
 
 def _read(raw: bytes, page: str) -> str:

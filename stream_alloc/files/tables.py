@@ -12,7 +12,7 @@ from stream_alloc.errors import UserError
 from stream_alloc.files.binary import read_parquet, read_workbook
 from stream_alloc.files.delimited import read_delimited
 from stream_alloc.files.encodings import decode, fold
-from stream_alloc.files.header import Cell, Header, Row, Wanted
+from stream_alloc.files.header import SEARCHED_ROWS, Cell, Header, Row, Wanted
 
 MAX_BYTES = 512 * 2**20
 MAX_ROWS = 5_000_000
@@ -97,8 +97,10 @@ def _parse(name: str, raw: bytes, wanted: Wanted, hints: Hints) -> Table:
         header, rows = read_workbook(raw, wanted, hints.sheet)
     elif raw.startswith(_PARQUET):
         header, rows = read_parquet(raw, wanted, MAX_ROWS)
+    elif raw.count(b"\n") > MAX_ROWS + SEARCHED_ROWS:  # without the wait to read them
+        raise UserError(f"it has more than {MAX_ROWS:,} rows")
     else:
-        text, _, certain = decode(raw, hints.encoding, [*wanted.columns, *wanted.words])
+        text, certain = decode(raw, hints.encoding, [*wanted.columns, *wanted.words])
         header, rows, separator = read_delimited(text, wanted)
     table = Table(name, header.names, [], {}, Notes(), hints, separator, certain)
     _fill(table, header, rows, wanted)

@@ -101,6 +101,12 @@ def test_shuffled_tables_show_how_much_of_a_gain_luck_gives(replay):
     chance = result["welfare_gained_by_chance"]
     assert 0 < chance["mean"] < chance["interval"][1] < result["welfare_gained"]["interval"][0] / 5
     assert "flatters small differences" in result["warnings"][0]
+    assert result["summary"] != UNDECIDED
+
+
+def test_an_elimination_that_rests_on_three_rows_is_called_luck(replay):
+    result = replay(binary("a", 300, 600) + binary("b", 0, 3), "--batch-size", 50, runs=40)
+    assert cell(result, "b")["eliminated"] == 1 and result["summary"].endswith("may be luck")
 
 
 def test_cohorts_are_batches_and_keep_their_own_mix_of_bins(replay):

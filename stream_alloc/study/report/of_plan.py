@@ -28,8 +28,9 @@ def findings(experiment: Experiment, plan: Plan) -> Findings:
     return Findings(
         headline=_headline(plan).format(number(premise.difference, 6)),
         basis=(
-            f"{plural(plan.runs, 'run')} (seed {plan.seed}) of {premise.subjects:,} subjects in "
-            f"{plural(design.bins, 'bin')}, in batches of {premise.batch_size:,}. Outcomes come "
+            f"{plural(plan.runs, 'run')} (seed {plan.seed}) of "
+            f"{plural(premise.subjects, 'subject')} in {plural(design.bins, 'bin')}, "
+            f"in batches of {premise.batch_size:,}. Outcomes come "
             f"{plural(premise.delay, 'batch')} late."
         ),
         figures=[
@@ -113,9 +114,9 @@ def _alternatives(plan: Plan) -> Iterator[str]:
                 needed = _wait(each, each.subjects_until_decision.median)
                 yield f"{_policy(each)} would typically decide after {needed} subjects."
     kindest = min(plan.policies, key=lambda each: each.regret.mean)
-    if kindest.regret.mean < 0.9 * design.regret.mean:
+    if kindest.regret.mean < 0.9 * design.regret.mean and not _is_level(kindest, design):
         # Of those that are about as kind, the one that also decides.
-        close = [each for each in plan.policies if _is_level(each, kindest)]
+        close = [each for each in plan.policies if each != design and _is_level(each, kindest)]
         kindest = max(close, key=lambda each: (each.chance_of_decision, each.rule == "anytime"))
         yield f"{_policy(kindest)} would cut the regret to {number(kindest.regret.mean)}" + (
             f", but the chance of a decision to {percent(kindest.chance_of_decision)}."
@@ -197,7 +198,9 @@ def _listings(plan: Plan) -> Iterator[Listing]:
                 row(e.forecast, str(e.delay), *map(number, (e.noise_range, e.sd, e.relative_bound)))
                 for e in plan.delays
             ],
-            "The paper’s bound has an unknown constant, so it is shown relative to its smallest.",
+            "The paper’s bound has an unknown constant, so it is shown relative to its smallest."
+            if plan.best_delay_by_bound is not None
+            else "",
         )
 
 

@@ -20,14 +20,9 @@ _DESCRIBED_BINS = 6
 
 def findings(experiment: Experiment, layout: Layout, result: Replay) -> Findings:
     acting = [each for each in result.bins if _usually_gone(each)]
-    bins = plural(len(result.bins), "bin")
-    headline = "Little or nothing can be decided from this trial"
-    if acting:
-        where = f" in {len(acting):,} of {bins}" if len(result.bins) > 1 else ""
-        headline = f"The policy would have stopped a worse treatment{where}"
-    summary = _decisions(result, acting) if acting else _no_decisions(result)
+    summary = _decisions(result, acting) if acting else _no_decisions(experiment, result)
     return Findings(
-        headline=headline,
+        headline=_headline(result, len(acting)),
         basis=(
             f"{plural(result.runs, 'run')} (seed {result.seed}) of {result.subjects:,} subjects, "
             f"resampled from the table’s {result.rows:,} rows, in "
@@ -59,6 +54,19 @@ def pictures(
 
 def _usually_gone(bin: BinReplay) -> list[str]:
     return [name for name, each in bin.treatments.items() if each.eliminated >= _USUALLY]
+
+
+def _headline(result: Replay, acting: int) -> str:
+    # What a gain must pass if it is to be owed to learning, and to more than luck.
+    bar = result.welfare_gained_by_even_split + max(0, result.welfare_gained_by_chance.interval[1])
+    where = f" in {acting:,} of {len(result.bins):,} bins" if len(result.bins) > 1 else ""
+    if acting and result.welfare_gained.mean > bar:
+        return f"The policy would have stopped a worse treatment{where}"
+    if acting:
+        return f"The policy would have stopped a treatment{where}, but its gain may be luck"
+    if result.welfare_gained_with_table_error[0] > bar and result.welfare_gained.interval[0] > bar:
+        return "The policy would have favoured better treatments, but seldom ruled one out"
+    return "Little or nothing can be decided from this trial"
 
 
 def _timing(experiment: Experiment, layout: Layout) -> str:
@@ -93,16 +101,17 @@ def _decisions(result: Replay, acting: list[BinReplay]) -> Iterator[str]:
         )
 
 
-def _no_decisions(result: Replay) -> Iterator[str]:
+def _no_decisions(experiment: Experiment, result: Replay) -> Iterator[str]:
     most = max(each.eliminated for bin in result.bins for each in bin.treatments.values())
+    seen = f"No treatment is eliminated from a bin in more than {percent(most)} of runs"
+    cause = "The differences are too small for this many subjects and this delay."
+    if experiment.elimination.rule == "paper":
+        cause = "The rule “paper” needs far more subjects than “anytime” does."
+    elif experiment.allocation.method == "thompson":
+        cause = "“thompson” gives a trailing treatment too few subjects to rule it out soon."
     yield (
-        "The differences are too small for this design, with this many subjects and this delay. "
-        + (
-            f"No treatment is eliminated from a bin in more than {percent(most)} of runs. "
-            if most
-            else "No run eliminates any treatment. "
-        )
-        + "That does not show that the treatments are equal."
+        f"{seen if most else 'No run eliminates any treatment'}. {cause} "
+        "This does not show that the treatments are equal."
     )
 
 

@@ -34,9 +34,7 @@ def findings(result: Simulation) -> Findings:
         saved = 1 - design.regret.mean / even.regret.mean
         headline = "This design does little or no better than an even split"
         if saved >= 0.05:
-            headline = (
-                f"This design avoids {percent(saved)} of the welfare that an even split loses"
-            )
+            headline = f"This design saves {percent(saved)} of the welfare that an even split loses"
         summary.append(
             f"An even split has a regret of {number(even.regret.mean)}, and gives "
             f"{whole(even.suboptimal_subjects.mean)} subjects a worse treatment."

@@ -18,7 +18,7 @@ from stream_alloc.study.report.words import Scale
 MAPPED_BINS = 2500
 _LABELLED_BINS = 60
 _OVERLAID_TREATMENTS = 3
-_MOST_PANELS = 18
+_MOST_PANELS = 12
 _LABEL_PART = re.compile(r'(?:"(?:[^"\\]|\\.)*"|[^,"])+')
 
 

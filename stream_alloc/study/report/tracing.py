@@ -45,16 +45,7 @@ class Tracer:
 
     def __init__(self, experiment: Experiment, world: World, runs: int, seed: int) -> None:
         self._experiment, self._world, self._seed = experiment, world, seed
-        cells = world.truths[0].welfare.size
-        size = 0
-        for _ in world.batches(default_rng(seed)):
-            size += cells
-            if size > MAX_TRACE_CELLS:
-                raise UserError(
-                    f"a report can follow {MAX_TRACE_CELLS:,} batches × bins × treatments at "
-                    "most; use larger batches"
-                )
-        self.runs = min(runs, _MOST_RUNS, max(_FEWEST_RUNS, _CELLS_TO_TRACE // size))
+        self.runs = min(runs, _MOST_RUNS, max(_FEWEST_RUNS, _CELLS_TO_TRACE // trace_size(world)))
         self.design: list[_Course] = []
 
     def pictures(
@@ -107,6 +98,19 @@ class Tracer:
                 subjects = np.array([step.subjects for step in steps], float)
                 narrowings.append(Narrowing(label(bin), subjects, np.array(welfare, float), exits))
         return narrowings
+
+
+def trace_size(world: World) -> int:
+    """About how many counts a run's trace holds. Refuses one that would not fit in memory."""
+    size, cells = 0, world.truths[0].welfare.size
+    for _ in world.batches(default_rng(0)):
+        size += cells
+        if size > MAX_TRACE_CELLS:
+            raise UserError(
+                f"a report can follow {MAX_TRACE_CELLS:,} batches × bins × treatments at most; "
+                "use larger batches"
+            )
+    return size
 
 
 def with_map(pictures: Pictures, tiles: list[Tile], caption: str) -> Pictures:
