@@ -7,9 +7,9 @@ from decimal import Decimal
 from itertools import chain, pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from stream_alloc.experiment.reading import Number, Table, Whole, shorten, unknown
+from stream_alloc.experiment.reading import Number, Table, Whole, only_word, shorten, unknown
 
 MAX_BINS = 100_000
 MAX_NAME_LENGTH = 200
@@ -59,6 +59,7 @@ Name = Annotated[str, AfterValidator(_readable)]
 Level = Annotated[Name, BeforeValidator(_as_text, json_schema_input_type=str | float | bool)]
 Range = Annotated[tuple[Number, Number], BeforeValidator(_low_to_high), AfterValidator(_ascending)]
 Cuts = Annotated[tuple[Number, ...], AfterValidator(_ascending)]
+Splits = Annotated[Whole, Field(ge=1, le=MAX_BINS)]
 Coefficient = Annotated[Number, Field(ge=-1e100, le=1e100)]
 
 
@@ -70,9 +71,10 @@ class Covariate(Table):
     groups: dict[Name, tuple[Level, ...]] | None = None
     range: Range | None = None
     cuts: Cuts | None = None
-    splits: Annotated[Whole, Field(ge=1, le=MAX_BINS)] | Literal["auto"] | None = None
+    splits: Annotated[Splits | Literal["auto"] | None, only_word("auto")] = None
     score: dict[Name, Coefficient] | None = None
-    intercept: Coefficient = 0.0
+    intercept: Splits = Annotated[Whole, Field(ge=1, le=MAX_BINS)]
+Coefficient = 0.0
     by: Name | None = None
     cuts_for: dict[Name, Cuts] | None = None
 
@@ -82,13 +84,6 @@ class Covariate(Table):
         if self.groups is not None:
             return dict(sorted(self.groups.items()))  # a table's keys have no order to rely on
         return None if self.levels is None else {level: (level,) for level in self.levels}
-
-    @field_validator("splits", mode="before")
-    @classmethod
-    def _check_word(cls, splits: Any) -> Any:
-        if isinstance(splits, str) and splits != "auto":
-            raise ValueError(f'must be "auto" or a whole number, not {shorten(splits)}')
-        return splits
 
     @model_validator(mode="after")
     def _check(self) -> Self:

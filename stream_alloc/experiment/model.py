@@ -10,7 +10,7 @@ from pydantic import Field, field_validator, model_validator
 
 from stream_alloc.experiment import durations, reading
 from stream_alloc.experiment.covariates import Covariate, Level, Range, check_by
-from stream_alloc.experiment.reading import Number, Positive, Table, Whole, shorten
+from stream_alloc.experiment.reading import Number, Positive, Table, Whole, only_word, shorten
 from stream_alloc.experiment.welfare import Welfare
 
 MAX_TREATMENTS = 100
@@ -30,7 +30,7 @@ class Outcome(Table):
     range: Range = (0.0, 1.0)
     better: Literal["higher", "lower"] = "higher"
     deadline: Annotated[Whole, Field(ge=0)] | str
-    missing: Number | Literal["ignore"] = "ignore"
+    missing: Annotated[Number | Literal["ignore"], only_word("ignore")] = "ignore"
 
     @field_validator("range")
     @classmethod
@@ -49,13 +49,6 @@ class Outcome(Table):
         if isinstance(deadline, str):
             durations.seconds(deadline)
         return deadline
-
-    @field_validator("missing", mode="before")
-    @classmethod
-    def _check_word(cls, missing: Any) -> Any:
-        if isinstance(missing, str) and missing != "ignore":
-            raise ValueError(f'must be "ignore" or a number, not {shorten(missing)}')
-        return missing
 
     @model_validator(mode="after")
     def _check_stand_in(self) -> Self:

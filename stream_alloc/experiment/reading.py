@@ -10,7 +10,15 @@ from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
 
 from stream_alloc.errors import UserError
 
@@ -70,6 +78,17 @@ def shorten(value: object) -> str:
         return _short.repr(value)
     except ValueError:
         return "a value that holds a huge number"
+
+
+def only_word(word: str) -> BeforeValidator:
+    """For a key that takes a number or one word. Pydantic's message would name only the number."""
+
+    def check(value: Any) -> Any:
+        if isinstance(value, str) and value != word:
+            raise ValueError(f'must be "{word}" or a number, not {shorten(value)}')
+        return value
+
+    return BeforeValidator(check)
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> str:

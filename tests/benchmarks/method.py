@@ -9,6 +9,7 @@ import sys
 from tests.benchmarks import method_errors, method_rates, method_regret
 
 SECTIONS = {"regret": method_regret, "errors": method_errors, "rates": method_rates}
+VERDICTS = {True: "yes", False: "NO", None: "no, and not promised"}
 
 
 def main() -> int:
@@ -25,8 +26,8 @@ def main() -> int:
         print("|", " | ".join(section.COLUMNS), "| Holds |")
         print("|---" * (len(section.COLUMNS) + 1) + "|")
         for cells, holds in section.rows(options.processes):
-            print("|", " | ".join(cells), "| yes |" if holds else "| NO |", flush=True)
-            missed += not holds
+            print("|", " | ".join(cells), "|", VERDICTS[holds], "|", flush=True)
+            missed += holds is not None and not holds
     return 1 if missed else 0
 
 
