@@ -73,8 +73,7 @@ class Covariate(Table):
     cuts: Cuts | None = None
     splits: Annotated[Splits | Literal["auto"] | None, only_word("auto")] = None
     score: dict[Name, Coefficient] | None = None
-    intercept: Splits = Annotated[Whole, Field(ge=1, le=MAX_BINS)]
-Coefficient = 0.0
+    intercept: Coefficient = 0.0
     by: Name | None = None
     cuts_for: dict[Name, Cuts] | None = None
 
