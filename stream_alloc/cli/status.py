@@ -65,7 +65,9 @@ def _write_report(
         steps = open_source(experiment, broker, state).history()
         past = (event for step in steps for event in step.events if event["type"] == "status")
     findings = of_status.findings(experiment, statuses, is_partial=is_partial)
-    pictures = of_status.pictures(experiment, statuses, past) if statuses else None
+    # Just after a restart there are bins, but nothing to draw.
+    is_begun = any(cell["assigned"] for each in statuses for cell in each["treatments"].values())
+    pictures = of_status.pictures(experiment, statuses, past) if is_begun else None
     write_report(path, "Status", experiment, findings, pictures)
 
 

@@ -10,7 +10,7 @@ from tests.support.events import SECRET, boundary, totals
 def test_a_spreadsheets_subjects_come_back_in_the_export(new_site, tmp_path, monkeypatch):
     covariates = {"site": {"levels": ["NA", "Zürich"]}, "age": {"cuts": [50]}}
     site = new_site(covariates=covariates, outcome={"deadline": 0})
-    worker = site.start()
+    worker = site.start().ready()
     source = [site.file, "--broker", site.broker]
     people, scores, page = tmp_path / "people.csv", tmp_path / "scores.txt", tmp_path / "page.html"
     text = "Enrolled today\n\nID;Site;Age\n007;na;49,5\n7;ZÜRICH;50\n8;Zürich;81\n9;Mars;1\n"

@@ -82,12 +82,21 @@ def test_a_page_is_whole_and_inert(tmp_path, kind):
         assert GOOD in printed and BAD in printed
 
 
-def test_an_experiment_with_no_subjects_still_gets_a_page(tmp_path):
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("events", "words"),
+    [
+        ([], "No subject has been reported yet"),
+        ([arrival("s")], "No batch has been counted"),
+        ([arrival("s"), restart("r")], "since the last restart"),
+    ],
+)
+def test_an_experiment_with_nothing_to_show_still_gets_a_page(tmp_path, events, words):
     file, state = write_experiment(tmp_path / "trial.toml"), tmp_path / "state"
-    (tmp_path / "none.jsonl").write_text("")
-    invoke("run", file, tmp_path / "none.jsonl", "--state", state)
+    (tmp_path / "few.jsonl").write_text("\n".join(map(json.dumps, events)))
+    invoke("run", file, tmp_path / "few.jsonl", "--state", state)
     invoke("status", file, "--state", state, "--report", tmp_path / "page.html")
-    assert "No subject has been reported yet" in Page(tmp_path / "page.html").text
+    assert words in Page(tmp_path / "page.html").text
 
 
 def test_the_status_pictures_follow_the_season_since_the_last_restart():

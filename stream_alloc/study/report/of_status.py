@@ -6,13 +6,14 @@ from typing import Literal
 
 import numpy as np
 
+from stream_alloc.errors import UserError
 from stream_alloc.events import Status, TreatmentStatus
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Bins
 from stream_alloc.study.report import words
 from stream_alloc.study.report.content import Curve, Findings, Listing, Narrowing, Pictures, Tile
 from stream_alloc.study.report.tracing import SHOWN_BINS
-from stream_alloc.study.report.words import Scale, percent, plural, quoted, whole
+from stream_alloc.study.report.words import Scale, percent, quoted, whole
 from stream_alloc.study.world import Floats
 
 _Count = Literal["assigned", "counted", "pending", "missing"]
@@ -138,6 +139,8 @@ class _History:
             yield Narrowing(bin, subjects, np.array(welfare, float), exits)
 
     def _cells(self, status: Status) -> list[TreatmentStatus]:
+        if set(status["treatments"]) != set(self._names):
+            raise UserError("the published status has other treatments than this experiment file")
         return [status["treatments"][name] for name in self._names]
 
     def _estimated_gaps(self, status: Status) -> Floats:
@@ -154,8 +157,8 @@ def _cautions(statuses: list[Status], missing: float, is_partial: bool) -> Itera
     )
     if missing >= _MUCH_MISSING:
         yield f"{percent(missing)} of the outcomes due are missing, which can bias the comparison."
-    if (season := statuses[0]["season"]) > 1:
-        yield f"This covers only the time since the last of {plural(season - 1, 'restart')}."
+    if statuses[0]["season"] > 1:
+        yield "This covers only the time since the last restart."
     if is_partial:
         yield (
             "The pictures come from the status topic, from which Kafka removes old entries, so "
