@@ -193,7 +193,12 @@ class Site:
         """Every record of the topic, up to its present end."""
         eventually(lambda: self._readers.get(suffix) or self._reader(suffix), f"the {suffix} topic")
         reader = self._readers[suffix]
-        end = sum(reader.get_watermark_offsets(each, 30)[1] for each in reader.assignment())
+
+        def ends():
+            with suppress(KafkaException):  # a new partition has no leader for a moment
+                return [reader.get_watermark_offsets(each, 30)[1] for each in reader.assignment()]
+
+        end = sum(eventually(ends, f"the end of the {suffix} topic"))
         eventually(lambda: len(self.records(suffix)) >= end)
         return self.records(suffix)
 
