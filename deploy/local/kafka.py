@@ -33,9 +33,6 @@ SINGLE_NODE = {
 }
 
 JAVA_OPTIONS = [
-    "-Xmx512m",
-    "-XX:+UseSerialGC",
-    "-XX:TieredStopAtLevel=1",  # Starts sooner, and leaves the cores to the clients.
     "-Djava.net.preferIPv4Stack=true",
     "-Dorg.slf4j.simpleLogger.showDateTime=true",
     "-Dorg.slf4j.simpleLogger.dateTimeFormat=yyyy-MM-dd'T'HH:mm:ss.SSS",
@@ -51,6 +48,8 @@ class KafkaServer(Server):
     """
 
     name = "Kafka"
+    # Starts sooner than Kafka's usual settings, and leaves the cores to the clients meanwhile.
+    tuning: tuple[str, ...] = ("-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
 
     def __init__(
         self,
@@ -81,7 +80,7 @@ class KafkaServer(Server):
         }
 
     def _prepare(self) -> list[str]:
-        java = ["java", *JAVA_OPTIONS, "-cp", str(kafka_jars() / "*")]
+        java = ["java", *self.tuning, *JAVA_OPTIONS, "-cp", str(kafka_jars() / "*")]
         require("java")
         config = self.directory / "server.properties"
         lines = "".join(f"{key}={value}\n" for key, value in self.properties.items())

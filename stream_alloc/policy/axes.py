@@ -7,6 +7,7 @@ from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from decimal import ROUND_HALF_EVEN, Context, Decimal
 from fractions import Fraction
+from functools import lru_cache
 from itertools import pairwise
 
 from stream_alloc.experiment.covariates import MAX_NAME_LENGTH, NUMERAL, level_key
@@ -134,6 +135,7 @@ class Score(Intervals):
         return self.place(float(score))
 
 
+@lru_cache(maxsize=64)  # every partition builds the bins, and many splits take a while
 def equal_cuts(ends: tuple[float, float], splits: int) -> tuple[float, ...] | None:
     """The cuts that split a range equally, or None if floats cannot tell them apart.
 

@@ -22,6 +22,12 @@ PARTS = {
 LIBRARIES = ("aiokafka", "faust-streaming", "quixstreams", "vowpalwabbit", "mabwiser")
 
 
+class TunedKafka(KafkaServer):
+    """With the heap and collector of Kafka's own start script."""
+
+    tuning = ("-Xms1G", "-Xmx1G", "-XX:+UseG1GC", "-XX:MaxGCPauseMillis=20")
+
+
 class Report:
     def __init__(self):
         self._out = sys.stdout
@@ -48,7 +54,7 @@ print(", ".join(f"{name} {version(name)}" for name in LIBRARIES))
 report = Report()
 with tempfile.TemporaryDirectory() as temporary:
     folder = Path(temporary)
-    with KafkaServer(folder / "kafka") as kafka, RedisServer(folder / "redis") as redis:
+    with TunedKafka(folder / "kafka") as kafka, RedisServer(folder / "redis") as redis:
         servers = SimpleNamespace(kafka=kafka, redis=redis, folder=folder)
         for name in options.only or PARTS:
             print(f"\n{name}", flush=True)
