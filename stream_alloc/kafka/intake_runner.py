@@ -1,6 +1,7 @@
 """Runs the intake, and places each control event among the arrivals and outcomes."""
 
 import asyncio
+import time
 from contextlib import AsyncExitStack
 from typing import Any
 
@@ -14,6 +15,8 @@ from stream_alloc.kafka.signals import Signals
 
 # Allowed between the clocks of two brokers. One broker has one clock, and needs no allowance.
 _CLOCK_SKEW_MS = 250
+_SMALL_ROUND = 100
+_SPACING_SECONDS = 0.007
 
 
 class IntakeRunner(Runner[Feed]):
@@ -47,6 +50,22 @@ class IntakeRunner(Runner[Feed]):
             for job in running:
                 job.cancel()
             await asyncio.gather(*running, return_exceptions=True)
+
+    async def _handle(self, fetched: Fetch) -> None:
+        """A live stream goes in spaced rounds, with no fetching ahead.
+
+        Rounds of a few events back to back fill the event loop with requests, and every stage
+        then queues behind the others. An event that finds the intake idle does not wait.
+        """
+        if not 0 < sum(map(len, fetched.values())) < _SMALL_ROUND:
+            await super()._handle(fetched)
+            return
+        partitions, next_round = self._consumer.assignment(), time.monotonic() + _SPACING_SECONDS
+        self._consumer.pause(*partitions)
+        await super()._handle(fetched)
+        await asyncio.sleep(next_round - time.monotonic())
+        if self._is_open:  # or else there was a rebalance, which sees to it
+            self._consumer.resume(*partitions)
 
     async def _pass_signals_when_idle(self) -> None:
         while True:

@@ -141,11 +141,13 @@ class Runner(ABC, Generic[T]):
             if self._to_open is not None:
                 async with self._lock:
                     await self._reopen()
-            fetched = await self._consumer.getmany(timeout_ms=_POLL_MS)
-            await self._feed(fetched)
-            async with self._lock:
-                await self._work()
+            await self._handle(await self._consumer.getmany(timeout_ms=_POLL_MS))
         await self.revoke()
+
+    async def _handle(self, fetched: Fetch) -> None:
+        await self._feed(fetched)
+        async with self._lock:
+            await self._work()
 
     async def _work(self) -> None:
         """Call with the lock held."""
