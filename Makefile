@@ -20,7 +20,7 @@ demo-kafka: .venv/.runtime ## Run a live trial on Kafka, with the monitor's page
 	@exec $(BIN)/python -m deploy.demo
 
 test: .venv/.dev ## Run every test, on real Kafka and Redis; ARGS goes to pytest
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 chaos: .venv/.dev ## Kill, freeze and restart real workers and servers, for each store
 	$(BIN)/python -m tests.chaos $(ARGS)

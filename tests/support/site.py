@@ -1,5 +1,6 @@
 """One experiment on a real broker: its worker processes, and a client that is not ours."""
 
+import asyncio
 import json
 import os
 import re
@@ -11,7 +12,7 @@ import urllib.error
 import urllib.request
 import uuid
 from collections import Counter, defaultdict
-from contextlib import closing, suppress
+from contextlib import suppress
 from functools import cached_property
 
 import tomli_w
@@ -19,6 +20,8 @@ from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from stream_alloc import Experiment
+from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.log import committed
 from tests.support.events import SECRET, by_id, definition
 
 COMMAND = [sys.executable, "-m", "stream_alloc"]
@@ -30,7 +33,7 @@ def eventually(condition, what="the condition", patience=90):
     give_up = time.monotonic() + patience
     while not (value := condition()):
         assert time.monotonic() < give_up, f"gave up waiting for {what}"
-        time.sleep(0.02)
+        time.sleep(0.05)
     return value
 
 
@@ -226,18 +229,22 @@ class Site:
         """Wait until each stage, in turn, has published all that its topics hold."""
         stages = {"intake": TOPICS.values(), "registry": ["by-subject"], "allocator": ["by-bin"]}
         controls = len(self.all_records("control"))
+
+        async def progress(stage):
+            broker = Broker(self.broker, self.name)
+            async with broker.admin() as admin:
+                return await committed(admin, broker, stage)
+
         for stage, suffixes in stages.items():
-            ends = Counter(
-                (r.topic(), r.partition()) for s in suffixes for r in self.all_records(s)
-            )
+            ends = Counter((s, r.partition()) for s in suffixes for r in self.all_records(s))
 
             def is_done(stage=stage, ends=ends):
-                with closing(Consumer(self.client | {"group.id": self.topic(stage)})) as group:
-                    found = group.committed([TopicPartition(*each) for each in ends], 30)
+                found = asyncio.run(progress(stage))
                 return all(
-                    each.offset >= ends[each.topic, each.partition]
-                    and (stage != "intake" or int(each.metadata.split()[0]) == controls - 1)
-                    for each in found
+                    address in found
+                    and found[address].offset >= end
+                    and (stage != "intake" or found[address].note.startswith(f"{controls - 1} "))
+                    for address, end in ends.items()
                 )
 
             eventually(is_done, f"the {stage} to catch up")
