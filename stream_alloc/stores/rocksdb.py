@@ -51,12 +51,18 @@ def _options() -> rocksdict.Options:
     # Raw mode stores bytes as they are, so nothing is ever unpickled.
     options = rocksdict.Options(raw_mode=True)
     options.create_if_missing(True)
-    options.set_write_buffer_size(8 * _MIB)
+    # These keep memory flat. A compaction holds a hash of every key in the file that it writes.
+    options.set_write_buffer_size(4 * _MIB)
+    options.set_target_file_size_base(4 * _MIB)
+    options.set_target_file_size_multiplier(2)
+    options.set_max_open_files(512)
+    options.set_compaction_readahead_size(_MIB // 8)
     options.set_compression_type(rocksdict.DBCompressionType.lz4())
     options.set_keep_log_file_num(2)
     tables = rocksdict.BlockBasedOptions()
     # Most lookups are for a new subject, which a Bloom filter answers without reading a block.
     tables.set_bloom_filter(10, False)
     tables.set_block_cache(rocksdict.Cache(8 * _MIB))
+    tables.set_block_size(8 * 1024)
     options.set_block_based_table_factory(tables)
     return options
