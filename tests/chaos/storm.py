@@ -17,7 +17,7 @@ from tests.chaos.verdict import DEADLINE, chaos_stream, judge
 from tests.support.events import GROUPS, of_type
 from tests.support.site import Site, eventually
 
-SESSION_TIMEOUT = 3  # as the site starts its workers
+SESSION_TIMEOUT = 3
 
 
 class Storm:
@@ -104,7 +104,7 @@ class Storm:
 
     def _start(self, slot):
         url = self._redis.url if self._store == "redis" else self._site.rocksdb(f"slot-{slot}")
-        self._workers[slot] = self._site.start(url)
+        self._workers[slot] = self._site.start(url, "--session-timeout", SESSION_TIMEOUT)
 
     def _send(self, batches):
         for number, batch in enumerate(batches):

@@ -157,7 +157,7 @@ class Site:
         store = store or self.rocksdb(f"store-{len(self.workers)}")
         log = self.folder / f"{self.name}-worker-{len(self.workers)}.log"
         words = ["worker", self.file, "--broker", self.broker, "--store", store]
-        worker = Worker([*words, "--session-timeout", 3, *arguments], log, variables, program)
+        worker = Worker([*words, "--session-timeout", 6, *arguments], log, variables, program)
         self.workers.append(worker)
         return worker
 
