@@ -47,6 +47,8 @@ def status(
     else:
         for each in statuses:
             _print_bin(each)
+        if experiment.outcome.better == "lower":
+            typer.echo("Higher welfare is better, so the mean outcome enters it negated.")
 
 
 def _write_report(
@@ -87,9 +89,9 @@ def _print_bin(status: "Status") -> None:
         numbers = (each["assigned"], each["counted"], each["pending"], each["missing"])
         cells = [name, _state(each), *(f"{n:,}" for n in numbers), _figure(each["welfare"])]
         table.add_row(*map(Text, [*cells, interval]))
-    title = (
-        f"{status['bin']}, after batch {status['batch']}: {status['recommended']} is recommended"
-    )
+    has_estimates = any(each["welfare"] is not None for each in status["treatments"].values())
+    verdict = f"{status['recommended']} is recommended" if has_estimates else "no estimates yet"
+    title = f"{status['bin']}, after batch {status['batch']}: {verdict}"
     Console().print(Text(title, "bold"), table)
 
 

@@ -87,8 +87,8 @@ class Policy:
         # Treatments that took turns are tied, unless one was withdrawn for most of them.
         least = most if self._thompson else most // 2
         tied = [each for each in remaining if assigned[each] >= least]
-        standings = self._standings(moments, tied)
-        return max(tied, key=lambda each: standings[each].score if each in standings else -inf)
+        scores = {each: found.score for each, found in self._standings(moments, tied).items()}
+        return max(tied, key=lambda each: (scores.get(each, -inf), assigned[each]))
 
     def _standings(
         self, moments: Sequence[Moments], treatments: Sequence[int]

@@ -129,6 +129,13 @@ def test_rounds_are_shuffled_by_the_secret_and_carry_across_batches():
     assert first == order("one") != order("two")
 
 
+@pytest.mark.parametrize("secret", "123456")
+def test_with_no_estimates_the_treatment_assigned_most_is_recommended(secret):
+    engine = Engine(experiment(), secret=secret)
+    [assignment] = engine.handle(arrival("s"))
+    assert engine.status()[0]["recommended"] == assignment["treatment"]
+
+
 def test_an_elimination_stops_the_treatment():
     engine = new_engine()
     *eliminations, status = eliminate_all_but_a(engine)
