@@ -1,11 +1,13 @@
 """TLS and SASL against real servers."""
 
+import asyncio
 import json
 
 import pytest
 
+from stream_alloc import Client
 from tests.support.events import SECRET, arrival, boundary, totals
-from tests.support.site import Site, command
+from tests.support.site import Site, Worker, command
 
 
 def variables(server, listener, mechanism=None):
@@ -28,7 +30,7 @@ def site(secure_kafka, tmp_path):
         yield site
 
 
-def test_every_command_works_over_tls_with_passwords(site, secure_kafka, secure_redis):
+def test_every_command_works_over_tls_with_passwords(site, secure_kafka, secure_redis, monkeypatch):
     secure = variables(secure_kafka, "SASL_SSL", "SCRAM-SHA-512")
     said = []
 
@@ -43,16 +45,27 @@ def test_every_command_works_over_tls_with_passwords(site, secure_kafka, secure_
     succeed("send", "-", stdin=json.dumps(arrival("s")))
     for words in (["restart"], ["withdraw", "a"], ["reinstate", "a"]):
         succeed(*words)
-    succeed("send", "-", stdin=json.dumps(arrival("t")))
+    for name, value in secure.items():
+        monkeypatch.setenv(name, value)
+
+    async def enrol():
+        async with Client(secure["STREAM_ALLOC_BROKER"], site.name) as client:
+            return await client.enrol("t")
+
+    assert asyncio.run(enrol())["subject"] == "t"
     succeed("close-batch")
     site.status_when(lambda statuses: [each["batch"] for each in statuses] == [1])
     assert totals(json.loads(succeed("status", "--json")))["assigned"] == 1
     assert "2 assignment" in succeed("audit")
+    assert len(succeed("export").splitlines()) == 3
+    monitor = Worker(["monitor", site.file, "--web-port", 0], site.folder / "monitor.log", secure)
+    site.workers.append(monitor)
+    monitor.ready().stop()
     worker.ready().stop()
 
     topics = ("by-subject", "by-bin", "assignments", "decisions", "status", "health")
     published = [record.value() for topic in topics for record in site.all_records(topic)]
-    everything = b"".join(published) + "".join([*said, worker.log]).encode()
+    everything = b"".join(published) + "".join([*said, worker.log, monitor.log]).encode()
     for secret in (SECRET, secure_kafka.password, secure_redis.password):
         assert secret.encode() not in everything
 
