@@ -56,7 +56,7 @@ def _write_report(
 ) -> None:
     from stream_alloc.cli.sources import open_source
     from stream_alloc.kafka.broker import Broker
-    from stream_alloc.kafka.past_status import past_status
+    from stream_alloc.kafka.inspection import past_status
     from stream_alloc.study.report import of_status
     from stream_alloc.study.report.page import write_report
 

@@ -23,9 +23,8 @@ from stream_alloc.kafka.answers import Answer, Answers, control_key, source_key
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.link import Link
 from stream_alloc.kafka.outlet import Outlet
+from stream_alloc.kafka.sending import CLOCK_TICK_SECONDS
 
-# Control events are placed by the broker's clock, which counts in milliseconds.
-_CLOCK_TICK_SECONDS = 0.002
 # No worker answers these two, so their shape is checked before they are sent.
 _OUTCOME, _BOUNDARY = TypeAdapter(OutcomeEvent), TypeAdapter(BoundaryEvent)
 
@@ -102,7 +101,7 @@ class Client:
     async def close_batch(self, id: str | int) -> None:
         """Send a boundary, and return once Kafka has it. An `id` closes one batch, once."""
         await self._tell("control", None, _encode({"type": "boundary", "id": id}, _BOUNDARY))
-        await asyncio.sleep(_CLOCK_TICK_SECONDS)
+        await asyncio.sleep(CLOCK_TICK_SECONDS)
 
     async def withdraw(
         self, treatment: str, *, reason: str | None = None, id: str | int | None = None

@@ -1,7 +1,8 @@
-"""Looking at an experiment from outside: its status, its history, and an audit."""
+"""Looking at an experiment from outside: its status and its history."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Iterator
+from typing import TypeVar
 
 import msgspec
 
@@ -18,6 +19,8 @@ from stream_alloc.kafka.topics import partition_counts
 from stream_alloc.kafka.trouble import user_errors
 from stream_alloc.record.history import Step, replay
 
+T = TypeVar("T")
+
 
 async def published_status(broker: Broker) -> list[Status]:
     """Each bin's latest status event."""
@@ -25,13 +28,17 @@ async def published_status(broker: Broker) -> list[Status]:
         if "status" not in await partition_counts(admin, broker):
             raise UserError(f"{broker.topic('status')} does not exist: has a worker been started?")
     latest: dict[str, Status] = {}
-    async for _, records in scan(broker, await extents(broker, [("status", 0)])):
-        for record in records:
-            status = read_status(record.value)
+    async for statuses in _scan_status(broker):
+        for status in statuses:
             # After a crash, an old status can be published again behind a newer one.
-            if status and revision(status) >= revision(latest.get(status["bin"], status)):
+            if revision(status) >= revision(latest.get(status["bin"], status)):
                 latest[status["bin"]] = status
     return list(latest.values())
+
+
+def past_status(broker: Broker) -> Iterator[Status]:
+    """What the status topic holds, oldest first. Compaction may have left only each bin's last."""
+    return _one_by_one(broker, _scan_status(broker))
 
 
 def read_status(body: bytes | None) -> Status | None:
@@ -50,14 +57,23 @@ def revision(status: Status) -> tuple[int, ...]:
 
 def history(broker: Broker, experiment: Experiment, secret: str) -> Iterator[Step]:
     """Replay the allocator's log as it stands now."""
-    rounds = _replay_allocators(broker, experiment, secret)
+    return _one_by_one(broker, _replay_allocators(broker, experiment, secret))
 
-    async def next_round() -> list[Step] | None:
-        return await anext(rounds, None)
+
+def _one_by_one(broker: Broker, chunks: AsyncGenerator[list[T], None]) -> Iterator[T]:
+    """For commands, which have no event loop."""
+
+    async def next_chunk() -> list[T] | None:
+        return await anext(chunks, None)
 
     with user_errors(broker), asyncio.Runner() as runner:
-        while (steps := runner.run(next_round())) is not None:
-            yield from steps
+        while (chunk := runner.run(next_chunk())) is not None:
+            yield from chunk
+
+
+async def _scan_status(broker: Broker) -> AsyncGenerator[list[Status], None]:
+    async for _, records in scan(broker, await extents(broker, [("status", 0)])):
+        yield [status for record in records if (status := read_status(record.value))]
 
 
 async def _replay_allocators(

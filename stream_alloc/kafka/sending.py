@@ -15,7 +15,7 @@ from stream_alloc.kafka.trouble import user_errors
 Letter = tuple[str, str | None, bytes]  # an input topic, the subject, and the event
 
 # Control events are placed by the broker's clock, which counts in milliseconds.
-_CLOCK_TICK_SECONDS = 0.002
+CLOCK_TICK_SECONDS = 0.002
 
 
 def send_events(
@@ -46,7 +46,7 @@ async def _send(
                     continue
                 for step in (records, {(topic, 0): [(None, body)]}):
                     await publish(producer, broker, step)
-                    await asyncio.sleep(_CLOCK_TICK_SECONDS)
+                    await asyncio.sleep(CLOCK_TICK_SECONDS)
                 records.clear()
             await publish(producer, broker, records)
     return sent
