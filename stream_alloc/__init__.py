@@ -1,15 +1,20 @@
-"""Sequential treatment allocation with delayed outcomes."""
+"""Sequential treatment allocation with delayed outcomes.
+
+An `Experiment` defines the treatments, the outcome and the groups of subjects, called bins. An
+`Engine` runs it in this process, and a `Client` talks to workers that run it on Kafka. `simulate`
+tries it in a made-up `Scenario` first. The events' types are in `stream_alloc.events`.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from stream_alloc.client.client import Client, Rejected
     from stream_alloc.engine.embedded import Engine
     from stream_alloc.errors import UserError
     from stream_alloc.experiment import Experiment, ExperimentError
-    from stream_alloc.kafka.client import Client, Rejected
-    from stream_alloc.study.scenario import Scenario
-    from stream_alloc.study.simulation import simulate
+    from stream_alloc.simulation.performance import simulate
+    from stream_alloc.simulation.scenario import Scenario
 
 __all__ = [
     "Client",
@@ -24,14 +29,14 @@ __all__ = [
 
 # Imported on first use, so that a command loads only what it needs.
 _HOMES = {
-    "Client": "kafka.client",
+    "Client": "client.client",
     "Engine": "engine.embedded",
     "Experiment": "experiment",
     "ExperimentError": "experiment",
-    "Rejected": "kafka.client",
+    "Rejected": "client.client",
     "UserError": "errors",
-    "Scenario": "study.scenario",
-    "simulate": "study.simulation",
+    "Scenario": "simulation.scenario",
+    "simulate": "simulation.performance",
 }
 
 

@@ -2,7 +2,17 @@
 
 
 class UserError(ValueError):
-    """A mistake that the user can mend. Commands print the message and exit 2."""
+    """A mistake that the user can mend. Commands print the message and exit 2.
+
+    Examples
+    --------
+    >>> from stream_alloc import Client
+    >>> try:
+    ...     Client("not an address", "trial")
+    ... except UserError as error:
+    ...     print(error)
+    the broker must be HOST:PORT, or several with commas between
+    """
 
 
 class Refusal(UserError):

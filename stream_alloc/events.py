@@ -1,4 +1,10 @@
-"""What comes in and what goes out. These shapes are the public contract."""
+"""What comes in and what goes out. These shapes are the public contract.
+
+Each is a `TypedDict`, so an event is a plain dictionary. docs/events.md describes every field.
+
+>>> OutcomeEvent(type="outcome", subject="s-17", value=131)
+{'type': 'outcome', 'subject': 's-17', 'value': 131}
+"""
 
 from typing import Annotated, Any, Literal, NotRequired
 

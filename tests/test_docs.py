@@ -22,7 +22,7 @@ from tests.support.commands import parse
 from tests.support.events import SECRET, reasons
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 STARTER = (files("stream_alloc.experiment") / "starter.toml").read_text()
 INPUTS = ("arrival", "outcome", "boundary", "withdraw", "reinstate", "restart")
 FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.M | re.S)
@@ -124,3 +124,13 @@ def test_relative_links_resolve(page):
             headings = re.findall(r"^#+ (.+)$", prose(target), re.M)
             slugs = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
             assert anchor in slugs, link
+
+
+def test_the_architecture_lists_the_packages_in_the_layers_that_are_enforced():
+    table = (ROOT / "docs" / "architecture.md").read_text().partition("## Packages")[2]
+    listed = [set(re.findall(r"`(\w+)`", row)) for row in re.findall(r"^\| (`.*?) \|", table, re.M)]
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    layers = settings["tool"]["importlinter"]["contracts"][0]["layers"]
+    assert listed == [set(layer.split(" | ")) for layer in layers]
+    tops = {path.relative_to(ROOT).parts[1] for path in ROOT.glob("stream_alloc/**/[!_]*.py")}
+    assert set().union(*listed) == {name.removesuffix(".py") for name in tops}

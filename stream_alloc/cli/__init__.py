@@ -1,5 +1,6 @@
 """The `stream-alloc` command. Each subcommand parses, calls and prints."""
 
+import logging
 import sys
 from typing import Annotated, Any
 
@@ -83,8 +84,11 @@ def main(arguments: list[str] | None = None) -> None:
             flag = parameter.opts[0]
             if flag.startswith("--") and flag not in typed_only:
                 parameter.envvar = "STREAM_ALLOC_" + flag[2:].upper().replace("-", "_")
+    logging.root.addHandler(notes := logging.StreamHandler())
     try:
         group(arguments, prog_name="stream-alloc")
     except UserError as error:
         typer.echo(f"error: {error}", err=True)
         sys.exit(2)
+    finally:
+        logging.root.removeHandler(notes)

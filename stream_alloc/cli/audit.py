@@ -21,9 +21,11 @@ def audit(
 ) -> None:
     """Replay the log and compare it with what was published. Exits 1 on a difference."""
     from stream_alloc import Experiment
-    from stream_alloc.cli.sources import open_source
+    from stream_alloc.cli.sources import open_reader
+    from stream_alloc.log.audit import audit as audit_log
 
-    found = open_source(Experiment.load(experiment_file), broker, state).audit()
+    with open_reader(Experiment.load(experiment_file), broker, state) as log:
+        found = audit_log(log)
     if as_json:
         typer.echo(json.dumps({"passed": not found.differences, **vars(found)}, indent=2))
     else:

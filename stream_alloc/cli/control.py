@@ -59,14 +59,18 @@ def _send(path: Path, address: str, action: str, id: str | None, **fields: str |
     import uuid
 
     from stream_alloc import Experiment
+    from stream_alloc.client.sending import InputRecord, send_events
     from stream_alloc.engine.intake import Intake
     from stream_alloc.kafka.broker import Broker
-    from stream_alloc.kafka.sending import send_events
 
     experiment = Experiment.load(path)
     event = {"type": action, "id": str(uuid.uuid4()) if id is None else id}
     body = json.dumps(event | {key: value for key, value in fields.items() if value is not None})
     if isinstance(read := Intake(experiment).read(body.encode(), "control", None, 0), dict):
         raise UserError(read["message"])
-    send_events(Broker(address, experiment.name), ["control"], [[("control", None, body.encode())]])
+    send_events(
+        Broker(address, experiment.name),
+        ["control"],
+        [[InputRecord("control", None, body.encode())]],
+    )
     typer.echo(f"Sent {body}")

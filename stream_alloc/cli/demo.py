@@ -9,7 +9,7 @@ from stream_alloc.cli.options import AsJson
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from stream_alloc.study.demo import Demo
+    from stream_alloc.simulation.demo import Demo
 
 
 def demo(
@@ -22,7 +22,7 @@ def demo(
     from rich.console import Console
 
     from stream_alloc.cli.progress import progress_bar
-    from stream_alloc.study.demo import BATCH_SIZE, BATCHES, run_demo
+    from stream_alloc.simulation.demo import BATCH_SIZE, BATCHES, run_demo
 
     console = Console(highlight=False, markup=False)
     if not as_json:

@@ -30,15 +30,18 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
     """Validate an experiment file and list its bins."""
     import json
 
+    from stream_alloc.engine.editions import advise_on_edition, policy_of
     from stream_alloc.experiment import Experiment
-    from stream_alloc.policy import Bins, Policy
+    from stream_alloc.policy import Bins
     from stream_alloc.policy.paper import PaperRule
 
     experiment = Experiment.load(path)
-    bins, rule = Bins(experiment), Policy(experiment).rule
+    bins, policy = Bins(experiment), policy_of(experiment)
+    advise_on_edition(experiment)
     labels = [bins.label(bin) for bin in range(len(bins))]
     warnings = []
-    if isinstance(rule, PaperRule):
+    if experiment.elimination.rule == "paper":
+        rule = PaperRule(experiment, policy.welfare)
         stuck = sum(not rule.can_eliminate(bin) for bin in range(len(bins)))
         if stuck:
             warnings.append(

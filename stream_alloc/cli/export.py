@@ -22,14 +22,15 @@ def export(
 ) -> None:
     """Write one row for each subject: bin, batch, treatment, probability and outcome."""
     from stream_alloc import Experiment
-    from stream_alloc.cli.sources import open_source
+    from stream_alloc.cli.sources import open_reader
     from stream_alloc.cli.terminal import printable
     from stream_alloc.files.writing import WRITERS, check_destination, replacing, write_csv
-    from stream_alloc.record.subjects import COLUMNS, subjects
+    from stream_alloc.log.subjects import COLUMNS, subjects
 
     if output:
         check_destination(output, list(WRITERS))
-    rows = subjects(open_source(Experiment.load(experiment_file), broker, state).history())
+    with open_reader(Experiment.load(experiment_file), broker, state) as log:
+        rows = subjects(log.history())
     if output is None:
         if sys.stdout.isatty():
             rows = [row._replace(subject=printable(row.subject)) for row in rows]

@@ -33,16 +33,16 @@ def monitor(
 
     from stream_alloc import Experiment
     from stream_alloc.monitor.app import run_monitor
-    from stream_alloc.monitor.board import Board
     from stream_alloc.monitor.guard import Guard
+    from stream_alloc.monitor.state import MonitorState
 
     guard = Guard(web_host, os.environ.get("STREAM_ALLOC_MONITOR_TOKEN"))
-    board = Board(
+    seen = MonitorState(
         Experiment.load(experiment_file),
         outcome_silence=_seconds("--outcome-silence", outcome_silence),
         boundary_silence=_seconds("--boundary-silence", boundary_silence),
     )
-    uvloop.run(run_monitor(board, broker, guard, web_port, blind=blind))
+    uvloop.run(run_monitor(seen, broker, guard, web_port, blind=blind))
 
 
 def _seconds(option: str, duration: str | None) -> float | None:

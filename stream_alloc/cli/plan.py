@@ -53,21 +53,21 @@ def plan(
     from stream_alloc.cli.progress import progress_bar
     from stream_alloc.cli.terminal import print_findings
     from stream_alloc.files.tables import Hints
-    from stream_alloc.study.delays import read_noise
-    from stream_alloc.study.forecast import Effort
-    from stream_alloc.study.plan import Planner, Question
-    from stream_alloc.study.report import of_plan
+    from stream_alloc.planning.delays import read_noise
+    from stream_alloc.planning.forecast import RunOptions
+    from stream_alloc.planning.plan import Planner, Question
+    from stream_alloc.reports import of_plan
 
     experiment = Experiment.load(experiment_file)
     noises, notes = read_noise(noise, Hints(encoding, sheet, decimal)) if noise else ([], [])
     sizes = subjects, batch_size, delay, _counts(bins)
     question = Question(difference, baseline, sd, *sizes, noises, notes)
-    planner = Planner(experiment, question, Effort(runs, seed, processes))
+    planner = Planner(experiment, question, RunOptions(runs, seed, processes))
     with progress_bar("Designs", planner.forecasts, hidden=as_json) as advance:
         result = planner.plan(advance)
     findings = of_plan.findings(experiment, result)
     if report:
-        from stream_alloc.study.report.page import write_report
+        from stream_alloc.reports.page import write_report
 
         pictures = of_plan.pictures(planner, result, processes)
         write_report(report, "Plan", experiment, findings, pictures)

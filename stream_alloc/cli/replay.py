@@ -43,28 +43,28 @@ def replay(
 ) -> None:
     """Show what the policy would have done in a finished trial."""
     from stream_alloc import Experiment
+    from stream_alloc.backtest.backtest import backtest, total_runs
+    from stream_alloc.backtest.trial import TrialColumns, read_trial
     from stream_alloc.cli.progress import progress_bar
     from stream_alloc.cli.terminal import print_findings
     from stream_alloc.files.tables import Hints
-    from stream_alloc.study.replay import replay, total_runs
-    from stream_alloc.study.report import of_replay
-    from stream_alloc.study.trial import Layout, read_trial
+    from stream_alloc.reports import of_backtest
 
     experiment = Experiment.load(experiment_file)
     codes, numbers = table_options.outcome_codes(missing, recode)
     timing = batch_size, cohort, delay, delay_column, batch_length
-    layout = Layout(treatment, outcome, codes, numbers, *timing, skip_invalid)
+    layout = TrialColumns(treatment, outcome, codes, numbers, *timing, skip_invalid)
     trial = read_trial(experiment, table, layout, Hints(encoding, sheet, decimal))
     with progress_bar("Runs", total_runs(runs), hidden=as_json) as advance:
-        result = replay(
+        result = backtest(
             experiment, trial, runs=runs, seed=seed, processes=processes, on_run=advance
         )
-    findings = of_replay.findings(experiment, layout, result)
+    findings = of_backtest.findings(experiment, layout, result)
     if report:
-        from stream_alloc.study.report.page import write_report
+        from stream_alloc.reports.page import write_report
 
-        pictures = of_replay.pictures(experiment, trial, result, processes)
-        write_report(report, "Replay", experiment, findings, pictures)
+        pictures = of_backtest.pictures(experiment, trial, result, processes)
+        write_report(report, "Backtest", experiment, findings, pictures)
     if as_json:
         typer.echo(json.dumps({"summary": findings.headline, **asdict(result)}, indent=2))
     else:

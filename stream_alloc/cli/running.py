@@ -30,7 +30,7 @@ def run(
     """Run an experiment with no broker: JSON Lines in, JSON Lines out."""
     from stream_alloc import Engine, Experiment
     from stream_alloc.files.lines import read_lines
-    from stream_alloc.record.journal import Journal, encode_lines
+    from stream_alloc.log.journal import Journal, encode_lines
 
     experiment = Experiment.load(experiment_file)
     if state is not None:
@@ -90,8 +90,8 @@ def create_topics(
 
     from stream_alloc import Experiment
     from stream_alloc.kafka.broker import Broker
-    from stream_alloc.kafka.log import open_log
-    from stream_alloc.kafka.trouble import user_errors
+    from stream_alloc.kafka.retry import user_errors
+    from stream_alloc.log.kafka_log import open_log
 
     experiment = Experiment.load(experiment_file)
     cluster = Broker(broker, experiment.name)

@@ -35,37 +35,37 @@ def send(
 ) -> None:
     """Publish a file of events or a table of subjects, in order. Sending it again is safe."""
     from stream_alloc import Experiment
+    from stream_alloc.client.routing import Router
+    from stream_alloc.client.sending import send_events
     from stream_alloc.files.lines import read_lines
-    from stream_alloc.files.table_events import Layout, TableEvents, is_table
+    from stream_alloc.files.table_events import EventColumns, TableEvents, is_table
     from stream_alloc.files.tables import Hints
     from stream_alloc.kafka.broker import Broker
-    from stream_alloc.kafka.sending import send_events
-    from stream_alloc.kafka.sorting import Sorter
     from stream_alloc.kafka.topics import INPUTS
 
     experiment = Experiment.load(experiment_file)
-    sorter, table = Sorter(experiment, kind, _warn), None
+    router, table = Router(experiment, kind, _warn), None
     if is_table(file) or (subject and not file.is_file()):
         codes = table_options.outcome_codes(missing, recode)
-        layout = Layout(subject or "subject", outcome, kind, *codes)
+        layout = EventColumns(subject or "subject", outcome, kind, *codes)
         table = TableEvents(experiment, file, layout, Hints(encoding, sheet, decimal))
     elif subject or outcome or missing or recode:
         raise UserError(
             "--subject, --outcome, --missing and --recode are for a table, and this is read as "
             "JSON Lines; a table in a pipe needs --subject"
         )
-    letters = sorter.sort_rows(table) if table else map(sorter.sort, read_lines(file))
-    sent = send_events(Broker(broker, experiment.name), INPUTS, letters)
+    inputs = router.route_rows(table) if table else map(router.route, read_lines(file))
+    sent = send_events(Broker(broker, experiment.name), INPUTS, inputs)
     typer.echo(
         f"Sent {sent['arrivals']:,} arrivals, {sent['outcomes']:,} outcomes "
         f"and {sent['control']:,} control events."
     )
     for line in table.notes.lines() if table else ():
         _warn(f"{line}.")
-    if sorter.invalid:
-        _warn(f"{sorter.invalid:,} of them are invalid, and will be on {experiment.name}.rejected.")
-    if sorter.untyped:
-        raise UserError(f"{sorter.untyped:,} events name no type and were not sent: give --type")
+    if router.invalid:
+        _warn(f"{router.invalid:,} of them are invalid, and will be on {experiment.name}.rejected.")
+    if router.untyped:
+        raise UserError(f"{router.untyped:,} events name no type and were not sent: give --type")
 
 
 def _warn(message: str) -> None:

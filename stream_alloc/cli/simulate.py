@@ -10,15 +10,8 @@ from stream_alloc.cli.study_options import Report
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from stream_alloc.study.runner import Measure
-    from stream_alloc.study.simulation import Performance, Simulation
-
-_HEADINGS = {
-    "design": "This design",
-    "even_split": "Even split",
-    "ucb1": "UCB1",
-    "beta_thompson": "Beta-Thompson",
-}
+    from stream_alloc.simulation.performance import Performance, Simulation
+    from stream_alloc.simulation.runner import Measure
 
 
 def simulate(
@@ -41,22 +34,22 @@ def simulate(
 
     from stream_alloc.cli.progress import progress_bar
     from stream_alloc.experiment import Experiment
-    from stream_alloc.study.scenario import Scenario
-    from stream_alloc.study.simulation import compare, strategies
-    from stream_alloc.study.synthetic import SyntheticWorld
+    from stream_alloc.simulation.performance import compare, strategies
+    from stream_alloc.simulation.scenario import Scenario
+    from stream_alloc.simulation.synthetic import SyntheticWorld
 
     experiment = Experiment.load(path)
     world = SyntheticWorld(experiment, Scenario.load(scenario))
     rivals = strategies(baselines)
     if report:
-        from stream_alloc.study.report.tracing import trace_size
+        from stream_alloc.reports.tracing import trace_size
 
         trace_size(world)  # refuses before the runs, not after them
     with progress_bar("Runs", runs * len(rivals), hidden=as_json) as advance:
         result = compare(experiment, world, rivals, runs, seed, processes, advance)
     if report:
-        from stream_alloc.study.report import of_simulation
-        from stream_alloc.study.report.page import write_report
+        from stream_alloc.reports import of_simulation
+        from stream_alloc.reports.page import write_report
 
         pictures = of_simulation.pictures(experiment, world, result, processes)
         write_report(report, "Simulation", experiment, of_simulation.findings(result), pictures)
@@ -75,12 +68,15 @@ def _table(result: "Simulation") -> "Table":
     from rich import box
     from rich.table import Table
 
+    from stream_alloc.presentation.numbers import with_error
+    from stream_alloc.reports.content import POLICY_NAMES
+
     table = Table("", box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for name in result.policies:
-        table.add_column(_HEADINGS[name], justify="right", no_wrap=True)
+        table.add_column(POLICY_NAMES[name], justify="right", no_wrap=True)
     columns = [_measures(performance) for performance in result.policies.values()]
     for row in columns[0]:
-        table.add_row(row, *(_show(column[row]) for column in columns))
+        table.add_row(row, *(with_error(column[row]) for column in columns))
     return table
 
 
@@ -97,11 +93,3 @@ def _measures(performance: "Performance") -> dict[str, "Measure"]:
         "Share of bins decided": performance.decided,
         "Share that lost best": performance.best_eliminated,
     }
-
-
-def _show(measure: "Measure") -> str:
-    mean = f"{measure.mean:,.0f}" if measure.mean >= 100 else f"{measure.mean:.3g}"
-    error = measure.standard_error
-    if error is None or error <= 1e-9 * measure.mean:
-        return mean
-    return f"{mean} ± {error:,.0f}" if error >= 10 else f"{mean} ± {error:.2g}"

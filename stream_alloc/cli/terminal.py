@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from stream_alloc.study.report.content import Findings
+    from stream_alloc.reports.content import ReportText
 
 _PIPE_WIDTH = 160
 
@@ -13,7 +13,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\u200d" else repr(c)[1:-1] for c in text)
 
 
-def print_findings(findings: "Findings") -> None:
+def print_findings(findings: "ReportText") -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Column, Table

@@ -1,28 +1,22 @@
 """Stage three, keyed by bin: assign, count whole batches in order, and eliminate."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import cast
 
-from msgspec import Struct
-
 from stream_alloc.engine.draws import Draws
-from stream_alloc.engine.items import AllocatorItem, Control, Enrol, Observe
-from stream_alloc.engine.ledger import Calendar, Ledger, Tally
+from stream_alloc.engine.editions import edition_of
+from stream_alloc.engine.items import AllocatorItem, ControlItem, Enrol, Observe
+from stream_alloc.engine.open_batches import BatchKey
+from stream_alloc.engine.outputs import OutputEvents
 from stream_alloc.engine.rejections import reject
-from stream_alloc.engine.reports import Reports
+from stream_alloc.engine.rows import AllocatorState, AssignmentRow
 from stream_alloc.engine.state import State
 from stream_alloc.events import Output, Status
 from stream_alloc.experiment import Experiment
-from stream_alloc.policy import Policy
+from stream_alloc.policy import BinState
 
 _ALL_BINS = 0  # in the index of bins by batch, since batches start at 1
-
-
-class _Given(Struct, array_like=True, gc=False):
-    treatment: int
-    batch: int
-    probability: float
-    season: int
 
 
 class Allocator:
@@ -31,18 +25,16 @@ class Allocator:
     def __init__(
         self, experiment: Experiment, secret: str, state: State, *, leader: bool = True
     ) -> None:
+        edition = edition_of(experiment)
         self._experiment = experiment
-        self._treatments = len(experiment.treatments)
-        missing = experiment.outcome.missing
-        self._stand_in = None if missing == "ignore" else float(missing)
-        self._policy = Policy(experiment)
+        self._policy = edition.policy(experiment)
         self._draws = Draws(secret, experiment.name)
         self._leader = leader
-        self.calendar = state.head(b"A", Calendar())
-        self._reports = Reports(experiment, self._policy, self.calendar)
-        self._given = state.table(b"g", _Given)
-        self._ledgers = state.table(b"l", Ledger)
-        self._tallies = state.table(b"t", Tally)
+        self.shared = state.head(b"A", AllocatorState())
+        self._outputs = OutputEvents(experiment, self._policy, self.shared)
+        self._given = state.table(b"g", AssignmentRow)
+        self._bins = state.table(b"l", self._policy.bin_state)
+        self._batches = edition.open_batches(state)
         self._index = state.table(b"i", list[int])
 
     def prefetch(self, items: Sequence[AllocatorItem]) -> None:
@@ -51,55 +43,49 @@ class Allocator:
         subjects = [item.outcome.subject for item in observed]
         self._given.prefetch(subjects + [item.subject for item in enrolled if item.is_repeat])
         bins = {item.bin for item in enrolled}
-        self._ledgers.prefetch(bins)
-        tallies = {(bin, self.calendar.batch) for bin in bins}
+        self._bins.prefetch(bins)
+        batches = {(bin, self.shared.batch) for bin in bins}
         rows = zip(observed, map(self._given.get, subjects), strict=True)
-        self._tallies.prefetch(tallies | {(item.bin, row.batch) for item, row in rows if row})
+        batches |= {(item.bin, row.batch) for item, row in rows if row}
+        self._batches.prefetch(map(BatchKey._make, batches))
 
     def apply(self, item: AllocatorItem, out: list[Output]) -> None:
         """Add the events that the item causes."""
         if isinstance(item, Enrol):
             given = self._given[item.subject] if item.is_repeat else self._assign(item)
             assert given
-            out.append(
-                self._reports.assignment(
-                    item.subject, given.treatment, item.bin, given.batch, given.probability
-                )
-            )
+            out.append(self._outputs.assignment(item.subject, item.bin, given))
         elif isinstance(item, Observe):
             self._observe(item, out)
         else:
-            self.calendar.controls += 1
+            self.shared.controls += 1
             if item.action == "boundary":
                 self._close_batch(item, out)
             else:
                 self._intervene(item, out)
 
     def status(self) -> list[Status]:
-        return [self._reports.status(bin, ledger) for bin, ledger in self._all_ledgers()]
+        return [self._outputs.status(bin, state) for bin, state in self._all_bins().items()]
 
     def is_pending(self, subject: str, bin: int) -> bool:
         """Whether the batch of this assigned subject has yet to be counted."""
-        return self._tally_of(cast(_Given, self._given[subject]), bin) is not None
+        return self._is_open(bin, cast(AssignmentRow, self._given[subject]))
 
-    def _assign(self, item: Enrol) -> _Given:
-        calendar, bin = self.calendar, item.bin
-        ledger = self._ledgers[bin]
-        if ledger is None:
-            ledger = self._start_ledger(bin)
+    def _assign(self, item: Enrol) -> AssignmentRow:
+        shared, bin = self.shared, item.bin
+        state = self._bins[bin]
+        if state is None:
+            state = self._bins[bin] = self._policy.new_bin(shared.withdrawn)
             self._list(_ALL_BINS, bin)
-        if ledger.open_batches and ledger.open_batches[-1] == calendar.batch:
-            tally = self._tallies[bin, calendar.batch]
-            assert tally
-        else:
-            tally = self._tallies[bin, calendar.batch] = Tally.empty(self._treatments)
-            ledger.open_batches.append(calendar.batch)
-            calendar.to_review[bin] = None
-            self._list(calendar.batch, bin)
-        treatment, probability = ledger.choose(self._draws, calendar.season, bin)
-        tally.assigned[treatment] += 1
-        tally.awaited += 1
-        given = _Given(treatment, calendar.batch, probability, calendar.season)
+        if not state.open_batches or state.open_batches[-1] != shared.batch:
+            self._batches.open(bin, shared.batch, len(state.assigned))
+            state.open_batches.append(shared.batch)
+            shared.to_review[bin] = None
+            self._list(shared.batch, bin)
+        choice = self._policy.choose(state, self._draws.draw(shared.season, bin, state.subjects))
+        state.add_subjects(choice.treatment, 1)
+        given = AssignmentRow(choice.treatment, shared.batch, choice.probability, shared.season)
+        self._batches.enrol(bin, given)
         self._given[item.subject] = given
         return given
 
@@ -107,87 +93,58 @@ class Allocator:
         outcome = item.outcome
         given = self._given[outcome.subject]
         assert given
-        tally = self._tally_of(given, item.bin)
-        if tally is None:
-            when = ", before a restart" if given.season < self.calendar.season else ""
+        if not self._is_open(item.bin, given):
+            when = ", before a restart" if given.season < self.shared.season else ""
             message = f"subject is in batch {given.batch}, which has already been counted{when}"
             out.append(reject(self._experiment, outcome, "late_outcome", message))
-            return
-        if outcome.value is not None:
-            tally.moments[given.treatment].add(outcome.value)
-        tally.awaited -= 1
-        if not tally.awaited:
-            self.calendar.to_review[item.bin] = None
+        elif self._batches.observe(item.bin, given, outcome.value):
+            self.shared.to_review[item.bin] = None
 
-    def _close_batch(self, boundary: Control, out: list[Output]) -> None:
-        calendar = self.calendar
-        due = calendar.batch - self._experiment.deadline_batches
-        bins = set(calendar.to_review)
+    def _close_batch(self, boundary: ControlItem, out: list[Output]) -> None:
+        shared = self.shared
+        due = shared.batch - self._experiment.deadline_batches
+        bins = set(shared.to_review)
         if due > 0:
             bins.update(self._index[due] or ())
             self._index.discard(due)
-        calendar.batch += 1
-        calendar.last_boundary = boundary.time
-        calendar.to_review.clear()
-        for bin, ledger in self._read_ledgers(sorted(bins)):
-            self._count(bin, ledger, due)
-            if ledger.changed:
-                ledger.changed = False
-                self._eliminate(bin, ledger, out)
-                out.append(self._reports.status(bin, ledger))
+        shared.batch += 1
+        shared.last_boundary = boundary.time
+        shared.to_review.clear()
+        for bin, state in self._read_bins(sorted(bins)).items():
+            self._count(bin, state, due)
+            if state.changed:
+                state.changed = False
+                for verdict in self._policy.review(bin, state, shared.withdrawn):
+                    out.append(self._outputs.elimination(bin, verdict))
+                out.append(self._outputs.status(bin, state))
 
-    def _count(self, bin: int, ledger: Ledger, due: int) -> None:
-        """Only whole batches, and in order: outcomes that come back early are not a fair sample."""
-        while ledger.open_batches:
-            batch = ledger.open_batches[0]
-            tally = self._tallies[bin, batch]
-            assert tally
-            if tally.awaited and batch > due:
-                return
-            ledger.count(tally, self._stand_in)
-            self._tallies.discard((bin, batch))
+    def _count(self, bin: int, state: BinState, due: int) -> None:
+        self._policy.count_batches(state, partial(self._batches.take_if_ready, bin, due))
 
-    def _eliminate(self, bin: int, ledger: Ledger, out: list[Output]) -> None:
-        for verdict in self._policy.eliminate(
-            bin, ledger.moments, ledger.assigned, ledger.remaining
-        ):
-            ledger.eliminated.append(verdict.treatment)
-            out.append(self._reports.elimination(bin, verdict))
-        self._update_choices(ledger)
-
-    def _intervene(self, control: Control, out: list[Output]) -> None:
-        calendar = self.calendar
+    def _intervene(self, control: ControlItem, out: list[Output]) -> None:
+        shared = self.shared
         if self._leader:
-            out.append(self._reports.control_action(control))
-        calendar.withdrawn = control.withdrawn_after(calendar.withdrawn)
+            out.append(self._outputs.control_action(control))
+        shared.withdrawn = control.withdrawn_after(shared.withdrawn)
         if control.action == "restart":
             self._restart(out)
-        for bin, ledger in self._all_ledgers():
-            self._update_choices(ledger)
-            ledger.changed = True
-            calendar.to_review[bin] = None
-            out.append(self._reports.status(bin, ledger))
+        for bin, state in self._all_bins().items():
+            self._policy.update_choices(state, shared.withdrawn)
+            state.changed = True
+            shared.to_review[bin] = None
+            out.append(self._outputs.status(bin, state))
 
     def _restart(self, out: list[Output]) -> None:
-        """Close the books first, so that no outcome goes unaccounted for."""
-        for bin, ledger in self._all_ledgers():
-            if ledger.open_batches:
-                self._count(bin, ledger, self.calendar.batch)
-                out.append(self._reports.status(bin, ledger))
-            self._start_ledger(bin)
-        self.calendar.season += 1
+        """Count the open batches first, so that no outcome goes unaccounted for."""
+        for bin, state in self._all_bins().items():
+            if state.open_batches:
+                self._count(bin, state, self.shared.batch)
+                out.append(self._outputs.status(bin, state))
+            self._bins[bin] = self._policy.new_bin(self.shared.withdrawn)
+        self.shared.season += 1
 
-    def _start_ledger(self, bin: int) -> Ledger:
-        ledger = self._ledgers[bin] = Ledger.empty(self._treatments)
-        self._update_choices(ledger)
-        return ledger
-
-    def _update_choices(self, ledger: Ledger) -> None:
-        ledger.update_remaining(self.calendar.withdrawn)
-        ledger.weights = self._policy.weights(ledger.moments, ledger.remaining)
-
-    def _tally_of(self, given: _Given, bin: int) -> Tally | None:
-        return self._tallies[bin, given.batch] if given.season == self.calendar.season else None
+    def _is_open(self, bin: int, given: AssignmentRow) -> bool:
+        return given.season == self.shared.season and self._batches.is_open(bin, given.batch)
 
     def _list(self, batch: int, bin: int) -> None:
         bins = self._index[batch]
@@ -195,13 +152,15 @@ class Allocator:
             bins = self._index[batch] = []
         bins.append(bin)
 
-    def _all_ledgers(self) -> list[tuple[int, Ledger]]:
-        return self._read_ledgers(sorted(self._index[_ALL_BINS] or ()))
+    def _all_bins(self) -> dict[int, BinState]:
+        return self._read_bins(sorted(self._index[_ALL_BINS] or ()))
 
-    def _read_ledgers(self, bins: list[int]) -> list[tuple[int, Ledger]]:
-        self._ledgers.prefetch(bins)
-        ledgers = [(bin, cast(Ledger, self._ledgers[bin])) for bin in bins]
-        self._tallies.prefetch(
-            (bin, batch) for bin, ledger in ledgers for batch in ledger.open_batches[:2]
+    def _read_bins(self, bins: list[int]) -> dict[int, BinState]:
+        self._bins.prefetch(bins)
+        states = {bin: cast(BinState, self._bins[bin]) for bin in bins}
+        self._batches.prefetch(
+            BatchKey(bin, batch)
+            for bin, state in states.items()
+            for batch in state.open_batches[:2]
         )
-        return ledgers
+        return states

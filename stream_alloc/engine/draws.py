@@ -23,7 +23,8 @@ class Draws:
         keyed.update(b"draw")  # absorbs the key's block once, not in every draw
         self._copy = keyed.copy
 
-    def below(self, limit: int, season: int, bin: int, count: int) -> int:
+    def draw(self, season: int, bin: int, count: int) -> int:
+        """A whole number, uniform on 128 bits."""
         hasher = self._copy()
         hasher.update(_pack(season, bin, count))
-        return int.from_bytes(hasher.digest()) % limit
+        return int.from_bytes(hasher.digest())

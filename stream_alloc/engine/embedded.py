@@ -9,7 +9,7 @@ from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.intake import ANY_TOPIC, Intake
 from stream_alloc.engine.items import AllocatorItem, RegistryItem
 from stream_alloc.engine.registry import Registry
-from stream_alloc.engine.rejections import rejection
+from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.engine.state import State
 from stream_alloc.events import Output, Status
 from stream_alloc.experiment import Experiment
@@ -33,8 +33,19 @@ class Chain:
 
 
 class Engine:
-    """An experiment in memory, with no broker. It is not thread-safe.
+    """Runs an experiment in this process, with no broker. It is not thread-safe.
 
+    It applies the workers' own stages, so the same events give the same decisions as on Kafka.
+
+    Parameters
+    ----------
+    experiment
+        What is being tried.
+    secret
+        The key to the random draws. Whoever knows it can foresee assignments.
+
+    Examples
+    --------
     >>> trial = {"name": "trial", "treatments": ["a", "b"], "outcome": {"deadline": 1}}
     >>> engine = Engine(Experiment.model_validate(trial), secret="keep me safe")
     >>> [assignment] = engine.handle({"type": "arrival", "subject": "s-17"})
@@ -49,19 +60,46 @@ class Engine:
         self._events = 0
 
     def handle(self, event: Mapping[str, Any] | str | bytes) -> list[Output]:
-        """Apply one event, a mapping or JSON, and return what it causes. Bad events never raise."""
+        """Apply one event, and return the events that it causes.
+
+        Parameters
+        ----------
+        event
+            A mapping or JSON, shaped like one of `stream_alloc.events.Input`. A bad one gives a
+            rejection, and never raises.
+
+        Examples
+        --------
+        >>> trial = {"name": "trial", "treatments": ["a", "b"], "outcome": {"deadline": 1}}
+        >>> engine = Engine(Experiment.model_validate(trial), secret="keep me safe")
+        >>> [rejection] = engine.handle('{"type": "arrival"}')
+        >>> rejection["reason"], rejection["message"]
+        ('invalid_event', 'subject is missing')
+        """
         self._events += 1
         try:
             body = to_body(event)
         except ValueError:
             message = "the event is not JSON: it is circular, nested too deep, or not Unicode"
-            place = (ANY_TOPIC, None, self._events)
-            return [rejection(self._name, place, "invalid_event", message, b"")]
+            origin = Origin(ANY_TOPIC, None, self._events)
+            return [rejection(self._name, origin, "invalid_event", message, b"")]
         item = self._intake.read(body, ANY_TOPIC, None, self._events)
         return [item] if isinstance(item, dict) else self._chain.apply(item)
 
     def status(self) -> list[Status]:
-        """A status event for each bin that has had a subject."""
+        """The counts and estimates of each bin that has had a subject.
+
+        An outcome is pending until its whole batch is counted, at a boundary.
+
+        Examples
+        --------
+        >>> trial = {"name": "trial", "treatments": ["a", "b"], "outcome": {"deadline": 1}}
+        >>> engine = Engine(Experiment.model_validate(trial), secret="keep me safe")
+        >>> [assignment] = engine.handle({"type": "arrival", "subject": "s-17"})
+        >>> [status] = engine.status()
+        >>> status["bin"], status["treatments"][assignment["treatment"]]["pending"]
+        ('all', 1)
+        """
         return self._chain.allocator.status()
 
 

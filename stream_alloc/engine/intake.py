@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from pydantic import Field, TypeAdapter, ValidationError
 
 from stream_alloc import events
-from stream_alloc.engine.items import Arrival, Control, Outcome, RegistryItem
-from stream_alloc.engine.rejections import rejection, shorten
+from stream_alloc.engine.items import ArrivalItem, ControlItem, OutcomeItem, RegistryItem
+from stream_alloc.engine.rejections import Origin, rejection, shorten
 from stream_alloc.events import MAX_DEPTH, MAX_EVENT_BYTES, MAX_ID_LENGTH, Rejection
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Bins, CovariateError
@@ -70,20 +70,20 @@ class Intake:
             subject = given if type(given) is str and given.strip() else _text("subject", given)
             if kind == "arrival":
                 bin = self._locate(event.get("covariates") or {})
-                return Arrival(offset, partition, subject, bin)
+                return ArrivalItem(offset, partition, subject, bin)
             value = event["value"]
             if value is None or self._low <= value <= self._high:
-                return Outcome(offset, partition, subject, value)
+                return OutcomeItem(offset, partition, subject, value)
             message = f"value {value!r} is outside the range [{self._low!r}, {self._high!r}]"
         except ValidationError as error:
             message = _explain(error, topic, body)
         except (_Invalid, CovariateError) as error:
             message = str(error)
-        place = (topic, partition, offset)
-        return rejection(self._name, place, "invalid_event", message, body, subject)
+        origin = Origin(topic, partition, offset)
+        return rejection(self._name, origin, "invalid_event", message, body, subject)
 
-    def _control(self, event: dict[str, Any], partition: int | None, offset: int) -> Control:
-        control = Control(offset, partition, event["type"], _text("id", event["id"]))
+    def _control(self, event: dict[str, Any], partition: int | None, offset: int) -> ControlItem:
+        control = ControlItem(offset, partition, event["type"], _text("id", event["id"]))
         control.reason = event.get("reason")
         if "treatment" in event:
             control.treatment = self._treatment(_text("treatment", event["treatment"]))

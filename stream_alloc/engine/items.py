@@ -12,7 +12,7 @@ class Item(Struct, array_like=True, gc=False):
     position: int
 
 
-class Arrival(Item, tag=0):
+class ArrivalItem(Item, tag=0):
     """A valid arrival. `position` is its offset; `partition` is None without a broker."""
 
     partition: int | None
@@ -20,7 +20,7 @@ class Arrival(Item, tag=0):
     bin: int
 
 
-class Outcome(Item, tag=1):
+class OutcomeItem(Item, tag=1):
     """A valid outcome, placed like an arrival."""
 
     partition: int | None
@@ -28,7 +28,7 @@ class Outcome(Item, tag=1):
     value: float | None
 
 
-class Control(Item, tag=2):
+class ControlItem(Item, tag=2):
     """A control event. `position` is its offset, and `time` the broker's, in milliseconds.
 
     It is also the marker that every sender puts on every path.
@@ -60,15 +60,15 @@ class Observe(Item, tag=4):
     """The registry passes a subject's first outcome to the subject's bin."""
 
     bin: int
-    outcome: Outcome
+    outcome: OutcomeItem
 
 
-RegistryItem = Arrival | Outcome | Control
-AllocatorItem = Enrol | Observe | Control
-AnyItem = Arrival | Outcome | Control | Enrol | Observe
+RegistryItem = ArrivalItem | OutcomeItem | ControlItem
+AllocatorItem = Enrol | Observe | ControlItem
+AnyItem = ArrivalItem | OutcomeItem | ControlItem | Enrol | Observe
 
 
-class Parcel(Struct, array_like=True, gc=False):
+class Envelope(Struct, array_like=True, gc=False):
     """One record of an internal log: many items from one sender.
 
     `since` is the broker time of the oldest input behind it. Only latency metrics read it.

@@ -9,17 +9,21 @@ from typing import Any, Self
 import msgspec
 
 from stream_alloc.engine.draws import secret_bytes
+from stream_alloc.engine.editions import EDITIONS, edition_of
 from stream_alloc.engine.rejections import shorten
 from stream_alloc.errors import Refusal
 from stream_alloc.experiment import Experiment
-from stream_alloc.policy import METHOD_VERSION
-
-FORMAT_VERSION = 1
 
 
 class _Versions(msgspec.Struct, frozen=True):
     format: int
     method: int
+
+    @property
+    def edition(self) -> int | None:
+        """None for one that is newer than this release."""
+        known = {(each.format, each.method): number for number, each in EDITIONS.items()}
+        return known.get((self.format, self.method))
 
 
 class Manifest(_Versions, frozen=True):
@@ -31,18 +35,18 @@ class Manifest(_Versions, frozen=True):
     @classmethod
     def new(cls, experiment: Experiment, secret: str, partitions: dict[str, int]) -> Self:
         log_id = secrets.token_hex(8)
-        definition, fingerprint = _definition(experiment), _fingerprint(secret, log_id)
-        return cls(FORMAT_VERSION, METHOD_VERSION, log_id, definition, fingerprint, partitions)
+        edition = edition_of(experiment)
+        definition, fingerprint = edition.definition(experiment), _fingerprint(secret, log_id)
+        return cls(edition.format, edition.method, log_id, definition, fingerprint, partitions)
 
     @classmethod
     def decode(cls, raw: bytes, place: str) -> Self:
         try:
             versions = msgspec.json.decode(raw, type=_Versions)
-            if versions != _Versions(FORMAT_VERSION, METHOD_VERSION):
+            if versions.edition is None:
                 raise Refusal(
                     f"{place} has format version {versions.format} and method version "
-                    f"{versions.method}, but this release knows {FORMAT_VERSION} and "
-                    f"{METHOD_VERSION}: upgrade stream-alloc"
+                    f"{versions.method}, which this release does not know: upgrade stream-alloc"
                 )
             return msgspec.json.decode(raw, type=cls)
         except msgspec.DecodeError:
@@ -53,16 +57,17 @@ class Manifest(_Versions, frozen=True):
 
     def check(self, experiment: Experiment, secret: str | None, place: str) -> None:
         """Refuse another definition, or another secret if one is given."""
-        found = list(_differences(self.definition, _definition(experiment), ""))
+        if experiment.edition != self.edition:
+            raise Refusal(
+                f"the experiment does not match {place}: it began in edition {self.edition} and "
+                f"keeps it for life, but the file is edition {experiment.edition}"
+            )
+        definition = edition_of(experiment).definition(experiment)
+        found = list(_differences(self.definition, definition, ""))
         if secret is not None and _fingerprint(secret, self.log_id) != self.fingerprint:
             found.append("the secret is not the one that it began with")
         if found:
             raise Refusal(f"the experiment does not match {place}: {'; '.join(found[:5])}")
-
-
-def _definition(experiment: Experiment) -> dict[str, Any]:
-    # Without defaults, so that an option added in a later release makes no difference.
-    return experiment.model_dump(mode="json", exclude_defaults=True)
 
 
 def _fingerprint(secret: str, log_id: str) -> str:

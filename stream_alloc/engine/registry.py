@@ -6,11 +6,11 @@ from msgspec import Struct
 
 from stream_alloc.engine.items import (
     AllocatorItem,
-    Arrival,
-    Control,
+    ArrivalItem,
+    ControlItem,
     Enrol,
     Observe,
-    Outcome,
+    OutcomeItem,
     RegistryItem,
 )
 from stream_alloc.engine.rejections import reject
@@ -54,11 +54,11 @@ class Registry:
         self._leader = leader
         self._head = state.head(b"R", _Head())
         self._subjects = state.table(b"s", _Subject)
-        self._waiting = state.table(b"w", Outcome)
+        self._waiting = state.table(b"w", OutcomeItem)
         self._controls = state.table(b"c", tuple[str, int | None])
 
     def prefetch(self, items: Sequence[RegistryItem]) -> None:
-        subjects = [item.subject for item in items if not isinstance(item, Control)]
+        subjects = [item.subject for item in items if not isinstance(item, ControlItem)]
         self._subjects.prefetch(subjects)
         if self._head.queues:
             rows = map(self._subjects.get, subjects)
@@ -68,16 +68,16 @@ class Registry:
         """Add what the item causes: work for the allocator, and events to publish."""
         # An item causes at most two for the allocator.
         self._head.position += 2
-        if isinstance(item, Arrival):
+        if isinstance(item, ArrivalItem):
             self._arrive(item, onward, out)
-        elif isinstance(item, Outcome):
+        elif isinstance(item, OutcomeItem):
             self._report(item, onward, out)
         elif self._takes_effect(item, out):
             if item.action == "boundary":
                 self._close_batch(out)
             onward.append(item)
 
-    def _arrive(self, arrival: Arrival, onward: list[AllocatorItem], out: list[Output]) -> None:
+    def _arrive(self, arrival: ArrivalItem, onward: list[AllocatorItem], out: list[Output]) -> None:
         name, bin, position = arrival.subject, arrival.bin, self._head.position
         subject = self._subjects[name]
         if subject is None:
@@ -94,7 +94,7 @@ class Registry:
                 message = f"covariates give the bin {second!r}, but the first, {first!r}, stands"
                 out.append(reject(self._experiment, arrival, "conflicting_arrival", message))
 
-    def _report(self, outcome: Outcome, onward: list[AllocatorItem], out: list[Output]) -> None:
+    def _report(self, outcome: OutcomeItem, onward: list[AllocatorItem], out: list[Output]) -> None:
         subject = self._subjects[outcome.subject]
         if subject is None:
             self._wait(outcome, out)
@@ -106,7 +106,7 @@ class Registry:
             message = f"value differs from this subject's first outcome, {first}, which stands"
             out.append(reject(self._experiment, outcome, "conflicting_outcome", message))
 
-    def _wait(self, outcome: Outcome, out: list[Output]) -> None:
+    def _wait(self, outcome: OutcomeItem, out: list[Output]) -> None:
         head = self._head
         # The open batch is exempt: in a backlog, outcomes are often read before their arrivals.
         if head.overdue >= MAX_WAITING:
@@ -120,7 +120,7 @@ class Registry:
         self._waiting[slot] = outcome
         self._subjects[outcome.subject] = _Subject(None, True, outcome.value, slot)
 
-    def _stop_waiting(self, subject: _Subject) -> Outcome:
+    def _stop_waiting(self, subject: _Subject) -> OutcomeItem:
         head, slot, subject.slot = self._head, subject.slot, None
         outcome = self._waiting[slot]
         assert slot and outcome
@@ -149,7 +149,7 @@ class Registry:
             self._subjects.discard(outcome.subject)
             out.append(reject(self._experiment, outcome, "unknown_subject", message))
 
-    def _takes_effect(self, control: Control, out: list[Output]) -> bool:
+    def _takes_effect(self, control: ControlItem, out: list[Output]) -> bool:
         seen = self._controls[control.id]
         if seen is not None:
             # Silence would let an operator believe that a treatment had been withdrawn.

@@ -1,14 +1,22 @@
-"""Rejections, worded so that a replay gives the same bytes."""
+"""Rejections. An audit compares all but their `message`, which may be reworded."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
-from stream_alloc.engine.items import Arrival, Control, Outcome
+from stream_alloc.engine.items import ArrivalItem, ControlItem, OutcomeItem
 from stream_alloc.events import Rejection, RejectionReason
 from stream_alloc.experiment import Experiment
 
 _QUOTED_LENGTH = 500
+
+
+class Origin(NamedTuple):
+    """Where an event was read. Without a broker there is no partition."""
+
+    topic: str
+    partition: int | None
+    offset: int
 
 
 def shorten(text: str, length: int) -> str:
@@ -17,14 +25,13 @@ def shorten(text: str, length: int) -> str:
 
 def rejection(
     name: str,
-    place: tuple[str, int | None, int],
+    origin: Origin,
     reason: RejectionReason,
     message: str,
     event: bytes,
     subject: str | None = None,
 ) -> Rejection:
-    """Reject the event at `place`: its topic, partition and offset."""
-    topic, partition, offset = place
+    topic, partition, offset = origin
     where = offset if partition is None else f"{topic}:{partition}:{offset}"
     return {
         "type": "rejection",
@@ -42,18 +49,21 @@ def rejection(
 
 
 def reject(
-    experiment: Experiment, item: Arrival | Outcome | Control, reason: RejectionReason, message: str
+    experiment: Experiment,
+    item: ArrivalItem | OutcomeItem | ControlItem,
+    reason: RejectionReason,
+    message: str,
 ) -> Rejection:
     """Reject a valid event, quoting what the log keeps of it."""
     event: dict[str, Any]
-    if isinstance(item, Arrival):
+    if isinstance(item, ArrivalItem):
         topic, event = "arrivals", {"type": "arrival", "subject": item.subject}
-    elif isinstance(item, Outcome):
+    elif isinstance(item, OutcomeItem):
         topic, event = "outcomes", {"type": "outcome", "value": item.value, "subject": item.subject}
     else:
         topic, event = "control", {"type": item.action, "id": item.id}
         if item.treatment is not None:
             event["treatment"] = experiment.treatments[item.treatment]
-    place = (topic, item.partition, item.position)
+    origin = Origin(topic, item.partition, item.position)
     text = msgspec.json.encode(event)
-    return rejection(experiment.name, place, reason, message, text, event.get("subject"))
+    return rejection(experiment.name, origin, reason, message, text, event.get("subject"))

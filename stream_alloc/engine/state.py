@@ -20,7 +20,7 @@ class Shard(Protocol):
         """Apply all the changes or none. None deletes a key."""
 
 
-class Table(dict[K, V | None], Generic[K, V]):
+class StateTable(dict[K, V | None], Generic[K, V]):
     """Rows by key, None where there is none. A row changed in place is saved with the rest."""
 
     def __init__(self, shard: Shard | None, prefix: bytes, row_type: type[V]) -> None:
@@ -75,12 +75,12 @@ class State:
 
     def __init__(self, shard: Shard | None = None) -> None:
         self._shard = shard
-        self._tables: list[Table[Any, Any]] = []
+        self._tables: list[StateTable[Any, Any]] = []
         self._heads: dict[bytes, object] = {}
 
-    def table(self, prefix: bytes, row_type: type[V]) -> Table[Any, V]:
+    def table(self, prefix: bytes, row_type: type[V]) -> StateTable[Any, V]:
         """A table whose keys begin with `prefix`: one lower-case letter, unique in this state."""
-        table: Table[Any, V] = Table(self._shard, prefix, row_type)
+        table: StateTable[Any, V] = StateTable(self._shard, prefix, row_type)
         self._tables.append(table)
         return table
 

@@ -2,18 +2,20 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from itertools import chain, pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
-from stream_alloc.experiment.reading import Number, Table, Whole, only_word, shorten, unknown
+from stream_alloc.experiment.editions import Since
+from stream_alloc.experiment.reading import Number, Section, Whole, only_word, shorten, unknown
 
 MAX_BINS = 100_000
 MAX_NAME_LENGTH = 200
 MAX_SCORE_TERMS = 100
+MISSING, OTHER = "(missing)", "(other)"  # the names of the parts that `allow_*` adds
 
 NUMERAL = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?")
 
@@ -63,7 +65,7 @@ Splits = Annotated[Whole, Field(ge=1, le=MAX_BINS)]
 Coefficient = Annotated[Number, Field(ge=-1e100, le=1e100)]
 
 
-class Covariate(Table):
+class Covariate(Section):
     """One way of dividing subjects. The bins are all combinations of these divisions."""
 
     name: Name
@@ -76,10 +78,19 @@ class Covariate(Table):
     intercept: Coefficient = 0.0
     by: Name | None = None
     cuts_for: dict[Name, Cuts] | None = None
+    allow_missing: Annotated[StrictBool | None, Since(2)] = None
+    allow_other: Annotated[StrictBool | None, Since(2)] = None
+    use: Annotated[Literal["bins", "balance"] | None, Since(2)] = None
 
     @property
     def parts(self) -> dict[str, tuple[str, ...]] | None:
         """The levels in each part of a discrete covariate, or None for a number."""
+        listed = self._listed_parts
+        added = [OTHER] * bool(self.allow_other) + [MISSING] * bool(self.allow_missing)
+        return None if listed is None else listed | dict.fromkeys(added, ())
+
+    @property
+    def _listed_parts(self) -> dict[str, tuple[str, ...]] | None:
         if self.groups is not None:
             return dict(sorted(self.groups.items()))  # a table's keys have no order to rely on
         return None if self.levels is None else {level: (level,) for level in self.levels}
@@ -91,18 +102,25 @@ class Covariate(Table):
             raise ValueError("give exactly one of `levels`, `groups`, `cuts` and `splits`")
         if self.intercept and self.score is None:
             raise ValueError("`intercept` needs a `score`")
-        if self.parts is None:
+        listed = self._listed_parts
+        if listed is None:
             self._check_number()
             return self
         for key in self._given("range", "score", "by", "cuts_for"):
             raise ValueError(f"`{key}` does not go with `{ways[0]}`")
-        if not self.parts or not all(self.parts.values()):
+        if not listed or not all(listed.values()):
             raise ValueError("name at least one level" + (" in each group" if self.groups else ""))
-        _check_distinct(self.levels or [level for part in self.parts.values() for level in part])
-        _check_distinct(self.parts)
+        _check_distinct(self.levels or [level for part in listed.values() for level in part])
+        _check_distinct(listed)
+        if (self.allow_missing or self.allow_other) and {MISSING, OTHER} & set(
+            map(level_key, listed)
+        ):
+            raise ValueError(f"{MISSING} and {OTHER} name the parts that `allow_*` adds")
         return self
 
     def _check_number(self) -> None:
+        if self.allow_other:
+            raise ValueError("`allow_other` is for levels; to take any number, leave out `range`")
         if self.splits is not None and self.range is None:
             raise ValueError("`splits` needs a `range` to divide")
         if self.score is not None and not 1 <= len(self.score) <= MAX_SCORE_TERMS:
@@ -120,7 +138,7 @@ class Covariate(Table):
         return [key for key in keys if getattr(self, key) is not None]
 
 
-def check_by(covariate: Covariate, covariates: Iterable[Covariate]) -> None:
+def check_by(covariate: Covariate, covariates: Sequence[Covariate]) -> None:
     """Check that cuts which differ by level name a discrete covariate and cover its levels."""
     if covariate.by is None or covariate.cuts_for is None:
         return
@@ -128,6 +146,8 @@ def check_by(covariate: Covariate, covariates: Iterable[Covariate]) -> None:
     parts = next((other.parts for other in covariates if other.name == covariate.by), None)
     if parts is None:
         raise ValueError(f"{place}.by: {covariate.by!r} is not a covariate with levels or groups")
+    if any(other.name == covariate.by and other.use != covariate.use for other in covariates):
+        raise ValueError(f"{place}.by: {covariate.by!r} must have the same `use`")
     uncovered = {level_key(part): part for part in parts}
     for level in covariate.cuts_for:
         if uncovered.pop(level_key(level), None) is None:

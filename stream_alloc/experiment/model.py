@@ -9,28 +9,46 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from stream_alloc.experiment import durations, reading
-from stream_alloc.experiment.covariates import Covariate, Level, Range, check_by
-from stream_alloc.experiment.reading import Number, Positive, Table, Whole, only_word, shorten
+from stream_alloc.experiment.covariates import Covariate, Level, Name, Range, check_by
+from stream_alloc.experiment.editions import MAX_OUTCOME, UNBOUNDED, Since, too_new, with_defaults
+from stream_alloc.experiment.reading import (
+    Number,
+    Positive,
+    Section,
+    Whole,
+    only_word,
+    shorten,
+    unknown,
+)
 from stream_alloc.experiment.welfare import Welfare
 
 MAX_TREATMENTS = 100
 MAX_COVARIATES = 32
 MAX_DEADLINE_BATCHES = 100_000
 MAX_SUBJECTS = 10**15
-# Sums of fourth powers of outcomes must neither overflow nor vanish.
-MAX_OUTCOME = 1e30
+MAX_RATIO = 1000
 MIN_OUTCOME_WIDTH = 1e-30
 
+Share = Annotated[Whole, Field(ge=1, le=MAX_RATIO)]
 Subjects = Annotated[Whole, Field(ge=1, le=MAX_SUBJECTS)]
 
 
-class Outcome(Table):
+class Outcome(Section):
     """What is measured on each subject, and how long it may take."""
 
     range: Range = (0.0, 1.0)
     better: Literal["higher", "lower"] = "higher"
     deadline: Annotated[Whole, Field(ge=0)] | str
     missing: Annotated[Number | Literal["ignore"], only_word("ignore")] = "ignore"
+    label: Annotated[Name | None, Since(2)] = None
+    unit: Annotated[Name | None, Since(2)] = None
+    beyond_range: Annotated[Literal["clip", "reject"] | None, Since(2)] = None
+    combine: Annotated[Literal["first", "last", "sum", "max"] | None, Since(2)] = None
+
+    @property
+    def is_bounded(self) -> bool:
+        """False where the rule needs no range, and the file gives none."""
+        return self.combine is None or self.range != UNBOUNDED  # edition 1 takes it as given
 
     @field_validator("range")
     @classmethod
@@ -60,7 +78,7 @@ class Outcome(Table):
         return self
 
 
-class Batches(Table):
+class Batches(Section):
     """The clock that closes batches, if there is one, and how large they may be."""
 
     every: str | None = None
@@ -74,35 +92,47 @@ class Batches(Table):
         return every
 
 
-class Elimination(Table):
+class Elimination(Section):
     """When a treatment is dropped from a bin."""
 
-    rule: Literal["anytime", "paper"] = "anytime"
+    rule: Annotated[Literal["anytime", "asymptotic", "paper"], Since(2, ("asymptotic",))] = (
+        "anytime"
+    )
     error: Annotated[Positive, Field(lt=1)] = 0.05
     gamma: Positive | None = None
     noise_range: Annotated[Positive, Field(le=2)] = 2.0
+    margin: Annotated[Positive | None, Since(2)] = None
 
     @model_validator(mode="after")
     def _check_keys_suit_rule(self) -> Self:
-        if self.rule == "anytime" and (self.gamma is not None or self.noise_range != 2):
+        if self.rule != "paper" and (self.gamma is not None or self.noise_range != 2):
             raise ValueError('`gamma` and `noise_range` belong to rule = "paper"')
+        if self.rule == "paper" and self.margin:
+            raise ValueError('`margin` does not go with rule = "paper"')
         return self
 
 
-class Allocation(Table):
+class Allocation(Section):
     """How subjects are shared among a bin's remaining treatments."""
 
-    method: Literal["turns", "thompson"] = "turns"
+    method: Annotated[Literal["turns", "random", "thompson"], Since(2, ("random",))] = "turns"
     min_probability: Annotated[Number, Field(ge=0)] = 0.0
+    max_imbalance: Annotated[Annotated[Whole, Field(ge=1, le=1000)] | None, Since(2)] = None
+    ratio: Annotated[dict[Level, Share] | None, Since(2)] = None
+    holdout: Annotated[Annotated[Number, Field(ge=0, lt=1)] | None, Since(2)] = None
 
     @model_validator(mode="after")
     def _check_keys_suit_method(self) -> Self:
         if self.min_probability and self.method != "thompson":
             raise ValueError('`min_probability` belongs to method = "thompson"')
+        if self.max_imbalance and self.method != "turns":
+            raise ValueError('`max_imbalance` belongs to method = "turns"')
+        if self.ratio and self.method not in ("turns", "random"):
+            raise ValueError('`ratio` belongs to method = "turns" or "random"')
         return self
 
 
-class Binning(Table):
+class Binning(Section):
     """What is assumed of the bins: their shares, and how fast outcomes change across them."""
 
     smoothness: Annotated[Positive, Field(le=1)] = 1.0
@@ -110,11 +140,23 @@ class Binning(Table):
     shares: dict[str, Annotated[Positive, Field(le=1)]] = Field(default={})
 
 
-class Experiment(Table):
-    """Everything that defines an experiment, apart from its secret."""
+class Experiment(Section):
+    """Everything that defines an experiment, apart from its secret.
 
+    Its fields are the keys of the experiment file, which docs/experiment.md describes.
+
+    Examples
+    --------
+    >>> trial = {"name": "trial", "treatments": ["a", "b"], "outcome": {"deadline": 3}}
+    >>> experiment = Experiment.model_validate(trial)
+    >>> experiment.elimination.error, experiment.deadline_batches
+    (0.05, 3)
+    """
+
+    edition: Annotated[Whole, Field(ge=1, le=2)] = 1
     name: str
     treatments: tuple[Level, ...]
+    control: Annotated[Level | None, Since(2)] = None
     expected_subjects: Subjects | None = None
     outcome: Outcome = Field(default={}, validate_default=True)
     welfare: Welfare = Welfare()
@@ -127,7 +169,18 @@ class Experiment(Table):
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
-        """Read an experiment file. Raises `ExperimentError` with the place and cause of a fault."""
+        """Read an experiment file. Raises `ExperimentError` with the place and cause of a fault.
+
+        Parameters
+        ----------
+        path
+            A TOML file, such as `stream-alloc init` writes.
+
+        Examples
+        --------
+        >>> Experiment.load("experiment.toml").treatments
+        ('usual care', 'drug a', 'drug b')
+        """
         return reading.load(cls, path)
 
     @property
@@ -144,6 +197,22 @@ class Experiment(Table):
         if self.batches.every is None:
             raise ValueError("outcome.deadline: a duration needs `every` under [batches]")
         return math.ceil(durations.seconds(deadline) / durations.seconds(self.batches.every))
+
+    @property
+    def control_index(self) -> int:
+        """The place among `treatments` of the one that the others are compared with."""
+        return self.treatments.index(self.control) if self.control else 0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in_defaults(cls, data: Any) -> Any:
+        return with_defaults(data) if isinstance(data, Mapping) else data
+
+    @model_validator(mode="after")
+    def _check_edition(self) -> Self:
+        for message in too_new(self, self.edition):
+            raise ValueError(message)
+        return self
 
     @field_validator("name")
     @classmethod
@@ -198,6 +267,11 @@ class Experiment(Table):
                 f"allocation.min_probability: {len(self.treatments)} treatments cannot each have "
                 f"{self.allocation.min_probability:g}"
             )
+        named = {"control": [self.control], "allocation.ratio": self.allocation.ratio or ()}
+        for key, names in named.items():
+            for name in names:
+                if name is not None and name not in self.treatments:
+                    raise ValueError(f"{key}: {unknown('treatment', name, self.treatments)}")
         for covariate in self.covariates:
             check_by(covariate, self.covariates)
             if covariate.splits == "auto" and not (self.expected_subjects and self.batches.largest):

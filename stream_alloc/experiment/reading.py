@@ -39,10 +39,20 @@ Whole = Annotated[int, Field(strict=True)]
 
 
 class ExperimentError(UserError):
-    """An experiment file, or a scenario for one, that cannot be used."""
+    """An experiment file, or a scenario for one, that cannot be used.
+
+    Examples
+    --------
+    >>> from stream_alloc import Experiment
+    >>> try:
+    ...     Experiment.load("absent.toml")
+    ... except ExperimentError as error:
+    ...     print(error)
+    absent.toml: No such file or directory
+    """
 
 
-class Table(BaseModel):
+class Section(BaseModel):
     """A table of a TOML file: frozen, and with no unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -64,7 +74,7 @@ class Table(BaseModel):
         return unknown("key", key, cls.model_fields)
 
 
-TableT = TypeVar("TableT", bound=Table)
+SectionT = TypeVar("SectionT", bound=Section)
 
 _short = reprlib.Repr()
 _short.maxstring = _short.maxother = 60
@@ -98,7 +108,7 @@ def unknown(what: str, name: str, known: Iterable[str]) -> str:
     return f"unknown {what} {shorten(name)}{hint}"
 
 
-def load(model: type[TableT], path: str | PathLike[str]) -> TableT:
+def load(model: type[SectionT], path: str | PathLike[str]) -> SectionT:
     """Read and validate the file at `path`."""
     try:
         with open(path, "rb") as file:
@@ -111,7 +121,7 @@ def load(model: type[TableT], path: str | PathLike[str]) -> TableT:
         raise ExperimentError(f"{path}: {error}") from None
 
 
-def validate(model: type[TableT], data: Mapping[str, Any]) -> TableT:
+def validate(model: type[SectionT], data: Mapping[str, Any]) -> SectionT:
     """Validate `data`, and report its first fault in the file's own terms."""
     try:
         return model.model_validate(data)

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from stream_alloc.experiment.reading import Number, Positive, Table, moderate, shorten
+from stream_alloc.experiment.reading import Number, Positive, Section, moderate, shorten
 
 Kind = Literal["mean", "mean_variance", "sharpe", "coefficient_of_variation", "variance", "custom"]
 Constant = Annotated[Number, Field(ge=0), AfterValidator(moderate)]
@@ -23,7 +23,7 @@ _NEEDS: dict[Kind, dict[str, str]] = {
 }
 
 
-class Welfare(Table):
+class Welfare(Section):
     """What makes one treatment better than another."""
 
     kind: Kind = "mean"

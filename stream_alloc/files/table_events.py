@@ -19,7 +19,7 @@ _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _USUAL_OUTCOMES = ("outcome", "value")
 
 
-class Layout(NamedTuple):
+class EventColumns(NamedTuple):
     """Which columns hold what. `kind` limits the events to "arrival" or "outcome"."""
 
     subject: str
@@ -45,7 +45,9 @@ def is_table(path: Path) -> bool:
 class TableEvents:
     """Reads the whole table first, so that an ambiguous one sends nothing."""
 
-    def __init__(self, experiment: Experiment, path: Path, layout: Layout, hints: Hints) -> None:
+    def __init__(
+        self, experiment: Experiment, path: Path, layout: EventColumns, hints: Hints
+    ) -> None:
         fields = list(columns.covariate_fields(experiment))
         usual = [name for name in _USUAL_OUTCOMES if name not in fields]
         wanted = Wanted(
@@ -101,7 +103,9 @@ def _only_one(table: Table, names: list[str]) -> str | None:
     return found[0] if found else None
 
 
-def _has_arrivals(table: Table, fields: list[str], outcome: str | None, layout: Layout) -> bool:
+def _has_arrivals(
+    table: Table, fields: list[str], outcome: str | None, layout: EventColumns
+) -> bool:
     """Never by a wide guess: an outcome that was taken for an arrival would enrol someone."""
     absent = [name for name in fields if name not in table.columns]
     if layout.kind == "outcome" or (outcome and absent == fields):

@@ -3,18 +3,29 @@
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
-from stream_alloc.flow.mail import Address, Mail
+from stream_alloc.flow.output_buffer import Address, OutputBuffer
+
+
+class ControlPosition(NamedTuple):
+    """A record of the control topic. Its time tells it from one of a recreated topic."""
+
+    offset: int = -1
+    time: int = 0
 
 
 class Progress(NamedTuple):
     """All that the records before `offset` cause has been published."""
 
     offset: int
-    note: str = ""
+    passed: ControlPosition | None = None  # the intake's last control event
 
 
 class Task(Protocol):
     """One stage on one partition."""
+
+    @property
+    def offset(self) -> int:
+        """The next record to apply."""
 
     @property
     def has_work(self) -> bool: ...
@@ -26,21 +37,21 @@ class Task(Protocol):
     @property
     def progress(self) -> Progress: ...
 
-    def work(self, mail: Mail) -> None:
+    def work(self, buffer: OutputBuffer) -> None:
         """Apply a bounded amount of what has been fetched."""
 
     def save(self) -> None: ...
 
 
-class Outlet(Protocol):
-    async def publish(self, mail: Mail) -> None:
+class Sink(Protocol):
+    async def publish(self, buffer: OutputBuffer) -> None:
         """Return once it is all acknowledged. A failure leaves no gap in any partition."""
 
     async def commit(self, progress: Mapping[Address, Progress]) -> None: ...
 
 
 async def advance(
-    tasks: Mapping[Address, Task], mail: Mail, outlet: Outlet, *, checkpoint: bool
+    tasks: Mapping[Address, Task], buffer: OutputBuffer, sink: Sink, *, checkpoint: bool
 ) -> None:
     """One round. If it fails at any step, drop the tasks and load them again.
 
@@ -49,12 +60,12 @@ async def advance(
     # 1. Apply, in memory only.
     for task in tasks.values():
         if task.has_work:
-            task.work(mail)
+            task.work(buffer)
     # 2. Publish. Nothing may remember this round before the broker has its outputs.
-    await outlet.publish(mail)
+    await sink.publish(buffer)
     if checkpoint or any(task.is_full for task in tasks.values()):
         # 3. Save state and offset in one atomic write.
         for task in tasks.values():
             task.save()
         # 4. Tell the broker how far we have published, so that a rebuild can stay silent.
-        await outlet.commit({address: task.progress for address, task in tasks.items()})
+        await sink.commit({address: task.progress for address, task in tasks.items()})

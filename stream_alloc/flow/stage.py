@@ -4,19 +4,25 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from msgspec import Struct
 
 from stream_alloc.engine.allocator import Allocator
-from stream_alloc.engine.items import AllocatorItem, AnyItem, Control
+from stream_alloc.engine.items import AllocatorItem, AnyItem, ControlItem
 from stream_alloc.engine.registry import Registry
 from stream_alloc.engine.state import State
 from stream_alloc.events import Output
 from stream_alloc.experiment import Experiment
+from stream_alloc.flow.barriers import BarrierAligner
 from stream_alloc.flow.commit import Progress
-from stream_alloc.flow.inbox import Inbox
-from stream_alloc.flow.mail import BY_BIN, BY_SUBJECT, MANIFEST_KEY, Mail, decode_parcel
+from stream_alloc.flow.output_buffer import (
+    BY_BIN,
+    BY_SUBJECT,
+    MANIFEST_KEY,
+    OutputBuffer,
+    decode_envelope,
+)
 
 # These bound a round's memory, and the time for which it holds the event loop.
 ROUND_ITEMS = 2000
@@ -34,7 +40,7 @@ class Fetched(Protocol):
 
 
 @dataclass(frozen=True)
-class Setting:
+class StageConfig:
     """What every partition of a log is run with."""
 
     experiment: Experiment
@@ -42,19 +48,28 @@ class Setting:
     partitions: Mapping[str, int]
 
 
+class Round(NamedTuple):
+    items: list[Any]
+    since: int  # the broker's time of the oldest input behind them
+
+
 class _Head(Struct, array_like=True):
     offset: int = 0
 
 
 class Stage(ABC):
-    """Records before `published` are replayed in silence: their outputs are out already."""
+    """Applies a partition's records in rounds, with its state and offset in one checkpoint.
+
+    `published` is the offset up to which a worker has already published the outputs. A stage whose
+    checkpoint is older applies those records again to rebuild its state, and drops their outputs.
+    """
 
     topic: ClassVar[str]
 
     def __init__(self, state: State, senders: int, published: int) -> None:
         self._state = state
         self._head = state.head(b"O", _Head())
-        self.inbox = Inbox(state, senders)
+        self.aligner = BarrierAligner(state, senders)
         self._fetched: deque[Fetched] = deque()
         self._unsaved = False
         self.published = published
@@ -67,7 +82,7 @@ class Stage(ABC):
 
     @property
     def has_work(self) -> bool:
-        return bool(self._fetched) or self.inbox.is_ready
+        return bool(self._fetched) or self.aligner.is_ready
 
     @property
     def is_full(self) -> bool:
@@ -80,12 +95,12 @@ class Stage(ABC):
     def feed(self, records: Iterable[Fetched]) -> None:
         self._fetched.extend(records)
 
-    def work(self, mail: Mail) -> None:
+    def work(self, buffer: OutputBuffer) -> None:
         items, since = self.take()
         if self.offset <= self.published:
-            mail = Mail(mail.partitions)
-        self._apply(items, since, mail)
-        mail.handled[self.topic] += len(items)
+            buffer = OutputBuffer(buffer.partitions)
+        self._apply(items, since, buffer)
+        buffer.handled[self.topic] += len(items)
         self._note_published()
 
     def save(self) -> None:
@@ -93,70 +108,76 @@ class Stage(ABC):
             self._state.save()
             self._unsaved = False
 
-    def take(self) -> tuple[list[Any], int]:
-        """A round's items, all before `published` or all after, and the oldest one's time."""
+    def take(self) -> Round:
+        """The next items, all before `published` or all after."""
         self._unsaved = True
         items: list[AnyItem] = []
         times, cost = [], 0
         while cost < ROUND_ITEMS:
-            if parcel := self.inbox.release():
-                items += parcel.items
-                times.append(parcel.since)
-                cost += len(parcel.items)
-                cost += _CONTROL_COST * (bool(items) and isinstance(items[-1], Control))
+            if envelope := self.aligner.release():
+                items += envelope.items
+                times.append(envelope.since)
+                cost += len(envelope.items)
+                cost += _CONTROL_COST * (bool(items) and isinstance(items[-1], ControlItem))
             elif self._fetched and not (items and self.offset == self.published):
                 record = self._fetched.popleft()
                 self._head.offset = record.offset + 1
                 if record.value and record.key != MANIFEST_KEY:
-                    self.inbox.accept(decode_parcel(record.value))
+                    self.aligner.accept(decode_envelope(record.value))
             else:
                 break
-        return items, min(filter(None, times), default=0)
+        return Round(items, min(filter(None, times), default=0))
 
     def _note_published(self) -> None:
-        if not self.inbox.is_ready:
+        if not self.aligner.is_ready:
             self.published = max(self.published, self.offset)
 
     @abstractmethod
-    def _apply(self, items: list[Any], since: int, mail: Mail) -> None: ...
+    def _apply(self, items: list[Any], since: int, buffer: OutputBuffer) -> None: ...
 
 
 class RegistryStage(Stage):
     topic = BY_SUBJECT
 
-    def __init__(self, setting: Setting, partition: int, state: State, published: int) -> None:
-        partitions = setting.partitions
+    def __init__(self, config: StageConfig, partition: int, state: State, published: int) -> None:
+        partitions = config.partitions
         super().__init__(state, partitions["arrivals"] + partitions["outcomes"], published)
         self._partition = partition
-        self._registry = Registry(setting.experiment, state, leader=partition == 0)
+        self.registry = Registry(config.experiment, state, leader=partition == 0)
 
-    def _apply(self, items: list[Any], since: int, mail: Mail) -> None:
+    def _apply(self, items: list[Any], since: int, buffer: OutputBuffer) -> None:
         onward: list[AllocatorItem] = []
         out: list[Output] = []
-        self._registry.prefetch(items)
+        self.registry.prefetch(items)
         for item in items:
-            self._registry.apply(item, onward, out)
-        lanes: list[list[AnyItem]] = [[] for _ in range(mail.partitions[BY_BIN])]
-        for work in onward:
-            if isinstance(work, Control):
-                for lane in lanes:
-                    lane.append(work)
-            else:
-                lanes[work.bin % len(lanes)].append(work)
-        mail.add_items(BY_BIN, self._partition, since, lanes)
-        mail.add_events(out)
+            self.registry.apply(item, onward, out)
+        lanes = route_by_bin(onward, buffer.partitions[BY_BIN])
+        buffer.add_items(BY_BIN, self._partition, since, lanes)
+        buffer.add_events(out)
 
 
 class AllocatorStage(Stage):
     topic = BY_BIN
 
-    def __init__(self, setting: Setting, partition: int, state: State, published: int) -> None:
-        super().__init__(state, setting.partitions[BY_SUBJECT], published)
-        self.allocator = Allocator(setting.experiment, setting.secret, state, leader=partition == 0)
+    def __init__(self, config: StageConfig, partition: int, state: State, published: int) -> None:
+        super().__init__(state, config.partitions[BY_SUBJECT], published)
+        self.allocator = Allocator(config.experiment, config.secret, state, leader=partition == 0)
 
-    def _apply(self, items: list[Any], since: int, mail: Mail) -> None:
+    def _apply(self, items: list[Any], since: int, buffer: OutputBuffer) -> None:
         out: list[Output] = []
         self.allocator.prefetch(items)
         for item in items:
             self.allocator.apply(item, out)
-        mail.add_events(out, since)
+        buffer.add_events(out, since)
+
+
+def route_by_bin(items: Iterable[AllocatorItem], partitions: int) -> list[list[AnyItem]]:
+    """The items for each partition of the allocator's log. A control event goes to all."""
+    lanes: list[list[AnyItem]] = [[] for _ in range(partitions)]
+    for item in items:
+        if isinstance(item, ControlItem):
+            for lane in lanes:
+                lane.append(item)
+        else:
+            lanes[item.bin % partitions].append(item)
+    return lanes

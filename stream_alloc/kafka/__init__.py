@@ -1,1 +1,1 @@
-"""The stages on Kafka: topics, the runner, the worker, and the ways in and out."""
+"""Kafka plumbing: connections, topics, security, retries, producing and consuming."""

@@ -19,7 +19,7 @@ from aiokafka.errors import (
 )
 
 from stream_alloc.errors import UserError
-from stream_alloc.flow.mail import Address
+from stream_alloc.flow.output_buffer import Address
 from stream_alloc.kafka.consumer import Consumer
 from stream_alloc.kafka.security import security_options
 
@@ -54,10 +54,13 @@ class Broker:
         return f"{self.name}.{suffix}"
 
     def partition(self, address: Address) -> TopicPartition:
-        return TopicPartition(self.topic(address[0]), address[1])
+        return TopicPartition(self.topic(address.topic), address.partition)
 
     def address_of(self, partition: TopicPartition) -> Address:
-        return partition.topic[len(self.name) + 1 :], partition.partition
+        return Address(partition.topic[len(self.name) + 1 :], partition.partition)
+
+    def describe(self, address: Address) -> str:
+        return f"{self.topic(address.topic)} partition {address.partition}"
 
     def consumer(self, **options: Any) -> AbstractAsyncContextManager[AIOKafkaConsumer]:
         """It reads only committed records, and never commits or skips ahead by itself."""

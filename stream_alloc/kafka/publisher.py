@@ -6,12 +6,12 @@ from typing import Any
 
 from aiokafka import AIOKafkaProducer
 
-from stream_alloc.flow.mail import Address, Record
+from stream_alloc.flow.output_buffer import Address, OutputRecord
 from stream_alloc.kafka.broker import Broker
 
 
 async def publish(
-    producer: AIOKafkaProducer, broker: Broker, records: Mapping[Address, Sequence[Record]]
+    producer: AIOKafkaProducer, broker: Broker, records: Mapping[Address, Sequence[OutputRecord]]
 ) -> None:
     """Return once all is acknowledged. Each partition has one batch in flight at a time.
 
@@ -26,9 +26,10 @@ async def publish(
         await asyncio.gather(*deliveries)
 
 
-def _batches(producer: AIOKafkaProducer, records: Sequence[Record]) -> Iterator[Any]:
+def _batches(producer: AIOKafkaProducer, records: Sequence[OutputRecord]) -> Iterator[Any]:
     batch = producer.create_batch()
-    for key, value in records:
+    for record in records:
+        key, value = record.key, record.value
         if batch.append(timestamp=None, key=key, value=value) is None:
             yield batch
             batch = producer.create_batch()

@@ -1,18 +1,23 @@
 """Reading a fixed stretch of some partitions, outside any consumer group."""
 
+import asyncio
 import time
-from collections.abc import AsyncGenerator, Iterable, Mapping
+from collections.abc import AsyncGenerator, Iterable, Iterator, Mapping
+from typing import TypeVar
 
 from aiokafka import ConsumerRecord
 
-from stream_alloc.flow.mail import Address
+from stream_alloc.flow.output_buffer import Address
 from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.retry import user_errors
+
+T = TypeVar("T")
 
 _PATIENCE_SECONDS = 30
 
 
 def addresses(partitions: Mapping[str, int], *topics: str) -> list[Address]:
-    return [(topic, partition) for topic in topics for partition in range(partitions[topic])]
+    return [Address(topic, number) for topic in topics for number in range(partitions[topic])]
 
 
 async def extents(broker: Broker, wanted: Iterable[Address]) -> dict[Address, range]:
@@ -46,3 +51,14 @@ async def scan(
                     del left[partition]
             if time.monotonic() - last_heard > _PATIENCE_SECONDS:
                 raise TimeoutError("the broker stopped sending records")
+
+
+def iterate(broker: Broker, chunks: AsyncGenerator[list[T], None]) -> Iterator[T]:
+    """The chunks' elements one by one, for commands, which have no event loop."""
+
+    async def next_chunk() -> list[T] | None:
+        return await anext(chunks, None)
+
+    with user_errors(broker), asyncio.Runner() as runner:
+        while (chunk := runner.run(next_chunk())) is not None:
+            yield from chunk

@@ -6,13 +6,13 @@ from collections.abc import Callable, Mapping
 from aiokafka import ConsumerRecord, TopicPartition
 
 from stream_alloc.kafka.broker import Broker
-from stream_alloc.kafka.link import Link
+from stream_alloc.kafka.connection import Connection
 from stream_alloc.kafka.scan import addresses
 
 _ROUND_RECORDS = 1000
 
 
-class Tail(Link):
+class Tail(Connection):
     """Gives `handle` each record, with its topic's suffix, and skips none in an outage.
 
     `history` says for each topic how many earlier records to begin with. None means all.
@@ -38,14 +38,14 @@ class Tail(Link):
             consumer.assign(wanted)
             ends = await consumer.end_offsets(wanted)
             for partition, end in ends.items():
-                history = self._history[broker.address_of(partition)[0]]
+                history = self._history[broker.address_of(partition).topic]
                 start = 0 if history is None else max(0, end - history)
                 consumer.seek(partition, self._positions.setdefault(partition, start))
             self._announce_open()
             while True:
                 fetched = await consumer.getmany(timeout_ms=200, max_records=_ROUND_RECORDS)
                 for partition, records in fetched.items():
-                    suffix = broker.address_of(partition)[0]
+                    suffix = broker.address_of(partition).topic
                     for record in records:
                         self._handle(suffix, record)
                     self._positions[partition] = records[-1].offset + 1

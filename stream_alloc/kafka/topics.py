@@ -2,13 +2,14 @@
 
 import asyncio
 from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
 from aiokafka import errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from stream_alloc.errors import Refusal, UserError
-from stream_alloc.flow.mail import BY_BIN, BY_SUBJECT
+from stream_alloc.flow.output_buffer import BY_BIN, BY_SUBJECT
 from stream_alloc.kafka.broker import Broker
 
 DEFAULT_PARTITIONS = 4
@@ -33,6 +34,11 @@ _REQUIRED = {
     **dict.fromkeys(LOGS, _FOR_EVER),
 }
 _SET_ON_THE_TOPIC = 1
+
+
+class _Settings(NamedTuple):
+    values: dict[str, str]
+    own: dict[str, str]  # those that were set on the topic itself
 
 
 async def partition_counts(admin: AIOKafkaAdminClient, broker: Broker) -> dict[str, int]:
@@ -105,8 +111,7 @@ async def _wrong_setting(admin: AIOKafkaAdminClient, broker: Broker) -> str | No
 
 async def _describe(
     admin: AIOKafkaAdminClient, broker: Broker, suffixes: Iterable[str]
-) -> dict[str, tuple[dict[str, str], dict[str, str]]]:
-    """For each topic, all its settings, and those that were set on the topic itself."""
+) -> dict[str, _Settings]:
     names = {broker.topic(suffix): suffix for suffix in suffixes}
     resources = [ConfigResource(ConfigResourceType.TOPIC, name) for name in names]
     described = {}
@@ -115,7 +120,7 @@ async def _describe(
             _raise_for(code, f"cannot read the settings of {name}", [message])
             values = {entry[0]: entry[1] for entry in entries}
             own = {entry[0]: entry[1] for entry in entries if entry[3] == _SET_ON_THE_TOPIC}
-            described[names[name]] = values, own
+            described[names[name]] = _Settings(values, own)
     return described
 
 

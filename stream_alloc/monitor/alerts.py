@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from stream_alloc.monitor.board import Board
+from stream_alloc.monitor.state import MonitorState
+from stream_alloc.presentation.numbers import duration
 
 KINDS = (
     "no_workers",
@@ -13,25 +14,24 @@ KINDS = (
     "unreadable_events",
 )
 _NAMED_BINS = 3
-_UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60))
 
 
-def warnings(board: Board, now: float, *, blind: bool) -> dict[str, str]:
+def warnings(seen: MonitorState, now: float, *, blind: bool) -> dict[str, str]:
     """A message for each kind that is in force. When blind, none names a treatment or a bin."""
-    pulse, found = board.pulse, {}
-    if not pulse.live_workers(now):
+    heartbeats, found = seen.heartbeats, {}
+    if not heartbeats.live_workers(now):
         found["no_workers"] = "No worker is reporting. They are down, or Kafka is not answering."
-    if board.awaited_since and (silence := pulse.outcomes_overdue(board.awaited_since)):
+    if seen.awaited_since and (silence := heartbeats.outcomes_overdue(seen.awaited_since)):
         found["outcomes_quiet"] = (
-            f"The outcome feed has gone quiet: none for {_span(silence)}, with "
-            f"{board.totals['pending']:,} pending. Those that miss their deadline are lost."
+            f"The outcome feed has gone quiet: none for {duration(silence)}, with "
+            f"{seen.totals['pending']:,} pending. Those that miss their deadline are lost."
         )
-    if silence := pulse.boundaries_overdue(now):
+    if silence := heartbeats.boundaries_overdue(now):
         found["boundaries_stopped"] = (
-            f"Boundaries have stopped: none for {_span(silence)}. Nothing is counted or eliminated "
-            "until the next."
+            f"Boundaries have stopped: none for {duration(silence)}. Nothing is counted or "
+            "eliminated until the next."
         )
-    stand_in, findings = board.experiment.outcome.missing, board.balance.findings
+    stand_in, findings = seen.experiment.outcome.missing, seen.balance.findings
     # Where a number stands in, as for "never converted", who is missing more is itself a result.
     if "uneven_missing" in findings and not (blind and stand_in != "ignore"):
         found["uneven_missing"] = (
@@ -47,9 +47,9 @@ def warnings(board: Board, now: float, *, blind: bool) -> dict[str, str]:
             "Assignments stray from their probabilities: too many for "
             f"{_whom(findings['stray_assignments'], blind)}. Run stream-alloc audit."
         )
-    if board.unreadable:
+    if seen.unreadable:
         found["unreadable_events"] = (
-            f"Events that could not be read, or do not fit this experiment: {board.unreadable:,}. "
+            f"Events that could not be read, or do not fit this experiment: {seen.unreadable:,}. "
             "Check that the workers run the same file, and that nothing else writes to its topics."
         )
     return found
@@ -64,8 +64,3 @@ def _whom(findings: Mapping[str | None, str], blind: bool) -> str:
     if len(bins) > _NAMED_BINS:
         named.append(f"and in {len(bins) - _NAMED_BINS:,} more")
     return "; ".join(named)
-
-
-def _span(seconds: float) -> str:
-    unit, length = next((each for each in _UNITS if seconds >= 2 * each[1]), ("seconds", 1))
-    return f"{seconds / length:.0f} {unit}"

@@ -13,9 +13,9 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.tail import Tail
-from stream_alloc.monitor.board import HISTORY, Board
 from stream_alloc.monitor.guard import Guard
 from stream_alloc.monitor.metrics import monitor_metrics
+from stream_alloc.monitor.state import HISTORY, MonitorState
 from stream_alloc.monitor.view import View
 from stream_alloc.worker.host import Job, host_app, serve
 from stream_alloc.worker.logs import log_as_json
@@ -34,15 +34,17 @@ _ASSETS = {
 }
 
 
-async def run_monitor(board: Board, address: str, guard: Guard, port: int, *, blind: bool) -> None:
-    name = board.experiment.name
+async def run_monitor(
+    seen: MonitorState, address: str, guard: Guard, port: int, *, blind: bool
+) -> None:
+    name = seen.experiment.name
     # Faust's own consumer would create topics and join a group, which a reader has no right to.
-    tail = Tail(Broker(address, name, client_id="stream-alloc-monitor"), HISTORY, board.read)
+    tail = Tail(Broker(address, name, client_id="stream-alloc-monitor"), HISTORY, seen.read)
     log_as_json(experiment=name)
     with host_app(f"{name}-monitor", guard.host, port) as app:
         site = cast(Web, app.web).web_app
         site.middlewares.append(guard.middleware)
-        for path, handler in _pages(View(board, blind=blind), tail).items():
+        for path, handler in _pages(View(seen, blind=blind), tail).items():
             site.router.add_get(path, handler)
         app.service(Job(tail.run))  # type: ignore[arg-type]
         host = f"[{guard.host}]" if ":" in guard.host else guard.host

@@ -8,9 +8,9 @@ import numpy as np
 
 from stream_alloc.events import Status
 from stream_alloc.experiment import Experiment
-from stream_alloc.monitor.evidence import (
+from stream_alloc.monitor.e_process import (
     Counts,
-    Evidence,
+    EProcess,
     Figures,
     excess_of_draws,
     excess_of_missing,
@@ -38,7 +38,7 @@ class _Reading:
 @dataclass
 class _Bin:
     last: _Reading
-    evidence: dict[Fault, Evidence]
+    e_processes: dict[Fault, EProcess]
     assigned_at_change: Counts  # when the present probabilities took effect
     # How many subjects the bin had had at each change of probabilities that still matters.
     changes: deque[int]
@@ -89,7 +89,7 @@ class Balance:
         empty = replace(now, resolved=nobody, missing=nobody)
         # If no status is gone, this is the bin's first, and its subjects were assigned alike.
         changes = deque([] if now.gaps else [0])
-        bin = _Bin(empty, self._new_evidence(self._error_in_a_bin), nobody, changes)
+        bin = _Bin(empty, self._new_e_processes(self._error_in_a_bin), nobody, changes)
         bin.note_change(now)
         return bin
 
@@ -121,9 +121,9 @@ class Balance:
             self._weigh("uneven_missing", label, excess_of_missing(missing, subjects))
 
     def _weigh(self, fault: Fault, label: str, payoffs: Figures) -> None:
-        for where, evidence in ((label, self._bins[label].evidence), (None, self._pooled)):
-            evidence[fault].add(payoffs)
-            if (suspect := evidence[fault].suspect) is not None:
+        for where, e_processes in ((label, self._bins[label].e_processes), (None, self._pooled)):
+            e_processes[fault].add(payoffs)
+            if (suspect := e_processes[fault].suspect) is not None:
                 self._find(fault, where, suspect)
 
     def _find(self, fault: Fault, where: str | None, treatment: int) -> None:
@@ -131,12 +131,12 @@ class Balance:
 
     def _begin_season(self, season: int) -> None:
         self._season = season
-        self._pooled = self._new_evidence(FALSE_ALARM_CHANCE / 2)
+        self._pooled = self._new_e_processes(FALSE_ALARM_CHANCE / 2)
         self._bins.clear()
         self.findings.clear()
 
-    def _new_evidence(self, error: float) -> dict[Fault, Evidence]:
-        return {fault: Evidence(len(self._treatments), error) for fault in _FAULTS}
+    def _new_e_processes(self, error: float) -> dict[Fault, EProcess]:
+        return {fault: EProcess(len(self._treatments), error) for fault in _FAULTS}
 
     def _read(self, status: Status) -> _Reading:
         cells = [status["treatments"][name] for name in self._treatments]

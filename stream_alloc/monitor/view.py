@@ -5,9 +5,12 @@ from collections import Counter
 from itertools import islice
 from typing import Any
 
-from stream_alloc.events import Status
+from stream_alloc.events import Status, TreatmentStatus
 from stream_alloc.monitor.alerts import warnings
-from stream_alloc.monitor.board import REJECTIONS_KEPT, Board, totals
+from stream_alloc.monitor.state import REJECTIONS_KEPT, MonitorState, totals
+from stream_alloc.presentation.numbers import number
+from stream_alloc.presentation.scale import Scale
+from stream_alloc.presentation.words import state_of
 
 BINS_A_PAGE = 12
 _TILES = 2000
@@ -18,36 +21,37 @@ _NOT_WITHIN_A_WORD = r"(?:(?<![a-z])|(?![a-z]))"  # or "male" would find "female
 class View:
     """When blind, it copies only fields that are known to be safe, never a whole event."""
 
-    def __init__(self, board: Board, *, blind: bool) -> None:
-        self._board = board
+    def __init__(self, seen: MonitorState, *, blind: bool) -> None:
+        self._seen = seen
         self._blind = blind
+        self._scale = Scale(seen.experiment)
 
     def summary(self, now: float) -> dict[str, Any]:
-        board, pulse = self._board, self._board.pulse
-        live = pulse.live_workers(now)
+        seen, heartbeats = self._seen, self._seen.heartbeats
+        live = heartbeats.live_workers(now)
         summary = {
-            "name": board.experiment.name,
+            "name": seen.experiment.name,
             "blind": self._blind,
-            "batch": pulse.batch,
-            "season": board.season,
-            "possible_bins": len(board.bin_numbers),
-            "occupied_bins": len(board.statuses),
-            "totals": dict(board.totals),
-            "boundary_age": pulse.boundaries.last and now - pulse.boundaries.last,
-            "outcome_age": pulse.outcomes.last and now - pulse.outcomes.last,
-            "warnings": warnings(board, now, blind=self._blind),
+            "batch": heartbeats.batch,
+            "season": seen.season,
+            "possible_bins": len(seen.bin_numbers),
+            "occupied_bins": len(seen.statuses),
+            "totals": dict(seen.totals),
+            "boundary_age": heartbeats.boundaries.last and now - heartbeats.boundaries.last,
+            "outcome_age": heartbeats.outcomes.last and now - heartbeats.outcomes.last,
+            "warnings": warnings(seen, now, blind=self._blind),
             "workers": [
                 {"name": name, "live": name in live, "age": now - beat["time"]}
                 | {"stages": beat["stages"]}
-                for name, beat in sorted(pulse.workers.items())
+                for name, beat in sorted(heartbeats.workers.items())
             ],
-            "rejections": Counter(each["reason"] for each in board.rejections.values()),
+            "rejections": Counter(each["reason"] for each in seen.rejections.values()),
         }
         return summary if self._blind else summary | {"treatments": self._treatments()}
 
     def page(self, now: float, search: str, page: int) -> dict[str, Any]:
         """The summary, with one page of the bins whose label holds every word of `search`."""
-        board, experiment = self._board, self._board.experiment
+        seen, experiment = self._seen, self._seen.experiment
         found = self._search(search)
         pages = max(1, -(-len(found) // BINS_A_PAGE))
         page = min(max(1, page), pages)
@@ -55,39 +59,65 @@ class View:
         state = self.summary(now) | {
             "welfare": experiment.welfare.kind,
             "better": experiment.outcome.better,
+            "measure": self._scale.label,
             "found": len(found),
             "page": page,
             "pages": pages,
             "bins": [self._bin(status) for status in shown],
             "actions": self._actions(),
             "latest_rejections": self._rejections(),
-            "rejections_are_cut": len(board.rejections) == REJECTIONS_KEPT,
+            "rejections_are_cut": len(seen.rejections) == REJECTIONS_KEPT,
         }
         if self._blind:
             return state
         labels = {status["bin"] for status in found}
-        eliminations = [each for each in board.eliminations.values() if each["bin"] in labels]
+        eliminations = [each for each in seen.eliminations.values() if each["bin"] in labels]
         eliminations.sort(key=lambda each: -each["batch"])
+        latest = eliminations[: max(_LATEST, len(experiment.treatments))]
         return state | {
             "tiles": [self._tile(status) for status in found[:_TILES]],
-            "eliminations": eliminations[: max(_LATEST, len(experiment.treatments))],
+            "eliminations": [each | {"shown": self._evidence(each)} for each in latest],
             "elimination_count": len(eliminations),
         }
 
     def _search(self, search: str) -> list[Status]:
-        statuses = self._board.statuses
+        statuses = self._seen.statuses
         if search in statuses:
             return [statuses[search]]
         words = [re.compile(_NOT_WITHIN_A_WORD + re.escape(word), re.I) for word in search.split()]
         labels = [bin for bin in statuses if all(word.search(bin) for word in words)]
-        return [statuses[bin] for bin in sorted(labels, key=self._board.bin_numbers.__getitem__)]
+        return [statuses[bin] for bin in sorted(labels, key=self._seen.bin_numbers.__getitem__)]
 
     def _bin(self, status: Status) -> dict[str, Any]:
         shown = {"bin": status["bin"], "batch": status["batch"], "totals": totals(status)}
         if self._blind:
             return shown
-        cells = [status["treatments"][name] for name in self._board.experiment.treatments]
-        return shown | {"recommended": status["recommended"], "treatments": cells}
+        cells = [status["treatments"][name] for name in self._seen.experiment.treatments]
+        treatments = [{**cell, "shown": self._estimate(cell)} for cell in cells]
+        return shown | {"recommended": status["recommended"], "treatments": treatments}
+
+    def _estimate(self, cell: TreatmentStatus) -> dict[str, Any]:
+        low, high = self._scale.signed_interval(cell["interval"])
+        return {
+            "state": state_of(cell),
+            "estimate": self._scale.show(cell["welfare"]),
+            "interval": self._scale.show_interval(cell["interval"]),
+            "bar": {"point": self._scale.signed(cell["welfare"]), "low": low, "high": high},
+        }
+
+    def _evidence(self, elimination: dict[str, Any]) -> dict[str, str]:
+        """The event came from a topic, so any of the rule's own fields may be absent or odd."""
+        figure = {k: v for k, v in elimination.items() if type(v) in (int, float)}.get
+        show = self._scale.show
+        if elimination.get("rule") == "paper":
+            evidence = f"gap {number(figure('gap'))} ≥ threshold {number(figure('threshold'))}"
+        elif "wealth" in elimination:
+            evidence = f"e-value {number(figure('wealth'))} ≥ {number(figure('wealth_needed'))}"
+        else:
+            best_low = show(figure("best_lower_limit"))
+            evidence = f"at best {show(figure('upper_limit'))}, against at worst {best_low}"
+        estimates = f"{show(figure('welfare'))} vs {show(figure('best_welfare'))}"
+        return {"estimates": estimates, "evidence": evidence}
 
     def _tile(self, status: Status) -> tuple[str, str, int]:
         remaining = sum(cell["active"] for cell in status["treatments"].values())
@@ -95,8 +125,8 @@ class View:
 
     def _treatments(self) -> list[dict[str, Any]]:
         rows = []
-        for name in self._board.experiment.treatments:
-            cells = [status["treatments"][name] for status in self._board.statuses.values()]
+        for name in self._seen.experiment.treatments:
+            cells = [status["treatments"][name] for status in self._seen.statuses.values()]
             rows.append(
                 {
                     "name": name,
@@ -111,7 +141,7 @@ class View:
         return [
             {"action": each["action"], "treatment": each["treatment"], "batch": each["batch"]}
             | ({} if self._blind else {"reason": each["reason"]})
-            for each in islice(reversed(self._board.actions.values()), _LATEST)
+            for each in islice(reversed(self._seen.actions.values()), _LATEST)
         ]
 
     def _rejections(self) -> list[dict[str, Any]]:
@@ -119,5 +149,5 @@ class View:
         return [
             {"reason": each["reason"], "source": each["source"]}
             | ({} if self._blind else {"message": each["message"]})
-            for each in islice(reversed(self._board.rejections.values()), _LATEST)
+            for each in islice(reversed(self._seen.rejections.values()), _LATEST)
         ]

@@ -41,11 +41,11 @@ class Sample(NamedTuple):
     shape: tuple[float, float] | None = None
 
 
-def lower_limit(sample: Sample, level: float) -> float:
-    """A number that is ever above the true mean with probability at most exp(−level)."""
+def lower_limit(sample: Sample, log_inverse_alpha: float) -> float:
+    """A number that is ever above the true mean with probability at most α."""
     size, mean, variance, floor, span, _ = sample
     margin = reach = max(0.0, mean - floor)
-    needed = (level + _LOG_LIMIT_STAKES) / size
+    needed = (log_inverse_alpha + _LOG_LIMIT_STAKES) / size
     if not reach:
         return mean
     # Every stake gives a valid limit, so only those near the best are tried.

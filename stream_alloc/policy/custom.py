@@ -7,20 +7,20 @@ from math import fsum, inf
 
 from stream_alloc.experiment import ExperimentError
 from stream_alloc.experiment.model import Outcome
-from stream_alloc.policy.limits import (
-    Limits,
+from stream_alloc.policy.bounds import (
+    ConfidenceBounds,
     fourth_limits,
     mean_sides,
     third_limits,
     variance_limits,
 )
 from stream_alloc.policy.moments import Moments, Summary
-from stream_alloc.policy.welfare import Welfare
+from stream_alloc.policy.welfare import WelfareFunction
 
 _MAX_WELFARE = 1e80
 
 
-class Custom(Welfare):
+class Custom(WelfareFunction):
     """function(mean, variance, third, fourth), of as many central moments as it has constants.
 
     The moments are in own units, and are those of the negated outcome if lower is better.
@@ -42,13 +42,13 @@ class Custom(Welfare):
         except Exception:  # whatever the user's code does, it must not stop the experiment
             return None
 
-    def limits(self, summary: Summary, level: float) -> Limits:
+    def limits(self, summary: Summary, log_inverse_alpha: float) -> ConfidenceBounds:
         score = self.score(summary)
         if score is None:
             return -inf, inf
-        means = mean_sides(summary).limits(level)
+        means = mean_sides(summary).limits(log_inverse_alpha)
         higher = (variance_limits, third_limits, fourth_limits)[: len(self._constants) - 1]
-        box = [means, *(limits(summary, means, level) for limits in higher)]
+        box = [means, *(limits(summary, means, log_inverse_alpha) for limits in higher)]
         margin = fsum(
             constant * max(moment - low, high - moment)
             for constant, moment, (low, high) in zip(

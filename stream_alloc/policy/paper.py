@@ -6,14 +6,14 @@ from math import sqrt
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy.bins import Bins
 from stream_alloc.policy.portable import logbar
-from stream_alloc.policy.verdict import Figure, Standing, Verdict, verdict
-from stream_alloc.policy.welfare import Welfare
+from stream_alloc.policy.verdict import Figure, ScoredSample, Verdict, verdict
+from stream_alloc.policy.welfare import WelfareFunction
 
 
 class PaperRule:
     """Eliminates a treatment that trails the best by 16 γ sqrt(2 ā² / B · logbar(T / B))."""
 
-    def __init__(self, experiment: Experiment, welfare: Welfare) -> None:
+    def __init__(self, experiment: Experiment, welfare: WelfareFunction) -> None:
         self._welfare = welfare
         self._bins = Bins(experiment)
         self._treatments = len(experiment.treatments)
@@ -23,12 +23,14 @@ class PaperRule:
         steepness = max(1.0, experiment.bins.steepness) if continuous else 1.0
         self._gamma = experiment.elimination.gamma or welfare.lipschitz * steepness
 
-    def verdicts(self, bin: int, standings: Mapping[int, Standing], subjects: int) -> list[Verdict]:
-        """`standings` holds every remaining treatment, and `subjects` were assigned in the bin."""
-        outcomes = min(standing.summary.size for standing in standings.values())
+    def verdicts(
+        self, bin: int, samples: Mapping[int, ScoredSample], subjects: int
+    ) -> list[Verdict]:
+        """`samples` holds every remaining treatment, and `subjects` were assigned in the bin."""
+        outcomes = min(sample.summary.size for sample in samples.values())
         horizon = self.horizon(bin, subjects)
         threshold = self.threshold(outcomes, horizon)
-        best = max(standings.values(), key=lambda standing: standing.score)
+        best = max(samples.values(), key=lambda sample: sample.score)
         figures: dict[str, Figure] = {
             "rule": "paper",
             "threshold": self._welfare.scale * threshold,
@@ -38,7 +40,7 @@ class PaperRule:
         }
         return [
             verdict(rival, best, self._welfare, figures)
-            for rival in standings.values()
+            for rival in samples.values()
             if best.score - rival.score >= threshold > 0
         ]
 

@@ -1,17 +1,16 @@
-"""The decisions made in a bin at a boundary."""
+"""The decisions made in a bin. Each edition has its own, behind this one interface."""
 
-from collections.abc import Sequence
-from math import inf
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar, NamedTuple
 
 from stream_alloc.experiment import Experiment
-from stream_alloc.policy.anytime import AnytimeRule
+from stream_alloc.policy.bin_state import BinState, Stratum
 from stream_alloc.policy.custom import Custom
 from stream_alloc.policy.moments import Moments
-from stream_alloc.policy.paper import PaperRule
 from stream_alloc.policy.portable import log
-from stream_alloc.policy.verdict import Standing, Verdict
-from stream_alloc.policy.welfare import CoefficientOfVariation, Linear, Sharpe, Welfare
+from stream_alloc.policy.verdict import ScoredSample, Verdict
+from stream_alloc.policy.welfare import CoefficientOfVariation, Linear, Sharpe, WelfareFunction
 
 
 class Estimate(NamedTuple):
@@ -23,45 +22,43 @@ class Estimate(NamedTuple):
     interval: tuple[float | None, float | None] | None
 
 
-class Policy:
-    """Pure functions of a bin's statistics.
+class Choice(NamedTuple):
+    """A subject's treatment, and the probability that is reported with it."""
 
-    `moments` and `assigned` are indexed by treatment, and `remaining` is a sorted list of indices.
-    """
+    treatment: int
+    probability: float
+
+
+class Policy(ABC):
+    """Treatments are numbered in the order of the experiment file."""
+
+    bin_state: ClassVar[type[BinState]] = BinState
 
     def __init__(self, experiment: Experiment) -> None:
-        self.welfare = _welfare(experiment)
-        rule = PaperRule if experiment.elimination.rule == "paper" else AnytimeRule
-        self.rule = rule(experiment, self.welfare)
-        self._interval_level = log(self.welfare.claims / experiment.elimination.error)
-        self._min_probability = experiment.allocation.min_probability
-        self._thompson = None
-        if experiment.allocation.method == "thompson":
-            from stream_alloc.policy import thompson  # numpy is slow to load
+        self.welfare = welfare_of(experiment)
+        self._treatments = len(experiment.treatments)
+        missing = experiment.outcome.missing
+        self._stand_in = None if missing == "ignore" else float(missing)
+        self._log_inverse_alpha = log(self.welfare.claims / experiment.elimination.error)
 
-            self._thompson = thompson.weights
+    def new_bin(self, withdrawn: Sequence[int] = ()) -> BinState:
+        state = self.bin_state.empty(self._treatments)
+        self.update_choices(state, withdrawn)
+        return state
 
-    def eliminate(
-        self,
-        bin: int,
-        moments: Sequence[Moments],
-        assigned: Sequence[int],
-        remaining: Sequence[int],
-    ) -> list[Verdict]:
-        """The treatments to drop from `remaining`. The one with the best estimate stays."""
-        standings = self._standings(moments, remaining)
-        # The paper's threshold is infinite while a remaining treatment has no outcomes.
-        needed = len(remaining) if isinstance(self.rule, PaperRule) else 2
-        if len(standings) < max(2, needed):
-            return []
-        return self.rule.verdicts(bin, standings, sum(assigned))
+    def count_batches(
+        self, state: BinState, take_if_ready: Callable[[int], Sequence[Stratum] | None]
+    ) -> bool:
+        """Count open batches until one is not ready, and say whether any was.
 
-    def weights(self, moments: Sequence[Moments], remaining: Sequence[int]) -> list[int] | None:
-        """Each remaining treatment's probability in millionths, or None if they take turns."""
-        if self._thompson is None:
-            return None
-        standings = self._standings(moments, remaining)
-        return self._thompson(self.welfare, standings, remaining, self._min_probability)
+        Only whole batches, and in order: outcomes that come back early are not a fair sample.
+        """
+        before = len(state.open_batches)
+        while state.open_batches and (strata := take_if_ready(state.open_batches[0])) is not None:
+            del state.open_batches[0]
+            state.changed = True
+            self._count(state, strata)
+        return len(state.open_batches) < before
 
     def estimate(self, moments: Moments) -> Estimate:
         """The estimates for one treatment, with an always-valid interval for its welfare."""
@@ -71,7 +68,7 @@ class Policy:
         score = self.welfare.score(summary)
         if score is None:
             return Estimate(own.mean, own.variance, None, None)
-        low, high = self.welfare.limits(summary, self._interval_level)
+        low, high = self.welfare.limits(summary, self._log_inverse_alpha)
         in_own_units = self.welfare.in_own_units
         welfare = in_own_units(score)
         if isinstance(self.welfare, Linear) and not self.welfare.b:
@@ -79,31 +76,53 @@ class Policy:
         interval = min(welfare, in_own_units(low)), max(welfare, in_own_units(high))
         return Estimate(own.mean, own.variance, welfare, interval)
 
-    def recommend(
-        self, moments: Sequence[Moments], assigned: Sequence[int], remaining: Sequence[int]
-    ) -> int:
-        """The remaining treatment that was assigned most often. The best estimate breaks a tie."""
-        most = max(assigned[each] for each in remaining)
-        # Treatments that took turns are tied, unless one was withdrawn for most of them.
-        least = most if self._thompson else most // 2
-        tied = [each for each in remaining if assigned[each] >= least]
-        scores = {each: found.score for each, found in self._standings(moments, tied).items()}
-        return max(tied, key=lambda each: (scores.get(each, -inf), assigned[each]))
+    @abstractmethod
+    def choose(self, state: BinState, draw: int) -> Choice:
+        """The next subject's treatment. `draw` is uniform on 128 bits."""
 
-    def _standings(
-        self, moments: Sequence[Moments], treatments: Sequence[int]
-    ) -> dict[int, Standing]:
-        standings = {}
+    @abstractmethod
+    def probabilities(self, state: BinState) -> dict[int, float]:
+        """For each treatment that is being given out."""
+
+    @abstractmethod
+    def review(self, bin: int, state: BinState, withdrawn: Sequence[int]) -> list[Verdict]:
+        """Eliminate on what has been counted, and update the choices."""
+
+    @abstractmethod
+    def update_choices(self, state: BinState, withdrawn: Sequence[int]) -> None:
+        """Settle which treatments remain, and their weights."""
+
+    @abstractmethod
+    def recommended(self, state: BinState) -> int:
+        """The treatment for a subject outside the experiment."""
+
+    def _count(self, state: BinState, strata: Sequence[Stratum]) -> None:
+        """What is absent now is missing."""
+        for stratum in strata:
+            for treatment, assigned in stratum.assigned.items():
+                outcomes = stratum.outcomes[treatment]
+                absent = assigned - outcomes.count
+                state.counted[treatment] += outcomes.count
+                state.missing[treatment] += absent
+                state.moments[treatment].merge(outcomes)
+                if absent and self._stand_in is not None:
+                    state.moments[treatment].merge(Moments.repeated(self._stand_in, absent))
+
+    def _samples(
+        self, moments: Sequence[Moments], treatments: Iterable[int]
+    ) -> dict[int, ScoredSample]:
+        """For those of the treatments that have a score."""
+        samples = {}
         for each in treatments:
             if moments[each].count:
                 summary = self.welfare.summarise(moments[each])
                 score = self.welfare.score(summary)
                 if score is not None:
-                    standings[each] = Standing(each, summary, score)
-        return standings
+                    samples[each] = ScoredSample(each, summary, score)
+        return samples
 
 
-def _welfare(experiment: Experiment) -> Welfare:
+def welfare_of(experiment: Experiment) -> WelfareFunction:
     outcome, stated = experiment.outcome, experiment.welfare
     if stated.function and stated.lipschitz:
         return Custom(outcome, stated.function, stated.lipschitz)

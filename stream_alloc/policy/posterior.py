@@ -8,7 +8,7 @@ from math import sqrt
 from typing import NamedTuple
 
 from stream_alloc.policy.moments import Summary
-from stream_alloc.policy.welfare import Linear, Welfare
+from stream_alloc.policy.welfare import Linear, WelfareFunction
 
 # An outcome's distance from the mean, and the share of the sample that it stands for.
 _Atom = tuple[float, float]
@@ -23,7 +23,7 @@ class Posterior(NamedTuple):
     skewness: float
 
 
-def posterior(welfare: Welfare, summary: Summary, score: float) -> Posterior:
+def posterior(welfare: WelfareFunction, summary: Summary, score: float) -> Posterior:
     size = summary.size + 2
     first = second = third = 0.0
     atoms = _atoms(summary)
@@ -44,7 +44,9 @@ def posterior(welfare: Welfare, summary: Summary, score: float) -> Posterior:
     return Posterior(centre, deviation, max(-2.0, min(2.0, skewness)))
 
 
-def bends(welfare: Welfare, summary: Summary, score: float, changes: list[float]) -> list[float]:
+def bends(
+    welfare: WelfareFunction, summary: Summary, score: float, changes: list[float]
+) -> list[float]:
     """What curvature adds to each first-order change, as the moments move the likeliest way."""
     atoms = _atoms(summary)
     influences = _influences(welfare, summary, atoms)
@@ -76,7 +78,7 @@ def _atoms(summary: Summary) -> list[_Atom]:
     return [(-mean, one), (1 - mean, one), *inner]
 
 
-def _influences(welfare: Welfare, summary: Summary, atoms: list[_Atom]) -> list[float]:
+def _influences(welfare: WelfareFunction, summary: Summary, atoms: list[_Atom]) -> list[float]:
     """How fast the score changes as weight moves to each atom."""
     if isinstance(welfare, Linear):
         a, b, variance = welfare.a, welfare.b, summary.variance

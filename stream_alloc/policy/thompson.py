@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from stream_alloc.policy.portable import exp
 from stream_alloc.policy.posterior import bends, posterior
-from stream_alloc.policy.verdict import Standing
-from stream_alloc.policy.welfare import Linear, Welfare
+from stream_alloc.policy.verdict import ScoredSample
+from stream_alloc.policy.welfare import Linear, WelfareFunction
 
 TOTAL_WEIGHT = 1_000_000
 
@@ -29,8 +29,8 @@ _RIGHT, _ALONG = _LEFT + (_BEYOND > 0), _BEYOND / _STRIDE
 
 
 def weights(
-    welfare: Welfare,
-    standings: Mapping[int, Standing],
+    welfare: WelfareFunction,
+    samples: Mapping[int, ScoredSample],
     remaining: Sequence[int],
     min_probability: float,
 ) -> list[int]:
@@ -39,19 +39,19 @@ def weights(
     floor = max(1, min(ceil(min_probability * TOTAL_WEIGHT - 1e-6), TOTAL_WEIGHT // count))
     share = (TOTAL_WEIGHT - floor * count) / count
     whole = dict.fromkeys(remaining, floor + int(share))  # a treatment with no outcomes keeps this
-    if len(standings) > 1:
-        chances = _chances_of_best(_quantiles(welfare, list(standings.values())))
-        scale = share * len(standings) / fsum(chances)
-        for treatment, chance in zip(standings, chances, strict=True):
+    if len(samples) > 1:
+        chances = _chances_of_best(_quantiles(welfare, list(samples.values())))
+        scale = share * len(samples) / fsum(chances)
+        for treatment, chance in zip(samples, chances, strict=True):
             whole[treatment] = floor + int(chance * scale)
     result = list(whole.values())
     result[result.index(max(result))] += TOTAL_WEIGHT - sum(result)
     return result
 
 
-def _quantiles(welfare: Welfare, standings: list[Standing]) -> NDArray[np.float64]:
+def _quantiles(welfare: WelfareFunction, samples: list[ScoredSample]) -> NDArray[np.float64]:
     """A row of ascending quantiles for each treatment."""
-    columns = [(each.score, *posterior(welfare, each.summary, each.score)) for each in standings]
+    columns = [(each.score, *posterior(welfare, each.summary, each.score)) for each in samples]
     score, mean, deviation, skewness = np.array(columns).T[:, :, None]
     lean = skewness / 6
     # Wilson and Hilferty's cube of a normal: close to the gamma distribution with this skewness.
@@ -59,7 +59,7 @@ def _quantiles(welfare: Welfare, standings: list[Standing]) -> NDArray[np.float6
     leaning = lean * deviates
     changes = mean + deviation * deviates * (1 + leaning * (1 + leaning / 3))
     if not isinstance(welfare, Linear):
-        rows = zip(standings, changes[:, ::_STRIDE].tolist(), strict=True)
+        rows = zip(samples, changes[:, ::_STRIDE].tolist(), strict=True)
         added = np.array([bends(welfare, each.summary, each.score, row) for each, row in rows])
         changes += added[:, _LEFT] * (1 - _ALONG) + added[:, _RIGHT] * _ALONG
     return np.sort(score + changes)

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from stream_alloc.policy.moments import Summary
-from stream_alloc.policy.welfare import Welfare
+from stream_alloc.policy.welfare import WelfareFunction
 
 Figure = float | int | str | None
 
 
-class Standing(NamedTuple):
+class ScoredSample(NamedTuple):
     """A remaining treatment's outcomes on the [0, 1] scale, and their score."""
 
     treatment: int
@@ -26,7 +26,10 @@ class Verdict(NamedTuple):
 
 
 def verdict(
-    loser: Standing, winner: Standing, welfare: Welfare, figures: Mapping[str, Figure]
+    loser: ScoredSample,
+    winner: ScoredSample,
+    welfare: WelfareFunction,
+    figures: Mapping[str, Figure],
 ) -> Verdict:
     """A verdict with the figures that every rule reports, in own units, and the rule's own."""
     evidence: dict[str, Figure] = {

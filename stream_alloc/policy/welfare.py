@@ -8,11 +8,17 @@ from abc import ABC, abstractmethod
 from math import inf, sqrt
 
 from stream_alloc.experiment.model import Outcome
-from stream_alloc.policy.limits import Limits, Sides, mean_sides, quadratic_sides, variance_limits
+from stream_alloc.policy.bounds import (
+    ConfidenceBounds,
+    Sides,
+    mean_sides,
+    quadratic_sides,
+    variance_limits,
+)
 from stream_alloc.policy.moments import Moments, Summary
 
 
-class Welfare(ABC):
+class WelfareFunction(ABC):
     """A function of an outcome's moments."""
 
     claims: int  # how many one-sided statements `limits` rests on
@@ -42,11 +48,11 @@ class Welfare(ABC):
         """None if the welfare has no finite value here."""
 
     @abstractmethod
-    def limits(self, summary: Summary, level: float) -> Limits:
-        """Limits that ever miss the true score with probability at most claims × exp(−level)."""
+    def limits(self, summary: Summary, log_inverse_alpha: float) -> ConfidenceBounds:
+        """Limits that ever miss the true score with probability at most claims × α."""
 
 
-class Linear(Welfare):
+class Linear(WelfareFunction):
     """a·μ − b·σ²: the mean, mean-variance and variance welfares."""
 
     def __init__(self, outcome: Outcome, a: float, b: float) -> None:
@@ -65,17 +71,21 @@ class Linear(Welfare):
     def score(self, summary: Summary) -> float:
         return self.a * summary.mean - self.b * summary.variance
 
-    def limits(self, summary: Summary, level: float) -> Limits:
-        low, high = self.sides(summary, level).limits(level)
+    def limits(self, summary: Summary, log_inverse_alpha: float) -> ConfidenceBounds:
+        low, high = self.sides(summary, log_inverse_alpha).limits(log_inverse_alpha)
         return max(low, 0 - self.b / 4), min(high, self.a)
 
-    def sides(self, summary: Summary, level: float) -> Sides:
+    def sides(self, summary: Summary, log_inverse_alpha: float) -> Sides:
         """A variable, one for each subject, whose mean is the score."""
         sides = mean_sides(summary)
-        return quadratic_sides(summary, sides.limits(level), self.a, self.b) if self.b else sides
+        return (
+            quadratic_sides(summary, sides.limits(log_inverse_alpha), self.a, self.b)
+            if self.b
+            else sides
+        )
 
 
-class _Ratio(Welfare):
+class _Ratio(WelfareFunction):
     """A welfare that is monotone in the mean and in the variance, each with the other fixed."""
 
     claims = 4
@@ -88,9 +98,9 @@ class _Ratio(Welfare):
     def score(self, summary: Summary) -> float:
         return self._at(summary.mean, summary.variance)
 
-    def limits(self, summary: Summary, level: float) -> Limits:
-        means = mean_sides(summary).limits(level)
-        variances = variance_limits(summary, means, level)
+    def limits(self, summary: Summary, log_inverse_alpha: float) -> ConfidenceBounds:
+        means = mean_sides(summary).limits(log_inverse_alpha)
+        variances = variance_limits(summary, means, log_inverse_alpha)
         corners = [self._at(mean, variance) for mean in means for variance in variances]
         return min(corners), max(corners)
 

@@ -1,1 +1,1 @@
-"""The worker process: a Faust app that hosts the stages, the batch clock and the monitoring."""
+"""The worker process: a Faust app that runs the stages, the batch clock and the monitoring."""

@@ -18,21 +18,21 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.experiment import Experiment
-from stream_alloc.flow.stage import AllocatorStage, RegistryStage, Setting
+from stream_alloc.flow.stage import AllocatorStage, RegistryStage, StageConfig
 from stream_alloc.kafka.broker import Broker
-from stream_alloc.kafka.intake_runner import IntakeRunner
-from stream_alloc.kafka.log import open_log
-from stream_alloc.kafka.runner import Context, Runner
-from stream_alloc.kafka.stage_runner import StageRunner
-from stream_alloc.kafka.trouble import patiently
-from stream_alloc.kafka.vitals import Vitals
+from stream_alloc.kafka.retry import retry_with_backoff
+from stream_alloc.log.kafka_log import open_log
 from stream_alloc.stores import Store, open_store
 from stream_alloc.stores.owner import claim, refuse_other_experiment
 from stream_alloc.worker.clock import run_clock
+from stream_alloc.worker.counters import Counters
 from stream_alloc.worker.health import Health
 from stream_alloc.worker.host import Job, host_app, serve
+from stream_alloc.worker.intake_runner import IntakeRunner
 from stream_alloc.worker.logs import log_as_json
 from stream_alloc.worker.metrics import worker_metrics
+from stream_alloc.worker.runner import Context, Runner
+from stream_alloc.worker.stage_runner import StageRunner
 
 logger = logging.getLogger(__name__)
 
@@ -62,7 +62,7 @@ async def run_worker(
         closing(open_store(store_url, experiment.name)) as store,
         host_app(experiment.name, options.web_host, options.web_port) as app,
     ):
-        health = Health(name, Vitals(), options.stall_timeout)
+        health = Health(name, Counters(), options.stall_timeout)
         _add_pages(app, health)
         worker = _Worker(app, broker, store, health, options)
         app.service(Job(partial(_watch_event_loop, options.stall_timeout)))  # type: ignore[arg-type]
@@ -91,9 +91,9 @@ class _Worker:
             claim(store, log)
             return log
 
-        manifest = await patiently("the worker", prepare)
-        setting = Setting(experiment, secret, manifest.partitions)
-        context = Context(broker, setting, manifest, self._health.vitals, options.session_timeout)
+        manifest = await retry_with_backoff("the worker", prepare)
+        config = StageConfig(experiment, secret, manifest.partitions)
+        context = Context(broker, config, manifest, self._health.counters, options.session_timeout)
         runners: list[Runner[Any]] = [
             IntakeRunner(context),
             StageRunner(context, "registry", RegistryStage, store),

@@ -7,9 +7,10 @@ from datetime import UTC, datetime
 
 import msgspec
 
+from stream_alloc.flow.output_buffer import CONTROL, OutputRecord
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.publisher import publish
-from stream_alloc.kafka.trouble import patiently
+from stream_alloc.kafka.retry import retry_with_backoff
 
 
 def next_tick(now: float, period: float) -> float:
@@ -33,6 +34,8 @@ async def run_clock(broker: Broker, period: float) -> None:
                 while (wait := tick - time.time()) > 0:
                     await asyncio.sleep(min(wait, 1))  # the wall clock can be set meanwhile
                 if -wait < grace:
-                    await publish(producer, broker, {("control", 0): [(None, boundary_at(tick))]})
+                    await publish(
+                        producer, broker, {CONTROL: [OutputRecord(None, boundary_at(tick))]}
+                    )
 
-    await patiently("the batch clock", send_ticks)
+    await retry_with_backoff("the batch clock", send_ticks)

@@ -11,11 +11,12 @@ import msgspec
 from aiokafka import AIOKafkaConsumer
 
 from stream_alloc.events import Heartbeat, StageHealth
+from stream_alloc.flow.output_buffer import Address, OutputRecord
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.publisher import publish
-from stream_alloc.kafka.runner import Runner
-from stream_alloc.kafka.trouble import patiently
-from stream_alloc.kafka.vitals import Vitals
+from stream_alloc.kafka.retry import retry_with_backoff
+from stream_alloc.worker.counters import Counters
+from stream_alloc.worker.runner import Runner
 
 HEARTBEAT_SECONDS = 2.0
 
@@ -37,8 +38,8 @@ class _Watch:
 
 
 class Health:
-    def __init__(self, worker: str, vitals: Vitals, stall_timeout: float) -> None:
-        self.vitals = vitals
+    def __init__(self, worker: str, counters: Counters, stall_timeout: float) -> None:
+        self.counters = counters
         self._worker = worker
         self._stall_timeout = stall_timeout
         self._watches: list[_Watch] = []
@@ -51,7 +52,7 @@ class Health:
         return answering and all(watch.runner.is_ready for watch in self._watches)
 
     def heartbeat(self) -> Heartbeat:
-        now, vitals = time.time(), self.vitals
+        now, counters = time.time(), self.counters
         return {
             "type": "heartbeat",
             "id": f"heartbeat:{self._worker}:{now:.3f}",
@@ -59,12 +60,12 @@ class Health:
             "time": now,
             "interval": HEARTBEAT_SECONDS,
             "stages": {watch.runner.name: _stage_health(watch) for watch in self._watches},
-            "arrivals": vitals.handled["arrivals"],
-            "outcomes": vitals.handled["outcomes"],
-            "rejections": dict(vitals.rejections),
-            "batch": vitals.batch,
-            "last_boundary": vitals.last_boundary,
-            "last_outcome": vitals.last_outcome,
+            "arrivals": counters.handled["arrivals"],
+            "outcomes": counters.handled["outcomes"],
+            "rejections": dict(counters.rejections),
+            "batch": counters.batch,
+            "last_boundary": counters.last_boundary,
+            "last_outcome": counters.last_outcome,
         }
 
     async def run(self, broker: Broker, runners: Sequence[Runner[Any]]) -> None:
@@ -75,8 +76,10 @@ class Health:
                 answering_since = time.monotonic()
                 while True:
                     await self._measure(broker, consumer)
-                    record = (self._worker.encode(), msgspec.json.encode(self.heartbeat()))
-                    await publish(producer, broker, {("health", 0): [record]})
+                    record = OutputRecord(
+                        self._worker.encode(), msgspec.json.encode(self.heartbeat())
+                    )
+                    await publish(producer, broker, {Address("health", 0): [record]})
                     # A slow answer is an outage too, and no stage is to blame for it.
                     if time.monotonic() - self._answered_at > 3 * HEARTBEAT_SECONDS:
                         answering_since = time.monotonic()
@@ -84,7 +87,7 @@ class Health:
                     self._check_for_stall(answering_since)
                     await asyncio.sleep(HEARTBEAT_SECONDS)
 
-        await patiently("the heartbeat", beat)
+        await retry_with_backoff("the heartbeat", beat)
 
     async def _measure(self, broker: Broker, consumer: AIOKafkaConsumer) -> None:
         wanted = [broker.partition(key) for watch in self._watches for key in watch.runner.tasks]
@@ -94,7 +97,7 @@ class Health:
             runner = watch.runner
             offsets = {broker.partition(key): task.offset for key, task in runner.tasks.items()}
             lag = sum(max(0, ends.get(key, 0) - offset) for key, offset in offsets.items())
-            events = sum(self.vitals.handled[topic] for topic in runner.topics)
+            events = sum(self.counters.handled[topic] for topic in runner.topics)
             if not lag or (offsets, events) != (watch.offsets, watch.events):
                 watch.moved_at = now
             watch.rate = (events - watch.events) / (now - self._answered_at)

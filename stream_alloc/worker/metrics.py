@@ -16,7 +16,7 @@ def worker_metrics(health: Health) -> CollectorRegistry:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
     registry.register(_HealthCollector(health))
-    health.vitals.observe_latency = Histogram(
+    health.counters.observe_latency = Histogram(
         "stream_alloc_assignment_latency_seconds",
         "From the oldest input behind each group of assignments to the group's publication",
         buckets=(0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600),
@@ -30,8 +30,12 @@ class _HealthCollector(Collector):
         self._health = health
 
     def collect(self) -> Iterator[Metric]:
-        beat, vitals = self._health.heartbeat(), self._health.vitals
-        yield GaugeMetricFamily("stream_alloc_ready", "1 if /readyz is", self._health.is_ready)
+        beat, counters = self._health.heartbeat(), self._health.counters
+        yield GaugeMetricFamily(
+            "stream_alloc_ready",
+            "1 while Kafka answers and every stage is running",
+            self._health.is_ready,
+        )
         lag = GaugeMetricFamily("stream_alloc_lag_records", "Records unread", labels=["stage"])
         for name, stage in beat["stages"].items():
             if stage["lag"] is not None:
@@ -41,16 +45,16 @@ class _HealthCollector(Collector):
         events.add_metric(["arrival"], beat["arrivals"])
         events.add_metric(["outcome"], beat["outcomes"])
         yield events
-        yield CounterMetricFamily("stream_alloc_assignments", "Assignments", vitals.assignments)
+        yield CounterMetricFamily("stream_alloc_assignments", "Assignments", counters.assignments)
         rejections = CounterMetricFamily("stream_alloc_rejections", "Rejections", labels=["reason"])
         for reason in get_args(RejectionReason):
-            rejections.add_metric([reason], vitals.rejections[reason])
+            rejections.add_metric([reason], counters.rejections[reason])
         yield rejections
-        if vitals.batch is not None:
-            yield GaugeMetricFamily("stream_alloc_open_batch", "The open batch", vitals.batch)
-        if vitals.last_boundary is not None:
+        if counters.batch is not None:
+            yield GaugeMetricFamily("stream_alloc_open_batch", "The open batch", counters.batch)
+        if counters.last_boundary is not None:
             yield GaugeMetricFamily(
                 "stream_alloc_last_boundary_age_seconds",
                 "Since the last boundary that acted was sent",
-                time.time() - vitals.last_boundary,
+                time.time() - counters.last_boundary,
             )

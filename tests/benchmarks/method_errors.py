@@ -5,8 +5,8 @@ In every case the best leads by a thousandth or less, so that the rule has no he
 
 from scipy.optimize import brentq
 
-from stream_alloc.study.runner import run_many
-from stream_alloc.study.synthetic import SyntheticWorld
+from stream_alloc.simulation.runner import run_many
+from stream_alloc.simulation.synthetic import SyntheticWorld
 from tests.benchmarks.method_worlds import GrowingWorld, scenario
 from tests.policy.designs import WELFARES, design
 

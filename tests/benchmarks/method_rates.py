@@ -6,9 +6,9 @@ import numpy as np
 
 from stream_alloc.policy import Bins
 from stream_alloc.policy.portable import logbar
-from stream_alloc.study.population import Population
-from stream_alloc.study.runner import run_many
-from stream_alloc.study.synthetic import SyntheticWorld
+from stream_alloc.simulation.population import Population
+from stream_alloc.simulation.runner import run_many
+from stream_alloc.simulation.synthetic import SyntheticWorld
 from tests.benchmarks.method_worlds import GrowingWorld, scenario
 from tests.policy.designs import design
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from stream_alloc.study.scenario import Scenario
-from stream_alloc.study.synthetic import SyntheticWorld
+from stream_alloc.simulation.scenario import Scenario
+from stream_alloc.simulation.synthetic import SyntheticWorld
 
 
 def scenario(outcomes, subjects, batch_size, **tables) -> Scenario:

@@ -8,8 +8,18 @@ import pytest
 
 from stream_alloc import Engine, Experiment
 from stream_alloc.cli import main
-from stream_alloc.record.journal import Journal
-from tests.support.events import GROUPS, SECRET, arrival, handle_all, messy_stream, totals
+from stream_alloc.log.journal import Journal
+from tests.support.cli import invoke
+from tests.support.events import (
+    GROUPS,
+    SECRET,
+    arrival,
+    boundary,
+    handle_all,
+    messy_stream,
+    outcome,
+    totals,
+)
 from tests.support.site import COMMAND, write_experiment
 
 EVENTS = [arrival("Zoë\u2028", group="x"), *messy_stream(1, 200)]
@@ -175,3 +185,13 @@ def test_what_was_printed_survives_a_kill(cli, trial, events, state):
     # In another order, only the record can give the same treatments.
     events.write_text("".join(reversed(arrivals)))
     assert parsed(cli("run", trial, events, "--state", state))[-30:] == printed[::-1]
+
+
+def test_status_shows_an_outcome_that_is_better_when_lower_as_it_was_measured(tmp_path):
+    pressure = {"range": [60, 220], "better": "lower", "deadline": 0}
+    trial, state = write_experiment(tmp_path / "t.toml", outcome=pressure), tmp_path / "state"
+    events = [arrival("s"), outcome("s", 142.4), boundary(1)]
+    (tmp_path / "events.jsonl").write_text("\n".join(map(json.dumps, events)))
+    invoke("run", trial, tmp_path / "events.jsonl", "--state", state)
+    shown = invoke("status", trial, "--state", state)
+    assert " 142.4 " in shown and "60 to 220" in shown and "-142" not in shown

@@ -1,8 +1,8 @@
-"""Records the golden files of a new format or method version.
+"""Records the golden files of the newest edition, when it is released.
 
     python -m tests.compatibility.record
 
-It refuses to touch a version that has been recorded.
+It refuses to touch an edition that has been recorded.
 """
 
 import gzip
@@ -18,13 +18,13 @@ import redis
 
 from deploy.local import KafkaServer, RedisServer
 from stream_alloc import Engine, Experiment
-from stream_alloc.engine.manifest import FORMAT_VERSION
-from stream_alloc.policy import METHOD_VERSION
+from stream_alloc.engine.editions import EDITIONS
 from tests.support import events as e
 from tests.support.site import Site, command, write_experiment
 
 TOPICS = ("arrivals", "outcomes", "control", "by-subject", "by-bin")
 TOPICS += ("assignments", "decisions", "status", "rejected")
+NEWEST = max(EDITIONS)
 THOMPSON = {"allocation": {"method": "thompson"}}
 POLICIES = {
     "mean": {},
@@ -53,7 +53,7 @@ def archive(folder, path):
 def record_run(target, scratch, name, policy):
     """A state folder, and what the run printed when it was resumed from there."""
     target.mkdir(parents=True)
-    trial = write_experiment(target / "trial.toml", covariates=e.GROUPS, **policy)
+    trial = write_experiment(target / "trial.toml", edition=NEWEST, covariates=e.GROUPS, **policy)
     engine, rng = Engine(Experiment.load(trial), secret=e.SECRET), random.Random(name)
     shapes = {"a": (16, 4), "b": (2, 2), "c": (0.3, 1)}
     events = []
@@ -81,7 +81,11 @@ def record_worker(target, scratch, broker, redis_url):
     target.mkdir(parents=True)
     events = e.messy_stream(3, 600)
     with Site(
-        broker, scratch, name=f"golden-{FORMAT_VERSION}-{METHOD_VERSION}", covariates=e.GROUPS
+        broker,
+        scratch,
+        name=f"golden-{EDITIONS[NEWEST].format}-{EDITIONS[NEWEST].method}",
+        edition=NEWEST,
+        covariates=e.GROUPS,
     ) as site:
         site.create_topics("--partitions", 2)
 
@@ -110,7 +114,9 @@ def record_worker(target, scratch, broker, redis_url):
 
 
 if __name__ == "__main__":
-    golden = Path(__file__).parent / f"format-{FORMAT_VERSION}-method-{METHOD_VERSION}"
+    golden = (
+        Path(__file__).parent / f"format-{EDITIONS[NEWEST].format}-method-{EDITIONS[NEWEST].method}"
+    )
     golden.mkdir()
     with tempfile.TemporaryDirectory() as temporary:
         scratch = Path(temporary)

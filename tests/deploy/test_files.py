@@ -12,10 +12,10 @@ from prometheus_client import generate_latest
 
 from deploy.local.programs import require
 from stream_alloc import Experiment
-from stream_alloc.kafka.vitals import Vitals
 from stream_alloc.monitor.alerts import KINDS
 from stream_alloc.monitor.metrics import monitor_metrics
 from stream_alloc.monitor.view import View
+from stream_alloc.worker.counters import Counters
 from stream_alloc.worker.health import Health
 from stream_alloc.worker.metrics import worker_metrics
 from tests.monitor.trials import Watcher
@@ -77,7 +77,7 @@ def test_the_alert_rules_pass_their_own_tests():
 def test_the_alert_rules_name_real_metrics_and_every_warning():
     view = View(Watcher(Experiment.load(DEPLOY / "demo/experiment.toml")).board, blind=True)
     registries = [
-        worker_metrics(Health("worker", Vitals(), 120)),
+        worker_metrics(Health("worker", Counters(), 120)),
         monitor_metrics(view, SimpleNamespace(has_read_history=True)),
     ]
     exposed = b"".join(map(generate_latest, registries)).decode()

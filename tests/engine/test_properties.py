@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_alloc import Engine
-from stream_alloc.record.journal import Journal
+from stream_alloc.log.journal import Journal
 from tests.support import events as e
 from tests.support.events import SECRET, handle_all, of_type, totals
 

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from stream_alloc.errors import UserError
-from stream_alloc.files.table_events import Layout, TableEvents, is_table
+from stream_alloc.files.table_events import EventColumns, TableEvents, is_table
 from stream_alloc.files.tables import Hints
 from tests.support.events import arrival, experiment, outcome
 
@@ -17,7 +17,7 @@ def events(tmp_path):
     def events(text, covariates=COVARIATES, **changes):
         path = tmp_path / "table.csv"
         path.write_text(text)
-        layout = Layout("subject", None, None, [], {})._replace(**changes)
+        layout = EventColumns("subject", None, None, [], {})._replace(**changes)
         table = TableEvents(experiment(covariates=covariates), path, layout, Hints())
         return [json.loads(body) for _, body in table], table.notes.lines()
 

@@ -8,9 +8,9 @@ from collections import Counter, defaultdict, namedtuple
 from stream_alloc.engine.intake import Intake
 from stream_alloc.engine.state import State
 from stream_alloc.flow.commit import Progress
-from stream_alloc.flow.feed import Feed, read_signal, sender_number
-from stream_alloc.flow.mail import BY_BIN, BY_SUBJECT, Mail
-from stream_alloc.flow.stage import AllocatorStage, RegistryStage, Setting
+from stream_alloc.flow.intake_task import IntakeTask, read_control, sender_number
+from stream_alloc.flow.output_buffer import BY_BIN, BY_SUBJECT, Address, OutputBuffer
+from stream_alloc.flow.stage import AllocatorStage, RegistryStage, StageConfig
 from stream_alloc.stores import StoreUnavailable
 from stream_alloc.stores.memory import MemoryStore
 from tests.support import events as e
@@ -62,7 +62,7 @@ class World:
             covariates=e.GROUPS, outcome={"deadline": self.deadline}, **rng.choice(POLICIES)
         )
         topics = ("arrivals", "outcomes", BY_SUBJECT, BY_BIN, "assignments")
-        self.setting = Setting(experiment, e.SECRET, {t: rng.randint(1, 3) for t in topics})
+        self.config = StageConfig(experiment, e.SECRET, {t: rng.randint(1, 3) for t in topics})
         self.intake = Intake(experiment)
         self.events = e.messy_stream(seed, rng.randint(20, 150))
         self.events += [e.boundary(f"end {n}") for n in range(self.deadline + 1)]
@@ -76,7 +76,7 @@ class World:
         """Returns the faults that were injected, by kind."""
         groups = []
         for stage, topics in STAGES.items():
-            addresses = [(t, n) for t in topics for n in range(self.setting.partitions[t])]
+            addresses = [Address(t, n) for t in topics for n in range(self.config.partitions[t])]
             self.rng.shuffle(addresses)
             groups += [(stage, half) for half in (addresses[::2], addresses[1::2]) if half]
         if storm:
@@ -101,14 +101,14 @@ class World:
             self.faults[f"crash {where}"] += 1
             raise StoreUnavailable
 
-    async def publish(self, mail):
+    async def publish(self, buffer):
         await pause("before publishing")
-        queues = [(address, list(records)) for address, records in mail.records.items()]
+        queues = [(address, list(records)) for address, records in buffer.records.items()]
         while queues:
             address, records = queue = self.rng.choice(queues)
             batch = records[: self.rng.randint(1, 20)]
-            for key, value in batch:
-                self._append(address, key, value)
+            for record in batch:
+                self._append(address, record.key, record.value)
             if self.chance():
                 self.faults["repeat"] += 1
             else:
@@ -170,7 +170,7 @@ class World:
             worker.close()
 
     def _produce(self):
-        choose = partition_chooser(self.events, self.rng, self.setting.partitions)
+        choose = partition_chooser(self.events, self.rng, self.config.partitions)
         for event in self.events:
             # An event shares its millisecond with a boundary after it, or a withdrawal before it.
             self.clock += event["type"] == "withdraw"
@@ -201,12 +201,12 @@ class World:
                 await pause("after fetching")
                 for address, task in tasks.items():
                     for record in signals:
-                        task.expect(read_signal(self.intake, record), len(self.topics[address]), 0)
+                        task.expect(read_control(self.intake, record), len(self.topics[address]), 0)
             idle = not any(task.has_work for task in tasks.values())
             while idle or any(task.has_work for task in tasks.values()):
                 checkpoint = idle or self.rng.random() < 0.3
                 await self._advance(
-                    tasks, Mail(self.setting.partitions), self, checkpoint=checkpoint
+                    tasks, OutputBuffer(self.config.partitions), self, checkpoint=checkpoint
                 )
                 if idle:
                     await pause("when idle")
@@ -215,10 +215,10 @@ class World:
     def _load(self, stage, address, store):
         progress = self.committed.get(address, Progress(0))
         if stage == "intake":
-            sender = sender_number(self.setting.partitions, address)
-            return Feed(self.intake, address, sender, progress)
+            sender = sender_number(self.config.partitions, address)
+            return IntakeTask(self.intake, address, sender, progress)
         kind = RegistryStage if stage == "registry" else AllocatorStage
-        return kind(self.setting, address[1], State(store.shard(str(address))), progress.offset)
+        return kind(self.config, address[1], State(store.shard(str(address))), progress.offset)
 
     def _append(self, address, key, value):
         self.topics[address].append(Record(len(self.topics[address]), self.clock, key, value))

@@ -4,7 +4,7 @@ from collections import Counter
 import pytest
 
 from stream_alloc import Engine
-from stream_alloc.flow import feed, mail, stage
+from stream_alloc.flow import intake_task, output_buffer, stage
 from stream_alloc.flow.commit import advance
 from tests.flow.simulation import World
 from tests.support import events as e
@@ -15,11 +15,11 @@ SEEDS = int(os.environ.get("STREAM_ALLOC_TEST_SEEDS", 300))
 
 @pytest.fixture(autouse=True)
 def small_limits(monkeypatch):
-    """So that short streams split rounds and parcels, and save in the middle of a barrier."""
+    """So that short streams split rounds and envelopes, and save in the middle of a barrier."""
     monkeypatch.setattr(stage, "ROUND_ITEMS", 6)
-    monkeypatch.setattr(feed, "ROUND_ITEMS", 6)
+    monkeypatch.setattr(intake_task, "ROUND_ITEMS", 6)
     monkeypatch.setattr(stage, "CACHED_ROWS", 20)
-    monkeypatch.setattr(mail, "_MAX_PARCEL_BYTES", 100)
+    monkeypatch.setattr(output_buffer, "_MAX_ENVELOPE_BYTES", 100)
 
 
 @pytest.mark.timeout(0)
@@ -40,21 +40,21 @@ def test_the_stages_agree_with_the_model_whatever_fails():
 
 @pytest.mark.parametrize("early", ["save", "commit"])
 def test_the_simulation_catches_a_swapped_commit_order(early):
-    async def swapped(tasks, mail, outlet, *, checkpoint):
+    async def swapped(tasks, buffer, sink, *, checkpoint):
         async def save():
             for task in tasks.values() if checkpoint else ():
                 task.save()
 
         async def commit():
             if checkpoint:
-                await outlet.commit({address: task.progress for address, task in tasks.items()})
+                await sink.commit({address: task.progress for address, task in tasks.items()})
 
         for task in tasks.values():
             if task.has_work:
-                task.work(mail)
+                task.work(buffer)
         first, last = (save, commit) if early == "save" else (commit, save)
         await first()
-        await outlet.publish(mail)
+        await sink.publish(buffer)
         await last()
 
     World(0, swapped).run(storm=False)

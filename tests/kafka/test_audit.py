@@ -3,7 +3,7 @@ import json
 import msgspec
 from confluent_kafka import TopicPartition
 
-from stream_alloc.engine.items import Enrol, Parcel
+from stream_alloc.engine.items import Enrol, Envelope
 from tests.support.events import GROUPS, messy_stream, restart
 
 
@@ -37,7 +37,7 @@ def test_an_audit_passes_on_the_truth_and_catches_each_forgery(new_site):
     site.produce("decisions", {"type": "elimination", "id": "forged", "treatment": "a"})
     site.produce(
         "by-bin",
-        msgspec.msgpack.encode(Parcel(0, 0, [Enrol(10**9, "ghost", 0, False)])),
+        msgspec.msgpack.encode(Envelope(0, 0, [Enrol(10**9, "ghost", 0, False)])),
         partition=0,
     )
     site.flush()

@@ -2,7 +2,6 @@
 
 import json
 import random
-import time
 
 from aiokafka import AIOKafkaProducer
 from aiokafka.producer import message_accumulator
@@ -12,7 +11,7 @@ from confluent_kafka import Producer
 from tests.support import events as e
 from tests.support.events import arrival, boundary, outcome, reasons, totals
 from tests.support.model import Model, partition_chooser
-from tests.support.site import TOPICS
+from tests.support.site import TOPICS, eventually
 
 
 def test_a_backlog_of_many_batches_gives_what_a_live_stream_would(new_site, redis_url):
@@ -73,7 +72,13 @@ def test_transactions_are_respected(new_site):
     begin("outcomes", outcome("s", 0))
     site.produce("outcomes", outcome("s", 1), partition=0)
     site.send(boundary("b"))
-    time.sleep(1)  # time for a wrong worker to close the batch
+
+    def past_the_boundary():
+        found = site.progress("intake")
+        return {address for address, progress in found.items() if progress.passed.offset >= 0}
+
+    # One worker has all eight partitions, and commits them together.
+    assert ("outcomes", 0) not in eventually(past_the_boundary, "the intake to read the boundary")
     producer.abort_transaction(60)
     [status] = site.status_when(bool)
     assert (status["batch"], totals([status])["counted"]) == (1, 1)

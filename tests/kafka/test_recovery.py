@@ -79,8 +79,8 @@ def test_a_stage_that_fails_or_stalls_ends_the_process(new_site):
 import asyncio, time
 from stream_alloc.cli import main
 from stream_alloc.engine.registry import Registry
-from stream_alloc.kafka.intake_runner import IntakeRunner
-from stream_alloc.kafka.stage_runner import StageRunner
+from stream_alloc.worker.intake_runner import IntakeRunner
+from stream_alloc.worker.stage_runner import StageRunner
 {breakage}
 main()"""
         site = new_site()

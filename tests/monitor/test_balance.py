@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from stream_alloc import Engine
-from stream_alloc.monitor.evidence import Evidence, excess_of_draws, excess_of_missing
+from stream_alloc.monitor.e_process import EProcess, excess_of_draws, excess_of_missing
 from tests.monitor.trials import Watcher, run_trial
 from tests.support.events import (
     GROUPS,
@@ -44,7 +44,7 @@ def test_no_bet_gains_on_average_while_nothing_is_wrong():
 
 
 def test_a_fault_is_caught_after_a_long_good_run():
-    evidence, shares = Evidence(2, 0.005), np.array([0.5, 0.5])
+    evidence, shares = EProcess(2, 0.005), np.array([0.5, 0.5])
     for _ in range(5000):
         evidence.add(excess_of_draws(np.array([50, 50]), shares))
     assert evidence.suspect is None
@@ -66,7 +66,7 @@ def test_uneven_missing_outcomes_are_named_until_a_restart(design):
 def test_a_fault_is_found_when_spread_thinly_over_many_bins_or_confined_to_one():
     design = experiment(covariates={"group": {"levels": list(range(40))}})
     spread = Watcher(design, run_trial(design, 0, 8, 400, lost=b_is_lost_more))
-    assert spread.board.balance.findings["uneven_missing"][None] == "b"
+    assert spread.seen.balance.findings["uneven_missing"][None] == "b"
 
     def at_one_site(given):
         return 0.9 if (given["bin"], given["treatment"]) == ("group=7", "c") else 0.1
@@ -128,5 +128,5 @@ def test_repeats_compaction_and_control_events_raise_no_alarm(method, seed):
             damaged.read(status, rng.choice(statuses[: place + 1]))
         assert not damaged.warnings()
     assert not whole.warnings()
-    assert damaged.board.statuses == whole.board.statuses == {s["bin"]: s for s in statuses}
-    assert dict(damaged.board.totals) == totals(whole.board.statuses.values())
+    assert damaged.seen.statuses == whole.seen.statuses == {s["bin"]: s for s in statuses}
+    assert dict(damaged.seen.totals) == totals(whole.seen.statuses.values())

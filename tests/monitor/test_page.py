@@ -3,38 +3,19 @@
 import base64
 import json
 import re
-from contextlib import closing, contextmanager
-from http.client import HTTPConnection
+from contextlib import contextmanager
 
 import pytest
 from playwright.sync_api import expect
 
 from tests.support.browser import chromium
 from tests.support.events import arrival, boundary, outcome, withdraw
-from tests.support.site import Site, Worker, eventually
+from tests.support.site import Monitor, Site, eventually
 
 TOKEN = "a-token-for-these-tests"
 MARKUP = "<img src=x onerror=alert(1)>"
 BINS, LAST_BIN = 1000, f'site="{MARKUP}"'
 expect.set_options(timeout=90_000)  # only ends a test that would hang
-
-
-class Monitor(Worker):
-    def __init__(self, site, *options, **variables):
-        words = ["monitor", site.file, "--broker", site.broker, "--web-port", 0, *options]
-        log = site.folder / f"monitor-{len(site.workers)}.log"
-        super().__init__(words, log, {"STREAM_ALLOC_SECRET": ""} | variables)
-        site.workers.append(self)
-
-    @property
-    def address(self):
-        return eventually(lambda: re.search(r"127\.0\.0\.1:\d+", self.alive().log))[0]
-
-    def get(self, path, method="GET", **headers):
-        with closing(HTTPConnection(self.address, timeout=60)) as connection:
-            connection.request(method, path, headers=headers)
-            response = connection.getresponse()
-            return response.status, response.read().decode()
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,7 @@ def test_a_blind_page_is_the_same_whichever_treatment_wins():
     def shown(winner, blind):
         outputs = run_trial(DESIGN, 0, 6, 200, means=lambda it: float(it["treatment"] == winner))
         assert bool(of_type(outputs, "elimination")) == bool(winner)
-        return View(Watcher(DESIGN, outputs).board, blind=blind).page(START, "", 1)
+        return View(Watcher(DESIGN, outputs).seen, blind=blind).page(START, "", 1)
 
     assert shown("a", blind=True) == shown("b", blind=True) == shown(None, blind=True)
     assert shown("a", blind=False) != shown("b", blind=False)
@@ -26,7 +26,7 @@ def test_a_blind_page_is_the_same_whichever_treatment_wins():
 
 @pytest.mark.parametrize(("search", "found"), [("MALE", 1), ("=male", 1), ("gr fem", 1), ("(", 0)])
 def test_a_search_matches_the_beginnings_of_words(search, found):
-    view = View(Watcher(DESIGN, run_trial(DESIGN, 0, 1, 20)).board, blind=False)
+    view = View(Watcher(DESIGN, run_trial(DESIGN, 0, 1, 20)).seen, blind=False)
     assert view.page(START, search, 99)["found"] == found
 
 
@@ -36,9 +36,9 @@ def test_what_cannot_be_read_is_counted_and_skipped():
     bodies = [None, b"\xff", b"[]", b"{}", b"[" * 100_000, json.dumps(foreign).encode()]
     for topic in ("status", "decisions", "health", "rejected"):
         for offset, body in enumerate(bodies):
-            watcher.board.read(topic, SimpleNamespace(value=body, offset=offset, timestamp=0))
+            watcher.seen.read(topic, SimpleNamespace(value=body, offset=offset, timestamp=0))
     assert "do not fit this experiment: 24." in watcher.warnings()["unreadable_events"]
-    assert not watcher.board.statuses
+    assert not watcher.seen.statuses
 
 
 # A guard is only made here. It binds nothing.

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 from stream_alloc import Engine
 from stream_alloc.monitor.alerts import warnings
-from stream_alloc.monitor.board import Board
+from stream_alloc.monitor.state import MonitorState
 from tests.support.events import arrival, boundary, outcome
 
 START = 1_700_000_000.0
@@ -58,7 +58,7 @@ class Watcher:
     """Feeds events to a board, in the order of their topics' offsets."""
 
     def __init__(self, design, events=(), **silences):
-        self.board = Board(design, **silences)
+        self.seen = MonitorState(design, **silences)
         self.offsets = Counter()
         self.read(*events)
 
@@ -66,11 +66,11 @@ class Watcher:
         for event in events:
             if topic := TOPICS.get(event["type"]):
                 body, offset = json.dumps(event).encode(), self.offsets[topic]
-                self.board.read(
+                self.seen.read(
                     topic, SimpleNamespace(value=body, offset=offset, timestamp=time * 1000)
                 )
                 self.offsets[topic] += 1
 
     def warnings(self, now=START, blind=False):
-        found = warnings(self.board, now, blind=blind)
+        found = warnings(self.seen, now, blind=blind)
         return {kind: message for kind, message in found.items() if kind != "no_workers"}

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stream_alloc.policy import Moments, Policy
+from stream_alloc.engine.editions import policy_of
+from stream_alloc.policy import Moments
 from tests.policy.designs import WELFARES, design, sample, tallied
 
 
 def thompson(treatments, welfare="mean", **allocation):
     allocation["method"] = "thompson"
-    return Policy(design(treatments, welfare=WELFARES[welfare], allocation=allocation))
+    return policy_of(design(treatments, welfare=WELFARES[welfare], allocation=allocation))
 
 
 def coins(*results):
@@ -75,7 +76,7 @@ def test_the_floor_holds_however_clear_the_result():
 
 
 def test_turns_have_no_weights():
-    assert Policy(design()).weights(coins((1, 2), (1, 2)), [0, 1]) is None
+    assert policy_of(design()).weights(coins((1, 2), (1, 2)), [0, 1]) is None
 
 
 @pytest.mark.parametrize(
@@ -91,5 +92,5 @@ def test_turns_have_no_weights():
 def test_the_most_assigned_is_recommended_and_the_estimate_breaks_a_tie(
     method, assigned, remaining, recommended
 ):
-    policy = Policy(design(3, allocation={"method": method}))
+    policy = policy_of(design(3, allocation={"method": method}))
     assert policy.recommend(coins((4, 10), (5, 10), (6, 10)), assigned, remaining) == recommended

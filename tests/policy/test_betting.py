@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stream_alloc.policy import Moments, Policy, betting, limits
+from stream_alloc.engine.editions import policy_of
+from stream_alloc.policy import Moments, betting, bounds
 from tests.policy.designs import design, sample, tallied
 
 unit = st.sampled_from([0.0, 1.0]) | st.floats(0, 1)
@@ -34,7 +35,7 @@ def assert_both_limits_are_won(values, ends, found, span):
 @seeded
 @given(samples)
 def test_limits_for_the_mean(values):
-    found = limits.mean_sides(sample(values).summary()).limits(LEVEL)
+    found = bounds.mean_sides(sample(values).summary()).limits(LEVEL)
     assert_both_limits_are_won(values, (0, 1), found, 1)
 
 
@@ -42,14 +43,14 @@ def test_limits_for_the_mean(values):
 @given(samples, unit, st.sampled_from([(0, 1), (1, 0.1), (1, 2), (1, 30)]))
 def test_limits_for_higher_moments_hold_for_any_true_mean_within_its_own(values, place, weights):
     summary, (a, b) = sample(values).summary(), weights
-    means = limits.mean_sides(summary).limits(LEVEL)
+    means = bounds.mean_sides(summary).limits(LEVEL)
     mean = means[0] + place * (means[1] - means[0])
     everything = np.append(np.linspace(0, 1, 2001), [mean, *values[:: len(values) // 6 + 1]])
-    quadratic = limits.quadratic_sides(summary, means, a, b).limits(LEVEL)
+    quadratic = bounds.quadratic_sides(summary, means, a, b).limits(LEVEL)
     for variable, found, span in (
         (lambda u: a * u - b * (u - mean) ** 2, quadratic, a + b / 2),
-        (lambda u: (u - mean) ** 3, limits.third_limits(summary, means, LEVEL), 0.25),
-        (lambda u: (u - mean) ** 4, limits.fourth_limits(summary, means, LEVEL), 0.125),
+        (lambda u: (u - mean) ** 3, bounds.third_limits(summary, means, LEVEL), 0.25),
+        (lambda u: (u - mean) ** 4, bounds.fourth_limits(summary, means, LEVEL), 0.125),
     ):
         ends = variable(everything).min(), variable(everything).max()
         assert_both_limits_are_won(variable(values), ends, found, span)
@@ -59,8 +60,8 @@ def test_limits_for_higher_moments_hold_for_any_true_mean_within_its_own(values,
 @given(samples, samples, st.lists(unit, min_size=4, max_size=4).map(sorted))
 def test_pair_wealth_is_at_most_the_true_wealth_anywhere_in_the_null(leader, rival, means):
     low, leader_mean, rival_mean, high = means
-    backed = limits.mean_sides(sample(leader).summary()).backed
-    opposed = limits.mean_sides(sample(rival).summary()).opposed
+    backed = bounds.mean_sides(sample(leader).summary()).backed
+    opposed = bounds.mean_sides(sample(rival).summary()).opposed
     stakes = [s for s in betting._PAIR_STAKES if s * max(leader_mean, 1 - rival_mean) < 1]
     logs = np.log1p(np.outer(stakes, np.append(leader - leader_mean, rival_mean - rival))).sum(1)
     true = np.exp(np.minimum(logs, 650)).sum() / len(betting._PAIR_STAKES)
@@ -70,7 +71,7 @@ def test_pair_wealth_is_at_most_the_true_wealth_anywhere_in_the_null(leader, riv
 def test_the_exact_chance_of_a_mistake_between_equal_coins_is_within_error():
     """Every path of 24 batches of ten outcomes each, with no sampling error."""
     error, step = 0.3, np.array([1, 10, 45, 120, 210, 252, 210, 120, 45, 10, 1]) / 1024
-    policy = Policy(design(elimination={"error": error}))
+    policy = policy_of(design(elimination={"error": error}))
     alive, lost = np.ones((1, 1)), 0.0
     for size in range(10, 250, 10):
         for axis in (0, 1):
@@ -86,7 +87,7 @@ def test_the_exact_chance_of_a_mistake_between_equal_coins_is_within_error():
 
 
 def test_evidence_names_the_test_and_its_figures():
-    policy = Policy(design(3, outcome={"range": [0, 10]}))
+    policy = policy_of(design(3, outcome={"range": [0, 10]}))
     moments = [tallied({10: wins, 0: 1000 - wins}) for wins in (600, 515, 100)]
     near, far = policy.eliminate(0, moments, [1000] * 3, [0, 1, 2])
     assert (near.treatment, near.beaten_by, near.evidence["test"]) == (1, 0, "pairwise")
@@ -98,5 +99,5 @@ def test_evidence_names_the_test_and_its_figures():
 
 def test_unequal_counts_and_an_empty_treatment_do_not_block_a_clear_verdict():
     moments = [tallied({1: 90_000, 0: 10_000}), tallied({1: 30, 0: 70}), Moments()]
-    [verdict] = Policy(design(3)).eliminate(0, moments, [100_000, 100, 5], [0, 1, 2])
+    [verdict] = policy_of(design(3)).eliminate(0, moments, [100_000, 100, 5], [0, 1, 2])
     assert (verdict.treatment, verdict.beaten_by) == (1, 0)

@@ -5,7 +5,8 @@ from collections import defaultdict
 import pytest
 
 from stream_alloc import Engine
-from stream_alloc.policy import Moments, Policy
+from stream_alloc.engine.editions import policy_of
+from stream_alloc.policy import Moments
 from tests.policy.designs import design
 
 
@@ -86,7 +87,7 @@ def test_without_expected_subjects_the_horizon_doubles():
 
 
 def test_the_least_sampled_treatment_sets_the_threshold():
-    policy = Policy(design(3, expected_subjects=1000, elimination={"rule": "paper"}))
+    policy = policy_of(design(3, expected_subjects=1000, elimination={"rule": "paper"}))
     clear = [Moments.repeated(1, 5000), Moments.repeated(0, 5000)]
     for third in (Moments(), Moments.repeated(0.5, 2047)):
         assert policy.eliminate(0, [*clear, third], [5000] * 3, [0, 1, 2]) == []
@@ -111,4 +112,4 @@ def test_gamma_is_the_welfare_s_constant_times_the_steepness_of_continuous_covar
     needed = 2048 * gamma**2
     for count, eliminated in ((needed - 1, 0), (needed + 1, 1)):
         moments = [Moments.repeated(0, count), Moments.repeated(1, count)]
-        assert len(Policy(experiment).eliminate(0, moments, [count] * 2, [0, 1])) == eliminated
+        assert len(policy_of(experiment).eliminate(0, moments, [count] * 2, [0, 1])) == eliminated

@@ -3,7 +3,8 @@
 import hashlib
 import json
 
-from stream_alloc.policy import METHOD_VERSION, Moments, Policy
+from stream_alloc.engine.editions import policy_of
+from stream_alloc.policy import Moments
 from tests.policy.designs import WELFARES, design, sample
 
 # Never edit a digest: logs replay under the version that wrote them. Add a version instead.
@@ -12,7 +13,7 @@ DIGESTS = {1: "289a6bfff5b2ae667b14142c061b87a3"}
 
 def decisions(welfare, rule, method):
     floor = {"min_variance": 1} if welfare == "coefficient_of_variation" else {}
-    policy = Policy(
+    policy = policy_of(
         design(
             3,
             outcome={"range": [1, 8]},
@@ -37,4 +38,4 @@ def test_the_numbers_of_this_method_version_have_not_changed():
     settings = [("anytime", "turns"), ("anytime", "thompson"), ("paper", "turns")]
     text = json.dumps([list(decisions(name, *each)) for name in WELFARES for each in settings])
     assert all(f'"{test}"' in text for test in ("pairwise", "limits", "paper"))
-    assert hashlib.sha256(text.encode()).hexdigest()[:32] == DIGESTS[METHOD_VERSION]
+    assert hashlib.sha256(text.encode()).hexdigest()[:32] == DIGESTS[1]

@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from stream_alloc.engine.editions import policy_of
 from stream_alloc.experiment import ExperimentError
-from stream_alloc.policy import Moments, Policy
+from stream_alloc.policy import Moments
 from tests.policy.designs import WELFARES, design, sample, tallied
 
 SKEWNESS = {"kind": "custom", "function": "tests.policy.designs:skewness_averse"}
@@ -34,7 +35,7 @@ CV = {"kind": "coefficient_of_variation"}
 )
 @pytest.mark.parametrize("ends", [[1, 7], [-50, 20]])
 def test_welfare_is_in_own_units_whatever_the_range(welfare, better, expected, ends):
-    policy = Policy(design(welfare=welfare, outcome={"range": ends, "better": better}))
+    policy = policy_of(design(welfare=welfare, outcome={"range": ends, "better": better}))
     assert policy.estimate(sample([2, 2, 2, 6]))[:3] == pytest.approx((3, 3, expected))
 
 
@@ -56,7 +57,7 @@ def test_welfare_is_in_own_units_whatever_the_range(welfare, better, expected, e
     ],
 )
 def test_lipschitz_constants(welfare, ends, constant):
-    scored = Policy(design(welfare=welfare, outcome={"range": ends})).welfare
+    scored = policy_of(design(welfare=welfare, outcome={"range": ends})).welfare
     assert scored.scale * scored.lipschitz == pytest.approx(constant)
 
 
@@ -71,8 +72,8 @@ def test_outcomes_near_a_billion_are_decided_like_those_near_zero():
             sample([centre - 1, centre + 1] * 200),
             sample([centre - 0.5, centre + 0.5] * 200),
         ]
-        [verdict] = Policy(experiment).eliminate(0, moments, [400, 400], [0, 1])
-        assert Policy(experiment).estimate(moments[0])[:3] == (centre, 1, centre - 0.5)
+        [verdict] = policy_of(experiment).eliminate(0, moments, [400, 400], [0, 1])
+        assert policy_of(experiment).estimate(moments[0])[:3] == (centre, 1, centre - 0.5)
         verdicts.append((verdict.treatment, verdict.evidence["gap"], verdict.evidence["test"]))
     assert verdicts[0] == verdicts[1]
     assert verdicts[0][:2] == (0, 0.375)
@@ -82,7 +83,7 @@ def test_outcomes_near_a_billion_are_decided_like_those_near_zero():
 @pytest.mark.parametrize("rule", ["anytime", "paper"])
 def test_no_variance_and_no_outcomes_eliminate_nothing_by_accident(welfare, rule):
     floor = {"min_variance": 0.001} if welfare == "coefficient_of_variation" else {}
-    policy = Policy(design(4, welfare=WELFARES[welfare] | floor, elimination={"rule": rule}))
+    policy = policy_of(design(4, welfare=WELFARES[welfare] | floor, elimination={"rule": rule}))
     few = [Moments.repeated(0.9, 3), Moments.repeated(0, 3), sample([0.1, 0.9]), Moments()]
     assert policy.eliminate(0, few, [3] * 4, [0, 1, 2, 3]) == []
     assert policy.eliminate(0, few, [3] * 4, [0, 1, 2]) == []
@@ -129,7 +130,7 @@ def extreme_designs(draw):
 @given(extreme_designs())
 def test_every_published_number_is_finite_and_consistent(case):
     experiment, moments = case
-    policy, assigned, remaining = Policy(experiment), [each.count for each in moments], [0, 1, 2]
+    policy, assigned, remaining = policy_of(experiment), [each.count for each in moments], [0, 1, 2]
     verdicts = policy.eliminate(0, moments, assigned, remaining)
     estimates = [policy.estimate(each) for each in moments]
     json.dumps([verdicts, estimates], allow_nan=False)
@@ -145,7 +146,7 @@ def test_every_published_number_is_finite_and_consistent(case):
 
 @pytest.mark.parametrize("welfare", WELFARES)
 def test_an_interval_holds_at_every_look_and_narrows(welfare):
-    policy = Policy(design(welfare=WELFARES[welfare], elimination={"error": 0.2}))
+    policy = policy_of(design(welfare=WELFARES[welfare], elimination={"error": 0.2}))
     values, chances = (0.0, 0.55, 0.6, 1.0), (0.02, 0.5, 0.45, 0.03)
     truth = policy.estimate(tallied(dict(zip(values, (2, 50, 45, 3), strict=True)))).welfare
     rng, missed = np.random.default_rng(0), 0
@@ -180,12 +181,12 @@ def fails_in_one_place(mean):
 )
 def test_a_custom_welfare_with_no_valid_bound_is_refused(function, lipschitz, message):
     with pytest.raises(ExperimentError, match=message):
-        Policy(design(welfare={"kind": "custom", "function": function, "lipschitz": lipschitz}))
+        policy_of(design(welfare={"kind": "custom", "function": function, "lipschitz": lipschitz}))
 
 
 def test_a_custom_welfare_that_fails_later_decides_nothing():
     function = "tests.policy.test_welfare:fails_in_one_place"
-    policy = Policy(design(welfare={"kind": "custom", "function": function, "lipschitz": [1]}))
+    policy = policy_of(design(welfare={"kind": "custom", "function": function, "lipschitz": [1]}))
     moments = [Moments.repeated(0.3, 1000), Moments.repeated(1, 1000)]
     assert policy.estimate(moments[0]) == (0.3, 0, None, None)
     assert policy.eliminate(0, moments, [1000, 1000], [0, 1]) == []

@@ -10,7 +10,10 @@ GROUPS = {"group": {"levels": ["x", "y", "z"]}}
 
 
 def definition(**changes):
-    return {"name": "trial", "treatments": ["a", "b", "c"], "outcome": {"deadline": 1}} | changes
+    table = {"name": "trial", "treatments": ["a", "b", "c"], "outcome": {"deadline": 1}} | changes
+    if table.get("edition") == 2:
+        table["outcome"] = {"deadline": 1, "missing": "ignore"} | table["outcome"]
+    return table
 
 
 def experiment(**changes):

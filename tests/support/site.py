@@ -12,8 +12,9 @@ import urllib.error
 import urllib.request
 import uuid
 from collections import Counter, defaultdict
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import cached_property
+from http.client import HTTPConnection
 
 import tomli_w
 from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
@@ -21,7 +22,7 @@ from confluent_kafka.admin import AdminClient
 
 from stream_alloc import Experiment
 from stream_alloc.kafka.broker import Broker
-from stream_alloc.kafka.log import committed
+from stream_alloc.kafka.offsets import committed
 from tests.support.events import SECRET, by_id, definition
 
 COMMAND = [sys.executable, "-m", "stream_alloc"]
@@ -95,6 +96,24 @@ class Worker:
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+
+class Monitor(Worker):
+    def __init__(self, site, *options, **variables):
+        words = ["monitor", site.file, "--broker", site.broker, "--web-port", 0, *options]
+        log = site.folder / f"monitor-{len(site.workers)}.log"
+        super().__init__(words, log, {"STREAM_ALLOC_SECRET": ""} | variables)
+        site.workers.append(self)
+
+    @property
+    def address(self):
+        return eventually(lambda: re.search(r"127\.0\.0\.1:\d+", self.alive().log))[0]
+
+    def get(self, path, method="GET", **headers):
+        with closing(HTTPConnection(self.address, timeout=60)) as connection:
+            connection.request(method, path, headers=headers)
+            response = connection.getresponse()
+            return response.status, response.read().decode()
 
 
 class Site:
@@ -225,25 +244,30 @@ class Site:
         eventually(lambda: condition(list(self.latest_status().values())), "the status")
         return list(self.latest_status().values())
 
+    def progress(self, stage):
+        """What the stage has committed, by topic and partition."""
+
+        async def read():
+            broker = Broker(self.broker, self.name)
+            async with broker.admin() as admin:
+                return await committed(admin, broker, stage)
+
+        return asyncio.run(read())
+
     def caught_up(self):
         """Wait until each stage, in turn, has published all that its topics hold."""
         stages = {"intake": TOPICS.values(), "registry": ["by-subject"], "allocator": ["by-bin"]}
         controls = len(self.all_records("control"))
 
-        async def progress(stage):
-            broker = Broker(self.broker, self.name)
-            async with broker.admin() as admin:
-                return await committed(admin, broker, stage)
-
         for stage, suffixes in stages.items():
             ends = Counter((s, r.partition()) for s in suffixes for r in self.all_records(s))
 
             def is_done(stage=stage, ends=ends):
-                found = asyncio.run(progress(stage))
+                found = self.progress(stage)
                 return all(
                     address in found
                     and found[address].offset >= end
-                    and (stage != "intake" or found[address].note.startswith(f"{controls - 1} "))
+                    and (stage != "intake" or found[address].passed.offset == controls - 1)
                     for address, end in ends.items()
                 )
 

@@ -1,6 +1,6 @@
 // The map of all bins, and a card for each bin on this page.
 
-import { colour, count, el, figure, named, plural, shownSign, table } from "./parts.js";
+import { colour, count, el, named, plural, table } from "./parts.js";
 
 export function overview(state) {
   if (state.blind || !state.found) return [];
@@ -34,14 +34,13 @@ export function bins(state) {
 }
 
 function card(bin, state) {
-  const estimates = bin.treatments.map((cell) => estimate(cell, shownSign(state)));
+  const estimates = bin.treatments.map((cell) => cell.shown.bar);
   const known = estimates.flatMap(Object.values).filter((each) => each != null);
   const [least, most] = [Math.min(...known), Math.max(...known)];
   const place = (value) => `${most > least ? (100 * (value - least)) / (most - least) : 50}%`;
   const rows = bin.treatments.map((cell, index) => {
     const { name } = state.treatments[index];
     const { point, low, high } = estimates[index];
-    const show = (value) => figure(value, most - least || value);
     const bar = { left: place(low ?? least), right: `calc(100% - ${place(high ?? most)})` };
     return el("div", { className: cell.active ? "treatment" : "treatment out", style: colour(index) },
       el("div", "line",
@@ -49,7 +48,7 @@ function card(bin, state) {
         tag(cell, name === bin.recommended),
         el("span", "estimate", point == null
           ? el("span", "muted", "no estimate yet")
-          : [el("b", "", show(point)), el("span", "muted", ` ${low == null ? "−∞" : show(low)} to ${high == null ? "∞" : show(high)}`)])),
+          : [el("b", "", cell.shown.estimate), el("span", "muted", ` ${cell.shown.interval}`)])),
       el("div", "track", point != null && [
         el("span", { className: "interval", style: bar }),
         el("span", { className: "point", style: { left: place(point) } }),
@@ -62,14 +61,7 @@ function card(bin, state) {
   return el("article", "card bin", title, rows);
 }
 
-function estimate(cell, sign) {
-  const signed = (value) => (value == null ? null : sign * value + 0);
-  const ends = (cell.interval ?? [null, null]).map(signed);
-  const [low, high] = sign > 0 ? ends : ends.reverse();
-  return { point: signed(cell.welfare), low, high };
-}
-
 function tag(cell, isRecommended) {
-  if (!cell.active) return el("span", "tag", cell.withdrawn ? "withdrawn" : "eliminated");
+  if (!cell.active) return el("span", "tag", cell.shown.state);
   return isRecommended && cell.welfare != null && el("span", "tag good", "recommended");
 }

@@ -1,7 +1,7 @@
 // Asks the monitor for its state every two seconds, and redraws the parts that changed.
 
 import { bins, overview } from "./bins.js";
-import { ago, count, el, figure, heading, named, plural, shownSign, table } from "./parts.js";
+import { ago, count, el, heading, named, plural, table } from "./parts.js";
 
 const POLL_MS = 2000;
 const STAGES = ["intake", "registry", "allocator"];
@@ -29,22 +29,13 @@ function warnings(state) {
   return Object.entries(state.warnings).map(([kind, message]) => el("p", { className: "warning", id: kind }, message));
 }
 
-function evidence(event, sign) {
-  const show = (value) => figure(value == null ? null : sign * value + 0, event.gap);
-  if (event.rule === "paper") return `gap ${figure(event.gap)} ≥ threshold ${figure(event.threshold)}`;
-  if (event.test === "pairwise") return `e-value ${figure(event.wealth)} ≥ ${figure(event.wealth_needed)}`;
-  return `at best ${show(event.upper_limit)}, against at worst ${show(event.best_lower_limit)}`;
-}
-
 function eliminations(state) {
   if (state.blind) return [];
-  const sign = shownSign(state);
   const treatment = (name) => named(name, state.treatments.findIndex((each) => each.name === name));
   const rows = state.eliminations.map((event) => {
-    const versus = [event.welfare, event.best_welfare].map((value) => figure(sign * value + 0, event.gap));
     const outcomes = [event.counted, event.best_counted].map(count);
     return [count(event.batch), event.bin, treatment(event.treatment), treatment(event.beaten_by),
-      versus.join(" vs "), outcomes.join(" vs "), evidence(event, sign)];
+      event.shown.estimates, outcomes.join(" vs "), event.shown.evidence];
   });
   const total = state.elimination_count;
   const note = total > rows.length ? `the latest ${rows.length} of ${count(total)}; find a bin to see its own` : "";
@@ -82,10 +73,7 @@ function actions(state) {
 function draw(state) {
   document.title = `${state.name} · stream-alloc`;
   $("name").textContent = state.name;
-  const measure = state.welfare === "mean"
-    ? `Mean outcome; ${state.better} is better`
-    : `Welfare: ${words(state.welfare)}; higher is better`;
-  $("design").textContent = measure + (state.season > 1 ? ` · season ${state.season}` : "");
+  $("design").textContent = state.measure + (state.season > 1 ? ` · season ${state.season}` : "");
   $("blind").hidden = !state.blind;
   $("found").textContent = state.found < state.occupied_bins ? `${count(state.found)} of ${count(state.occupied_bins)}` : "as of the last boundary";
   $("pager").hidden = state.pages === 1;

@@ -12,17 +12,6 @@ export const count = (number) => (number == null ? "–" : number.toLocaleString
 
 export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 
-// With enough digits to show a difference of `width`, even in an outcome such as 1e9 ± 1.
-export function figure(number, width = number) {
-  if (number == null) return "–";
-  if (typeof number !== "number") return String(number);
-  const extra = Math.ceil(Math.log10(Math.abs(number / width) || 1));
-  const digits = Math.min(15, Math.max(4, Number.isFinite(extra) ? extra + 1 : 0));
-  const extreme = number !== 0 && !(Math.abs(number) > 1e-5 && Math.abs(number) < 1e13);
-  const notation = extreme ? "scientific" : "standard";
-  return number.toLocaleString("en", { maximumSignificantDigits: digits, notation }).replace("-", "−");
-}
-
 export function ago(seconds) {
   if (seconds == null) return "none yet";
   const units = [["d", 86400], ["h", 3600], ["min", 60]];
@@ -47,6 +36,3 @@ const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00
 export const colour = (index) => ({ "--colour": COLOURS[index] ?? `hsl(${index * 137.5} 50% 52%)` });
 
 export const named = (name, index) => el("span", "named", el("i", { style: colour(index) }), name);
-
-// The mean of an outcome that is better when lower has a negative welfare. People expect the mean.
-export const shownSign = (state) => (state.welfare === "mean" && state.better === "lower" ? -1 : 1);

@@ -9,7 +9,7 @@ from contextlib import closing
 from statistics import median
 
 from stream_alloc import Engine
-from stream_alloc.record.journal import Journal
+from stream_alloc.log.journal import Journal
 from tests.benchmarks.speed.rig import Cost, cpu_seconds, folder_bytes, peak_bytes
 from tests.benchmarks.speed.workload import TRIAL, batches
 from tests.support.events import SECRET, arrival, boundary, experiment, outcome

@@ -1,0 +1,207 @@
+"""A finished trial, read from its table."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_alloc.errors import UserError
+from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.reading import shorten
+from stream_alloc.files import columns
+from stream_alloc.files.encodings import fold
+from stream_alloc.files.header import Wanted
+from stream_alloc.files.numbers import read_numbers
+from stream_alloc.files.tables import Hints, Table, read_table
+from stream_alloc.policy import Bins, CovariateError
+from stream_alloc.simulation.world import Floats
+
+Indices = NDArray[np.intp]
+
+# More bad rows than this suggest a wrong column or experiment file, and not a few slips.
+_TOLERATED_SHARE = 0.05
+_DEFAULT_BATCHES = 100
+
+_NO_TREATMENT = "left out for an empty or unknown treatment"
+_NO_BIN = "left out for covariates that fit no bin"
+_NO_COHORT = "left out for an empty cohort"
+_BAD_OUTCOME = "with an invalid outcome, which counts as missing"
+_BAD_DELAY = "with an invalid delay, taken as the deadline"
+
+
+@dataclass(frozen=True)
+class TrialColumns:
+    """Which columns hold what, and the timing that no column gives."""
+
+    treatment: str
+    outcome: str
+    missing: Sequence[str] = ()
+    recode: dict[str, float] = field(default_factory=dict)
+    batch_size: int | None = None
+    cohort: str | None = None
+    delay: int | None = None
+    delay_column: str | None = None
+    batch_length: float = 1.0  # in the units of the delay column
+    skip_invalid: bool = False
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The arrays have an entry for each usable row."""
+
+    bins: Indices
+    treatments: Indices
+    outcomes: Floats  # NaN where missing
+    delays: Indices  # in batches; one past the deadline stands for any that is late
+    cohorts: Indices | None  # ranks in time
+    batch_size: int | None  # where there are no cohorts
+    rows: int  # in the table, usable or not
+    notes: list[str]
+
+
+def read_trial(experiment: Experiment, path: Path, layout: TrialColumns, hints: Hints) -> Trial:
+    _check(experiment, layout)
+    timing = [column for column in (layout.cohort, layout.delay_column) if column]
+    wanted = Wanted(
+        [layout.treatment, layout.outcome, *columns.covariate_fields(experiment), *timing],
+        words=[*columns.known_words(experiment), *layout.missing, *layout.recode],
+    )
+    table = read_table(path, wanted, hints)
+    cohorts = columns.read_order(table, layout.cohort) if layout.cohort else None
+    treatments = _treatments(table, experiment, layout.treatment)
+    bins = _bins(table, experiment, treatments)
+    for index, cohort in enumerate(cohorts or ()):
+        if cohort is None and bins[index] is not None:
+            table.notes.add(_NO_COHORT, table.rows[index])
+            bins[index] = None
+    usable = [index for index, bin in enumerate(bins) if bin is not None]
+    outcomes = _outcomes(table, experiment, layout, usable)
+    delays = _delays(table, experiment, layout, usable, outcomes)
+    if not layout.skip_invalid:
+        _refuse_many_faults(table)
+    trial = Trial(
+        bins=np.array([bins[index] for index in usable], np.intp),
+        treatments=np.array([treatments[index] for index in usable], np.intp),
+        outcomes=np.array(outcomes),
+        delays=np.array(delays, np.intp),
+        cohorts=np.array([cohorts[index] for index in usable], np.intp) if cohorts else None,
+        batch_size=None if cohorts else layout.batch_size or -(-len(usable) // _DEFAULT_BATCHES),
+        rows=len(table.rows),
+        notes=table.notes.lines(),
+    )
+    for index, name in enumerate(experiment.treatments):
+        if np.isnan(trial.outcomes[trial.treatments == index]).all():
+            raise UserError(f"{table.name}: no usable row has an outcome of the treatment {name!r}")
+    return trial
+
+
+def _check(experiment: Experiment, layout: TrialColumns) -> None:
+    if layout.batch_size and layout.cohort:
+        raise UserError("give --batch-size or --cohort, not both")
+    if layout.delay is not None and layout.delay_column:
+        raise UserError("give --delay or --delay-column, not both")
+    if layout.batch_length != 1 and not layout.delay_column:
+        raise UserError("--batch-length goes with --delay-column")
+    if not 0 < layout.batch_length < math.inf:
+        raise UserError("--batch-length must be a positive number")
+    if fold(layout.treatment) == fold(layout.outcome):
+        raise UserError("--treatment and --outcome name the same column")
+    check_delay(experiment, layout.delay)
+    low, high = experiment.outcome.range
+    for old, new in layout.recode.items():
+        if not low <= new <= high:
+            raise UserError(f"--recode: {old}={new:g} is outside the range {low:g} to {high:g}")
+
+
+def check_delay(experiment: Experiment, delay: int | None) -> None:
+    if (delay or 0) > experiment.deadline_batches:
+        raise UserError(
+            f"--delay {delay} is past the experiment's deadline of {experiment.deadline_batches} "
+            "batches, so no outcome would count"
+        )
+
+
+def _treatments(table: Table, experiment: Experiment, column: str) -> list[int | None]:
+    numbers = {name: index for index, name in enumerate(experiment.treatments)}
+    names = columns.read_names(table, column, experiment.treatments)
+    known = shorten(list(numbers))
+    for row, name in zip(table.rows, names, strict=True):
+        if name not in numbers:
+            table.notes.add(_NO_TREATMENT, row, f"{shorten(name or '')} is not among {known}")
+    return [numbers.get(name or "") for name in names]
+
+
+def _bins(table: Table, experiment: Experiment, treatments: list[int | None]) -> list[int | None]:
+    locate = Bins(experiment).locate
+    bins: list[int | None] = []
+    rows = zip(table.rows, treatments, columns.read_covariates(table, experiment), strict=True)
+    for row, treatment, covariates in rows:
+        try:
+            bins.append(None if treatment is None else locate(covariates))
+        except CovariateError as error:
+            table.notes.add(_NO_BIN, row, str(error))
+            bins.append(None)
+    return bins
+
+
+def _outcomes(
+    table: Table, experiment: Experiment, layout: TrialColumns, usable: list[int]
+) -> list[float]:
+    """The engine would reject an invalid outcome, and so count it as missing."""
+    values, _ = columns.read_outcomes(table, layout.outcome, layout.missing, layout.recode)
+    low, high = experiment.outcome.range
+    outcomes = []
+    for index in usable:
+        value, row = values[index], table.rows[index]
+        if isinstance(value, float) and low <= value <= high:
+            outcomes.append(value)
+            continue
+        outcomes.append(math.nan)
+        if value is None:
+            table.notes.add("with a missing outcome", row)
+        else:
+            cell = shorten(table.columns[layout.outcome][index])
+            cause = f"{cell} is not a number from {low:g} to {high:g}; see --missing and --recode"
+            table.notes.add(_BAD_OUTCOME, row, cause)
+    return outcomes
+
+
+def _delays(
+    table: Table,
+    experiment: Experiment,
+    layout: TrialColumns,
+    usable: list[int],
+    outcomes: list[float],
+) -> list[int]:
+    deadline = experiment.deadline_batches
+    if not layout.delay_column:
+        return [deadline if layout.delay is None else layout.delay] * len(usable)
+    values, delays = read_numbers(table, layout.delay_column), []
+    for index, outcome in zip(usable, outcomes, strict=True):
+        value, row, delay = values[index], table.rows[index], deadline
+        if math.isnan(outcome):
+            pass  # it is awaited until the deadline
+        elif value is None:
+            table.notes.add("with no delay, taken as the deadline", row)
+        elif isinstance(value, str) or value < 0:
+            table.notes.add(_BAD_DELAY, row, shorten(value))
+        else:
+            delay = math.ceil(min(round(value / layout.batch_length, 9), deadline + 1))
+        if delay > deadline:
+            table.notes.add("with an outcome after the deadline, which the policy never sees", row)
+        delays.append(delay)
+    return delays
+
+
+def _refuse_many_faults(table: Table) -> None:
+    kinds = (_NO_TREATMENT, _NO_BIN, _NO_COHORT, _BAD_OUTCOME, _BAD_DELAY)
+    counts = {kind: len(table.notes.rows.get(kind, ())) for kind in kinds}
+    if sum(counts.values()) > _TOLERATED_SHARE * len(table.rows):
+        worst = table.notes.line(max(counts, key=counts.__getitem__))
+        raise UserError(
+            f"{table.name}: too many of its {len(table.rows):,} rows do not fit the experiment: "
+            f"{worst}. To go on all the same, give --skip-invalid"
+        )

@@ -1,0 +1,1 @@
+"""What enrolment systems, outcome feeds and operators use to send events through Kafka."""

@@ -1,0 +1,42 @@
+"""The client's way in to one input topic."""
+
+import asyncio
+from collections.abc import Mapping
+from typing import Any
+
+from stream_alloc.events import Source
+from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.connection import Connection
+from stream_alloc.kafka.retry import is_outage, lasting_errors
+
+_RETRY_SECONDS = 0.5
+
+
+class EventProducer(Connection):
+    def __init__(self, broker: Broker, suffix: str) -> None:
+        super().__init__(broker, [suffix])
+        self._topic = broker.topic(suffix)
+        self._producer: Any = None
+
+    async def send(self, key: bytes | None, body: bytes) -> Source:
+        """Try until the broker has it. Workers drop the repeats that this can cause."""
+        await self.open()
+        while self._producer:
+            try:
+                with lasting_errors():
+                    sent = await self._producer.send_and_wait(self._topic, body, key)
+            except Exception as error:
+                if not is_outage(error):
+                    raise
+                await asyncio.sleep(_RETRY_SECONDS)
+            else:
+                return {"topic": self._topic, "partition": sent.partition, "offset": sent.offset}
+        raise RuntimeError("the client was closed")
+
+    async def _serve(self, partitions: Mapping[str, int]) -> None:
+        async with self._broker.producer() as self._producer:
+            try:
+                self._announce_open()
+                await asyncio.Event().wait()  # the producer reconnects by itself
+            finally:
+                self._producer = None

@@ -1,0 +1,87 @@
+"""Finds the topic of each event in a file."""
+
+import codecs
+import json
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+
+from stream_alloc.client.sending import InputRecord
+from stream_alloc.engine.intake import ANY_TOPIC, Intake
+from stream_alloc.engine.items import ArrivalItem, ControlItem
+from stream_alloc.experiment import Experiment
+
+_WARNINGS = 10
+_CHUNK_EVENTS = 2000
+_TOPICS = {
+    "arrival": "arrivals",
+    "outcome": "outcomes",
+    **dict.fromkeys(("boundary", "withdraw", "reinstate", "restart"), "control"),
+}
+
+
+class Router:
+    """An invalid event is sent all the same, so that the rejected topic has it on record."""
+
+    def __init__(
+        self, experiment: Experiment, default_type: str | None, warn: Callable[[str], None]
+    ) -> None:
+        self._intake = Intake(experiment)
+        self._default_type = default_type
+        self._warn = warn
+        self._events = 0
+        self._row: int | None = None
+        self.invalid = 0
+        self.untyped = 0
+
+    def route(self, bodies: list[bytes]) -> list[InputRecord]:
+        return [addressed for body in bodies if (addressed := self._address(body))]
+
+    def route_rows(self, events: Iterable[tuple[int, bytes]]) -> Iterator[list[InputRecord]]:
+        """For a table's events, each after the number of its row, which warnings then name."""
+        unread = iter(events)
+        while chunk := list(islice(unread, _CHUNK_EVENTS)):
+            inputs = []
+            for row, body in chunk:
+                self._row = row
+                inputs += self.route([body])
+            yield inputs
+
+    def _address(self, body: bytes) -> InputRecord | None:
+        self._events += 1
+        item = self._intake.read(body, ANY_TOPIC, None, self._events)
+        if isinstance(item, dict):
+            topic = self._likely_topic(body)
+            if topic is None:
+                self.untyped += 1
+                self._note("type is missing")
+                return None
+            item = self._intake.read(body, topic, None, self._events)
+            if isinstance(item, dict):
+                self.invalid += 1
+                self._note(item["message"])
+                return InputRecord(topic, item["subject"], body)
+        if isinstance(item, ControlItem):
+            return InputRecord("control", None, body)
+        topic = "arrivals" if isinstance(item, ArrivalItem) else "outcomes"
+        return InputRecord(topic, item.subject, body)
+
+    def _likely_topic(self, body: bytes) -> str | None:
+        try:
+            event = json.loads(body.removeprefix(codecs.BOM_UTF8))
+        except (ValueError, RecursionError):
+            event = None
+        if not isinstance(event, dict):
+            return "arrivals"
+        if "type" in event:
+            return _TOPICS.get(str(event["type"]), "arrivals")
+        if self._default_type:
+            return _TOPICS[self._default_type]
+        # No wider guess: an outcome that was taken for an arrival would enrol someone.
+        if ("value" in event) != ("covariates" in event):
+            return "outcomes" if "value" in event else "arrivals"
+        return None
+
+    def _note(self, message: str) -> None:
+        if self.invalid + self.untyped <= _WARNINGS:
+            place = f"event {self._events}" if self._row is None else f"row {self._row:,}"
+            self._warn(f"{place}: {message}")

@@ -1,0 +1,60 @@
+"""An edition is everything that a log's decisions and bytes depend on. It never changes."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from stream_alloc.engine.open_batches import BatchTotals
+from stream_alloc.experiment import Experiment
+from stream_alloc.policy import Policy
+from stream_alloc.policy.edition1.policy import Edition1Policy
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Edition:
+    """`format` numbers its stored layouts, and `method` its draws and its maths."""
+
+    format: int
+    method: int
+    definition: Callable[[Experiment], dict[str, Any]]  # what the manifest keeps of the file
+    policy: type[Policy]
+    open_batches: type[BatchTotals]
+    advice: str | None = None  # for whoever starts an experiment in it
+
+
+EDITIONS = {
+    1: Edition(
+        format=1,
+        method=1,
+        # A default is left out, so edition 1's defaults can never change.
+        definition=lambda experiment: experiment.model_dump(mode="json", exclude_defaults=True),
+        policy=Edition1Policy,
+        open_batches=BatchTotals,
+        advice="this experiment is edition 1; for a new one, put `edition = 2` first in its file: "
+        "edition 2 keeps the best treatment when rates drift, and takes corrections and amendments",
+    ),
+    2: Edition(
+        format=2,
+        method=2,
+        definition=lambda experiment: experiment.model_dump(mode="json", exclude_none=True),
+        policy=Edition1Policy,
+        open_batches=BatchTotals,
+    ),
+}
+
+
+def edition_of(experiment: Experiment) -> Edition:
+    return EDITIONS[experiment.edition]
+
+
+def policy_of(experiment: Experiment) -> Policy:
+    return edition_of(experiment).policy(experiment)
+
+
+def advise_on_edition(experiment: Experiment) -> None:
+    """Say in one line that a better edition exists, if one does."""
+    if advice := edition_of(experiment).advice:
+        logger.warning("note: %s", advice)

@@ -1,0 +1,108 @@
+"""The allocator's events. Each id names the fact that it reports, so a repeat has the same one."""
+
+from functools import cache
+from typing import NamedTuple, Self, cast
+
+from stream_alloc.engine.items import ControlItem
+from stream_alloc.engine.rows import AllocatorState, AssignmentRow
+from stream_alloc.events import Assignment, ControlAction, Elimination, Status, TreatmentStatus
+from stream_alloc.experiment import Experiment
+from stream_alloc.policy import Bins, BinState, Policy, Verdict
+
+
+class Revision(NamedTuple):
+    """Rises with each status of a bin. A status's `id` ends with it."""
+
+    season: int
+    controls: int
+    subjects: int
+
+    @classmethod
+    def of(cls, status: Status) -> Self:
+        """Raises `ValueError` if the id is not one of ours."""
+        *_, season, controls, subjects = status["id"].split(":")
+        return cls(int(season), int(controls), int(subjects))
+
+    def __str__(self) -> str:
+        return f"{self.season}:{self.controls}:{self.subjects}"
+
+
+class OutputEvents:
+    def __init__(self, experiment: Experiment, policy: Policy, shared: AllocatorState) -> None:
+        self._name = experiment.name
+        self._treatments = experiment.treatments
+        self._label = cache(Bins(experiment).label)
+        self._policy = policy
+        self._shared = shared
+
+    def assignment(self, subject: str, bin: int, given: AssignmentRow) -> Assignment:
+        return {
+            "type": "assignment",
+            "id": f"{self._name}:assignment:{subject}",
+            "subject": subject,
+            "treatment": self._treatments[given.treatment],
+            "bin": self._label(bin),
+            "batch": given.batch,
+            "probability": given.probability,
+        }
+
+    def elimination(self, bin: int, verdict: Verdict) -> Elimination:
+        closed = self._shared.batch - 1
+        event: Elimination = {
+            "type": "elimination",
+            "id": f"{self._name}:elimination:{bin}:{closed}:{verdict.treatment}",
+            "bin": self._label(bin),
+            "treatment": self._treatments[verdict.treatment],
+            "beaten_by": self._treatments[verdict.beaten_by],
+            "batch": closed,
+        }
+        return cast(Elimination, {**event, **verdict.evidence})
+
+    def control_action(self, control: ControlItem) -> ControlAction:
+        return {
+            "type": "control",
+            "id": f"{self._name}:control:{control.id}",
+            "action": control.action,
+            "control_id": control.id,
+            "treatment": None if control.treatment is None else self._treatments[control.treatment],
+            "reason": control.reason,
+            "batch": self._shared.batch,
+        }
+
+    def status(self, bin: int, state: BinState) -> Status:
+        shared = self._shared
+        best = self._policy.recommended(state)
+        probabilities = self._policy.probabilities(state)
+        revision = Revision(shared.season, shared.controls, state.subjects)
+        return {
+            "type": "status",
+            "id": f"{self._name}:status:{bin}:{revision}",
+            "bin": self._label(bin),
+            "batch": shared.batch - 1,
+            "season": shared.season,
+            "recommended": self._treatments[best],
+            "treatments": {
+                name: self._treatment_status(state, treatment, probabilities.get(treatment))
+                for treatment, name in enumerate(self._treatments)
+            },
+        }
+
+    def _treatment_status(
+        self, state: BinState, treatment: int, probability: float | None
+    ) -> TreatmentStatus:
+        estimate = self._policy.estimate(state.moments[treatment])
+        assigned = state.assigned[treatment]
+        counted, missing = state.counted[treatment], state.missing[treatment]
+        return {
+            "active": probability is not None,
+            "withdrawn": treatment in self._shared.withdrawn,
+            "probability": probability or 0.0,
+            "assigned": assigned,
+            "counted": counted,
+            "pending": assigned - counted - missing,
+            "missing": missing,
+            "mean": estimate.mean,
+            "variance": estimate.variance,
+            "welfare": estimate.welfare,
+            "interval": None if estimate.interval is None else list(estimate.interval),
+        }

@@ -1,0 +1,90 @@
+"""Turns a log of envelopes from many senders into one order, with no repeats.
+
+A control event is a barrier. Once a sender's marker is in, whatever it sends next is held in the
+store until every sender's marker is in. The order depends on the log alone.
+"""
+
+from itertools import pairwise
+
+from msgspec import Struct
+
+from stream_alloc.engine.items import AnyItem, ControlItem, Envelope
+from stream_alloc.engine.state import State
+
+
+class SenderChannel(Struct, array_like=True):
+    next_position: int = 0
+    next_control: int = 0
+    released: int = 0  # pieces are numbered, and those from here to `received` are held
+    received: int = 0
+    at_barrier: bool = False
+
+    def admit(self, items: list[AnyItem]) -> list[AnyItem]:
+        """The items that this sender has not sent before."""
+        new: list[AnyItem] = []
+        for item in items:
+            if not isinstance(item, ControlItem):
+                if item.position >= self.next_position:
+                    self.next_position = item.position + 1
+                    new.append(item)
+            elif item.position >= self.next_control:
+                self.next_control = item.position + 1
+                new.append(item)
+        return new
+
+
+class _Head(Struct, array_like=True):
+    channels: list[SenderChannel]
+
+
+class BarrierAligner:
+    def __init__(self, state: State, senders: int) -> None:
+        self._channels = state.head(b"I", _Head([SenderChannel() for _ in range(senders)])).channels
+        self._held = state.table(b"h", Envelope)
+
+    def accept(self, envelope: Envelope) -> None:
+        """Keep what is new in the envelope, in pieces that end at each marker."""
+        channel = self._channels[envelope.sender]
+        controls_before = channel.next_control
+        items = channel.admit(envelope.items)
+        ends = [len(items)]
+        if channel.next_control > controls_before:
+            ends[:0] = [n + 1 for n, item in enumerate(items) if isinstance(item, ControlItem)]
+        for start, end in pairwise([0, *ends]):
+            if start < end:
+                piece = Envelope(envelope.sender, envelope.since, items[start:end])
+                self._held[envelope.sender, channel.received] = piece
+                channel.received += 1
+
+    @property
+    def is_ready(self) -> bool:
+        return self._next_sender() is not None
+
+    @property
+    def held(self) -> int:
+        return sum(channel.received - channel.released for channel in self._channels)
+
+    def release(self) -> Envelope | None:
+        """The next items to apply, if any. The last marker to come in is the control event."""
+        sender = self._next_sender()
+        if sender is None:
+            return None
+        channel = self._channels[sender]
+        envelope = self._held[sender, channel.released]
+        assert envelope
+        self._held.discard((sender, channel.released))
+        channel.released += 1
+        if isinstance(envelope.items[-1], ControlItem):
+            channel.at_barrier = True
+            if all(other.at_barrier for other in self._channels):
+                for other in self._channels:
+                    other.at_barrier = False
+            else:
+                envelope.items.pop()
+        return envelope
+
+    def _next_sender(self) -> int | None:
+        for sender, channel in enumerate(self._channels):
+            if channel.released < channel.received and not channel.at_barrier:
+                return sender
+        return None

@@ -1,0 +1,125 @@
+"""The intake on one input partition: it cuts the stream at each control event."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from zlib import crc32
+
+from stream_alloc.engine.intake import Intake
+from stream_alloc.engine.items import AnyItem, ControlItem
+from stream_alloc.events import Output, Rejection
+from stream_alloc.flow.commit import ControlPosition, Progress
+from stream_alloc.flow.output_buffer import BY_SUBJECT, Address, OutputBuffer
+from stream_alloc.flow.stage import ROUND_ITEMS, Fetched
+
+
+@dataclass(frozen=True)
+class ControlRecord:
+    """A record of the control topic."""
+
+    offset: int
+    time: int
+    event: ControlItem | Rejection
+
+
+def read_control(intake: Intake, record: Fetched) -> ControlRecord:
+    event = intake.read(record.value or b"", "control", 0, record.offset)
+    assert isinstance(event, ControlItem | dict)
+    if isinstance(event, ControlItem):
+        event.time = record.timestamp
+    return ControlRecord(record.offset, record.timestamp, event)
+
+
+def sender_number(partitions: Mapping[str, int], address: Address) -> int:
+    topic, partition = address
+    return partition + (partitions["arrivals"] if topic == "outcomes" else 0)
+
+
+@dataclass
+class _Cut:
+    """A record follows the control event if it is stamped after `time`, or is not before `end`."""
+
+    control: ControlRecord
+    time: int
+    end: int
+
+
+class IntakeTask:
+    """Its whole state is its `progress`: an offset, and the last control event that it passed.
+
+    Before `work`, it must `expect` every control event acknowledged before its records were read.
+    """
+
+    is_full = False
+
+    def __init__(self, intake: Intake, address: Address, sender: int, start: Progress) -> None:
+        self._intake = intake
+        self._topic, self._partition = address
+        self._sender = sender
+        self.offset = self._fetched_to = start.offset
+        self.passed = start.passed or ControlPosition()
+        self._fetched: deque[Fetched] = deque()
+        self._cuts: deque[_Cut] = deque()
+
+    @property
+    def has_work(self) -> bool:
+        at_cut = bool(self._cuts) and self.offset >= self._cuts[0].end
+        return at_cut or self.offset < self._fetched_to
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(self.offset, self.passed)
+
+    def feed(self, records: Sequence[Fetched], position: int) -> None:
+        """`position` lies past the last record where transactions left offsets with no event."""
+        self._fetched.extend(records)
+        self._fetched_to = position
+
+    def expect(self, control: ControlRecord, end: int, clock_skew: int) -> None:
+        """`end` is this partition's end offset, asked for after the control event was read."""
+        if control.offset <= self.passed.offset:
+            return
+        # When in doubt, an outcome goes before a boundary, and an arrival after a withdrawal.
+        withdraws = isinstance(control.event, ControlItem) and control.event.action == "withdraw"
+        time = control.time - 1 if withdraws else control.time + clock_skew
+        for earlier in reversed(self._cuts):
+            if earlier.time <= time:
+                break
+            earlier.time = time
+        self._cuts.append(_Cut(control, time, end))
+
+    def work(self, buffer: OutputBuffer) -> None:
+        fetched, cuts, read = self._fetched, self._cuts, self._intake.read
+        topic, partition, spread = self._topic, self._partition, buffer.partitions[BY_SUBJECT]
+        lanes: list[list[AnyItem]] = [[] for _ in range(spread)]
+        rejections: list[Output] = []
+        since = fetched[0].timestamp if fetched else 0
+        count = min(len(fetched), ROUND_ITEMS)
+        for _ in range(count):
+            record = fetched.popleft()
+            while cuts and (record.timestamp > cuts[0].time or record.offset >= cuts[0].end):
+                self._pass(lanes, rejections)
+            item = read(record.value or b"", topic, partition, record.offset)
+            if isinstance(item, dict):
+                rejections.append(item)
+            else:
+                assert not isinstance(item, ControlItem)
+                lanes[crc32(item.subject.encode()) % spread].append(item)
+        self.offset = fetched[0].offset if fetched else self._fetched_to
+        while cuts and self.offset >= cuts[0].end:
+            self._pass(lanes, rejections)
+        buffer.add_items(BY_SUBJECT, self._sender, since, lanes)
+        buffer.add_events(rejections)
+        buffer.handled[topic] += count
+
+    def save(self) -> None:
+        """There is nothing to save: the broker keeps the progress."""
+
+    def _pass(self, lanes: list[list[AnyItem]], rejections: list[Output]) -> None:
+        control = self._cuts.popleft().control
+        self.passed = ControlPosition(control.offset, control.time)
+        if isinstance(control.event, ControlItem):
+            for lane in lanes:
+                lane.append(control.event)
+        elif self._sender == 0:
+            rejections.append(control.event)

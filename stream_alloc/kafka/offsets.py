@@ -1,0 +1,39 @@
+"""A stage's progress, as its consumer group's committed offsets."""
+
+import asyncio
+
+from aiokafka import OffsetAndMetadata
+from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.errors import GroupCoordinatorNotAvailableError
+
+from stream_alloc.flow.commit import ControlPosition, Progress
+from stream_alloc.flow.output_buffer import Address
+from stream_alloc.kafka.broker import Broker
+
+
+def to_offset(progress: Progress) -> OffsetAndMetadata:
+    """The metadata is a stored format: the control position's numbers, with spaces between."""
+    return OffsetAndMetadata(progress.offset, " ".join(map(str, progress.passed or ())))
+
+
+def from_offset(stored: OffsetAndMetadata) -> Progress:
+    numbers = [int(word) for word in (stored.metadata or "").split()]
+    return Progress(stored.offset, ControlPosition(*numbers) if numbers else None)
+
+
+async def committed(
+    admin: AIOKafkaAdminClient, broker: Broker, stage: str
+) -> dict[Address, Progress]:
+    """How far a stage has published, where the broker remembers."""
+    found = None
+    async with asyncio.timeout(30):
+        while found is None:
+            try:
+                found = await admin.list_consumer_group_offsets(broker.topic(stage))
+            except GroupCoordinatorNotAvailableError:
+                await asyncio.sleep(0.1)  # a new cluster sets up groups when first asked for one
+    return {
+        broker.address_of(partition): from_offset(stored)
+        for partition, stored in found.items()
+        if stored.offset >= 0
+    }

@@ -1,0 +1,1 @@
+"""An experiment's log, in a state folder or on Kafka, and what replaying it tells."""

@@ -1,0 +1,60 @@
+"""E-processes: tests that may be read after every batch, for ever, and keep their error rate.
+
+Each step is a bet that a treatment's count X exceeds its share: it multiplies the stake by
+exp(λX) / E exp(λX), which averages at most 1 while nothing is wrong. Step n adds a fresh stake of
+1 / (n (n + 1)), so that a fault is caught soon even after a long good run. The stakes sum to 1, and
+by Ville's inequality the wealth ever reaches W with a chance of at most 1 / W.
+"""
+
+from math import log
+
+import numpy as np
+from numpy.typing import NDArray
+
+Counts = NDArray[np.int64]
+Figures = NDArray[np.float64]
+
+# The λ that are tried: the log of the factor by which a treatment's odds are too high.
+_TILTS = np.array([0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2])[:, np.newaxis]
+
+
+def excess_of_draws(counts: Counts, probabilities: Figures) -> Figures:
+    """The log payoffs, if each subject drew a treatment with these probabilities."""
+    return _payoffs(counts, probabilities, _TILTS)
+
+
+def excess_of_missing(missing: Counts, subjects: Counts) -> Figures:
+    """The log payoffs, if the missing outcomes fell on these subjects at random.
+
+    Drawing without replacement is no more spread than with it (Hoeffding, 1963), so the binomial
+    bounds the expectation. That holds also for the outcomes that came; the larger payoff is valid.
+    """
+    shares = subjects / subjects.sum()
+    return np.maximum(
+        _payoffs(missing, shares, _TILTS), _payoffs(subjects - missing, shares, -_TILTS)
+    )
+
+
+def _payoffs(counts: Counts, shares: Figures, tilts: Figures) -> Figures:
+    payoffs: Figures = tilts * counts - counts.sum() * np.log1p(shares * np.expm1(tilts))
+    return payoffs
+
+
+class EProcess:
+    """While nothing is wrong, the chance that it ever names a suspect is at most `error`."""
+
+    def __init__(self, treatments: int, error: float) -> None:
+        self.suspect: int | None = None
+        self._needed = log(treatments * len(_TILTS) / error)
+        self._log_wealth: Figures | float = -np.inf
+        self._steps = 0
+
+    def add(self, payoffs: Figures) -> None:
+        if self.suspect is not None:
+            return
+        self._steps += 1
+        stake = -log(self._steps * (self._steps + 1))
+        self._log_wealth = np.logaddexp(self._log_wealth, stake) + payoffs
+        wealth = np.logaddexp.reduce(self._log_wealth, axis=0)
+        if wealth.max() >= self._needed:
+            self.suspect = int(wealth.argmax())

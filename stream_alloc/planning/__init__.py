@@ -1,0 +1,1 @@
+"""How many subjects a decision will take, and what it will cost."""

@@ -1,0 +1,159 @@
+"""What a plan assumes: in every bin, one treatment beats the rest by a stated difference."""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import betainc, betaincinv
+
+from stream_alloc.engine.editions import policy_of
+from stream_alloc.errors import UserError
+from stream_alloc.experiment import Experiment
+from stream_alloc.policy import Moments, Policy
+from stream_alloc.simulation.world import Batch, Floats, Response, Truth
+
+_ATOMS = 200
+# Later boundaries are merged, so that a run of any length takes a few hundred steps.
+_GROWTH, _GROWTH_AFTER_END = 0.02, 0.04
+
+
+@dataclass(frozen=True)
+class PowerAssumptions:
+    """In the outcome's own units. With no `sd`, every outcome is at an end of the range."""
+
+    difference: float
+    baseline: float  # the mean outcome of the other treatments
+    sd: float | None
+    subjects: int
+    batch_size: int
+    delay: int
+
+    @property
+    def batches(self) -> int:
+        return -(-self.subjects // self.batch_size)
+
+
+class AssumedWorld:
+    """One bin with a `share` of the subjects. Its first treatment is the best.
+
+    It can go on past the planned end, until `horizon` subjects, to find when a decision would
+    come. Regret stops at the planned end all the same.
+    """
+
+    def __init__(
+        self, experiment: Experiment, assumptions: PowerAssumptions, share: float, horizon: int = 0
+    ) -> None:
+        policy, self._share = policy_of(experiment), share
+        best, other = _outcomes(experiment, assumptions)
+        self._outcomes = [best] + [other] * (len(experiment.treatments) - 1)
+        welfare = np.array([[each.welfare(policy) for each in self._outcomes]])
+        self.gap = float(welfare[0, 0] - welfare[0, 1])
+        if not self.gap > 1e-12 * policy.welfare.scale:
+            raise UserError(
+                "under this welfare, that difference does not make a treatment better; "
+                "give --baseline and --sd, or describe the treatments to `simulate`"
+            )
+        self.ends = _step_ends(assumptions, -(-horizon // assumptions.batch_size))
+        # The subjects that have arrived in all bins at the end of each step.
+        self.arrived = [
+            min(end * assumptions.batch_size, assumptions.subjects)
+            if end <= assumptions.batches
+            else end * assumptions.batch_size
+            for end in self.ends
+        ]
+        kinds = [
+            (
+                bisect_right(self.ends, end + assumptions.delay) - 1 - step,
+                end <= assumptions.batches,
+            )
+            if end + assumptions.delay <= self.ends[-1]
+            else (len(self.ends), end <= assumptions.batches)
+            for step, end in enumerate(self.ends)
+        ]
+        # A period is a kind of step: its delay in steps, and whether it is before the planned end.
+        self._kinds = sorted(set(kinds))
+        self._periods = [self._kinds.index(kind) for kind in kinds]
+        truths = {each: Truth.of_bins(np.ones(1), welfare * each) for each in (True, False)}
+        self.truths = [truths[is_planned] for _, is_planned in self._kinds]
+
+    def batches(self, rng: Generator) -> Iterator[Batch]:
+        before = 0
+        for arrived, period in zip(self.arrived, self._periods, strict=True):
+            yield Batch([rng.binomial(arrived - before, self._share)], period)
+            before = arrived
+
+    def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
+        return Response(self._outcomes[treatment].draw(rng, count), 0, self._kinds[period][0])
+
+
+def _step_ends(assumptions: PowerAssumptions, last: int) -> list[int]:
+    """The batch with which each step ends."""
+    ends = [1]
+    for limit, growth in ((assumptions.batches, _GROWTH), (last, _GROWTH_AFTER_END)):
+        while ends[-1] < limit:
+            ends.append(min(limit, ends[-1] + max(1, int(growth * ends[-1]))))
+    return ends
+
+
+class _DiscreteOutcomes:
+    """A few possible values, so that a draw of any size costs the same."""
+
+    def __init__(self, values: Floats, chances: Floats) -> None:
+        self._chances, self._mean = chances, float(values @ chances)
+        self._powers = (values - self._mean)[:, None] ** np.arange(1, 5)
+
+    def draw(self, rng: Generator, count: int) -> Moments:
+        sums = rng.multinomial(count, self._chances) @ self._powers
+        return Moments(count, self._mean, *sums.tolist())
+
+    def welfare(self, policy: Policy) -> float:
+        moments = Moments(1, self._mean, *(self._chances @ self._powers).tolist())
+        score = policy.welfare.score(policy.welfare.summarise(moments))
+        if score is None:
+            raise UserError("the welfare function has no value for these outcomes")
+        return policy.welfare.in_own_units(score)
+
+
+def best_mean(experiment: Experiment, baseline: float, difference: float) -> float:
+    if experiment.welfare.kind == "variance":
+        return baseline
+    return baseline + (difference if experiment.outcome.better == "higher" else -difference)
+
+
+def _outcomes(
+    experiment: Experiment, assumptions: PowerAssumptions
+) -> tuple[_DiscreteOutcomes, _DiscreteOutcomes]:
+    """Those of the best treatment, and of the others."""
+    ends, sd = experiment.outcome.range, assumptions.sd
+    other = _distribution(ends, assumptions.baseline, sd)
+    if experiment.welfare.kind == "variance":
+        if sd is None or sd * sd <= assumptions.difference:
+            raise UserError(
+                "the welfare is the variance: give an --sd whose square exceeds --difference"
+            )
+        sd = sqrt(sd * sd - assumptions.difference)
+    mean = best_mean(experiment, assumptions.baseline, assumptions.difference)
+    return _distribution(ends, mean, sd), other
+
+
+def _distribution(ends: tuple[float, float], mean: float, sd: float | None) -> _DiscreteOutcomes:
+    """A Beta distribution in equally likely slices, or only the range's ends."""
+    low, high = ends
+    if not low <= mean <= high:
+        raise UserError(
+            f"--baseline and --difference give a mean of {mean:g}, outside the outcome's range "
+            f"of {low:g} to {high:g}"
+        )
+    centre = (mean - low) / (high - low)
+    largest = (high - low) * sqrt(centre * (1 - centre))
+    if sd is None or sd >= 0.999 * largest:  # no outcome in the range can vary more
+        return _DiscreteOutcomes(np.array(ends), np.array([1 - centre, centre]))
+    # Beyond this, a Beta is as good as normal, and its quantiles are hard to compute.
+    size = min(1e6, (largest / sd) ** 2 - 1)
+    a, b = centre * size, (1 - centre) * size
+    slices = np.diff(betainc(a + 1, b, betaincinv(a, b, np.linspace(0, 1, _ATOMS + 1))))
+    values = mean + sd * (slices - slices.mean()) / slices.std()
+    return _DiscreteOutcomes(values.clip(low, high), np.full(_ATOMS, 1 / _ATOMS))

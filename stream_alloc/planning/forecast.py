@@ -1,0 +1,147 @@
+"""How one design is expected to fare under a plan's premise."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import inf, log
+from statistics import fmean
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stream_alloc.experiment import Experiment
+from stream_alloc.planning.assumptions import AssumedWorld, PowerAssumptions
+from stream_alloc.policy import welfare_of
+from stream_alloc.simulation.run import Run
+from stream_alloc.simulation.runner import MAX_RUNS, Measure, run_many
+
+_HORIZON = 10**9
+_SIMILAR_SHARES = 1.25  # bins whose shares are within about this ratio are simulated as one
+
+
+@dataclass(frozen=True)
+class Wait:
+    """Until a bin has one treatment left. None where too few runs got there to say."""
+
+    mean: float | None
+    median: float | None
+    nine_in_ten: float | None
+
+    @classmethod
+    def of(cls, waits: Sequence[float]) -> "Wait":
+        median, late = np.quantile(waits, [0.5, 0.9], method="inverted_cdf").tolist()
+        return cls(*(None if each == inf else each for each in (fmean(waits), median, late)))
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Chances and waits are for the bin of a subject chosen at random, and count all arrivals."""
+
+    rule: str
+    allocation: str
+    bins: int
+    chance_of_elimination: float  # by the planned end
+    chance_of_decision: float
+    chance_of_losing_best: float
+    subjects_until_decision: Wait
+    batches_until_decision: Wait
+    regret: Measure  # of the whole experiment, up to the planned end
+
+
+class RunOptions(NamedTuple):
+    runs: int
+    seed: int = 0
+    processes: int | None = None
+
+
+class _RunSummary(NamedTuple):
+    eliminated: bool
+    lost_best: bool
+    subjects: float
+    batches: float
+    regret: float
+
+
+def forecast(
+    design: Experiment,
+    shares: Sequence[float],
+    assumptions: PowerAssumptions,
+    run_options: RunOptions,
+) -> Forecast:
+    """Bins do not affect each other, so each run simulates one, and many bins cost no more."""
+    # Thompson all but stops giving out a worse treatment, so its decision may never come.
+    takes_turns = design.allocation.method == "turns"
+    horizon = max(_HORIZON, 100 * assumptions.subjects) if takes_turns else 0
+    summaries = []
+    for number, (share, runs) in enumerate(sample_shares(shares, run_options.runs).items()):
+        experiment = single_bin(design, share)
+        world = AssumedWorld(experiment, assumptions, share, horizon)
+        seed = run_options.seed * MAX_RUNS + number
+        results = run_many(experiment, world, runs=runs, seed=seed, processes=run_options.processes)
+        summaries += [_summarise(run, world, assumptions, share) for run in results]
+    return Forecast(
+        rule=design.elimination.rule,
+        allocation=design.allocation.method,
+        bins=len(shares),
+        chance_of_elimination=fmean(summary.eliminated for summary in summaries),
+        chance_of_decision=fmean(summary.batches <= assumptions.batches for summary in summaries),
+        chance_of_losing_best=fmean(summary.lost_best for summary in summaries),
+        subjects_until_decision=Wait.of([summary.subjects for summary in summaries]),
+        batches_until_decision=Wait.of([summary.batches for summary in summaries]),
+        regret=Measure.of(summary.regret for summary in summaries),
+    )
+
+
+def open_ended(
+    design: Experiment,
+    shares: Sequence[float],
+    assumptions: PowerAssumptions,
+    run_options: RunOptions,
+) -> Wait:
+    """The subjects until a decision, when no size has been planned."""
+    return forecast(
+        design, shares, replace(assumptions, subjects=1), run_options
+    ).subjects_until_decision
+
+
+def sample_shares(shares: Sequence[float], runs: int) -> dict[float, int]:
+    """The shares of the bins that evenly spaced subjects fall in, and how many fall in each."""
+    ordered = np.sort(shares)
+    picked = ordered[
+        np.cumsum(ordered / ordered.sum()).searchsorted((np.arange(runs) + 0.5) / runs)
+    ]
+    classes = np.array([round(log(share, _SIMILAR_SHARES)) for share in picked])
+    return {
+        min(1.0, float(picked[classes == each].mean())): count
+        for each, count in Counter(classes.tolist()).items()
+    }
+
+
+def single_bin(design: Experiment, share: float) -> Experiment:
+    """The experiment as one of its bins sees it."""
+    expected = design.expected_subjects and max(1, round(design.expected_subjects * share))
+    elimination = design.elimination
+    continuous = any(covariate.parts is None for covariate in design.covariates)
+    if elimination.rule == "paper" and not elimination.gamma and continuous:
+        gamma = welfare_of(design).lipschitz * max(1.0, design.bins.steepness)
+        elimination = elimination.model_copy(update={"gamma": gamma})
+    return vary(design, expected_subjects=expected, covariates=(), bins={}, elimination=elimination)
+
+
+def vary(experiment: Experiment, **changes: Any) -> Experiment:
+    """A copy with other fields, validated again."""
+    return Experiment.model_validate({**dict(experiment), **changes})
+
+
+def _summarise(
+    run: Run, world: AssumedWorld, assumptions: PowerAssumptions, share: float
+) -> _RunSummary:
+    planned = [each for each in run.exits if world.ends[each.batch - 1] <= assumptions.batches]
+    last = run.exits[-1].batch - 1 if run.decided[0] else None
+    return _RunSummary(
+        eliminated=bool(planned),
+        lost_best=any(each.verdict.treatment == 0 for each in planned),
+        subjects=inf if last is None else world.arrived[last],
+        batches=inf if last is None else world.ends[last],
+        regret=run.regret / share,
+    )

@@ -1,0 +1,76 @@
+"""What is kept for each bin. The allocator stores it, and the simulator holds it in memory."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self
+
+from msgspec import Struct
+
+from stream_alloc.policy.moments import Moments
+
+
+class Stratum(NamedTuple):
+    """Subjects of one bin and batch who were randomised together, by treatment."""
+
+    assigned: Mapping[int, int]
+    outcomes: Mapping[int, Moments]  # those that came in time; the rest are missing
+
+
+class BinState(Struct, array_like=True, gc=False):
+    """A bin in one season. The first four lists are indexed by treatment.
+
+    The order of the fields is a stored format.
+    """
+
+    assigned: list[int]
+    counted: list[int]
+    missing: list[int]
+    moments: list[Moments]
+    subjects: int = 0
+    open_batches: list[int] = []
+    eliminated: list[int] = []
+    remaining: list[int] = []
+    weights: list[int] | None = None  # one for each remaining treatment; None means turns
+    served: list[int] = []  # those that have had their turn in this round
+    unserved: list[int] = []
+    changed: bool = False  # since the last boundary
+
+    @classmethod
+    def empty(cls, treatments: int) -> Self:
+        zeros = [0] * treatments
+        return cls(zeros, zeros.copy(), zeros.copy(), [Moments() for _ in zeros])
+
+    def add_subjects(self, treatment: int, count: int) -> None:
+        self.subjects += count
+        self.assigned[treatment] += count
+        self.changed = True
+
+    def take_turn(self, place: int) -> int:
+        """The treatment at this place among those whose turn is still to come."""
+        treatment = self.unserved.pop(place)
+        self.served.append(treatment)
+        if not self.unserved:
+            self._start_round()
+        return treatment
+
+    def take_turns(self, subjects: int, next_place: Callable[["BinState"], int]) -> list[int]:
+        """Each treatment's count after so many turns. Whole rounds need no order."""
+        counts = [0] * len(self.assigned)
+        while subjects:
+            rounds = 0 if self.served else subjects // len(self.remaining)
+            for treatment in self.remaining if rounds else [self.take_turn(next_place(self))]:
+                counts[treatment] += rounds or 1
+                subjects -= rounds or 1
+        return counts
+
+    def set_remaining(self, remaining: list[int]) -> None:
+        """A treatment that comes back rejoins the rounds, and does not catch up.
+
+        Catching up would make the next assignments foreseeable.
+        """
+        self.remaining = remaining
+        self.unserved = [each for each in remaining if each not in self.served]
+        if not self.unserved:
+            self._start_round()
+
+    def _start_round(self) -> None:
+        self.served, self.unserved = [], self.remaining.copy()

@@ -1,0 +1,104 @@
+"""Always-valid limits for the moments of an outcome U on [0, 1].
+
+A central moment is the mean of a power of U − μ, which cannot be observed since μ is unknown. So
+each function takes limits for μ and allows for the worst μ between them.
+"""
+
+from typing import NamedTuple
+
+from stream_alloc.policy.betting import Sample, lower_limit
+from stream_alloc.policy.moments import Summary
+
+ConfidenceBounds = tuple[float, float]
+
+
+class Sides(NamedTuple):
+    """Samples of a variable and of its negative, for betting that its mean is high or low."""
+
+    backed: Sample
+    opposed: Sample
+
+    def limits(self, log_inverse_alpha: float) -> ConfidenceBounds:
+        """Each is ever wrong with probability at most α."""
+        return lower_limit(self.backed, log_inverse_alpha), -lower_limit(
+            self.opposed, log_inverse_alpha
+        )
+
+
+def mean_sides(summary: Summary) -> Sides:
+    """For U itself."""
+    size, mean, variance, third, fourth = summary
+    return Sides(
+        Sample(size, mean, variance, 0.0, 1.0, (third, fourth)),
+        Sample(size, -mean, variance, -1.0, 1.0, (-third, fourth)),
+    )
+
+
+def quadratic_sides(summary: Summary, means: ConfidenceBounds, a: float, b: float) -> Sides:
+    """For a·U − b·(U − μ)², whose mean is a·μ − b·σ². Needs a ≥ 0 and b > 0."""
+    size, mean, variance, third, fourth = summary
+    low, high = means
+    miss = max(mean - low, high - mean)
+    estimate = a * mean - b * variance
+    spread = 0.0
+    for truth in means:  # the variable's variance is convex in μ
+        slope = a - 2 * b * (mean - truth)
+        linear = slope * (slope * variance - 2 * b * third)
+        spread = max(spread, linear + b * b * (fourth - variance * variance))
+    floor = min(-b * high * high, a - b * (1 - low) * (1 - low))
+    peak = min(1.0, high + a / (2 * b))
+    ceiling = a * peak - b * (peak - high) * (peak - high)
+    return _sides(size, (estimate - b * miss * miss, estimate), spread, (floor, ceiling), a + b / 2)
+
+
+def variance_limits(
+    summary: Summary, means: ConfidenceBounds, log_inverse_alpha: float
+) -> ConfidenceBounds:
+    low, high = quadratic_sides(summary, means, 0.0, 1.0).limits(log_inverse_alpha)
+    return max(0.0, -high), min(0.25, -low)
+
+
+def third_limits(
+    summary: Summary, means: ConfidenceBounds, log_inverse_alpha: float
+) -> ConfidenceBounds:
+    size, mean, variance, third, _ = summary
+    below, above = means[1], 1 - means[0]  # how far U can be from μ
+    least, most = (
+        third + miss * (3 * variance + miss * miss) for miss in (mean - means[1], mean - means[0])
+    )
+    spread = max(below * below, above * above) * _largest_fourth(summary, means)
+    ends = (-below * below * below, above * above * above)
+    return _sides(size, (least, most), spread, ends, 0.25).limits(log_inverse_alpha)
+
+
+def fourth_limits(
+    summary: Summary, means: ConfidenceBounds, log_inverse_alpha: float
+) -> ConfidenceBounds:
+    size, mean, _, third, fourth = summary
+    farthest = max(means[1], 1 - means[0])
+    ceiling = (farthest * farthest) * (farthest * farthest)
+    least = max(0.0, fourth - 4 * abs(third) * max(mean - means[0], means[1] - mean))
+    most = _largest_fourth(summary, means)
+    return _sides(size, (least, most), ceiling * most, (0.0, ceiling), 0.125).limits(
+        log_inverse_alpha
+    )
+
+
+def _largest_fourth(summary: Summary, means: ConfidenceBounds) -> float:
+    """The most that the sample's mean of (U − μ)⁴ can be. It is convex in μ."""
+    _, mean, variance, third, fourth = summary
+    return max(
+        fourth + miss * (4 * third + miss * (6 * variance + miss * miss))
+        for miss in (mean - means[0], mean - means[1])
+    )
+
+
+def _sides(
+    size: int, means: ConfidenceBounds, variance: float, ends: ConfidenceBounds, span: float
+) -> Sides:
+    """Stand-ins for a variable between `ends`, whose sample mean lies somewhere in `means`."""
+    slack = means[1] - means[0]
+    return Sides(
+        Sample(size, means[0], variance, ends[0] - slack, span),
+        Sample(size, -means[1], variance, -ends[1] - slack, span),
+    )

@@ -1,0 +1,1 @@
+"""Numbers, signs and states in words, once for the terminal, the reports and the pages."""

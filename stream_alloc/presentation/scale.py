@@ -1,0 +1,37 @@
+"""Welfare as people read it."""
+
+from collections.abc import Sequence
+from math import floor, log10
+
+from stream_alloc.experiment import Experiment
+from stream_alloc.presentation.numbers import UNKNOWN, number
+
+
+class Scale:
+    """In events a higher welfare is always better, so a blood pressure of 142 is −142.
+
+    Where lower is better it is negated again here, to read like the outcome.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        kind, is_lower = experiment.welfare.kind, experiment.outcome.better == "lower"
+        names = {"mean": "Mean outcome", "mean_variance": "Risk-adjusted outcome"}
+        self.sign = -1 if kind == "variance" or (is_lower and kind in names) else 1
+        self.name = {**names, "variance": "Variance"}.get(kind, "Welfare")
+        self.label = f"{self.name} ({'lower' if self.sign < 0 else 'higher'} is better)"
+        # Enough to tell outcomes such as 1e9 ± 1 apart.
+        low, high = experiment.outcome.range
+        self._digits = 4 + max(0, floor(log10(max(-low, high) / (high - low))))
+
+    def signed(self, welfare: float | None) -> float | None:
+        return welfare and self.sign * welfare
+
+    def signed_interval(self, ends: Sequence[float | None] | None) -> list[float | None]:
+        """From low to high."""
+        return [self.signed(end) for end in (ends or [None, None])[:: self.sign]]
+
+    def show(self, welfare: float | None) -> str:
+        return number(self.signed(welfare), self._digits)
+
+    def show_interval(self, ends: Sequence[float | None] | None) -> str:
+        return " to ".join(map(self.show, ends[:: self.sign])) if ends else UNKNOWN

@@ -1,0 +1,21 @@
+"""Nouns, names and a treatment's state."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from stream_alloc.events import TreatmentStatus
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('ch') else 's'}"
+
+
+def quoted(names: Sequence[str]) -> str:
+    *others, last = (f"“{name}”" for name in names)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def state_of(treatment: TreatmentStatus) -> Literal["active", "withdrawn", "eliminated"]:
+    if treatment["active"]:
+        return "active"
+    return "withdrawn" if treatment["withdrawn"] else "eliminated"

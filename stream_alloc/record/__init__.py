@@ -1,1 +1,0 @@
-"""An experiment's record: the embedded journal, and what a replay of any log tells."""

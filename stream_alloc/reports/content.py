@@ -1,0 +1,81 @@
+"""What a report says and shows. A terminal prints the `ReportText` alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from stream_alloc.simulation.world import Floats
+
+LISTED_BINS = 50
+POLICY_NAMES = {
+    "design": "This design",
+    "as_run": "The trial as it was run",
+    "even_split": "Even split",
+    "ucb1": "UCB1",
+    "beta_thompson": "Beta-Thompson",
+}
+
+
+class KeyFigure(NamedTuple):
+    value: str
+    meaning: str
+
+
+class Listing(NamedTuple):
+    """A table of text."""
+
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class ReportText:
+    headline: str
+    basis: str  # what was run, in a line
+    summary: list[str]
+    cautions: list[str]
+    listings: list[Listing]
+    figures: list[KeyFigure] = field(default_factory=list)
+
+
+class Curve(NamedTuple):
+    subjects: Floats
+    values: Floats  # by point, then by treatment if there is one for each
+
+
+class IntervalHistory(NamedTuple):
+    """One bin's estimates over time."""
+
+    bin: str
+    subjects: Floats  # in the whole experiment, at each point
+    welfare: Floats  # by point and treatment: the estimate and its two limits, or NaN
+    exits: dict[int, float]  # the subjects at which a treatment was eliminated
+
+
+class Tile(NamedTuple):
+    """A bin on the map."""
+
+    bin: str
+    treatment: int | None  # whose colour it takes
+    is_settled: bool
+    text: str
+
+
+@dataclass(frozen=True)
+class Pictures:
+    assigned: Curve  # running totals
+    interval_histories: list[IntervalHistory]
+    regret: dict[str, Curve]  # the design first
+    tiles: list[Tile]
+    # Each picture's own remark, under "allocation", "intervals", "regret" and "map".
+    captions: dict[str, str]
+    treatments: Sequence[str] = ()  # if not the experiment's
+
+
+def first_bins(count: int) -> str:
+    """The note under a listing that leaves bins out."""
+    if count <= LISTED_BINS:
+        return ""
+    return f"These are the {LISTED_BINS} largest of {count:,} bins; --json has them all."

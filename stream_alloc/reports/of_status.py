@@ -1,0 +1,233 @@
+"""The report on a running experiment."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Literal
+
+import numpy as np
+
+from stream_alloc.errors import UserError
+from stream_alloc.events import Status, TreatmentStatus
+from stream_alloc.experiment import Experiment
+from stream_alloc.policy import Bins
+from stream_alloc.presentation.numbers import percent, whole
+from stream_alloc.presentation.scale import Scale
+from stream_alloc.presentation.words import quoted, state_of
+from stream_alloc.reports.content import (
+    LISTED_BINS,
+    Curve,
+    IntervalHistory,
+    KeyFigure,
+    Listing,
+    Pictures,
+    ReportText,
+    Tile,
+    first_bins,
+)
+from stream_alloc.reports.tracing import SHOWN_BINS
+from stream_alloc.simulation.world import Floats
+
+_Count = Literal["assigned", "counted", "pending", "missing"]
+_COUNTS: tuple[_Count, ...] = ("assigned", "counted", "pending", "missing")
+_DESCRIBED_BINS = 6
+_MUCH_MISSING = 0.1
+_MOST_POINTS = 200
+
+
+def findings(experiment: Experiment, statuses: list[Status], *, is_partial: bool) -> ReportText:
+    """`is_partial` says that the history came from the status topic, which forgets."""
+    if not statuses:
+        return ReportText(
+            "No subject has been reported yet", "There is nothing to show.", [], [], []
+        )
+    assigned, counted, pending, missing = (
+        sum(_total(s, count) for s in statuses) for count in _COUNTS
+    )
+    acting = [status for status in statuses if _names(status, "eliminated")]
+    decided = sum(map(_is_decided, statuses))
+    headline = "No treatment has been eliminated so far"
+    if acting:
+        where = f" in {len(acting):,} of {len(statuses):,} bins" if len(statuses) > 1 else ""
+        headline = f"A worse treatment has been stopped{where}"
+    summary = [
+        f"{assigned:,} subjects have a treatment. Of their outcomes, {counted:,} are counted, "
+        f"{pending:,} are pending and {missing:,} are missing."
+    ]
+    for status in _largest(acting, _DESCRIBED_BINS):
+        place = "The evidence" if status["bin"] == "all" else f"In “{status['bin']}”, the evidence"
+        summary.append(
+            f"{place} is against {quoted(_names(status, 'eliminated'))}, which leaves "
+            f"{quoted(_names(status, 'active'))}."
+        )
+    if withdrawn := _names(statuses[0], "withdrawn"):
+        summary.append(f"Withdrawn by an operator: {quoted(withdrawn)}.")
+    return ReportText(
+        headline=headline,
+        basis=f"After batch {max(status['batch'] for status in statuses):,}.",
+        figures=[
+            KeyFigure(whole(assigned), "subjects have a treatment"),
+            KeyFigure(whole(counted), "outcomes are counted"),
+            KeyFigure(f"{decided:,} of {len(statuses):,}", "bins are down to one treatment"),
+        ],
+        summary=summary,
+        cautions=list(_cautions(statuses, missing / max(1, counted + missing), is_partial)),
+        listings=[_listing(experiment, statuses)],
+    )
+
+
+def pictures(experiment: Experiment, statuses: list[Status], past: Iterable[Status]) -> Pictures:
+    """`statuses` is not empty. `past` holds earlier status events, in order within each bin."""
+    history = _History(experiment, statuses)
+    for status in past:
+        history.add(status, status["batch"])
+    for status in statuses:
+        history.add(status, status["batch"] + 1)  # it may include the open batch
+    batches = sorted(history.assigned)
+    assigned = np.cumsum([history.assigned[batch] for batch in batches], axis=0)
+    subjects = assigned.sum(axis=1)
+    subjects_at = dict(zip(batches, subjects.tolist(), strict=True))
+    rising = np.unique(subjects, return_index=True)[1]
+    kept = rising[np.unique(np.linspace(0, len(rising) - 1, _MOST_POINTS).astype(int))]
+
+    def from_zero(totals: Floats) -> Curve:
+        return Curve(np.r_[0, subjects[kept]], np.insert(totals[kept], 0, 0, axis=0))
+
+    regret = {
+        name: from_zero(np.cumsum([lost[batch] for batch in batches]))
+        for name, lost in (("This experiment", history.regret), ("Even split", history.even_regret))
+    }
+    found, bins = {status["bin"]: status for status in statuses}, Bins(experiment)
+    return Pictures(
+        assigned=from_zero(assigned),
+        interval_histories=list(history.interval_histories(subjects_at)),
+        regret=regret if regret["Even split"].values[-1] else {},
+        tiles=[
+            _tile(experiment, each, found.get(each)) for each in map(bins.label, range(len(bins)))
+        ],
+        captions={
+            "allocation": "",
+            "intervals": "",
+            "regret": "It takes today’s estimates as the truth, which flatters the experiment.",
+            "map": "Each bin has the colour of its recommended treatment. It is strong where the "
+            "others have been eliminated. Where it is pale, the lead may be luck.",
+        },
+    )
+
+
+class _History:
+    """Folds status events into running totals, so that a long experiment fits in memory."""
+
+    def __init__(self, experiment: Experiment, statuses: list[Status]) -> None:
+        self._names = experiment.treatments
+        self._latest = {status["bin"]: status for status in statuses}
+        self._gaps = {status["bin"]: self._estimated_gaps(status) for status in statuses}
+        self._so_far: defaultdict[str, Floats] = defaultdict(lambda: np.zeros(len(self._names)))
+        self._shown: dict[str, list[tuple[int, list[TreatmentStatus]]]] = {
+            status["bin"]: [] for status in _largest(statuses, SHOWN_BINS)
+        }
+        # By batch: each treatment's new subjects, their regret, and that of an even split.
+        self.assigned: defaultdict[int, Floats] = defaultdict(lambda: np.zeros(len(self._names)))
+        self.regret: defaultdict[int, float] = defaultdict(float)
+        self.even_regret: defaultdict[int, float] = defaultdict(float)
+
+    def add(self, status: Status, batch: int) -> None:
+        bin, latest = status["bin"], self._latest.get(status["bin"])
+        if not latest or status["season"] != latest["season"] or status["batch"] > latest["batch"]:
+            return
+        cells = self._cells(status)
+        assigned = np.array([cell["assigned"] for cell in cells], float)
+        new, gaps = assigned - self._so_far[bin], self._gaps[bin]
+        if (new < 0).any():  # published again after a crash
+            return
+        self._so_far[bin] = assigned
+        self.assigned[batch] += new
+        self.regret[batch] += float(new @ gaps)
+        self.even_regret[batch] += new.sum() * gaps.mean()
+        if bin in self._shown and any(cell["welfare"] is not None for cell in cells):
+            self._shown[bin].append((batch, cells))
+
+    def interval_histories(self, subjects_at: dict[int, float]) -> Iterator[IntervalHistory]:
+        for bin, points in self._shown.items():
+            if not points:
+                continue
+            subjects = np.array([subjects_at[batch] for batch, _ in points])
+            welfare = [
+                [(cell["welfare"], *(cell["interval"] or (None, None))) for cell in cells]
+                for _, cells in points
+            ]
+            exits: dict[int, float] = {}
+            for at, (_, cells) in zip(subjects.tolist(), points, strict=True):
+                gone = [index for index, cell in enumerate(cells) if state_of(cell) == "eliminated"]
+                exits = {index: exits.get(index, at) for index in gone}
+            yield IntervalHistory(bin, subjects, np.array(welfare, float), exits)
+
+    def _cells(self, status: Status) -> list[TreatmentStatus]:
+        if set(status["treatments"]) != set(self._names):
+            raise UserError("the published status has other treatments than this experiment file")
+        return [status["treatments"][name] for name in self._names]
+
+    def _estimated_gaps(self, status: Status) -> Floats:
+        welfare = [cell["welfare"] for cell in self._cells(status)]
+        best = max((each for each in welfare if each is not None), default=0.0)
+        return np.array([0.0 if each is None else best - each for each in welfare])
+
+
+def _cautions(statuses: list[Status], missing: float, is_partial: bool) -> Iterator[str]:
+    yield (
+        "These are interim results: keep them from anyone who enrols or assesses subjects. A lead "
+        "among remaining treatments may be luck, and the estimate of an eliminated one tends to "
+        "look worse than the truth. The intervals allow for that."
+    )
+    if missing >= _MUCH_MISSING:
+        yield f"{percent(missing)} of the outcomes due are missing, which can bias the comparison."
+    if statuses[0]["season"] > 1:
+        yield "This covers only the time since the last restart."
+    if is_partial:
+        yield (
+            "The pictures come from the status topic, from which Kafka removes old entries, so "
+            "their early parts may be coarse. Set STREAM_ALLOC_SECRET for the whole history."
+        )
+
+
+def _listing(experiment: Experiment, statuses: list[Status]) -> Listing:
+    scale = Scale(experiment)
+    rows = [
+        [
+            "" if place else status["bin"],
+            name,
+            state_of(cell),
+            *(whole(cell[count]) for count in _COUNTS),
+            scale.show(cell["welfare"]),
+            scale.show_interval(cell["interval"]),
+        ]
+        for status in _largest(statuses, LISTED_BINS)
+        for place, (name, cell) in enumerate(status["treatments"].items())
+    ]
+    headings = ("Bin", "Treatment", "State", *map(str.title, _COUNTS), scale.label, "Interval")
+    return Listing("Each bin now", headings, rows, first_bins(len(statuses)))
+
+
+def _tile(experiment: Experiment, label: str, status: Status | None) -> Tile:
+    if status is None or all(cell["welfare"] is None for cell in status["treatments"].values()):
+        return Tile(label, None, False, "No outcomes yet" if status else "No subjects")
+    name, left = status["recommended"], len(_names(status, "active"))
+    text = f"“{name}” alone is left" if left == 1 else f"“{name}” leads; {left} remain"
+    return Tile(label, experiment.treatments.index(name), _is_decided(status), text)
+
+
+def _largest(statuses: list[Status], count: int) -> list[Status]:
+    """In their own order."""
+    chosen = sorted(range(len(statuses)), key=lambda i: -_total(statuses[i], "assigned"))[:count]
+    return [statuses[index] for index in sorted(chosen)]
+
+
+def _is_decided(status: Status) -> bool:
+    return len(_names(status, "active")) == 1 and bool(_names(status, "eliminated"))
+
+
+def _total(status: Status, count: _Count) -> int:
+    return sum(cell[count] for cell in status["treatments"].values())
+
+
+def _names(status: Status, state: str) -> list[str]:
+    return [name for name, cell in status["treatments"].items() if state_of(cell) == state]

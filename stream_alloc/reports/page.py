@@ -1,0 +1,100 @@
+"""The HTML page."""
+
+import re
+from itertools import groupby
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from stream_alloc.experiment import Experiment
+from stream_alloc.files.writing import replacing
+from stream_alloc.presentation.scale import Scale
+from stream_alloc.reports import charts
+from stream_alloc.reports.content import IntervalHistory, Pictures, ReportText, Tile
+
+MAPPED_BINS = 2500
+_LABELLED_BINS = 60
+_OVERLAID_TREATMENTS = 3
+_MOST_PANELS = 12
+_LABEL_PART = re.compile(r'(?:"(?:[^"\\]|\\.)*"|[^,"])+')
+
+
+class _Panel(NamedTuple):
+    bin: str
+    treatments: list[int]
+    svg: Markup
+
+
+def write_report(
+    path: Path, kind: str, experiment: Experiment, findings: ReportText, pictures: Pictures | None
+) -> None:
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("page.html").render(
+        kind=kind,
+        name=experiment.name,
+        findings=findings,
+        treatments=(pictures and pictures.treatments) or experiment.treatments,
+        colour=charts.colour,
+        pictures=pictures and _draw(experiment, pictures),
+    )
+    with replacing(path) as file:
+        file.write(page.encode(errors="replace"))
+
+
+def _draw(experiment: Experiment, pictures: Pictures) -> dict[str, object]:
+    scale = Scale(experiment)
+    panels, columns = _panels(pictures.interval_histories, scale, pictures.assigned.subjects[-1])
+    occupied = sum(tile.treatment is not None for tile in pictures.tiles)
+    return {
+        "allocation": charts.allocation(pictures.assigned),
+        "panels": panels,
+        "columns": columns,
+        "hides_bins": len({panel.bin for panel in panels}) < occupied,
+        "scale": scale.label,
+        "confidence": f"{100 * (1 - experiment.elimination.error):.10g}%",
+        "regret": pictures.regret and charts.regret(pictures.regret),
+        "map": _map_rows(pictures.tiles[:MAPPED_BINS]),
+        "bins": len(pictures.tiles),
+        "mapped": MAPPED_BINS,
+        "is_dense": len(pictures.tiles) > _LABELLED_BINS,
+        "is_anonymous": bool(pictures.treatments),
+        "captions": pictures.captions,
+    }
+
+
+def _panels(bins: list[IntervalHistory], scale: Scale, end: float) -> tuple[list[_Panel], int]:
+    """Many bands on one chart are a blur, so then each is drawn beside the leader's alone."""
+    views = [(bin, treatments) for bin in bins for treatments in _groups(bin)][:_MOST_PANELS]
+    columns = 2 if len(views) == 4 else min(3, len(views)) or 1
+    size = (charts.WIDE, charts.HALF, charts.THIRD)[columns - 1]
+    return [
+        _Panel(bin.bin, treatments, charts.intervals(bin, treatments, scale, end, size))
+        for bin, treatments in views
+    ], columns
+
+
+def _groups(bin: IntervalHistory) -> list[list[int]]:
+    treatments = list(range(bin.welfare.shape[1]))
+    if len(treatments) <= _OVERLAID_TREATMENTS:
+        return [treatments]
+    last = np.nan_to_num(bin.welfare[-1, :, 0], nan=-np.inf)
+    leader = max(treatments, key=lambda each: (each not in bin.exits, last[each]))
+    return [[each, leader] for each in treatments if each != leader]
+
+
+def _map_rows(tiles: list[Tile]) -> list[tuple[str, list[tuple[str, Tile]]]]:
+    """The last covariate runs across, and the others down."""
+    parts = [([part.strip() for part in _LABEL_PART.findall(tile.bin)], tile) for tile in tiles]
+    return [
+        (heading, [(label[-1], tile) for label, tile in row])
+        for heading, row in groupby(parts, key=lambda each: ", ".join(each[0][:-1]))
+    ]

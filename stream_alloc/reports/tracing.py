@@ -1,0 +1,136 @@
+"""The course of simulated runs, for the pictures."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from joblib import Parallel, delayed
+from numpy.random import SeedSequence, default_rng
+
+from stream_alloc.errors import UserError
+from stream_alloc.experiment import Experiment
+from stream_alloc.policy import Bins
+from stream_alloc.presentation.words import plural
+from stream_alloc.reports.content import POLICY_NAMES, Curve, IntervalHistory, Pictures, Tile
+from stream_alloc.simulation.run import Run, run_once
+from stream_alloc.simulation.strategies import StrategyFactory
+from stream_alloc.simulation.world import Floats, World
+
+MAX_TRACE_CELLS = 20_000_000  # batches × bins × treatments
+SHOWN_BINS = 6
+_MOST_RUNS, _FEWEST_RUNS, _CELLS_TO_TRACE = 40, 5, 1_000_000
+_POINTS = 100
+
+
+class _Course(NamedTuple):
+    """A run at evenly spaced points."""
+
+    subjects: Floats
+    regret: Floats
+    assigned: Floats
+    recommended: list[int | None]
+    decided: list[bool]
+
+
+class Tracer:
+    """Repeats the first runs of a study, and keeps what happened along the way."""
+
+    def __init__(self, experiment: Experiment, world: World, runs: int, seed: int) -> None:
+        self._experiment, self._world, self._seed = experiment, world, seed
+        self.runs = min(runs, _MOST_RUNS, max(_FEWEST_RUNS, _CELLS_TO_TRACE // trace_size(world)))
+        self.design: list[_Course] = []
+
+    def pictures(
+        self, strategies: Mapping[str, StrategyFactory], processes: int | None
+    ) -> Pictures:
+        """Without the map, which each kind of report draws from its own results."""
+        parallel = Parallel(min(processes or -1, self.runs))
+        courses: dict[str, list[_Course]] = {
+            name: parallel(
+                delayed(_course)(self._experiment, self._world, self._sequence(number), strategy)
+                for number in range(self.runs)
+            )
+            for name, strategy in strategies.items()
+        }
+        design = self.design = courses["design"]
+        middle = int(np.argsort([each.regret[-1] for each in design])[self.runs // 2])
+        typical = run_once(self._experiment, self._world, self._sequence(middle), trace=True)
+        mean_of = f"The mean of {plural(self.runs, 'run')}."
+        return Pictures(
+            assigned=_mean(design, [each.assigned for each in design]),
+            interval_histories=self._interval_histories(typical),
+            regret={
+                POLICY_NAMES[name]: _mean(runs, [each.regret for each in runs])
+                for name, runs in courses.items()
+            },
+            tiles=[],
+            captions={
+                "allocation": mean_of,
+                "intervals": f"This is one run: of {self.runs:,}, the one with the middle regret.",
+                "regret": mean_of,
+            },
+        )
+
+    def _sequence(self, number: int) -> SeedSequence:
+        return SeedSequence(self._seed, spawn_key=(number,))
+
+    def _interval_histories(self, run: Run) -> list[IntervalHistory]:
+        sizes, label, interval_histories = (
+            run.assigned.sum(axis=1),
+            Bins(self._experiment).label,
+            [],
+        )
+        for bin in sorted(np.argsort(-sizes, kind="stable")[:SHOWN_BINS].tolist()):
+            steps = [step for step in run.trace if bin in step.estimates]
+            if steps:
+                welfare = [
+                    [
+                        (each.welfare, *(each.interval or (None, None)))
+                        for each in step.estimates[bin]
+                    ]
+                    for step in steps
+                ]
+                exits = {e.verdict.treatment: float(e.subjects) for e in run.exits if e.bin == bin}
+                subjects = np.array([step.subjects for step in steps], float)
+                interval_histories.append(
+                    IntervalHistory(label(bin), subjects, np.array(welfare, float), exits)
+                )
+        return interval_histories
+
+
+def trace_size(world: World) -> int:
+    """About how many counts a run's trace holds. Refuses one that would not fit in memory."""
+    size, cells = 0, world.truths[0].welfare.size
+    for _ in world.batches(default_rng(0)):
+        size += cells
+        if size > MAX_TRACE_CELLS:
+            raise UserError(
+                f"a report can follow {MAX_TRACE_CELLS:,} batches × bins × treatments at most; "
+                "use larger batches"
+            )
+    return size
+
+
+def with_map(pictures: Pictures, tiles: list[Tile], caption: str) -> Pictures:
+    return replace(pictures, tiles=tiles, captions={**pictures.captions, "map": caption})
+
+
+def _course(
+    experiment: Experiment, world: World, seed: SeedSequence, strategy: StrategyFactory
+) -> _Course:
+    run = run_once(experiment, world, seed, strategy, trace=True, intervals=False)
+    subjects = [0, *(step.subjects for step in run.trace)]
+    points = np.linspace(0, run.subjects, _POINTS + 1)
+    totals = np.array([step.assigned.sum(axis=0) for step in run.trace])
+    return _Course(
+        subjects=points,
+        regret=np.interp(points, subjects, [0, *(step.regret for step in run.trace)]),
+        assigned=np.column_stack([np.interp(points, subjects, [0, *each]) for each in totals.T]),
+        recommended=run.recommended,
+        decided=run.decided,
+    )
+
+
+def _mean(courses: Sequence[_Course], values: Sequence[Floats]) -> Curve:
+    return Curve(np.mean([each.subjects for each in courses], axis=0), np.mean(values, axis=0))

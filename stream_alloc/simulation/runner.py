@@ -1,0 +1,86 @@
+"""Many seeded runs, on all cores."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from math import sqrt
+from statistics import fmean, stdev
+
+from joblib import Parallel, cpu_count, delayed
+from numpy.random import SeedSequence
+
+from stream_alloc.engine.editions import policy_of
+from stream_alloc.errors import UserError
+from stream_alloc.experiment import Experiment
+from stream_alloc.simulation.run import Run, run_once
+from stream_alloc.simulation.strategies import Design, StrategyFactory
+from stream_alloc.simulation.world import World
+
+MAX_RUNS = 100_000
+_TASKS_PER_PROCESS = 20
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A mean over runs. One run gives no standard error."""
+
+    mean: float
+    standard_error: float | None
+
+    @classmethod
+    def of(cls, values: Iterable[float]) -> "Measure":
+        numbers = [float(value) for value in values]
+        error = stdev(numbers) / sqrt(len(numbers)) if len(numbers) > 1 else None
+        return cls(fmean(numbers), error)
+
+
+def run_many(
+    experiment: Experiment,
+    world: World,
+    strategy: StrategyFactory = Design,
+    *,
+    runs: int,
+    seed: int = 0,
+    traces: int = 0,
+    processes: int | None = None,
+    on_run: Callable[[], object] | None = None,
+) -> list[Run]:
+    """Run number i depends only on `seed` and i. The first `traces` runs keep their trace."""
+    if not 1 <= runs <= MAX_RUNS:
+        raise UserError(f"the number of runs must be from 1 to {MAX_RUNS:,}, not {runs}")
+    if seed < 0:
+        raise UserError(f"the seed must not be negative, but is {seed}")
+    processes = max(1, min(processes or cpu_count(), runs))
+    size = -(-runs // (processes * _TASKS_PER_PROCESS))
+    tasks = (
+        delayed(_run_some)(experiment, world, strategy, seed, range(runs)[i : i + size], traces)
+        for i in range(0, runs, size)
+    )
+    results = []
+    for finished in Parallel(processes, return_as="generator", batch_size=1)(tasks):
+        for run in finished:
+            results.append(run)
+            if on_run:
+                on_run()
+    return results
+
+
+def _run_some(
+    experiment: Experiment,
+    world: World,
+    strategy: StrategyFactory,
+    seed: int,
+    numbers: range,
+    traces: int,
+) -> list[Run]:
+    policy = policy_of(experiment)
+    return [
+        run_once(
+            experiment,
+            world,
+            SeedSequence(seed, spawn_key=(number,)),
+            strategy,
+            trace=number < traces,
+            policy=policy,
+        )
+        for number in numbers
+    ]

@@ -1,0 +1,153 @@
+"""The world that a scenario describes."""
+
+from collections.abc import Iterator
+from itertools import repeat
+
+import numpy as np
+from numpy.random import Generator
+
+from stream_alloc.experiment import Experiment, ExperimentError
+from stream_alloc.policy import Bins, Moments, welfare_of
+from stream_alloc.simulation.population import Population, outcomes_in_order, populate
+from stream_alloc.simulation.scenario import Reporting, Scenario
+from stream_alloc.simulation.truth import truth_of
+from stream_alloc.simulation.world import Batch, Floats, Response, moments_of
+
+MAX_BATCHES = 1_000_000
+MAX_BETA_BATCH = 10_000_000  # binary outcomes are drawn as counts, and need no such limit
+_DRIFT_PERIODS = 20
+
+
+class SyntheticWorld:
+    """Holds outcomes on the welfare's [0, 1] scale, where 1 is the best."""
+
+    def __init__(
+        self, experiment: Experiment, scenario: Scenario, population: Population | None = None
+    ) -> None:
+        outcomes = list(outcomes_in_order(experiment, scenario).values())
+        self._subjects, self._batch_size = _subjects(experiment, scenario), scenario.batch_size
+        self._deadline = experiment.deadline_batches
+        self._reporting = [each.reporting or scenario.reporting for each in outcomes]
+        welfare, bin_count = welfare_of(experiment), len(Bins(experiment))
+        self._worst, self._unit = welfare.worst, welfare.sign * welfare.width
+        self._variances = [
+            None if each.variance is None else each.variance / self._unit**2 for each in outcomes
+        ]
+        bins, means = population or populate(experiment, scenario)
+        order = np.argsort(bins, kind="stable")
+        bins, self._means = bins[order], (means[order] - self._worst) / self._unit
+        self._starts: list[int] = bins.searchsorted(np.arange(bin_count + 1)).tolist()
+        drift = np.array([each.drift for each in outcomes]) / self._unit
+        periods = _DRIFT_PERIODS if drift.any() else 1
+        self._drifts = [drift * (period + 0.5) / periods for period in range(periods)]
+        self.truths = []
+        self._bin_means: list[list[list[float]]] = []
+        for moved in self._drifts:
+            means = self._means + moved
+            variances = self._checked_variances(experiment, means)
+            self.truths.append(truth_of(welfare, bin_count, bins, means, variances))
+            groups = np.split(means, self._starts[1:-1])
+            self._bin_means.append([each.mean(0).tolist() if len(each) else [] for each in groups])
+
+    def batches(self, rng: Generator) -> Iterator[Batch]:
+        total = int(rng.integers(*self._subjects, endpoint=True))
+        shares, arrived = self.truths[0].shares, 0
+        for size in self.batch_sizes(rng):
+            size = min(size, total - arrived)
+            arrivals = rng.multinomial(size, shares).tolist() if len(shares) > 1 else [size]
+            yield Batch(arrivals, (arrived + size // 2) * len(self.truths) // total)
+            arrived += size
+            if arrived == total:
+                return
+
+    def batch_sizes(self, rng: Generator) -> Iterator[int]:
+        """Without end."""
+        low, high = self._batch_size
+        if low == high:
+            yield from repeat(low)
+        while True:
+            yield int(rng.integers(low, high, endpoint=True))
+
+    def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
+        variance, reporting = self._variances[treatment], self._reporting[treatment]
+        if variance is None:
+            good = rng.binomial(count, self._bin_means[period][bin][treatment])
+            good, bad, delay = self._report(rng, reporting, good, count - good)
+            step = self._unit
+            one, two = good * step, good * step * step
+            moments = Moments(good + bad, self._worst, one, two, two * step, two * step * step)
+            return Response(moments, count - good - bad, delay)
+        first, end = self._starts[bin], self._starts[bin + 1]
+        people = rng.integers(first, end, count) if end - first > 1 else first
+        means = self._means[people, treatment] + self._drifts[period][treatment]
+        if variance:
+            concentration = means * (1 - means) / variance - 1
+            values = rng.beta(means * concentration, (1 - means) * concentration, count)
+        else:
+            values = np.broadcast_to(means, count)
+        is_good = values > means
+        good = int(np.count_nonzero(is_good))
+        good, bad, delay = self._report(rng, reporting, good, count - good)
+        if good + bad < count:
+            values = np.concatenate([values[is_good][:good], values[~is_good][:bad]])
+        return Response(moments_of(self._worst + self._unit * values), count - good - bad, delay)
+
+    def _report(
+        self, rng: Generator, reporting: Reporting, good: int, bad: int
+    ) -> tuple[int, int, int]:
+        """How much good and bad news comes by the deadline, and when the batch can be counted."""
+        sent = 1 - reporting.missing
+        good, good_delay = self._in_time(rng, good, sent, reporting, reporting.good_news_delay)
+        sent *= 1 - reporting.bad_news_missing
+        bad, bad_delay = self._in_time(rng, bad, sent, reporting, reporting.bad_news_delay)
+        return good, bad, max(good_delay, bad_delay)
+
+    def _in_time(
+        self, rng: Generator, count: int, sent: float, reporting: Reporting, extra: int
+    ) -> tuple[int, int]:
+        if not count:
+            return 0, 0
+        soonest, latest = reporting.delay
+        timely = max(0, min(latest + extra, self._deadline) - (soonest + extra) + 1)
+        chance = sent * timely / (latest - soonest + 1)
+        known = count if chance == 1 else rng.binomial(count, chance)
+        if known < count:
+            return known, self._deadline
+        # The largest of `count` uniform delays.
+        slowest = int(timely * rng.random() ** (1 / count)) if timely > 1 else 0
+        return count, soonest + extra + min(slowest, timely - 1)
+
+    def _checked_variances(self, experiment: Experiment, means: Floats) -> Floats:
+        variances = means * (1 - means)  # of a binary outcome, and the most that any can have
+        for index, (name, stated) in enumerate(
+            zip(experiment.treatments, self._variances, strict=True)
+        ):
+            tightest = variances[:, index].argmin()
+            largest, mean = variances[tightest, index], means[tightest, index]
+            place = f"treatments.{name}: for some subjects the mean is"
+            if not largest >= 0:
+                own = self._worst + self._unit * mean
+                raise ExperimentError(f"{place} {own:g}, outside the outcome's range")
+            if stated and stated >= largest:
+                raise ExperimentError(
+                    f"{place} {self._worst + self._unit * mean:g}, so the variance must be below "
+                    f"{largest * self._unit**2:g}; leave it out for a binary outcome"
+                )
+            if stated is not None:
+                variances[:, index] = stated
+        return variances
+
+
+def _subjects(experiment: Experiment, scenario: Scenario) -> tuple[int, int]:
+    expected = experiment.expected_subjects
+    subjects = scenario.subjects or (expected and (expected, expected))
+    if not subjects:
+        raise ExperimentError(
+            "the scenario needs `subjects`, or the experiment `expected_subjects`"
+        )
+    if subjects[1] > MAX_BATCHES * sum(scenario.batch_size) / 2:
+        raise ExperimentError(f"a run may have {MAX_BATCHES:,} batches; raise `batch_size`")
+    continuous = any(each.variance is not None for each in scenario.treatments.values())
+    if continuous and min(subjects[1], scenario.batch_size[1]) > MAX_BETA_BATCH:
+        raise ExperimentError(f"with a `variance`, `batch_size` may be {MAX_BETA_BATCH:,} at most")
+    return subjects

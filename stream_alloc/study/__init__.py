@@ -1,1 +1,0 @@
-"""Trying a design before anyone is treated."""

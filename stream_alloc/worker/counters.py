@@ -1,0 +1,33 @@
+"""What a worker has handled since it started, for its heartbeats and metrics."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from stream_alloc.flow.output_buffer import OutputBuffer
+
+
+@dataclass
+class Counters:
+    handled: Counter[str] = field(default_factory=Counter)  # by the topic they were read from
+    rejections: Counter[str] = field(default_factory=Counter)
+    assignments: int = 0
+    batch: int | None = None
+    last_boundary: float | None = None
+    last_outcome: float | None = None
+    observe_latency: Callable[[float], None] | None = None
+
+    def record(self, buffer: OutputBuffer) -> None:
+        """Take note of a round that has been published."""
+        now = time.time()
+        for topic, count in buffer.handled.items():
+            self.handled[topic] += count
+        if buffer.rejections:
+            self.rejections.update(buffer.rejections)
+        if buffer.handled.get("outcomes"):
+            self.last_outcome = now
+        for count, since in buffer.assigned:
+            self.assignments += count
+            if self.observe_latency and since:
+                self.observe_latency(max(0.0, now - since / 1000))

@@ -1,0 +1,230 @@
+"""One stage as a member of its consumer group."""
+
+import asyncio
+import logging
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from aiokafka import ConsumerRebalanceListener, TopicPartition
+from aiokafka.errors import CommitFailedError, IllegalStateError
+
+from stream_alloc.engine.manifest import Manifest
+from stream_alloc.errors import Refusal
+from stream_alloc.flow.commit import Progress, Task, advance
+from stream_alloc.flow.output_buffer import Address, OutputBuffer
+from stream_alloc.flow.stage import StageConfig
+from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.consumer import Fetch
+from stream_alloc.kafka.offsets import to_offset
+from stream_alloc.kafka.publisher import publish
+from stream_alloc.kafka.retry import LONGEST_PAUSE, retry_with_backoff
+from stream_alloc.log.kafka_log import read_log
+from stream_alloc.worker.counters import Counters
+
+logger = logging.getLogger(__name__)
+T = TypeVar("T", bound=Task)
+
+_CHECKPOINT_SECONDS = 1.0
+_POLL_MS = 200
+_FETCH_BYTES = 256 * 1024
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a worker's three runners share."""
+
+    broker: Broker
+    config: StageConfig
+    manifest: Manifest
+    counters: Counters
+    session_timeout: float
+
+
+class Runner(ABC, Generic[T]):
+    """There is one way to recover from anything: end the session, and load the tasks again."""
+
+    def __init__(self, context: Context, name: str, topics: tuple[str, ...]) -> None:
+        self.name = name
+        self.topics = topics
+        self.tasks: dict[Address, T] = {}
+        self.last_alive = time.monotonic()
+        self.stopping = False
+        self._context = context
+        self._broker = context.broker
+        self._lock = asyncio.Lock()  # held while the tasks change, or a round is unpublished
+        self._to_open: Collection[TopicPartition] | None = None
+        self._is_open = False
+        self._sessions = 0
+        self._next_checkpoint = 0.0
+        self._committed: Mapping[Address, Progress] = {}
+        self._consumer: Any = None
+        self._producer: Any = None
+
+    @property
+    def is_ready(self) -> bool:
+        return self._is_open
+
+    @property
+    def held(self) -> int:
+        """Records that were read, and wait behind a control event."""
+        return 0
+
+    async def run(self) -> None:
+        await retry_with_backoff(f"the {self.name}", self._session)
+
+    async def publish(self, buffer: OutputBuffer) -> None:
+        await publish(self._producer, self._broker, buffer.records)
+        self._context.counters.record(buffer)
+
+    async def commit(self, progress: Mapping[Address, Progress]) -> None:
+        self._next_checkpoint = time.monotonic() + _CHECKPOINT_SECONDS
+        if progress == self._committed or not progress:
+            return
+        # These mean a rebalance. The next owner then repeats a little more, which is safe.
+        with suppress(CommitFailedError, IllegalStateError):
+            await self._consumer.commit(
+                {self._broker.partition(key): to_offset(at) for key, at in progress.items()}
+            )
+            self._committed = progress
+
+    async def revoke(self) -> None:
+        async with self._lock:
+            try:
+                await self._round(checkpoint=True)
+            finally:
+                self._drop_tasks()
+
+    def assign(self, partitions: Collection[TopicPartition]) -> None:
+        """Nothing is fetched until `_reopen` knows where to begin."""
+        for partition in partitions:
+            self._consumer.seek(partition, 0)
+        self._consumer.pause(*partitions)
+        self._to_open = partitions
+
+    async def _session(self) -> None:
+        if self.stopping:
+            return
+        context = self._context
+        self.last_alive = time.monotonic()
+        self._sessions += 1
+        if self._sessions > 1:
+            await self._check_log()
+        async with AsyncExitStack() as stack:
+            stack.callback(self._excuse_pause)
+            await self._connect(stack)
+            self._producer = await stack.enter_async_context(self._broker.producer())
+            self._consumer = await stack.enter_async_context(
+                self._broker.consumer(
+                    group_id=self._broker.topic(self.name),
+                    session_timeout_ms=round(context.session_timeout * 1000),
+                    # Heartbeats are also how a member hears of a rebalance.
+                    heartbeat_interval_ms=min(1000, round(context.session_timeout * 250)),
+                    rebalance_timeout_ms=round(context.session_timeout * 1000),
+                    max_partition_fetch_bytes=_FETCH_BYTES,
+                )
+            )
+            listener = _Listener(self)
+            stack.callback(self._drop_tasks)
+            stack.callback(listener.detach)
+            names = [self._broker.topic(topic) for topic in self.topics]
+            self._consumer.subscribe(names, listener=listener)
+            await self._serve()
+
+    async def _serve(self) -> None:
+        while not self.stopping:
+            if self._to_open is not None:
+                async with self._lock:
+                    await self._reopen()
+            await self._handle(await self._consumer.getmany(timeout_ms=_POLL_MS))
+        await self.revoke()
+
+    async def _handle(self, fetched: Fetch) -> None:
+        await self._feed(fetched)
+        async with self._lock:
+            await self._work()
+
+    async def _work(self) -> None:
+        """Call with the lock held."""
+        await self._round()
+        while not self.stopping and any(task.has_work for task in self.tasks.values()):
+            await asyncio.sleep(0)  # a silent replay awaits nothing else, and heartbeats must go on
+            await self._round()
+
+    async def _round(self, *, checkpoint: bool = False) -> None:
+        self.last_alive = time.monotonic()
+        checkpoint = checkpoint or self.last_alive >= self._next_checkpoint
+        try:
+            await self._before_round()
+            buffer = OutputBuffer(self._context.config.partitions)
+            await advance(self.tasks, buffer, self, checkpoint=checkpoint)
+        except BaseException:
+            # They may be ahead of what was published, so no later checkpoint may see them.
+            self._drop_tasks()
+            raise
+
+    async def _reopen(self) -> None:
+        partitions = self._to_open
+        if partitions is None:
+            return
+        wanted = sorted(map(self._broker.address_of, partitions))
+        counts = self._context.config.partitions
+        if any(partition >= counts[topic] for topic, partition in wanted):
+            await self._check_log()
+        opened = await self._open(wanted) if wanted else {}
+        if self._to_open is not partitions:
+            return
+        for address, task in opened.items():
+            self.tasks[address] = task
+            self._consumer.seek(self._broker.partition(address), task.offset)
+        self._consumer.resume(*partitions)
+        self._to_open, self._is_open, self._next_checkpoint = None, True, 0.0
+        logger.info("the %s runs %s", self.name, [f"{t}/{p}" for t, p in wanted] or "no partition")
+
+    async def _check_log(self) -> None:
+        config = self._context.config
+        found = await read_log(self._broker, config.experiment, None)
+        if found != self._context.manifest:
+            raise Refusal("the log was recreated while this worker ran")
+
+    def _excuse_pause(self) -> None:
+        """Backing off between sessions is not a stall."""
+        self.last_alive = time.monotonic() + LONGEST_PAUSE
+
+    def _drop_tasks(self) -> None:
+        self.tasks, self._to_open, self._is_open, self._committed = {}, None, False, {}
+
+    async def _before_round(self) -> None:
+        return
+
+    @abstractmethod
+    async def _connect(self, stack: AsyncExitStack) -> None:
+        """Make ready whatever else a session needs, before it joins the group."""
+
+    @abstractmethod
+    async def _open(self, wanted: list[Address]) -> dict[Address, T]:
+        """Load each task from its last checkpoint."""
+
+    @abstractmethod
+    async def _feed(self, fetched: Fetch) -> None:
+        """Hand out the records. It must not yield, or a rebalance could swap the tasks."""
+
+
+class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
+    def __init__(self, runner: Runner[Any]) -> None:
+        self._runner: Runner[Any] | None = runner
+
+    def detach(self) -> None:
+        """A consumer can finish a rebalance as it closes, and must not touch the next session."""
+        self._runner = None
+
+    async def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
+        if self._runner:
+            await self._runner.revoke()
+
+    def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
+        if self._runner:
+            self._runner.assign(assigned)

@@ -1,0 +1,92 @@
+"""Runs the registry or the allocator, with their checkpoints in a store."""
+
+import logging
+import time
+from contextlib import AsyncExitStack
+
+from stream_alloc.engine.state import State
+from stream_alloc.errors import Refusal
+from stream_alloc.flow.output_buffer import Address, OutputBuffer
+from stream_alloc.flow.stage import AllocatorStage, RegistryStage, Stage
+from stream_alloc.kafka.consumer import Fetch
+from stream_alloc.kafka.offsets import committed
+from stream_alloc.kafka.scan import extents
+from stream_alloc.stores import Store
+from stream_alloc.stores.owner import claim
+from stream_alloc.worker.runner import Context, Runner
+
+logger = logging.getLogger(__name__)
+
+_REPORT_SECONDS = 2.0
+
+
+class StageRunner(Runner[Stage]):
+    def __init__(
+        self, context: Context, name: str, kind: type[RegistryStage | AllocatorStage], store: Store
+    ) -> None:
+        super().__init__(context, name, (kind.topic,))
+        self._kind = kind
+        self._store = store
+        self._rebuilding = False
+        self._next_report = 0.0
+
+    @property
+    def is_ready(self) -> bool:
+        return super().is_ready and not self._rebuilding
+
+    @property
+    def held(self) -> int:
+        return sum(stage.aligner.held for stage in self.tasks.values())
+
+    async def publish(self, buffer: OutputBuffer) -> None:
+        await super().publish(buffer)
+        if self._rebuilding:
+            self._report_rebuild()
+            return
+        counters = self._context.counters
+        for stage in self.tasks.values():
+            if isinstance(stage, AllocatorStage):
+                shared = stage.allocator.shared
+                counters.batch = shared.batch
+                counters.last_boundary = shared.last_boundary and shared.last_boundary / 1000
+                break
+
+    async def _connect(self, stack: AsyncExitStack) -> None:
+        claim(self._store, self._context.manifest)
+
+    async def _open(self, wanted: list[Address]) -> dict[Address, Stage]:
+        async with self._broker.admin() as admin:
+            published = await committed(admin, self._broker, self.name)
+        stages: dict[Address, Stage] = {}
+        for address in wanted:
+            shard = self._store.shard(
+                f"{self._context.manifest.log_id}:{self.name}:{address.partition}"
+            )
+            offset = published[address].offset if address in published else 0
+            stages[address] = self._kind(
+                self._context.config, address.partition, State(shard), offset
+            )
+        for address, held in (await extents(self._broker, wanted)).items():
+            reached = max(stages[address].offset, stages[address].published)
+            if reached > held.stop:
+                raise Refusal(
+                    f"{self._broker.describe(address)} ends at offset {held.stop}, but the "
+                    f"{self.name} had reached {reached}: the log was truncated"
+                )
+        self._rebuilding = any(stage.offset < stage.published for stage in stages.values())
+        self._next_report = 0.0
+        return stages
+
+    async def _feed(self, fetched: Fetch) -> None:
+        for partition, records in fetched.items():
+            if stage := self.tasks.get(self._broker.address_of(partition)):
+                stage.feed(records)
+
+    def _report_rebuild(self) -> None:
+        done = sum(min(stage.offset, stage.published) for stage in self.tasks.values())
+        total = sum(stage.published for stage in self.tasks.values())
+        self._rebuilding = done < total
+        if total and (done == total or time.monotonic() >= self._next_report):
+            self._next_report = time.monotonic() + _REPORT_SECONDS
+            message = "rebuilding the %s from its log: %d%% (%d of %d records)"
+            logger.info(message, self.name, 100 * done // total, done, total)
