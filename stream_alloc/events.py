@@ -8,7 +8,7 @@ Each is a `TypedDict`, so an event is a plain dictionary. docs/events.md describ
 
 from typing import Annotated, Any, Literal, NotRequired
 
-from pydantic import Field, StrictInt, WithJsonSchema
+from pydantic import Field, StrictBool, StrictInt, WithJsonSchema
 from typing_extensions import TypedDict
 
 MAX_EVENT_BYTES = 64 * 1024
@@ -27,6 +27,7 @@ Identifier = Annotated[
 ]
 _NUMBER_OR_BOOLEAN = WithJsonSchema({"type": ["number", "boolean"]})
 Reason = Annotated[str, Field(max_length=MAX_REASON_LENGTH)] | None
+Value = Annotated[float, Field(allow_inf_nan=False), _NUMBER_OR_BOOLEAN] | None
 
 
 class ArrivalEvent(TypedDict):
@@ -35,6 +36,8 @@ class ArrivalEvent(TypedDict):
     type: NotRequired[Literal["arrival"]]
     subject: Identifier
     covariates: NotRequired[dict[str, Any] | None]
+    allowed: NotRequired[Annotated[list[Identifier], Field(min_length=1)] | None]
+    forced: NotRequired[Identifier | None]
 
 
 class OutcomeEvent(TypedDict):
@@ -42,7 +45,26 @@ class OutcomeEvent(TypedDict):
 
     type: NotRequired[Literal["outcome"]]
     subject: Identifier
-    value: Annotated[float, Field(allow_inf_nan=False), _NUMBER_OR_BOOLEAN] | None
+    value: Value
+    id: NotRequired[Identifier | None]
+
+
+class CorrectionEvent(TypedDict):
+    """Replaces a subject's outcome."""
+
+    type: Literal["correction"]
+    subject: Identifier
+    id: Identifier
+    value: Value
+    reason: NotRequired[Reason]
+
+
+class ExcludeEvent(TypedDict):
+    """Takes a subject out of the statistics."""
+
+    type: Literal["exclude"]
+    subject: Identifier
+    reason: NotRequired[Reason]
 
 
 class BoundaryEvent(TypedDict):
@@ -78,8 +100,29 @@ class RestartEvent(TypedDict):
     reason: NotRequired[Reason]
 
 
-ControlEvent = BoundaryEvent | WithdrawEvent | ReinstateEvent | RestartEvent
-Input = ArrivalEvent | OutcomeEvent | ControlEvent
+class AmendEvent(TypedDict):
+    """A new definition, with the keys of the experiment file. `restart` also begins a season."""
+
+    type: Literal["amend"]
+    id: Identifier
+    experiment: dict[str, Any]
+    restart: NotRequired[StrictBool | None]
+    reason: NotRequired[Reason]
+
+
+class FinishEvent(TypedDict):
+    """Ends enrolment. With `roll_out`, new subjects get their bin's recommended treatment."""
+
+    type: Literal["finish"]
+    id: Identifier
+    roll_out: NotRequired[StrictBool | None]
+    reason: NotRequired[Reason]
+
+
+ControlEvent = (
+    BoundaryEvent | WithdrawEvent | ReinstateEvent | RestartEvent | AmendEvent | FinishEvent
+)
+Input = ArrivalEvent | OutcomeEvent | CorrectionEvent | ExcludeEvent | ControlEvent
 
 
 class Assignment(TypedDict):
@@ -92,6 +135,7 @@ class Assignment(TypedDict):
     bin: str
     batch: int
     probability: float
+    outside: NotRequired[Literal["forced", "roll_out"]]  # why it is in no statistic
 
 
 class Elimination(TypedDict):
@@ -106,7 +150,7 @@ class Elimination(TypedDict):
 
 
 class ControlAction(TypedDict):
-    """A withdraw, reinstate or restart took effect during `batch`."""
+    """A control event other than a boundary took effect during `batch`."""
 
     type: Literal["control"]
     id: str
@@ -115,6 +159,9 @@ class ControlAction(TypedDict):
     treatment: str | None
     reason: str | None
     batch: int
+    roll_out: NotRequired[bool]
+    restart: NotRequired[bool]
+    experiment: NotRequired[dict[str, Any]]
 
 
 class TreatmentStatus(TypedDict):
@@ -131,6 +178,15 @@ class TreatmentStatus(TypedDict):
     variance: float | None
     welfare: float | None
     interval: list[float | None] | None
+    # From edition 2 on.
+    clipped: NotRequired[int]
+    rejected: NotRequired[int]
+    excluded: NotRequired[int]
+    cut_short: NotRequired[int]
+    difference: NotRequired[float | None]
+    difference_interval: NotRequired[list[float] | None]
+    beaten_by: NotRequired[str | None]
+    returned: NotRequired[bool]
 
 
 class Status(TypedDict):
@@ -143,6 +199,8 @@ class Status(TypedDict):
     season: int
     recommended: str
     treatments: dict[str, TreatmentStatus]
+    control: NotRequired[str]
+    finished: NotRequired[bool]
 
 
 RejectionReason = Literal[
@@ -154,7 +212,14 @@ RejectionReason = Literal[
     "late_outcome",
     "last_treatment",
     "too_many_waiting",
+    "too_many_outcomes",
+    "outcome_before_arrival",
+    "no_treatment_allowed",
+    "not_withdrawn",
+    "invalid_amendment",
+    "finished",
 ]
+WarningKind = Literal["value_clipped", "treatment_withdrawn", "treatment_not_allowed"]
 
 
 class Source(TypedDict):
@@ -175,6 +240,17 @@ class Rejection(TypedDict):
     subject: str | None
     source: Source
     event: str
+
+
+class WarningEvent(TypedDict):
+    """Something that was accepted, and needs a look."""
+
+    type: Literal["warning"]
+    id: str
+    kind: WarningKind
+    message: str
+    subject: NotRequired[str]
+    bin: NotRequired[str]
 
 
 class StageHealth(TypedDict):
@@ -204,4 +280,4 @@ class Heartbeat(TypedDict):
     last_outcome: float | None
 
 
-Output = Assignment | Elimination | ControlAction | Status | Rejection
+Output = Assignment | Elimination | ControlAction | Status | Rejection | WarningEvent

@@ -28,7 +28,7 @@ def public_callables():
                 yield f"{name}.{attribute}", getattr(exported, attribute)
 
 
-@pytest.mark.parametrize(("name", "member"), public_callables())
+@pytest.mark.parametrize(("name", "member"), list(public_callables()))
 def test_a_public_name_has_its_parameters_and_an_example(name, member):
     lines = inspect.getdoc(member).splitlines()
     assert any(line.startswith(">>>") for line in lines)

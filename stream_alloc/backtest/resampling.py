@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -57,7 +58,7 @@ class TableWorld:
     def as_run(self) -> StrategyFactory:
         return partial(_FixedShares, self.shares_as_run)
 
-    def bootstrap_welfare(self, policy: Policy, rng: Generator) -> Floats:
+    def bootstrap_welfare(self, policy: Policy[Any], rng: Generator) -> Floats:
         """Each cell's welfare, had the trial met other subjects like these."""
         rows = self.rows.ravel()
         cells = np.repeat(np.arange(len(rows)), rows)
@@ -83,7 +84,7 @@ class TableWorld:
 
 
 class _FixedShares(Strategy):
-    def __init__(self, shares: Floats, policy: Policy, bin: int, rng: Generator) -> None:
+    def __init__(self, shares: Floats, policy: Policy[Any], bin: int, rng: Generator) -> None:
         super().__init__(policy, bin, rng)
         self._shares = shares[bin]
 
@@ -127,7 +128,7 @@ def _spans(rows: Indices, known: Indices) -> list[list[tuple[int, int]]]:
     ]
 
 
-def _welfare(policy: Policy, outcomes: Floats, spans: list[list[tuple[int, int]]]) -> Floats:
+def _welfare(policy: Policy[Any], outcomes: Floats, spans: list[list[tuple[int, int]]]) -> Floats:
     welfare = policy.welfare
 
     def of_cell(values: Floats) -> float:

@@ -60,14 +60,15 @@ def _send(path: Path, address: str, action: str, id: str | None, **fields: str |
 
     from stream_alloc import Experiment
     from stream_alloc.client.sending import InputRecord, send_events
-    from stream_alloc.engine.intake import Intake
+    from stream_alloc.engine.editions import intake_of
+    from stream_alloc.engine.intake import Invalid
     from stream_alloc.kafka.broker import Broker
 
     experiment = Experiment.load(path)
     event = {"type": action, "id": str(uuid.uuid4()) if id is None else id}
     body = json.dumps(event | {key: value for key, value in fields.items() if value is not None})
-    if isinstance(read := Intake(experiment).read(body.encode(), "control", None, 0), dict):
-        raise UserError(read["message"])
+    if isinstance(read := intake_of(experiment).read(body.encode(), "control", None, 0), Invalid):
+        raise UserError(read.rejection["message"])
     send_events(
         Broker(address, experiment.name),
         ["control"],

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
 from stream_alloc.client.sending import InputRecord
-from stream_alloc.engine.intake import ANY_TOPIC, Intake
+from stream_alloc.engine.editions import intake_of
+from stream_alloc.engine.intake import ANY_TOPIC, Invalid
 from stream_alloc.engine.items import ArrivalItem, ControlItem
 from stream_alloc.experiment import Experiment
 
@@ -14,8 +15,8 @@ _WARNINGS = 10
 _CHUNK_EVENTS = 2000
 _TOPICS = {
     "arrival": "arrivals",
-    "outcome": "outcomes",
-    **dict.fromkeys(("boundary", "withdraw", "reinstate", "restart"), "control"),
+    **dict.fromkeys(("outcome", "correction", "exclude"), "outcomes"),
+    **dict.fromkeys(("boundary", "withdraw", "reinstate", "restart", "amend", "finish"), "control"),
 }
 
 
@@ -25,7 +26,7 @@ class Router:
     def __init__(
         self, experiment: Experiment, default_type: str | None, warn: Callable[[str], None]
     ) -> None:
-        self._intake = Intake(experiment)
+        self._intake = intake_of(experiment)
         self._default_type = default_type
         self._warn = warn
         self._events = 0
@@ -49,18 +50,19 @@ class Router:
     def _address(self, body: bytes) -> InputRecord | None:
         self._events += 1
         item = self._intake.read(body, ANY_TOPIC, None, self._events)
-        if isinstance(item, dict):
+        if isinstance(item, Invalid):
             topic = self._likely_topic(body)
             if topic is None:
                 self.untyped += 1
                 self._note("type is missing")
                 return None
             item = self._intake.read(body, topic, None, self._events)
-            if isinstance(item, dict):
+            if isinstance(item, Invalid):
                 self.invalid += 1
-                self._note(item["message"])
-                return InputRecord(topic, item["subject"], body)
+                self._note(item.rejection["message"])
+                return InputRecord(topic, item.rejection["subject"], body)
         if isinstance(item, ControlItem):
+            self._intake = self._intake.after(item)
             return InputRecord("control", None, body)
         topic = "arrivals" if isinstance(item, ArrivalItem) else "outcomes"
         return InputRecord(topic, item.subject, body)

@@ -1,40 +1,59 @@
 """Stage three, keyed by bin: assign, count whole batches in order, and eliminate."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import cast
+from typing import Generic, Protocol, TypeVar, cast
 
+from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.draws import Draws
-from stream_alloc.engine.editions import edition_of
-from stream_alloc.engine.items import AllocatorItem, ControlItem, Enrol, Observe
-from stream_alloc.engine.open_batches import BatchKey
+from stream_alloc.engine.items import AllocatorItem, ControlItem, Enrol, Observe, OutcomeItem
 from stream_alloc.engine.outputs import OutputEvents
 from stream_alloc.engine.rejections import reject
-from stream_alloc.engine.rows import AllocatorState, AssignmentRow
+from stream_alloc.engine.rows import AllocatorState, AssignmentRow, BatchKey
 from stream_alloc.engine.state import State
 from stream_alloc.events import Output, Status
 from stream_alloc.experiment import Experiment
-from stream_alloc.policy import BinState
+from stream_alloc.policy import Policy, Stratum
+from stream_alloc.policy.policy import StateT
+
+RowT = TypeVar("RowT", bound=AssignmentRow)
 
 _ALL_BINS = 0  # in the index of bins by batch, since batches start at 1
+_BINS_A_READ = 100
 
 
-class Allocator:
-    """Every partition sees every control event, and the `leader` alone announces them."""
+class OpenBatches(Protocol):
+    """Where a bin's batch keeps its outcomes until it is counted."""
+
+    def prefetch(self, keys: Iterable[BatchKey]) -> None: ...
+    def open(self, bin: int, batch: int, treatments: int) -> None: ...
+    def is_open(self, bin: int, batch: int) -> bool: ...
+
+
+class Allocator(ABC, Generic[StateT, RowT]):
+    """Every partition sees every control event, and the `leader` alone announces them.
+
+    An edition says how a subject is drawn, and how an outcome is kept until it is counted.
+    """
+
+    shared_row: type[AllocatorState]
+    assignment_row: type[RowT]
+    definition: Definition
+    _policy: Policy[StateT]
+    _batches: OpenBatches
+    _outputs: OutputEvents[StateT]
 
     def __init__(
         self, experiment: Experiment, secret: str, state: State, *, leader: bool = True
     ) -> None:
-        edition = edition_of(experiment)
-        self._experiment = experiment
-        self._policy = edition.policy(experiment)
+        """`experiment` is the log's first definition."""
         self._draws = Draws(secret, experiment.name)
         self._leader = leader
-        self.shared = state.head(b"A", AllocatorState())
-        self._outputs = OutputEvents(experiment, self._policy, self.shared)
-        self._given = state.table(b"g", AssignmentRow)
+        self.shared = state.head(b"A", self.shared_row())
+        self._set_up(experiment, state)
+        self._given = state.table(b"g", self.assignment_row)
         self._bins = state.table(b"l", self._policy.bin_state)
-        self._batches = edition.open_batches(state)
         self._index = state.table(b"i", list[int])
 
     def prefetch(self, items: Sequence[AllocatorItem]) -> None:
@@ -52,28 +71,41 @@ class Allocator:
     def apply(self, item: AllocatorItem, out: list[Output]) -> None:
         """Add the events that the item causes."""
         if isinstance(item, Enrol):
-            given = self._given[item.subject] if item.is_repeat else self._assign(item)
-            assert given
-            out.append(self._outputs.assignment(item.subject, item.bin, given))
+            self._enrol(item, out)
         elif isinstance(item, Observe):
             self._observe(item, out)
         else:
-            self.shared.controls += 1
-            if item.action == "boundary":
-                self._close_batch(item, out)
-            else:
-                self._intervene(item, out)
+            for _ in self._control(item, out):
+                pass
 
     def status(self) -> list[Status]:
-        return [self._outputs.status(bin, state) for bin, state in self._all_bins().items()]
+        return [self._outputs.status(bin, state) for bin, state in self._read(self._bin_list())]
 
     def is_pending(self, subject: str, bin: int) -> bool:
         """Whether the batch of this assigned subject has yet to be counted."""
-        return self._is_open(bin, cast(AssignmentRow, self._given[subject]))
+        return self._is_open(bin, cast(RowT, self._given[subject]))
 
-    def _assign(self, item: Enrol) -> AssignmentRow:
-        shared, bin = self.shared, item.bin
-        state = self._bins[bin]
+    @abstractmethod
+    def _set_up(self, experiment: Experiment, state: State) -> None:
+        """Set the definition, the policy, the open batches and the outputs."""
+
+    @abstractmethod
+    def _enrol(self, item: Enrol, out: list[Output]) -> None: ...
+
+    @abstractmethod
+    def _observe(self, item: Observe, out: list[Output]) -> None: ...
+
+    @abstractmethod
+    def _take_if_ready(self, bin: int, state: StateT, due: int, batch: int) -> list[Stratum] | None:
+        """Remove the batch if it is complete, or is no later than the batch `due`."""
+
+    @abstractmethod
+    def _close_season(self, bin: int, state: StateT) -> None:
+        """Account for the bin's open batches at a restart."""
+
+    def _open_bin(self, bin: int) -> StateT:
+        """The bin's state, with the present batch open in it."""
+        shared, state = self.shared, self._bins[bin]
         if state is None:
             state = self._bins[bin] = self._policy.new_bin(shared.withdrawn)
             self._list(_ALL_BINS, bin)
@@ -82,68 +114,78 @@ class Allocator:
             state.open_batches.append(shared.batch)
             shared.to_review[bin] = None
             self._list(shared.batch, bin)
-        choice = self._policy.choose(state, self._draws.draw(shared.season, bin, state.subjects))
-        state.add_subjects(choice.treatment, 1)
-        given = AssignmentRow(choice.treatment, shared.batch, choice.probability, shared.season)
-        self._batches.enrol(bin, given)
-        self._given[item.subject] = given
-        return given
+        return state
 
-    def _observe(self, item: Observe, out: list[Output]) -> None:
-        outcome = item.outcome
-        given = self._given[outcome.subject]
-        assert given
-        if not self._is_open(item.bin, given):
-            when = ", before a restart" if given.season < self.shared.season else ""
-            message = f"subject is in batch {given.batch}, which has already been counted{when}"
-            out.append(reject(self._experiment, outcome, "late_outcome", message))
-        elif self._batches.observe(item.bin, given, outcome.value):
-            self.shared.to_review[item.bin] = None
+    def _reject_late(self, outcome: OutcomeItem, given: RowT, out: list[Output]) -> None:
+        when = ", before a restart" if given.season < self.shared.season else ""
+        message = f"subject is in batch {given.batch}, which has already been counted{when}"
+        out.append(reject(self.definition.experiment, outcome, "late_outcome", message))
 
-    def _close_batch(self, boundary: ControlItem, out: list[Output]) -> None:
+    def _control(self, control: ControlItem, out: list[Output]) -> Iterator[None]:
+        """Yields after each bin, since an event that touches them all can take long."""
+        self.shared.controls += 1
+        if control.action == "boundary":
+            return self._close_batch(control, out)
+        return self._intervene(control, out)
+
+    def _close_batch(self, boundary: ControlItem, out: list[Output]) -> Iterator[None]:
         shared = self.shared
-        due = shared.batch - self._experiment.deadline_batches
+        due = shared.batch - self.definition.experiment.deadline_batches
         bins = set(shared.to_review)
-        if due > 0:
-            bins.update(self._index[due] or ())
-            self._index.discard(due)
+        for batch in self._due_batches(due):
+            bins.update(self._index[batch] or ())
+            self._index.discard(batch)
         shared.batch += 1
         shared.last_boundary = boundary.time
         shared.to_review.clear()
-        for bin, state in self._read_bins(sorted(bins)).items():
+        for bin, state in self._read(sorted(bins)):
             self._count(bin, state, due)
             if state.changed:
                 state.changed = False
-                for verdict in self._policy.review(bin, state, shared.withdrawn):
+                for verdict in self._policy.review(self._place(bin), state, shared.withdrawn):
                     out.append(self._outputs.elimination(bin, verdict))
                 out.append(self._outputs.status(bin, state))
+            yield
 
-    def _count(self, bin: int, state: BinState, due: int) -> None:
-        self._policy.count_batches(state, partial(self._batches.take_if_ready, bin, due))
+    def _due_batches(self, due: int) -> range:
+        return range(max(1, due), due + 1)
 
-    def _intervene(self, control: ControlItem, out: list[Output]) -> None:
+    def _count(self, bin: int, state: StateT, due: int) -> None:
+        self._policy.count_batches(state, partial(self._take_if_ready, bin, state, due))
+
+    def _intervene(self, control: ControlItem, out: list[Output]) -> Iterator[None]:
         shared = self.shared
         if self._leader:
             out.append(self._outputs.control_action(control))
         shared.withdrawn = control.withdrawn_after(shared.withdrawn)
         if control.action == "restart":
-            self._restart(out)
-        for bin, state in self._all_bins().items():
-            self._policy.update_choices(state, shared.withdrawn)
+            yield from self._end_season(out)
+            yield from self._begin_season()
+        for bin, state in self._read(self._bin_list()):
+            for verdict in self._policy.reconsider(self._place(bin), state, shared.withdrawn):
+                out.append(self._outputs.elimination(bin, verdict))
             state.changed = True
             shared.to_review[bin] = None
             out.append(self._outputs.status(bin, state))
+            yield
 
-    def _restart(self, out: list[Output]) -> None:
-        """Count the open batches first, so that no outcome goes unaccounted for."""
-        for bin, state in self._all_bins().items():
+    def _end_season(self, out: list[Output]) -> Iterator[None]:
+        for bin, state in self._read(self._bin_list()):
             if state.open_batches:
-                self._count(bin, state, self.shared.batch)
+                self._close_season(bin, state)
                 out.append(self._outputs.status(bin, state))
+            yield
+
+    def _begin_season(self) -> Iterator[None]:
+        for bin in self._bin_list():
             self._bins[bin] = self._policy.new_bin(self.shared.withdrawn)
+            yield
         self.shared.season += 1
 
-    def _is_open(self, bin: int, given: AssignmentRow) -> bool:
+    def _place(self, bin: int) -> int:
+        return self.definition.bins.place(bin) or 0
+
+    def _is_open(self, bin: int, given: RowT) -> bool:
         return given.season == self.shared.season and self._batches.is_open(bin, given.batch)
 
     def _list(self, batch: int, bin: int) -> None:
@@ -152,15 +194,24 @@ class Allocator:
             bins = self._index[batch] = []
         bins.append(bin)
 
-    def _all_bins(self) -> dict[int, BinState]:
-        return self._read_bins(sorted(self._index[_ALL_BINS] or ()))
+    def _bin_list(self) -> list[int]:
+        return sorted(self._index[_ALL_BINS] or ())
 
-    def _read_bins(self, bins: list[int]) -> dict[int, BinState]:
+    def _drop_bins(self, bins: list[int]) -> None:
+        self._index[_ALL_BINS] = sorted(set(self._bin_list()) - set(bins))
         self._bins.prefetch(bins)
-        states = {bin: cast(BinState, self._bins[bin]) for bin in bins}
-        self._batches.prefetch(
-            BatchKey(bin, batch)
-            for bin, state in states.items()
-            for batch in state.open_batches[:2]
-        )
-        return states
+        for bin in bins:
+            self._bins.discard(bin)
+            self.shared.to_review.pop(bin, None)
+
+    def _read(self, bins: list[int]) -> Iterator[tuple[int, StateT]]:
+        """Those that have not been dropped, in a few round trips."""
+        for start in range(0, len(bins), _BINS_A_READ):
+            self._bins.prefetch(some := bins[start : start + _BINS_A_READ])
+            self._batches.prefetch(
+                BatchKey(bin, batch)
+                for bin in some
+                if (state := self._bins[bin])
+                for batch in state.open_batches[:2]
+            )
+            yield from ((bin, state) for bin in some if (state := self._bins[bin]))

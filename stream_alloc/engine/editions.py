@@ -5,10 +5,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from stream_alloc.engine.open_batches import BatchTotals
+from stream_alloc.engine.allocator import Allocator
+from stream_alloc.engine.definition import Definition
+from stream_alloc.engine.edition1.allocator import Edition1Allocator
+from stream_alloc.engine.edition2.allocator import Edition2Allocator
+from stream_alloc.engine.edition2.intake import Edition2Intake
+from stream_alloc.engine.edition2.registry import Edition2Registry
+from stream_alloc.engine.intake import Intake
+from stream_alloc.engine.registry import Registry
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Policy
 from stream_alloc.policy.edition1.policy import Edition1Policy
+from stream_alloc.policy.edition2.policy import Edition2Policy
 
 logger = logging.getLogger(__name__)
 
@@ -20,8 +28,10 @@ class Edition:
     format: int
     method: int
     definition: Callable[[Experiment], dict[str, Any]]  # what the manifest keeps of the file
-    policy: type[Policy]
-    open_batches: type[BatchTotals]
+    policy: type[Policy[Any]]
+    intake: type[Intake]
+    registry: type[Registry]
+    allocator: type[Allocator[Any, Any]]
     advice: str | None = None  # for whoever starts an experiment in it
 
 
@@ -32,7 +42,9 @@ EDITIONS = {
         # A default is left out, so edition 1's defaults can never change.
         definition=lambda experiment: experiment.model_dump(mode="json", exclude_defaults=True),
         policy=Edition1Policy,
-        open_batches=BatchTotals,
+        intake=Intake,
+        registry=Registry,
+        allocator=Edition1Allocator,
         advice="this experiment is edition 1; for a new one, put `edition = 2` first in its file: "
         "edition 2 keeps the best treatment when rates drift, and takes corrections and amendments",
     ),
@@ -40,8 +52,10 @@ EDITIONS = {
         format=2,
         method=2,
         definition=lambda experiment: experiment.model_dump(mode="json", exclude_none=True),
-        policy=Edition1Policy,
-        open_batches=BatchTotals,
+        policy=Edition2Policy,
+        intake=Edition2Intake,
+        registry=Edition2Registry,
+        allocator=Edition2Allocator,
     ),
 }
 
@@ -50,8 +64,13 @@ def edition_of(experiment: Experiment) -> Edition:
     return EDITIONS[experiment.edition]
 
 
-def policy_of(experiment: Experiment) -> Policy:
+def policy_of(experiment: Experiment) -> Policy[Any]:
     return edition_of(experiment).policy(experiment)
+
+
+def intake_of(experiment: Experiment) -> Intake:
+    """For the start of a log that begins with this definition."""
+    return edition_of(experiment).intake(Definition.first(experiment))
 
 
 def advise_on_edition(experiment: Experiment) -> None:

@@ -5,10 +5,9 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from stream_alloc.engine.allocator import Allocator
-from stream_alloc.engine.intake import ANY_TOPIC, Intake
-from stream_alloc.engine.items import AllocatorItem, RegistryItem
-from stream_alloc.engine.registry import Registry
+from stream_alloc.engine.editions import edition_of
+from stream_alloc.engine.intake import ANY_TOPIC, Invalid
+from stream_alloc.engine.items import AllocatorItem, ControlItem, RegistryItem
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.engine.state import State
 from stream_alloc.events import Output, Status
@@ -16,13 +15,25 @@ from stream_alloc.experiment import Experiment
 
 
 class Chain:
-    """The registry feeding the allocator directly."""
+    """The intake, the registry and the allocator, each feeding the next directly."""
 
     def __init__(self, experiment: Experiment, secret: str, state: State) -> None:
-        self.registry = Registry(experiment, state)
-        self.allocator = Allocator(experiment, secret, state)
+        """`experiment` is the log's first definition."""
+        edition = edition_of(experiment)
+        self.registry = edition.registry(experiment, state)
+        self.allocator = edition.allocator(experiment, secret, state)
+        self._intake = edition.intake(self.registry.definition)
 
-    def apply(self, item: RegistryItem) -> list[Output]:
+    def read(self, body: bytes, number: int) -> RegistryItem | Invalid:
+        """Events are read in order, and numbered from 1."""
+        item = self._intake.read(body, ANY_TOPIC, None, number)
+        if isinstance(item, ControlItem):
+            self._intake = self._intake.after(item)
+        return item
+
+    def apply(self, item: RegistryItem | Invalid) -> list[Output]:
+        if isinstance(item, Invalid):
+            return [item.rejection, *(self.apply(item.trace) if item.trace else ())]
         onward: list[AllocatorItem] = []
         rejections: list[Output] = []
         out: list[Output] = []
@@ -55,7 +66,6 @@ class Engine:
 
     def __init__(self, experiment: Experiment, secret: str) -> None:
         self._name = experiment.name
-        self._intake = Intake(experiment)
         self._chain = Chain(experiment, secret, State())
         self._events = 0
 
@@ -83,8 +93,7 @@ class Engine:
             message = "the event is not JSON: it is circular, nested too deep, or not Unicode"
             origin = Origin(ANY_TOPIC, None, self._events)
             return [rejection(self._name, origin, "invalid_event", message, b"")]
-        item = self._intake.read(body, ANY_TOPIC, None, self._events)
-        return [item] if isinstance(item, dict) else self._chain.apply(item)
+        return self._chain.apply(self._chain.read(body, self._events))
 
     def status(self) -> list[Status]:
         """The counts and estimates of each bin that has had a subject.

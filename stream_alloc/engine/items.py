@@ -1,9 +1,13 @@
 """The entries of the internal logs. They hold no covariates.
 
-Tags and field order are the stored format: add fields at the end, with defaults.
+Tags and field order are the stored format. Tags from 5 on are only in logs of edition 2.
 """
 
+from typing import Literal
+
 from msgspec import Struct
+
+OutcomeState = Literal["reported", "rejected", "excluded"]
 
 
 class Item(Struct, array_like=True, gc=False):
@@ -48,6 +52,39 @@ class ControlItem(Item, tag=2):
         return [*others, self.treatment] if self.action == "withdraw" else others
 
 
+class Terms(Struct, array_like=True, frozen=True, gc=False):
+    """What decides a subject's treatment, besides its bin."""
+
+    group: int = 0  # made by the covariates that only balance
+    allowed: tuple[int, ...] | None = None
+    forced: int | None = None
+
+
+class ArrivalWithTerms(ArrivalItem, tag=5):
+    terms: Terms
+
+
+class ReportItem(OutcomeItem, tag=6):
+    """An outcome with an id, a correction, an exclusion, or word of an outcome that was invalid."""
+
+    kind: Literal["outcome", "correction", "exclude", "rejected"]
+    id: str | None = None
+    reason: str | None = None
+    name: str | None = None  # of the outcome, for when an experiment has more than one
+
+
+class AmendItem(ControlItem, tag=7):
+    """The intake's judgement of an amendment. A repeat has no `definition` and no `refusal`."""
+
+    restart: bool = False
+    definition: bytes | None = None  # as JSON, with every value resolved
+    refusal: str | None = None
+
+
+class FinishItem(ControlItem, tag=8):
+    roll_out: bool = False
+
+
 class Enrol(Item, tag=3):
     """The registry asks for a subject's treatment: a new one, or the one given before."""
 
@@ -60,12 +97,25 @@ class Observe(Item, tag=4):
     """The registry passes a subject's first outcome to the subject's bin."""
 
     bin: int
-    outcome: OutcomeItem
+    outcome: OutcomeItem | ReportItem
 
 
-RegistryItem = ArrivalItem | OutcomeItem | ControlItem
-AllocatorItem = Enrol | Observe | ControlItem
-AnyItem = ArrivalItem | OutcomeItem | ControlItem | Enrol | Observe
+class EnrolWithTerms(Enrol, tag=9):
+    terms: Terms
+
+
+class Revise(Observe, tag=10):
+    """A report, and the subject's outcome once it is combined with the earlier ones."""
+
+    value: float | None
+    state: OutcomeState
+
+
+# A decoder needs each subclass named.
+_Control = ControlItem | AmendItem | FinishItem
+RegistryItem = ArrivalItem | ArrivalWithTerms | OutcomeItem | ReportItem | _Control
+AllocatorItem = Enrol | EnrolWithTerms | Observe | Revise | _Control
+AnyItem = RegistryItem | AllocatorItem
 
 
 class Envelope(Struct, array_like=True, gc=False):

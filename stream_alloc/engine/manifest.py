@@ -3,11 +3,12 @@
 import hashlib
 import json
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import msgspec
 
+from stream_alloc.engine.amendments import changes
 from stream_alloc.engine.draws import secret_bytes
 from stream_alloc.engine.editions import EDITIONS, edition_of
 from stream_alloc.engine.rejections import shorten
@@ -55,8 +56,18 @@ class Manifest(_Versions, frozen=True):
     def encode(self) -> bytes:
         return msgspec.json.encode(self)
 
-    def check(self, experiment: Experiment, secret: str | None, place: str) -> None:
-        """Refuse another definition, or another secret if one is given."""
+    def experiment(self) -> Experiment:
+        """The definition that the log began with. Every stage starts from it."""
+        return Experiment.model_validate(self.definition)
+
+    def check(
+        self,
+        experiment: Experiment,
+        secret: str | None,
+        place: str,
+        amended: Iterable[Experiment] = (),
+    ) -> None:
+        """Refuse a definition that the log never had, or another secret if one is given."""
         if experiment.edition != self.edition:
             raise Refusal(
                 f"the experiment does not match {place}: it began in edition {self.edition} and "
@@ -64,6 +75,10 @@ class Manifest(_Versions, frozen=True):
             )
         definition = edition_of(experiment).definition(experiment)
         found = list(_differences(self.definition, definition, ""))
+        if found and any(not changes(each, experiment) for each in amended):
+            found.clear()
+        if found and edition_of(experiment).intake.takes_amendments:
+            found[:5] = ["; ".join(found[:5]) + " (`stream-alloc amend` changes a running one)"]
         if secret is not None and _fingerprint(secret, self.log_id) != self.fingerprint:
             found.append("the secret is not the one that it began with")
         if found:

@@ -1,13 +1,14 @@
 """The allocator's events. Each id names the fact that it reports, so a repeat has the same one."""
 
-from functools import cache
-from typing import NamedTuple, Self, cast
+from functools import lru_cache
+from typing import Generic, NamedTuple, Self, cast
 
+from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.items import ControlItem
 from stream_alloc.engine.rows import AllocatorState, AssignmentRow
 from stream_alloc.events import Assignment, ControlAction, Elimination, Status, TreatmentStatus
-from stream_alloc.experiment import Experiment
-from stream_alloc.policy import Bins, BinState, Policy, Verdict
+from stream_alloc.policy import Policy, Verdict
+from stream_alloc.policy.policy import StateT
 
 
 class Revision(NamedTuple):
@@ -27,11 +28,13 @@ class Revision(NamedTuple):
         return f"{self.season}:{self.controls}:{self.subjects}"
 
 
-class OutputEvents:
-    def __init__(self, experiment: Experiment, policy: Policy, shared: AllocatorState) -> None:
-        self._name = experiment.name
-        self._treatments = experiment.treatments
-        self._label = cache(Bins(experiment).label)
+class OutputEvents(Generic[StateT]):
+    def __init__(
+        self, definition: Definition, policy: Policy[StateT], shared: AllocatorState
+    ) -> None:
+        self._name = definition.experiment.name
+        self._treatments = definition.experiment.treatments
+        self._label = lru_cache(maxsize=65_536)(definition.bins.label)
         self._policy = policy
         self._shared = shared
 
@@ -69,10 +72,10 @@ class OutputEvents:
             "batch": self._shared.batch,
         }
 
-    def status(self, bin: int, state: BinState) -> Status:
+    def status(self, bin: int, state: StateT) -> Status:
         shared = self._shared
         best = self._policy.recommended(state)
-        probabilities = self._policy.probabilities(state)
+        probabilities = self._policy.probabilities(state, shared.withdrawn)
         revision = Revision(shared.season, shared.controls, state.subjects)
         return {
             "type": "status",
@@ -82,21 +85,21 @@ class OutputEvents:
             "season": shared.season,
             "recommended": self._treatments[best],
             "treatments": {
-                name: self._treatment_status(state, treatment, probabilities.get(treatment))
+                name: self._treatment_status(state, treatment, probabilities.get(treatment, 0.0))
                 for treatment, name in enumerate(self._treatments)
             },
         }
 
     def _treatment_status(
-        self, state: BinState, treatment: int, probability: float | None
+        self, state: StateT, treatment: int, probability: float
     ) -> TreatmentStatus:
         estimate = self._policy.estimate(state.moments[treatment])
         assigned = state.assigned[treatment]
         counted, missing = state.counted[treatment], state.missing[treatment]
         return {
-            "active": probability is not None,
+            "active": treatment in state.remaining,
             "withdrawn": treatment in self._shared.withdrawn,
-            "probability": probability or 0.0,
+            "probability": probability,
             "assigned": assigned,
             "counted": counted,
             "pending": assigned - counted - missing,

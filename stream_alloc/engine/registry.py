@@ -1,9 +1,12 @@
 """Stage two, keyed by subject: the first bin wins, and outcomes are routed to it."""
 
 from collections.abc import Sequence
+from itertools import takewhile
+from typing import Any, ClassVar
 
 from msgspec import Struct
 
+from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.items import (
     AllocatorItem,
     ArrivalItem,
@@ -14,15 +17,15 @@ from stream_alloc.engine.items import (
     RegistryItem,
 )
 from stream_alloc.engine.rejections import reject
-from stream_alloc.engine.state import State
-from stream_alloc.events import Output
+from stream_alloc.engine.state import State, StateTable
+from stream_alloc.events import Output, RejectionReason
 from stream_alloc.experiment import Experiment
-from stream_alloc.policy import Bins
+from stream_alloc.policy.bin_numbers import NO_BIN
 
 MAX_WAITING = 100_000
 
 
-class _Subject(Struct, array_like=True, gc=False):
+class SubjectRow(Struct, array_like=True, gc=False):
     bin: int | None
     has_outcome: bool = False
     value: float | None = None
@@ -48,13 +51,16 @@ class _Head(Struct, array_like=True):
 class Registry:
     """Every partition sees every control event, and the `leader` alone rejects the bad ones."""
 
+    subject_row: ClassVar[type[SubjectRow]] = SubjectRow
+    waiting_row: ClassVar[Any] = OutcomeItem
+
     def __init__(self, experiment: Experiment, state: State, *, leader: bool = True) -> None:
-        self._experiment = experiment
-        self._bins = Bins(experiment)
+        """`experiment` is the log's first definition."""
+        self.definition = Definition.first(experiment)
         self._leader = leader
         self._head = state.head(b"R", _Head())
-        self._subjects = state.table(b"s", _Subject)
-        self._waiting = state.table(b"w", OutcomeItem)
+        self._subjects = state.table(b"s", self.subject_row)
+        self._waiting: StateTable[Any, OutcomeItem] = state.table(b"w", self.waiting_row)
         self._controls = state.table(b"c", tuple[str, int | None])
 
     def prefetch(self, items: Sequence[RegistryItem]) -> None:
@@ -66,33 +72,31 @@ class Registry:
 
     def apply(self, item: RegistryItem, onward: list[AllocatorItem], out: list[Output]) -> None:
         """Add what the item causes: work for the allocator, and events to publish."""
-        # An item causes at most two for the allocator.
+        # Room for an enrolment and the outcome that waited for it.
         self._head.position += 2
         if isinstance(item, ArrivalItem):
             self._arrive(item, onward, out)
         elif isinstance(item, OutcomeItem):
             self._report(item, onward, out)
-        elif self._takes_effect(item, out):
-            if item.action == "boundary":
-                self._close_batch(out)
-            onward.append(item)
+        else:
+            self._control(item, onward, out)
 
     def _arrive(self, arrival: ArrivalItem, onward: list[AllocatorItem], out: list[Output]) -> None:
         name, bin, position = arrival.subject, arrival.bin, self._head.position
         subject = self._subjects[name]
         if subject is None:
-            self._subjects[name] = _Subject(bin)
+            self._subjects[name] = self.subject_row(bin)
             onward.append(Enrol(position, name, bin, False))
         elif subject.bin is None:
             subject.bin = bin
             onward.append(Enrol(position, name, bin, False))
-            onward.append(Observe(position + 1, bin, self._stop_waiting(subject)))
+            self._release(subject, bin, onward, out)
         else:
             onward.append(Enrol(position, name, subject.bin, True))
-            if bin != subject.bin:
-                first, second = self._bins.label(subject.bin), self._bins.label(bin)
+            if bin not in (subject.bin, NO_BIN):
+                first, second = map(self.definition.bins.label, (subject.bin, bin))
                 message = f"covariates give the bin {second!r}, but the first, {first!r}, stands"
-                out.append(reject(self._experiment, arrival, "conflicting_arrival", message))
+                self._reject(arrival, "conflicting_arrival", message, out)
 
     def _report(self, outcome: OutcomeItem, onward: list[AllocatorItem], out: list[Output]) -> None:
         subject = self._subjects[outcome.subject]
@@ -104,28 +108,41 @@ class Registry:
         elif subject.value != outcome.value:
             first = "null" if subject.value is None else repr(subject.value)
             message = f"value differs from this subject's first outcome, {first}, which stands"
-            out.append(reject(self._experiment, outcome, "conflicting_outcome", message))
+            self._reject(outcome, "conflicting_outcome", message, out)
 
     def _wait(self, outcome: OutcomeItem, out: list[Output]) -> None:
+        if slot := self._queue(outcome, out):
+            self._subjects[outcome.subject] = self.subject_row(None, True, outcome.value, slot)
+
+    def _release(
+        self, subject: SubjectRow, bin: int, onward: list[AllocatorItem], out: list[Output]
+    ) -> None:
+        """Pass on what was waiting for the subject to arrive."""
+        slot, subject.slot = subject.slot, None
+        assert slot
+        onward.append(Observe(self._head.position + 1, bin, self._unqueue(slot)))
+
+    def _forget(self, outcome: OutcomeItem) -> None:
+        self._subjects.discard(outcome.subject)
+
+    def _queue(self, outcome: OutcomeItem, out: list[Output]) -> tuple[int, int] | None:
         head = self._head
         # The open batch is exempt: in a backlog, outcomes are often read before their arrivals.
         if head.overdue >= MAX_WAITING:
             message = f"subject has not arrived, and {MAX_WAITING:,} outcomes are already waiting"
-            out.append(reject(self._experiment, outcome, "too_many_waiting", message))
-            return
+            self._reject(outcome, "too_many_waiting", message, out)
+            return None
         queue = head.queues.setdefault(head.batch, _Queue())
         slot = (head.batch, queue.slots)
         queue.slots += 1
         queue.waiting += 1
         self._waiting[slot] = outcome
-        self._subjects[outcome.subject] = _Subject(None, True, outcome.value, slot)
+        return slot
 
-    def _stop_waiting(self, subject: _Subject) -> OutcomeItem:
-        head, slot, subject.slot = self._head, subject.slot, None
-        outcome = self._waiting[slot]
-        assert slot and outcome
+    def _unqueue(self, slot: tuple[int, int]) -> OutcomeItem:
+        head, outcome, batch = self._head, self._waiting[slot], slot[0]
+        assert outcome
         self._waiting.discard(slot)
-        batch = slot[0]
         head.overdue -= batch < head.batch
         head.queues[batch].waiting -= 1
         if not head.queues[batch].waiting:
@@ -133,36 +150,57 @@ class Registry:
         return outcome
 
     def _close_batch(self, out: list[Output]) -> None:
-        head, deadline = self._head, self._experiment.deadline_batches
-        due = head.batch - deadline
+        head = self._head
+        due = head.batch - self.definition.experiment.deadline_batches
         head.overdue += head.queues.get(head.batch, _Queue()).waiting
         head.batch += 1
-        slots = [(due, slot) for slot in range(head.queues.get(due, _Queue()).slots)]
+        batches = takewhile(due.__ge__, head.queues)
+        slots = [(batch, slot) for batch in batches for slot in range(head.queues[batch].slots)]
         self._waiting.prefetch(slots)
-        expired = [outcome for slot in slots if (outcome := self._waiting[slot])]
+        expired = [self._unqueue(slot) for slot in slots if self._waiting[slot]]
         self._subjects.prefetch(outcome.subject for outcome in expired)
         message = f"subject had not arrived when batch {head.batch - 1} closed"
         for outcome in expired:
-            subject = self._subjects[outcome.subject]
-            assert subject
-            self._stop_waiting(subject)
-            self._subjects.discard(outcome.subject)
-            out.append(reject(self._experiment, outcome, "unknown_subject", message))
+            self._forget(outcome)
+            self._reject(outcome, "unknown_subject", message, out)
 
-    def _takes_effect(self, control: ControlItem, out: list[Output]) -> bool:
+    def _control(
+        self, control: ControlItem, onward: list[AllocatorItem], out: list[Output]
+    ) -> None:
         seen = self._controls[control.id]
-        if seen is not None:
+        if seen is None:
+            self._controls[control.id] = self._signature(control)
+            if not (refusal := self._refusal(control)):
+                self._act(control, out)
+                onward.append(control)
+            elif self._leader:
+                self._reject(control, *refusal, out)
+        elif seen == self._signature(control):
+            self._repeat(control, out)
+        elif self._leader:
             # Silence would let an operator believe that a treatment had been withdrawn.
-            if seen != (control.action, control.treatment) and self._leader:
-                message = f"id was already used by a different control event, a {seen[0]}"
-                out.append(reject(self._experiment, control, "conflicting_control", message))
-            return False
-        self._controls[control.id] = (control.action, control.treatment)
+            message = f"id was already used by a different control event, a {seen[0]}"
+            self._reject(control, "conflicting_control", message, out)
+
+    def _signature(self, control: ControlItem) -> tuple[str, int | None]:
+        """Two events with the same id are one if this is the same too."""
+        return control.action, control.treatment
+
+    def _refusal(self, control: ControlItem) -> tuple[RejectionReason, str] | None:
         withdrawn = control.withdrawn_after(self._head.withdrawn)
-        if len(withdrawn) == len(self._experiment.treatments):
-            if self._leader:
-                message = "treatment is the last one that is not withdrawn"
-                out.append(reject(self._experiment, control, "last_treatment", message))
-            return False
-        self._head.withdrawn = withdrawn
-        return True
+        if len(withdrawn) == len(self.definition.experiment.treatments):
+            return "last_treatment", "treatment is the last one that is not withdrawn"
+        return None
+
+    def _act(self, control: ControlItem, out: list[Output]) -> None:
+        self._head.withdrawn = control.withdrawn_after(self._head.withdrawn)
+        if control.action == "boundary":
+            self._close_batch(out)
+
+    def _repeat(self, control: ControlItem, out: list[Output]) -> None:
+        """The same event again does nothing."""
+
+    def _reject(
+        self, item: RegistryItem, reason: RejectionReason, message: str, out: list[Output]
+    ) -> None:
+        out.append(reject(self.definition.experiment, item, reason, message))

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from stream_alloc.engine.items import ArrivalItem, ControlItem, OutcomeItem
+from stream_alloc.engine.items import ArrivalItem, ControlItem, OutcomeItem, ReportItem
 from stream_alloc.events import Rejection, RejectionReason
 from stream_alloc.experiment import Experiment
 
@@ -60,6 +60,9 @@ def reject(
         topic, event = "arrivals", {"type": "arrival", "subject": item.subject}
     elif isinstance(item, OutcomeItem):
         topic, event = "outcomes", {"type": "outcome", "value": item.value, "subject": item.subject}
+        if isinstance(item, ReportItem):
+            given = {"type": item.kind, "id": item.id, "reason": item.reason}
+            event |= {field: value for field, value in given.items() if value is not None}
     else:
         topic, event = "control", {"type": item.action, "id": item.id}
         if item.treatment is not None:

@@ -1,6 +1,13 @@
 """The allocator's rows. The order of each one's fields is a stored format."""
 
+from typing import NamedTuple
+
 from msgspec import Struct
+
+
+class BatchKey(NamedTuple):
+    bin: int
+    batch: int
 
 
 class AllocatorState(Struct, array_like=True):

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from zlib import crc32
 
-from stream_alloc.engine.intake import Intake
+from stream_alloc.engine.intake import Intake, Invalid
 from stream_alloc.engine.items import AnyItem, ControlItem
 from stream_alloc.events import Output, Rejection
 from stream_alloc.flow.commit import ControlPosition, Progress
@@ -15,19 +15,22 @@ from stream_alloc.flow.stage import ROUND_ITEMS, Fetched
 
 @dataclass(frozen=True)
 class ControlRecord:
-    """A record of the control topic."""
+    """A record of the control topic, and the intake for whatever follows it."""
 
     offset: int
     time: int
     event: ControlItem | Rejection
+    intake: Intake
 
 
 def read_control(intake: Intake, record: Fetched) -> ControlRecord:
+    """`intake` is that of the record before."""
     event = intake.read(record.value or b"", "control", 0, record.offset)
-    assert isinstance(event, ControlItem | dict)
-    if isinstance(event, ControlItem):
-        event.time = record.timestamp
-    return ControlRecord(record.offset, record.timestamp, event)
+    if isinstance(event, Invalid):
+        return ControlRecord(record.offset, record.timestamp, event.rejection, intake)
+    assert isinstance(event, ControlItem)
+    event.time = record.timestamp
+    return ControlRecord(record.offset, record.timestamp, event, intake.after(event))
 
 
 def sender_number(partitions: Mapping[str, int], address: Address) -> int:
@@ -47,13 +50,14 @@ class _Cut:
 class IntakeTask:
     """Its whole state is its `progress`: an offset, and the last control event that it passed.
 
+    `intake` must be the one in force after that event.
     Before `work`, it must `expect` every control event acknowledged before its records were read.
     """
 
     is_full = False
 
     def __init__(self, intake: Intake, address: Address, sender: int, start: Progress) -> None:
-        self._intake = intake
+        self.intake = intake
         self._topic, self._partition = address
         self._sender = sender
         self.offset = self._fetched_to = start.offset
@@ -89,7 +93,7 @@ class IntakeTask:
         self._cuts.append(_Cut(control, time, end))
 
     def work(self, buffer: OutputBuffer) -> None:
-        fetched, cuts, read = self._fetched, self._cuts, self._intake.read
+        fetched, cuts = self._fetched, self._cuts
         topic, partition, spread = self._topic, self._partition, buffer.partitions[BY_SUBJECT]
         lanes: list[list[AnyItem]] = [[] for _ in range(spread)]
         rejections: list[Output] = []
@@ -99,12 +103,14 @@ class IntakeTask:
             record = fetched.popleft()
             while cuts and (record.timestamp > cuts[0].time or record.offset >= cuts[0].end):
                 self._pass(lanes, rejections)
-            item = read(record.value or b"", topic, partition, record.offset)
-            if isinstance(item, dict):
-                rejections.append(item)
-            else:
-                assert not isinstance(item, ControlItem)
-                lanes[crc32(item.subject.encode()) % spread].append(item)
+            item = self.intake.read(record.value or b"", topic, partition, record.offset)
+            if isinstance(item, Invalid):
+                rejections.append(item.rejection)
+                if item.trace is None:
+                    continue
+                item = item.trace
+            assert not isinstance(item, ControlItem)
+            lanes[crc32(item.subject.encode()) % spread].append(item)
         self.offset = fetched[0].offset if fetched else self._fetched_to
         while cuts and self.offset >= cuts[0].end:
             self._pass(lanes, rejections)
@@ -117,7 +123,9 @@ class IntakeTask:
 
     def _pass(self, lanes: list[list[AnyItem]], rejections: list[Output]) -> None:
         control = self._cuts.popleft().control
-        self.passed = ControlPosition(control.offset, control.time)
+        self.intake = control.intake
+        amendments = tuple(each.position for each in self.intake.definition.amendments)
+        self.passed = ControlPosition(control.offset, control.time, amendments)
         if isinstance(control.event, ControlItem):
             for lane in lanes:
                 lane.append(control.event)

@@ -65,6 +65,8 @@ class OutputBuffer:
             elif event["type"] == "rejection":
                 records[REJECTED].append(OutputRecord(event["id"].encode(), _json(event)))
                 self.rejections[event["reason"]] += 1
+            elif event["type"] == "warning":
+                records[REJECTED].append(OutputRecord(event["id"].encode(), _json(event)))
             else:
                 records[DECISIONS].append(OutputRecord(event["id"].encode(), _json(event)))
         if assigned:

@@ -8,9 +8,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from msgspec import Struct
 
-from stream_alloc.engine.allocator import Allocator
+from stream_alloc.engine.editions import edition_of
 from stream_alloc.engine.items import AllocatorItem, AnyItem, ControlItem
-from stream_alloc.engine.registry import Registry
 from stream_alloc.engine.state import State
 from stream_alloc.events import Output
 from stream_alloc.experiment import Experiment
@@ -43,7 +42,7 @@ class Fetched(Protocol):
 class StageConfig:
     """What every partition of a log is run with."""
 
-    experiment: Experiment
+    experiment: Experiment  # the log's first definition
     secret: str = field(repr=False)
     partitions: Mapping[str, int]
 
@@ -143,7 +142,8 @@ class RegistryStage(Stage):
         partitions = config.partitions
         super().__init__(state, partitions["arrivals"] + partitions["outcomes"], published)
         self._partition = partition
-        self.registry = Registry(config.experiment, state, leader=partition == 0)
+        registry = edition_of(config.experiment).registry
+        self.registry = registry(config.experiment, state, leader=partition == 0)
 
     def _apply(self, items: list[Any], since: int, buffer: OutputBuffer) -> None:
         onward: list[AllocatorItem] = []
@@ -161,7 +161,8 @@ class AllocatorStage(Stage):
 
     def __init__(self, config: StageConfig, partition: int, state: State, published: int) -> None:
         super().__init__(state, config.partitions[BY_SUBJECT], published)
-        self.allocator = Allocator(config.experiment, config.secret, state, leader=partition == 0)
+        allocator = edition_of(config.experiment).allocator
+        self.allocator = allocator(config.experiment, config.secret, state, leader=partition == 0)
 
     def _apply(self, items: list[Any], since: int, buffer: OutputBuffer) -> None:
         out: list[Output] = []

@@ -13,12 +13,15 @@ from stream_alloc.kafka.broker import Broker
 
 def to_offset(progress: Progress) -> OffsetAndMetadata:
     """The metadata is a stored format: the control position's numbers, with spaces between."""
-    return OffsetAndMetadata(progress.offset, " ".join(map(str, progress.passed or ())))
+    passed = progress.passed
+    numbers = (passed.offset, passed.time, *passed.amendments) if passed else ()
+    return OffsetAndMetadata(progress.offset, " ".join(map(str, numbers)))
 
 
 def from_offset(stored: OffsetAndMetadata) -> Progress:
     numbers = [int(word) for word in (stored.metadata or "").split()]
-    return Progress(stored.offset, ControlPosition(*numbers) if numbers else None)
+    passed = ControlPosition(numbers[0], numbers[1], tuple(numbers[2:])) if numbers else None
+    return Progress(stored.offset, passed)
 
 
 async def committed(

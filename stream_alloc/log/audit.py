@@ -60,10 +60,11 @@ class _Comparison:
         except (msgspec.DecodeError, UnicodeError, RecursionError):
             self.result.differ(f"{place} is not a JSON object")
             return
-        # The log holds only valid events, so it cannot speak for the invalid ones.
-        if (event.get("type"), event.get("reason")) == ("rejection", "invalid_event"):
-            return
         key = str(event.get("id"))
+        # The log holds only valid events, so it cannot speak for those that the intake rejected.
+        is_invalid = (event.get("type"), event.get("reason")) == ("rejection", "invalid_event")
+        if is_invalid and key not in self._expected:
+            return
         if key not in self._expected:
             self.result.differ(f"{place} is not in the replay: {body.decode()}")
         elif self._expected[key] != _digest(event):

@@ -9,12 +9,12 @@ import msgspec
 
 from stream_alloc.engine.editions import advise_on_edition
 from stream_alloc.engine.embedded import Chain
-from stream_alloc.engine.intake import ANY_TOPIC, Intake
+from stream_alloc.engine.intake import Invalid
 from stream_alloc.engine.items import RegistryItem
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.state import State
 from stream_alloc.errors import Refusal, UserError
-from stream_alloc.events import Output, Status
+from stream_alloc.events import Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.log.reader import Published
 from stream_alloc.log.replay import ReplayedItem, replay
@@ -48,15 +48,22 @@ class Journal:
         try:
             self._store.durable = True
             self._secret = self._open_log(secret, read_only)
+            self._state = State(self._store.shard("journal"))
+            # A status draws nothing, so it can do without the secret.
+            self._chain = Chain(self._experiment, self._secret or "unknown", self._state)
+            if manifest := owner(self._store):
+                amended = self._chain.registry.definition.later_experiments()
+                manifest.check(experiment, self._secret, f"its state in {folder}", amended)
         except BaseException:
             self._store.close()
             raise
-        self._state = State(self._store.shard("journal"))
         self._head = self._state.head(b"J", _Head())
         self._entries = self._state.table(b"e", _Entry)
-        self._intake = Intake(experiment)
-        # A status draws nothing, so it can do without the secret.
-        self._chain = Chain(experiment, self._secret or "unknown", self._state)
+
+    @property
+    def experiment(self) -> Experiment:
+        """The definition in force."""
+        return self._chain.registry.definition.experiment
 
     def close(self) -> None:
         self._store.close()
@@ -64,12 +71,12 @@ class Journal:
     def handle(self, bodies: list[bytes], deliver: Callable[[bytes], None]) -> None:
         """Record the events and their outputs durably, and only then deliver the outputs."""
         first = self._head.events + 1
-        read = [self._intake.read(body, ANY_TOPIC, None, n) for n, body in enumerate(bodies, first)]
-        items = [item for item in read if not isinstance(item, dict)]
+        read = [self._chain.read(body, n) for n, body in enumerate(bodies, first)]
+        items = [
+            kept for item in read if (kept := item.trace if isinstance(item, Invalid) else item)
+        ]
         self._chain.registry.prefetch(items)
-        out: list[Output] = []
-        for item in read:
-            out += [item] if isinstance(item, dict) else self._chain.apply(item)
+        out = [event for item in read for event in self._chain.apply(item)]
         self._entries[self._head.entries] = _Entry(items, lines := encode_lines(out))
         self._head.events += len(bodies)
         self._head.entries += 1
@@ -138,7 +145,7 @@ class Journal:
         elif manifest is not None:
             if manifest.partitions:
                 raise Refusal(f"{self._folder} holds a worker's store, not the state of a `run`")
-            manifest.check(self._experiment, secret, f"its state in {self._folder}")
+            self._experiment = manifest.experiment()
             if secret is None and not read_only:
                 raise UserError(f"{self._folder} began with a secret: set STREAM_ALLOC_SECRET")
         return secret

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from aiokafka.admin import AIOKafkaAdminClient
 
-from stream_alloc.engine.editions import advise_on_edition
+from stream_alloc.engine.editions import advise_on_edition, intake_of
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.errors import Refusal, UserError
 from stream_alloc.experiment import Experiment
@@ -14,6 +14,7 @@ from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.offsets import committed
 from stream_alloc.kafka.publisher import publish
 from stream_alloc.kafka.scan import addresses, extents, scan
+from stream_alloc.log.amendments import intakes_over_time
 
 _FIRST = Address(BY_SUBJECT, 0)
 
@@ -55,7 +56,11 @@ async def read_log(broker: Broker, experiment: Experiment, secret: str | None) -
     log = addresses(counts, *topics.LOGS)
     found = await _manifests(broker, log)
     if manifest := found.get(_FIRST):
-        manifest.check(experiment, secret, f"its log in {broker.topic(BY_SUBJECT)}")
+        amended = []
+        if experiment != (first := manifest.experiment()) and "control" in counts:
+            intakes = await intakes_over_time(broker, intake_of(first))
+            amended = intakes[-1].definition.later_experiments()
+        manifest.check(experiment, secret, f"its log in {broker.topic(BY_SUBJECT)}", amended)
         for topic, count in manifest.partitions.items():
             if counts[topic] != count:
                 raise Refusal(

@@ -63,7 +63,7 @@ class KafkaReader:
     async def _config(self) -> StageConfig:
         secret = self._secret()
         manifest = await read_log(self._broker, self._experiment, secret)
-        return StageConfig(self._experiment, secret, manifest.partitions)
+        return StageConfig(manifest.experiment(), secret, manifest.partitions)
 
     async def _history(self) -> AsyncGenerator[list[ReplayedItem], None]:
         config = await self._config()

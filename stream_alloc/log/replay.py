@@ -12,7 +12,7 @@ from stream_alloc.events import Output, Status
 class ReplayedItem(NamedTuple):
     """An item, and what it caused. One bin's items are in order, but two bins' need not be."""
 
-    stage: Registry | Allocator
+    stage: Registry | Allocator[Any, Any]
     item: AnyItem
     events: list[Output]
     onward: list[AllocatorItem]  # what the registry passed to the allocator
@@ -20,7 +20,7 @@ class ReplayedItem(NamedTuple):
 
 
 def replay(
-    stage: Registry | Allocator, items: Iterable[Any], *, is_published: bool = True
+    stage: Registry | Allocator[Any, Any], items: Iterable[Any], *, is_published: bool = True
 ) -> Iterator[ReplayedItem]:
     for item in items:
         replayed = ReplayedItem(stage, item, [], [], is_published)

@@ -1,7 +1,7 @@
 """One row for each subject, from a replay of the log."""
 
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.items import Enrol, Observe
@@ -29,7 +29,7 @@ COLUMNS = dict(zip(Subject._fields, (str, str, int, str, float, float, str, int)
 def subjects(history: Iterable[ReplayedItem]) -> list[Subject]:
     """In order of batch, then of bin, then of assignment."""
     rows: dict[str, Subject] = {}
-    homes: dict[str, tuple[int, Allocator]] = {}
+    homes: dict[str, tuple[int, Allocator[Any, Any]]] = {}
     for allocator, item, events, *_ in history:
         if not isinstance(allocator, Allocator):
             continue
@@ -50,7 +50,7 @@ def subjects(history: Iterable[ReplayedItem]) -> list[Subject]:
     return sorted(settled, key=lambda row: (row.batch, homes[row.bin][0]))
 
 
-def _settle(row: Subject, bin: int, allocator: Allocator) -> Subject:
+def _settle(row: Subject, bin: int, allocator: Allocator[Any, Any]) -> Subject:
     if row.state == "late" or allocator.is_pending(row.subject, bin):
         return row
     return row._replace(state="missing" if row.outcome is None else "counted")

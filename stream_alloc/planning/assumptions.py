@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import sqrt
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -109,7 +110,7 @@ class _DiscreteOutcomes:
         sums = rng.multinomial(count, self._chances) @ self._powers
         return Moments(count, self._mean, *sums.tolist())
 
-    def welfare(self, policy: Policy) -> float:
+    def welfare(self, policy: Policy[Any]) -> float:
         moments = Moments(1, self._mean, *(self._chances @ self._powers).tolist())
         score = policy.welfare.score(policy.welfare.summarise(moments))
         if score is None:

@@ -10,7 +10,7 @@ from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
 
-from stream_alloc.experiment.covariates import MAX_NAME_LENGTH, NUMERAL, level_key
+from stream_alloc.experiment.covariates import MAX_NAME_LENGTH, MISSING, NUMERAL, OTHER, level_key
 from stream_alloc.experiment.reading import shorten
 
 _LARGEST = sys.float_info.max
@@ -20,6 +20,10 @@ _DECIMAL = Context(prec=60, rounding=ROUND_HALF_EVEN, traps=[])
 
 class CovariateError(ValueError):
     """A subject's covariates fit no bin. The message names the field and the cause."""
+
+    def __init__(self, message: str, remedy: str | None = None) -> None:
+        super().__init__(message)
+        self.remedy = remedy  # the key that would let such a subject in
 
 
 class Levels:
@@ -33,6 +37,8 @@ class Levels:
             level: part for part, levels in enumerate(parts.values()) for level in levels
         }
         self._by_key = {level_key(level): part for level, part in self._as_written.items()}
+        added = {name: part for part, (name, levels) in enumerate(parts.items()) if not levels}
+        self._missing, self._other = added.get(MISSING), added.get(OTHER)
         # The usual spellings, which need no normalising.
         self._usual: dict[object, int] = dict(self._as_written.items())
         for key, part in self._by_key.items():
@@ -47,8 +53,10 @@ class Levels:
             return self._locate_unusual(value)
 
     def _locate_unusual(self, value: object) -> int:
+        if self._missing is not None and is_blank(value):
+            return self._missing
         if value is None:
-            raise CovariateError(f"covariates.{self.name} is missing")
+            raise CovariateError(f"covariates.{self.name} is missing", "allow_missing")
         if (
             isinstance(value, float)
             or (isinstance(value, int) and abs(value) < _LARGEST)
@@ -57,9 +65,12 @@ class Levels:
             part = self._by_key.get(level_key(value))
             if part is not None:
                 return part
+            if self._other is not None and not is_blank(value):
+                return self._other
         raise CovariateError(
             f"covariates.{self.name}: unknown level {shorten(value)}; "
-            f"the levels are {shorten(list(self._as_written))}"
+            f"the levels are {shorten(list(self._as_written))}",
+            _remedy(value) or ("allow_other" if self._other is None else None),
         )
 
     def label(self, part: int) -> str:
@@ -135,6 +146,39 @@ class Score(Intervals):
         return self.place(float(score))
 
 
+class OrMissing:
+    """A number's intervals, and one more part for subjects who lack any of its `fields`."""
+
+    def __init__(self, intervals: Intervals, fields: Sequence[str]) -> None:
+        self._intervals, self._fields = intervals, fields
+        self.size = intervals.size + 1
+
+    def locate(self, covariates: Mapping[str, object]) -> int:
+        for field in self._fields:
+            if is_blank(covariates.get(field)):
+                return self._intervals.size
+        return self._intervals.locate(covariates)
+
+    def label(self, part: int) -> str:
+        if part == self._intervals.size:
+            return f"{_quoted(self._intervals.name)}={MISSING}"
+        return self._intervals.label(part)
+
+    def volume(self, part: int) -> float:
+        if part == self._intervals.size:
+            return 1 / self.size
+        return self._intervals.volume(part) * (1 - 1 / self.size)
+
+
+def is_blank(value: object) -> bool:
+    """NaN counts, since that is how a data frame writes an empty cell."""
+    return value is None or value != value or (isinstance(value, str) and not value.strip())
+
+
+def _remedy(value: object) -> str | None:
+    return "allow_missing" if is_blank(value) else None
+
+
 @lru_cache(maxsize=64)  # every partition builds the bins, and many splits take a while
 def equal_cuts(ends: tuple[float, float], splits: int) -> tuple[float, ...] | None:
     """The cuts that split a range equally, or None if floats cannot tell them apart.
@@ -151,14 +195,16 @@ def equal_cuts(ends: tuple[float, float], splits: int) -> tuple[float, ...] | No
 def read_number(name: str, value: object) -> float:
     """The finite number that a JSON value holds, also if it is written as text."""
     if value is None:
-        raise CovariateError(f"covariates.{name} is missing")
+        raise CovariateError(f"covariates.{name} is missing", "allow_missing")
     number = value
     if isinstance(value, str) and len(value) <= _MAX_TEXT_LENGTH:
         number = float(value) if NUMERAL.fullmatch(value.strip()) else value
     if isinstance(number, bool) or not isinstance(number, int | float):
-        raise CovariateError(f"covariates.{name}: {shorten(value)} is not a number")
+        raise CovariateError(f"covariates.{name}: {shorten(value)} is not a number", _remedy(value))
     if not -_LARGEST <= number <= _LARGEST:
-        raise CovariateError(f"covariates.{name}: {shorten(value)} is not a finite number")
+        raise CovariateError(
+            f"covariates.{name}: {shorten(value)} is not a finite number", _remedy(value)
+        )
     return float(number)
 
 

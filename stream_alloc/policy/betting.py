@@ -20,8 +20,8 @@ def _ladder(top: float, rungs: int) -> list[float]:
 
 # The best stake depends on the truth, so wealth is split evenly over a ladder of stakes. These
 # span rare events (the top) to about 10¹¹ outcomes (the bottom), for a variable of unit range.
-_LIMIT_STAKES = _ladder(19.29, 28)
-_LOG_LIMIT_STAKES = log(len(_LIMIT_STAKES))
+LIMIT_STAKES = _ladder(19.29, 28)
+LOG_LIMIT_STAKES = log(len(LIMIT_STAKES))
 _PAIR_STAKES = _ladder(1.8, 14)
 
 
@@ -31,7 +31,7 @@ class Sample(NamedTuple):
     A stand-in may understate the mean and the floor by the same amount and overstate the variance.
     """
 
-    size: int
+    size: float
     mean: float
     variance: float
     floor: float
@@ -41,16 +41,16 @@ class Sample(NamedTuple):
     shape: tuple[float, float] | None = None
 
 
-def lower_limit(sample: Sample, log_inverse_alpha: float) -> float:
+def lower_limit(log_inverse_alpha: float, sample: Sample) -> float:
     """A number that is ever above the true mean with probability at most α."""
     size, mean, variance, floor, span, _ = sample
     margin = reach = max(0.0, mean - floor)
-    needed = (log_inverse_alpha + _LOG_LIMIT_STAKES) / size
+    needed = (log_inverse_alpha + LOG_LIMIT_STAKES) / size
     if not reach:
         return mean
     # Every stake gives a valid limit, so only those near the best are tried.
-    near = bisect_left(_LIMIT_STAKES, span / (sqrt(variance / (2 * needed)) + reach))
-    for rung in _LIMIT_STAKES[max(0, near - 1) : near + 2]:
+    near = bisect_left(LIMIT_STAKES, span / (sqrt(variance / (2 * needed)) + reach))
+    for rung in LIMIT_STAKES[max(0, near - 1) : near + 2]:
         stake = rung / span
         if stake * reach < 1:
             # The smaller root d of: stake·d − penalty·(variance + d²) = needed.

@@ -13,6 +13,8 @@ class Stratum(NamedTuple):
 
     assigned: Mapping[int, int]
     outcomes: Mapping[int, Moments]  # those that came in time; the rest are missing
+    chances: Mapping[int, float] | None = None  # for a single subject: each treatment's
+    is_restricted: bool = False  # by an `allowed` list
 
 
 class BinState(Struct, array_like=True, gc=False):

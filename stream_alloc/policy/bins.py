@@ -2,27 +2,28 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import Protocol
 
 from stream_alloc.experiment import Experiment, ExperimentError
 from stream_alloc.experiment.covariates import MAX_BINS, Covariate, level_key
 from stream_alloc.experiment.reading import unknown
-from stream_alloc.policy.axes import Intervals, Levels, Score, equal_cuts
+from stream_alloc.policy.axes import Intervals, Levels, OrMissing, Score, equal_cuts
 from stream_alloc.policy.portable import exp, log, logbar
 
 
 class Bins:
     """Numbers every combination of the covariates' parts, the last covariate changing fastest."""
 
-    def __init__(self, experiment: Experiment) -> None:
-        self._grid = _Grid(
-            _axis(covariate, experiment) for covariate in experiment.covariates if not covariate.by
-        )
+    def __init__(self, experiment: Experiment, use: str = "bins") -> None:
+        """With `use="balance"` these are the groups within which turns are taken."""
+        used = [each for each in experiment.covariates if (each.use or "bins") == use]
+        self._grid = _Grid(_axis(covariate, experiment) for covariate in used if not covariate.by)
         # The bin of a subject with these covariates. Raises `CovariateError` if there is none.
         self.locate = self._grid.locate
-        self._stated = self._find(experiment.bins.shares)
+        self._stated = self._stated_shares(experiment.bins.shares if use == "bins" else {})
         self._rescale = self._share_per_volume()
 
     def __len__(self) -> int:
@@ -32,11 +33,19 @@ class Bins:
         """A readable name such as `40<=age<65, sex=female`."""
         return self._grid.label(bin) or "all"
 
+    def parts(self, bin: int) -> list[str]:
+        """The pieces of its label."""
+        return [axis.label(index) for axis, index in self._grid.split(bin)]
+
+    def find(self, parts: Sequence[str]) -> int | None:
+        """The bin with these pieces, if there is one."""
+        return self._grid.find(parts)
+
     def share(self, bin: int) -> float:
         """The share of subjects that the bin is expected to get: as stated, or by its volume."""
         return self._stated.get(bin) or self._rescale * self._grid.volume(bin)
 
-    def _find(self, shares: Mapping[str, float]) -> dict[int, float]:
+    def _stated_shares(self, shares: Mapping[str, float]) -> dict[int, float]:
         bins = {self.label(bin): bin for bin in range(len(self))} if shares else {}
         for label in shares:
             if label not in bins:
@@ -91,12 +100,26 @@ class _Grid:
         return part
 
     def label(self, part: int) -> str:
-        return ", ".join(axis.label(index) for axis, index in self._split(part))
+        return ", ".join(axis.label(index) for axis, index in self.split(part))
 
     def volume(self, part: int) -> float:
-        return math.prod(axis.volume(index) for axis, index in self._split(part))
+        return math.prod(axis.volume(index) for axis, index in self.split(part))
 
-    def _split(self, part: int) -> list[tuple[_Axis, int]]:
+    def find(self, labels: Sequence[str]) -> int | None:
+        if len(labels) != len(self._axes):
+            return None
+        part = 0
+        for indices, label in zip(self._indices, labels, strict=True):
+            if label not in indices:
+                return None
+            part = part * len(indices) + indices[label]
+        return part
+
+    @cached_property
+    def _indices(self) -> list[dict[str, int]]:
+        return [{axis.label(index): index for index in range(axis.size)} for axis in self._axes]
+
+    def split(self, part: int) -> list[tuple[_Axis, int]]:
         if not 0 <= part < self.size:
             raise IndexError(f"there is no bin {part}")
         indices = []
@@ -156,7 +179,7 @@ def _axis(covariate: Covariate, experiment: Experiment) -> _Axis:
 
 def _intervals(
     covariate: Covariate, experiment: Experiment, level_cuts: tuple[float, ...] | None
-) -> Intervals:
+) -> _Axis:
     cuts = covariate.cuts if level_cuts is None else level_cuts
     if cuts is None:
         assert covariate.range and covariate.splits
@@ -165,8 +188,11 @@ def _intervals(
     if cuts is None:
         raise ExperimentError(f"covariates.{covariate.name}: the range is too narrow to split")
     if covariate.score is None:
-        return Intervals(covariate.name, cuts, covariate.range)
-    return Score(covariate.name, cuts, covariate.range, covariate.score, covariate.intercept)
+        axis = Intervals(covariate.name, cuts, covariate.range)
+    else:
+        axis = Score(covariate.name, cuts, covariate.range, covariate.score, covariate.intercept)
+    fields = list(covariate.score or [covariate.name])
+    return OrMissing(axis, fields) if covariate.allow_missing else axis
 
 
 def _within_limit(bins: int) -> int:

@@ -4,12 +4,15 @@ A central moment is the mean of a power of U − μ, which cannot be observed si
 each function takes limits for μ and allows for the worst μ between them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from stream_alloc.policy.betting import Sample, lower_limit
+from stream_alloc.policy.betting import Sample
 from stream_alloc.policy.moments import Summary
 
 ConfidenceBounds = tuple[float, float]
+# A lower limit for a sample's true mean, which is ever wrong with probability at most some α.
+Bound = Callable[[Sample], float]
 
 
 class Sides(NamedTuple):
@@ -18,11 +21,9 @@ class Sides(NamedTuple):
     backed: Sample
     opposed: Sample
 
-    def limits(self, log_inverse_alpha: float) -> ConfidenceBounds:
+    def limits(self, bound: Bound) -> ConfidenceBounds:
         """Each is ever wrong with probability at most α."""
-        return lower_limit(self.backed, log_inverse_alpha), -lower_limit(
-            self.opposed, log_inverse_alpha
-        )
+        return bound(self.backed), -bound(self.opposed)
 
 
 def mean_sides(summary: Summary) -> Sides:
@@ -51,16 +52,12 @@ def quadratic_sides(summary: Summary, means: ConfidenceBounds, a: float, b: floa
     return _sides(size, (estimate - b * miss * miss, estimate), spread, (floor, ceiling), a + b / 2)
 
 
-def variance_limits(
-    summary: Summary, means: ConfidenceBounds, log_inverse_alpha: float
-) -> ConfidenceBounds:
-    low, high = quadratic_sides(summary, means, 0.0, 1.0).limits(log_inverse_alpha)
+def variance_limits(summary: Summary, means: ConfidenceBounds, bound: Bound) -> ConfidenceBounds:
+    low, high = quadratic_sides(summary, means, 0.0, 1.0).limits(bound)
     return max(0.0, -high), min(0.25, -low)
 
 
-def third_limits(
-    summary: Summary, means: ConfidenceBounds, log_inverse_alpha: float
-) -> ConfidenceBounds:
+def third_limits(summary: Summary, means: ConfidenceBounds, bound: Bound) -> ConfidenceBounds:
     size, mean, variance, third, _ = summary
     below, above = means[1], 1 - means[0]  # how far U can be from μ
     least, most = (
@@ -68,20 +65,16 @@ def third_limits(
     )
     spread = max(below * below, above * above) * _largest_fourth(summary, means)
     ends = (-below * below * below, above * above * above)
-    return _sides(size, (least, most), spread, ends, 0.25).limits(log_inverse_alpha)
+    return _sides(size, (least, most), spread, ends, 0.25).limits(bound)
 
 
-def fourth_limits(
-    summary: Summary, means: ConfidenceBounds, log_inverse_alpha: float
-) -> ConfidenceBounds:
+def fourth_limits(summary: Summary, means: ConfidenceBounds, bound: Bound) -> ConfidenceBounds:
     size, mean, _, third, fourth = summary
     farthest = max(means[1], 1 - means[0])
     ceiling = (farthest * farthest) * (farthest * farthest)
     least = max(0.0, fourth - 4 * abs(third) * max(mean - means[0], means[1] - mean))
     most = _largest_fourth(summary, means)
-    return _sides(size, (least, most), ceiling * most, (0.0, ceiling), 0.125).limits(
-        log_inverse_alpha
-    )
+    return _sides(size, (least, most), ceiling * most, (0.0, ceiling), 0.125).limits(bound)
 
 
 def _largest_fourth(summary: Summary, means: ConfidenceBounds) -> float:
@@ -94,7 +87,7 @@ def _largest_fourth(summary: Summary, means: ConfidenceBounds) -> float:
 
 
 def _sides(
-    size: int, means: ConfidenceBounds, variance: float, ends: ConfidenceBounds, span: float
+    size: float, means: ConfidenceBounds, variance: float, ends: ConfidenceBounds, span: float
 ) -> Sides:
     """Stand-ins for a variable between `ends`, whose sample mean lies somewhere in `means`."""
     slack = means[1] - means[0]

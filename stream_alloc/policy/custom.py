@@ -8,6 +8,7 @@ from math import fsum, inf
 from stream_alloc.experiment import ExperimentError
 from stream_alloc.experiment.model import Outcome
 from stream_alloc.policy.bounds import (
+    Bound,
     ConfidenceBounds,
     fourth_limits,
     mean_sides,
@@ -42,13 +43,13 @@ class Custom(WelfareFunction):
         except Exception:  # whatever the user's code does, it must not stop the experiment
             return None
 
-    def limits(self, summary: Summary, log_inverse_alpha: float) -> ConfidenceBounds:
+    def limits(self, summary: Summary, bound: Bound) -> ConfidenceBounds:
         score = self.score(summary)
         if score is None:
             return -inf, inf
-        means = mean_sides(summary).limits(log_inverse_alpha)
+        means = mean_sides(summary).limits(bound)
         higher = (variance_limits, third_limits, fourth_limits)[: len(self._constants) - 1]
-        box = [means, *(limits(summary, means, log_inverse_alpha) for limits in higher)]
+        box = [means, *(limits(summary, means, bound) for limits in higher)]
         margin = fsum(
             constant * max(moment - low, high - moment)
             for constant, moment, (low, high) in zip(

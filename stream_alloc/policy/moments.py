@@ -1,5 +1,6 @@
 """Sufficient statistics for the outcomes of one treatment in one bin."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -8,7 +9,7 @@ import msgspec
 class Summary(NamedTuple):
     """A sample's size, mean and central moments, with divisor `size`."""
 
-    size: int
+    size: float
     mean: float
     variance: float
     third: float
@@ -37,6 +38,20 @@ class Moments(msgspec.Struct, array_like=True):
     def repeated(cls, value: float, count: int) -> "Moments":
         """The moments of `count` outcomes that all equal `value`."""
         return cls(count, float(value)) if count else cls()
+
+    @classmethod
+    def of(cls, values: Sequence[float]) -> "Moments":
+        """The moments of these outcomes."""
+        origin = float(values[0]) if values else 0.0
+        sum1 = sum2 = sum3 = sum4 = 0.0
+        for value in values:
+            if distance := value - origin:
+                square = distance * distance
+                sum1 += distance
+                sum2 += square
+                sum3 += square * distance
+                sum4 += square * square
+        return cls(len(values), origin, sum1, sum2, sum3, sum4)
 
     def add(self, value: float) -> None:
         """Count one outcome."""

@@ -19,7 +19,9 @@ class PaperRule:
         self._treatments = len(experiment.treatments)
         self._expected = experiment.expected_subjects
         self._noise_range = experiment.elimination.noise_range
-        continuous = any(covariate.parts is None for covariate in experiment.covariates)
+        continuous = any(
+            each.parts is None and each.use != "balance" for each in experiment.covariates
+        )
         steepness = max(1.0, experiment.bins.steepness) if continuous else 1.0
         self._gamma = experiment.elimination.gamma or welfare.lipschitz * steepness
 
@@ -58,7 +60,7 @@ class PaperRule:
             return float(1 << max(0, subjects - 1).bit_length())
         return self._expected * self._bins.share(bin)
 
-    def threshold(self, outcomes: int, horizon: float) -> float:
+    def threshold(self, outcomes: float, horizon: float) -> float:
         """The gap in score that eliminates, when the paper's B is `outcomes`."""
         spread = sqrt(2 / outcomes * logbar(horizon / outcomes))
         return 16 * self._gamma * self._noise_range * spread

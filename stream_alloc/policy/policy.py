@@ -2,15 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from typing import ClassVar, NamedTuple
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
 
 from stream_alloc.experiment import Experiment
+from stream_alloc.policy.betting import lower_limit
 from stream_alloc.policy.bin_state import BinState, Stratum
 from stream_alloc.policy.custom import Custom
 from stream_alloc.policy.moments import Moments
 from stream_alloc.policy.portable import log
 from stream_alloc.policy.verdict import ScoredSample, Verdict
 from stream_alloc.policy.welfare import CoefficientOfVariation, Linear, Sharpe, WelfareFunction
+
+StateT = TypeVar("StateT", bound=BinState)
 
 
 class Estimate(NamedTuple):
@@ -22,17 +26,10 @@ class Estimate(NamedTuple):
     interval: tuple[float | None, float | None] | None
 
 
-class Choice(NamedTuple):
-    """A subject's treatment, and the probability that is reported with it."""
-
-    treatment: int
-    probability: float
-
-
-class Policy(ABC):
+class Policy(ABC, Generic[StateT]):
     """Treatments are numbered in the order of the experiment file."""
 
-    bin_state: ClassVar[type[BinState]] = BinState
+    bin_state: type[StateT]
 
     def __init__(self, experiment: Experiment) -> None:
         self.welfare = welfare_of(experiment)
@@ -40,14 +37,21 @@ class Policy(ABC):
         missing = experiment.outcome.missing
         self._stand_in = None if missing == "ignore" else float(missing)
         self._log_inverse_alpha = log(self.welfare.claims / experiment.elimination.error)
+        self._bound = partial(lower_limit, self._log_inverse_alpha)
+        self._min_probability = experiment.allocation.min_probability
+        self._thompson = None
+        if experiment.allocation.method == "thompson":
+            from stream_alloc.policy import thompson  # numpy is slow to load
 
-    def new_bin(self, withdrawn: Sequence[int] = ()) -> BinState:
+            self._thompson = thompson.weights
+
+    def new_bin(self, withdrawn: Sequence[int] = ()) -> StateT:
         state = self.bin_state.empty(self._treatments)
         self.update_choices(state, withdrawn)
         return state
 
     def count_batches(
-        self, state: BinState, take_if_ready: Callable[[int], Sequence[Stratum] | None]
+        self, state: StateT, take_if_ready: Callable[[int], Sequence[Stratum] | None]
     ) -> bool:
         """Count open batches until one is not ready, and say whether any was.
 
@@ -68,7 +72,7 @@ class Policy(ABC):
         score = self.welfare.score(summary)
         if score is None:
             return Estimate(own.mean, own.variance, None, None)
-        low, high = self.welfare.limits(summary, self._log_inverse_alpha)
+        low, high = self.welfare.limits(summary, self._bound)
         in_own_units = self.welfare.in_own_units
         welfare = in_own_units(score)
         if isinstance(self.welfare, Linear) and not self.welfare.b:
@@ -77,26 +81,27 @@ class Policy(ABC):
         return Estimate(own.mean, own.variance, welfare, interval)
 
     @abstractmethod
-    def choose(self, state: BinState, draw: int) -> Choice:
-        """The next subject's treatment. `draw` is uniform on 128 bits."""
-
-    @abstractmethod
-    def probabilities(self, state: BinState) -> dict[int, float]:
+    def probabilities(self, state: StateT, withdrawn: Sequence[int]) -> dict[int, float]:
         """For each treatment that is being given out."""
 
     @abstractmethod
-    def review(self, bin: int, state: BinState, withdrawn: Sequence[int]) -> list[Verdict]:
+    def review(self, bin: int, state: StateT, withdrawn: Sequence[int]) -> list[Verdict]:
         """Eliminate on what has been counted, and update the choices."""
 
     @abstractmethod
-    def update_choices(self, state: BinState, withdrawn: Sequence[int]) -> None:
+    def update_choices(self, state: StateT, withdrawn: Sequence[int]) -> None:
         """Settle which treatments remain, and their weights."""
 
+    def reconsider(self, bin: int, state: StateT, withdrawn: Sequence[int]) -> list[Verdict]:
+        """Act on a control event, between boundaries."""
+        self.update_choices(state, withdrawn)
+        return []
+
     @abstractmethod
-    def recommended(self, state: BinState) -> int:
+    def recommended(self, state: StateT) -> int:
         """The treatment for a subject outside the experiment."""
 
-    def _count(self, state: BinState, strata: Sequence[Stratum]) -> None:
+    def _count(self, state: StateT, strata: Sequence[Stratum]) -> None:
         """What is absent now is missing."""
         for stratum in strata:
             for treatment, assigned in stratum.assigned.items():

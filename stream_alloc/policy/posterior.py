@@ -4,7 +4,7 @@ They approximate the Bayesian bootstrap of the outcomes and two more, the worst 
 the mean of a binary outcome that is the Beta posterior from a uniform prior.
 """
 
-from math import sqrt
+from math import fsum, sqrt
 from typing import NamedTuple
 
 from stream_alloc.policy.moments import Summary
@@ -44,6 +44,16 @@ def posterior(welfare: WelfareFunction, summary: Summary, score: float) -> Poste
     return Posterior(centre, deviation, max(-2.0, min(2.0, skewness)))
 
 
+def influence_variance(welfare: WelfareFunction, summary: Summary) -> float:
+    """The variance of one outcome's influence on the score, as the delta method needs it."""
+    if isinstance(welfare, Linear):
+        a, b, (_, _, variance, third, fourth) = welfare.a, welfare.b, summary
+        return max(0.0, a * (a * variance - 2 * b * third) + b * b * (fourth - variance * variance))
+    atoms = _sample_atoms(summary, 1.0)
+    influences = zip(atoms, _influences(welfare, summary, atoms), strict=True)
+    return fsum(share * influence * influence for (_, share), influence in influences)
+
+
 def bends(
     welfare: WelfareFunction, summary: Summary, score: float, changes: list[float]
 ) -> list[float]:
@@ -64,18 +74,23 @@ def bends(
 
 def _atoms(summary: Summary) -> list[_Atom]:
     """The two added outcomes, and up to three values that have the sample's four moments."""
-    size, mean, variance, third, fourth = summary
-    one, rest = 1 / (size + 2), size / (size + 2)
+    size, mean = summary.size, summary.mean
+    one = 1 / (size + 2)
+    return [(-mean, one), (1 - mean, one), *_sample_atoms(summary, size / (size + 2))]
+
+
+def _sample_atoms(summary: Summary, rest: float) -> list[_Atom]:
+    """Their shares add up to `rest`."""
+    _, _, variance, third, fourth = summary
     if variance < 1e-30:
-        return [(-mean, one), (1 - mean, one), (0.0, rest)]
+        return [(0.0, rest)]
     # The two outer values are the roots of x² − (third / variance)·x − product.
     lean = third / variance
     product = max(variance, fourth / variance - lean * lean)
     far = (abs(lean) + sqrt(lean * lean + 4 * product)) / 2
     above, below = (far, product / far) if lean > 0 else (product / far, far)
     high, low = variance / (above * (above + below)), variance / (below * (above + below))
-    inner = [(above, rest * high), (-below, rest * low), (0.0, rest * (1 - high - low))]
-    return [(-mean, one), (1 - mean, one), *inner]
+    return [(above, rest * high), (-below, rest * low), (0.0, rest * (1 - high - low))]
 
 
 def _influences(welfare: WelfareFunction, summary: Summary, atoms: list[_Atom]) -> list[float]:

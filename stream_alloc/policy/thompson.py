@@ -62,7 +62,7 @@ def _quantiles(welfare: WelfareFunction, samples: list[ScoredSample]) -> NDArray
         rows = zip(samples, changes[:, ::_STRIDE].tolist(), strict=True)
         added = np.array([bends(welfare, each.summary, each.score, row) for each, row in rows])
         changes += added[:, _LEFT] * (1 - _ALONG) + added[:, _RIGHT] * _ALONG
-    return np.sort(score + changes)
+    return np.sort(score + changes + np.array([[each.offset] for each in samples]))
 
 
 def _chances_of_best(quantiles: NDArray[np.float64]) -> list[float]:

@@ -15,6 +15,7 @@ class ScoredSample(NamedTuple):
     treatment: int
     summary: Summary
     score: float
+    offset: float = 0.0  # what `thompson` adds to the score, to allow for when it was given
 
 
 class Verdict(NamedTuple):

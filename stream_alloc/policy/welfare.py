@@ -9,6 +9,7 @@ from math import inf, sqrt
 
 from stream_alloc.experiment.model import Outcome
 from stream_alloc.policy.bounds import (
+    Bound,
     ConfidenceBounds,
     Sides,
     mean_sides,
@@ -27,9 +28,14 @@ class WelfareFunction(ABC):
     shift = 0.0
 
     def __init__(self, outcome: Outcome) -> None:
-        low, high = outcome.range
+        low, high = outcome.range if outcome.is_bounded else (0.0, 1.0)
         self.width = high - low
         self.sign, self.worst = (1, low) if outcome.better == "higher" else (-1, high)
+
+    @property
+    def claims_for_one_end(self) -> int:
+        """How many of the `claims` the lower limit alone rests on, or the upper."""
+        return self.claims
 
     def summarise(self, moments: Moments) -> Summary:
         """The summary on the [0, 1] scale."""
@@ -48,7 +54,7 @@ class WelfareFunction(ABC):
         """None if the welfare has no finite value here."""
 
     @abstractmethod
-    def limits(self, summary: Summary, log_inverse_alpha: float) -> ConfidenceBounds:
+    def limits(self, summary: Summary, bound: Bound) -> ConfidenceBounds:
         """Limits that ever miss the true score with probability at most claims × α."""
 
 
@@ -71,24 +77,25 @@ class Linear(WelfareFunction):
     def score(self, summary: Summary) -> float:
         return self.a * summary.mean - self.b * summary.variance
 
-    def limits(self, summary: Summary, log_inverse_alpha: float) -> ConfidenceBounds:
-        low, high = self.sides(summary, log_inverse_alpha).limits(log_inverse_alpha)
+    def limits(self, summary: Summary, bound: Bound) -> ConfidenceBounds:
+        low, high = self.sides(summary, bound).limits(bound)
         return max(low, 0 - self.b / 4), min(high, self.a)
 
-    def sides(self, summary: Summary, log_inverse_alpha: float) -> Sides:
+    @property
+    def claims_for_one_end(self) -> int:
+        return 3 if self.b else 1
+
+    def sides(self, summary: Summary, bound: Bound) -> Sides:
         """A variable, one for each subject, whose mean is the score."""
         sides = mean_sides(summary)
-        return (
-            quadratic_sides(summary, sides.limits(log_inverse_alpha), self.a, self.b)
-            if self.b
-            else sides
-        )
+        return quadratic_sides(summary, sides.limits(bound), self.a, self.b) if self.b else sides
 
 
 class _Ratio(WelfareFunction):
     """A welfare that is monotone in the mean and in the variance, each with the other fixed."""
 
     claims = 4
+    claims_for_one_end = 3  # the true welfare moves only one way with the variance
 
     def __init__(self, outcome: Outcome, min_variance: float) -> None:
         super().__init__(outcome)
@@ -98,9 +105,9 @@ class _Ratio(WelfareFunction):
     def score(self, summary: Summary) -> float:
         return self._at(summary.mean, summary.variance)
 
-    def limits(self, summary: Summary, log_inverse_alpha: float) -> ConfidenceBounds:
-        means = mean_sides(summary).limits(log_inverse_alpha)
-        variances = variance_limits(summary, means, log_inverse_alpha)
+    def limits(self, summary: Summary, bound: Bound) -> ConfidenceBounds:
+        means = mean_sides(summary).limits(bound)
+        variances = variance_limits(summary, means, bound)
         corners = [self._at(mean, variance) for mean in means for variance in variances]
         return min(corners), max(corners)
 

@@ -15,14 +15,18 @@ class Channel(NamedTuple):
 
 CHANNELS = {
     "arrivals": Channel(("arrival",), "Subjects who need a treatment. Any key or partition."),
-    "outcomes": Channel(("outcome",), "Outcomes, whenever they are known. Any key or partition."),
+    "outcomes": Channel(
+        ("outcome", "correction", "exclude"),
+        "Outcomes, whenever they are known. Any key or partition.",
+    ),
     "control": Channel(
-        ("boundary", "withdraw", "reinstate", "restart"), "An id that was seen before does nothing."
+        ("boundary", "withdraw", "reinstate", "restart", "amend", "finish"),
+        "An id that was seen before does nothing.",
     ),
     "assignments": Channel(("assignment",), "An answer to each valid arrival.", "The subject."),
     "decisions": Channel(("elimination", "control"), "Eliminations, and control actions."),
     "status": Channel(("status",), "Sent at a boundary for each bin that changed.", "The bin."),
-    "rejected": Channel(("rejection",), "Events that were not used, and why."),
+    "rejected": Channel(("rejection", "warning"), "Events that were not used, or need a look."),
     "health": Channel(("heartbeat",), "Each worker's report on itself.", "The worker."),
 }
 _BINDING = {"bindingVersion": "0.5.0"}

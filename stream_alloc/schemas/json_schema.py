@@ -12,15 +12,20 @@ from stream_alloc.experiment import Experiment
 EVENTS: dict[str, Any] = {
     "arrival": events.ArrivalEvent,
     "outcome": events.OutcomeEvent,
+    "correction": events.CorrectionEvent,
+    "exclude": events.ExcludeEvent,
     "boundary": events.BoundaryEvent,
     "withdraw": events.WithdrawEvent,
     "reinstate": events.ReinstateEvent,
     "restart": events.RestartEvent,
+    "amend": events.AmendEvent,
+    "finish": events.FinishEvent,
     "assignment": events.Assignment,
     "elimination": events.Elimination,
     "control": events.ControlAction,
     "status": events.Status,
     "rejection": events.Rejection,
+    "warning": events.WarningEvent,
     "heartbeat": events.Heartbeat,
 }
 _DIALECT = {"$schema": GenerateJsonSchema.schema_dialect}

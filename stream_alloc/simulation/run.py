@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import SeedSequence, default_rng
@@ -61,7 +61,7 @@ def run_once(
     *,
     trace: bool = False,
     intervals: bool = True,
-    policy: Policy | None = None,
+    policy: Policy[Any] | None = None,
 ) -> Run:
     """Under one seed, every strategy meets the same batches. A trace does not change the run.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from math import log, sqrt
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -15,9 +16,9 @@ _MOST_DECISIONS = 1000
 class Strategy:
     """An even split. Every strategy keeps the allocator's own state, and counts as it does."""
 
-    def __init__(self, policy: Policy, bin: int, rng: Generator) -> None:
+    def __init__(self, policy: Policy[Any], bin: int, rng: Generator) -> None:
         self.policy, self.bin, self.rng = policy, bin, rng
-        self.state = policy.new_bin()
+        self.state: BinState = policy.new_bin()
         self._order: list[int] = []  # of the present round
 
     @property
@@ -54,7 +55,7 @@ class Design(Strategy):
     def allocate(self, subjects: int) -> list[int]:
         if self.state.weights is None or len(self.state.remaining) == 1:
             return super().allocate(subjects)
-        counts, chances = [0] * len(self.state.assigned), self.policy.probabilities(self.state)
+        counts, chances = [0] * len(self.state.assigned), self.policy.probabilities(self.state, ())
         drawn = self.rng.multinomial(subjects, list(chances.values()))
         for each, count in zip(chances, drawn.tolist(), strict=True):
             counts[each] = count
@@ -64,7 +65,7 @@ class Design(Strategy):
         return self.policy.review(self.bin, self.state, ())
 
     def recommend(self) -> int:
-        return self.policy.recommended(self.state)
+        return int(self.policy.recommended(self.state))
 
 
 class _Bandit(Strategy):
@@ -114,7 +115,7 @@ class BetaThompson(_Bandit):
         return list(counts.tolist())
 
 
-StrategyFactory = Callable[[Policy, int, Generator], Strategy]
+StrategyFactory = Callable[[Policy[Any], int, Generator], Strategy]
 
 BASELINES: dict[str, StrategyFactory] = {
     "even_split": Strategy,

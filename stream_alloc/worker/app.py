@@ -16,6 +16,7 @@ import faust
 from faust.web import Request, Response, View
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from stream_alloc.engine.editions import intake_of
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.stage import AllocatorStage, RegistryStage, StageConfig
@@ -92,7 +93,7 @@ class _Worker:
             return log
 
         manifest = await retry_with_backoff("the worker", prepare)
-        config = StageConfig(experiment, secret, manifest.partitions)
+        config = StageConfig(manifest.experiment(), secret, manifest.partitions)
         context = Context(broker, config, manifest, self._health.counters, options.session_timeout)
         runners: list[Runner[Any]] = [
             IntakeRunner(context),
@@ -101,8 +102,7 @@ class _Worker:
         ]
         self._stages = {runner: Job(runner.run) for runner in runners}
         jobs = [*self._stages.values(), Job(partial(self._health.run, broker, runners))]
-        if experiment.batch_seconds:
-            jobs.append(Job(partial(run_clock, broker, experiment.batch_seconds)))
+        jobs.append(Job(partial(run_clock, broker, intake_of(config.experiment))))
         # What start-up made lives for ever, and need not be walked in every collection.
         gc.freeze()
         for job in jobs:

@@ -10,7 +10,8 @@ from stream_alloc.flow.intake_task import ControlRecord, read_control
 
 class ControlFollower:
     def __init__(self, consumer: AIOKafkaConsumer, control: TopicPartition, intake: Intake) -> None:
-        self._consumer, self._control, self._intake = consumer, control, intake
+        self._consumer, self._control = consumer, control
+        self.intake = intake  # for the next record
         self._position = 0
         self._moved = asyncio.Event()
         self._unread: list[ControlRecord] = []
@@ -23,12 +24,15 @@ class ControlFollower:
         while True:
             fetched = await self._consumer.getmany(timeout_ms=200)
             if records := fetched.get(self._control):
-                self._unread += [read_control(self._intake, record) for record in records]
+                for record in records:
+                    self._unread.append(control := read_control(self.intake, record))
+                    self.intake = control.intake
                 self.arrived.set()
             self._position = await self._consumer.position(self._control)
             self._moved.set()
 
-    def seek(self, offset: int) -> None:
+    def seek(self, offset: int, intake: Intake) -> None:
+        self.intake = intake
         self._unread.clear()
         self._position = offset
         self._consumer.seek(self._control, offset)

@@ -5,13 +5,13 @@ import time
 from contextlib import AsyncExitStack
 from typing import Any
 
-from stream_alloc.engine.intake import Intake
+from stream_alloc.engine.editions import intake_of
 from stream_alloc.flow.intake_task import IntakeTask
 from stream_alloc.flow.output_buffer import CONTROL, Address
 from stream_alloc.kafka.consumer import Fetch
 from stream_alloc.worker.control_follower import ControlFollower
 from stream_alloc.worker.resume import resume_tasks
-from stream_alloc.worker.runner import Context, Runner
+from stream_alloc.worker.runner import Context, Runner, until_one_ends
 
 # Allowed between the clocks of two brokers. One broker has one clock, and needs no allowance.
 _CLOCK_SKEW_MS = 250
@@ -22,7 +22,7 @@ _SPACING_SECONDS = 0.007
 class IntakeRunner(Runner[IntakeTask]):
     def __init__(self, context: Context) -> None:
         super().__init__(context, "intake", ("arrivals", "outcomes"))
-        self._intake = Intake(context.config.experiment)
+        self._intake = intake_of(context.config.experiment)
         self._control = self._broker.partition(CONTROL)
         self._clock_skew = 0
         self._unchecked = (
@@ -42,16 +42,9 @@ class IntakeRunner(Runner[IntakeTask]):
         self._follower = ControlFollower(follower, self._control, self._intake)
 
     async def _serve(self) -> None:
-        jobs = [super()._serve(), self._follower.follow(), self._pass_controls_when_idle()]
-        running = list(map(asyncio.create_task, jobs))
-        try:
-            done, _ = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
-            for job in done:
-                job.result()
-        finally:
-            for job in running:
-                job.cancel()
-            await asyncio.gather(*running, return_exceptions=True)
+        await until_one_ends(
+            super()._serve(), self._follower.follow(), self._pass_controls_when_idle()
+        )
 
     async def _handle(self, fetched: Fetch) -> None:
         """A live stream goes in spaced rounds, with no fetching ahead.
@@ -77,7 +70,8 @@ class IntakeRunner(Runner[IntakeTask]):
 
     async def _open(self, wanted: list[Address]) -> dict[Address, IntakeTask]:
         tasks = await resume_tasks(self._broker, self._context.config, self._intake, wanted)
-        self._follower.seek(min(task.passed.offset for task in tasks.values()) + 1)
+        last = min(tasks.values(), key=lambda task: task.passed.offset)
+        self._follower.seek(last.passed.offset + 1, last.intake)
         return tasks
 
     async def _feed(self, fetched: Fetch) -> None:

@@ -3,10 +3,10 @@
 Repeats are dropped by offset. A recreated topic reuses offsets, so its events would be lost.
 """
 
-from stream_alloc.engine.intake import Intake
+from stream_alloc.engine.intake import Intake, Invalid
 from stream_alloc.engine.items import ArrivalItem, ControlItem, OutcomeItem
 from stream_alloc.errors import Refusal
-from stream_alloc.flow.commit import Progress
+from stream_alloc.flow.commit import ControlPosition, Progress
 from stream_alloc.flow.intake_task import IntakeTask, read_control, sender_number
 from stream_alloc.flow.output_buffer import (
     BY_SUBJECT,
@@ -15,10 +15,11 @@ from stream_alloc.flow.output_buffer import (
     Address,
     decode_envelope,
 )
-from stream_alloc.flow.stage import StageConfig
+from stream_alloc.flow.stage import Fetched, StageConfig
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.offsets import committed
 from stream_alloc.kafka.scan import addresses, extents, scan
+from stream_alloc.log.amendments import intake_after, intakes_over_time
 
 
 async def resume_tasks(
@@ -29,13 +30,14 @@ async def resume_tasks(
     forgotten = [address for address in wanted if address not in starts]
     if forgotten:
         starts |= await _recover(broker, config, intake, forgotten)
-    tasks = {
-        address: IntakeTask(
-            intake, address, sender_number(config.partitions, address), starts[address]
-        )
-        for address in wanted
-    }
-    offset, time = max(task.passed for task in tasks.values())
+    tasks, intakes = {}, {}
+    for address in wanted:
+        amendments = (starts[address].passed or ControlPosition()).amendments
+        if amendments not in intakes:
+            intakes[amendments] = await intake_after(broker, intake, amendments)
+        sender = sender_number(config.partitions, address)
+        tasks[address] = IntakeTask(intakes[amendments], address, sender, starts[address])
+    offset, time, _ = max(task.passed for task in tasks.values())
     if offset >= 0:
         held = (await extents(broker, [CONTROL]))[CONTROL]
         stretch = range(offset, offset + (offset in held))
@@ -60,16 +62,20 @@ async def _recover(
         if not held[address].start - 1 <= offset < held[address].stop:
             raise _recreated(broker, address, offset)
         stretches[address] = range(max(offset, held[address].start), offset + 1)
+    intakes = await intakes_over_time(broker, intake)
     async for address, records in scan(broker, stretches):
         for record in records:
-            found = (
-                read_control(intake, record).event
-                if address == CONTROL
-                else intake.read(record.value or b"", *address, record.offset)
-            )
-            if found != latest[address]:
+            # The log does not say which definition was in force for it.
+            if latest[address] not in [_read(each, address, record) for each in intakes]:
                 raise _recreated(broker, address, record.offset)
     return {address: Progress(held[address].start) for address in forgotten}
+
+
+def _read(intake: Intake, address: Address, record: Fetched) -> object:
+    if address == CONTROL:
+        return read_control(intake, record).event
+    item = intake.read(record.value or b"", *address, record.offset)
+    return item.trace if isinstance(item, Invalid) else item
 
 
 async def _latest_in_log(
@@ -82,7 +88,10 @@ async def _latest_in_log(
         for record in records:
             for item in [] if record.key == MANIFEST_KEY else decode_envelope(record.value).items:
                 assert isinstance(item, ArrivalItem | OutcomeItem | ControlItem)
-                address = Address(topics[type(item)], item.partition or 0)
+                address = Address(
+                    next(topic for kind, topic in topics.items() if isinstance(item, kind)),
+                    item.partition or 0,
+                )
                 if address not in latest or item.position > latest[address].position:
                     latest[address] = item
     return latest

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Coroutine, Mapping
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -211,6 +211,19 @@ class Runner(ABC, Generic[T]):
     @abstractmethod
     async def _feed(self, fetched: Fetch) -> None:
         """Hand out the records. It must not yield, or a rebalance could swap the tasks."""
+
+
+async def until_one_ends(*jobs: Coroutine[Any, Any, None]) -> None:
+    """Then the others are cancelled, and its error, if any, is raised as it is."""
+    running = list(map(asyncio.create_task, jobs))
+    try:
+        done, _ = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+        for job in done:
+            job.result()
+    finally:
+        for job in running:
+            job.cancel()
+        await asyncio.gather(*running, return_exceptions=True)
 
 
 class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]

@@ -75,7 +75,7 @@ def test_the_alert_rules_pass_their_own_tests():
 
 
 def test_the_alert_rules_name_real_metrics_and_every_warning():
-    view = View(Watcher(Experiment.load(DEPLOY / "demo/experiment.toml")).board, blind=True)
+    view = View(Watcher(Experiment.load(DEPLOY / "demo/experiment.toml")).seen, blind=True)
     registries = [
         worker_metrics(Health("worker", Counters(), 120)),
         monitor_metrics(view, SimpleNamespace(has_read_history=True)),

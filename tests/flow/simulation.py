@@ -5,7 +5,7 @@ import random
 import types
 from collections import Counter, defaultdict, namedtuple
 
-from stream_alloc.engine.intake import Intake
+from stream_alloc.engine.editions import intake_of
 from stream_alloc.engine.state import State
 from stream_alloc.flow.commit import Progress
 from stream_alloc.flow.intake_task import IntakeTask, read_control, sender_number
@@ -63,7 +63,7 @@ class World:
         )
         topics = ("arrivals", "outcomes", BY_SUBJECT, BY_BIN, "assignments")
         self.config = StageConfig(experiment, e.SECRET, {t: rng.randint(1, 3) for t in topics})
-        self.intake = Intake(experiment)
+        self.intake = intake_of(experiment)
         self.events = e.messy_stream(seed, rng.randint(20, 150))
         self.events += [e.boundary(f"end {n}") for n in range(self.deadline + 1)]
         self.topics = defaultdict(list)

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from stream_alloc.engine.intake import Intake
+from stream_alloc.engine.editions import intake_of
 from stream_alloc.flow.commit import Progress
 from stream_alloc.flow.intake_task import IntakeTask, read_control
 from stream_alloc.flow.output_buffer import OutputBuffer, decode_envelope
@@ -32,7 +32,7 @@ def test_the_cut(controls, end, skew, order):
         pairs = enumerate(events.items())
         return [Record(n, time, None, json.dumps(event).encode()) for n, (time, event) in pairs]
 
-    intake, buffer = Intake(experiment()), OutputBuffer({"by-subject": 1, "assignments": 1})
+    intake, buffer = intake_of(experiment()), OutputBuffer({"by-subject": 1, "assignments": 1})
     feed = IntakeTask(intake, ("arrivals", 0), 0, Progress(0))
     feed.feed(records({time: arrival(time) for time in (999, 1000, 1100, 1300)}), 4)
     for record in records(controls):

@@ -1,5 +1,7 @@
 """Each step of the argument for `anytime`, checked against the outcomes themselves."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 
 from stream_alloc.engine.editions import policy_of
 from stream_alloc.policy import Moments, betting, bounds
+from stream_alloc.policy.edition2.bounds import lower_limit as sharp_lower_limit
 from tests.policy.designs import design, sample, tallied
 
 unit = st.sampled_from([0.0, 1.0]) | st.floats(0, 1)
@@ -15,6 +18,9 @@ samples = st.builds(
 )
 seeded = settings(derandomize=True, deadline=None, max_examples=150)
 LEVEL = 3.0
+each_edition = pytest.mark.parametrize(
+    "bound", [partial(betting.lower_limit, LEVEL), partial(sharp_lower_limit, LEVEL)], ids="12"
+)
 
 
 def wealth(values, truth, floor, stakes):
@@ -25,32 +31,36 @@ def wealth(values, truth, floor, stakes):
 
 def assert_both_limits_are_won(values, ends, found, span):
     """Just outside a limit, the true mixture of bets must have reached its level."""
-    stakes = np.array(betting._LIMIT_STAKES) / span
+    stakes = np.array(betting.LIMIT_STAKES) / span
     for sign, limit, floor in ((1, found[0], ends[0]), (-1, found[1], ends[1])):
         if sign * (limit - floor) > 1e-9:
             won = wealth(sign * values, sign * limit, sign * floor, stakes).sum() / len(stakes)
             assert won >= np.exp(LEVEL) * (1 - 1e-6)
 
 
+@each_edition
 @seeded
 @given(samples)
-def test_limits_for_the_mean(values):
-    found = bounds.mean_sides(sample(values).summary()).limits(LEVEL)
+def test_limits_for_the_mean(bound, values):
+    found = bounds.mean_sides(sample(values).summary()).limits(bound)
     assert_both_limits_are_won(values, (0, 1), found, 1)
 
 
+@each_edition
 @seeded
 @given(samples, unit, st.sampled_from([(0, 1), (1, 0.1), (1, 2), (1, 30)]))
-def test_limits_for_higher_moments_hold_for_any_true_mean_within_its_own(values, place, weights):
+def test_limits_for_higher_moments_hold_for_any_true_mean_within_its_own(
+    bound, values, place, weights
+):
     summary, (a, b) = sample(values).summary(), weights
-    means = bounds.mean_sides(summary).limits(LEVEL)
+    means = bounds.mean_sides(summary).limits(bound)
     mean = means[0] + place * (means[1] - means[0])
     everything = np.append(np.linspace(0, 1, 2001), [mean, *values[:: len(values) // 6 + 1]])
-    quadratic = bounds.quadratic_sides(summary, means, a, b).limits(LEVEL)
+    quadratic = bounds.quadratic_sides(summary, means, a, b).limits(bound)
     for variable, found, span in (
         (lambda u: a * u - b * (u - mean) ** 2, quadratic, a + b / 2),
-        (lambda u: (u - mean) ** 3, bounds.third_limits(summary, means, LEVEL), 0.25),
-        (lambda u: (u - mean) ** 4, bounds.fourth_limits(summary, means, LEVEL), 0.125),
+        (lambda u: (u - mean) ** 3, bounds.third_limits(summary, means, bound), 0.25),
+        (lambda u: (u - mean) ** 4, bounds.fourth_limits(summary, means, bound), 0.125),
     ):
         ends = variable(everything).min(), variable(everything).max()
         assert_both_limits_are_won(variable(values), ends, found, span)

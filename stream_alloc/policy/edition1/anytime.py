@@ -1,9 +1,10 @@
 """The elimination rule that is valid at every boundary. docs/method.md has the argument."""
 
 from collections.abc import Mapping
+from functools import partial
 
 from stream_alloc.experiment import Experiment
-from stream_alloc.policy.betting import pair_wealth
+from stream_alloc.policy.betting import lower_limit, pair_wealth
 from stream_alloc.policy.bounds import ConfidenceBounds
 from stream_alloc.policy.portable import log
 from stream_alloc.policy.verdict import Figure, ScoredSample, Verdict, verdict
@@ -29,7 +30,7 @@ class AnytimeRule:
         # Equal stakes on two treatments win little unless they have about as many outcomes.
         self._pairwise = isinstance(welfare, Linear) and experiment.allocation.method == "turns"
         left_for_limits = 1 - _PAIRWISE_SHARE if self._pairwise else 1
-        self._log_inverse_alpha = log(welfare.claims * count / (left_for_limits * error))
+        self._bound = partial(lower_limit, log(welfare.claims * count / (left_for_limits * error)))
         self._wealth_needed = (count - 1) / (_PAIRWISE_SHARE * error)
 
     def verdicts(
@@ -38,9 +39,7 @@ class AnytimeRule:
         """`samples` holds the remaining treatments that have a score."""
         welfare = self._welfare
         ranked = sorted(samples.values(), key=lambda sample: -sample.score)
-        limits = {
-            each.treatment: welfare.limits(each.summary, self._log_inverse_alpha) for each in ranked
-        }
+        limits = {each.treatment: welfare.limits(each.summary, self._bound) for each in ranked}
         surest = max(ranked, key=lambda sample: limits[sample.treatment][0])
         best_low = limits[surest.treatment][0]
         verdicts = []
@@ -64,8 +63,8 @@ class AnytimeRule:
 
     def _wealth(self, leader: ScoredSample, rival: ScoredSample, shared: ConfidenceBounds) -> float:
         assert isinstance(self._welfare, Linear)
-        backed = self._welfare.sides(leader.summary, self._log_inverse_alpha).backed
-        opposed = self._welfare.sides(rival.summary, self._log_inverse_alpha).opposed
+        backed = self._welfare.sides(leader.summary, self._bound).backed
+        opposed = self._welfare.sides(rival.summary, self._bound).opposed
         gap = (leader.score - rival.score) / _FEWEST_STANDARD_ERRORS
         if gap * gap <= backed.variance / backed.size + opposed.variance / opposed.size:
             return 0.0

@@ -4,38 +4,43 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate
 from math import inf
+from typing import NamedTuple
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy.bin_state import BinState
 from stream_alloc.policy.edition1.anytime import AnytimeRule
 from stream_alloc.policy.moments import Moments
 from stream_alloc.policy.paper import PaperRule
-from stream_alloc.policy.policy import Choice, Policy
+from stream_alloc.policy.policy import Policy
 from stream_alloc.policy.verdict import Verdict
 
 
-class Edition1Policy(Policy):
+class Choice(NamedTuple):
+    """A subject's treatment, and the probability that is reported with it."""
+
+    treatment: int
+    probability: float
+
+
+class Edition1Policy(Policy[BinState]):
     """`moments` and `assigned` are indexed by treatment, and `remaining` is sorted."""
+
+    bin_state = BinState
 
     def __init__(self, experiment: Experiment) -> None:
         super().__init__(experiment)
         rule = PaperRule if experiment.elimination.rule == "paper" else AnytimeRule
         self.rule = rule(experiment, self.welfare)
-        self._min_probability = experiment.allocation.min_probability
-        self._thompson = None
-        if experiment.allocation.method == "thompson":
-            from stream_alloc.policy import thompson  # numpy is slow to load
-
-            self._thompson = thompson.weights
 
     def choose(self, state: BinState, draw: int) -> Choice:
+        """`draw` is uniform on 128 bits."""
         if state.weights is None:
             return Choice(state.take_turn(draw % len(state.unserved)), 1 / len(state.remaining))
         edges = list(accumulate(state.weights))
         place = bisect_right(edges, draw % edges[-1])
         return Choice(state.remaining[place], state.weights[place] / edges[-1])
 
-    def probabilities(self, state: BinState) -> dict[int, float]:
+    def probabilities(self, state: BinState, withdrawn: Sequence[int]) -> dict[int, float]:
         weights = state.weights or [1] * len(state.remaining)
         total = sum(weights)
         return {t: weight / total for t, weight in zip(state.remaining, weights, strict=True)}

@@ -1,18 +1,12 @@
 """Where a bin's batch keeps its outcomes until it is counted."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 from msgspec import Struct
 
-from stream_alloc.engine.rows import AssignmentRow
+from stream_alloc.engine.rows import AssignmentRow, BatchKey
 from stream_alloc.engine.state import State
 from stream_alloc.policy import Moments, Stratum
-
-
-class BatchKey(NamedTuple):
-    bin: int
-    batch: int
 
 
 class OpenBatch(Struct, array_like=True, gc=False):

@@ -1,0 +1,120 @@
+"""What may change in a running experiment, and what needs a new season."""
+
+import json
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
+
+from stream_alloc.engine.rejections import shorten
+from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.covariates import Covariate, level_key
+from stream_alloc.policy.bins import automatic_splits
+
+Effect = Literal["at_once", "new_season", "refused"]
+
+_AT_ONCE = {
+    "expected_subjects",
+    "outcome.label",
+    "outcome.unit",
+    "batches.every",
+    "allocation.ratio",
+    "allocation.holdout",
+    "allocation.min_probability",
+}
+# An event must never name code for a worker to run.
+_FIXED = {"edition", "name", "control", "welfare.function"}
+
+
+class Change(NamedTuple):
+    key: str
+    before: Any
+    after: Any
+    effect: Effect
+
+    def __str__(self) -> str:
+        before, after = (
+            "not set" if each is None else shorten(json.dumps(each, ensure_ascii=False), 120)
+            for each in (self.before, self.after)
+        )
+        return f"{self.key} was {before} and is now {after}"
+
+
+def in_order_of(before: Experiment, after: Experiment) -> Experiment:
+    """`after`, with its added treatments last, so that every treatment keeps its number."""
+    kept = [name for name in before.treatments if name in after.treatments]
+    added = [name for name in after.treatments if name not in before.treatments]
+    return after.model_copy(update={"treatments": (*kept, *added)})
+
+
+def changes(before: Experiment, after: Experiment) -> list[Change]:
+    """Every difference between two definitions, with what it takes to make it."""
+    old, new = (_flattened(each) for each in (before, in_order_of(before, after)))
+    found = [
+        Change(key, old.get(key), new.get(key), _effect(key, before, after))
+        for key in old | new
+        if old.get(key) != new.get(key)
+    ]
+    return [*found, *_covariate_changes(before, after)]
+
+
+def refusal(found: list[Change], *, restart: bool) -> str | None:
+    """Why these changes cannot be made, if they cannot."""
+    for change in found:
+        if change.effect == "refused":
+            hint = "; treatments can be added or withdrawn" * (change.key == "treatments")
+            return f"{change}, and that can never change{hint}"
+    for change in found:
+        if change.effect == "new_season" and not restart:
+            return f'{change}, which needs a new season: add "restart": true'
+    return None
+
+
+def _flattened(experiment: Experiment) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in experiment.model_dump(mode="json", exclude={"covariates"}).items():
+        if isinstance(value, dict):
+            flat |= {f"{key}.{inner}": each for inner, each in value.items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def _effect(key: str, before: Experiment, after: Experiment) -> Effect:
+    if key == "treatments":
+        if not set(before.treatments) <= set(after.treatments):
+            return "refused"
+        # The paper's rule compares lifetime totals, which is unfair to a latecomer.
+        return "new_season" if after.elimination.rule == "paper" else "at_once"
+    if key == "welfare.function" and after.welfare.function is None:
+        return "new_season"
+    return "refused" if key in _FIXED else "at_once" if key in _AT_ONCE else "new_season"
+
+
+def _covariate_changes(before: Experiment, after: Experiment) -> Iterator[Change]:
+    old, new = ({each.name: each for each in side.covariates} for side in (before, after))
+    if list(old) != list(new):
+        yield Change("covariates", list(old), list(new), "new_season")
+    for name in (name for name in old if name in new):
+        was, now = (side[name].model_dump(mode="json") for side in (old, new))
+        for key in (key for key in was if was[key] != now[key]):
+            effect: Effect = "at_once" if _only_adds(key, old[name], new[name]) else "new_season"
+            yield Change(f"covariates.{name}.{key}", was[key], now[key], effect)
+        if old[name].splits == new[name].splits == "auto":
+            splits = automatic_splits(before), automatic_splits(after)
+            if splits[0] != splits[1]:
+                yield Change(f"covariates.{name}.splits", *splits, "new_season")
+
+
+def _only_adds(key: str, old: Covariate, new: Covariate) -> bool:
+    if key in ("allow_missing", "allow_other"):
+        return bool(getattr(new, key))
+    if key in ("levels", "groups"):
+        return bool(old.parts) and _memberships(old) <= _memberships(new)
+    if key == "cuts_for":  # for a level that is being added
+        kept = (old.cuts_for or {}).items() <= (new.cuts_for or {}).items()
+        return kept and old.cuts is None and old.splits is None
+    return False
+
+
+def _memberships(covariate: Covariate) -> set[tuple[str, object]]:
+    parts = covariate.parts or {}
+    return {(part, level_key(level)) for part, levels in parts.items() for level in levels}

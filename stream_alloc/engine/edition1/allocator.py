@@ -1,0 +1,56 @@
+"""Edition 1's allocator: one outcome for each subject, added to its batch as it comes."""
+
+from stream_alloc.engine.allocator import Allocator
+from stream_alloc.engine.definition import Definition
+from stream_alloc.engine.edition1.open_batches import BatchTotals
+from stream_alloc.engine.items import Enrol, Observe
+from stream_alloc.engine.outputs import OutputEvents
+from stream_alloc.engine.rows import AllocatorState, AssignmentRow
+from stream_alloc.engine.state import State
+from stream_alloc.events import Output
+from stream_alloc.experiment import Experiment
+from stream_alloc.policy import BinState, Stratum
+from stream_alloc.policy.edition1.policy import Edition1Policy
+
+
+class Edition1Allocator(Allocator[BinState, AssignmentRow]):
+    shared_row = AllocatorState
+    assignment_row = AssignmentRow
+    _policy: Edition1Policy
+    _batches: BatchTotals
+
+    def _set_up(self, experiment: Experiment, state: State) -> None:
+        self.definition = Definition.first(experiment)
+        self._policy = Edition1Policy(experiment)
+        self._batches = BatchTotals(state)
+        self._outputs = OutputEvents(self.definition, self._policy, self.shared)
+
+    def _enrol(self, item: Enrol, out: list[Output]) -> None:
+        if item.is_repeat:
+            given = self._given[item.subject]
+            assert given
+        else:
+            shared, state = self.shared, self._open_bin(item.bin)
+            draw = self._draws.draw(shared.season, item.bin, state.subjects)
+            treatment, probability = self._policy.choose(state, draw)
+            state.add_subjects(treatment, 1)
+            given = AssignmentRow(treatment, shared.batch, probability, shared.season)
+            self._batches.enrol(item.bin, given)
+            self._given[item.subject] = given
+        out.append(self._outputs.assignment(item.subject, item.bin, given))
+
+    def _observe(self, item: Observe, out: list[Output]) -> None:
+        given = self._given[item.outcome.subject]
+        assert given
+        if not self._is_open(item.bin, given):
+            self._reject_late(item.outcome, given, out)
+        elif self._batches.observe(item.bin, given, item.outcome.value):
+            self.shared.to_review[item.bin] = None
+
+    def _take_if_ready(
+        self, bin: int, state: BinState, due: int, batch: int
+    ) -> list[Stratum] | None:
+        return self._batches.take_if_ready(bin, due, batch)
+
+    def _close_season(self, bin: int, state: BinState) -> None:
+        self._count(bin, state, self.shared.batch)

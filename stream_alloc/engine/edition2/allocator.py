@@ -1,0 +1,258 @@
+"""Edition 2's allocator: strata, revised outcomes, amendments and the end."""
+
+from collections.abc import Iterator, Sequence
+
+from stream_alloc.engine.allocator import Allocator
+from stream_alloc.engine.definition import StoredAmendments
+from stream_alloc.engine.edition2.open_batches import (
+    AWAITED,
+    CLIPPED,
+    EXCLUDED,
+    PAGE,
+    REJECTED,
+    REPORTED,
+    BatchPages,
+    Entry,
+    EntryState,
+    strata_of,
+)
+from stream_alloc.engine.edition2.outputs import Edition2Outputs
+from stream_alloc.engine.edition2.rows import Edition2AllocatorState, SubjectAssignment
+from stream_alloc.engine.items import (
+    AllocatorItem,
+    AmendItem,
+    ControlItem,
+    Enrol,
+    EnrolWithTerms,
+    FinishItem,
+    Observe,
+    ReportItem,
+    Revise,
+    Terms,
+)
+from stream_alloc.engine.rejections import reject
+from stream_alloc.engine.state import State
+from stream_alloc.events import Output
+from stream_alloc.experiment import Experiment
+from stream_alloc.policy import Stratum
+from stream_alloc.policy.edition2.policy import PILOT_SUBJECTS, Edition2Policy
+from stream_alloc.policy.edition2.randomisation import Offer
+from stream_alloc.policy.edition2.state import Edition2BinState, Rounds
+
+_MOST_OFFERS = 10_000
+
+
+class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
+    shared_row = Edition2AllocatorState
+    assignment_row = SubjectAssignment
+    shared: Edition2AllocatorState
+    _policy: Edition2Policy
+    _batches: BatchPages
+    _outputs: Edition2Outputs
+
+    def _set_up(self, experiment: Experiment, state: State) -> None:
+        self._batches = BatchPages(state)
+        self._rounds = state.table(b"r", Rounds)  # of subjects with terms, by season and bin
+        self._amendments = StoredAmendments(state, b"n")
+        self.definition = self._amendments.load(experiment)
+        # By bin and `allowed` list. Only a control event changes what is offered.
+        self._offers: dict[object, Offer] = {}
+        self._follow_definition()
+
+    def _follow_definition(self) -> None:
+        experiment = self.definition.experiment
+        joined = [max(self.shared.together, each) for each in self.definition.joined]
+        self._policy = Edition2Policy(experiment, joined)
+        self._outputs = Edition2Outputs(self.definition, self._policy, self.shared)
+        self._low, self._high = experiment.outcome.range
+        self._takes_one_outcome = experiment.outcome.combine == "first"
+
+    def prefetch(self, items: Sequence[AllocatorItem]) -> None:
+        super().prefetch(items)
+        shared, heads = self.shared, self._batches.heads
+        bins = {item.bin for item in items if isinstance(item, Enrol)}
+        pages = {
+            (bin, shared.batch, head.size // PAGE)
+            for bin in bins
+            if (head := heads.get((bin, shared.batch)))
+        }
+        for item in items:
+            if isinstance(item, Observe):
+                row = self._given.get(item.outcome.subject)
+                if row and row.slot is not None and heads.get((item.bin, row.batch)):
+                    pages.add((item.bin, row.batch, row.slot // PAGE))
+        self._batches.pages.prefetch(pages)
+        self._rounds.prefetch(
+            (shared.season, item.bin, item.terms)
+            for item in items
+            if isinstance(item, EnrolWithTerms)
+        )
+
+    def _enrol(self, item: Enrol, out: list[Output]) -> None:
+        shared, terms = self.shared, item.terms if isinstance(item, EnrolWithTerms) else None
+        if item.is_repeat:
+            given = self._given[item.subject]
+            assert given
+        elif terms and terms.forced is not None:
+            given = SubjectAssignment(
+                terms.forced, shared.batch, 1.0, shared.season, None, "forced"
+            )
+        elif shared.is_finished:
+            state = self._bins[item.bin] or self._policy.new_bin(shared.withdrawn)
+            best = self._policy.best_of(state, shared.withdrawn, terms.allowed if terms else None)
+            given = SubjectAssignment(best, shared.batch, 1.0, shared.season, None, "roll_out")
+        else:
+            given = self._randomise(item.bin, terms)
+        self._given[item.subject] = given
+        assignment = self._outputs.assignment(item.subject, item.bin, given)
+        if given.outside:
+            assignment["outside"] = given.outside
+        out.append(assignment)
+        if item.is_repeat:
+            out += self._outputs.warnings_on_return(item.subject, given, terms)
+
+    def _randomise(self, bin: int, terms: Terms | None) -> SubjectAssignment:
+        shared, policy, state = self.shared, self._policy, self._open_bin(bin)
+        allowed = terms.allowed if terms else None
+        if allowed and len(allowed) == len(state.assigned):
+            allowed = None
+        terms = Terms(terms.group, allowed) if terms and (terms.group or allowed) else None
+        offer = self._offers.get(key := (bin, allowed) if allowed else bin)
+        if offer is None:
+            if len(self._offers) >= _MOST_OFFERS:
+                self._offers.clear()
+            offer = self._offers[key] = policy.offer(state, shared.withdrawn, allowed)
+        rounds = self._rounds_of(bin, terms) if terms else state.rounds
+        # Every control event ends a stratum, since it may change the chances.
+        stratum = shared.controls if state.subjects >= PILOT_SUBJECTS else -2 - shared.controls
+        if rounds.stratum != stratum:
+            rounds.stratum, rounds.size = stratum, 0
+        rounds.size += 1
+        randomiser, chances = policy.randomiser, None
+        if rounds.size <= policy.most_by_chances:
+            chances = randomiser.chances(offer, rounds)
+        draw = self._draws.draw(shared.season, bin, state.subjects)
+        treatment = randomiser.draw(offer, rounds, draw)
+        state.add_subjects(treatment, 1)
+        slot = self._batches.add(bin, shared.batch, Entry(treatment, stratum, terms, chances))
+        probability = offer.probabilities[treatment]
+        return SubjectAssignment(treatment, shared.batch, probability, shared.season, slot)
+
+    def _rounds_of(self, bin: int, terms: Terms) -> Rounds:
+        rounds = self._rounds[key := (self.shared.season, bin, terms)]
+        if rounds is None:
+            rounds = self._rounds[key] = Rounds()
+        return rounds
+
+    def _observe(self, item: Observe, out: list[Output]) -> None:
+        report, given = item.outcome, self._given[item.outcome.subject]
+        assert given
+        if given.slot is None:  # outside the statistics
+            return
+        head = self._batches.heads[item.bin, given.batch]
+        if head is None or given.season != self.shared.season:
+            # A correction or an exclusion is never too late for the record.
+            if not isinstance(report, ReportItem) or report.kind == "outcome":
+                self._reject_late(report, given, out)
+            return
+        entry = self._batches.entry(item.bin, given.batch, given.slot)
+        was = entry.state
+        if isinstance(item, Revise) and item.state != "reported":
+            entry.state, entry.value = EXCLUDED if item.state == "excluded" else REJECTED, None
+        else:
+            entry.state, entry.value = (
+                REPORTED,
+                item.value if isinstance(item, Revise) else report.value,
+            )
+            if entry.value is not None and not self._low <= entry.value <= self._high:
+                self._go_beyond_range(entry, item, out)
+        if entry.state == EXCLUDED and was != EXCLUDED:
+            self._count_exclusion(item.bin, entry.treatment)
+        head.settled += self._is_settled(entry.state) - (was != AWAITED and self._is_settled(was))
+        if head.settled == head.size:
+            self.shared.to_review[item.bin] = None
+
+    def _is_settled(self, state: EntryState) -> bool:
+        """Otherwise more may come, and the batch waits for its deadline."""
+        return self._takes_one_outcome and state != REJECTED
+
+    def _go_beyond_range(self, entry: Entry, item: Observe, out: list[Output]) -> None:
+        value, report, experiment = entry.value, item.outcome, self.definition.experiment
+        assert value is not None
+        is_news = not isinstance(report, ReportItem) or report.kind != "rejected"
+        ends = list(experiment.outcome.range)
+        cause = f"the subject's outcome, {value!r}, is outside the range {ends}"
+        if experiment.outcome.beyond_range == "clip":
+            entry.state, entry.value = CLIPPED, min(self._high, max(self._low, value))
+            message = f"{cause}, and counts as {entry.value!r}"
+            out += [self._outputs.value_clipped(report, message)] * is_news
+        else:
+            entry.state, entry.value = REJECTED, None
+            message = f"{cause}, and is not counted while it stays there"
+            out += [reject(experiment, report, "invalid_event", message)] * is_news
+
+    def _count_exclusion(self, bin: int, treatment: int) -> None:
+        state = self._bins[bin]
+        assert state
+        state.records[treatment].excluded += 1
+        state.changed = True
+        self.shared.to_review[bin] = None
+
+    def _take_if_ready(
+        self, bin: int, state: Edition2BinState, due: int, batch: int
+    ) -> list[Stratum] | None:
+        entries = self._batches.take_if_ready(bin, due, batch)
+        if entries is None:
+            return None
+        for entry in entries:
+            if entry.state == CLIPPED:
+                state.records[entry.treatment].clipped += 1
+            elif entry.state == REJECTED:
+                state.records[entry.treatment].rejected += 1
+        return list(strata_of(entries))
+
+    def _control(self, control: ControlItem, out: list[Output]) -> Iterator[None]:
+        shared = self.shared
+        self._offers.clear()
+        if isinstance(control, FinishItem):
+            was_finished, shared.is_finished = shared.is_finished, True
+            if not was_finished:
+                # Each step has a status revision of its own.
+                yield from super()._control(_as(control, "boundary"), out)
+        elif isinstance(control, AmendItem):
+            if control.restart:
+                shared.controls += 1
+                yield from self._end_season(out)
+            self.definition = self._amendments.add(self.definition, control)
+            self._follow_definition()
+            if control.restart:
+                yield from self._begin_season()
+        yield from super()._control(control, out)
+
+    def _close_season(self, bin: int, state: Edition2BinState) -> None:
+        """Outcomes that come early are not a fair sample, so only whole batches are counted."""
+        self._count(bin, state, self.shared.counted_to)
+        for batch in state.open_batches:
+            for entry in self._batches.take_if_ready(bin, batch, batch) or ():
+                if entry.state != EXCLUDED:
+                    state.missing[entry.treatment] += 1
+                    state.records[entry.treatment].cut_short += 1
+        state.open_batches.clear()
+
+    def _begin_season(self) -> Iterator[None]:
+        self.shared.together = len(self.definition.experiment.treatments)
+        self._follow_definition()
+        self._drop_bins(
+            [bin for bin in self._bin_list() if self.definition.bins.place(bin) is None]
+        )
+        return super()._begin_season()
+
+    def _due_batches(self, due: int) -> range:
+        """An amendment of the clock can move the deadline."""
+        batches = range(self.shared.counted_to + 1, due + 1)
+        self.shared.counted_to = max(due, self.shared.counted_to)
+        return batches
+
+
+def _as(control: ControlItem, action: str) -> ControlItem:
+    return ControlItem(control.position, control.partition, action, control.id, time=control.time)

@@ -1,0 +1,114 @@
+"""An open batch as each subject's entry, so that an outcome can be revised until it is counted."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Literal
+
+from msgspec import Struct
+
+from stream_alloc.engine.items import Terms
+from stream_alloc.engine.rows import BatchKey
+from stream_alloc.engine.state import State
+from stream_alloc.policy import Moments, Stratum
+
+# A page is the unit that is read and written, so an outcome costs the same in a batch of any size.
+PAGE = 32
+
+EntryState = Literal[0, 1, 2, 3, 4]
+AWAITED: EntryState = 0
+REPORTED: EntryState = 1
+CLIPPED: EntryState = 2
+REJECTED: EntryState = 3
+EXCLUDED: EntryState = 4
+
+
+class Entry(Struct, array_like=True, gc=False):
+    """One subject. Those with the same `stratum` and `terms` were randomised together."""
+
+    treatment: int
+    stratum: int
+    terms: Terms | None = None
+    chances: dict[int, float] | None = None  # kept only for a stratum's first few subjects
+    state: EntryState = AWAITED
+    value: float | None = None
+
+
+class BatchHead(Struct, array_like=True, gc=False):
+    size: int = 0
+    settled: int = 0  # subjects who are awaited no longer
+
+
+class BatchPages:
+    def __init__(self, state: State) -> None:
+        self.heads = state.table(b"t", BatchHead)
+        self.pages = state.table(b"p", list[Entry])
+
+    def prefetch(self, keys: Iterable[BatchKey]) -> None:
+        self.heads.prefetch(keys)
+
+    def open(self, bin: int, batch: int, treatments: int) -> None:
+        self.heads[bin, batch] = BatchHead()
+
+    def is_open(self, bin: int, batch: int) -> bool:
+        return self.heads[bin, batch] is not None
+
+    def add(self, bin: int, batch: int, entry: Entry) -> int:
+        """Returns the entry's slot."""
+        head = self.heads[bin, batch]
+        assert head
+        slot = head.size
+        head.size += 1
+        if slot % PAGE:
+            page = self.pages[bin, batch, slot // PAGE]
+            assert page
+            page.append(entry)
+        else:
+            self.pages[bin, batch, slot // PAGE] = [entry]
+        return slot
+
+    def entry(self, bin: int, batch: int, slot: int) -> Entry:
+        page = self.pages[bin, batch, slot // PAGE]
+        assert page
+        return page[slot % PAGE]
+
+    def take_if_ready(self, bin: int, due: int, number: int) -> list[Entry] | None:
+        """Remove the batch if it is complete, or is no later than the batch `due`."""
+        head = self.heads[bin, number]
+        assert head
+        if head.settled < head.size and number > due:
+            return None
+        keys = [(bin, number, page) for page in range(-(-head.size // PAGE))]
+        self.pages.prefetch(keys)
+        entries = [entry for key in keys for entry in self.pages[key] or ()]
+        for key in keys:
+            self.pages.discard(key)
+        self.heads.discard((bin, number))
+        return entries
+
+
+def strata_of(entries: Iterable[Entry]) -> Iterator[Stratum]:
+    """A small stratum comes a subject at a time, with the chances that each had."""
+    groups: defaultdict[tuple[int, Terms | None], list[Entry]] = defaultdict(list)
+    for entry in entries:
+        groups[entry.stratum, entry.terms].append(entry)
+    for (_, terms), group in groups.items():
+        is_restricted = bool(terms and terms.allowed)
+        if group[-1].chances:
+            yield from (_stratum([entry], entry.chances, is_restricted) for entry in group)
+        else:
+            yield _stratum(group, None, is_restricted)
+
+
+def _stratum(entries: list[Entry], chances: dict[int, float] | None, restricted: bool) -> Stratum:
+    values: defaultdict[int, list[float | None]] = defaultdict(list)
+    for entry in entries:
+        if entry.state < REJECTED:
+            values[entry.treatment].append(entry.value)
+        elif chances:
+            values[entry.treatment] = []
+    assigned = {treatment: len(found) for treatment, found in values.items()}
+    outcomes = {
+        treatment: Moments.of([value for value in found if value is not None])
+        for treatment, found in values.items()
+    }
+    return Stratum(assigned, outcomes, chances, restricted)

@@ -1,0 +1,78 @@
+"""A subject's one outcome, made from all that has been reported about it."""
+
+from math import fsum
+
+from msgspec import Struct
+
+from stream_alloc.engine.items import OutcomeItem, OutcomeState, ReportItem
+from stream_alloc.events import RejectionReason
+
+MAX_REPORTS = 1000  # outcomes and corrections of one subject
+
+
+class Refused(Exception):
+    def __init__(self, reason: RejectionReason, message: str) -> None:
+        self.reason, self.message = reason, message
+
+
+class OutcomeRecord(Struct, array_like=True, gc=False):
+    """The order of the fields is a stored format."""
+
+    outcomes: dict[str, float | None] = {}  # by id, or "" for one with none
+    corrections: dict[str, float | None] = {}
+    superseded: int = 0  # so many outcomes came before the last correction
+    was_rejected: bool = False
+    is_excluded: bool = False
+
+    def add(self, report: OutcomeItem, combine: str) -> bool:
+        """Say whether the report is news. Raises `Refused` if it cannot be taken."""
+        kind, id = (report.kind, report.id) if isinstance(report, ReportItem) else ("outcome", None)
+        if kind == "exclude":
+            is_news, self.is_excluded = not self.is_excluded, True
+            return is_news
+        if kind == "rejected":
+            is_news, self.was_rejected = not self.was_rejected, True
+            return is_news
+        seen = self.corrections if kind == "correction" else self.outcomes
+        if id in seen:
+            if seen[id] == report.value:
+                return False
+            raise Refused(
+                "conflicting_outcome",
+                f"id was already used for the value {_shown(seen[id])}, which stands; to change "
+                "it, send a `correction` with a new id",
+            )
+        if kind == "outcome" and combine == "first" and (self.outcomes or self.corrections):
+            known = [*self.outcomes.values(), *self.corrections.values()]
+            if id is None and report.value in known:
+                return False
+            raise Refused(
+                "conflicting_outcome",
+                f"subject already has the outcome {_shown(known[-1])}, which stands; to change it "
+                "send a `correction`, and to count several set `combine` under [outcome]",
+            )
+        if len(self.outcomes) + len(self.corrections) >= MAX_REPORTS:
+            message = f"subject has {MAX_REPORTS:,} outcomes and corrections, which is the limit"
+            raise Refused("too_many_outcomes", message)
+        seen[id or ""] = report.value
+        if kind == "correction":
+            self.superseded = len(self.outcomes)
+        return True
+
+    def value(self, combine: str) -> float | None:
+        """A correction replaces all that came before it. A null adds nothing."""
+        parts = [*self.corrections.values()][-1:] + [*self.outcomes.values()][self.superseded :]
+        known = [part for part in parts if part is not None]
+        if not known:
+            return None
+        return fsum(known) if combine == "sum" else max(known) if combine == "max" else known[-1]
+
+    @property
+    def state(self) -> OutcomeState:
+        if self.is_excluded:
+            return "excluded"
+        return "reported" if self.outcomes or self.corrections else "rejected"
+
+
+def _shown(value: float | None) -> str:
+    return "null" if value is None else repr(value)

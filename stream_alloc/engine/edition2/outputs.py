@@ -1,0 +1,96 @@
+"""What edition 2 adds to the allocator's events."""
+
+from collections.abc import Iterator
+
+import msgspec
+
+from stream_alloc.engine.definition import Definition
+from stream_alloc.engine.edition2.rows import Edition2AllocatorState
+from stream_alloc.engine.items import AmendItem, ControlItem, FinishItem, OutcomeItem, Terms
+from stream_alloc.engine.outputs import OutputEvents
+from stream_alloc.engine.rows import AssignmentRow
+from stream_alloc.events import (
+    ControlAction,
+    Elimination,
+    Status,
+    TreatmentStatus,
+    WarningEvent,
+    WarningKind,
+)
+from stream_alloc.policy import Verdict
+from stream_alloc.policy.edition2.policy import Edition2Policy
+from stream_alloc.policy.edition2.state import Edition2BinState
+
+
+class Edition2Outputs(OutputEvents[Edition2BinState]):
+    _policy: Edition2Policy
+    _shared: Edition2AllocatorState
+
+    def __init__(
+        self, definition: Definition, policy: Edition2Policy, shared: Edition2AllocatorState
+    ) -> None:
+        super().__init__(definition, policy, shared)
+        self._control = self._treatments[definition.experiment.control_index]
+
+    def elimination(self, bin: int, verdict: Verdict) -> Elimination:
+        event = super().elimination(bin, verdict)
+        # A treatment can come back and go again between two boundaries.
+        event["id"] += f":{self._shared.controls}"
+        return event
+
+    def control_action(self, control: ControlItem) -> ControlAction:
+        event = super().control_action(control)
+        if isinstance(control, FinishItem):
+            event["roll_out"] = control.roll_out
+        elif isinstance(control, AmendItem):
+            event["id"] = f"{self._name}:amendment:{control.id}"  # their ids are apart
+            event["restart"] = control.restart
+            event["experiment"] = msgspec.json.decode(control.definition or b"")
+        return event
+
+    def status(self, bin: int, state: Edition2BinState) -> Status:
+        status = super().status(bin, state)
+        status["control"], status["finished"] = self._control, self._shared.is_finished
+        return status
+
+    def value_clipped(self, report: OutcomeItem, message: str) -> WarningEvent:
+        place = (
+            report.position if report.partition is None else f"{report.partition}:{report.position}"
+        )
+        return self._warning("value_clipped", str(place), report.subject, message)
+
+    def warnings_on_return(
+        self, subject: str, given: AssignmentRow, terms: Terms | None
+    ) -> Iterator[WarningEvent]:
+        """The first assignment stands, even where it can no longer be given."""
+        first = f"the subject's treatment, {self._treatments[given.treatment]!r},"
+        place = f"{self._shared.controls}:{subject}"
+        if given.treatment in self._shared.withdrawn:
+            message = f"{first} has been withdrawn since it was assigned"
+            yield self._warning("treatment_withdrawn", place, subject, message)
+        wanted = terms and (terms.allowed if terms.forced is None else [terms.forced])
+        if wanted and given.treatment not in wanted:
+            message = f"{first} is not one that this arrival allows or forces"
+            yield self._warning("treatment_not_allowed", place, subject, message)
+
+    def _warning(self, kind: WarningKind, place: str, subject: str, message: str) -> WarningEvent:
+        id = f"{self._name}:warning:{kind}:{place}"
+        return {"type": "warning", "id": id, "kind": kind, "message": message, "subject": subject}
+
+    def _treatment_status(
+        self, state: Edition2BinState, treatment: int, probability: float
+    ) -> TreatmentStatus:
+        status = super()._treatment_status(state, treatment, probability)
+        record, difference = state.records[treatment], self._policy.difference(state, treatment)
+        status["pending"] -= record.rejected + record.excluded
+        status["clipped"] = record.clipped
+        status["rejected"] = record.rejected
+        status["excluded"] = record.excluded
+        status["cut_short"] = record.cut_short
+        status["difference"] = difference.estimate
+        status["difference_interval"] = list(difference.interval) if difference.interval else None
+        status["beaten_by"] = (
+            None if record.beaten_by is None else self._treatments[record.beaten_by]
+        )
+        status["returned"] = record.has_returned
+        return status

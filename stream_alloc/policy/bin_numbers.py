@@ -1,0 +1,51 @@
+"""Numbers for bins that stay the same through amendments."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from itertools import accumulate
+
+from stream_alloc.policy.bins import Bins
+
+NO_BIN = -1  # for a subject outside the experiment, who needs no covariates
+
+
+class BinNumbers:
+    """A bin is known by its label, and keeps the number that it had in the first grid to hold it.
+
+    Each later grid's numbers begin where the one before it ends.
+    """
+
+    def __init__(self, grids: Sequence[Bins]) -> None:
+        self._grids = grids
+        self._starts = list(accumulate(map(len, grids), initial=0))
+        self._number = lru_cache(maxsize=65_536)(self._first_number)
+        # The bin of a subject with these covariates. Raises `CovariateError` if there is none.
+        self.locate: Callable[[Mapping[str, object]], int] = (
+            grids[0].locate if len(grids) == 1 else self._locate
+        )
+
+    def with_grid(self, grid: Bins) -> "BinNumbers":
+        return BinNumbers([*self._grids, grid])
+
+    def label(self, bin: int) -> str:
+        if bin == NO_BIN:
+            return "(none)"
+        grid, place = self._home(bin)
+        return grid.label(place)
+
+    def place(self, bin: int) -> int | None:
+        """The bin's place in the present grid, or None if that has been cut differently."""
+        grid, place = self._home(bin)
+        return place if grid is self._grids[-1] else self._grids[-1].find(grid.parts(place))
+
+    def _locate(self, covariates: Mapping[str, object]) -> int:
+        return self._number(self._grids[-1].locate(covariates))
+
+    def _first_number(self, place: int) -> int:
+        parts = self._grids[-1].parts(place)
+        found = zip(self._starts, (grid.find(parts) for grid in self._grids), strict=False)
+        return next(start + place for start, place in found if place is not None)
+
+    def _home(self, bin: int) -> tuple[Bins, int]:
+        number = next(n for n, end in enumerate(self._starts[1:]) if bin < end)
+        return self._grids[number], bin - self._starts[number]

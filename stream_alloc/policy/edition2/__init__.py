@@ -1,0 +1,1 @@
+"""Edition 2's decisions, which compare only subjects who were randomised together."""

@@ -1,0 +1,199 @@
+"""The exact test for a difference in means, whatever the common level does between batches.
+
+Each outcome pays x = ± weight × (outcome − centre). The weights make the two treatments' stakes
+cancel, so Σ E x = exposure × δ for any centre and any level, and Π(1 + λx) × exp(−λ Σ E x) is a
+supermartingale. docs/proofs.md has the argument.
+"""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from math import sqrt
+from typing import NamedTuple, cast
+
+from stream_alloc.policy.betting import Sample
+from stream_alloc.policy.bounds import ConfidenceBounds
+from stream_alloc.policy.edition2 import bounds, mixture
+from stream_alloc.policy.edition2.budget import REPORTING_SHARE
+from stream_alloc.policy.edition2.comparison import Comparison, Match, matches, pair_key
+from stream_alloc.policy.edition2.mixture import Bet, Ladder
+from stream_alloc.policy.edition2.state import BetSums, Edition2BinState
+from stream_alloc.policy.moments import Moments, Summary
+from stream_alloc.policy.portable import log
+from stream_alloc.policy.verdict import Figure
+from stream_alloc.policy.welfare import WelfareFunction
+
+# A stake of 1 could lose everything. Seven rungs reach down to a difference of 2% in a coin.
+_LADDER = Ladder(top=0.9, favoured=7)
+_MEMORY = 100  # the outcomes that a treatment's level remembers, beyond the latest stratum
+
+
+def _tail_cost(stake: float) -> float:
+    """c such that log(1 + y) ≥ y − y²/2 + y³/3 − (1/4 + cr) y⁴ for y ≥ −r × stake, r ≤ 1."""
+    total, power = 0.0, 1.0
+    for order in range(5, 400):  # Σ stake^(k − 4) / k
+        power *= stake
+        total += power / order
+    return total
+
+
+_TAIL_COSTS = [_tail_cost(stake) for stake in _LADDER.stakes]
+
+
+class _Payoffs(NamedTuple):
+    """`BetSums` for a bet on one named treatment, at the worst that reporting rates allow."""
+
+    sum1: float
+    sum2: float
+    sum3: float
+    sum4: float
+    tail: float
+    least_exposure: float
+    most_exposure: float
+
+    def bets(self, stake: float, each_side: int, exposure: float) -> list[Bet]:
+        sum1, sum2, sum3, sum4, tail, _, _ = self
+        half, third, quarter = sum2 / 2, sum3 / 3, sum4 / 4
+        bets = []
+        for rung in _LADDER.near(stake, each_side):
+            s, fourth = _LADDER.stakes[rung], quarter + _TAIL_COSTS[rung] * tail
+            gain = s * (sum1 - s * (half - s * (third - s * fourth)))
+            bets.append(Bet(_LADDER.log_shares[rung] + gain, s * exposure))
+        return bets
+
+
+class MeanTest(Comparison):
+    def __init__(self, welfare: WelfareFunction, error: float) -> None:
+        super().__init__(welfare, error)
+        self._log_inverse_alpha = log(2 / ((1 - REPORTING_SHARE) * error))
+
+    def add(
+        self,
+        state: Edition2BinState,
+        outcomes: Mapping[int, Moments],
+        chances: Mapping[int, float] | None,
+    ) -> None:
+        summaries = {each: self._welfare.summarise(found) for each, found in outcomes.items()}
+        records = state.records
+        for match in matches(outcomes, chances, state.references):
+            one, other = records[match.first].level, records[match.second].level
+            if one is None or other is None:
+                one = other = other if one is None else one
+            # The first outcomes only find the centre: a poor one would cost more than they give.
+            if one is not None and other is not None:
+                sums = state.pairs.get(key := (match.first, match.second))
+                if sums is None:
+                    sums = state.pairs[key] = BetSums()
+                _bet(cast(BetSums, sums), match, summaries, (one + other) / 2, bool(chances))
+        for treatment, summary in summaries.items():
+            record = records[treatment]
+            earlier = min(_MEMORY, state.moments[treatment].count - summary.size)
+            level, pull = record.level or 0.0, summary.size / (summary.size + max(0, earlier))
+            record.level = min(1.0, max(0.0, level + pull * (summary.mean - level)))
+
+    def difference(self, state: Edition2BinState, one: int, other: int) -> float | None:
+        key = pair_key(one, other)
+        sums = cast(BetSums, state.pairs[key])
+        total, exposure = sums.sum1, sums.exposure
+        if sums.chance_exposure:
+            rates = [_reporting_rate(state, each) for each in key]
+            least = min(rates)
+            total -= (1 - least / rates[0]) * sums.first_by_chance
+            total -= (1 - least / rates[1]) * sums.second_by_chance
+            exposure += least * sums.chance_exposure
+        return max(-1.0, min(1.0, (total if one < other else -total) / exposure))
+
+    def interval(self, state: Edition2BinState, one: int, other: int) -> ConfidenceBounds:
+        return self._lower_limit(state, one, other), -self._lower_limit(state, other, one)
+
+    def evidence(
+        self, state: Edition2BinState, winner: int, loser: int, alpha: float, margin: float
+    ) -> dict[str, Figure] | None:
+        sums = cast(BetSums, state.pairs[pair_key(winner, loser)])
+        lead = sums.sum1 if winner < loser else -sums.sum1
+        lead += margin * (sums.exposure + sums.chance_exposure)
+        if lead <= 0 or lead * lead < 4 * sums.sum2:  # under two standard errors
+            return None
+        payoffs = self._payoffs(state, winner, loser)
+        stake = lead / sums.sum2 if sums.sum2 else 1.0
+        wealth = mixture.wealth(payoffs.bets(stake, 3, payoffs.least_exposure), -margin)
+        if wealth * alpha < 1:
+            return None
+        return {"test": "pairwise", "wealth": wealth, "wealth_needed": 1 / alpha}
+
+    def _lower_limit(self, state: Edition2BinState, one: int, other: int) -> float:
+        payoffs = self._payoffs(state, one, other)
+        stake = sqrt(2 * (self._log_inverse_alpha + 2) / payoffs.sum2) if payoffs.sum2 else 1.0
+        limit = mixture.lower_limit(payoffs.bets(stake, 2, 1.0), self._log_inverse_alpha)
+        exposure = payoffs.most_exposure if limit > 0 else payoffs.least_exposure
+        return max(-1.0, limit / exposure) if exposure else -1.0
+
+    def _payoffs(self, state: Edition2BinState, backed: int, opposed: int) -> _Payoffs:
+        key = pair_key(backed, opposed)
+        sums = cast(BetSums, state.pairs[key])
+        sign, tail = (1, sums.tail) if backed < opposed else (-1, sums.opposite_tail)
+        total, least, most = sign * sums.sum1, sums.exposure, sums.exposure
+        if sums.chance_exposure:
+            # The stakes cancel once those on the better-reported treatment are scaled down.
+            (low1, high1), (low2, high2) = (self._reporting_limits(state, each) for each in key)
+            total -= max(
+                0.0,
+                max(0.0, 1 - low2 / high1) * sign * sums.first_by_chance,
+                max(0.0, 1 - low1 / high2) * sign * sums.second_by_chance,
+            )
+            least += min(low1, low2) * sums.chance_exposure
+            most += min(high1, high2) * sums.chance_exposure
+        return _Payoffs(total, sums.sum2, sign * sums.sum3, sums.sum4, tail, least, most)
+
+    def _reporting_limits(self, state: Edition2BinState, treatment: int) -> ConfidenceBounds:
+        record = state.records[treatment]
+        alpha = REPORTING_SHARE * self._error / (2 * (treatment + 1) * (treatment + 2))
+        return _rate_limits(record.reported_by_chance, record.compared_by_chance, alpha)
+
+
+def _bet(
+    sums: BetSums, match: Match, summaries: Mapping[int, Summary], centre: float, by_chance: bool
+) -> None:
+    reach = max(centre, 1 - centre)
+    below, above = centre / reach, (1 - centre) / reach
+    sums.outcomes += match.pairs
+    if by_chance:
+        sums.chance_exposure += match.pairs / reach
+    else:
+        sums.exposure += match.pairs / reach
+    for treatment, weight, adverse, favourable in (
+        (match.first, match.first_weight, below, above),
+        (match.second, -match.second_weight, above, below),
+    ):
+        if treatment not in summaries:
+            continue
+        size, mean, variance, third, fourth = summaries[treatment]
+        gap, stake = mean - centre, weight / reach
+        square, total = stake * stake, size * stake * gap
+        fourth += gap * (4 * third + gap * (6 * variance + gap * gap))
+        fourth *= size * square * square
+        sums.sum1 += total
+        sums.sum2 += size * square * (variance + gap * gap)
+        sums.sum3 += size * square * stake * (third + gap * (3 * variance + gap * gap))
+        sums.sum4 += fourth
+        sums.tail += fourth * abs(weight) * adverse
+        sums.opposite_tail += fourth * abs(weight) * favourable
+        if by_chance and weight > 0:
+            sums.first_by_chance += total
+        elif by_chance:
+            sums.second_by_chance += total
+
+
+def _reporting_rate(state: Edition2BinState, treatment: int) -> float:
+    record = state.records[treatment]
+    return (record.reported_by_chance + 1) / (record.compared_by_chance + 1)
+
+
+@lru_cache(maxsize=1024)
+def _rate_limits(reported: int, subjects: int, alpha: float) -> ConfidenceBounds:
+    if not subjects:
+        return 0.0, 1.0
+    rate, log_inverse_alpha = reported / subjects, -log(alpha)
+    variance = rate * (1 - rate)
+    low = bounds.lower_limit(log_inverse_alpha, Sample(subjects, rate, variance, 0.0))
+    high = -bounds.lower_limit(log_inverse_alpha, Sample(subjects, -rate, variance, -1.0))
+    return low, max(high, 1e-12)

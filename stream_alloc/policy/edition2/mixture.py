@@ -1,0 +1,59 @@
+"""An e-process that splits its capital over a ladder of stakes, since the best one is unknown."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from math import fsum
+from typing import NamedTuple
+
+from stream_alloc.policy.portable import exp, log
+
+_RUNGS = 40
+_LARGEST_LOG = 600  # keeps wealth finite
+
+
+class Bet(NamedTuple):
+    """One rung's capital is exp(log_wealth − slope × δ), if the true difference is δ."""
+
+    log_wealth: float
+    slope: float
+
+
+class Ladder:
+    """Each stake is 0.6 of the one above. The top `favoured` rungs get nearly equal capital.
+
+    The rest get less, as the fourth power of the rung, so that no difference is too small to find.
+    """
+
+    def __init__(self, top: float, favoured: float) -> None:
+        stakes, shares = [top], []
+        for rung in range(_RUNGS):
+            stakes.append(0.6 * stakes[-1])
+            square = (rung / favoured) * (rung / favoured)
+            shares.append(1 / (1 + square * square))
+        self.stakes = stakes[_RUNGS - 1 :: -1]
+        self.log_shares = [log(share / fsum(shares)) for share in reversed(shares)]
+
+    def near(self, stake: float, each_side: int) -> range:
+        """The rungs around a stake. The others hold next to nothing, and may be left out."""
+        middle = bisect_left(self.stakes, stake)
+        return range(max(0, middle - each_side), min(_RUNGS, middle + each_side))
+
+
+def wealth(bets: Sequence[Bet], difference: float) -> float:
+    """The e-value against the hypothesis that the true difference is at most `difference`."""
+    return fsum(exp(min(_LARGEST_LOG, gain - slope * difference)) for gain, slope in bets)
+
+
+def lower_limit(bets: Sequence[Bet], log_inverse_alpha: float) -> float:
+    """A difference at which the wealth is at least 1/α."""
+    limit = max([(gain - log_inverse_alpha) / slope for gain, slope in bets])
+    # The best bet alone proves that much. Log wealth is convex, so Newton's step stays valid.
+    total = steepness = 0.0
+    for gain, slope in bets:
+        share = max(0.0, 1 + (gain - log_inverse_alpha - slope * limit) / 8)
+        share *= share
+        share *= share
+        share *= share  # (1 + x/8)⁸ ≤ exp(x)
+        total += share
+        steepness += share * slope
+    return limit + max(0.0, 2 * (total - 1) / (total + 1)) * total / steepness if total else limit

@@ -1,0 +1,237 @@
+"""Edition 2's decisions in a bin."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from math import isfinite
+from typing import NamedTuple
+
+from stream_alloc.experiment import Experiment
+from stream_alloc.policy.bin_state import Stratum
+from stream_alloc.policy.edition2 import bounds
+from stream_alloc.policy.edition2.budget import share_of_error
+from stream_alloc.policy.edition2.comparison import (
+    ALL_PAIRS_UP_TO,
+    Comparison,
+    pair_key,
+    pairs_among,
+)
+from stream_alloc.policy.edition2.matched_tests import AsymptoticTest, ExactTest
+from stream_alloc.policy.edition2.mean_test import MeanTest
+from stream_alloc.policy.edition2.randomisation import Offer, Randomiser
+from stream_alloc.policy.edition2.ranking import Standing, ranked, standings
+from stream_alloc.policy.edition2.state import Edition2BinState
+from stream_alloc.policy.moments import Moments
+from stream_alloc.policy.paper import PaperRule
+from stream_alloc.policy.policy import Estimate, Policy
+from stream_alloc.policy.verdict import Figure, ScoredSample, Verdict
+from stream_alloc.policy.welfare import Linear
+
+# A bin's first subjects are a stratum of their own, so that a large first batch has a centre.
+PILOT_SUBJECTS = 6
+_LEADERS = 3
+_MOST_BY_CHANCES = 9
+
+
+class Difference(NamedTuple):
+    """A treatment's welfare less the control's, in own units."""
+
+    estimate: float | None
+    interval: tuple[float, float] | None
+
+
+class Edition2Policy(Policy[Edition2BinState]):
+    """`joined` holds, for each treatment, how many there were once it had joined the season."""
+
+    bin_state = Edition2BinState
+
+    def __init__(self, experiment: Experiment, joined: Sequence[int] = ()) -> None:
+        super().__init__(experiment)
+        stated, welfare = experiment.elimination, self.welfare
+        self.randomiser = Randomiser(experiment)
+        # A stratum of up to so many subjects would often lack one treatment of a pair.
+        self.most_by_chances = min(2 * self._treatments - 1, _MOST_BY_CHANCES)
+        self._bound = partial(bounds.lower_limit, self._log_inverse_alpha)
+        self._is_bounded = experiment.outcome.is_bounded
+        self._control = experiment.control_index
+        self._joined = joined or [self._treatments] * self._treatments
+        self._rule, self._error = stated.rule, stated.error
+        self._margin = (stated.margin or 0.0) / welfare.scale
+        self._paper = PaperRule(experiment, welfare) if stated.rule == "paper" else None
+        is_mean = isinstance(welfare, Linear) and not welfare.b
+        test = AsymptoticTest if stated.rule == "asymptotic" else MeanTest if is_mean else ExactTest
+        self._test: Comparison = test(welfare, stated.error)
+
+    def offer(
+        self, state: Edition2BinState, withdrawn: Sequence[int], allowed: Sequence[int] | None
+    ) -> Offer:
+        """At least one of `allowed` is not withdrawn."""
+        places = [n for n, each in enumerate(state.remaining) if not allowed or each in allowed]
+        treatments = [state.remaining[place] for place in places]
+        if not treatments:
+            treatments = [self.best_of(state, withdrawn, allowed)]
+        if places and state.weights:
+            weights = [state.weights[place] for place in places]
+        else:
+            weights = [self.randomiser.ratios[each] for each in treatments]
+        holds_out = self._control not in withdrawn and (not allowed or self._control in allowed)
+        return self.randomiser.offer(treatments, weights, holds_out)
+
+    def best_of(
+        self, state: Edition2BinState, withdrawn: Sequence[int], allowed: Sequence[int] | None
+    ) -> int:
+        """The recommended treatment for a subject who can have only these."""
+        if not allowed or state.recommended in allowed:
+            return state.recommended
+        possible = [each for each in allowed if each not in withdrawn]
+        candidates = [each for each in possible if each in state.remaining] or [
+            each for each in possible if state.records[each].beaten_by not in possible
+        ]
+        return ranked(standings(self._test, state, candidates or possible))[0]
+
+    def probabilities(self, state: Edition2BinState, withdrawn: Sequence[int]) -> dict[int, float]:
+        return self.offer(state, withdrawn, None).probabilities
+
+    def recommended(self, state: Edition2BinState) -> int:
+        return state.recommended
+
+    def estimate(self, moments: Moments) -> Estimate:
+        estimate = super().estimate(moments)
+        return estimate if self._is_bounded else estimate._replace(interval=None)
+
+    def difference(self, state: Edition2BinState, treatment: int) -> Difference:
+        """From the control, among subjects who were randomised together."""
+        control, scale = self._control, self.welfare.scale
+        if pair_key(treatment, control) not in state.pairs:
+            return Difference(None, None)
+        gap = self._test.difference(state, treatment, control)
+        low, high = self._test.interval(state, treatment, control)
+        if gap is None or not isfinite(high - low):
+            return Difference(gap and scale * gap, None)
+        return Difference(scale * gap, (scale * min(low, gap), scale * max(high, gap)))
+
+    def review(self, bin: int, state: Edition2BinState, withdrawn: Sequence[int]) -> list[Verdict]:
+        verdicts = []
+        if len(state.remaining) > 1:
+            found = standings(self._test, state, state.remaining)
+            judged = self._by_paper(bin, state) if self._paper else self._by_pairs(state, found)
+            verdicts = list(judged)
+            if not verdicts:
+                self._settle(state, found)
+        for verdict in verdicts:
+            state.records[verdict.treatment].beaten_by = verdict.beaten_by
+        if verdicts:
+            self.update_choices(state, withdrawn)
+        return verdicts
+
+    def update_choices(self, state: Edition2BinState, withdrawn: Sequence[int]) -> None:
+        """What a withdrawn treatment had beaten comes back."""
+        state.widen(self._treatments)
+        for record in state.records:
+            if record.beaten_by in withdrawn:
+                record.beaten_by, record.has_returned = None, True
+        state.remaining = [
+            treatment
+            for treatment, record in enumerate(state.records)
+            if record.beaten_by is None and treatment not in withdrawn
+        ]
+        self._settle(state, standings(self._test, state, state.remaining))
+
+    def reconsider(
+        self, bin: int, state: Edition2BinState, withdrawn: Sequence[int]
+    ) -> list[Verdict]:
+        self.update_choices(state, withdrawn)
+        return self.review(bin, state, withdrawn)
+
+    def _count(self, state: Edition2BinState, strata: Sequence[Stratum]) -> None:
+        for stratum in strata:
+            super()._count(state, [stratum])
+            outcomes = {}
+            for treatment, assigned in stratum.assigned.items():
+                known, record = stratum.outcomes[treatment], state.records[treatment]
+                if self._stand_in is not None and assigned > known.count:
+                    known = Moments.repeated(self._stand_in, assigned - known.count)
+                    known.merge(stratum.outcomes[treatment])
+                if known.count:
+                    outcomes[treatment] = known
+                if stratum.chances:
+                    record.compared_by_chance += 1
+                    record.reported_by_chance += known.count
+                if self._paper and not stratum.is_restricted:
+                    record.unrestricted = record.unrestricted or Moments()
+                    record.unrestricted.merge(known)
+            self._test.add(state, outcomes, stratum.chances)
+
+    def _by_paper(self, bin: int, state: Edition2BinState) -> list[Verdict]:
+        assert self._paper
+        moments = [record.unrestricted or Moments() for record in state.records]
+        samples = self._samples(moments, state.remaining)
+        if len(samples) < len(state.remaining):  # the paper's threshold is then infinite
+            return []
+        return self._paper.verdicts(bin, samples, state.subjects)
+
+    def _by_pairs(self, state: Edition2BinState, found: dict[int, Standing]) -> Iterator[Verdict]:
+        """Only a treatment that still remains can eliminate, so one is always left."""
+        order = ranked(found)
+        places = dict.fromkeys(state.remaining, len(order)) | {t: n for n, t in enumerate(order)}
+        duels = sorted(
+            (-places[loser], places[winner], loser, winner)
+            for key in pairs_among(state.remaining, state.references)
+            if key in state.pairs
+            for winner, loser in (key, key[::-1])
+        )
+        gone = set()
+        for *_, loser, winner in duels:
+            if loser in gone or winner in gone:
+                continue
+            alpha = self._error * share_of_error(self._joined, winner, loser)
+            figures = self._test.evidence(state, winner, loser, alpha, 0.0)
+            if not figures and self._margin and winner == order[0]:
+                figures = self._test.evidence(state, winner, loser, alpha, self._margin)
+                figures = figures and figures | {"margin": self._margin * self.welfare.scale}
+            if figures:
+                gone.add(loser)
+                yield self._verdict(state, winner, loser, figures)
+
+    def _verdict(
+        self, state: Edition2BinState, winner: int, loser: int, figures: dict[str, Figure]
+    ) -> Verdict:
+        gap = self._test.difference(state, winner, loser)
+        evidence: dict[str, Figure] = {
+            "rule": self._rule,
+            **figures,
+            "welfare": self.estimate(state.moments[loser]).welfare,
+            "best_welfare": self.estimate(state.moments[winner]).welfare,
+            "gap": gap and self.welfare.scale * gap,
+            "counted": state.moments[loser].count,
+            "best_counted": state.moments[winner].count,
+        }
+        return Verdict(loser, winner, evidence)
+
+    def _settle(self, state: Edition2BinState, found: dict[int, Standing]) -> None:
+        order, anchor = ranked(found), next(iter(found))
+        # With nothing to go on, the control is the cautious choice.
+        is_blind = (
+            len(found) == 1 and not state.counted[anchor] and self._control in state.remaining
+        )
+        state.recommended = self._control if is_blind else order[0]
+        if self._treatments > ALL_PAIRS_UP_TO:
+            state.references = sorted({self._control, anchor, *order[:_LEADERS]})
+        if self._thompson:
+            samples = self._level_free_samples(state, found)
+            state.weights = self._thompson(
+                self.welfare, samples, state.remaining, self._min_probability
+            )
+
+    def _level_free_samples(
+        self, state: Edition2BinState, found: dict[int, Standing]
+    ) -> dict[int, ScoredSample]:
+        """Each treatment's outcomes, placed by its difference from the anchor and not by time."""
+        samples, anchor = self._samples(state.moments, found), next(iter(found))
+        if anchor not in samples:
+            return {}
+        for treatment, (_, summary, score, _) in list(samples.items())[1:]:
+            difference, outcomes = found[treatment]
+            offset = samples[anchor].score + difference - score
+            summary = summary._replace(size=min(summary.size, outcomes))
+            samples[treatment] = ScoredSample(treatment, summary, score, offset)
+        return samples

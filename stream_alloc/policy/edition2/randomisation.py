@@ -1,0 +1,95 @@
+"""Drawing a subject's treatment: by turns, by fixed ratios or by a bin's weights."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+from stream_alloc.experiment import Experiment
+from stream_alloc.policy.edition2.state import Rounds
+
+_MILLION = 1_000_000
+
+
+class Offer(NamedTuple):
+    """What subjects with the same `allowed` list can get, until the next control event."""
+
+    treatments: Sequence[int]
+    edges: Sequence[int]  # the running totals of their weights
+    holdout: int  # in millionths
+    probabilities: dict[int, float]  # in the long run, with the holdout
+
+
+class Randomiser:
+    """Turns are the big stick design (Soares and Wu, 1983), for any number of treatments.
+
+    A subject is drawn among the treatments that are fewer than `max_imbalance` rounds ahead.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        allocation = experiment.allocation
+        self.ratios = [(allocation.ratio or {}).get(name, 1) for name in experiment.treatments]
+        self.takes_turns = allocation.method == "turns"
+        self._most_ahead = [(allocation.max_imbalance or 0) * ratio for ratio in self.ratios]
+        self._control = experiment.control_index
+        self._holdout = min(_MILLION - 1, round((allocation.holdout or 0) * _MILLION))
+
+    def offer(self, treatments: Sequence[int], weights: Sequence[int], holds_out: bool) -> Offer:
+        holdout = self._holdout if holds_out else 0
+        probabilities = self._mixed(treatments, weights, holdout)
+        return Offer(treatments, list(accumulate(weights)), holdout, probabilities)
+
+    def draw(self, offer: Offer, rounds: Rounds, number: int) -> int:
+        """`number` is uniform on at least 64 bits."""
+        if offer.holdout:
+            number, lot = divmod(number, _MILLION)
+            if lot < offer.holdout:
+                return self._control
+        return self.draw_among(offer, rounds, number)
+
+    def draw_among(self, offer: Offer, rounds: Rounds, number: int) -> int:
+        """For a subject who is not held out."""
+        treatments, edges = offer.treatments, offer.edges
+        if len(treatments) == 1:
+            return treatments[0]
+        if not self.takes_turns:
+            return treatments[bisect_right(edges, number % edges[-1])]
+        number, ticket = divmod(number, edges[-1])
+        treatment = treatments[bisect_right(edges, ticket)]
+        ahead = rounds.ahead
+        # Drawing again among the eligible, only when needed, gives the same chances and is quick.
+        if treatment >= len(ahead) or ahead[treatment] >= self._most_ahead[treatment]:
+            eligible = self._eligible(treatments, rounds)
+            if treatment not in eligible:
+                edges = list(accumulate(self.ratios[each] for each in eligible))
+                treatment = eligible[bisect_right(edges, number % edges[-1])]
+        ahead[treatment] += 1
+        return treatment
+
+    def chances(self, offer: Offer, rounds: Rounds) -> dict[int, float]:
+        """The next subject's exact chances, given the turns so far."""
+        if not self.takes_turns or len(offer.treatments) == 1:
+            return offer.probabilities
+        eligible = self._eligible(offer.treatments, rounds)
+        if len(eligible) == len(offer.treatments):
+            return offer.probabilities
+        return self._mixed(eligible, [self.ratios[each] for each in eligible], offer.holdout)
+
+    def _eligible(self, treatments: Sequence[int], rounds: Rounds) -> list[int]:
+        """Takes the complete rounds off first. One that was away does not catch up."""
+        ahead, ratios, most = rounds.ahead, self.ratios, self._most_ahead
+        if len(ahead) < len(ratios):
+            ahead += [0] * (len(ratios) - len(ahead))
+        if complete := min([ahead[each] // ratios[each] for each in treatments]):
+            for each, ratio in enumerate(ratios):
+                ahead[each] = max(0, ahead[each] - complete * ratio)
+        return [each for each in treatments if ahead[each] < most[each]]
+
+    def _mixed(
+        self, treatments: Sequence[int], weights: Sequence[int], holdout: int
+    ) -> dict[int, float]:
+        rest, total = _MILLION - holdout, _MILLION * sum(weights)
+        parts = {each: rest * weight for each, weight in zip(treatments, weights, strict=True)}
+        if holdout:
+            parts[self._control] = parts.get(self._control, 0) + holdout * sum(weights)
+        return {each: part / total for each, part in parts.items()}

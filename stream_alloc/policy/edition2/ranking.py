@@ -1,0 +1,42 @@
+"""Ranking treatments on like-for-like comparisons."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from stream_alloc.policy.edition2.comparison import Comparison, pair_key, pairs_among
+from stream_alloc.policy.edition2.state import Edition2BinState
+
+_ENOUGH_TO_LEAD = 20  # matched outcomes
+
+
+class Standing(NamedTuple):
+    """A treatment against the anchor, the one that has been compared with the others most."""
+
+    difference: float
+    outcomes: float
+
+
+def standings(
+    test: Comparison, state: Edition2BinState, treatments: Sequence[int]
+) -> dict[int, Standing]:
+    """The anchor comes first. A treatment that never met it is left out."""
+    compared = dict.fromkeys(treatments, 0.0)
+    for key in pairs_among(treatments, state.references):
+        if pair := state.pairs.get(key):
+            compared[key[0]] += pair.outcomes
+            compared[key[1]] += pair.outcomes
+    # Two treatments are always compared equally.
+    anchor = max(treatments, key=lambda each: (compared[each], state.counted[each]))
+    found = {anchor: Standing(0.0, compared[anchor])}
+    for each in treatments:
+        pair = state.pairs.get(pair_key(each, anchor))
+        if pair and pair.outcomes and (gap := test.difference(state, each, anchor)) is not None:
+            found[each] = Standing(gap, pair.outcomes)
+    return found
+
+
+def ranked(found: dict[int, Standing]) -> list[int]:
+    """Best first. One that has hardly been tried comes after the others, however lucky."""
+    _, *rivals = found.values()
+    enough = min(_ENOUGH_TO_LEAD, max((each.outcomes for each in rivals), default=0) / 2)
+    return sorted(found, key=lambda each: (found[each].outcomes < enough, -found[each].difference))

@@ -1,0 +1,97 @@
+"""What edition 2 keeps for each bin. The order of each type's fields is a stored format."""
+
+from typing import Self
+
+from msgspec import Struct, field
+
+from stream_alloc.policy.bin_state import BinState
+from stream_alloc.policy.moments import Moments
+
+
+class Rounds(Struct, array_like=True, gc=False):
+    """The turns taken among subjects who have the same choice, and the size of their stratum."""
+
+    ahead: list[int] = []  # by treatment: its turns beyond the rounds that are complete
+    stratum: int = -1
+    size: int = 0
+
+
+class BetSums(Struct, array_like=True, gc=False, tag=0):
+    """Sums over the payoffs x of a unit bet on the first of two treatments. Each is in [−1, 1]."""
+
+    outcomes: float = 0.0  # matched pairs of them
+    exposure: float = 0.0  # by counts: the payoffs' expectation is this times the difference
+    sum1: float = 0.0
+    sum2: float = 0.0
+    sum3: float = 0.0
+    sum4: float = 0.0
+    # Σ x⁴ × the most that the bet could have lost, and the same for the opposite bet.
+    tail: float = 0.0
+    opposite_tail: float = 0.0
+    # By chances: the exposure if every outcome were reported, and each treatment's part of `sum1`.
+    chance_exposure: float = 0.0
+    first_by_chance: float = 0.0
+    second_by_chance: float = 0.0
+
+
+class WeightedMoments(Moments, array_like=True):
+    """Moments in which each outcome has a weight of at most 1."""
+
+    count: float = 0.0  # type: ignore[assignment]
+    squared_weights: float = 0.0
+
+    def add_weighted(self, other: Moments, weight: float) -> None:
+        sums = (weight * each for each in (other.sum1, other.sum2, other.sum3, other.sum4))
+        self.merge(WeightedMoments(weight * other.count, other.origin, *sums))
+        self.squared_weights += weight * weight * other.count
+
+
+class MatchedSamples(Struct, array_like=True, gc=False, tag=1):
+    """Two treatments' outcomes, weighted so that each stratum counts equally in both."""
+
+    first: WeightedMoments = field(default_factory=WeightedMoments)
+    second: WeightedMoments = field(default_factory=WeightedMoments)
+
+    @property
+    def outcomes(self) -> float:
+        return min(self.first.count, self.second.count)
+
+
+class TreatmentRecord(Struct, array_like=True, gc=False):
+    """One treatment in one bin."""
+
+    beaten_by: int | None = None
+    has_returned: bool = False  # after what beat it was withdrawn
+    clipped: int = 0
+    rejected: int = 0
+    excluded: int = 0
+    cut_short: int = 0
+    level: float | None = None  # its recent mean, on the [0, 1] scale
+    # Of the subjects who were compared by chances, and of those with an outcome.
+    compared_by_chance: int = 0
+    reported_by_chance: int = 0
+    unrestricted: Moments | None = None  # for the paper's rule: subjects with no `allowed` list
+
+
+class Edition2BinState(BinState, array_like=True, gc=False):
+    records: list[TreatmentRecord] = field(default_factory=list)
+    # The lower number comes first in a key.
+    pairs: dict[tuple[int, int], BetSums | MatchedSamples] = field(default_factory=dict)
+    # Among many treatments, the ones that all are compared with.
+    references: list[int] = field(default_factory=list)
+    recommended: int = 0
+    rounds: Rounds = field(default_factory=Rounds)  # of subjects with no terms of their own
+
+    @classmethod
+    def empty(cls, treatments: int) -> Self:
+        state = cls([], [], [], [])
+        state.widen(treatments)
+        return state
+
+    def widen(self, treatments: int) -> None:
+        """Make room for treatments that were added."""
+        for _ in range(len(self.assigned), treatments):
+            for counts in (self.assigned, self.counted, self.missing):
+                counts.append(0)
+            self.moments.append(Moments())
+            self.records.append(TreatmentRecord())
