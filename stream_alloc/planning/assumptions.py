@@ -81,10 +81,10 @@ class AssumedWorld:
         self.truths = [truths[is_planned] for _, is_planned in self._kinds]
 
     def batches(self, rng: Generator) -> Iterator[Batch]:
-        before = 0
-        for arrived, period in zip(self.arrived, self._periods, strict=True):
-            yield Batch([rng.binomial(arrived - before, self._share)], period)
-            before = arrived
+        before = last = 0
+        for arrived, end, period in zip(self.arrived, self.ends, self._periods, strict=True):
+            yield Batch([rng.binomial(arrived - before, self._share)], period, merges=end - last)
+            before, last = arrived, end
 
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
         return Response(self._outcomes[treatment].draw(rng, count), 0, self._kinds[period][0])
@@ -129,6 +129,10 @@ def _outcomes(
 ) -> tuple[_DiscreteOutcomes, _DiscreteOutcomes]:
     """Those of the best treatment, and of the others."""
     ends, sd = experiment.outcome.range, assumptions.sd
+    if not experiment.outcome.is_bounded and sd:
+        # A Beta so far from its ends is as good as normal.
+        reach = 1000 * (sd + assumptions.difference)
+        ends = assumptions.baseline - reach, assumptions.baseline + reach
     other = _distribution(ends, assumptions.baseline, sd)
     if experiment.welfare.kind == "variance":
         if sd is None or sd * sd <= assumptions.difference:

@@ -62,6 +62,8 @@ def with_noise(
     design: Experiment, assumptions: PowerAssumptions, noise: Noise
 ) -> tuple[Experiment, PowerAssumptions]:
     """With no `sd`, the outcome varies as much as its noise range allows."""
+    if not noise.sd and not design.outcome.is_bounded:
+        raise UserError("the outcome has no `range`, so the table of delays needs a column `sd`")
     low, high = design.outcome.range
     sd = noise.sd or (noise.noise_range or 0) * (high - low) / 2
     elimination = design.elimination

@@ -70,8 +70,8 @@ def forecast(
 ) -> Forecast:
     """Bins do not affect each other, so each run simulates one, and many bins cost no more."""
     # Thompson all but stops giving out a worse treatment, so its decision may never come.
-    takes_turns = design.allocation.method == "turns"
-    horizon = max(_HORIZON, 100 * assumptions.subjects) if takes_turns else 0
+    is_fixed = design.allocation.method in ("turns", "random")
+    horizon = max(_HORIZON, 100 * assumptions.subjects) if is_fixed else 0
     summaries = []
     for number, (share, runs) in enumerate(sample_shares(shares, run_options.runs).items()):
         experiment = single_bin(design, share)
@@ -121,11 +121,14 @@ def single_bin(design: Experiment, share: float) -> Experiment:
     """The experiment as one of its bins sees it."""
     expected = design.expected_subjects and max(1, round(design.expected_subjects * share))
     elimination = design.elimination
-    continuous = any(covariate.parts is None for covariate in design.covariates)
+    continuous = any(each.parts is None and each.use != "balance" for each in design.covariates)
     if elimination.rule == "paper" and not elimination.gamma and continuous:
         gamma = welfare_of(design).lipschitz * max(1.0, design.bins.steepness)
         elimination = elimination.model_copy(update={"gamma": gamma})
-    return vary(design, expected_subjects=expected, covariates=(), bins={}, elimination=elimination)
+    balanced = tuple(each for each in design.covariates if each.use == "balance")
+    return vary(
+        design, expected_subjects=expected, covariates=balanced, bins={}, elimination=elimination
+    )
 
 
 def vary(experiment: Experiment, **changes: Any) -> Experiment:

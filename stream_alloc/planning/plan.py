@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Literal
 
 from stream_alloc.backtest.trial import check_delay
@@ -15,6 +16,12 @@ from stream_alloc.policy import Bins, welfare_of
 
 _DEFAULT_BATCHES = _DEFAULT_BATCH_SIZE = 100
 ENOUGH, _HOPELESS = 0.8, 0.2
+
+# The rules and allocations that each edition's design is compared with.
+_POLICIES = {
+    1: list(product(("anytime", "paper"), ("turns", "thompson"))),
+    2: [*product(("anytime", "asymptotic"), ("turns", "thompson")), ("paper", "turns")],
+}
 
 Adequacy = Literal["large_enough", "doubtful", "too_small"]
 
@@ -134,23 +141,25 @@ class Planner:
 
     def _other_policies(self) -> list[Experiment]:
         design, others = self.design, []
-        for rule in ("anytime", "paper"):
-            for method in ("turns", "thompson"):
-                if (rule, method) == (design.elimination.rule, design.allocation.method):
-                    continue
-                try:
-                    others.append(_with_policy(design, rule, method))
-                except ValueError:
-                    self._notes.append(f"“{rule}” with “{method}” does not suit this experiment")
+        for rule, method in _POLICIES[design.edition]:
+            if (rule, method) == (design.elimination.rule, design.allocation.method):
+                continue
+            if rule != "asymptotic" and not design.outcome.is_bounded:
+                continue
+            try:
+                others.append(_with_policy(design, rule, method))
+            except ValueError:
+                self._notes.append(f"“{rule}” with “{method}” does not suit this experiment")
         return others
 
     def _size_needed(self, experiment: Experiment) -> int:
-        design = _with_policy(experiment, "anytime", "turns")
+        rule = "asymptotic" if experiment.elimination.rule == "asymptotic" else "anytime"
+        design = _with_policy(experiment, rule, "turns")
         needed = open_ended(design, self.shares, self.premise, self._run_options).nine_in_ten
         if needed is None:
             raise UserError("a billion subjects would not find that difference; give --subjects")
         self._notes.append(
-            "No size was given, so this is the size at which “anytime” with “turns” decides 9 "
+            f"No size was given, so this is the size at which “{rule}” with “turns” decides 9 "
             "times in 10. Set it with --subjects or `expected_subjects`"
         )
         return int(needed)
@@ -158,11 +167,13 @@ class Planner:
 
 def _with_policy(design: Experiment, rule: str, method: str) -> Experiment:
     elimination, allocation = design.elimination, design.allocation
-    other_rule = {"rule": rule, "error": elimination.error}
+    margin = None if rule == "paper" else elimination.margin
+    other_rule = {"rule": rule, "error": elimination.error, "margin": margin}
+    other_method = {"method": method, "holdout": allocation.holdout}
     return vary(
         design,
         elimination=elimination if rule == elimination.rule else other_rule,
-        allocation=allocation if method == allocation.method else {"method": method},
+        allocation=allocation if method == allocation.method else other_method,
     )
 
 
@@ -171,6 +182,8 @@ def _premise(experiment: Experiment, question: Question) -> PowerAssumptions:
         if value is not None and not 0 < value < math.inf:
             raise UserError(f"--{name} must be a positive number, not {value:g}")
     check_delay(experiment, question.delay)
+    if not experiment.outcome.is_bounded and question.sd is None:
+        raise UserError("the outcome has no `range`, so give its standard deviation with --sd")
     (low, high), baseline = experiment.outcome.range, question.baseline
     if baseline is None:  # either side of the middle, where an outcome can vary most
         baseline = (low + high - best_mean(experiment, 0, question.difference)) / 2

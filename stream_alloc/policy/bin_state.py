@@ -1,6 +1,6 @@
 """What is kept for each bin. The allocator stores it, and the simulator holds it in memory."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Self
 
 from msgspec import Struct
@@ -45,6 +45,23 @@ class BinState(Struct, array_like=True, gc=False):
         self.subjects += count
         self.assigned[treatment] += count
         self.changed = True
+
+    def count_batches(
+        self,
+        take_if_ready: Callable[[int], Sequence[Stratum] | None],
+        count: Callable[[Self, Stratum], None],
+    ) -> bool:
+        """Count open batches until one is not ready, and say whether any was.
+
+        Only whole batches, and in order: outcomes that come back early are not a fair sample.
+        """
+        before = len(self.open_batches)
+        while self.open_batches and (strata := take_if_ready(self.open_batches[0])) is not None:
+            del self.open_batches[0]
+            self.changed = True
+            for stratum in strata:
+                count(self, stratum)
+        return len(self.open_batches) < before
 
     def take_turn(self, place: int) -> int:
         """The treatment at this place among those whose turn is still to come."""

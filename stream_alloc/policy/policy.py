@@ -33,7 +33,7 @@ class Policy(ABC, Generic[StateT]):
 
     def __init__(self, experiment: Experiment) -> None:
         self.welfare = welfare_of(experiment)
-        self._treatments = len(experiment.treatments)
+        self.treatments = len(experiment.treatments)
         missing = experiment.outcome.missing
         self._stand_in = None if missing == "ignore" else float(missing)
         self._log_inverse_alpha = log(self.welfare.claims / experiment.elimination.error)
@@ -46,23 +46,25 @@ class Policy(ABC, Generic[StateT]):
             self._thompson = thompson.weights
 
     def new_bin(self, withdrawn: Sequence[int] = ()) -> StateT:
-        state = self.bin_state.empty(self._treatments)
+        state = self.bin_state.empty(self.treatments)
         self.update_choices(state, withdrawn)
         return state
 
     def count_batches(
         self, state: StateT, take_if_ready: Callable[[int], Sequence[Stratum] | None]
     ) -> bool:
-        """Count open batches until one is not ready, and say whether any was.
+        return state.count_batches(take_if_ready, self._count)
 
-        Only whole batches, and in order: outcomes that come back early are not a fair sample.
-        """
-        before = len(state.open_batches)
-        while state.open_batches and (strata := take_if_ready(state.open_batches[0])) is not None:
-            del state.open_batches[0]
-            state.changed = True
-            self._count(state, strata)
-        return len(state.open_batches) < before
+    def add_to_totals(self, state: BinState, stratum: Stratum) -> None:
+        """What is absent now is missing."""
+        for treatment, assigned in stratum.assigned.items():
+            outcomes = stratum.outcomes[treatment]
+            absent = assigned - outcomes.count
+            state.counted[treatment] += outcomes.count
+            state.missing[treatment] += absent
+            state.moments[treatment].merge(outcomes)
+            if absent and self._stand_in is not None:
+                state.moments[treatment].merge(Moments.repeated(self._stand_in, absent))
 
     def estimate(self, moments: Moments) -> Estimate:
         """The estimates for one treatment, with an always-valid interval for its welfare."""
@@ -101,17 +103,8 @@ class Policy(ABC, Generic[StateT]):
     def recommended(self, state: StateT) -> int:
         """The treatment for a subject outside the experiment."""
 
-    def _count(self, state: StateT, strata: Sequence[Stratum]) -> None:
-        """What is absent now is missing."""
-        for stratum in strata:
-            for treatment, assigned in stratum.assigned.items():
-                outcomes = stratum.outcomes[treatment]
-                absent = assigned - outcomes.count
-                state.counted[treatment] += outcomes.count
-                state.missing[treatment] += absent
-                state.moments[treatment].merge(outcomes)
-                if absent and self._stand_in is not None:
-                    state.moments[treatment].merge(Moments.repeated(self._stand_in, absent))
+    def _count(self, state: StateT, stratum: Stratum) -> None:
+        self.add_to_totals(state, stratum)
 
     def _samples(
         self, moments: Sequence[Moments], treatments: Iterable[int]

@@ -209,7 +209,7 @@ def _listings(plan: Plan) -> Iterator[Listing]:
 
 def _wait(forecast: Forecast, subjects: float | None) -> str:
     if subjects is None:
-        return "over a billion" if forecast.allocation == "turns" else "past the end"
+        return "over a billion" if forecast.allocation in ("turns", "random") else "past the end"
     return whole(subjects)
 
 

@@ -5,14 +5,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.random import SeedSequence, default_rng
+from numpy.random import Generator, SeedSequence, default_rng
 from numpy.typing import NDArray
 
 from stream_alloc.engine.editions import policy_of
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Estimate, Policy, Stratum, Verdict
-from stream_alloc.simulation.strategies import Design, StrategyFactory
-from stream_alloc.simulation.world import Floats, Response, World
+from stream_alloc.simulation.strategies import Design, Strategy, StrategyFactory
+from stream_alloc.simulation.world import Batch, Floats, World
 
 
 class EliminationRecord(NamedTuple):
@@ -73,80 +73,89 @@ def run_once(
         for stream in range(3)
     )
     truths = world.truths
-    bins, treatments = truths[0].welfare.shape
-    strategies = [strategy(policy, bin, rng) for bin in range(bins)]
-    pending = [_PendingBatches() for _ in range(bins)]
-    given = [[[0] * treatments for _ in range(bins)] for _ in truths]
+    bin_count, treatments = truths[0].welfare.shape
+    bins = [_Bin(strategy(policy, bin, rng), world) for bin in range(bin_count)]
+    given = np.zeros((len(truths), bin_count, treatments), np.int64)
     gaps = np.array([truth.gaps for truth in truths])
-    best_eliminated, exits, steps = [False] * bins, [], []
-    batch = subjects = period = 0
-    for batch, (arrivals, period) in enumerate(world.batches(arrivals_rng), 1):
-        subjects += sum(arrivals)
+    best_eliminated, exits, snapshots = [False] * bin_count, [], []
+    number = subjects = period = 0
+    for number, batch in enumerate(world.batches(arrivals_rng), 1):
+        subjects, period = subjects + sum(batch.arrivals), batch.period
         estimates = {}
-        for bin, allocator in enumerate(strategies):
-            state, learning = allocator.state, allocator.needs_outcomes
-            responses = {}
-            for treatment, count in enumerate(
-                allocator.allocate(arrivals[bin]) if arrivals[bin] else ()
-            ):
-                if not count:
-                    continue
-                state.add_subjects(treatment, count)
-                given[period][bin][treatment] += count
-                if learning or trace:
-                    source = rng if learning else idle_rng
-                    responses[treatment] = world.treat(source, period, bin, treatment, count)
-            if responses:
-                state.open_batches.append(batch)
-                pending[bin].add(batch, responses)
-            if not state.open_batches or not policy.count_batches(
-                state, partial(pending[bin].take_if_ready, batch)
-            ):
-                continue
-            for verdict in allocator.learn() if learning else ():
-                exits.append(EliminationRecord(bin, batch, subjects, verdict))
-                best_eliminated[bin] |= not gaps[period, bin, verdict.treatment]
-            if trace and intervals:
-                estimates[bin] = [policy.estimate(each) for each in state.moments]
+        for index, bin in enumerate(bins):
+            verdicts = [each for event in batch.events for each in bin.strategy.control(event)]
+            is_learning = bin.strategy.needs_outcomes or batch.has_events_ahead
+            if batch.arrivals[index]:
+                source = rng if is_learning else idle_rng if trace else None
+                given[period, index] += bin.enrol(number, batch, source)
+            if bin.count(number):
+                verdicts += bin.strategy.learn() if is_learning else ()
+                if trace and intervals:
+                    estimates[index] = list(map(policy.estimate, bin.strategy.state.moments))
+            for verdict in verdicts:
+                exits.append(EliminationRecord(index, number, subjects, verdict))
+                best_eliminated[index] |= not gaps[period, index, verdict.treatment]
         if trace:
-            so_far = np.array(given)
-            regret = float((so_far * gaps).sum())
-            steps.append(Snapshot(batch, subjects, so_far.sum(axis=0), regret, estimates))
-    counts = np.array(given)
-    recommended = [each.recommend() for each in strategies]
+            regret = float((given * gaps).sum())
+            snapshots.append(Snapshot(number, subjects, given.sum(axis=0), regret, estimates))
+    recommended = [bin.strategy.recommend() for bin in bins]
     last_gaps = [
         row.mean() if choice is None else row[choice]
         for row, choice in zip(gaps[period], recommended, strict=True)
     ]
     return Run(
         subjects=subjects,
-        batches=batch,
-        assigned=counts.sum(axis=0),
-        regret=float((counts * gaps).sum()),
-        individual_regret=float((counts * [truth.shortfall for truth in truths]).sum()),
-        suboptimal_assignments=np.where(gaps > 0, counts, 0.0).sum(axis=(0, 1)),
-        suboptimal_subjects=float((counts * [truth.suboptimal for truth in truths]).sum()),
+        batches=number,
+        assigned=given.sum(axis=0),
+        regret=float((given * gaps).sum()),
+        individual_regret=float((given * [truth.shortfall for truth in truths]).sum()),
+        suboptimal_assignments=np.where(gaps > 0, given, 0.0).sum(axis=(0, 1)),
+        suboptimal_subjects=float((given * [truth.suboptimal for truth in truths]).sum()),
         out_of_sample_regret=float(truths[period].shares @ last_gaps),
         recommended=recommended,
-        decided=[len(each.state.remaining) == 1 for each in strategies],
+        decided=[len(bin.strategy.state.remaining) == 1 for bin in bins],
         best_eliminated=best_eliminated,
         exits=exits,
-        trace=steps,
+        trace=snapshots,
     )
 
 
-class _PendingBatches:
-    """A bin's batches whose outcomes are on their way."""
+class _PendingBatch(NamedTuple):
+    ready_at: int
+    strata: list[Stratum]
 
-    def __init__(self) -> None:
-        self._batches: dict[int, tuple[int, Stratum]] = {}
 
-    def add(self, batch: int, responses: dict[int, Response]) -> None:
-        stratum = Stratum(
-            {each: found.moments.count + found.missing for each, found in responses.items()},
-            {each: found.moments for each, found in responses.items()},
-        )
-        self._batches[batch] = batch + max(each.delay for each in responses.values()), stratum
+class _Bin:
+    """A bin's strategy, and its batches whose outcomes are on their way."""
 
-    def take_if_ready(self, now: int, batch: int) -> list[Stratum] | None:
-        return [self._batches.pop(batch)[1]] if self._batches[batch][0] <= now else None
+    def __init__(self, strategy: Strategy, world: World) -> None:
+        self.strategy, self._world = strategy, world
+        self._pending: dict[int, _PendingBatch] = {}
+
+    def enrol(self, number: int, batch: Batch, rng: Generator | None) -> list[int]:
+        """How many get each treatment. With no `rng`, their outcomes are not drawn."""
+        state, bin = self.strategy.state, self.strategy.bin
+        given, strata, delay = [0] * len(state.assigned), [], 0
+        for counts, chances in self.strategy.deal(batch.arrivals[bin], batch.merges):
+            assigned, outcomes = {}, {}
+            for treatment, count in enumerate(counts):
+                if count:
+                    state.add_subjects(treatment, count)
+                    given[treatment] += count
+                    if rng:
+                        response = self._world.treat(rng, batch.period, bin, treatment, count)
+                        assigned[treatment], outcomes[treatment] = count, response.moments
+                        delay = max(delay, response.delay)
+            strata.append(Stratum(assigned, outcomes, chances))
+        if rng:
+            state.open_batches.append(number)
+            self._pending[number] = _PendingBatch(number + delay, strata)
+        return given
+
+    def count(self, now: int) -> bool:
+        """Count what is ready when the batch `now` closes, and say whether anything was."""
+        is_waiting = bool(self.strategy.state.open_batches)
+        return is_waiting and self.strategy.count(partial(self._take_if_ready, now))
+
+    def _take_if_ready(self, now: int, number: int) -> list[Stratum] | None:
+        return self._pending.pop(number).strata if self._pending[number].ready_at <= now else None

@@ -1,7 +1,7 @@
 """The scenario file: a made-up world in which to try an experiment."""
 
 from os import PathLike
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -59,6 +59,35 @@ class CovariateDistribution(Section):
         return self
 
 
+class Cycle(Section):
+    """Shifts of every treatment's mean that repeat, such as one for each day of the week."""
+
+    shifts: Annotated[tuple[Number, ...], Field(min_length=2, max_length=60)]
+    batches: Annotated[Whole, Field(ge=1)] = 1  # how long each lasts
+
+
+class Step(Section):
+    """From this batch on, the mean shifts: for one treatment, or for them all."""
+
+    batch: Annotated[Whole, Field(ge=1)]
+    shift: Number
+    treatment: Level | None = None
+
+
+class TimedEvent(Section):
+    """A control event just before this batch. An added treatment is absent until then."""
+
+    batch: Annotated[Whole, Field(ge=1)]
+    type: Literal["withdraw", "reinstate", "restart", "add"]
+    treatment: Level | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.treatment is None) != (self.type == "restart"):
+            raise ValueError("every event but a restart names a `treatment`")
+        return self
+
+
 class Scenario(Section):
     """A made-up world for `simulate`: who arrives, and what each treatment does to them.
 
@@ -76,6 +105,9 @@ class Scenario(Section):
     treatments: dict[str, Outcomes]
     covariates: dict[str, CovariateDistribution] = Field(default={})
     reporting: Reporting = Reporting()
+    cycle: Cycle | None = None
+    steps: Annotated[tuple[Step, ...], Field(max_length=20)] = ()
+    events: tuple[TimedEvent, ...] = ()
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:

@@ -1,13 +1,17 @@
 """Ways to allocate one bin's subjects: the experiment's own policy, and three baselines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from math import log, sqrt
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from stream_alloc.policy import BinState, Policy, Verdict
+from stream_alloc.policy import BinState, Policy, Stratum, Verdict
+from stream_alloc.policy.edition2.policy import Edition2Policy
+from stream_alloc.policy.edition2.state import Edition2BinState
+from stream_alloc.simulation.dealing import Dealer, Dealt
+from stream_alloc.simulation.world import ControlEvent
 
 # In larger batches Beta-Thompson shares out the rest like these, to stay quick.
 _MOST_DECISIONS = 1000
@@ -18,7 +22,8 @@ class Strategy:
 
     def __init__(self, policy: Policy[Any], bin: int, rng: Generator) -> None:
         self.policy, self.bin, self.rng = policy, bin, rng
-        self.state: BinState = policy.new_bin()
+        self.withdrawn: list[int] = []
+        self.state = self._new_state()
         self._order: list[int] = []  # of the present round
 
     @property
@@ -26,46 +31,98 @@ class Strategy:
         """False once no outcome could change what it does."""
         return False
 
+    def deal(self, subjects: int, batches: int) -> Iterable[Dealt]:
+        """This batch's strata. It may stand for several `batches`."""
+        return [Dealt(self.allocate(subjects))]
+
     def allocate(self, subjects: int) -> list[int]:
         """How many of this batch's subjects get each treatment."""
         return self.state.take_turns(subjects, self._next_place)
 
-    def _next_place(self, state: BinState) -> int:
-        if not state.served:
-            self._order = state.remaining.copy()
-            self.rng.shuffle(self._order)
-        return state.unserved.index(next(each for each in self._order if each in state.unserved))
+    def count(self, take_if_ready: Callable[[int], Sequence[Stratum] | None]) -> bool:
+        return self.state.count_batches(take_if_ready, self.policy.add_to_totals)
 
     def learn(self) -> list[Verdict]:
         """Act on the outcomes, now that more are counted."""
         return []
 
+    def control(self, event: ControlEvent) -> list[Verdict]:
+        if event.treatment is None:
+            self.state = self._new_state()
+        elif event.action in ("withdraw", "absent"):
+            self.withdrawn.append(event.treatment)
+        else:
+            self.withdrawn.remove(event.treatment)
+        return self._reconsider()
+
     def recommend(self) -> int | None:
         """The treatment for a subject outside the experiment, if it has learnt of one."""
         return None
+
+    def _new_state(self) -> BinState:
+        state = BinState.empty(self.policy.treatments)
+        state.set_remaining(list(range(self.policy.treatments)))
+        return state
+
+    def _reconsider(self) -> list[Verdict]:
+        everything = range(self.policy.treatments)
+        self.state.set_remaining([each for each in everything if each not in self.withdrawn])
+        return []
+
+    def _next_place(self, state: BinState) -> int:
+        turns = [each for each in self._order if each in state.unserved]
+        if not state.served or len(turns) < len(state.unserved):
+            turns = self._order = state.unserved.copy()
+            self.rng.shuffle(turns)
+        return state.unserved.index(turns[0])
 
 
 class Design(Strategy):
     """The experiment as its file defines it. Every decision is the product's own `Policy`."""
 
+    def __init__(self, policy: Policy[Any], bin: int, rng: Generator) -> None:
+        super().__init__(policy, bin, rng)
+        self._dealer = Dealer(policy, rng) if isinstance(policy, Edition2Policy) else None
+
     @property
     def needs_outcomes(self) -> bool:
         return len(self.state.remaining) > 1
 
+    def deal(self, subjects: int, batches: int) -> Iterable[Dealt]:
+        if self._dealer and isinstance(self.state, Edition2BinState):
+            return self._dealer.deal(self.state, self.withdrawn, subjects, batches)
+        return super().deal(subjects, batches)
+
     def allocate(self, subjects: int) -> list[int]:
         if self.state.weights is None or len(self.state.remaining) == 1:
             return super().allocate(subjects)
-        counts, chances = [0] * len(self.state.assigned), self.policy.probabilities(self.state, ())
+        counts = [0] * len(self.state.assigned)
+        chances = self.policy.probabilities(self.state, self.withdrawn)
         drawn = self.rng.multinomial(subjects, list(chances.values()))
         for each, count in zip(chances, drawn.tolist(), strict=True):
             counts[each] = count
         return counts
 
+    def count(self, take_if_ready: Callable[[int], Sequence[Stratum] | None]) -> bool:
+        return self.policy.count_batches(self.state, take_if_ready)
+
     def learn(self) -> list[Verdict]:
-        return self.policy.review(self.bin, self.state, ())
+        return self.policy.review(self.bin, self.state, self.withdrawn)
+
+    def control(self, event: ControlEvent) -> list[Verdict]:
+        if event.action == "absent" and isinstance(self.policy, Edition2Policy):
+            self.policy = self.policy.with_newcomers(len(self.withdrawn) + 1)
+        return super().control(event)
 
     def recommend(self) -> int:
-        return int(self.policy.recommended(self.state))
+        return self.policy.recommended(self.state)
+
+    def _new_state(self) -> BinState:
+        state: BinState = self.policy.new_bin(self.withdrawn)
+        return state
+
+    def _reconsider(self) -> list[Verdict]:
+        return self.policy.reconsider(self.bin, self.state, self.withdrawn)
 
 
 class _Bandit(Strategy):
@@ -76,7 +133,7 @@ class _Bandit(Strategy):
         return True
 
     def recommend(self) -> int:
-        return self.state.assigned.index(max(self.state.assigned))
+        return max(self.state.remaining, key=self.state.assigned.__getitem__)
 
     def _means(self) -> list[float]:
         welfare = self.policy.welfare
@@ -92,12 +149,13 @@ class Ucb1(_Bandit):
 
     def allocate(self, subjects: int) -> list[int]:
         sizes = [each.count for each in self.state.moments]
-        if not all(sizes):
+        if not all(sizes[each] for each in self.state.remaining):
             return super().allocate(subjects)
         bonus = 2 * log(sum(sizes))
-        indices = [mean + sqrt(bonus / n) for mean, n in zip(self._means(), sizes, strict=True)]
-        counts = [0] * len(sizes)
-        counts[indices.index(max(indices))] = subjects
+        means, counts = self._means(), [0] * len(sizes)
+        counts[max(self.state.remaining, key=lambda t: means[t] + sqrt(bonus / sizes[t]))] = (
+            subjects
+        )
         return counts
 
 
@@ -108,7 +166,9 @@ class BetaThompson(_Bandit):
         size = min(subjects, _MOST_DECISIONS)
         draws = np.empty((len(self.state.moments), size))
         for row, mean, each in zip(draws, self._means(), self.state.moments, strict=True):
+            mean = min(1.0, max(0.0, mean))  # an outcome with no range may lie anywhere
             row[:] = self.rng.beta(1 + mean * each.count, 1 + (1 - mean) * each.count, size)
+        draws[self.withdrawn] = -1
         counts = np.bincount(draws.argmax(axis=0), minlength=len(draws))
         if subjects > size:
             counts += self.rng.multinomial(subjects - size, counts / size)

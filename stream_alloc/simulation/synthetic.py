@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import repeat
+from math import sqrt
 
 import numpy as np
 from numpy.random import Generator
@@ -10,16 +11,19 @@ from stream_alloc.experiment import Experiment, ExperimentError
 from stream_alloc.policy import Bins, Moments, welfare_of
 from stream_alloc.simulation.population import Population, outcomes_in_order, populate
 from stream_alloc.simulation.scenario import Reporting, Scenario
-from stream_alloc.simulation.truth import truth_of
+from stream_alloc.simulation.timeline import Timeline
+from stream_alloc.simulation.truth import beta_shape, normal_shape, truth_of
 from stream_alloc.simulation.world import Batch, Floats, Response, moments_of
 
 MAX_BATCHES = 1_000_000
 MAX_BETA_BATCH = 10_000_000  # binary outcomes are drawn as counts, and need no such limit
-_DRIFT_PERIODS = 20
 
 
 class SyntheticWorld:
-    """Holds outcomes on the welfare's [0, 1] scale, where 1 is the best."""
+    """Holds outcomes on the welfare's [0, 1] scale, where 1 is the best.
+
+    With no range, the scale is the outcome's own, and outcomes with a variance are normal.
+    """
 
     def __init__(
         self, experiment: Experiment, scenario: Scenario, population: Population | None = None
@@ -29,6 +33,7 @@ class SyntheticWorld:
         self._deadline = experiment.deadline_batches
         self._reporting = [each.reporting or scenario.reporting for each in outcomes]
         welfare, bin_count = welfare_of(experiment), len(Bins(experiment))
+        self._is_bounded = experiment.outcome.is_bounded
         self._worst, self._unit = welfare.worst, welfare.sign * welfare.width
         self._variances = [
             None if each.variance is None else each.variance / self._unit**2 for each in outcomes
@@ -37,25 +42,28 @@ class SyntheticWorld:
         order = np.argsort(bins, kind="stable")
         bins, self._means = bins[order], (means[order] - self._worst) / self._unit
         self._starts: list[int] = bins.searchsorted(np.arange(bin_count + 1)).tolist()
-        drift = np.array([each.drift for each in outcomes]) / self._unit
-        periods = _DRIFT_PERIODS if drift.any() else 1
-        self._drifts = [drift * (period + 0.5) / periods for period in range(periods)]
+        self._timeline = Timeline(experiment, scenario)
+        self._drifts = [shift / self._unit for shift in self._timeline.shifts]
         self.truths = []
         self._bin_means: list[list[list[float]]] = []
         for moved in self._drifts:
             means = self._means + moved
             variances = self._checked_variances(experiment, means)
-            self.truths.append(truth_of(welfare, bin_count, bins, means, variances))
+            shape = beta_shape if self._is_bounded else normal_shape
+            self.truths.append(truth_of(welfare, bin_count, bins, means, variances, shape))
             groups = np.split(means, self._starts[1:-1])
             self._bin_means.append([each.mean(0).tolist() if len(each) else [] for each in groups])
 
     def batches(self, rng: Generator) -> Iterator[Batch]:
         total = int(rng.integers(*self._subjects, endpoint=True))
         shares, arrived = self.truths[0].shares, 0
-        for size in self.batch_sizes(rng):
+        timeline = self._timeline
+        for number, size in enumerate(self.batch_sizes(rng), 1):
             size = min(size, total - arrived)
             arrivals = rng.multinomial(size, shares).tolist() if len(shares) > 1 else [size]
-            yield Batch(arrivals, (arrived + size // 2) * len(self.truths) // total)
+            period = timeline.period(number, arrived + size // 2, total)
+            events = timeline.events.get(number, ())
+            yield Batch(arrivals, period, events, number < timeline.last_event)
             arrived += size
             if arrived == total:
                 return
@@ -80,7 +88,9 @@ class SyntheticWorld:
         first, end = self._starts[bin], self._starts[bin + 1]
         people = rng.integers(first, end, count) if end - first > 1 else first
         means = self._means[people, treatment] + self._drifts[period][treatment]
-        if variance:
+        if variance and not self._is_bounded:
+            values = rng.normal(means, sqrt(variance), count)
+        elif variance:
             concentration = means * (1 - means) / variance - 1
             values = rng.beta(means * concentration, (1 - means) * concentration, count)
         else:
@@ -118,6 +128,12 @@ class SyntheticWorld:
         return count, soonest + extra + min(slowest, timely - 1)
 
     def _checked_variances(self, experiment: Experiment, means: Floats) -> Floats:
+        if not self._is_bounded:
+            if None in self._variances:
+                raise ExperimentError(
+                    "treatments: each needs a `variance`, since the outcome has no `range`"
+                )
+            return np.broadcast_to(np.array(self._variances), means.shape)
         variances = means * (1 - means)  # of a binary outcome, and the most that any can have
         for index, (name, stated) in enumerate(
             zip(experiment.treatments, self._variances, strict=True)

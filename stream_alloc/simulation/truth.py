@@ -1,11 +1,13 @@
-"""The true welfare of a population whose outcomes are Beta or binary."""
+"""The true welfare of a population whose outcomes are Beta, binary or normal."""
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_alloc.experiment import ExperimentError
 from stream_alloc.policy.moments import Summary
-from stream_alloc.policy.welfare import WelfareFunction
+from stream_alloc.policy.welfare import Linear, WelfareFunction
 from stream_alloc.simulation.world import Floats, Truth
 
 # Scores closer than this, relative to the largest, differ only by rounding.
@@ -18,6 +20,7 @@ def truth_of(
     bins: NDArray[np.intp],
     means: Floats,
     variances: Floats,
+    shape: Callable[[Floats, Floats], tuple[Floats, Floats]],
 ) -> Truth:
     """`means` and `variances` are by person and treatment, on the welfare's [0, 1] scale."""
     people = np.bincount(bins, minlength=bin_count)
@@ -27,7 +30,7 @@ def truth_of(
         averages: Floats = np.column_stack(totals) / np.maximum(people, 1)[:, None]
         return averages
 
-    thirds, fourths = _beta_shape(means, variances)
+    thirds, fourths = shape(means, variances)
     shortfalls = _gaps(_scores(welfare, means, variances, thirds, fourths))
     # A bin's outcomes are a mixture of its people's.
     bin_means = by_bin(means)
@@ -48,7 +51,11 @@ def truth_of(
     )
 
 
-def _beta_shape(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
+def normal_shape(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    return np.zeros_like(means), 3 * variances**2
+
+
+def beta_shape(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
     """The third and fourth central moments. A binary outcome is the Beta of largest variance."""
     largest = means * (1 - means)
     ratio = np.divide(variances, largest, out=np.zeros_like(means), where=largest > 0)
@@ -58,6 +65,8 @@ def _beta_shape(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
 
 
 def _scores(welfare: WelfareFunction, *moments: Floats) -> Floats:
+    if isinstance(welfare, Linear):
+        return welfare.a * moments[0] - welfare.b * moments[1]
     rows = zip(*(table.ravel().tolist() for table in moments), strict=True)
     scores = [welfare.score(Summary(1, *row)) for row in rows]
     if None in scores:

@@ -1,7 +1,7 @@
 """What a simulation needs to know of the world: who arrives, what follows, and what is true."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.random import Generator
@@ -35,11 +35,21 @@ class Truth(NamedTuple):
         return gaps
 
 
+class ControlEvent(NamedTuple):
+    """A treatment that is `absent` at the start is one that an amendment will `add`."""
+
+    action: Literal["withdraw", "reinstate", "restart", "absent", "add"]
+    treatment: int | None = None
+
+
 class Batch(NamedTuple):
     """The subjects who arrive between two boundaries."""
 
     arrivals: Sequence[int]  # by bin
     period: int = 0  # which of the world's truths holds
+    events: Sequence[ControlEvent] = ()  # they come before its first subject
+    has_events_ahead: bool = False
+    merges: int = 1  # how many real batches it stands for
 
 
 class Response(NamedTuple):

@@ -52,7 +52,7 @@ class Edition1Policy(Policy[BinState]):
         return verdicts
 
     def update_choices(self, state: BinState, withdrawn: Sequence[int]) -> None:
-        allowed = [each for each in range(self._treatments) if each not in withdrawn]
+        allowed = [each for each in range(self.treatments) if each not in withdrawn]
         if set(allowed) <= set(state.eliminated):
             state.eliminated = [each for each in state.eliminated if each in withdrawn]
         state.set_remaining([each for each in allowed if each not in state.eliminated])

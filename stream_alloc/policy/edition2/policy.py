@@ -1,12 +1,13 @@
 """Edition 2's decisions in a bin."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
-from math import isfinite
+from functools import cached_property, partial
+from math import fsum, isfinite
 from typing import NamedTuple
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy.bin_state import Stratum
+from stream_alloc.policy.bins import Bins
 from stream_alloc.policy.edition2 import bounds
 from stream_alloc.policy.edition2.budget import share_of_error
 from stream_alloc.policy.edition2.comparison import (
@@ -47,19 +48,34 @@ class Edition2Policy(Policy[Edition2BinState]):
     def __init__(self, experiment: Experiment, joined: Sequence[int] = ()) -> None:
         super().__init__(experiment)
         stated, welfare = experiment.elimination, self.welfare
+        self._experiment = experiment
         self.randomiser = Randomiser(experiment)
         # A stratum of up to so many subjects would often lack one treatment of a pair.
-        self.most_by_chances = min(2 * self._treatments - 1, _MOST_BY_CHANCES)
+        self.most_by_chances = min(2 * self.treatments - 1, _MOST_BY_CHANCES)
         self._bound = partial(bounds.lower_limit, self._log_inverse_alpha)
         self._is_bounded = experiment.outcome.is_bounded
         self._control = experiment.control_index
-        self._joined = joined or [self._treatments] * self._treatments
+        self._joined = joined or [self.treatments] * self.treatments
         self._rule, self._error = stated.rule, stated.error
         self._margin = (stated.margin or 0.0) / welfare.scale
         self._paper = PaperRule(experiment, welfare) if stated.rule == "paper" else None
         is_mean = isinstance(welfare, Linear) and not welfare.b
         test = AsymptoticTest if stated.rule == "asymptotic" else MeanTest if is_mean else ExactTest
         self._test: Comparison = test(welfare, stated.error)
+
+    @cached_property
+    def balance_shares(self) -> list[float]:
+        """The share of subjects that is expected in each balance group."""
+        groups = Bins(self._experiment, "balance")
+        shares = [groups.share(group) for group in range(len(groups))]
+        total = fsum(shares)
+        return [share / total for share in shares]
+
+    def with_newcomers(self, count: int) -> "Edition2Policy":
+        """The policy if the last `count` treatments are added one by one, by amendments."""
+        first = self.treatments - count
+        joined = [max(first, treatment + 1) for treatment in range(self.treatments)]
+        return Edition2Policy(self._experiment, joined)
 
     def offer(
         self, state: Edition2BinState, withdrawn: Sequence[int], allowed: Sequence[int] | None
@@ -125,7 +141,7 @@ class Edition2Policy(Policy[Edition2BinState]):
 
     def update_choices(self, state: Edition2BinState, withdrawn: Sequence[int]) -> None:
         """What a withdrawn treatment had beaten comes back."""
-        state.widen(self._treatments)
+        state.widen(self.treatments)
         for record in state.records:
             if record.beaten_by in withdrawn:
                 record.beaten_by, record.has_returned = None, True
@@ -142,24 +158,23 @@ class Edition2Policy(Policy[Edition2BinState]):
         self.update_choices(state, withdrawn)
         return self.review(bin, state, withdrawn)
 
-    def _count(self, state: Edition2BinState, strata: Sequence[Stratum]) -> None:
-        for stratum in strata:
-            super()._count(state, [stratum])
-            outcomes = {}
-            for treatment, assigned in stratum.assigned.items():
-                known, record = stratum.outcomes[treatment], state.records[treatment]
-                if self._stand_in is not None and assigned > known.count:
-                    known = Moments.repeated(self._stand_in, assigned - known.count)
-                    known.merge(stratum.outcomes[treatment])
-                if known.count:
-                    outcomes[treatment] = known
-                if stratum.chances:
-                    record.compared_by_chance += 1
-                    record.reported_by_chance += known.count
-                if self._paper and not stratum.is_restricted:
-                    record.unrestricted = record.unrestricted or Moments()
-                    record.unrestricted.merge(known)
-            self._test.add(state, outcomes, stratum.chances)
+    def _count(self, state: Edition2BinState, stratum: Stratum) -> None:
+        self.add_to_totals(state, stratum)
+        outcomes = {}
+        for treatment, assigned in stratum.assigned.items():
+            known, record = stratum.outcomes[treatment], state.records[treatment]
+            if self._stand_in is not None and assigned > known.count:
+                known = Moments.repeated(self._stand_in, assigned - known.count)
+                known.merge(stratum.outcomes[treatment])
+            if known.count:
+                outcomes[treatment] = known
+            if stratum.chances:
+                record.compared_by_chance += 1
+                record.reported_by_chance += known.count
+            if self._paper and not stratum.is_restricted:
+                record.unrestricted = record.unrestricted or Moments()
+                record.unrestricted.merge(known)
+        self._test.add(state, outcomes, stratum.chances)
 
     def _by_paper(self, bin: int, state: Edition2BinState) -> list[Verdict]:
         assert self._paper
@@ -214,7 +229,7 @@ class Edition2Policy(Policy[Edition2BinState]):
             len(found) == 1 and not state.counted[anchor] and self._control in state.remaining
         )
         state.recommended = self._control if is_blind else order[0]
-        if self._treatments > ALL_PAIRS_UP_TO:
+        if self.treatments > ALL_PAIRS_UP_TO:
             state.references = sorted({self._control, anchor, *order[:_LEADERS]})
         if self._thompson:
             samples = self._level_free_samples(state, found)

@@ -31,7 +31,7 @@ class Randomiser:
         self.ratios = [(allocation.ratio or {}).get(name, 1) for name in experiment.treatments]
         self.takes_turns = allocation.method == "turns"
         self._most_ahead = [(allocation.max_imbalance or 0) * ratio for ratio in self.ratios]
-        self._control = experiment.control_index
+        self.control = experiment.control_index
         self._holdout = min(_MILLION - 1, round((allocation.holdout or 0) * _MILLION))
 
     def offer(self, treatments: Sequence[int], weights: Sequence[int], holds_out: bool) -> Offer:
@@ -44,7 +44,7 @@ class Randomiser:
         if offer.holdout:
             number, lot = divmod(number, _MILLION)
             if lot < offer.holdout:
-                return self._control
+                return self.control
         return self.draw_among(offer, rounds, number)
 
     def draw_among(self, offer: Offer, rounds: Rounds, number: int) -> int:
@@ -91,5 +91,5 @@ class Randomiser:
         rest, total = _MILLION - holdout, _MILLION * sum(weights)
         parts = {each: rest * weight for each, weight in zip(treatments, weights, strict=True)}
         if holdout:
-            parts[self._control] = parts.get(self._control, 0) + holdout * sum(weights)
+            parts[self.control] = parts.get(self.control, 0) + holdout * sum(weights)
         return {each: part / total for each, part in parts.items()}
