@@ -29,10 +29,10 @@ async def publish(
 def _batches(producer: AIOKafkaProducer, records: Sequence[OutputRecord]) -> Iterator[Any]:
     batch = producer.create_batch()
     for record in records:
-        key, value = record.key, record.value
-        if batch.append(timestamp=None, key=key, value=value) is None:
+        key, value, headers = record.key, record.value, [*getattr(record, "headers", ())]
+        if batch.append(timestamp=None, key=key, value=value, headers=headers) is None:
             yield batch
             batch = producer.create_batch()
-            batch.append(timestamp=None, key=key, value=value)
+            batch.append(timestamp=None, key=key, value=value, headers=headers)
     if records:
         yield batch
