@@ -2,21 +2,17 @@
 
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from datetime import date, datetime, time
-from decimal import Decimal
 from itertools import islice
 from typing import Any
 
 from stream_alloc.errors import UserError
 from stream_alloc.experiment.reading import shorten, unknown
 from stream_alloc.files.encodings import fold
-from stream_alloc.files.header import Cell, Header, Row, Wanted
+from stream_alloc.files.formats import MAX_UNPACKED_BYTES, Format, as_cell, reading
+from stream_alloc.files.header import Cell, Header, Row, Wanted, read_by_column
 
-MAX_UNPACKED_BYTES = 2 * 2**30
 _EXCEL_DIGITS = 15
 
 
@@ -24,7 +20,7 @@ def read_workbook(raw: bytes, wanted: Wanted, name: str | None) -> tuple[Header,
     """The header and the rows of the named sheet, or of the only one with the wanted columns."""
     import openpyxl
 
-    with _reading("an xlsx workbook"):
+    with reading("an xlsx workbook"):
         unpacked = sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(raw)).infolist())
         if unpacked > MAX_UNPACKED_BYTES:
             raise UserError(f"it unpacks to more than {MAX_UNPACKED_BYTES // 2**30} GiB")
@@ -46,40 +42,24 @@ def read_workbook(raw: bytes, wanted: Wanted, name: str | None) -> tuple[Header,
 
 
 def read_parquet(raw: bytes, wanted: Wanted, most_rows: int) -> tuple[Header, Iterator[Row]]:
-    """Rows are numbered as in a spreadsheet, where the header is row 1."""
     import pyarrow.parquet
 
-    with _reading("a Parquet file"):
+    with reading(Format.PARQUET.value):
         file = pyarrow.parquet.ParquetFile(io.BytesIO(raw))
-        names = file.schema_arrow.names
-    if file.metadata.num_rows > most_rows:
-        raise UserError(f"it has more than {most_rows:,} rows")
-    header = wanted.likeliest_header([(1, [name.strip() for name in names])])
-    wanted.check(header)
-    used = list(dict.fromkeys(names[header.position(column)] for column in header.found))
-    with _reading("a Parquet file"):
-        columns = [_column_cells(column) for column in file.read(used).columns]
-    rows = enumerate(map(list, zip(*columns, strict=True)), 2)
-    return header._replace(names=[name.strip() for name in used]), rows
-
-
-@contextmanager
-def _reading(kind: str) -> Iterator[None]:
-    """A damaged file can make these libraries raise nearly anything."""
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
-            yield
-    except UserError:
-        raise
-    except Exception as error:
-        raise UserError(f"it cannot be read as {kind}: {shorten(str(error))}") from None
+        if file.metadata.num_rows > most_rows:
+            raise UserError(f"it has more than {most_rows:,} rows")
+        return read_by_column(
+            file.schema_arrow.names,
+            wanted,
+            lambda used: map(_column_cells, file.read(used).columns),
+        )
 
 
 def _sheet_rows(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs state too few rows, and the rest would be lost
     rows = enumerate(sheet.iter_rows(), 1)
     while True:
-        with _reading("an xlsx workbook"):
+        with reading("an xlsx workbook"):
             some = [(number, list(map(_sheet_cell, row))) for number, row in islice(rows, 100)]
         if not some:
             return
@@ -89,34 +69,16 @@ def _sheet_rows(sheet: Any) -> Iterator[Row]:
 def _sheet_cell(cell: Any) -> Cell:
     value = cell.value
     if type(value) not in (int, float):
-        return _cell(value)
+        return as_cell(value)
     if abs(value) >= 10**_EXCEL_DIGITS:
         return f"{value:.16e}"  # as a number it is the same, and as a subject it is refused
     if value == int(value) and re.fullmatch("00+", cell.number_format):
         return f"{int(value):0{len(cell.number_format)}}"  # 7, shown as 007
-    return _cell(value)
+    return as_cell(value)
 
 
 def _column_cells(column: Any) -> list[Cell]:
     values = column.to_pylist()
     if str(column.type) == "float":  # 0.7 in 32 bits would fall below a cut at 0.7
         values = [text and float(text) for text in column.cast("string").to_pylist()]
-    return list(map(_cell, values))
-
-
-def _cell(value: object) -> Cell:
-    if value is None or value != value:
-        return ""
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, Decimal):
-        return int(value) if value == value.to_integral() else float(value)
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-        return int(value)
-    if isinstance(value, int | float):
-        return value
-    if isinstance(value, datetime) and value.time() == time():
-        value = value.date()
-    if isinstance(value, date):
-        return value.isoformat()
-    return (value.decode() if isinstance(value, bytes) else str(value)).strip()
+    return list(map(as_cell, values))

@@ -1,8 +1,10 @@
 """Finding the row that names a table's columns."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, zip_longest
 from typing import NamedTuple
 
 from stream_alloc.errors import UserError
@@ -10,6 +12,10 @@ from stream_alloc.experiment.reading import shorten, unknown
 from stream_alloc.files.encodings import fold
 
 SEARCHED_ROWS = 100
+NOT_A_TABLE = (
+    "it is not a table in a known format; give CSV or other delimited text, xlsx, Parquet, or a "
+    "file of Stata, SPSS, SAS or R"
+)
 
 # Text is stripped, and "" is an empty cell. A number is one that the file itself stores as such.
 Cell = str | int | float
@@ -45,10 +51,19 @@ class Wanted:
     required: Sequence[str]
     optional: Sequence[str] = ()
     words: Sequence[str] = ()
+    takes_all: bool = False  # also every other column that has a name of its own
 
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*self.required, *self.optional]))
+
+    def chosen(self, header: Header) -> list[str]:
+        """The columns to read from a table with this header."""
+        if not self.takes_all:
+            return header.found
+        counts, taken = Counter(map(fold, header.names)), {"", *map(fold, header.found)}
+        others = (name for name in header.names if fold(name) not in taken)
+        return [*header.found, *(name for name in others if counts[fold(name)] == 1)]
 
     def likeliest_header(self, rows: Iterable[Row]) -> Header:
         headers = (self._as_header(row) for row in islice(rows, SEARCHED_ROWS))
@@ -63,9 +78,27 @@ class Wanted:
             raise UserError("it is empty")
         for column in self.required:
             if column not in header.found:
-                raise UserError(f"row {header.row}: {unknown('column', column, names[:1000])}")
+                if re.search(r"[\x00-\x08\x0e-\x1f\ufffd]", "".join(names)):
+                    raise UserError(NOT_A_TABLE)
+                known = [name[:100] for name in names[:1000]]
+                raise UserError(f"row {header.row}: {unknown('column', column, known)}")
 
     def _as_header(self, row: Row) -> Header:
         names = [str(cell) for cell in row[1]]
         folded = set(map(fold, names))
         return Header(row[0], names, [each for each in self.columns if fold(each) in folded])
+
+
+def read_by_column(
+    names: Sequence[str], wanted: Wanted, read: Callable[[list[str]], Iterable[list[Cell]]]
+) -> tuple[Header, Iterator[Row]]:
+    """For a format that stores columns, of which `read` gives those that it is asked for.
+
+    Rows are numbered as in a spreadsheet, where the header is row 1.
+    """
+    header = wanted.likeliest_header([(1, [name.strip() for name in names])])
+    wanted.check(header)
+    places = sorted(set(map(header.position, wanted.chosen(header))))
+    columns = dict(zip(places, read([names[place] for place in places]), strict=True))
+    cells = zip_longest(*(columns.get(place, ()) for place in range(len(names))), fillvalue="")
+    return header, enumerate(map(list, cells), 2)

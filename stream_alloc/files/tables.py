@@ -1,4 +1,4 @@
-"""One reader for tables as people save them: CSV, TSV, spaced text, xlsx and Parquet."""
+"""One reader for tables as people save them: text, xlsx, Parquet, Stata, SPSS, SAS and R."""
 
 import re
 import sys
@@ -9,19 +9,19 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from stream_alloc.errors import UserError
+from stream_alloc.files.archives import unpack
 from stream_alloc.files.binary import read_parquet, read_workbook
 from stream_alloc.files.delimited import read_delimited
 from stream_alloc.files.encodings import decode, fold
-from stream_alloc.files.header import SEARCHED_ROWS, Cell, Header, Row, Wanted
+from stream_alloc.files.formats import Format
+from stream_alloc.files.header import NOT_A_TABLE, SEARCHED_ROWS, Cell, Header, Row, Wanted
+from stream_alloc.files.r_data import read_r
+from stream_alloc.files.readstat import READERS, read_statistical
 
 MAX_BYTES = 512 * 2**20
 MAX_ROWS = 5_000_000
 
-_WORKBOOK, _PARQUET = b"PK\x03\x04", b"PAR1"
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or has a password; save it as a plain xlsx or CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
-}
+_CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1e]")
 _TOTALS = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _UNIT = re.compile(r"|-+|\(.*\)|\[.*\]")
 
@@ -81,26 +81,29 @@ def read_table(path: Path, wanted: Wanted, hints: Hints) -> Table:
             raw = b"" if too_large else file.read(MAX_BYTES + 1)
         if too_large or len(raw) > MAX_BYTES:
             raise UserError(f"it is over the limit of {MAX_BYTES // 2**20} MiB")
-        return _parse(name, raw, wanted, hints)
+        return _parse(name, path, raw, wanted, hints)
     except OSError as error:
         raise UserError(f"cannot read {name}: {error.strerror}") from None
     except UserError as error:
         raise UserError(f"{name}: {error}") from None
 
 
-def _parse(name: str, raw: bytes, wanted: Wanted, hints: Hints) -> Table:
-    for mark, what in _OTHER_FORMATS.items():
-        if raw.startswith(mark):
-            raise UserError(f"it is {what}")
+def _parse(name: str, path: Path, raw: bytes, wanted: Wanted, hints: Hints) -> Table:
+    raw, kind, sheet = unpack(raw, hints.sheet, MAX_BYTES)
     separator = certain = None
-    if raw.startswith(_WORKBOOK):
-        header, rows = read_workbook(raw, wanted, hints.sheet)
-    elif raw.startswith(_PARQUET):
+    if kind is Format.ZIP:
+        header, rows = read_workbook(raw, wanted, sheet)
+    elif kind is Format.PARQUET:
         header, rows = read_parquet(raw, wanted, MAX_ROWS)
+    elif kind is Format.R:
+        header, rows = read_r(raw, wanted, sheet, hints.encoding, MAX_ROWS)
+    elif kind in READERS:
+        header, rows = read_statistical(raw, kind, path, wanted, hints.encoding, MAX_ROWS)
     elif raw.count(b"\n") > MAX_ROWS + SEARCHED_ROWS:  # without the wait to read them
         raise UserError(f"it has more than {MAX_ROWS:,} rows")
     else:
         text, certain = decode(raw, hints.encoding, [*wanted.columns, *wanted.words])
+        _check_is_delimited(text[:4096])
         header, rows, separator = read_delimited(text, wanted)
     table = Table(name, header.names, [], {}, Notes(), hints, separator, certain)
     _fill(table, header, rows, wanted)
@@ -109,8 +112,15 @@ def _parse(name: str, raw: bytes, wanted: Wanted, hints: Hints) -> Table:
     return table
 
 
+def _check_is_delimited(start: str) -> None:
+    if len(_CONTROLS.findall(start)) > max(2, len(start) // 50):
+        raise UserError(NOT_A_TABLE)
+    if re.match(r'\s*(\[\s*)?\{\s*"', start):
+        raise UserError("it holds JSON, and not a table; events are sent as plain JSON Lines")
+
+
 def _fill(table: Table, header: Header, rows: Iterator[Row], wanted: Wanted) -> None:
-    places = {column: header.position(column) for column in header.found}
+    places = {column: header.position(column) for column in wanted.chosen(header)}
     table.columns = {column: [] for column in places}
     width, notes = len(header.names), table.notes
     empty: list[int] = []

@@ -2,7 +2,6 @@
 
 import codecs
 import datetime
-import gzip
 import re
 import unicodedata
 import zipfile
@@ -170,7 +169,6 @@ REFUSED = {
     "cannot be read as an xlsx workbook": b"PK\x03\x04 cut short",
     "cannot be read as a Parquet file": b"PAR1 cut short",
     "old .xls workbook": b"\xd0\xcf\x11\xe0",
-    "compressed": gzip.compress(CLEAN.encode()),
 }
 
 

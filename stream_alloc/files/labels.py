@@ -1,0 +1,44 @@
+"""Columns that store codes, and give each code a label."""
+
+from collections.abc import Mapping
+from typing import Self
+
+from stream_alloc.experiment.covariates import NUMERAL, level_key
+from stream_alloc.files.encodings import fold
+from stream_alloc.files.formats import as_cell
+from stream_alloc.files.header import Cell, Wanted
+
+
+class Labelled(float):
+    """As a number it is its code, and as text it is its label."""
+
+    label: str
+
+    def __new__(cls, code: float, label: str) -> Self:
+        cell = super().__new__(cls, code)
+        cell.label = label
+        return cell
+
+    def __str__(self) -> str:
+        return self.label
+
+
+def with_labels(cells: list[Cell], labels: Mapping[object, object], wanted: Wanted) -> list[Cell]:
+    """Each code reads as its label, unless it is the code that the experiment names."""
+    present = set(cells) - {""}
+    texts = {as_cell(code): str(as_cell(label)) for code, label in labels.items()}
+    texts = {code: label for code, label in texts.items() if code in present and label}
+    if len(texts) == len(present) and all(map(NUMERAL.fullmatch, texts.values())):
+        return [texts.get(cell, cell) for cell in cells]  # numbers that were stored as categories
+    words = {level_key(fold(word)) for word in wanted.words}
+    by_label = {code for code, label in texts.items() if level_key(fold(label)) in words}
+    by_code = {code for code in texts if level_key(fold(str(code))) in words}
+    if wanted.takes_all or (by_label and len(by_label) >= len(by_code)):
+        by_label |= texts.keys() - by_code
+    else:
+        by_label -= by_code
+    read = {
+        code: texts[code] if isinstance(code, str) else Labelled(code, texts[code])
+        for code in by_label
+    }
+    return [read.get(cell, cell) for cell in cells]

@@ -1,0 +1,80 @@
+"""Rows of a Stata, SPSS or SAS file."""
+
+import io
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stream_alloc.errors import UserError
+from stream_alloc.files.formats import (
+    MAX_UNPACKED_BYTES,
+    Format,
+    as_cell,
+    optional_library,
+    reading,
+)
+from stream_alloc.files.header import Header, Row, Wanted, read_by_column
+from stream_alloc.files.labels import with_labels
+
+_RECORD_BYTES = 80
+READERS = {
+    Format.STATA: "read_dta",
+    Format.SPSS: "read_sav",
+    Format.SPSS_PORTABLE: "read_por",
+    Format.SAS: "read_sas7bdat",
+    Format.SAS_TRANSPORT: "read_xport",
+}
+
+
+def read_statistical(
+    raw: bytes, kind: Format, path: Path, wanted: Wanted, encoding: str | None, most_rows: int
+) -> tuple[Header, Iterator[Row]]:
+    """What the file declares to be missing is empty."""
+    library = optional_library("pyreadstat", kind)
+    options = {"encoding": encoding} if encoding and kind is not Format.SPSS_PORTABLE else {}
+    read = partial(getattr(library, READERS[kind]), output_format="dict", **options)
+
+    def columns(names: list[str]) -> Iterator[list[Any]]:
+        # Rows may be compressed, and a file need not say how many it has.
+        width = sum(max(8, about.variable_storage_width.get(name, 8)) for name in names)
+        limit = min(most_rows, MAX_UNPACKED_BYTES // width)
+        excess = f"it has more than {limit:,} rows" + ", the limit at its width" * (
+            limit < most_rows
+        )
+        if (about.number_rows or 0) > limit:
+            raise UserError(excess)
+        data, found = read(io.BytesIO(raw), usecols=names, row_limit=limit + 1)
+        labels = _catalogue(library, path, found) if kind is Format.SAS else {}
+        for name in names:
+            values = list(data[name])
+            if len(values) > limit:
+                raise UserError(excess)
+            if len(values) < (about.number_rows or 0):
+                raise EOFError
+            if found.readstat_variable_types[name] == "float":
+                # 0.7 in 32 bits would fall below a cut at 0.7.
+                values = [each and float(str(np.float32(each))) for each in values]
+            cells = list(map(as_cell, values))
+            codes = labels.get(name) or found.variable_value_labels.get(name)
+            yield with_labels(cells, codes, wanted) if codes else cells
+
+    with reading(kind.value):
+        if kind is Format.SAS_TRANSPORT and len(raw) % _RECORD_BYTES:  # it has no count of rows
+            raise EOFError
+        _, about = read(io.BytesIO(raw), metadataonly=True)
+        return read_by_column(about.column_names, wanted, columns)
+
+
+def _catalogue(library: Any, path: Path, about: Any) -> dict[str, Any]:
+    """SAS keeps its labels in a file of their own."""
+    for each in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
+        if each.is_file():
+            try:
+                formats = library.read_sas7bcat(str(each), output_format="dict")[1].value_labels
+            except (library.ReadstatError, library.PyreadstatError):
+                raise UserError(f"its catalogue {each} is damaged; mend it, or move it") from None
+            return {name: formats.get(form) for name, form in about.variable_to_label.items()}
+    return {}
