@@ -20,7 +20,6 @@ from stream_alloc.engine.rejections import reject
 from stream_alloc.engine.state import State, StateTable
 from stream_alloc.events import Output, RejectionReason
 from stream_alloc.experiment import Experiment
-from stream_alloc.policy.bin_numbers import NO_BIN
 
 MAX_WAITING = 100_000
 
@@ -93,10 +92,13 @@ class Registry:
             self._release(subject, bin, onward, out)
         else:
             onward.append(Enrol(position, name, subject.bin, True))
-            if bin not in (subject.bin, NO_BIN):
+            if self._conflicts(subject.bin, bin):
                 first, second = map(self.definition.bins.label, (subject.bin, bin))
                 message = f"covariates give the bin {second!r}, but the first, {first!r}, stands"
                 self._reject(arrival, "conflicting_arrival", message, out)
+
+    def _conflicts(self, first: int, second: int) -> bool:
+        return first != second
 
     def _report(self, outcome: OutcomeItem, onward: list[AllocatorItem], out: list[Output]) -> None:
         subject = self._subjects[outcome.subject]

@@ -23,10 +23,13 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
     superseded: int = 0  # so many outcomes came before the last correction
     was_rejected: bool = False
     is_excluded: bool = False
+    too_early: list[tuple[str, str]] = []  # the kind and id of each that came before the arrival
 
     def add(self, report: OutcomeItem, combine: str) -> bool:
         """Say whether the report is news. Raises `Refused` if it cannot be taken."""
         kind, id = (report.kind, report.id) if isinstance(report, ReportItem) else ("outcome", None)
+        if (kind, id) in self.too_early:
+            return False
         if kind == "exclude":
             is_news, self.is_excluded = not self.is_excluded, True
             return is_news
@@ -42,7 +45,11 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
                 f"id was already used for the value {_shown(seen[id])}, which stands; to change "
                 "it, send a `correction` with a new id",
             )
-        if kind == "outcome" and combine == "first" and (self.outcomes or self.corrections):
+        if (
+            kind == "outcome"
+            and (combine == "first" or id is None)
+            and (self.outcomes or self.corrections)
+        ):
             known = [*self.outcomes.values(), *self.corrections.values()]
             if id is None and report.value in known:
                 return False
@@ -58,6 +65,13 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
         if kind == "correction":
             self.superseded = len(self.outcomes)
         return True
+
+    def set_aside(self, report: ReportItem) -> bool:
+        """So that it does not count when it is sent again. Says whether it is news."""
+        key = report.kind, report.id or ""
+        is_news = key not in self.too_early
+        self.too_early += [key] * is_news
+        return is_news
 
     def value(self, combine: str) -> float | None:
         """A correction replaces all that came before it. A null adds nothing."""

@@ -23,6 +23,7 @@ from stream_alloc.engine.registry import Registry, SubjectRow
 from stream_alloc.engine.state import State
 from stream_alloc.events import Output, RejectionReason
 from stream_alloc.experiment import Experiment
+from stream_alloc.policy.bin_numbers import NO_BIN
 
 
 class _SubjectRow(SubjectRow, array_like=True, gc=False):
@@ -30,6 +31,9 @@ class _SubjectRow(SubjectRow, array_like=True, gc=False):
 
     record: OutcomeRecord | None = None
     earlier_slots: list[tuple[int, int]] | None = None  # of reports that wait, besides `slot`
+
+    def outcome_record(self) -> OutcomeRecord:
+        return self.record or OutcomeRecord({"": self.value} if self.has_outcome else {})
 
 
 class _Ending(Struct, array_like=True):
@@ -67,6 +71,12 @@ class Edition2Registry(Registry):
                 enrol.position, enrol.subject, enrol.bin, enrol.is_repeat, terms
             )
 
+    def _conflicts(self, first: int, second: int) -> bool:
+        """Only bins of the present grid can: a subject may return after the cuts have changed."""
+        if first == second or NO_BIN in (first, second):
+            return False
+        return self.definition.bins.place(first) is not None
+
     def _turns_away(self, arrival: ArrivalItem, out: list[Output]) -> bool:
         """Before its bin is fixed, so that the subject can arrive again."""
         if self._ending.is_finished and not self._ending.rolls_out:
@@ -88,7 +98,7 @@ class Edition2Registry(Registry):
             self._wait(outcome, out)
         elif subject.bin is None:
             self._wait_again(subject, outcome, out)
-        elif type(outcome) is OutcomeItem and not subject.has_outcome:
+        elif type(outcome) is OutcomeItem and not subject.has_outcome and not subject.record:
             subject.has_outcome, subject.value = True, outcome.value
             onward.append(Observe(self._head.position, subject.bin, outcome))
         else:
@@ -102,14 +112,14 @@ class Edition2Registry(Registry):
         onward: list[AllocatorItem],
         out: list[Output],
     ) -> None:
-        record = subject.record or OutcomeRecord({"": subject.value} if subject.has_outcome else {})
+        record = subject.outcome_record()
         try:
             if not record.add(report, self._combine):
                 return
         except Refused as refusal:
             self._reject(report, refusal.reason, refusal.message, out)
             return
-        subject.has_outcome, subject.record = True, record
+        subject.record = record
         value = record.value(self._combine)
         onward.append(Revise(self._head.position, bin, report, value, record.state))
 
@@ -117,7 +127,10 @@ class Edition2Registry(Registry):
         """Nothing is combined yet, since the oldest may turn out to be too old."""
         slots = self._slots(subject)
         self._waiting.prefetch(slots)
-        if any(_content(report) == _content(self._waiting[slot]) for slot in slots):
+        # With no id, an equal outcome in a later batch may be a new one.
+        has_id, content = isinstance(report, ReportItem) and report.id, _content(report)
+        copies = (slot for slot in slots if has_id or slot[0] == self._head.batch)
+        if any(content == _content(self._waiting[slot]) for slot in copies):
             return
         if len(slots) >= MAX_REPORTS:
             message = f"subject has not arrived, and {MAX_REPORTS:,} of its outcomes are waiting"
@@ -139,12 +152,16 @@ class Edition2Registry(Registry):
             is_exclusion = isinstance(report, ReportItem) and report.kind == "exclude"
             if slot[0] >= head.batch - 1 or is_exclusion:
                 self._report(report, onward, out)
-            else:
-                message = (
-                    f"it was sent in batch {slot[0]}, and the subject arrived in batch "
-                    f"{head.batch}, so the treatment cannot have caused it"
-                )
-                self._reject(report, "outcome_before_arrival", message, out)
+                continue
+            if isinstance(report, ReportItem) and report.id:
+                subject.record = subject.outcome_record()
+                if not subject.record.set_aside(report):
+                    continue
+            message = (
+                f"it was sent in batch {slot[0]}, and the subject arrived in batch "
+                f"{head.batch}, so the treatment cannot have caused it"
+            )
+            self._reject(report, "outcome_before_arrival", message, out)
 
     def _forget(self, report: OutcomeItem) -> None:
         """Reports expire oldest first, so the one in `slot` is the last to go."""
