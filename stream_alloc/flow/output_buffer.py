@@ -14,6 +14,8 @@ from stream_alloc.events import Output
 BY_SUBJECT = "by-subject"
 BY_BIN = "by-bin"
 MANIFEST_KEY = b"manifest"
+# On a repeated assignment, whose value cannot change: each warning about it, as JSON.
+WARNING_HEADER = "warning"
 
 
 class Address(NamedTuple):
@@ -26,6 +28,7 @@ class Address(NamedTuple):
 class OutputRecord(msgspec.Struct, gc=False):
     key: bytes | None
     value: bytes
+    headers: Sequence[tuple[str, bytes]] = ()
 
 
 class AssignmentGroup(NamedTuple):
@@ -38,6 +41,7 @@ class AssignmentGroup(NamedTuple):
 CONTROL = Address("control", 0)
 DECISIONS, STATUS, REJECTED = (Address(topic, 0) for topic in ("decisions", "status", "rejected"))
 
+_ON_RETURN = ("treatment_withdrawn", "treatment_not_allowed")
 _MAX_ENVELOPE_BYTES = 256 * 1024
 _json = msgspec.json.Encoder().encode
 _msgpack = msgspec.msgpack.Encoder().encode
@@ -66,7 +70,10 @@ class OutputBuffer:
                 records[REJECTED].append(OutputRecord(event["id"].encode(), _json(event)))
                 self.rejections[event["reason"]] += 1
             elif event["type"] == "warning":
-                records[REJECTED].append(OutputRecord(event["id"].encode(), _json(event)))
+                records[REJECTED].append(OutputRecord(event["id"].encode(), body := _json(event)))
+                if event["kind"] in _ON_RETURN:  # it comes straight after its assignment
+                    answer = records[lanes[crc32(event["subject"].encode()) % len(lanes)]][-1]
+                    answer.headers = [*answer.headers, (WARNING_HEADER, body)]
             else:
                 records[DECISIONS].append(OutputRecord(event["id"].encode(), _json(event)))
         if assigned:
@@ -82,7 +89,7 @@ class OutputBuffer:
 
     def _pack(self, address: Address, envelope: Envelope) -> None:
         packed = _msgpack(envelope)
-        if len(packed) <= _MAX_ENVELOPE_BYTES:
+        if len(packed) <= _MAX_ENVELOPE_BYTES or len(envelope.items) == 1:
             self.records[address].append(OutputRecord(None, packed))
             return
         half = len(envelope.items) // 2
