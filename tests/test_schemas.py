@@ -12,10 +12,14 @@ from stream_alloc.cli import main
 from stream_alloc.schemas import all_documents
 from tests.support.events import (
     SECRET,
+    amend,
     arrival,
     boundary,
+    correction,
     definition,
+    exclude,
     experiment,
+    finish,
     outcome,
     reasons,
     reinstate,
@@ -67,10 +71,23 @@ def test_the_command_writes_every_document_and_each_schema_is_one(tmp_path, caps
         (withdraw("w", None), False),
         (reinstate("r", "a") | {"reason": 1}, False),
         (restart("r"), True),
+        (arrival("s") | {"allowed": ["a"], "forced": "a"}, True),
+        (arrival("s") | {"allowed": []}, False),
+        (arrival("s") | {"allowed": "a"}, False),
+        (outcome(7, 1, id="order 9"), True),
+        (outcome(7, 1, id=[]), False),
+        (correction(7, "fix", None, reason="typed wrongly"), True),
+        (correction(7, None, 1), False),
+        (exclude(7), True),
+        (exclude(None), False),
+        (amend("v2", definition(edition=2), restart=True), True),
+        (amend("v2", "trial.toml"), False),
+        (finish("end", roll_out=True), True),
+        (finish("end", roll_out="yes"), False),
     ],
 )
 def test_the_schema_and_the_engine_accept_the_same_events(event, is_valid):
-    is_accepted = not reasons(Engine(experiment(), secret=SECRET).handle(event))
+    is_accepted = not reasons(Engine(experiment(edition=2), secret=SECRET).handle(event))
     assert matches(event["type"], event) == is_accepted == is_valid
 
 
@@ -90,13 +107,17 @@ def test_the_experiment_schema_describes_the_file():
 
 
 def test_every_public_topic_holds_what_the_documents_say(new_site):
-    site = new_site().create_topics()
+    site = new_site(edition=2).create_topics()
     site.send(*map(arrival, range(300)), arrival(""), withdraw("w", "c"), reinstate("r", "c"))
     site.start()
     given = site.events("assignments", 300)
     outcomes = [outcome(each["subject"], each["treatment"] == "a") for each in given]
-    site.send(*outcomes, outcome(0, 0.5), boundary("b"), restart("again"))
-    for suffix, at_least in {"decisions": 5, "status": 4, "rejected": 2, "health": 1}.items():
+    for event in correction(1, "fix", 2), exclude(2):
+        site.produce("outcomes", event)
+    site.send(*outcomes, outcome(0, 0.5), boundary("b"))
+    later = definition(edition=2, name=site.name, treatments=[*"abcd"])
+    site.send(restart("again"), amend("v2", later), finish("end", roll_out=True))
+    for suffix, at_least in {"decisions": 7, "status": 7, "rejected": 3, "health": 1}.items():
         site.events(suffix, at_least)
 
     seen = set()

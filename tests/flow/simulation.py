@@ -5,15 +5,18 @@ import random
 import types
 from collections import Counter, defaultdict, namedtuple
 
+from stream_alloc import Experiment
 from stream_alloc.engine.editions import intake_of
 from stream_alloc.engine.state import State
-from stream_alloc.flow.commit import Progress
+from stream_alloc.flow.commit import ControlPosition, Progress
 from stream_alloc.flow.intake_task import IntakeTask, read_control, sender_number
 from stream_alloc.flow.output_buffer import BY_BIN, BY_SUBJECT, Address, OutputBuffer
 from stream_alloc.flow.stage import AllocatorStage, RegistryStage, StageConfig
 from stream_alloc.stores import StoreUnavailable
 from stream_alloc.stores.memory import MemoryStore
 from tests.support import events as e
+from tests.support.edition2_model import Edition2Model
+from tests.support.messy_feed import messy_definition, messy_feed
 from tests.support.model import Model, partition_chooser
 
 Record = namedtuple("Record", "offset timestamp key value")
@@ -53,19 +56,31 @@ class FlakyStore(MemoryStore):
             self.writes[shard] += 1
 
 
+def edition1_case(seed, rng):
+    deadline = rng.randint(0, 3)
+    table = e.definition(
+        covariates=e.GROUPS, outcome={"deadline": deadline}, **rng.choice(POLICIES)
+    )
+    events = e.messy_stream(seed, rng.randint(20, 150))
+    events += [e.boundary(f"end {n}") for n in range(deadline + 1)]
+    return table, events, Model(events, deadline)
+
+
+def edition2_case(seed, rng):
+    table = messy_definition(seed)
+    events = messy_feed(seed, rng.randint(20, 200), table)
+    return table, events, Edition2Model(events, table)
+
+
 class World:
-    def __init__(self, seed, advance):
+    def __init__(self, seed, advance, case=edition1_case):
         self.rng = rng = random.Random(seed)
         self._advance = advance
-        self.deadline = rng.randint(0, 3)
-        experiment = e.experiment(
-            covariates=e.GROUPS, outcome={"deadline": self.deadline}, **rng.choice(POLICIES)
-        )
+        table, self.events, self._model = case(seed, rng)
+        experiment = Experiment.model_validate(table)
         topics = ("arrivals", "outcomes", BY_SUBJECT, BY_BIN, "assignments")
         self.config = StageConfig(experiment, e.SECRET, {t: rng.randint(1, 3) for t in topics})
         self.intake = intake_of(experiment)
-        self.events = e.messy_stream(seed, rng.randint(20, 150))
-        self.events += [e.boundary(f"end {n}") for n in range(self.deadline + 1)]
         self.topics = defaultdict(list)
         self.committed = {}
         self.stores = [FlakyStore(self) for _ in range(rng.randint(1, 2))]
@@ -174,17 +189,19 @@ class World:
         for event in self.events:
             # An event shares its millisecond with a boundary after it, or a withdrawal before it.
             self.clock += event["type"] == "withdraw"
-            topic = {"arrival": "arrivals", "outcome": "outcomes"}.get(event["type"])
-            address = (topic, choose(event, topic)) if topic else ("control", 0)
+            topic = e.topic_of(event)
+            address = (topic, 0 if topic == "control" else choose(event, topic))
             self._append(address, None, json.dumps(event).encode())
-            self.clock += not topic and event["type"] != "withdraw"
+            self.clock += topic == "control" and event["type"] != "withdraw"
             yield True
 
     async def _work(self, stage, addresses):
         store = self.rng.choice(self.stores)
         tasks = {address: self._load(stage, address, store) for address in addresses}
         positions = {address: task.offset for address, task in tasks.items()}
-        signals_read = 0
+        if stage == "intake":
+            last = min(tasks.values(), key=lambda task: task.passed.offset)
+            controls_read, intake = last.passed.offset + 1, last.intake
         while True:
             await pause("before fetching")
             for address, task in tasks.items():
@@ -196,12 +213,15 @@ class World:
                     task.feed(records)
             if stage == "intake":
                 await pause("after fetching")
-                signals = self.topics["control", 0][signals_read:]
-                signals_read += len(signals)
+                controls = []
+                for record in self.topics["control", 0][controls_read:]:
+                    controls.append(read_control(intake, record))
+                    intake = controls[-1].intake
+                controls_read += len(controls)
                 await pause("after fetching")
                 for address, task in tasks.items():
-                    for record in signals:
-                        task.expect(read_control(self.intake, record), len(self.topics[address]), 0)
+                    for control in controls:
+                        task.expect(control, len(self.topics[address]), 0)
             idle = not any(task.has_work for task in tasks.values())
             while idle or any(task.has_work for task in tasks.values()):
                 checkpoint = idle or self.rng.random() < 0.3
@@ -216,7 +236,10 @@ class World:
         progress = self.committed.get(address, Progress(0))
         if stage == "intake":
             sender = sender_number(self.config.partitions, address)
-            return IntakeTask(self.intake, address, sender, progress)
+            intake = self.intake
+            for offset in (progress.passed or ControlPosition()).amendments:
+                intake = read_control(intake, self.topics["control", 0][offset]).intake
+            return IntakeTask(intake, address, sender, progress)
         kind = RegistryStage if stage == "registry" else AllocatorStage
         return kind(self.config, address[1], State(store.shard(str(address))), progress.offset)
 
@@ -229,4 +252,4 @@ class World:
         }
         outputs = list(map(json.loads, bodies))
         assert len({each["id"] for each in outputs}) == len(bodies), "a repeat has other bytes"
-        Model(self.events, self.deadline).check(outputs)
+        self._model.check(outputs)

@@ -1,13 +1,17 @@
 import os
 from collections import Counter
+from typing import get_args
 
 import pytest
 
-from stream_alloc import Engine
+from stream_alloc import Engine, Experiment
+from stream_alloc.events import RejectionReason, WarningKind
 from stream_alloc.flow import intake_task, output_buffer, stage
 from stream_alloc.flow.commit import advance
-from tests.flow.simulation import World
+from tests.flow.simulation import World, edition1_case, edition2_case
 from tests.support import events as e
+from tests.support.edition2_model import Edition2Model
+from tests.support.messy_feed import messy_definition, messy_feed
 from tests.support.model import Model
 
 SEEDS = int(os.environ.get("STREAM_ALLOC_TEST_SEEDS", 300))
@@ -23,11 +27,12 @@ def small_limits(monkeypatch):
 
 
 @pytest.mark.timeout(0)
-def test_the_stages_agree_with_the_model_whatever_fails():
+@pytest.mark.parametrize("case", [edition1_case, edition2_case])
+def test_the_stages_agree_with_the_model_whatever_fails(case):
     faults = Counter()
-    for seed in range(SEEDS):
+    for seed in range(SEEDS // 4 if case is edition2_case else SEEDS):
         try:
-            faults += World(seed, advance).run()
+            faults += World(seed, advance, case).run()
         except Exception as error:
             error.add_note(f"seed {seed}")
             raise
@@ -69,3 +74,19 @@ def test_the_engine_agrees_with_the_model():
         events = e.messy_stream(seed, 300) + [e.boundary(f"end {n}") for n in range(deadline + 1)]
         experiment = e.experiment(covariates=e.GROUPS, outcome={"deadline": deadline})
         Model(events, deadline).check(e.handle_all(Engine(experiment, secret=e.SECRET), events))
+
+
+def test_the_engine_agrees_with_the_model_of_edition_2():
+    seen = set()
+    for seed in range(SEEDS // 5):
+        table = messy_definition(seed)
+        events = messy_feed(seed, 400, table)
+        outputs = e.handle_all(Engine(Experiment.model_validate(table), secret=e.SECRET), events)
+        try:
+            Edition2Model(events, table).check(outputs)
+        except AssertionError as error:
+            error.add_note(f"seed {seed}")
+            raise
+        seen |= {each.get(key) for each in outputs for key in ("type", "reason", "kind", "action")}
+    reasons = set(get_args(RejectionReason)) - {"too_many_waiting", "too_many_outcomes"}
+    assert seen >= {*reasons, *get_args(WarningKind), "elimination", "amend", "finish", "restart"}

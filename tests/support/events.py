@@ -24,8 +24,16 @@ def arrival(subject, **covariates):
     return {"type": "arrival", "subject": subject, "covariates": covariates}
 
 
-def outcome(subject, value):
-    return {"type": "outcome", "subject": subject, "value": value}
+def outcome(subject, value, **more):
+    return {"type": "outcome", "subject": subject, "value": value, **more}
+
+
+def correction(subject, id, value, **more):
+    return {"type": "correction", "subject": subject, "id": id, "value": value, **more}
+
+
+def exclude(subject, **more):
+    return {"type": "exclude", "subject": subject, **more}
 
 
 def boundary(id):
@@ -42,6 +50,19 @@ def reinstate(id, treatment):
 
 def restart(id):
     return {"type": "restart", "id": id}
+
+
+def amend(id, table, **more):
+    return {"type": "amend", "id": id, "experiment": table, **more}
+
+
+def finish(id, **more):
+    return {"type": "finish", "id": id, **more}
+
+
+def topic_of(event):
+    reports = dict.fromkeys(("outcome", "correction", "exclude"), "outcomes")
+    return {"arrival": "arrivals", **reports}.get(event["type"], "control")
 
 
 def handle_all(engine, events):

@@ -5,7 +5,8 @@ from statistics import fmean
 
 import pytest
 
-from tests.support.events import by_id, of_type
+from tests.support.edition2_model import subject_of
+from tests.support.events import by_id, of_type, topic_of
 
 
 class Model:
@@ -107,11 +108,11 @@ class Model:
 def partition_chooser(events, rng, partitions):
     """Any partition, except that a subject's conflicting events keep their order in one."""
     versions = defaultdict(set)
-    for event in events:
-        versions[event["type"], event.get("subject")].add(repr(event))
+    for event in (event for event in events if topic_of(event) != "control"):
+        versions[topic_of(event), subject_of(event)].add(repr(event))
     homes = {key: rng.randrange(60) for key, seen in versions.items() if len(seen) > 1}
 
     def choose(event, topic):
-        return homes.get((event["type"], event["subject"]), rng.randrange(60)) % partitions[topic]
+        return homes.get((topic, subject_of(event)), rng.randrange(60)) % partitions[topic]
 
     return choose

@@ -1,0 +1,328 @@
+"""Edition 2's contract as one plain loop, sharing no code with the product."""
+
+import unicodedata
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from statistics import fmean
+
+import pytest
+
+from tests.support.events import by_id, of_type
+
+COUNTS = (
+    "assigned",
+    "counted",
+    "pending",
+    "missing",
+    "rejected",
+    "excluded",
+    "clipped",
+    "cut_short",
+)
+DEFAULTS = {"range": [0, 1], "combine": "first", "beyond_range": "clip"}
+
+
+@dataclass
+class Subject:
+    bin: str
+    batch: int
+    season: int
+    possible: set  # the treatments that it may have been given
+    outside: str | None
+    reports: list = field(default_factory=list)  # those that were accepted: kind, id and value
+    too_early: set = field(default_factory=set)
+    state: str = "missing"
+    value: float | None = None
+    is_clipped: bool = False
+    is_settled: bool = False
+    is_cut_short: bool = False
+
+
+class Edition2Model:
+    """For streams like `messy_feed`. `table` is the file's, with the covariate `group`."""
+
+    def __init__(self, events, table):
+        self.enrolled, self.rejected, self.clipped = {}, Counter(), Counter()
+        self.actions = []
+        self.table, self.batch, self.season = table, 1, 1
+        self._stand_ins = {1: table["outcome"]["missing"]}
+        self._withdrawn, self._ending = set(), None
+        self._controls, self._amendments, self._returns = {}, {}, []
+        self._waiting = defaultdict(list)
+        self._open = defaultdict(dict)  # by bin and batch: its subjects
+        for event in events:
+            event = event.get("data", event)
+            if event["type"] not in ("arrival", "outcome", "correction", "exclude"):
+                self._control(event)
+            elif (name := subject_of(event)) == "null":
+                self.rejected["invalid_event", None] += 1
+            else:
+                (self._arrive if event["type"] == "arrival" else self._report)(name, event)
+
+    @property
+    def counted(self):
+        """The outcome of each subject that the live statistics hold."""
+        return {name: each.value for name, each in self.enrolled.items() if each.state == "counted"}
+
+    def check(self, outputs):
+        """Call when every batch is past its deadline."""
+        outputs = list(by_id(outputs).values())
+        given = {each["subject"]: each for each in of_type(outputs, "assignment")}
+        assert len(given) == len(of_type(outputs, "assignment"))
+        assert given.keys() == self.enrolled.keys()
+        cells = defaultdict(list)
+        for name, subject in self.enrolled.items():
+            found = [given[name].get(key) for key in ("bin", "batch", "outside")]
+            assert found == [subject.bin, subject.batch, subject.outside]
+            assert given[name]["treatment"] in subject.possible
+            if not subject.outside:
+                cells[subject.bin, subject.season, given[name]["treatment"]].append(subject)
+        assert self.differences_in_rejections(outputs) == {}
+        self._check_warnings(of_type(outputs, "warning"), given)
+        self._check_statuses(of_type(outputs, "status"), cells)
+        actions = [(each["action"], each["control_id"]) for each in of_type(outputs, "control")]
+        assert sorted(actions) == sorted(self.actions)
+
+    def differences_in_rejections(self, outputs):
+        """By reason and subject: how many more there are than there should be."""
+        found = Counter((each["reason"], each["subject"]) for each in of_type(outputs, "rejection"))
+        return {
+            key: found[key] - self.rejected[key]
+            for key in found | self.rejected
+            # Copies of a conflicting outcome are one if they are read before the arrival.
+            if (not found[key] or not self.rejected[key])
+            or (found[key] != self.rejected[key] and key[0] != "conflicting_outcome")
+        }
+
+    def _check_warnings(self, warnings, given):
+        clipped = Counter(each["subject"] for each in warnings if each["kind"] == "value_clipped")
+        assert clipped == self.clipped
+        expected = set()
+        for name, withdrawn, wanted in self._returns:
+            if given[name]["treatment"] in withdrawn:
+                expected.add(("treatment_withdrawn", name))
+            if wanted and given[name]["treatment"] not in wanted:
+                expected.add(("treatment_not_allowed", name))
+        found = {(each["kind"], each["subject"]) for each in warnings}
+        assert {each for each in found if each[0] != "value_clipped"} == expected
+
+    def _check_statuses(self, statuses, cells):
+        final = {
+            (status["bin"], status["season"], name): cell
+            for status in sorted(statuses, key=lambda each: int(each["id"].split(":")[-2]))
+            for name, cell in status["treatments"].items()
+        }
+        assert cells.keys() <= final.keys()
+        for key, cell in final.items():
+            subjects, stand_in = cells[key], self._stand_ins[key[1]]
+            expected = Counter(each.state for each in subjects)
+            expected["assigned"] = len(subjects)
+            expected["clipped"] = sum(each.is_clipped for each in subjects)
+            expected["cut_short"] = sum(each.is_cut_short for each in subjects)
+            assert {n: cell[n] for n in COUNTS} == {n: expected[n] for n in COUNTS}, key
+            values = [each.value for each in subjects if each.state == "counted"]
+            if stand_in != "ignore":
+                values += [stand_in] * (expected["missing"] - expected["cut_short"])
+            assert cell["mean"] == (pytest.approx(fmean(values)) if values else None), key
+
+    def _setting(self, key):
+        return (DEFAULTS | self.table["outcome"])[key]
+
+    def _bin(self, group):
+        covariate = self.table["covariates"]["group"]
+        if group in covariate["levels"]:
+            return f"group={group}"
+        if group is None:
+            return "group=(missing)" if covariate.get("allow_missing") else None
+        return "group=(other)" if covariate.get("allow_other") else None
+
+    def _arrive(self, name, event):
+        bin, forced = self._bin(event["covariates"]["group"]), event.get("forced")
+        wanted = set(event.get("allowed") or ([forced] if forced else []))
+        if "treatment" in event or wanted - set(self.table["treatments"]) or not (bin or forced):
+            self.rejected["invalid_event", name] += 1
+        elif name in self.enrolled:
+            self._returns.append((name, set(self._withdrawn), wanted))
+            groups = [*self.table["covariates"]["group"]["levels"], None, "unlisted"]
+            first = self.enrolled[name].bin
+            if bin and bin != first and first in map(self._bin, groups):
+                self.rejected["conflicting_arrival", name] += 1
+        elif self._ending == "closed":
+            self.rejected["finished", name] += 1
+        elif not (possible := (wanted or set(self.table["treatments"])) - self._withdrawn):
+            self.rejected["no_treatment_allowed", name] += 1
+        else:
+            outside = "forced" if forced else self._ending
+            subject = Subject(bin or "(none)", self.batch, self.season, possible, outside)
+            self.enrolled[name] = subject
+            if not outside:
+                self._open[bin].setdefault(self.batch, []).append(subject)
+            for batch, report in self._waiting.pop(name, []):
+                if batch >= self.batch - 1 or report[0] == "exclude":
+                    self._take(name, *report)
+                elif report[0] != "invalid" and report[:2] not in subject.too_early:
+                    self.rejected["outcome_before_arrival", name] += 1
+                    subject.too_early |= {report[:2]} if report[1] is not None else set()
+
+    def _report(self, name, event):
+        kind, id, value = report = event["type"], event.get("id"), event.get("value")
+        combine, is_strict = self._setting("combine"), self._setting("beyond_range") == "reject"
+        if (
+            (kind != "exclude" and "value" not in event)
+            or (kind == "outcome" and id is None and combine != "first")
+            or (is_strict and combine != "sum" and not 0 <= (value or 0) <= 1)
+        ):
+            self.rejected["invalid_event", name] += 1
+            if kind != "outcome":
+                return
+            report = ("invalid", None, None)
+        if name in self.enrolled:
+            self._take(name, *report)
+        elif not any(
+            other == report and (batch == self.batch or report[1] is not None)
+            for batch, other in self._waiting[name]
+        ):
+            self._waiting[name].append((self.batch, report))
+
+    def _take(self, name, kind, id, value):
+        subject, combine = self.enrolled[name], self._setting("combine")
+        valued = [each for each in subject.reports if each[0] in ("outcome", "correction")]
+        if (kind, id) in subject.too_early or (kind, id, value) in subject.reports:
+            return
+        reuses_id = id is not None and (kind, id) in [each[:2] for each in valued]
+        is_second = kind == "outcome" and valued and (combine == "first" or id is None)
+        if is_second and id is None and value in [each[2] for each in valued]:
+            return
+        if reuses_id or is_second:
+            self.rejected["conflicting_outcome", name] += 1
+            return
+        subject.reports.append((kind, id, value))
+        is_open = subject.season == self.season and subject.batch in self._open[subject.bin]
+        if is_open and not subject.outside:
+            self._combine(name, subject, is_news=kind != "invalid")
+        elif kind == "outcome" and not subject.outside:
+            self.rejected["late_outcome", name] += 1
+
+    def _combine(self, name, subject, is_news):
+        combine, values, kinds = self._setting("combine"), [], {each[0] for each in subject.reports}
+        for kind, _, value in subject.reports:
+            values = [] if kind == "correction" else values
+            values += [] if value is None else [value]
+        total = {"sum": sum, "max": max}.get(combine, lambda v: v[-1])(values) if values else None
+        subject.is_clipped = False
+        if "exclude" in kinds:
+            subject.state = "excluded"
+        elif total is None:
+            subject.state = "rejected" if kinds == {"invalid"} else "missing"
+        elif 0 <= total <= 1:
+            subject.state, subject.value = "counted", total
+        elif self._setting("beyond_range") == "clip":
+            subject.state, subject.value, subject.is_clipped = "counted", int(total > 1), True
+            self.clipped += Counter({name: is_news})
+        else:
+            subject.state = "rejected"
+            self.rejected += Counter({("invalid_event", name): is_news})
+        subject.is_settled = combine == "first" and subject.state != "rejected"
+
+    def _control(self, event):
+        action, id, treatment = event["type"], event["id"], event.get("treatment")
+        if action == "amend":
+            refusal = None if self._amend(event) else "invalid_amendment"
+        elif "bin" in event or (treatment and treatment not in self.table["treatments"]):
+            refusal = "invalid_event"
+        elif id in self._controls:
+            first, refusal = self._controls[id]
+            refusal = refusal if first == event else "conflicting_control"
+        else:
+            refusal = self._refusal(action, treatment)
+            self._controls[id] = event, refusal
+            if not refusal:
+                self._act(event)
+        if refusal:
+            self.rejected[refusal, None] += 1
+
+    def _refusal(self, action, treatment):
+        if action == "withdraw" and self._withdrawn | {treatment} == set(self.table["treatments"]):
+            return "last_treatment"
+        if action == "reinstate" and treatment not in self._withdrawn:
+            return "not_withdrawn"
+        return "finished" if action == "restart" and self._ending else None
+
+    def _act(self, event):
+        action = event["type"]
+        if action != "boundary":
+            self.actions.append((action, event["id"]))
+        if action == "boundary" or (action == "finish" and not self._ending):
+            self._close_batch()
+        if action == "finish":
+            self._ending = "roll_out" if event.get("roll_out") else "closed"
+        elif action == "restart":
+            self._restart()
+        elif action == "withdraw":
+            self._withdrawn.add(event["treatment"])
+        elif action == "reinstate":
+            self._withdrawn.remove(event["treatment"])
+
+    def _close_batch(self):
+        due = self.batch - self._setting("deadline")
+        for name, waiting in self._waiting.items():
+            expired = [
+                report for batch, report in waiting if batch <= due and report[0] != "invalid"
+            ]
+            self.rejected.update([("unknown_subject", name)] * len(expired))
+            waiting[:] = [each for each in waiting if each[0] > due]
+        self._count(due)
+        self.batch += 1
+
+    def _count(self, due):
+        for batches in self._open.values():
+            for batch, subjects in list(batches.items()):
+                if batch > due and not all(each.is_settled for each in subjects):
+                    break
+                del batches[batch]
+
+    def _restart(self):
+        self._count(0)
+        for subjects in (each for batches in self._open.values() for each in batches.values()):
+            for subject in (each for each in subjects if each.state != "excluded"):
+                subject.state, subject.is_cut_short, subject.is_clipped = "missing", True, False
+        self._open.clear()
+        self.season += 1
+        self._stand_ins[self.season] = self.table["outcome"]["missing"]
+
+    def _amend(self, event):
+        """Says whether it is valid."""
+        old, new, restarts = self.table, event["experiment"], bool(event.get("restart"))
+        if event["id"] in self._amendments:
+            return self._amendments[event["id"]] == (_meaning(new), restarts)
+        before, after = _meaning(old), _meaning(new)
+        is_paper = new.get("elimination", {}).get("rule") == "paper"
+        needs_restart = (
+            before["measure"] != after["measure"]
+            or not before["parts"] <= after["parts"]
+            or (is_paper and before["treatments"] != after["treatments"])
+        )
+        if not before["treatments"] <= after["treatments"] or (needs_restart and not restarts):
+            return False
+        self._amendments[event["id"]] = after, restarts
+        self.actions.append(("amend", event["id"]))
+        self.table = new
+        if restarts:
+            self._restart()
+        return True
+
+
+def subject_of(event):
+    return unicodedata.normalize("NFC", str(event["subject"])).strip()
+
+
+def _meaning(table):
+    group, outcome = table["covariates"]["group"], DEFAULTS | table["outcome"]
+    allowances = {key for key in ("allow_missing", "allow_other") if group.get(key)}
+    return {
+        "treatments": set(table["treatments"]),
+        "levels": group["levels"],
+        "parts": {*group["levels"], *allowances},
+        "label": outcome.pop("label", None),
+        "measure": outcome,
+    }
