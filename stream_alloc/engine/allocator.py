@@ -1,10 +1,12 @@
 """Stage three, keyed by bin: assign, count whole batches in order, and eliminate."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Generic, Protocol, TypeVar, cast
 
+from stream_alloc.engine.control_steps import ControlCursor, ControlStep
 from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.draws import Draws
 from stream_alloc.engine.items import AllocatorItem, ControlItem, Enrol, Observe, OutcomeItem
@@ -75,8 +77,35 @@ class Allocator(ABC, Generic[StateT, RowT]):
         elif isinstance(item, Observe):
             self._observe(item, out)
         else:
-            for _ in self._control(item, out):
-                pass
+            self.apply_control(item, ControlCursor(), sys.maxsize, out)
+
+    def apply_control(
+        self, control: ControlItem, cursor: ControlCursor, most_bins: int, out: list[Output]
+    ) -> int:
+        """Carry on from `cursor`, and return the bins visited. Apply nothing else until done."""
+        steps, visited = self._control(control, out), 0
+        while cursor.bins_left or cursor.steps_begun < len(steps):
+            if not cursor.bins_left:
+                cursor.bins_left = steps[cursor.steps_begun].begin() or []
+                cursor.steps_begun += 1
+                continue
+            if visited >= most_bins:
+                return visited
+            some, visit = (
+                cursor.bins_left[: most_bins - visited],
+                steps[cursor.steps_begun - 1].visit,
+            )
+            assert visit
+            for bin, state in self._read(some):
+                visit(bin, state, out)
+            del cursor.bins_left[: len(some)]
+            visited += len(some)
+        cursor.is_done = True
+        return visited
+
+    @property
+    def cached_bins(self) -> int:
+        return len(self._bins)
 
     def status(self) -> list[Status]:
         return [self._outputs.status(bin, state) for bin, state in self._read(self._bin_list())]
@@ -121,31 +150,36 @@ class Allocator(ABC, Generic[StateT, RowT]):
         message = f"subject is in batch {given.batch}, which has already been counted{when}"
         out.append(reject(self.definition.experiment, outcome, "late_outcome", message))
 
-    def _control(self, control: ControlItem, out: list[Output]) -> Iterator[None]:
-        """Yields after each bin, since an event that touches them all can take long."""
-        self.shared.controls += 1
+    def _control(self, control: ControlItem, out: list[Output]) -> list[ControlStep]:
+        """The steps must depend on the event alone: they are asked for again to carry on."""
         if control.action == "boundary":
-            return self._close_batch(control, out)
-        return self._intervene(control, out)
+            return [ControlStep(partial(self._close_batch, control), self._review)]
+        steps = [ControlStep(partial(self._intervene, control, out))]
+        if control.action == "restart":
+            steps.append(ControlStep(self._bin_list, self._end_season))
+            steps.append(ControlStep(self._begin_season, self._reset))
+        return [*steps, ControlStep(self._bin_list, self._reconsider)]
 
-    def _close_batch(self, boundary: ControlItem, out: list[Output]) -> Iterator[None]:
+    def _close_batch(self, boundary: ControlItem) -> list[int]:
         shared = self.shared
-        due = shared.batch - self.definition.experiment.deadline_batches
+        shared.controls += 1
         bins = set(shared.to_review)
-        for batch in self._due_batches(due):
+        for batch in self._due_batches(shared.batch - self.definition.experiment.deadline_batches):
             bins.update(self._index[batch] or ())
             self._index.discard(batch)
         shared.batch += 1
         shared.last_boundary = boundary.time
         shared.to_review.clear()
-        for bin, state in self._read(sorted(bins)):
-            self._count(bin, state, due)
-            if state.changed:
-                state.changed = False
-                for verdict in self._policy.review(self._place(bin), state, shared.withdrawn):
-                    out.append(self._outputs.elimination(bin, verdict))
-                out.append(self._outputs.status(bin, state))
-            yield
+        return sorted(bins)
+
+    def _review(self, bin: int, state: StateT, out: list[Output]) -> None:
+        shared = self.shared
+        self._count(bin, state, shared.batch - 1 - self.definition.experiment.deadline_batches)
+        if state.changed:
+            state.changed = False
+            for verdict in self._policy.review(self._place(bin), state, shared.withdrawn):
+                out.append(self._outputs.elimination(bin, verdict))
+            out.append(self._outputs.status(bin, state))
 
     def _due_batches(self, due: int) -> range:
         return range(max(1, due), due + 1)
@@ -153,34 +187,39 @@ class Allocator(ABC, Generic[StateT, RowT]):
     def _count(self, bin: int, state: StateT, due: int) -> None:
         self._policy.count_batches(state, partial(self._take_if_ready, bin, state, due))
 
-    def _intervene(self, control: ControlItem, out: list[Output]) -> Iterator[None]:
+    def _intervene(self, control: ControlItem, out: list[Output]) -> None:
         shared = self.shared
+        shared.controls += 1
         if self._leader:
             out.append(self._outputs.control_action(control))
         shared.withdrawn = control.withdrawn_after(shared.withdrawn)
-        if control.action == "restart":
-            yield from self._end_season(out)
-            yield from self._begin_season()
-        for bin, state in self._read(self._bin_list()):
-            for verdict in self._policy.reconsider(self._place(bin), state, shared.withdrawn):
-                out.append(self._outputs.elimination(bin, verdict))
-            state.changed = True
-            shared.to_review[bin] = None
+
+    def _reconsider(self, bin: int, state: StateT, out: list[Output]) -> None:
+        for verdict in self._policy.reconsider(self._place(bin), state, self.shared.withdrawn):
+            out.append(self._outputs.elimination(bin, verdict))
+        state.changed = True
+        self.shared.to_review[bin] = None
+        out.append(self._outputs.status(bin, state))
+
+    def _end_season(self, bin: int, state: StateT, out: list[Output]) -> None:
+        if state.open_batches:
+            self._close_season(bin, state)
             out.append(self._outputs.status(bin, state))
-            yield
 
-    def _end_season(self, out: list[Output]) -> Iterator[None]:
-        for bin, state in self._read(self._bin_list()):
-            if state.open_batches:
-                self._close_season(bin, state)
-                out.append(self._outputs.status(bin, state))
-            yield
-
-    def _begin_season(self) -> Iterator[None]:
-        for bin in self._bin_list():
-            self._bins[bin] = self._policy.new_bin(self.shared.withdrawn)
-            yield
+    def _begin_season(self) -> list[int]:
         self.shared.season += 1
+        bins = self._bin_list()
+        kept = [bin for bin in bins if self.definition.bins.place(bin) is not None]
+        if kept != bins:
+            self._index[_ALL_BINS] = kept
+        return bins
+
+    def _reset(self, bin: int, state: StateT, out: list[Output]) -> None:
+        if self.definition.bins.place(bin) is None:  # an amendment has cut the bins differently
+            self._bins.discard(bin)
+            self.shared.to_review.pop(bin, None)
+        else:
+            self._bins[bin] = self._policy.new_bin(self.shared.withdrawn)
 
     def _place(self, bin: int) -> int:
         return self.definition.bins.place(bin) or 0
@@ -196,13 +235,6 @@ class Allocator(ABC, Generic[StateT, RowT]):
 
     def _bin_list(self) -> list[int]:
         return sorted(self._index[_ALL_BINS] or ())
-
-    def _drop_bins(self, bins: list[int]) -> None:
-        self._index[_ALL_BINS] = sorted(set(self._bin_list()) - set(bins))
-        self._bins.prefetch(bins)
-        for bin in bins:
-            self._bins.discard(bin)
-            self.shared.to_review.pop(bin, None)
 
     def _read(self, bins: list[int]) -> Iterator[tuple[int, StateT]]:
         """Those that have not been dropped, in a few round trips."""

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from msgspec import Struct
 
+from stream_alloc.engine.control_steps import ControlCursor
 from stream_alloc.engine.editions import edition_of
 from stream_alloc.engine.items import AllocatorItem, AnyItem, ControlItem
 from stream_alloc.engine.state import State
@@ -27,6 +28,7 @@ from stream_alloc.flow.output_buffer import (
 ROUND_ITEMS = 2000
 CACHED_ROWS = 10_000
 _CONTROL_COST = 100
+_TREATMENTS_A_ROW = 4  # about as many of a bin's treatments fill the memory of one row
 
 
 class Fetched(Protocol):
@@ -52,8 +54,19 @@ class Round(NamedTuple):
     since: int  # the broker's time of the oldest input behind them
 
 
+class _Unfinished(Struct):
+    """The rest of a round that stopped in a control event, which is the first of `items`."""
+
+    offset: int
+    items: list[AllocatorItem]
+    since: int
+    cursor: ControlCursor
+
+
 class _Head(Struct, array_like=True):
-    offset: int = 0
+    # The first release would skip an unfinished round, so it stands where that release, which
+    # expects a number, must refuse to read it.
+    position: int | _Unfinished = 0
 
 
 class Stage(ABC):
@@ -77,11 +90,12 @@ class Stage(ABC):
     @property
     def offset(self) -> int:
         """The next record to apply."""
-        return self._head.offset
+        position = self._head.position
+        return position if isinstance(position, int) else position.offset
 
     @property
     def has_work(self) -> bool:
-        return bool(self._fetched) or self.aligner.is_ready
+        return bool(self._fetched or self._unfinished) or self.aligner.is_ready
 
     @property
     def is_full(self) -> bool:
@@ -95,11 +109,12 @@ class Stage(ABC):
         self._fetched.extend(records)
 
     def work(self, buffer: OutputBuffer) -> None:
-        items, since = self.take()
+        self._unsaved, rest = True, self._unfinished
+        items, since = Round(rest.items, rest.since) if rest else self.take()
         if self.offset <= self.published:
             buffer = OutputBuffer(buffer.partitions)
         self._apply(items, since, buffer)
-        buffer.handled[self.topic] += len(items)
+        buffer.handled[self.topic] += 0 if rest else len(items)
         self._note_published()
 
     def save(self) -> None:
@@ -120,15 +135,19 @@ class Stage(ABC):
                 cost += _CONTROL_COST * (bool(items) and isinstance(items[-1], ControlItem))
             elif self._fetched and not (items and self.offset == self.published):
                 record = self._fetched.popleft()
-                self._head.offset = record.offset + 1
+                self._head.position = record.offset + 1
                 if record.value and record.key != MANIFEST_KEY:
                     self.aligner.accept(decode_envelope(record.value))
             else:
                 break
         return Round(items, min(filter(None, times), default=0))
 
+    @property
+    def _unfinished(self) -> _Unfinished | None:
+        return None if isinstance(self._head.position, int) else self._head.position
+
     def _note_published(self) -> None:
-        if not self.aligner.is_ready:
+        if not (self.aligner.is_ready or self._unfinished):
             self.published = max(self.published, self.offset)
 
     @abstractmethod
@@ -163,12 +182,41 @@ class AllocatorStage(Stage):
         super().__init__(state, config.partitions[BY_SUBJECT], published)
         allocator = edition_of(config.experiment).allocator
         self.allocator = allocator(config.experiment, config.secret, state, leader=partition == 0)
+        self._saved_unfinished = bool(self._unfinished)
+
+    @property
+    def is_full(self) -> bool:
+        if self._saved_unfinished and not self._unfinished:
+            return True  # so that any release can soon take over again
+        cells = self.allocator.cached_bins * len(self.allocator.definition.experiment.treatments)
+        return self._state.cached_rows + cells // _TREATMENTS_A_ROW >= CACHED_ROWS
+
+    def save(self) -> None:
+        """In the middle of a control event, only when memory calls for it."""
+        if self.is_full or not self._unfinished:
+            super().save()
+            self._saved_unfinished = bool(self._unfinished)
 
     def _apply(self, items: list[Any], since: int, buffer: OutputBuffer) -> None:
+        allocator, rest = self.allocator, self._unfinished
+        cursor = rest.cursor if rest else ControlCursor()
+        bins_left = max(1, ROUND_ITEMS // len(allocator.definition.experiment.treatments))
         out: list[Output] = []
-        self.allocator.prefetch(items)
-        for item in items:
-            self.allocator.apply(item, out)
+        self._head.position = self.offset
+        if not rest:
+            allocator.prefetch(items)
+        for number, item in enumerate(items):
+            if not isinstance(item, ControlItem):
+                allocator.apply(item, out)
+                continue
+            bins_left -= allocator.apply_control(item, cursor, bins_left, out)
+            if not cursor.is_done:
+                self._head.position = _Unfinished(self.offset, items[number:], since, cursor)
+                break
+            cursor = ControlCursor()
+            if rest:  # what was read for the items behind it may have left the cache
+                allocator.prefetch(items[number + 1 :])
+                rest = None
         buffer.add_events(out, since)
 
 

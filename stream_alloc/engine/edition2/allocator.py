@@ -1,8 +1,10 @@
 """Edition 2's allocator: strata, revised outcomes, amendments and the end."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 from stream_alloc.engine.allocator import Allocator
+from stream_alloc.engine.control_steps import ControlStep
 from stream_alloc.engine.definition import StoredAmendments
 from stream_alloc.engine.edition2.open_batches import (
     AWAITED,
@@ -211,23 +213,29 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
                 state.records[entry.treatment].rejected += 1
         return list(strata_of(entries))
 
-    def _control(self, control: ControlItem, out: list[Output]) -> Iterator[None]:
-        shared = self.shared
-        self._offers.clear()
+    def _control(self, control: ControlItem, out: list[Output]) -> list[ControlStep]:
+        steps = [ControlStep(self._offers.clear)]
         if isinstance(control, FinishItem):
-            was_finished, shared.is_finished = shared.is_finished, True
-            if not was_finished:
-                # Each step has a status revision of its own.
-                yield from super()._control(_as(control, "boundary"), out)
+            steps.append(ControlStep(partial(self._finish, control), self._review))
         elif isinstance(control, AmendItem):
+            steps.append(ControlStep(partial(self._amend, control)))
             if control.restart:
-                shared.controls += 1
-                yield from self._end_season(out)
-            self.definition = self._amendments.add(self.definition, control)
-            self._follow_definition()
-            if control.restart:
-                yield from self._begin_season()
-        yield from super()._control(control, out)
+                steps.insert(1, ControlStep(self._new_revision, self._end_season))
+                steps.append(ControlStep(self._begin_season, self._reset))
+        return steps + super()._control(control, out)
+
+    def _finish(self, control: FinishItem) -> list[int]:
+        was_finished, self.shared.is_finished = self.shared.is_finished, True
+        return [] if was_finished else self._close_batch(control)
+
+    def _amend(self, control: AmendItem) -> None:
+        self.definition = self._amendments.add(self.definition, control)
+        self._follow_definition()
+
+    def _new_revision(self) -> list[int]:
+        """Each step that reports on a bin has a status revision of its own."""
+        self.shared.controls += 1
+        return self._bin_list()
 
     def _close_season(self, bin: int, state: Edition2BinState) -> None:
         """Outcomes that come early are not a fair sample, so only whole batches are counted."""
@@ -239,12 +247,9 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
                     state.records[entry.treatment].cut_short += 1
         state.open_batches.clear()
 
-    def _begin_season(self) -> Iterator[None]:
+    def _begin_season(self) -> list[int]:
         self.shared.together = len(self.definition.experiment.treatments)
         self._follow_definition()
-        self._drop_bins(
-            [bin for bin in self._bin_list() if self.definition.bins.place(bin) is None]
-        )
         return super()._begin_season()
 
     def _due_batches(self, due: int) -> range:
@@ -252,7 +257,3 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         batches = range(self.shared.counted_to + 1, due + 1)
         self.shared.counted_to = max(due, self.shared.counted_to)
         return batches
-
-
-def _as(control: ControlItem, action: str) -> ControlItem:
-    return ControlItem(control.position, control.partition, action, control.id, time=control.time)
