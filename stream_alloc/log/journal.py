@@ -16,8 +16,8 @@ from stream_alloc.engine.state import State
 from stream_alloc.errors import Refusal, UserError
 from stream_alloc.events import Status
 from stream_alloc.experiment import Experiment
-from stream_alloc.log.reader import Published
-from stream_alloc.log.replay import ReplayedItem, replay
+from stream_alloc.log.reader import NewState, Published
+from stream_alloc.log.replay import ReplayedItem, replay_chain
 from stream_alloc.stores.owner import claim, owner
 from stream_alloc.stores.rocksdb import RocksStore
 
@@ -94,11 +94,11 @@ class Journal:
     def status(self, *, now: bool = True) -> list[Status]:
         return self._chain.allocator.status()
 
-    def history(self) -> Iterator[ReplayedItem]:
-        return self._replay(self._fresh_chain())
+    def history(self, new_state: NewState = State) -> Iterator[ReplayedItem]:
+        return self._replay(self._fresh_chain(new_state()))
 
     def verified_history(self, on_fault: Callable[[str], None]) -> Iterator[ReplayedItem]:
-        yield from self._replay(chain := self._fresh_chain())
+        yield from self._replay(chain := self._fresh_chain(State()))
         if chain.allocator.status() != self.status():
             on_fault("the saved statistics differ from the replay")
 
@@ -109,9 +109,7 @@ class Journal:
 
     def _replay(self, chain: Chain) -> Iterator[ReplayedItem]:
         for entry in self._read(0):
-            for registered in replay(chain.registry, entry.items):
-                yield registered
-                yield from replay(chain.allocator, registered.onward)
+            yield from replay_chain(chain, entry.items)
 
     def _mark_delivered(self) -> None:
         self._head.delivered = self._head.entries
@@ -129,10 +127,10 @@ class Journal:
             self._entries.forget()
             yield entry
 
-    def _fresh_chain(self) -> Chain:
+    def _fresh_chain(self, state: State) -> Chain:
         if self._secret is None:
             raise UserError("a replay needs the experiment's secret: set STREAM_ALLOC_SECRET")
-        return Chain(self._experiment, self._secret, State())
+        return Chain(self._experiment, self._secret, state)
 
     def _open_log(self, secret: str | None, read_only: bool) -> str | None:
         kept, manifest = self._folder / "secret", owner(self._store)

@@ -28,7 +28,7 @@ from stream_alloc.kafka.offsets import committed
 from stream_alloc.kafka.retry import user_errors
 from stream_alloc.kafka.scan import addresses, extents, iterate, scan
 from stream_alloc.log.kafka_log import read_log
-from stream_alloc.log.reader import Published
+from stream_alloc.log.reader import NewState, Published
 from stream_alloc.log.replay import ReplayedItem, final_status, replay
 from stream_alloc.log.statuses import published_status
 from stream_alloc.policy import Bins
@@ -51,8 +51,8 @@ class KafkaReader:
         order = {bins.label(bin): bin for bin in range(len(bins))}
         return sorted(found, key=lambda status: order.get(status["bin"], len(order)))
 
-    def history(self) -> Iterator[ReplayedItem]:
-        return iterate(self._broker, self._history())
+    def history(self, new_state: NewState = State) -> Iterator[ReplayedItem]:
+        return iterate(self._broker, self._history(new_state))
 
     def verified_history(self, on_fault: Callable[[str], None]) -> Iterator[ReplayedItem]:
         return iterate(self._broker, self._verified_history(on_fault))
@@ -65,11 +65,11 @@ class KafkaReader:
         manifest = await read_log(self._broker, self._experiment, secret)
         return StageConfig(manifest.experiment(), secret, manifest.partitions)
 
-    async def _history(self) -> AsyncGenerator[list[ReplayedItem], None]:
+    async def _history(self, new_state: NewState) -> AsyncGenerator[list[ReplayedItem], None]:
         config = await self._config()
         log = await extents(self._broker, addresses(config.partitions, BY_BIN))
         for address, offsets in log.items():
-            async for chunk in self._replay(config, address, offsets, offsets.stop):
+            async for chunk in self._replay(config, address, offsets, offsets.stop, new_state()):
                 yield chunk
 
     async def _verified_history(
@@ -88,7 +88,7 @@ class KafkaReader:
         await handovers.read(broker, by_bin)
         for address, offsets in (by_bin | by_subject).items():
             cut = min(due[address].offset, offsets.stop) if address in due else offsets.stop
-            async for chunk in self._replay(config, address, offsets, cut):
+            async for chunk in self._replay(config, address, offsets, cut, State()):
                 if address.topic == BY_SUBJECT:
                     handovers.add_replayed(address.partition, chunk)
                 yield chunk
@@ -97,10 +97,10 @@ class KafkaReader:
             on_fault(f"{place} differs from the replay of registry partition {path.sender}")
 
     async def _replay(
-        self, config: StageConfig, address: Address, offsets: range, published: int
+        self, config: StageConfig, address: Address, offsets: range, published: int, state: State
     ) -> AsyncGenerator[list[ReplayedItem], None]:
         kind = AllocatorStage if address.topic == BY_BIN else RegistryStage
-        stage = kind(config, address.partition, State(), 0)
+        stage = kind(config, address.partition, state, 0)
         machine = stage.allocator if isinstance(stage, AllocatorStage) else stage.registry
         for stretch, is_published in ((offsets[:published], True), (offsets[published:], False)):
             async for _, records in scan(self._broker, {address: stretch}):

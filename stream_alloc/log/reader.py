@@ -3,8 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
+from stream_alloc.engine.state import State
 from stream_alloc.events import Status
 from stream_alloc.log.replay import ReplayedItem
+
+NewState = Callable[[], State]
 
 
 class Published(NamedTuple):
@@ -20,8 +23,11 @@ class LogReader(Protocol):
     def status(self, *, now: bool = False) -> list[Status]:
         """Each bin's latest status. With `now` it includes the open batch."""
 
-    def history(self) -> Iterator[ReplayedItem]:
-        """A replay that holds at least every item of the allocator."""
+    def history(self, new_state: NewState = State) -> Iterator[ReplayedItem]:
+        """A replay that holds at least every item of the allocator.
+
+        Its stages keep their rows in what `new_state` gives, which may be saved between items.
+        """
 
     def verified_history(self, on_fault: Callable[[str], None]) -> Iterator[ReplayedItem]:
         """A replay of both stages, which reports whatever is stored and disagrees with it."""

@@ -1,10 +1,11 @@
 """The one loop that applies a log again. Audits, exports and statuses all read what it yields."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from stream_alloc.engine.allocator import Allocator
-from stream_alloc.engine.items import AllocatorItem, AnyItem
+from stream_alloc.engine.embedded import Chain
+from stream_alloc.engine.items import AllocatorItem, AnyItem, RegistryItem
 from stream_alloc.engine.registry import Registry
 from stream_alloc.events import Output, Status
 
@@ -29,6 +30,13 @@ def replay(
         else:
             stage.apply(item, replayed.events)
         yield replayed
+
+
+def replay_chain(chain: Chain, items: Sequence[RegistryItem]) -> Iterator[ReplayedItem]:
+    chain.registry.prefetch(items)
+    for registered in replay(chain.registry, items):
+        yield registered
+        yield from replay(chain.allocator, registered.onward)
 
 
 def final_status(history: Iterable[ReplayedItem]) -> list[Status]:
