@@ -54,7 +54,7 @@ def lower_limit(log_inverse_alpha: float, sample: Sample) -> float:
         stake = rung / span
         if stake * reach < 1:
             # The smaller root d of: stake·d − penalty·(variance + d²) = needed.
-            penalty = _penalty(stake, reach)
+            penalty = penalty_for(stake, reach)
             cost = needed + penalty * variance
             discriminant = stake * stake - 4 * penalty * cost
             if discriminant >= 0:
@@ -91,7 +91,7 @@ def _log_wealths(sample: Sample, truth: float, stakes: list[float]) -> list[floa
     first = mean - truth
     second = variance + first * first
     if shape is None:
-        return [size * (stake * first - _penalty(stake, reach) * second) for stake in stakes]
+        return [size * (stake * first - penalty_for(stake, reach) * second) for stake in stakes]
     # log(1 + y) ≥ y − y²/2 + y³/3 − y⁴/(4(1 − ρ)) for y ≥ −ρ, by Taylor's remainder.
     third = shape[0] + first * (3 * variance + first * first)
     fourth = shape[1] + first * (4 * shape[0] + first * (6 * variance + first * first))
@@ -102,7 +102,7 @@ def _log_wealths(sample: Sample, truth: float, stakes: list[float]) -> list[floa
     ]
 
 
-def _penalty(stake: float, reach: float) -> float:
+def penalty_for(stake: float, reach: float) -> float:
     """A number p such that log(1 + stake·x) ≥ stake·x − p·x² for all x ≥ −reach."""
     root = sqrt(1 - stake * reach)
     return stake * stake / (root * (1 + root))

@@ -77,7 +77,7 @@ class Policy(ABC, Generic[StateT]):
         low, high = self.welfare.limits(summary, self._bound)
         in_own_units = self.welfare.in_own_units
         welfare = in_own_units(score)
-        if isinstance(self.welfare, Linear) and not self.welfare.b:
+        if self.welfare.is_mean:
             welfare = 0 + self.welfare.sign * own.mean  # to the last digit
         interval = min(welfare, in_own_units(low)), max(welfare, in_own_units(high))
         return Estimate(own.mean, own.variance, welfare, interval)

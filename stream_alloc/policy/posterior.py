@@ -54,6 +54,13 @@ def influence_variance(welfare: WelfareFunction, summary: Summary) -> float:
     return fsum(share * influence * influence for (_, share), influence in influences)
 
 
+def influence_third(welfare: WelfareFunction, summary: Summary) -> float:
+    """Its third moment. That is exact for the mean, and rough for any other welfare."""
+    atoms = _sample_atoms(summary, 1.0)
+    influences = zip(atoms, _influences(welfare, summary, atoms), strict=True)
+    return fsum(share * each * each * each for (_, share), each in influences)
+
+
 def bends(
     welfare: WelfareFunction, summary: Summary, score: float, changes: list[float]
 ) -> list[float]:

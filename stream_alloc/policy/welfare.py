@@ -26,6 +26,7 @@ class WelfareFunction(ABC):
     lipschitz: float  # the score's constant, in the ℓ1 norm of the moments on [0, 1]
     scale = 1.0  # own units = shift + scale × score
     shift = 0.0
+    is_mean = False
 
     def __init__(self, outcome: Outcome) -> None:
         low, high = outcome.range if outcome.is_bounded else (0.0, 1.0)
@@ -69,6 +70,7 @@ class Linear(WelfareFunction):
         self.a, self.b = a, b * self.width if a else b
         self.lipschitz = max(self.a, self.b)
         self.claims = 4 if self.b else 2
+        self.is_mean = not self.b
 
     @property
     def widest_gap(self) -> float:

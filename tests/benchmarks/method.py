@@ -1,14 +1,32 @@
 """The figures in docs/method.md. Exits 1 if any misses its target.
 
-python -m tests.benchmarks.method [regret] [errors] [rates] [--processes N]
+python -m tests.benchmarks.method [SECTION ...] [--processes N]
 """
 
 import argparse
 import sys
 
-from tests.benchmarks import method_errors, method_rates, method_regret
+from tests.benchmarks import (
+    method_asymptotic,
+    method_boundary,
+    method_drift,
+    method_errors,
+    method_outcomes,
+    method_rates,
+    method_regret,
+    method_situations,
+)
 
-SECTIONS = {"regret": method_regret, "errors": method_errors, "rates": method_rates}
+SECTIONS = {
+    "regret": method_regret,
+    "outcomes": method_outcomes,
+    "situations": method_situations,
+    "drift": method_drift,
+    "errors": method_errors,
+    "asymptotic": method_asymptotic,
+    "boundary": method_boundary,
+    "rates": method_rates,
+}
 VERDICTS = {True: "yes", False: "NO", None: "no, and not promised"}
 
 

@@ -1,6 +1,5 @@
 """Regret over 400 runs, with `error` 0.05 and outcomes exactly D batches late."""
 
-import time
 from typing import NamedTuple
 
 from stream_alloc import simulate
@@ -16,7 +15,6 @@ COLUMNS = (
     "Target",
     "`thompson`",
     "Target",
-    "Seconds",
 )
 
 
@@ -33,6 +31,7 @@ CASES = {
     "close": Case([0.5, 0.45, 0.4], 100_000, 100, 0, {"turns": 210, "thompson": 90}),
     "rare": Case([0.183, 0.151, 0.106], 64_000, 200, 5, {"turns": 220, "thompson": 85}),
     "clinic": Case([0.65, 0.5], 2000, 20, 2, {"turns": 50, "thompson": 16}),
+    "clinic, batches of 5": Case([0.65, 0.5], 2000, 5, 2, {"turns": 50}),
     "scores": Case(
         [(mean, 0.02) for mean in (0.6, 0.57, 0.55, 0.5, 0.4)],
         20_000,
@@ -54,6 +53,7 @@ CASES = {
 def regrets(case, method, **options):
     experiment = design(
         len(case.outcomes),
+        edition=2,
         outcome={"deadline": case.delay},
         welfare=WELFARES[case.welfare],
         allocation={"method": method},
@@ -65,13 +65,11 @@ def regrets(case, method, **options):
 
 def rows(processes):
     for name, case in CASES.items():
-        cells, holds, seconds = [], True, []
+        cells, holds, baselines = [], True, []
         for method, target in case.targets.items():
-            start = time.perf_counter()
-            regret = regrets(case, method, runs=400, processes=processes)
-            seconds.append(f"{time.perf_counter() - start:.0f}")
+            regret = regrets(case, method, runs=400, baselines=not cells, processes=processes)
             design = regret.pop("design")
             cells += [f"{design.mean:.1f} ± {design.standard_error:.1f}", f"{target}"]
             holds &= design.mean <= target
-        baselines = [f"{each.mean:,.0f}" for each in regret.values()]
-        yield [name, *baselines, *cells, ", ".join(seconds)], holds
+            baselines += [f"{each.mean:,.0f}" for each in regret.values()]
+        yield [name, *baselines, *cells, *"––"[: 4 - len(cells)]], holds

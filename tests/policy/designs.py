@@ -9,7 +9,7 @@ from stream_alloc.policy import Moments
 
 def design(treatments: int = 2, **tables: Any) -> Experiment:
     """An experiment whose treatments are t0, t1 and so on, with no delay unless it is given."""
-    outcome = {"deadline": 0, **tables.pop("outcome", {})}
+    outcome = {"deadline": 0, "missing": "ignore", **tables.pop("outcome", {})}
     names = [f"t{index}" for index in range(treatments)]
     return Experiment.model_validate(
         {"name": "test", "treatments": names, "outcome": outcome, **tables}

@@ -4,22 +4,43 @@ from bisect import bisect_left
 from math import sqrt
 
 from stream_alloc.policy import betting
-from stream_alloc.policy.betting import LIMIT_STAKES, LOG_LIMIT_STAKES, Sample
+from stream_alloc.policy.betting import LIMIT_STAKES, LOG_LIMIT_STAKES, Sample, penalty_for
+from stream_alloc.policy.edition2 import mixture
+from stream_alloc.policy.edition2.mixture import Bet
 
 _HALVINGS = 6
 
 
 def lower_limit(log_inverse_alpha: float, sample: Sample) -> float:
-    """`betting.lower_limit`, raised where the same bets prove more.
-
-    Given a mean and a variance, a bet's log wealth is least for the sample that has only two
-    values, one of them the floor. That is exact for a binary outcome.
-    """
+    """`betting.lower_limit`, raised where the same bets prove more."""
     limit = betting.lower_limit(log_inverse_alpha, sample)
+    reach = sample.mean - sample.floor
+    if reach < 1e-12 * sample.span:
+        return limit
+    refine = _by_several_stakes if limit - sample.floor >= 0.8 * reach else _by_two_values
+    return max(limit, refine(log_inverse_alpha, sample, limit))
+
+
+def _by_several_stakes(log_inverse_alpha: float, sample: Sample, limit: float) -> float:
+    """Adds up the wealth of the stakes near the best, where `limit` rests on one alone."""
+    size, mean, variance, floor, span, _ = sample
+    margin = mean - limit
+    second = variance + margin * margin  # its most, for any true mean above `limit`
+    near = bisect_left(LIMIT_STAKES, span * margin / second) if second else 0
+    bets = [
+        Bet(-size * penalty_for(stake, mean - floor) * second - LOG_LIMIT_STAKES, size * stake)
+        for rung in LIMIT_STAKES[max(0, near - 2) : near + 2]
+        if (stake := rung / span) * (mean - floor) < 1
+    ]
+    return mean + mixture.lower_limit(bets, log_inverse_alpha) if bets else limit
+
+
+def _by_two_values(log_inverse_alpha: float, sample: Sample, limit: float) -> float:
+    """Given a mean and a variance, a bet's log wealth is least for a sample of two values, one of
+    them the floor. That is exact for a binary outcome, and far sharper in a small sample.
+    """
     mean = sample.mean - sample.floor
     proved, unproved = limit - sample.floor, mean
-    if proved >= 0.8 * mean or mean < 1e-12 * sample.span:  # there is little to gain
-        return limit
     top = mean + sample.variance / mean
     share, needed = mean / top, (log_inverse_alpha + LOG_LIMIT_STAKES) / sample.size
     for _ in range(_HALVINGS):
@@ -33,4 +54,4 @@ def lower_limit(log_inverse_alpha: float, sample: Sample) -> float:
             proved = truth
         else:
             unproved = truth
-    return max(limit, sample.floor + proved)
+    return sample.floor + proved

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-# For the limits on how often each treatment's outcomes are reported.
-REPORTING_SHARE = 0.05
 _NEWCOMERS_SHARE = 0.05
 
 
@@ -13,6 +11,6 @@ def share_of_error(joined: Sequence[int], winner: int, loser: int) -> float:
     `joined` holds, for each treatment, how many there were once it had joined the season.
     """
     if winner < joined[loser]:
-        return (1 - REPORTING_SHARE - _NEWCOMERS_SHARE) / (joined[loser] - 1)
+        return (1 - _NEWCOMERS_SHARE) / (joined[loser] - 1)
     order = winner - joined[loser] + 1
     return _NEWCOMERS_SHARE / (order * (order + 1))

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from stream_alloc.policy.bounds import ConfidenceBounds
 from stream_alloc.policy.edition2.state import Edition2BinState
@@ -28,8 +28,10 @@ class Match(NamedTuple):
 class Comparison(ABC):
     """Each method that takes two treatments needs them to have been randomised together."""
 
+    reserved: ClassVar[float] = 0.0  # the share of `error` that it spends on something else
+
     def __init__(self, welfare: WelfareFunction, error: float) -> None:
-        self._welfare, self._error = welfare, error
+        self.welfare, self._error = welfare, error
 
     @abstractmethod
     def add(
@@ -43,6 +45,10 @@ class Comparison(ABC):
     @abstractmethod
     def difference(self, state: Edition2BinState, one: int, other: int) -> float | None:
         """The estimate of `one` less `other`."""
+
+    @abstractmethod
+    def variance(self, state: Edition2BinState, one: int, other: int) -> float:
+        """Roughly, that of the estimate."""
 
     @abstractmethod
     def interval(self, state: Edition2BinState, one: int, other: int) -> ConfidenceBounds:

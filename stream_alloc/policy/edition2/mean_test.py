@@ -13,7 +13,6 @@ from typing import NamedTuple, cast
 from stream_alloc.policy.betting import Sample
 from stream_alloc.policy.bounds import ConfidenceBounds
 from stream_alloc.policy.edition2 import bounds, mixture
-from stream_alloc.policy.edition2.budget import REPORTING_SHARE
 from stream_alloc.policy.edition2.comparison import Comparison, Match, matches, pair_key
 from stream_alloc.policy.edition2.mixture import Bet, Ladder
 from stream_alloc.policy.edition2.state import BetSums, Edition2BinState
@@ -23,7 +22,8 @@ from stream_alloc.policy.verdict import Figure
 from stream_alloc.policy.welfare import WelfareFunction
 
 # A stake of 1 could lose everything. Seven rungs reach down to a difference of 2% in a coin.
-_LADDER = Ladder(top=0.9, favoured=7)
+_LADDER = Ladder(top=0.9, favoured=7, rest=0.2)
+_REPORTING_SHARE = 0.05  # of `error`, for limits on how often each treatment's outcomes come
 _MEMORY = 100  # the outcomes that a treatment's level remembers, beyond the latest stratum
 
 
@@ -62,9 +62,11 @@ class _Payoffs(NamedTuple):
 
 
 class MeanTest(Comparison):
+    reserved = _REPORTING_SHARE
+
     def __init__(self, welfare: WelfareFunction, error: float) -> None:
         super().__init__(welfare, error)
-        self._log_inverse_alpha = log(2 / ((1 - REPORTING_SHARE) * error))
+        self._log_inverse_alpha = log(2 / ((1 - _REPORTING_SHARE) * error))
 
     def add(
         self,
@@ -72,7 +74,7 @@ class MeanTest(Comparison):
         outcomes: Mapping[int, Moments],
         chances: Mapping[int, float] | None,
     ) -> None:
-        summaries = {each: self._welfare.summarise(found) for each, found in outcomes.items()}
+        summaries = {each: self.welfare.summarise(found) for each, found in outcomes.items()}
         records = state.records
         for match in matches(outcomes, chances, state.references):
             one, other = records[match.first].level, records[match.second].level
@@ -101,6 +103,11 @@ class MeanTest(Comparison):
             total -= (1 - least / rates[1]) * sums.second_by_chance
             exposure += least * sums.chance_exposure
         return max(-1.0, min(1.0, (total if one < other else -total) / exposure))
+
+    def variance(self, state: Edition2BinState, one: int, other: int) -> float:
+        sums = cast(BetSums, state.pairs[pair_key(one, other)])
+        exposure = sums.exposure + sums.chance_exposure
+        return sums.sum2 / (exposure * exposure)
 
     def interval(self, state: Edition2BinState, one: int, other: int) -> ConfidenceBounds:
         return self._lower_limit(state, one, other), -self._lower_limit(state, other, one)
@@ -146,7 +153,7 @@ class MeanTest(Comparison):
 
     def _reporting_limits(self, state: Edition2BinState, treatment: int) -> ConfidenceBounds:
         record = state.records[treatment]
-        alpha = REPORTING_SHARE * self._error / (2 * (treatment + 1) * (treatment + 2))
+        alpha = _REPORTING_SHARE * self._error / (2 * (treatment + 1) * (treatment + 2))
         return _rate_limits(record.reported_by_chance, record.compared_by_chance, alpha)
 
 

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Sequence
+from itertools import accumulate
 from math import fsum
 from typing import NamedTuple
 
@@ -19,19 +20,17 @@ class Bet(NamedTuple):
 
 
 class Ladder:
-    """Each stake is 0.6 of the one above. The top `favoured` rungs get nearly equal capital.
+    """Each stake is 0.6 of the one above. The top `favoured` rungs get equal capital.
 
-    The rest get less, as the fourth power of the rung, so that no difference is too small to find.
+    The others share `rest` of it, less and less, so that no difference is too small to find.
     """
 
-    def __init__(self, top: float, favoured: float) -> None:
-        stakes, shares = [top], []
-        for rung in range(_RUNGS):
-            stakes.append(0.6 * stakes[-1])
-            square = (rung / favoured) * (rung / favoured)
-            shares.append(1 / (1 + square * square))
-        self.stakes = stakes[_RUNGS - 1 :: -1]
-        self.log_shares = [log(share / fsum(shares)) for share in reversed(shares)]
+    def __init__(self, top: float, favoured: int, rest: float) -> None:
+        stakes = accumulate(range(_RUNGS - 1), lambda stake, _: 0.6 * stake, initial=top)
+        shares = [(1 - rest) / favoured] * favoured
+        shares += [3 * rest / (n * (n + 1)) for n in range(3, 3 + _RUNGS - favoured)]
+        self.stakes = sorted(stakes)
+        self.log_shares = [log(share) for share in reversed(shares)]
 
     def near(self, stake: float, each_side: int) -> range:
         """The rungs around a stake. The others hold next to nothing, and may be left out."""

@@ -9,6 +9,7 @@ from stream_alloc.experiment import Experiment
 from stream_alloc.policy.bin_state import Stratum
 from stream_alloc.policy.bins import Bins
 from stream_alloc.policy.edition2 import bounds
+from stream_alloc.policy.edition2.asymptotic import AsymptoticTest
 from stream_alloc.policy.edition2.budget import share_of_error
 from stream_alloc.policy.edition2.comparison import (
     ALL_PAIRS_UP_TO,
@@ -16,7 +17,8 @@ from stream_alloc.policy.edition2.comparison import (
     pair_key,
     pairs_among,
 )
-from stream_alloc.policy.edition2.matched_tests import AsymptoticTest, ExactTest
+from stream_alloc.policy.edition2.drift import allowing_for_drift
+from stream_alloc.policy.edition2.matched import ExactTest
 from stream_alloc.policy.edition2.mean_test import MeanTest
 from stream_alloc.policy.edition2.randomisation import Offer, Randomiser
 from stream_alloc.policy.edition2.ranking import Standing, ranked, standings
@@ -24,8 +26,7 @@ from stream_alloc.policy.edition2.state import Edition2BinState
 from stream_alloc.policy.moments import Moments
 from stream_alloc.policy.paper import PaperRule
 from stream_alloc.policy.policy import Estimate, Policy
-from stream_alloc.policy.verdict import Figure, ScoredSample, Verdict
-from stream_alloc.policy.welfare import Linear
+from stream_alloc.policy.verdict import Figure, Verdict
 
 # A bin's first subjects are a stratum of their own, so that a large first batch has a centre.
 PILOT_SUBJECTS = 6
@@ -56,12 +57,13 @@ class Edition2Policy(Policy[Edition2BinState]):
         self._is_bounded = experiment.outcome.is_bounded
         self._control = experiment.control_index
         self._joined = joined or [self.treatments] * self.treatments
-        self._rule, self._error = stated.rule, stated.error
+        self._rule = stated.rule
         self._margin = (stated.margin or 0.0) / welfare.scale
         self._paper = PaperRule(experiment, welfare) if stated.rule == "paper" else None
-        is_mean = isinstance(welfare, Linear) and not welfare.b
-        test = AsymptoticTest if stated.rule == "asymptotic" else MeanTest if is_mean else ExactTest
+        exact = MeanTest if welfare.is_mean else ExactTest
+        test = AsymptoticTest if stated.rule == "asymptotic" else exact
         self._test: Comparison = test(welfare, stated.error)
+        self._error = stated.error * (1 - test.reserved)
 
     @cached_property
     def balance_shares(self) -> list[float]:
@@ -232,21 +234,9 @@ class Edition2Policy(Policy[Edition2BinState]):
         if self.treatments > ALL_PAIRS_UP_TO:
             state.references = sorted({self._control, anchor, *order[:_LEADERS]})
         if self._thompson:
-            samples = self._level_free_samples(state, found)
+            samples = allowing_for_drift(
+                self._test, state, self._samples(state.moments, found), found
+            )
             state.weights = self._thompson(
                 self.welfare, samples, state.remaining, self._min_probability
             )
-
-    def _level_free_samples(
-        self, state: Edition2BinState, found: dict[int, Standing]
-    ) -> dict[int, ScoredSample]:
-        """Each treatment's outcomes, placed by its difference from the anchor and not by time."""
-        samples, anchor = self._samples(state.moments, found), next(iter(found))
-        if anchor not in samples:
-            return {}
-        for treatment, (_, summary, score, _) in list(samples.items())[1:]:
-            difference, outcomes = found[treatment]
-            offset = samples[anchor].score + difference - score
-            summary = summary._replace(size=min(summary.size, outcomes))
-            samples[treatment] = ScoredSample(treatment, summary, score, offset)
-        return samples
