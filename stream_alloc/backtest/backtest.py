@@ -3,31 +3,30 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import cycle, islice
+from math import comb
+from statistics import NormalDist
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
 from numpy.random import SeedSequence, default_rng
 
+from stream_alloc.backtest import crossfit
+from stream_alloc.backtest.cautions import THIN_CELL, cautions, range_bias
+from stream_alloc.backtest.crossfit import FOLDS, Gain, JudgedRun
 from stream_alloc.backtest.resampling import TableWorld, shuffled
-from stream_alloc.backtest.trial import Trial
-from stream_alloc.engine.editions import policy_of
+from stream_alloc.backtest.trial import Flags, Trial
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Bins
-from stream_alloc.simulation.run import EliminationRecord, Run, run_once
-from stream_alloc.simulation.runner import MAX_RUNS, run_many
+from stream_alloc.simulation.run import EliminationRecord, Run
+from stream_alloc.simulation.runner import check_runs, in_parallel
 from stream_alloc.simulation.spread import Spread
 from stream_alloc.simulation.world import Floats
 
-SHUFFLES = 40
-BOOTSTRAPS = 200
-THIN_CELL = 30
-_EXPECTED_IN_COHORT = 8  # so many subjects are expected that none at all is no accident
-
-TABLE_AS_TRUTH = (
-    "A replay treats the table as the truth, which flatters small differences: whichever "
-    "treatment came out ahead by luck is taken to be really better."
-)
+_MOST_RUNS, _FEWEST_RUNS = 200, 20  # by default
+_CELL_BATCHES = 500_000  # in all the runs of a default replay
+_MOST_SHUFFLES, _RUNS_PER_SHUFFLE = 8, 20
+_ERROR = 0.05  # of calling any treatment clearly worse, in any bin
+_RUNS, _SHUFFLES, _JACKKNIFE = range(3)  # the streams of random numbers
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,8 @@ class TreatmentBacktest:
     rows: int
     outcomes: int
     welfare: float | None
+    standard_error: float | None
+    clearly_worse_than: list[str]
     assigned: float
     eliminated: float  # the share of runs
     eliminated_at_batch: Spread | None
@@ -62,20 +63,33 @@ class Backtest:
     rows: int
     subjects: int
     batches: int
-    welfare_gained: Spread
+    welfare_gained: Spread  # cross-fitted
     welfare_gained_with_table_error: tuple[float, float]  # a 95% range
+    welfare_gained_at_face_value: float  # if the table were the truth
     welfare_gained_by_even_split: float
+    welfare_gained_beyond_even_split: Gain
     fewer_on_worse_treatment: Spread
+    fewer_on_clearly_worse_treatment: Spread
     welfare_gained_by_chance: Spread  # on tables whose treatments were shuffled within bins
+    shuffles: int
     regret: Spread
     regret_as_run: float
+    clearly_worse_overall: list[str]  # than another treatment that is given to everyone
     bins: list[BinBacktest]
     notes: list[str]  # on rows that were not read as they stand
+    range_bias: str | None  # it is also among the warnings
     warnings: list[str]
 
 
+def default_runs(experiment: Experiment, trial: Trial) -> int:
+    """Fewer where a run is long. Its gain is then a sum over many bins, and varies less."""
+    cells = len(np.unique(trial.bins)) * len(experiment.treatments)
+    runs = _CELL_BATCHES // (cells * trial.batches) // FOLDS * FOLDS
+    return max(_FEWEST_RUNS, min(_MOST_RUNS, runs))
+
+
 def total_runs(runs: int) -> int:
-    return runs + min(runs, SHUFFLES)
+    return runs + sum(_shuffles(runs))
 
 
 def backtest(
@@ -88,69 +102,111 @@ def backtest(
     on_run: Callable[[], object] = lambda: None,
 ) -> Backtest:
     """The result depends on `seed`, and not on `processes` or on the order of the rows."""
+    check_runs(runs, seed)
     world = TableWorld(experiment, trial)
-    results = run_many(experiment, world, runs=runs, seed=seed, processes=processes, on_run=on_run)
-    tasks = (
-        delayed(_gain_by_chance)(experiment, trial, seed, number)
-        for number in range(min(runs, SHUFFLES))
+    judged, by_chance = _run_all(experiment, trial, world, runs, seed, processes, on_run)
+    results = [each.run for each in judged]
+    optimism = np.mean([each.optimism for each in judged], axis=0)
+    variances = world.cells.variances(default_rng(SeedSequence(seed, spawn_key=(_JACKKNIFE,))))
+    moves = [crossfit.beyond_trial(world, run) for run in results]
+    learnt = list(map(crossfit.beyond_even_split, results))
+    gains = crossfit.face_values(world, moves)
+    [truth], evenly = world.truths, world.rows.mean(axis=1, keepdims=True)
+    behind = _clearly_behind(truth.welfare, variances, world.cells.sizes)
+    overall = _clearly_behind(
+        truth.shares[None] @ truth.welfare,
+        truth.shares[None] ** 2 @ variances,
+        world.cells.sizes.sum(axis=0, keepdims=True),
     )
-    by_chance = []
-    for gain in Parallel(min(processes or -1, runs), return_as="generator")(tasks):
-        by_chance.append(gain)
-        on_run()
-    gains, fewer = zip(*(_gains(world, run) for run in results), strict=True)
-    gaps, evenly = world.truths[0].gaps, world.rows.mean(axis=1, keepdims=True)
+    bias = range_bias(experiment, trial)
     return Backtest(
         experiment=experiment.name,
         runs=runs,
         seed=seed,
         rows=trial.rows,
         subjects=len(trial.bins),
-        batches=world.batch_count,
-        welfare_gained=Spread.of(gains),
-        welfare_gained_with_table_error=_with_table_error(experiment, world, results, seed),
-        welfare_gained_by_even_split=float(((world.rows - evenly) * gaps).sum()),
-        fewer_on_worse_treatment=Spread.of(fewer),
+        batches=trial.batches,
+        welfare_gained=Spread.of(gains - optimism.sum()),
+        welfare_gained_with_table_error=crossfit.honest_gain(
+            world, moves, optimism, variances
+        ).range,
+        welfare_gained_at_face_value=float(gains.mean()),
+        welfare_gained_by_even_split=float(((world.rows - evenly) * truth.gaps).sum()),
+        welfare_gained_beyond_even_split=crossfit.honest_gain(world, learnt, optimism, variances),
+        fewer_on_worse_treatment=Spread.of(0 - (each * truth.suboptimal).sum() for each in moves),
+        fewer_on_clearly_worse_treatment=Spread.of(
+            0 - each[behind.any(axis=2)].sum() for each in moves
+        ),
         welfare_gained_by_chance=Spread.of(by_chance),
+        shuffles=len(by_chance),
         regret=Spread.of(run.regret for run in results),
-        regret_as_run=float((world.rows * gaps).sum()),
-        bins=list(_bins(experiment, world, results)),
+        regret_as_run=float((world.rows * truth.gaps).sum()),
+        clearly_worse_overall=_named(experiment, overall[0].any(axis=1)),
+        bins=list(_bins(experiment, world, results, variances, behind)),
         notes=trial.notes,
-        warnings=[TABLE_AS_TRUTH, *_thin_cells(experiment, world), *_absences(experiment, trial)],
+        range_bias=bias,
+        warnings=[*cautions(experiment, trial, world), *filter(None, [bias])],
     )
 
 
-def _fewer(world: TableWorld, run: Run) -> Floats:
-    """By bin and treatment, against the trial's own shares given to the same subjects."""
-    fewer: Floats = run.assigned.sum(axis=1, keepdims=True) * world.shares_as_run - run.assigned
-    return fewer
+def _shuffles(runs: int) -> list[int]:
+    """The runs on each shuffled table."""
+    return [min(runs, FOLDS)] * max(1, min(_MOST_SHUFFLES, runs // _RUNS_PER_SHUFFLE))
 
 
-def _gains(world: TableWorld, run: Run) -> tuple[float, float]:
-    [truth], fewer = world.truths, _fewer(world, run)
-    return float((fewer * truth.gaps).sum()), float((fewer * truth.suboptimal).sum())
+def _run_all(
+    experiment: Experiment,
+    trial: Trial,
+    world: TableWorld,
+    runs: int,
+    seed: int,
+    processes: int | None,
+    on_run: Callable[[], object],
+) -> tuple[list[JudgedRun], list[float]]:
+    """The runs on the table, and the gain on each shuffled copy."""
+    shuffles, rounds = _shuffles(runs), crossfit.rounds(runs)
+    tasks = [
+        delayed(task)(experiment, source, size, SeedSequence(seed, spawn_key=(stream, number)))
+        for task, source, stream, sizes in (
+            (_gain_by_chance, trial, _SHUFFLES, shuffles),  # the slowest first
+            (crossfit.cross_fit, world, _RUNS, rounds),
+        )
+        for number, size in enumerate(sizes)
+    ]
+    results = []
+    for result, size in zip(in_parallel(tasks, processes), shuffles + rounds, strict=True):
+        results.append(result)
+        for _ in range(size):
+            on_run()
+    return [run for each in results[len(shuffles) :] for run in each], results[: len(shuffles)]
 
 
-def _with_table_error(
-    experiment: Experiment, world: TableWorld, runs: list[Run], seed: int
-) -> tuple[float, float]:
-    """Runs may all agree, and yet the table may be wrong about what their choices were worth."""
-    policy, rng = policy_of(experiment), default_rng(seed)
-    gains = []
-    for run in islice(cycle(runs), BOOTSTRAPS):
-        welfare = world.bootstrap_welfare(policy, rng)
-        gaps = welfare.max(axis=1, keepdims=True) - welfare
-        gains.append(float((_fewer(world, run) * gaps).sum()))
-    return Spread.of(gains).interval
+def _gain_by_chance(experiment: Experiment, trial: Trial, runs: int, seed: SeedSequence) -> float:
+    for_shuffle, for_runs = seed.spawn(2)
+    world = TableWorld(experiment, shuffled(trial, default_rng(for_shuffle)))
+    judged = crossfit.cross_fit(experiment, world, runs, for_runs)
+    gains = crossfit.face_values(world, [crossfit.beyond_trial(world, each.run) for each in judged])
+    return float(gains.mean() - np.mean([each.optimism.sum() for each in judged]))
 
 
-def _gain_by_chance(experiment: Experiment, trial: Trial, seed: int, number: int) -> float:
-    sequence = SeedSequence(seed, spawn_key=(MAX_RUNS + number,))  # apart from the runs' own
-    world = TableWorld(experiment, shuffled(trial, default_rng(sequence)))
-    return _gains(world, run_once(experiment, world, sequence))[0]
+def _clearly_behind(welfare: Floats, variances: Floats, sizes: Floats) -> Flags:
+    """By bin, treatment and rival. The error is shared among all the comparisons."""
+    is_thick = sizes >= THIN_CELL
+    comparisons = max(1, sum(comb(count, 2) for count in is_thick.sum(axis=1).tolist()))
+    z = -NormalDist().inv_cdf(_ERROR / 2 / comparisons)
+    gaps = welfare[:, None, :] - welfare[:, :, None]
+    is_clear = gaps > z * np.sqrt(variances[:, None, :] + variances[:, :, None])
+    behind: Flags = is_clear & is_thick[:, None, :] & is_thick[:, :, None]
+    return behind
 
 
-def _bins(experiment: Experiment, world: TableWorld, runs: list[Run]) -> Iterator[BinBacktest]:
+def _named(experiment: Experiment, chosen: Flags) -> list[str]:
+    return [experiment.treatments[each] for each in np.flatnonzero(chosen)]
+
+
+def _bins(
+    experiment: Experiment, world: TableWorld, runs: list[Run], variances: Floats, behind: Flags
+) -> Iterator[BinBacktest]:
     label, [truth] = Bins(experiment).label, world.truths
     gaps, assigned = truth.gaps, np.mean([run.assigned for run in runs], axis=0)
     exits: defaultdict[tuple[int, int], list[EliminationRecord]] = defaultdict(list)
@@ -159,11 +215,13 @@ def _bins(experiment: Experiment, world: TableWorld, runs: list[Run]) -> Iterato
             exits[each.bin, each.verdict.treatment].append(each)
 
     def cell(place: tuple[int, int]) -> TreatmentBacktest:
-        gone = exits[place]
+        gone, has_value = exits[place], world.cells.sizes[place]
         return TreatmentBacktest(
             rows=int(world.rows[place]),
             outcomes=int(world.known[place]),
-            welfare=float(truth.welfare[place]) if world.known[place] else None,
+            welfare=float(truth.welfare[place]) if has_value else None,
+            standard_error=float(np.sqrt(variances[place])) if has_value else None,
+            clearly_worse_than=_named(experiment, behind[place]),
             assigned=float(assigned[place]),
             eliminated=len(gone) / len(runs),
             eliminated_at_batch=Spread.of(each.batch for each in gone) if gone else None,
@@ -178,33 +236,3 @@ def _bins(experiment: Experiment, world: TableWorld, runs: list[Run]) -> Iterato
             decided=sum(run.decided[bin] for run in runs) / len(runs),
             treatments={name: cell((bin, t)) for t, name in enumerate(experiment.treatments)},
         )
-
-
-def _thin_cells(experiment: Experiment, world: TableWorld) -> Iterator[str]:
-    thin = np.argwhere((world.known < THIN_CELL) & world.rows.any(axis=1, keepdims=True))
-    if not len(thin):
-        return
-    bin, treatment = min(thin.tolist(), key=lambda place: world.known[tuple(place)])
-    yield (
-        f"Thin cells: {len(thin):,} of the pairs of bin and treatment have fewer than {THIN_CELL} "
-        f"outcomes, so their results are mostly luck. The thinnest is "
-        f"“{experiment.treatments[treatment]}” in “{Bins(experiment).label(bin)}”, with "
-        f"{world.known[bin, treatment]}. Fewer bins would be more reliable."
-    )
-    if empty := sum(not world.known[tuple(place)] for place in thin):
-        yield f"{empty:,} of those pairs have no outcome at all, and draw from their whole bin."
-
-
-def _absences(experiment: Experiment, trial: Trial) -> Iterator[str]:
-    """A treatment that ran for only part of a trial is compared with subjects of other times."""
-    if trial.cohorts is None:
-        return
-    sizes = np.bincount(trial.cohorts)
-    for index, name in enumerate(experiment.treatments):
-        given = np.bincount(trial.cohorts[trial.treatments == index], minlength=len(sizes))
-        share = given.sum() / sizes[given > 0].sum()
-        if absent := np.count_nonzero((given == 0) & (share * sizes >= _EXPECTED_IN_COHORT)):
-            yield (
-                f"“{name}” was not given in {absent:,} sizeable cohorts. A replay pools "
-                "all cohorts, so a change over time may pass for an effect of this treatment."
-            )

@@ -1,24 +1,25 @@
-"""The world in which a trial's table is the truth."""
+"""The world that a trial's table makes."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from stream_alloc.backtest.trial import Indices, Trial
-from stream_alloc.engine.editions import policy_of
+from stream_alloc.backtest.cells import Cells
+from stream_alloc.backtest.trial import Flags, Indices, Trial
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
-from stream_alloc.policy import Bins, Policy
+from stream_alloc.policy import Bins, Moments, Policy, welfare_of
 from stream_alloc.simulation.strategies import Strategy, StrategyFactory
 from stream_alloc.simulation.world import Batch, Floats, Response, Truth, moments_of
 
 MAX_BINS = 10_000
 MAX_BIN_BATCHES = 2_000_000
-_TIE = 1e-12  # welfares closer than this, relative to the largest, differ only by rounding
+_FEW = 40  # outcomes, for which plain Python is quicker than numpy
 
 
 class TableWorld:
@@ -30,23 +31,24 @@ class TableWorld:
             raise UserError(f"a replay may have {MAX_BINS:,} bins at most, not {bins:,}")
         self._deadline = experiment.deadline_batches
         self._cohorts = _cohorts(trial, bins)
-        self.batch_count = len(self._cohorts)
+        cell_of, shape = trial.bins * treatments + trial.treatments, (bins, treatments)
+        self.rows = _count(cell_of, shape)
+        self.known = _count(cell_of[~np.isnan(trial.outcomes)], shape)
         # Sorted, so that the order of the table's rows changes nothing.
-        cell_of = trial.bins * treatments + trial.treatments
         order = np.lexsort((trial.delays, trial.outcomes, cell_of))
-        outcomes, delays = trial.outcomes[order], trial.delays[order]
-        is_known = ~np.isnan(outcomes)
+        stand_in = experiment.outcome.missing
+        if stand_in != "ignore":
+            order = order[~trial.rejected[order]]  # these never become the stand-in
+        self._cell_of, outcomes, delays = cell_of[order], trial.outcomes[order], trial.delays[order]
         self._seen = np.where(delays > self._deadline, np.nan, outcomes)
         self._delays = np.where(np.isnan(self._seen), self._deadline, delays)
-        self.rows: Indices = np.bincount(cell_of, minlength=bins * treatments).reshape(bins, -1)
-        self.known: Indices = np.bincount(cell_of[order][is_known], minlength=self.rows.size)
-        self.known = self.known.reshape(bins, -1)
-        self._spans = _spans(self.rows, self.known)
-        if experiment.outcome.missing != "ignore":
-            outcomes = np.where(is_known, outcomes, experiment.outcome.missing)
-        self._outcomes = outcomes
-        welfare = _welfare(policy_of(experiment), outcomes, self._spans)
-        self.truths = [Truth.of_bins(self.rows.sum(axis=1) / len(order), welfare)]
+        self._delay = None if np.ptp(self._delays) else int(self._delays[0])  # if all share one
+        if stand_in != "ignore":
+            outcomes = np.where(np.isnan(outcomes), stand_in, outcomes)
+        self._has_value = ~np.isnan(outcomes)
+        self._pool = self._pool_of(np.ones(len(order), bool))
+        self.cells = Cells(welfare_of(experiment), shape, self._cell_of, outcomes)
+        self.truths = [Truth.of_bins(self.rows.sum(axis=1) / len(cell_of), self.cells.welfare)]
 
     @property
     def shares_as_run(self) -> Floats:
@@ -58,16 +60,11 @@ class TableWorld:
     def as_run(self) -> StrategyFactory:
         return partial(_FixedShares, self.shares_as_run)
 
-    def bootstrap_welfare(self, policy: Policy[Any], rng: Generator) -> Floats:
-        """Each cell's welfare, had the trial met other subjects like these."""
-        rows = self.rows.ravel()
-        cells = np.repeat(np.arange(len(rows)), rows)
-        known = np.flatnonzero(~np.isnan(self._outcomes))  # in each cell, they come first
-        sizes = np.bincount(cells[known], minlength=len(rows))
-        drawn = (rows.cumsum() - rows)[cells[known]] + rng.integers(sizes[cells[known]])
-        outcomes = self._outcomes.copy()
-        outcomes[known] = self._outcomes[drawn]
-        return _welfare(policy, outcomes, self._spans)
+    def drawing_on(self, kept: Flags) -> "TableWorld":
+        """With the same subjects and truth, but outcomes from only these of the `cells`' rows."""
+        world = copy(self)
+        world._pool = self._pool_of(kept)
+        return world
 
     def batches(self, rng: Generator) -> Iterator[Batch]:
         for size, shares in self._cohorts:
@@ -77,10 +74,32 @@ class TableWorld:
             yield Batch(arrivals.tolist())
 
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
-        drawn = rng.integers(*self._spans[bin][treatment], size=count)
-        outcomes = self._seen[drawn]
-        known = outcomes[~np.isnan(outcomes)]
-        return Response(moments_of(known), count - len(known), int(self._delays[drawn].max()))
+        seen, delays, spans = self._pool
+        start, end = spans[bin][treatment]
+        drawn = (rng.random(count) * (end - start)).astype(np.intp)
+        outcomes = seen[start:end][drawn]
+        delay = int(delays[start:end][drawn].max()) if self._delay is None else self._delay
+        if count > _FEW:
+            moments = moments_of(outcomes[~np.isnan(outcomes)])
+        else:
+            moments = Moments.of([each for each in outcomes.tolist() if each == each])
+        return Response(moments, count - moments.count, delay)
+
+    def _pool_of(self, kept: Flags) -> "_Pool":
+        cells, shape = self._cell_of[kept], self.rows.shape
+        return _Pool(
+            np.append(self._seen[kept], np.nan),
+            np.append(self._delays[kept], self._deadline),
+            _spans(_count(cells, shape), _count(cells[self._has_value[kept]], shape)),
+        )
+
+
+class _Pool(NamedTuple):
+    """The rows that outcomes are drawn from, and after them one whose outcome never comes."""
+
+    seen: Floats
+    delays: Indices
+    spans: list[list[tuple[int, int]]]
 
 
 class _FixedShares(Strategy):
@@ -94,17 +113,20 @@ class _FixedShares(Strategy):
 
 def shuffled(trial: Trial, rng: Generator) -> Trial:
     """The trial with each bin's treatments dealt out again, so that none has any effect."""
-    rows = np.lexsort((trial.delays, trial.outcomes, trial.treatments, trial.bins))
+    rows = np.lexsort((trial.rejected, trial.delays, trial.outcomes, trial.treatments, trial.bins))
     dealt = rows[np.lexsort((rng.random(len(rows)), trial.bins[rows]))]
     treatments = np.empty_like(trial.treatments)
     treatments[rows] = trial.treatments[dealt]
     return replace(trial, treatments=treatments)
 
 
+def _count(cells: Indices, shape: tuple[int, ...]) -> Indices:
+    return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+
+
 def _cohorts(trial: Trial, bins: int) -> list[tuple[int, Floats]]:
     """Each batch's size, and the share of it that is expected in each bin."""
-    subjects, size = len(trial.bins), trial.batch_size or 1
-    count = -(-subjects // size) if trial.cohorts is None else len(np.unique(trial.cohorts))
+    subjects, size, count = len(trial.bins), trial.batch_size or 1, trial.batches
     if count * bins > MAX_BIN_BATCHES:
         raise UserError(
             f"{count:,} batches × {bins:,} bins is over the limit of {MAX_BIN_BATCHES:,}; "
@@ -119,26 +141,15 @@ def _cohorts(trial: Trial, bins: int) -> list[tuple[int, Floats]]:
 
 
 def _spans(rows: Indices, known: Indices) -> list[list[tuple[int, int]]]:
-    """The sorted rows that each cell draws from. One with no outcome borrows its whole bin's."""
+    """The sorted rows that each cell draws from. One with no outcome borrows its whole bin's.
+
+    A bin with no rows has the place after the last.
+    """
     ends = rows.cumsum().reshape(rows.shape)
     starts = np.where(known, ends - rows, (ends - rows)[:, :1])
     ends = np.where(known, ends, ends[:, -1:])
+    empty = starts == ends
+    starts[empty], ends[empty] = rows.sum(), rows.sum() + 1
     return [
         list(zip(*pair, strict=True)) for pair in zip(starts.tolist(), ends.tolist(), strict=True)
     ]
-
-
-def _welfare(policy: Policy[Any], outcomes: Floats, spans: list[list[tuple[int, int]]]) -> Floats:
-    welfare = policy.welfare
-
-    def of_cell(values: Floats) -> float:
-        moments = moments_of(values[~np.isnan(values)])
-        score = welfare.score(welfare.summarise(moments)) if moments.count else 0.0
-        if score is None:
-            raise UserError("the welfare function has no value for some of the table's bins")
-        return score
-
-    scores = np.array([[of_cell(outcomes[slice(*span)]) for span in row] for row in spans])
-    best = scores.max(axis=1, keepdims=True)
-    tied: Floats = np.where(best - scores > _TIE * np.abs(scores).max(), scores, best)
-    return welfare.shift + welfare.scale * tied

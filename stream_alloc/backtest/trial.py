@@ -1,7 +1,7 @@
 """A finished trial, read from its table."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,21 +14,24 @@ from stream_alloc.experiment.reading import shorten
 from stream_alloc.files import columns
 from stream_alloc.files.encodings import fold
 from stream_alloc.files.header import Wanted
-from stream_alloc.files.numbers import read_numbers
+from stream_alloc.files.numbers import is_blank, read_numbers
 from stream_alloc.files.tables import Hints, Table, read_table
 from stream_alloc.policy import Bins, CovariateError
 from stream_alloc.simulation.world import Floats
 
 Indices = NDArray[np.intp]
+Flags = NDArray[np.bool_]
 
 # More bad rows than this suggest a wrong column or experiment file, and not a few slips.
-_TOLERATED_SHARE = 0.05
+TOLERATED_SHARE = 0.05
 _DEFAULT_BATCHES = 100
 
 _NO_TREATMENT = "left out for an empty or unknown treatment"
 _NO_BIN = "left out for covariates that fit no bin"
 _NO_COHORT = "left out for an empty cohort"
 _BAD_OUTCOME = "with an invalid outcome, which counts as missing"
+_REJECTED = "with an outcome beyond the range, which is rejected"
+_CLIPPED = "with an outcome beyond the range, which counts as its nearest end"
 _BAD_DELAY = "with an invalid delay, taken as the deadline"
 
 
@@ -54,12 +57,20 @@ class Trial:
 
     bins: Indices
     treatments: Indices
-    outcomes: Floats  # NaN where missing
+    outcomes: Floats  # as the engine would count them; NaN where missing or rejected
+    written: Floats  # as the table has them, whatever the range
+    rejected: Flags  # where `beyond_range` refuses the outcome
     delays: Indices  # in batches; one past the deadline stands for any that is late
     cohorts: Indices | None  # ranks in time
     batch_size: int | None  # where there are no cohorts
     rows: int  # in the table, usable or not
     notes: list[str]
+
+    @property
+    def batches(self) -> int:
+        if self.cohorts is None:
+            return -(-len(self.bins) // (self.batch_size or 1))
+        return len(np.unique(self.cohorts))
 
 
 def read_trial(experiment: Experiment, path: Path, layout: TrialColumns, hints: Hints) -> Trial:
@@ -78,27 +89,35 @@ def read_trial(experiment: Experiment, path: Path, layout: TrialColumns, hints: 
             table.notes.add(_NO_COHORT, table.rows[index])
             bins[index] = None
     usable = [index for index, bin in enumerate(bins) if bin is not None]
-    outcomes = _outcomes(table, experiment, layout, usable)
-    delays = _delays(table, experiment, layout, usable, outcomes)
+    written = _outcomes(table, experiment, layout, usable)
+    beyond_range, within = experiment.outcome.beyond_range, written.clip(*experiment.outcome.range)
+    is_beyond = (within != written) & ~np.isnan(written)
+    outcomes = np.where(is_beyond & (beyond_range != "clip"), np.nan, within)
+    delays = _delays(table, experiment, layout, usable, outcomes.tolist())
     if not layout.skip_invalid:
         _refuse_many_faults(table)
     trial = Trial(
         bins=np.array([bins[index] for index in usable], np.intp),
         treatments=np.array([treatments[index] for index in usable], np.intp),
-        outcomes=np.array(outcomes),
+        outcomes=outcomes,
+        written=written,
+        rejected=is_beyond & (beyond_range == "reject"),
         delays=np.array(delays, np.intp),
         cohorts=np.array([cohorts[index] for index in usable], np.intp) if cohorts else None,
         batch_size=None if cohorts else layout.batch_size or -(-len(usable) // _DEFAULT_BATCHES),
         rows=len(table.rows),
         notes=table.notes.lines(),
     )
+    has_value = ~np.isnan(trial.outcomes)
+    if experiment.outcome.missing != "ignore" and has_value.any():
+        has_value = ~trial.rejected
     for index, name in enumerate(experiment.treatments):
-        if np.isnan(trial.outcomes[trial.treatments == index]).all():
+        if not has_value[trial.treatments == index].any():
             raise UserError(f"{table.name}: no usable row has an outcome of the treatment {name!r}")
     return trial
 
 
-def _check(experiment: Experiment, layout: TrialColumns) -> None:
+def check_columns(layout: TrialColumns) -> None:
     if layout.batch_size and layout.cohort:
         raise UserError("give --batch-size or --cohort, not both")
     if layout.delay is not None and layout.delay_column:
@@ -109,6 +128,10 @@ def _check(experiment: Experiment, layout: TrialColumns) -> None:
         raise UserError("--batch-length must be a positive number")
     if fold(layout.treatment) == fold(layout.outcome):
         raise UserError("--treatment and --outcome name the same column")
+
+
+def _check(experiment: Experiment, layout: TrialColumns) -> None:
+    check_columns(layout)
     check_delay(experiment, layout.delay)
     low, high = experiment.outcome.range
     for old, new in layout.recode.items():
@@ -135,38 +158,55 @@ def _treatments(table: Table, experiment: Experiment, column: str) -> list[int |
 
 
 def _bins(table: Table, experiment: Experiment, treatments: list[int | None]) -> list[int | None]:
-    locate = Bins(experiment).locate
+    """A covariate that is only balanced makes no bins, but the engine needs it all the same."""
+    locate, locate_group = Bins(experiment).locate, Bins(experiment, "balance").locate
+    blanks = list(_blank_levels(table, experiment))
     bins: list[int | None] = []
     rows = zip(table.rows, treatments, columns.read_covariates(table, experiment), strict=True)
     for row, treatment, covariates in rows:
+        for name, spelling in blanks:
+            if covariates.get(name) == spelling:
+                del covariates[name]
         try:
+            if treatment is not None:
+                locate_group(covariates)
             bins.append(None if treatment is None else locate(covariates))
         except CovariateError as error:
-            table.notes.add(_NO_BIN, row, str(error))
+            can_mend = error.remedy and experiment.edition > 1
+            remedy = f"; {error.remedy} = true would keep it" if can_mend else ""
+            table.notes.add(_NO_BIN, row, f"{error}{remedy}")
             bins.append(None)
     return bins
 
 
+def _blank_levels(table: Table, experiment: Experiment) -> Iterator[tuple[str, str]]:
+    """Where missing values are allowed, a cell such as NA is one, unless it is a listed level."""
+    fields = columns.covariate_fields(experiment)
+    for each in experiment.covariates:
+        if each.allow_missing and (levels := fields.get(each.name)):
+            texts = set(columns.read_names(table, each.name, levels)) - set(levels)
+            yield from ((each.name, text) for text in texts if text and is_blank(text))
+
+
 def _outcomes(
     table: Table, experiment: Experiment, layout: TrialColumns, usable: list[int]
-) -> list[float]:
-    """The engine would reject an invalid outcome, and so count it as missing."""
+) -> Floats:
+    """NaN where there is no number."""
     values, _ = columns.read_outcomes(table, layout.outcome, layout.missing, layout.recode)
     low, high = experiment.outcome.range
+    ends = f" from {low:g} to {high:g}" if experiment.outcome.is_bounded else ""
+    fates = {"clip": _CLIPPED, "reject": _REJECTED, None: _BAD_OUTCOME}
     outcomes = []
     for index in usable:
         value, row = values[index], table.rows[index]
-        if isinstance(value, float) and low <= value <= high:
-            outcomes.append(value)
-            continue
-        outcomes.append(math.nan)
+        outcomes.append(value if isinstance(value, float) else math.nan)
         if value is None:
             table.notes.add("with a missing outcome", row)
-        else:
+        elif not low <= outcomes[-1] <= high:
+            fate = fates[experiment.outcome.beyond_range if isinstance(value, float) else None]
             cell = shorten(table.columns[layout.outcome][index])
-            cause = f"{cell} is not a number from {low:g} to {high:g}; see --missing and --recode"
-            table.notes.add(_BAD_OUTCOME, row, cause)
-    return outcomes
+            table.notes.add(fate, row, f"{cell} is not a number{ends}; see --missing and --recode")
+    return np.array(outcomes)
 
 
 def _delays(
@@ -197,9 +237,9 @@ def _delays(
 
 
 def _refuse_many_faults(table: Table) -> None:
-    kinds = (_NO_TREATMENT, _NO_BIN, _NO_COHORT, _BAD_OUTCOME, _BAD_DELAY)
+    kinds = (_NO_TREATMENT, _NO_BIN, _NO_COHORT, _BAD_OUTCOME, _REJECTED, _BAD_DELAY)
     counts = {kind: len(table.notes.rows.get(kind, ())) for kind in kinds}
-    if sum(counts.values()) > _TOLERATED_SHARE * len(table.rows):
+    if sum(counts.values()) > TOLERATED_SHARE * len(table.rows):
         worst = table.notes.line(max(counts, key=counts.__getitem__))
         raise UserError(
             f"{table.name}: too many of its {len(table.rows):,} rows do not fit the experiment: "

@@ -35,7 +35,12 @@ def replay(
     encoding: table_options.Encoding = None,
     sheet: table_options.Sheet = None,
     decimal: table_options.DecimalMark = None,
-    runs: study_options.Runs = 200,
+    runs: Annotated[
+        int | None,
+        typer.Option(
+            min=1, max=100_000, help="How many times to run it. [default: 20 to 200, by its size]"
+        ),
+    ] = None,
     seed: study_options.Seed = 0,
     processes: study_options.Processes = None,
     report: study_options.Report = None,
@@ -43,7 +48,7 @@ def replay(
 ) -> None:
     """Show what the policy would have done in a finished trial."""
     from stream_alloc import Experiment
-    from stream_alloc.backtest.backtest import backtest, total_runs
+    from stream_alloc.backtest.backtest import backtest, default_runs, total_runs
     from stream_alloc.backtest.trial import TrialColumns, read_trial
     from stream_alloc.cli.progress import progress_bar
     from stream_alloc.cli.terminal import print_findings
@@ -55,6 +60,7 @@ def replay(
     timing = batch_size, cohort, delay, delay_column, batch_length
     layout = TrialColumns(treatment, outcome, codes, numbers, *timing, skip_invalid)
     trial = read_trial(experiment, table, layout, Hints(encoding, sheet, decimal))
+    runs = runs or default_runs(experiment, trial)
     with progress_bar("Runs", total_runs(runs), hidden=as_json) as advance:
         result = backtest(
             experiment, trial, runs=runs, seed=seed, processes=processes, on_run=advance
@@ -68,4 +74,4 @@ def replay(
     if as_json:
         typer.echo(json.dumps({"summary": findings.headline, **asdict(result)}, indent=2))
     else:
-        print_findings(findings)
+        print_findings(of_backtest.findings(experiment, layout, result, brief=True))

@@ -33,7 +33,7 @@ def with_labels(cells: list[Cell], labels: Mapping[object, object], wanted: Want
     words = {level_key(fold(word)) for word in wanted.words}
     by_label = {code for code, label in texts.items() if level_key(fold(label)) in words}
     by_code = {code for code in texts if level_key(fold(str(code))) in words}
-    if wanted.takes_all or (by_label and len(by_label) >= len(by_code)):
+    if wanted.takes_all or len(by_label) > 1 or (by_label and len(by_code) < 2):
         by_label |= texts.keys() - by_code
     else:
         by_label -= by_code

@@ -33,9 +33,13 @@ def read_numbers(
     read: dict[Cell, float | str | None] = {}
     for text in texts:
         number = None if text in codes else parse_number(text, mark)
-        is_blank = text not in codes and fold(text) in _BLANKS
-        read[text] = number if number is not None or is_blank else text
+        is_empty = text not in codes and is_blank(text)
+        read[text] = number if number is not None or is_empty else text
     return [read[cell] if isinstance(cell, str) else _stored(cell) for cell in cells]
+
+
+def is_blank(text: str) -> bool:
+    return fold(text) in _BLANKS
 
 
 def parse_number(text: str, mark: str = ".") -> float | None:

@@ -1,6 +1,7 @@
 """The report of a replay."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from stream_alloc.backtest.backtest import Backtest, BinBacktest
 from stream_alloc.backtest.resampling import TableWorld
@@ -10,6 +11,7 @@ from stream_alloc.policy import Bins
 from stream_alloc.presentation.numbers import number, percent, span, whole
 from stream_alloc.presentation.scale import Scale
 from stream_alloc.presentation.words import plural, quoted
+from stream_alloc.reports.backtest_verdict import USUALLY, usually_gone, verdict
 from stream_alloc.reports.content import (
     LISTED_BINS,
     KeyFigure,
@@ -17,30 +19,41 @@ from stream_alloc.reports.content import (
     Pictures,
     ReportText,
     Tile,
-    first_bins,
 )
 from stream_alloc.reports.tracing import Tracer, with_map
 from stream_alloc.simulation.strategies import BASELINES, Design
 
-_USUALLY = 0.5
 _NOTABLE = 0.25
-_DESCRIBED_BINS = 6
+_DESCRIBED_BINS, _BRIEFLY_DESCRIBED_BINS = 6, 3
+_BRIEF_ROWS = 10
 
 
-def findings(experiment: Experiment, layout: TrialColumns, result: Backtest) -> ReportText:
-    acting = [each for each in result.bins if _usually_gone(each)]
-    summary = _decisions(result, acting) if acting else _no_decisions(experiment, result)
+def findings(
+    experiment: Experiment, layout: TrialColumns, result: Backtest, *, brief: bool = False
+) -> ReportText:
+    """`brief` is for a terminal, where it should fit one screen."""
+    found = verdict(experiment, layout, result)
+    described = _BRIEFLY_DESCRIBED_BINS if brief else _DESCRIBED_BINS
+    listed = max(1, _BRIEF_ROWS // len(experiment.treatments)) if brief else LISTED_BINS
     return ReportText(
-        headline=_headline(result, len(acting)),
+        headline=found.headline,
         basis=(
             f"{plural(result.runs, 'run')} (seed {result.seed}) of {result.subjects:,} subjects, "
             f"resampled from the table’s {result.rows:,} rows, in "
             f"{plural(result.batches, 'batch')}. {_timing(experiment, layout)}"
         ),
-        figures=_figures(result),
-        summary=[*summary, *_gain(experiment, layout, result)],
-        cautions=[*result.warnings, *(f"{note}." for note in result.notes)],
-        listings=[_listing(experiment, result)],
+        figures=_figures(experiment, result),
+        summary=[
+            *filter(None, [found.cause, result.range_bias]),
+            *_gain(experiment, layout, result),
+            *_leaders(result),
+            *_decisions(result, described),
+        ],
+        cautions=[
+            *(each for each in result.warnings if each != result.range_bias),
+            *(f"{note}." for note in result.notes),
+        ],
+        listings=[_listing(experiment, result, listed)],
     )
 
 
@@ -56,26 +69,13 @@ def pictures(
     ]
     caption = (
         "Each bin has the colour of the treatment that did best in the table. It is strong where "
-        "most runs ended with one treatment. Where it is pale, the lead may be luck."
+        "that one is clearly ahead of all the others. Where it is pale, the lead may be luck."
     )
-    return with_map(traced, tiles, caption)
-
-
-def _usually_gone(bin: BinBacktest) -> list[str]:
-    return [name for name, each in bin.treatments.items() if each.eliminated >= _USUALLY]
-
-
-def _headline(result: Backtest, acting: int) -> str:
-    # What a gain must pass if it is to be owed to learning, and to more than luck.
-    bar = result.welfare_gained_by_even_split + max(0, result.welfare_gained_by_chance.interval[1])
-    where = f" in {acting:,} of {len(result.bins):,} bins" if len(result.bins) > 1 else ""
-    if acting and result.welfare_gained.mean > bar:
-        return f"The policy would have stopped a worse treatment{where}"
-    if acting:
-        return f"The policy would have stopped a treatment{where}, but its gain may be luck"
-    if result.welfare_gained_with_table_error[0] > bar and result.welfare_gained.interval[0] > bar:
-        return "The policy would have favoured better treatments, but seldom ruled one out"
-    return "Little or nothing can be decided from this trial"
+    regret = (
+        f"{traced.captions['regret']} These curves take the table as the truth, which flatters "
+        "every policy that learns. The gain in the summary does not."
+    )
+    return with_map(replace(traced, captions={**traced.captions, "regret": regret}), tiles, caption)
 
 
 def _timing(experiment: Experiment, layout: TrialColumns) -> str:
@@ -85,99 +85,113 @@ def _timing(experiment: Experiment, layout: TrialColumns) -> str:
     return f"Outcomes come {plural(delay, 'batch')} late."
 
 
-def _decisions(result: Backtest, acting: list[BinBacktest]) -> Iterator[str]:
-    leaders = {each.best for each in result.bins if each.best}
-    if len(leaders) > 1:
-        is_clear = any(name in leaders for each in acting for name in _usually_gone(each))
-        yield (
-            "The best treatment in the table differs by bin"
-            + (
-                ": one that leads in one bin is dropped in another."
-                if is_clear
-                else ", perhaps by luck."
+def _leaders(result: Backtest) -> Iterator[str]:
+    """That the best differs is said only where two leaders each clearly beat the other."""
+    if len({each.best for each in result.bins if each.best}) < 2:
+        return
+    wins = {
+        (bin.best, name): bin.bin
+        for bin in sorted(result.bins, key=lambda each: each.rows)
+        for name, each in bin.treatments.items()
+        if bin.best and bin.best in each.clearly_worse_than
+    }
+    for (one, other), where in wins.items():
+        if (other, one) in wins:
+            yield (
+                f"The best treatment differs by bin: “{one}” clearly beats “{other}” in “{where}”, "
+                f"and clearly loses to it in “{wins[other, one]}”."
             )
-        )
-    for bin in sorted(acting, key=lambda each: -each.rows)[:_DESCRIBED_BINS]:
-        gone = _usually_gone(bin)
-        left = [name for name in bin.treatments if name not in gone]
-        times = [bin.treatments[name].eliminated_at_subjects for name in gone]
+            return
+    yield "The table does not show that bins need different treatments: the leads may be luck."
+
+
+def _decisions(result: Backtest, most: int) -> Iterator[str]:
+    acting = sorted(filter(usually_gone, result.bins), key=lambda each: -each.rows)
+    for bin in acting[:most]:
+        gone = {name: bin.treatments[name] for name in usually_gone(bin)}
+        shares = sorted(each.eliminated for each in gone.values())
+        share = " to ".join(dict.fromkeys(map(percent, (shares[0], shares[-1]))))
+        times = (each.eliminated_at_subjects for each in gone.values())
         last = whole(max(time.mean for time in times if time))
-        ending = f"leaving {quoted(left)}" if left else "though not all in the same run"
-        ending += " too close to call" * (len(left) > 1)
+        doubtful = [name for name, each in gone.items() if not each.clearly_worse_than]
         yield (
-            f"{'Most' if bin.bin == 'all' else f'In “{bin.bin}”, most'} runs drop {quoted(gone)} "
-            f"once about {last} subjects have arrived in all, {ending}."
+            f"{'' if bin.bin == 'all' else f'In “{bin.bin}”, '}{share} of runs drop "
+            f"{quoted(list(gone))}, by about {last} subjects in all."
+            + (f" The table does not show {quoted(doubtful)} to be worse." if doubtful else "")
         )
-
-
-def _no_decisions(experiment: Experiment, result: Backtest) -> Iterator[str]:
-    most = max(each.eliminated for bin in result.bins for each in bin.treatments.values())
-    seen = f"No treatment is eliminated from a bin in more than {percent(most)} of runs"
-    cause = "The differences are too small for this many subjects and this delay."
-    if experiment.elimination.rule == "paper":
-        cause = "The rule “paper” needs far more subjects than “anytime” does."
-    elif experiment.allocation.method == "thompson":
-        cause = "“thompson” gives a trailing treatment too few subjects to rule it out soon."
-    yield (
-        f"{seen if most else 'No run eliminates any treatment'}. {cause} "
-        "This does not show that the treatments are equal."
-    )
 
 
 def _gain(experiment: Experiment, layout: TrialColumns, result: Backtest) -> Iterator[str]:
-    gained, chance = result.welfare_gained.mean, result.welfare_gained_by_chance
-    fewer, even = result.fewer_on_worse_treatment.mean, result.welfare_gained_by_even_split
+    gained, even = result.welfare_gained.mean, result.welfare_gained_by_even_split
     low, high = result.welfare_gained_with_table_error
-    units = "summed over subjects"
+    meaning = ", summed over subjects"
     if experiment.welfare.kind == "mean":
         is_more = (experiment.outcome.better == "higher") == (gained >= 0)
-        units = f"which is that much {'more' if is_more else 'less'} “{layout.outcome}” in total"
+        name = experiment.outcome.label or layout.outcome
+        meaning = f", which is that much {'more' if is_more else 'less'} “{name}” in total"
     yield (
         f"Against the trial as it was run, the policy {'gains' if gained >= 0 else 'loses'} "
-        f"{number(abs(gained))} in welfare, {units}. The gain’s 95% range is {number(low)} to "
-        f"{number(high)}, allowing for chance both in the runs and in the table."
-    )
-    yield (
-        f"{whole(abs(fewer))} {'fewer' if fewer >= 0 else 'more'} subjects get a treatment that "
-        "did worse in the table than their bin’s best. In 95% of runs, the number spared is "
-        f"{span(result.fewer_on_worse_treatment.interval, is_count=True)}."
+        f"{number(abs(gained))} {_units(experiment)}{meaning} (95% range: {_ends(low, high)})."
     )
     if abs(even) > _NOTABLE * max(abs(gained), high - low):
         yield (
             "The trial gave out its treatments unequally, so an even split that learns nothing "
             f"would itself {'gain' if even > 0 else 'lose'} {number(abs(even))}."
         )
-    yield (
-        "With the treatments shuffled, so that none has any effect, a replay reports a gain of "
-        f"{number(chance.mean)} ({span(chance.interval)}). "
-        + (
-            "The gain above is well beyond that."
-            if low > max(0, chance.interval[1])
-            else "The gain above is not clearly beyond that, so do not count on it."
+    if abs(result.welfare_gained_at_face_value - gained) > _NOTABLE * (high - low) / 2:
+        yield (
+            "Each run is valued on rows that it did not learn from. Taking the table as the truth "
+            f"would give {number(result.welfare_gained_at_face_value)}."
         )
+    if spared := _spared(result):
+        yield f"{spared.value} {spared.meaning}."
+
+
+def _ends(low: float, high: float) -> str:
+    """With no minus sign, which is easily missed or misread after “loses”."""
+    first, second = (f"a {'loss' if x < 0 else 'gain'} of {number(abs(x))}" for x in (low, high))
+    if low < 0 <= high:
+        return f"{first} to {second}"
+    return span(sorted([abs(low), abs(high)]))
+
+
+def _units(experiment: Experiment) -> str:
+    unit = experiment.outcome.unit
+    return unit if unit and experiment.welfare.kind == "mean" else "in welfare"
+
+
+def _spared(result: Backtest) -> KeyFigure | None:
+    fewer = result.fewer_on_clearly_worse_treatment.mean
+    if not round(fewer):
+        return None
+    meaning = f"{'fewer' if fewer > 0 else 'more'} subjects get a clearly worse treatment"
+    return KeyFigure(whole(abs(fewer)), meaning)
+
+
+def _figures(experiment: Experiment, result: Backtest) -> list[KeyFigure]:
+    gained = result.welfare_gained.mean
+    meaning = (
+        f"{_units(experiment)} {'gained' if gained >= 0 else 'lost'} "
+        f"(95% range: {_ends(*result.welfare_gained_with_table_error)})"
     )
-
-
-def _figures(result: Backtest) -> list[KeyFigure]:
-    gained, fewer = result.welfare_gained.mean, result.fewer_on_worse_treatment
-    low, high = map(number, result.welfare_gained_with_table_error)
-    meaning = f"welfare gained (95% range: {low} to {high})"
     if result.welfare_gained_by_even_split > gained / 2 > 0:
         meaning += ", mostly from splitting evenly"
-    decided = sum(each.decided >= _USUALLY for each in result.bins)
-    spared = span(fewer.interval, is_count=True)
+    decided = sum(each.decided >= USUALLY for each in result.bins)
     return [
-        KeyFigure(number(gained), meaning),
-        KeyFigure(whole(fewer.mean), f"fewer subjects on a worse treatment ({spared})"),
-        KeyFigure(f"{decided:,} of {len(result.bins):,}", "bins usually end with one treatment")
+        KeyFigure(number(abs(gained)), meaning),
+        *filter(None, [_spared(result)]),
+        KeyFigure(
+            f"{decided:,} of {len(result.bins):,}",
+            f"bins end with one treatment in at least {percent(USUALLY)} of runs",
+        )
         if len(result.bins) > 1
         else KeyFigure(percent(result.bins[0].decided), "of runs end with one treatment"),
     ]
 
 
-def _listing(experiment: Experiment, result: Backtest) -> Listing:
+def _listing(experiment: Experiment, result: Backtest, most: int) -> Listing:
     scale, rows = Scale(experiment), []
-    largest = {each.bin for each in sorted(result.bins, key=lambda b: -b.rows)[:LISTED_BINS]}
+    largest = {each.bin for each in sorted(result.bins, key=lambda b: -b.rows)[:most]}
     for bin in (each for each in result.bins if each.bin in largest):
         for place, (name, each) in enumerate(bin.treatments.items()):
             at = each.eliminated_at_batch
@@ -185,7 +199,9 @@ def _listing(experiment: Experiment, result: Backtest) -> Listing:
                 [
                     "" if place else bin.bin,
                     name,
-                    scale.show(each.welfare) + " (best)" * (name == bin.best),
+                    scale.show(each.welfare)
+                    + " (leads)" * (name == bin.best)
+                    + " (clearly worse)" * bool(each.clearly_worse_than),
                     whole(each.rows),
                     whole(each.assigned),
                     percent(each.eliminated),
@@ -193,15 +209,16 @@ def _listing(experiment: Experiment, result: Backtest) -> Listing:
                 ]
             )
     headings = ("Bin", "Treatment", scale.label, "In trial", "In replay", "Eliminated", "At batch")
-    note = (
-        "“Eliminated” is the share of runs. The batch is the mean over those runs, with the "
-        f"range of 95% of them. {first_bins(len(result.bins))}"
-    )
-    return Listing("When each treatment went", headings, rows, note.strip())
+    note = "“Eliminated” is the share of runs. “At batch” is their mean, and the range of 95%."
+    if len(result.bins) > most:
+        note += f" These are the largest {most} of {len(result.bins):,} bins; --json has them all."
+    return Listing("When each treatment went", headings, rows, note)
 
 
 def _tile(experiment: Experiment, label: str, bin: BinBacktest | None) -> Tile:
     if bin is None or bin.best is None:
         return Tile(label, None, False, "All level" if bin else "No subjects")
     text = f"“{bin.best}” leads; decided in {percent(bin.decided)} of runs"
-    return Tile(label, experiment.treatments.index(bin.best), bin.decided >= _USUALLY, text)
+    others = (each for name, each in bin.treatments.items() if name != bin.best)
+    is_clear = all(bin.best in each.clearly_worse_than for each in others)
+    return Tile(label, experiment.treatments.index(bin.best), is_clear, text)

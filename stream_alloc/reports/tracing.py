@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
 from numpy.random import SeedSequence, default_rng
 
 from stream_alloc.errors import UserError
@@ -14,6 +14,7 @@ from stream_alloc.policy import Bins
 from stream_alloc.presentation.words import plural
 from stream_alloc.reports.content import POLICY_NAMES, Curve, IntervalHistory, Pictures, Tile
 from stream_alloc.simulation.run import Run, run_once
+from stream_alloc.simulation.runner import in_parallel
 from stream_alloc.simulation.strategies import StrategyFactory
 from stream_alloc.simulation.world import Floats, World
 
@@ -45,13 +46,14 @@ class Tracer:
         self, strategies: Mapping[str, StrategyFactory], processes: int | None
     ) -> Pictures:
         """Without the map, which each kind of report draws from its own results."""
-        parallel = Parallel(min(processes or -1, self.runs))
-        courses: dict[str, list[_Course]] = {
-            name: parallel(
-                delayed(_course)(self._experiment, self._world, self._sequence(number), strategy)
-                for number in range(self.runs)
-            )
-            for name, strategy in strategies.items()
+        tasks = (
+            delayed(_course)(self._experiment, self._world, self._sequence(number), strategy)
+            for strategy in strategies.values()
+            for number in range(self.runs)
+        )
+        traced: list[_Course] = list(in_parallel(tasks, processes))
+        courses = {
+            name: traced[place * self.runs :][: self.runs] for place, name in enumerate(strategies)
         }
         design = self.design = courses["design"]
         middle = int(np.argsort([each.regret[-1] for each in design])[self.runs // 2])

@@ -1,9 +1,10 @@
 """Many seeded runs, on all cores."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from math import sqrt
 from statistics import fmean, stdev
+from typing import Any
 
 from joblib import Parallel, cpu_count, delayed
 from numpy.random import SeedSequence
@@ -33,6 +34,22 @@ class Measure:
         return cls(fmean(numbers), error)
 
 
+def check_runs(runs: int, seed: int) -> None:
+    if not 1 <= runs <= MAX_RUNS:
+        raise UserError(f"the number of runs must be from 1 to {MAX_RUNS:,}, not {runs}")
+    if seed < 0:
+        raise UserError(f"the seed must not be negative, but is {seed}")
+
+
+def in_parallel(tasks: Iterable[Any], processes: int | None) -> Iterator[Any]:
+    """The results of joblib's delayed calls, in order. By default there is a process a core."""
+    tasks = list(tasks)
+    processes = max(1, min(processes or cpu_count(), len(tasks)))
+    # Left to itself, joblib passes large arrays through files. On a busy machine its resource
+    # tracker then races to delete them, and prints tracebacks.
+    yield from Parallel(processes, return_as="generator", batch_size=1, max_nbytes=None)(tasks)
+
+
 def run_many(
     experiment: Experiment,
     world: World,
@@ -45,10 +62,7 @@ def run_many(
     on_run: Callable[[], object] | None = None,
 ) -> list[Run]:
     """Run number i depends only on `seed` and i. The first `traces` runs keep their trace."""
-    if not 1 <= runs <= MAX_RUNS:
-        raise UserError(f"the number of runs must be from 1 to {MAX_RUNS:,}, not {runs}")
-    if seed < 0:
-        raise UserError(f"the seed must not be negative, but is {seed}")
+    check_runs(runs, seed)
     processes = max(1, min(processes or cpu_count(), runs))
     size = -(-runs // (processes * _TASKS_PER_PROCESS))
     tasks = (
@@ -56,7 +70,7 @@ def run_many(
         for i in range(0, runs, size)
     )
     results = []
-    for finished in Parallel(processes, return_as="generator", batch_size=1)(tasks):
+    for finished in in_parallel(tasks, processes):
         for run in finished:
             results.append(run)
             if on_run:

@@ -89,24 +89,18 @@ def test_the_range_holds_the_tables_own_error_where_all_runs_agree(replay):
     result = replay(binary("a", 55, 100) + binary("b", 450, 900), "--batch-size", 1000)
     assert result["welfare_gained"]["interval"] == pytest.approx([20, 20])
     error = 400 * sqrt(0.55 * 0.45 / 100 + 0.25 / 900)
-    # The 2.5% quantile of 200 draws has a standard error of 0.19 deviations.
-    expected = pytest.approx([20 - 1.96 * error, 20 + 1.96 * error], abs=0.6 * error)
+    # The jackknife's own standard error is about 7% of its result, or 0.14 deviations here.
+    expected = pytest.approx([20 - 1.96 * error, 20 + 1.96 * error], abs=0.4 * error)
     assert result["welfare_gained_with_table_error"] == expected
     assert result["summary"] == UNDECIDED
 
 
-def test_shuffled_tables_show_how_much_of_a_gain_luck_gives(replay):
+def test_a_real_effect_is_far_beyond_what_shuffled_tables_give(replay):
     rows = binary("a", 450, 500) + binary("b", 50, 500)
     result = replay(rows, "--batch-size", 50, runs=40, allocation={"method": "thompson"})
-    chance = result["welfare_gained_by_chance"]
-    assert 0 < chance["mean"] < chance["interval"][1] < result["welfare_gained"]["interval"][0] / 5
-    assert "flatters small differences" in result["warnings"][0]
-    assert result["summary"] != UNDECIDED
-
-
-def test_an_elimination_that_rests_on_three_rows_is_called_luck(replay):
-    result = replay(binary("a", 300, 600) + binary("b", 0, 3), "--batch-size", 50, runs=40)
-    assert cell(result, "b")["eliminated"] == 1 and result["summary"].endswith("may be luck")
+    luck = max(map(abs, result["welfare_gained_by_chance"]["interval"]))
+    assert result["shuffles"] == 2 and luck < result["welfare_gained_with_table_error"][0] / 5
+    assert result["summary"] == "The policy would have stopped a worse treatment"
 
 
 def test_cohorts_are_batches_and_keep_their_own_mix_of_bins(replay):

@@ -1,0 +1,133 @@
+"""What a table says of each treatment in each bin, and how surely."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from stream_alloc.backtest.trial import Indices
+from stream_alloc.errors import UserError
+from stream_alloc.policy import Moments
+from stream_alloc.policy.welfare import WelfareFunction
+from stream_alloc.simulation.world import Floats
+
+_TIE = 1e-12  # welfares closer than this, relative to the largest, differ only by rounding
+_JACKKNIFE_GROUPS = 100
+_PRIOR_ROWS = 10  # the weight of the whole table's variance in a cell's
+
+
+class _Parts(NamedTuple):
+    """An entry for each group of a cell's outcomes."""
+
+    cells: Indices
+    groups: Indices
+    sizes: Floats
+    welfare: Floats
+
+
+class Cells:
+    """A cell is one treatment in one bin. Tables are by bin and treatment, in the welfare's units.
+
+    `cell_of` and `outcomes` have an entry for each row, in order of cell. NaN is not known.
+    """
+
+    def __init__(
+        self, function: WelfareFunction, shape: tuple[int, int], cell_of: Indices, outcomes: Floats
+    ) -> None:
+        self._function, self._shape, self._cell_of = function, shape, cell_of
+        self._is_known = ~np.isnan(outcomes)
+        cells, values = cell_of[self._is_known], outcomes[self._is_known]
+        size = shape[0] * shape[1]
+        self._origins = np.zeros(size)
+        self._origins[cells] = values
+        self._distances = values - self._origins[cells]
+        self._sums = self._power_sums(cells, size)
+        self.sizes: Floats = self._sums[:, 0].reshape(shape)
+        self._own = np.zeros(size)
+        occupied = np.flatnonzero(self.sizes)
+        self._own[occupied] = self._welfare(occupied, self._sums[occupied])
+        if np.isnan(self._own).any():
+            raise UserError("the welfare function has no value for some of the table's bins")
+        welfare = _filled(self._own.reshape(shape), self.sizes)
+        best, largest = welfare.max(axis=1, keepdims=True), np.abs(welfare - function.shift).max()
+        self.welfare: Floats = np.where(best - welfare > _TIE * largest, welfare, best)
+
+    def deal(self, groups: int, rng: Generator) -> Indices:
+        """A group for each row, at random, and as evenly as each cell's outcomes allow."""
+        order = np.argsort(2.0 * self._cell_of + ~self._is_known + rng.random(len(self._cell_of)))
+        dealt = np.empty_like(order)
+        offsets = rng.integers(groups, size=len(self._own))
+        dealt[order] = (np.arange(len(order)) + offsets[self._cell_of]) % groups
+        return dealt
+
+    def held_out(self, dealt: Indices, groups: int) -> list[Floats]:
+        """The welfare as each group's rows alone show it."""
+        parts, tables = self._parts(dealt, groups), []
+        for group in range(groups):
+            mine = parts.groups == group
+            welfare, sizes = np.zeros((2, len(self._own)))
+            welfare[parts.cells[mine]] = parts.welfare[mine]
+            sizes[parts.cells[mine]] = parts.sizes[mine]
+            tables.append(_filled(welfare.reshape(self._shape), sizes.reshape(self._shape)))
+        return tables
+
+    def variances(self, rng: Generator) -> Floats:
+        """Of the `welfare`, by the jackknife. A cell with no outcome counts as having one.
+
+        A few rows may agree by luck, so a cell's spread is drawn toward the table's, and is never
+        taken to be below its bin's.
+        """
+        parts = self._parts(self.deal(_JACKKNIFE_GROUPS, rng), _JACKKNIFE_GROUPS)
+
+        def total(values: Floats | None) -> Floats:
+            return np.bincount(parts.cells, values, len(self._own)).astype(float)
+
+        sizes = np.maximum(1, self.sizes)
+        means = total(parts.sizes * parts.welfare) / sizes.ravel()
+        squares = total(parts.sizes * (parts.welfare - means[parts.cells]) ** 2).reshape(
+            self._shape
+        )
+        freedom = np.maximum(0, total(None) - 1).reshape(self._shape)
+        of_table = squares.sum() / freedom.sum() if freedom.any() else parts.welfare.var()
+        of_bin = squares.sum(axis=1) / np.maximum(1, freedom.sum(axis=1))
+        own = (squares + _PRIOR_ROWS * of_table) / (freedom + _PRIOR_ROWS)
+        variances: Floats = np.maximum(own, of_bin[:, None]) / sizes
+        return variances
+
+    def _parts(self, dealt: Indices, groups: int) -> _Parts:
+        """A group's welfare is its jackknife pseudo-value, which for the mean is its own mean.
+
+        Unlike a variance or a ratio of the group alone, that is of use with a single row.
+        """
+        keys, places = np.unique(
+            (self._cell_of * groups + dealt)[self._is_known], return_inverse=True
+        )
+        cells, sums = keys // groups, self._power_sums(places, len(keys))
+        rest, whole = self._sums[cells] - sums, self._own[cells]
+        change = np.nan_to_num(whole - self._welfare(cells, rest))
+        return _Parts(cells, keys % groups, sums[:, 0], whole + change * rest[:, 0] / sums[:, 0])
+
+    def _power_sums(self, places: Indices, size: int) -> Floats:
+        sums, powers = [], np.ones(len(places))
+        for _ in range(5):
+            sums.append(np.bincount(places, powers, size))
+            powers = powers * self._distances
+        return np.column_stack(sums).astype(float)
+
+    def _welfare(self, cells: Indices, sums: Floats) -> Floats:
+        """NaN where there is none."""
+        function = self._function
+        scores = [
+            function.score(function.summarise(Moments(int(size), origin, *rest))) if size else None
+            for origin, (size, *rest) in zip(
+                self._origins[cells].tolist(), sums.tolist(), strict=True
+            )
+        ]
+        welfare: Floats = function.shift + function.scale * np.array(scores, float)
+        return welfare
+
+
+def _filled(welfare: Floats, sizes: Floats) -> Floats:
+    """A cell with no outcome takes its bin's mean, and so is neither better nor worse."""
+    means = (welfare * sizes).sum(axis=1) / np.maximum(1, sizes.sum(axis=1))
+    return np.where(sizes > 0, welfare, means[:, None])
