@@ -1,29 +1,77 @@
 """The commands that write and check an experiment file."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from stream_alloc.cli import table_options
 from stream_alloc.cli.options import AsJson, ExperimentFile
+from stream_alloc.cli.terminal import printable
 from stream_alloc.errors import UserError
+
+_LISTED_BINS = 12
 
 
 def init(
     path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("experiment.toml"),
+    table: Annotated[
+        Path | None,
+        typer.Option("--from", metavar="TABLE", help="Draft it from a row for each subject."),
+    ] = None,
+    treatment: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="What each subject was given.")
+    ] = None,
+    outcome: Annotated[str | None, typer.Option(metavar="COLUMN", help="What followed.")] = None,
+    covariates: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN,...", help="Known before treatment. [default: a guess]"),
+    ] = None,
+    missing: table_options.MissingCodes = None,
+    recode: table_options.Recoding = None,
+    encoding: table_options.Encoding = None,
+    sheet: table_options.Sheet = None,
+    decimal: table_options.DecimalMark = None,
 ) -> None:
-    """Write a starter experiment file."""
-    from importlib.resources import files
+    """Write a starter experiment file, or draft one from a table."""
+    if table is None:
+        from importlib.resources import files
 
-    starter = files("stream_alloc.experiment").joinpath("starter.toml").read_bytes()
+        if any((treatment, outcome, covariates, missing, recode, encoding, sheet, decimal)):
+            raise UserError("these options describe a table; name it with --from")
+        _create(path, files("stream_alloc.experiment").joinpath("starter.toml").read_bytes())
+        typer.echo(f"Wrote {path}. Edit it, then run: stream-alloc check {shlex.quote(str(path))}")
+        return
+    from stream_alloc.backtest.drafting.draft import draft_experiment
+    from stream_alloc.backtest.trial import TrialColumns
+    from stream_alloc.files.tables import Hints
+
+    if treatment is None or outcome is None:
+        raise UserError("--from needs --treatment COLUMN and --outcome COLUMN")
+    layout = TrialColumns(treatment, outcome, *table_options.outcome_codes(missing, recode))
+    chosen = None if covariates is None else [each.strip() for each in covariates.split(",")]
+    draft = draft_experiment(table, layout, chosen, Hints(encoding, sheet, decimal))
+    _create(path, draft.text.encode())
+    lines = [
+        f"Wrote {path}. Each guess in it has a comment: read them all.",
+        *draft.summary,
+        *(f"Warning: {warning}" for warning in draft.warnings),
+        "Then run:",
+        f"  stream-alloc check {shlex.quote(str(path))}",
+        f"  stream-alloc replay {shlex.join([str(path), str(table), *draft.options])}",
+    ]
+    typer.echo("\n".join(map(printable, lines)))
+
+
+def _create(path: Path, content: bytes) -> None:
     try:
         with path.open("xb") as file:
-            file.write(starter)
+            file.write(content)
     except FileExistsError:
         raise UserError(f"{path} already exists; name another file") from None
     except OSError as error:
         raise UserError(f"{path}: {error.strerror}") from None
-    typer.echo(f"Wrote {path}. Edit it, then run: stream-alloc check {path}")
 
 
 def check(path: ExperimentFile, as_json: AsJson = False) -> None:
@@ -34,12 +82,14 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
     from stream_alloc.experiment import Experiment
     from stream_alloc.policy import Bins
     from stream_alloc.policy.paper import PaperRule
+    from stream_alloc.presentation.definition import describe
+    from stream_alloc.presentation.starvation import starvation_warning
 
     experiment = Experiment.load(path)
     bins, policy = Bins(experiment), policy_of(experiment)
     advise_on_edition(experiment)
     labels = [bins.label(bin) for bin in range(len(bins))]
-    warnings = []
+    warnings = list(filter(None, [starvation_warning(experiment)]))
     if experiment.elimination.rule == "paper":
         rule = PaperRule(experiment, policy.welfare)
         stuck = sum(not rule.can_eliminate(bin) for bin in range(len(bins)))
@@ -60,20 +110,12 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
         }
         typer.echo(json.dumps(report, indent=2))
         return
-    outcome, elimination = experiment.outcome, experiment.elimination
-    low, high = outcome.range
-    error = f", error {elimination.error:g} per bin" if elimination.rule == "anytime" else ""
-    missing = "ignored" if outcome.missing == "ignore" else f"counted as {outcome.missing:.15g}"
     lines = [
         f"{experiment.name} is valid.",
-        f"Treatments:  {', '.join(experiment.treatments)}",
-        f"Outcome:     {low:.15g} to {high:.15g}, {outcome.better} is better",
-        f"Deadline:    batch b+{experiment.deadline_batches}; missing outcomes are {missing}",
-        f"Welfare:     {experiment.welfare.kind}",
-        f"Elimination: {elimination.rule}{error}",
-        f"Allocation:  {experiment.allocation.method}",
+        *(f"{heading + ':':<13}{text}" for heading, text in describe(experiment).items()),
         f"Bins:        {len(labels):,}",
-        *(f"  {label}" for label in labels),
-        *(f"Warning: {warning}" for warning in warnings),
+        *(f"  {label}" for label in labels[:_LISTED_BINS]),
     ]
-    typer.echo("\n".join(lines))
+    if len(labels) > _LISTED_BINS:
+        lines.append(f"  and {len(labels) - _LISTED_BINS:,} more; --json lists them all")
+    typer.echo("\n".join([*lines, *(f"Warning: {warning}" for warning in warnings)]))

@@ -1,0 +1,158 @@
+"""Guessing how a column would divide subjects, and whether it should."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from stream_alloc.backtest.drafting.entries import Entry, round_within
+from stream_alloc.backtest.drafting.levels import Levels, is_name, levels_of
+from stream_alloc.backtest.trial import Flags, Indices
+from stream_alloc.errors import UserError
+from stream_alloc.experiment.covariates import MISSING, OTHER
+from stream_alloc.files.labels import Labelled
+from stream_alloc.files.numbers import read_numbers
+from stream_alloc.files.tables import Table
+from stream_alloc.presentation.numbers import number
+from stream_alloc.presentation.words import plural
+from stream_alloc.simulation.world import Floats
+
+UNBALANCED = "it differs between the treatments"
+
+_MOST_LEVELS, _MOST_NUMERIC_LEVELS = 12, 5
+_RARE = 0.01  # of rows, for a level
+_NO_ACCIDENT = 1e-4
+_MOSTLY_EXPLAINS = 0.5  # of the outcome's variance
+_ID_WORDS = {"id", "uid", "uuid", "guid", "identifier", "subjid", "usubjid", "patid", "mrn", "ssn"}
+_ID_NAMES = re.compile(
+    r"(subject|patient|participant|user|customer|record|row|case) ?(no|number|id)?"
+)
+_DATE = re.compile(r"\d{4}[-/]\d\d?([-/]\d\d?)?([T ].*)?|\d\d?[-/.]\w{1,3}[-/.]\d{2,4}( .*)?")
+
+
+class Unsuitable(Exception):
+    """A column cannot be a covariate. The message completes "Left out as ..."."""
+
+
+class CovariateGuess(NamedTuple):
+    name: str
+    entries: list[Entry]
+    parts: int
+    of_row: Indices  # each row's part
+
+
+def guess_covariate(table: Table, column: str, *, is_chosen: bool) -> CovariateGuess:
+    """What the user has chosen is never taken for an id."""
+    if not is_name(column):
+        raise Unsuitable("named in a way that the file cannot hold")
+    if not is_chosen and _is_named_as_id(column):
+        raise Unsuitable("ids")
+    levels = levels_of(table, column)
+    if len(levels.names) + (levels.of_row < 0).any() < 2 or not levels.names:
+        raise Unsuitable("empty or constant")
+    try:
+        read = read_numbers(table, column)
+    except UserError:
+        raise Unsuitable("numbers whose decimal mark is in doubt; see --decimal") from None
+    cells = set(table.columns[column]) - {""}
+    is_number = not any(isinstance(each, str) for each in read)
+    is_coded = all(isinstance(each, Labelled) for each in cells) and len(cells) <= _MOST_LEVELS
+    if not is_number or is_coded or len(levels.names) <= _MOST_NUMERIC_LEVELS:
+        numbers = {each for each in read if isinstance(each, float)}
+        if not is_coded and len(numbers) > _MOST_LEVELS:
+            raise Unsuitable("numbers mixed with text")
+        return _by_level(column, levels)
+    values = np.array(read, float)
+    if not is_chosen and _counts_rows(values[~np.isnan(values)]):
+        raise Unsuitable("ids")
+    return _by_cuts(column, values)
+
+
+def reason_for_doubt(guess: CovariateGuess, treatments: Indices, outcomes: Floats) -> str | None:
+    """Randomisation leaves what came before it unrelated to the treatment."""
+    given = treatments >= 0
+    counts = np.zeros((guess.parts, treatments.max() + 1))
+    np.add.at(counts, (guess.of_row[given], treatments[given]), 1)
+    counts = counts[counts.any(axis=1)]
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    freedom = (counts.shape[0] - 1) * (counts.shape[1] - 1)
+    if freedom and chdtrc(freedom, ((counts - expected) ** 2 / expected).sum()) < _NO_ACCIDENT:
+        return UNBALANCED
+    known = ~np.isnan(outcomes)
+    parts, distances = guess.of_row[known], outcomes[known] - outcomes[known].mean()
+    explained = (np.bincount(parts, distances) ** 2 / np.maximum(1, np.bincount(parts))).sum()
+    if explained > _MOSTLY_EXPLAINS * distances.dot(distances):
+        return "it nearly gives the outcome away"
+    return None
+
+
+def _is_named_as_id(column: str) -> bool:
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column).casefold())
+    return bool(_ID_WORDS & set(words) or _ID_NAMES.fullmatch(" ".join(words)))
+
+
+def _counts_rows(values: Floats) -> bool:
+    """Whole numbers that hardly repeat, and that lie close together or all have one length."""
+    if (values != values.round()).any() or len(np.unique(values)) < 0.98 * len(values):
+        return False
+    lengths = {len(f"{each:.0f}") for each in (values.min(), values.max())}
+    return bool(np.ptp(values) < 2 * len(values)) or (len(lengths) == 1 and min(lengths) > 6)
+
+
+def _by_level(column: str, levels: Levels) -> CovariateGuess:
+    counts, names = levels.counts, levels.names
+    if all(map(_DATE.fullmatch, names)):
+        raise Unsuitable("dates")
+    if len(names) > max(_MOST_NUMERIC_LEVELS, 0.9 * counts.sum()):
+        raise Unsuitable("ids")
+    common = [
+        place
+        for place in np.argsort(-counts, kind="stable")[:_MOST_LEVELS].tolist()
+        if is_name(names[place])
+        and names[place].casefold() not in (MISSING, OTHER)
+        and (counts[place] >= _RARE * counts.sum() or len(names) <= _MOST_NUMERIC_LEVELS)
+    ]
+    others = int(counts.sum() - counts[common].sum())
+    if others > counts.sum() / 2:
+        raise Unsuitable("text with too many values")
+    common.sort()
+    sizes = ", ".join(f"{each:,}" for each in counts[common])
+    entries = [Entry("levels", [names[place] for place in common], f"rows: {sizes}")]
+    if others:
+        rarer = f"{plural(others, 'row')}, in {plural(len(names) - len(common), 'other level')}"
+        entries.append(Entry("allow_other", True, rarer))
+    part_of = np.full(len(names), len(common))
+    part_of[common] = range(len(common))
+    parts = len(common) + bool(others)
+    return _with_missing(column, entries, parts, part_of[levels.of_row], levels.of_row < 0)
+
+
+def _by_cuts(column: str, values: Floats) -> CovariateGuess:
+    """With no `range`, so that no later subject is turned away."""
+    known = values[~np.isnan(values)]
+    cuts, is_whole = set(), (known == known.round()).all()
+    for share in (1 / 3, 2 / 3):
+        low, middle, high = np.quantile(
+            known, [share - 0.08, share, share + 0.08], method="inverted_cdf"
+        ).tolist()
+        cut = round_within(middle, min(middle - low, high - middle) or (high - low) / 2)
+        if cut <= known.min():  # many rows share the lowest value
+            above = float(known[known > known.min()].min())
+            cut = round_within(above, (above - known.min()) / 2)
+        if cut <= known.max():
+            cuts.add(float(np.ceil(cut)) if is_whole else cut)
+    ordered = sorted(cuts) or [float(known.max())]
+    of_row = np.searchsorted(ordered, values, side="right")
+    sizes = ", ".join(f"{each:,}" for each in np.bincount(of_row[~np.isnan(values)]))
+    reason = f"near the thirds of {number(known.min())} to {number(known.max())}; rows: {sizes}"
+    entries = [Entry("cuts", ordered, reason)]
+    return _with_missing(column, entries, len(ordered) + 1, of_row, np.isnan(values))
+
+
+def _with_missing(
+    column: str, entries: list[Entry], parts: int, of_row: Indices, is_blank: Flags
+) -> CovariateGuess:
+    if blanks := int(is_blank.sum()):
+        entries = [*entries, Entry("allow_missing", True, f"{plural(blanks, 'row')} with none")]
+    return CovariateGuess(column, entries, parts + bool(blanks), np.where(is_blank, parts, of_row))

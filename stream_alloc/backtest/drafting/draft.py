@@ -1,0 +1,258 @@
+"""An experiment file that fits a table, with a comment on each guess."""
+
+import re
+import tomllib
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from stream_alloc.backtest.drafting.covariates import (
+    UNBALANCED,
+    CovariateGuess,
+    Unsuitable,
+    guess_covariate,
+    reason_for_doubt,
+)
+from stream_alloc.backtest.drafting.entries import Entry, comment, literal
+from stream_alloc.backtest.drafting.levels import Levels, levels_of
+from stream_alloc.backtest.drafting.outcome import guess_outcome
+from stream_alloc.backtest.trial import TOLERATED_SHARE, TrialColumns, check_columns
+from stream_alloc.errors import UserError
+from stream_alloc.experiment import Experiment, ExperimentError
+from stream_alloc.experiment.model import MAX_TREATMENTS
+from stream_alloc.experiment.reading import shorten, validate
+from stream_alloc.files.encodings import fold
+from stream_alloc.files.header import Wanted
+from stream_alloc.files.tables import Hints, Table, read_table
+from stream_alloc.policy import Bins
+from stream_alloc.presentation.starvation import FEWEST_IN_CELL, starvation_warning
+from stream_alloc.presentation.words import plural
+from stream_alloc.simulation.world import Floats
+
+_MOST_PARTS = 24  # bins × balance groups, unless the user chooses the covariates
+_MOST_SPARE, _MOST_NAMED = 30, 100
+_CONTROLS = re.compile(
+    r"\b(control|ctrl|placebo|usual|standard|baseline|sham|none|no|old)\b|^[0n]$"
+)
+_AFTER_TREATMENT = (
+    "A column recorded after treatment is no covariate: it is not known when a subject arrives, "
+    "and dividing by it biases every comparison. A table does not say which those are, so check "
+    "each covariate."
+)
+
+
+class Draft(NamedTuple):
+    text: str
+    summary: list[str]
+    warnings: list[str]
+    options: list[str]  # with which `replay` reads the table in the same way
+
+
+@dataclass
+class _Columns:
+    """What becomes of each column other than the treatment and the outcome."""
+
+    bins: list[CovariateGuess] = field(default_factory=list)
+    balance: list[CovariateGuess] = field(default_factory=list)
+    spare: list[CovariateGuess] = field(default_factory=list)
+    left_out: defaultdict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    warnings: list[str] = field(default_factory=list)
+
+
+def draft_experiment(
+    path: Path, layout: TrialColumns, chosen: Sequence[str] | None, hints: Hints
+) -> Draft:
+    """`chosen` names the covariates. With None they are guessed."""
+    check_columns(layout)
+    named = list(dict.fromkeys(filter(None, chosen or ())))
+    if {fold(layout.treatment), fold(layout.outcome)} & set(map(fold, named)):
+        raise UserError("--covariates: the treatment and the outcome cannot be covariates")
+    words = [*layout.missing, *layout.recode]
+    wanted = Wanted([layout.treatment, layout.outcome, *named], words=words, takes_all=True)
+    table = read_table(path, wanted, hints)
+    treatments, outcome = _treatments(table, layout.treatment), guess_outcome(table, layout)
+    columns = _sort_columns(table, layout, treatments, outcome.values, chosen is None, named)
+    lines = [
+        *comment(f"Drafted from {path.name}. Every value is a guess until you have checked it."),
+        *(line for entry in _top(path, treatments) for line in entry.lines()),
+        *_section("outcome", outcome.entries),
+        *_section("elimination", [Entry("rule", "anytime", "the default")]),
+        *_section("allocation", [Entry("method", "turns", "the default")]),
+        *_covariate_lines(columns),
+    ]
+    text = "\n".join(lines) + "\n"
+    try:
+        experiment = validate(Experiment, tomllib.loads(text))
+        bins = len(Bins(experiment))
+    except ExperimentError as error:
+        raise UserError(f"{table.name} makes no valid experiment: {error}") from None
+    warnings = [
+        *outcome.warnings,
+        *([_AFTER_TREATMENT] if experiment.covariates else []),
+        *columns.warnings,
+        *filter(None, [starvation_warning(experiment)]),
+        *_on_reading(table, layout, treatments),
+    ]
+    options = _options(outcome.layout, hints, treatments)
+    return Draft(text, list(_summary(experiment, bins, columns)), warnings, options)
+
+
+def _treatments(table: Table, column: str) -> Levels:
+    levels = levels_of(table, column)
+    if not 2 <= len(levels.names) <= MAX_TREATMENTS:
+        raise UserError(
+            f"{table.name}: {column} has {plural(len(levels.names), 'different value')}, and an "
+            f"experiment has from 2 to {MAX_TREATMENTS} treatments: {shorten(levels.names)}"
+        )
+    return levels
+
+
+def _top(path: Path, treatments: Levels) -> list[Entry]:
+    plain = unicodedata.normalize("NFKD", path.name.partition(".")[0]).encode("ascii", "ignore")
+    name = "-".join(re.findall(r"[A-Za-z0-9]+", plain.decode()))[:100] or "my-trial"
+    names, counts = treatments.names, treatments.counts
+    likely = [each for each in names if _CONTROLS.search(fold(each).replace("_", " "))]
+    return [
+        Entry("edition", 2),
+        Entry("name", name, "the table's name; also the prefix of its topics"),
+        Entry("treatments", names, f"rows: {', '.join(f'{each:,}' for each in counts)}"),
+        Entry("control", [*likely, *names][0], "a guess from its name" if likely else "the first"),
+        Entry("expected_subjects", int(counts.sum()), "as many as the table has"),
+    ]
+
+
+def _sort_columns(
+    table: Table,
+    layout: TrialColumns,
+    treatments: Levels,
+    outcomes: Floats,
+    is_guessing: bool,
+    named: list[str],
+) -> _Columns:
+    """Never by which treatment does best where, since a replay would then find what was put in."""
+    found, guesses = _Columns(), []
+    others = [each for each in table.columns if each not in (layout.treatment, layout.outcome)]
+    for column in others if is_guessing else named:
+        try:
+            guess = guess_covariate(table, column, is_chosen=not is_guessing)
+        except Unsuitable as reason:
+            if not is_guessing:
+                raise UserError(f"--covariates: {shorten(column)} is refused as {reason}") from None
+            found.left_out[str(reason)].append(column)
+            continue
+        doubt = reason_for_doubt(guess, treatments.of_row, outcomes)
+        if doubt and is_guessing:
+            found.left_out[f"perhaps recorded after treatment, since {doubt}"].append(column)
+            continue
+        if doubt:
+            found.warnings.append(f"{column} may have been recorded after treatment: {doubt}.")
+        guesses.append(guess)
+    if not is_guessing:
+        found.bins = guesses
+        return found
+    if any(reason.endswith(UNBALANCED) for reason in found.left_out):
+        found.warnings.append(
+            "If the trial chose treatments by a column that is left out, name it with "
+            "--covariates: a replay without it is confounded."
+        )
+    read = set(map(fold, table.columns))
+    if twice := [name for name in dict.fromkeys(table.header) if name and fold(name) not in read]:
+        found.left_out["named twice"] = twice
+    _choose(found, guesses, table, layout, treatments)
+    return found
+
+
+def _choose(
+    found: _Columns,
+    guesses: list[CovariateGuess],
+    table: Table,
+    layout: TrialColumns,
+    treatments: Levels,
+) -> None:
+    """Tables tend to run in order of time, so a column after the outcome is the last resort."""
+    places = {fold(name): place for place, name in enumerate(table.header)}
+    marks = places[fold(layout.treatment)], places[fold(layout.outcome)]
+
+    def lateness(guess: CovariateGuess) -> int:
+        return sum(places[fold(guess.name)] > mark for mark in marks)
+
+    has_earlier = any(lateness(each) < 2 for each in guesses)
+    most_bins = treatments.counts.sum() // (len(treatments.names) * FEWEST_IN_CELL)
+    bins = parts = 1
+    for guess in sorted(guesses, key=lambda each: (lateness(each), each.parts)):
+        if parts * guess.parts > _MOST_PARTS or (has_earlier and lateness(guess) == 2):
+            found.spare.append(guess)
+            continue
+        parts *= guess.parts
+        if bins * guess.parts <= most_bins:
+            bins *= guess.parts
+            found.bins.append(guess)
+        else:
+            found.balance.append(guess)
+
+
+def _section(heading: str, entries: list[Entry]) -> list[str]:
+    return ["", f"[{heading}]", *(line for entry in entries for line in entry.lines())]
+
+
+def _covariate(guess: CovariateGuess, *more: Entry) -> list[str]:
+    key = guess.name if re.fullmatch(r"[A-Za-z0-9_-]+", guess.name) else literal(guess.name)
+    return _section(f"covariates.{key}", [*guess.entries, *more])
+
+
+def _covariate_lines(columns: _Columns) -> Iterator[str]:
+    yield ""
+    yield from comment(f"Each combination of the covariates' parts is a bin. {_AFTER_TREATMENT}")
+    for guess in columns.bins:
+        yield from _covariate(guess)
+    for guess in columns.balance:
+        yield from _covariate(guess, Entry("use", "balance", "the rows are too few for more bins"))
+    if columns.spare:
+        yield ""
+        yield from comment("These could be covariates too. Each one multiplies the bins.")
+    for guess in columns.spare[:_MOST_SPARE]:
+        yield from (line and f"# {line}" for line in _covariate(guess))
+    surplus = [guess.name for guess in columns.spare[_MOST_SPARE:]]
+    for reason, names in {**columns.left_out, "too many to draft": surplus}.items():
+        if names:
+            yield ""
+            yield from comment(f"Left out as {reason}: {_some(names, _MOST_NAMED)}")
+
+
+def _summary(experiment: Experiment, bins: int, columns: _Columns) -> Iterator[str]:
+    yield f"Treatments: {_some(experiment.treatments)}; the control is {experiment.control}"
+    yield f"Outcome:    {' to '.join(map(literal, experiment.outcome.range))}"
+    names = _some([each.name for each in columns.bins])
+    yield f"Bins:       {bins:,}" + f", by {names}" * bool(names)
+    for heading, guesses in (("Balanced:", columns.balance), ("Not used:", columns.spare)):
+        if guesses:
+            yield f"{heading:<12}{_some([each.name for each in guesses])}"
+    for reason, left_out in columns.left_out.items():
+        yield f"Left out as {reason}: {_some(left_out)}"
+
+
+def _on_reading(table: Table, layout: TrialColumns, treatments: Levels) -> Iterator[str]:
+    if blanks := int((treatments.of_row < 0).sum()):
+        yield f"A replay leaves out the {plural(blanks, 'row')} with no {layout.treatment}."
+    if table.certain is not None:
+        yield "The table is not UTF-8. If its accents look wrong, draft again with --encoding."
+    yield from (f"{note}." for note in table.notes.lines())
+
+
+def _options(layout: TrialColumns, hints: Hints, treatments: Levels) -> list[str]:
+    given = {
+        "missing": ",".join(layout.missing),
+        "recode": ",".join(f"{old}={literal(new)}" for old, new in layout.recode.items()),
+        **hints._asdict(),
+    }
+    options = ["--treatment", layout.treatment, "--outcome", layout.outcome]
+    options += [f"--{name}={value}" for name, value in given.items() if value]
+    return options + ["--skip-invalid"] * bool((treatments.of_row < 0).mean() > TOLERATED_SHARE)
+
+
+def _some(names: Sequence[str], most: int = 8) -> str:
+    shown = ", ".join(name[:60] for name in names[:most])
+    return shown + f" and {len(names) - most:,} more" * (len(names) > most)

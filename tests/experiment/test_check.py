@@ -1,0 +1,51 @@
+"""What `check` shows of a file."""
+
+import json
+
+import pytest
+
+from stream_alloc.presentation.starvation import starvation_warning
+from tests.support.cli import invoke
+from tests.support.events import experiment
+from tests.support.site import write_experiment
+
+PLAIN = {"edition": 2, "treatments": ["a", "b"], "outcome": {"deadline": 1, "missing": 0}}
+MANY = {name: {"levels": list(range(24))} for name in "xy"}
+
+
+@pytest.fixture
+def check(tmp_path):
+    def check(*options, **changes):
+        return invoke("check", write_experiment(tmp_path / "t.toml", **PLAIN | changes), *options)
+
+    return check
+
+
+def test_it_shows_the_keys_of_edition_2(check):
+    printed = check(
+        control="b",
+        outcome=PLAIN["outcome"] | {"combine": "sum"},
+        elimination={"rule": "asymptotic", "margin": 0.5},
+        allocation={"ratio": {"a": 2}, "holdout": 0.1},
+        covariates={"site": {"levels": ["n", "s"], "use": "balance"}},
+    )
+    assert "Control:     b\n" in printed and "Balance:     site (2 groups" in printed
+    for words in ("any number", "are summed", "margin 0.5", "ratio 2:1", "10% held out"):
+        assert words in printed
+    assert "range" not in printed and "nearest end" in check()
+    assert "is rejected" in check(outcome=PLAIN["outcome"] | {"beyond_range": "reject"})
+
+
+def test_many_bins_fit_a_screen_and_are_warned_of(check):
+    printed = check(covariates=MANY, expected_subjects=40_000)
+    assert len(printed.splitlines()) <= 24 and "and 564 more" in printed
+    assert "576 bins will starve: 40,000 subjects leave about 35" in printed
+    assert 'allocation.method = "pooled"' in printed and 'use = "balance"' in printed
+    report = json.loads(check("--json", covariates=MANY))
+    assert len(report["bins"]) == 576 and "fewer than 230,400" in report["warnings"][0]
+
+
+def test_bins_that_are_fed_are_not_warned_of():
+    design = experiment(**PLAIN, covariates=MANY)
+    assert starvation_warning(design, 230_399) and not starvation_warning(design, 230_400)
+    assert not starvation_warning(experiment(**PLAIN), 10)
