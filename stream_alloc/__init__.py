@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from stream_alloc.client.client import Client, Rejected
-    from stream_alloc.engine.embedded import Engine
+    from stream_alloc.embedded import Engine
     from stream_alloc.errors import UserError
     from stream_alloc.experiment import Experiment, ExperimentError
     from stream_alloc.simulation.performance import simulate
@@ -30,7 +30,7 @@ __all__ = [
 # Imported on first use, so that a command loads only what it needs.
 _HOMES = {
     "Client": "client.client",
-    "Engine": "engine.embedded",
+    "Engine": "embedded",
     "Experiment": "experiment",
     "ExperimentError": "experiment",
     "Rejected": "client.client",

@@ -24,18 +24,22 @@ def export(
     from stream_alloc import Experiment
     from stream_alloc.cli.sources import open_reader
     from stream_alloc.cli.terminal import printable
-    from stream_alloc.files.writing import WRITERS, check_destination, replacing, write_csv
-    from stream_alloc.log.subjects import COLUMNS, subjects
+    from stream_alloc.files import writing
+    from stream_alloc.log.export import columns, rows
+    from stream_alloc.log.recording import recorded
 
     if output:
-        check_destination(output, list(WRITERS))
-    with open_reader(Experiment.load(experiment_file), broker, state) as log:
-        rows = subjects(log.history())
-    if output is None:
-        if sys.stdout.isatty():
-            rows = [row._replace(subject=printable(row.subject)) for row in rows]
-        write_csv(sys.stdout.buffer, COLUMNS, rows)
-        return
-    with replacing(output) as file:
-        WRITERS[output.suffix.lower()](file, COLUMNS, rows)
-    typer.echo(f"Wrote {len(rows):,} subjects to {output}.", err=True)
+        writing.check_destination(output, list(writing.WRITERS))
+    experiment = Experiment.load(experiment_file)
+    with open_reader(experiment, broker, state) as log, recorded(log, experiment) as record:
+        table = rows(record)
+        if output is None:
+            if sys.stdout.isatty():
+                table = ([printable(c) if isinstance(c, str) else c for c in row] for row in table)
+            writing.write_csv(sys.stdout.buffer, columns(record), table)
+            return
+        if output.suffix.lower() == ".xlsx":
+            writing.check_sheet_holds(len(record))
+        with writing.replacing(output) as file:
+            writing.WRITERS[output.suffix.lower()](file, columns(record), table)
+        typer.echo(f"Wrote {len(record):,} subjects to {output}.", err=True)

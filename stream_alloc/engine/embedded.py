@@ -43,26 +43,8 @@ class Chain:
         return out + rejections if rejections else out
 
 
-class Engine:
-    """Runs an experiment in this process, with no broker. It is not thread-safe.
-
-    It applies the workers' own stages, so the same events give the same decisions as on Kafka.
-
-    Parameters
-    ----------
-    experiment
-        What is being tried.
-    secret
-        The key to the random draws. Whoever knows it can foresee assignments.
-
-    Examples
-    --------
-    >>> trial = {"name": "trial", "treatments": ["a", "b"], "outcome": {"deadline": 1}}
-    >>> engine = Engine(Experiment.model_validate(trial), secret="keep me safe")
-    >>> [assignment] = engine.handle({"type": "arrival", "subject": "s-17"})
-    >>> assignment["batch"], assignment["probability"]
-    (1, 0.5)
-    """
+class BareEngine:
+    """Takes events one at a time, and keeps no log. `stream_alloc.Engine` adds the results."""
 
     def __init__(self, experiment: Experiment, secret: str) -> None:
         self._name = experiment.name
@@ -70,46 +52,20 @@ class Engine:
         self._events = 0
 
     def handle(self, event: Mapping[str, Any] | str | bytes) -> list[Output]:
-        """Apply one event, and return the events that it causes.
+        return self._chain.apply(self._read(event))
 
-        Parameters
-        ----------
-        event
-            A mapping or JSON, shaped like one of `stream_alloc.events.Input`. A bad one gives a
-            rejection, and never raises.
+    def status(self) -> list[Status]:
+        return self._chain.allocator.status()
 
-        Examples
-        --------
-        >>> trial = {"name": "trial", "treatments": ["a", "b"], "outcome": {"deadline": 1}}
-        >>> engine = Engine(Experiment.model_validate(trial), secret="keep me safe")
-        >>> [rejection] = engine.handle('{"type": "arrival"}')
-        >>> rejection["reason"], rejection["message"]
-        ('invalid_event', 'subject is missing')
-        """
+    def _read(self, event: object) -> RegistryItem | Invalid:
         self._events += 1
         try:
             body = to_body(event)
         except ValueError:
             message = "the event is not JSON: it is circular, nested too deep, or not Unicode"
             origin = Origin(ANY_TOPIC, None, self._events)
-            return [rejection(self._name, origin, "invalid_event", message, b"")]
-        return self._chain.apply(self._chain.read(body, self._events))
-
-    def status(self) -> list[Status]:
-        """The counts and estimates of each bin that has had a subject.
-
-        An outcome is pending until its whole batch is counted, at a boundary.
-
-        Examples
-        --------
-        >>> trial = {"name": "trial", "treatments": ["a", "b"], "outcome": {"deadline": 1}}
-        >>> engine = Engine(Experiment.model_validate(trial), secret="keep me safe")
-        >>> [assignment] = engine.handle({"type": "arrival", "subject": "s-17"})
-        >>> [status] = engine.status()
-        >>> status["bin"], status["treatments"][assignment["treatment"]]["pending"]
-        ('all', 1)
-        """
-        return self._chain.allocator.status()
+            return Invalid(rejection(self._name, origin, "invalid_event", message, b""))
+        return self._chain.read(body, self._events)
 
 
 def to_body(event: object) -> bytes:

@@ -4,8 +4,9 @@ import csv
 import io
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
 
@@ -13,9 +14,13 @@ from stream_alloc.errors import UserError
 from stream_alloc.experiment.covariates import NUMERAL
 
 Columns = Mapping[str, type]  # each name, with str, int or float
-Rows = Sequence[Sequence[str | float | None]]
+Row = Sequence[str | float | None]
+Rows = Iterable[Row]
 
 MAX_SHEET_ROWS = 2**20 - 1
+MAX_CELL_LENGTH = 32_767
+_ROOMIER = "write CSV or Parquet"
+_ROW_GROUP = 20_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
@@ -50,25 +55,36 @@ def write_csv(file: BinaryIO, columns: Columns, rows: Rows) -> None:
     text.detach()
 
 
+def check_sheet_holds(rows: int) -> None:
+    if rows > MAX_SHEET_ROWS:
+        raise UserError(f"a sheet holds {MAX_SHEET_ROWS:,} rows at most; {_ROOMIER}")
+
+
 def write_workbook(file: BinaryIO, columns: Columns, rows: Rows) -> None:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
 
-    if len(rows) > MAX_SHEET_ROWS:
-        raise UserError(f"a sheet holds {MAX_SHEET_ROWS:,} rows at most; write CSV or Parquet")
     book = Workbook(write_only=True)
     sheet = book.create_sheet("subjects")
 
     def as_text(text: str) -> object:
         # XML cannot hold these characters, and this is how a workbook spells them.
         unwritable = r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)"
-        cell = WriteOnlyCell(sheet, re.sub(unwritable, lambda m: f"_x{ord(m[0]):04X}_", text))
+        text = re.sub(unwritable, lambda m: f"_x{ord(m[0]):04X}_", text)
+        if len(text) > MAX_CELL_LENGTH:  # it would be cut short in silence
+            raise UserError(f"a cell holds {MAX_CELL_LENGTH:,} characters at most; {_ROOMIER}")
+        cell = WriteOnlyCell(sheet, text)
         cell.data_type = "s"  # not a formula, whatever it begins with
         return cell
 
     sheet.append(list(columns))
-    for row in rows:
-        sheet.append([as_text(cell) if isinstance(cell, str) else cell for cell in row])
+    try:
+        for number, row in enumerate(rows, 1):
+            check_sheet_holds(number)
+            sheet.append([as_text(cell) if isinstance(cell, str) else cell for cell in row])
+    except BaseException:
+        sheet.close()
+        raise
     book.save(file)
 
 
@@ -76,11 +92,11 @@ def write_parquet(file: BinaryIO, columns: Columns, rows: Rows) -> None:
     import pyarrow.parquet
 
     types = {str: pyarrow.string(), int: pyarrow.int64(), float: pyarrow.float64()}
-    arrays = {
-        name: pyarrow.array([row[place] for row in rows], types[kind])
-        for place, (name, kind) in enumerate(columns.items())
-    }
-    pyarrow.parquet.write_table(pyarrow.table(arrays), file)
+    schema = pyarrow.schema([(name, types[kind]) for name, kind in columns.items()])
+    rest = iter(rows)
+    with pyarrow.parquet.ParquetWriter(file, schema) as writer:
+        while some := list(islice(rest, _ROW_GROUP)):
+            writer.write_table(pyarrow.table(list(zip(*some, strict=True)), schema=schema))
 
 
 WRITERS: dict[str, Callable[[BinaryIO, Columns, Rows], None]] = {

@@ -1,16 +1,20 @@
 """The one loop that applies a log again. Audits, exports and statuses all read what it yields."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
+
+from msgspec import Struct
 
 from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.embedded import Chain
-from stream_alloc.engine.items import AllocatorItem, AnyItem, RegistryItem
+from stream_alloc.engine.items import AllocatorItem, AnyItem, Enrol, Observe, RegistryItem
 from stream_alloc.engine.registry import Registry
 from stream_alloc.events import Output, Status
+from stream_alloc.experiment import Experiment
+from stream_alloc.log.draws import Draw, draw_of
 
 
-class ReplayedItem(NamedTuple):
+class ReplayedItem(Struct, gc=False):
     """An item, and what it caused. One bin's items are in order, but two bins' need not be."""
 
     stage: Registry | Allocator[Any, Any]
@@ -18,17 +22,29 @@ class ReplayedItem(NamedTuple):
     events: list[Output]
     onward: list[AllocatorItem]  # what the registry passed to the allocator
     is_published: bool  # False if a worker may not have got this far
+    # The stage may have gone on by the time that this is read, so the rest is noted at once.
+    experiment_before: Experiment
+    season: int = 0  # of the allocator, after the item
+    draw: Draw | None = None  # of a subject who was randomised
+    is_late: bool = False  # of a report: the subject's batch had been counted
 
 
 def replay(
     stage: Registry | Allocator[Any, Any], items: Iterable[Any], *, is_published: bool = True
 ) -> Iterator[ReplayedItem]:
     for item in items:
-        replayed = ReplayedItem(stage, item, [], [], is_published)
+        replayed = ReplayedItem(stage, item, [], [], is_published, stage.definition.experiment)
         if isinstance(stage, Registry):
             stage.apply(item, replayed.onward, replayed.events)
         else:
             stage.apply(item, replayed.events)
+            replayed.season = stage.shared.season
+            if isinstance(item, Observe):
+                replayed.is_late = not stage.is_pending(item.outcome.subject, item.bin)
+            elif isinstance(item, Enrol) and not (
+                item.is_repeat or "outside" in replayed.events[0]
+            ):
+                replayed.draw = draw_of(stage, item)
         yield replayed
 
 

@@ -1,56 +1,103 @@
-"""One row for each subject, from a replay of the log."""
+"""One subject's whole record: what it was given, what was reported, and what became of it."""
 
-from collections.abc import Iterable
-from typing import Any, Literal, NamedTuple
+from typing import Literal
 
-from stream_alloc.engine.allocator import Allocator
-from stream_alloc.engine.items import Enrol, Observe
-from stream_alloc.log.replay import ReplayedItem
+from msgspec import Struct
 
-State = Literal["counted", "pending", "missing", "late"]
+from stream_alloc.engine.items import Observe, OutcomeState, ReportItem, Revise
+from stream_alloc.experiment.model import Outcome
+from stream_alloc.log.draws import Draw
+
+BatchState = Literal["counted", "pending", "cut_short", "forced", "roll_out"]
+SubjectState = BatchState | Literal["missing", "late", "rejected", "excluded"]
 
 
-class Subject(NamedTuple):
-    """As in `status`, an outcome that has come is pending until its batch is counted."""
+class Report(Struct, array_like=True, gc=False):
+    """An outcome, a correction, an exclusion, or word of an outcome that was invalid."""
 
-    subject: str
+    kind: str
+    id: str | None
+    value: float | None
+    reason: str | None
+    is_late: bool  # it came after the subject's batch was counted
+    # The subject's outcome, with this and all the earlier reports.
+    combined: float | None
+    state: OutcomeState
+
+    @classmethod
+    def of(cls, item: Observe, *, is_late: bool) -> "Report":
+        sent = item.outcome
+        report = cls("outcome", None, sent.value, None, is_late, sent.value, "reported")
+        if isinstance(sent, ReportItem):
+            report.kind, report.id, report.reason = sent.kind, sent.id, sent.reason
+        if isinstance(item, Revise):
+            report.combined, report.state = item.value, item.state
+        return report
+
+
+class Subject(Struct, array_like=True, gc=False):
+    id: str
     bin: str
     batch: int
-    treatment: str
+    treatment: int
     probability: float
-    outcome: float | None
-    state: State
     season: int
+    amendment: str | None  # the id of the last one before it arrived
+    draw: Draw | None  # None for a subject outside the experiment
+    state: SubjectState = "pending"
+    reports: list[Report] = []
+    outcome: float | None = None  # as reported and corrected, and never clipped
+    analysed: float | None = None  # what the results count
+    # As the status has it, which takes nothing after a batch is counted.
+    live_state: SubjectState = "pending"
+    live_outcome: float | None = None
+    is_clipped: bool = False
+    is_revised: bool = False  # by a correction or an exclusion
 
+    @property
+    def was_excluded_in_time(self) -> bool:
+        return any(each.kind == "exclude" and not each.is_late for each in self.reports)
 
-COLUMNS = dict(zip(Subject._fields, (str, str, int, str, float, float, str, int), strict=True))
+    def settle(self, batch: BatchState, rules: Outcome) -> None:
+        """Work out the rest from its reports, and from what became of its batch."""
+        in_time = late = corrected = None
+        is_excluded = False
+        for report in self.reports:
+            report.is_late &= self.draw is not None  # no batch waits for those outside
+            if not report.is_late:
+                in_time = report
+            elif report.kind == "outcome":
+                late = report
+            elif report.kind == "correction":
+                corrected = report
+            is_excluded |= report.kind == "exclude"
+            self.is_revised |= report.kind in ("correction", "exclude")
+        self._take(in_time, batch, rules)
+        if self.state == "missing" and late:
+            self.state = "late"
+        self.live_state = self.state
+        self.live_outcome = self.analysed if self.state == "counted" else None
+        if corrected:
+            self._take(corrected, batch, rules)
+        elif late and self.outcome is None:
+            self.outcome = late.combined
+        if is_excluded and self.draw:
+            self.state, self.analysed = "excluded", None
 
-
-def subjects(history: Iterable[ReplayedItem]) -> list[Subject]:
-    """In order of batch, then of bin, then of assignment."""
-    rows: dict[str, Subject] = {}
-    homes: dict[str, tuple[int, Allocator[Any, Any]]] = {}
-    for allocator, item, events, *_ in history:
-        if not isinstance(allocator, Allocator):
-            continue
-        if isinstance(item, Enrol) and not item.is_repeat:
-            [given] = events
-            assert given["type"] == "assignment"
-            homes.setdefault(given["bin"], (item.bin, allocator))
-            rows[item.subject] = Subject(
-                *(item.subject, given["bin"], given["batch"], given["treatment"]),
-                *(given["probability"], None, "pending", allocator.shared.season),
-            )
-        elif isinstance(item, Observe):
-            name = item.outcome.subject
-            late = any(e["type"] == "rejection" and e["reason"] == "late_outcome" for e in events)
-            state: State = "late" if late else "pending"
-            rows[name] = rows[name]._replace(outcome=item.outcome.value, state=state)
-    settled = (_settle(row, *homes[row.bin]) for row in rows.values())
-    return sorted(settled, key=lambda row: (row.batch, homes[row.bin][0]))
-
-
-def _settle(row: Subject, bin: int, allocator: Allocator[Any, Any]) -> Subject:
-    if row.state == "late" or allocator.is_pending(row.subject, bin):
-        return row
-    return row._replace(state="missing" if row.outcome is None else "counted")
+    def _take(self, report: Report | None, batch: BatchState, rules: Outcome) -> None:
+        value = self.outcome = report.combined if report else None
+        said, (low, high) = report.state if report else None, rules.range
+        is_beyond = value is not None and not low <= value <= high
+        self.analysed, self.is_clipped = None, False
+        if said == "excluded" and self.draw:
+            self.state = "excluded"
+        elif batch != "counted":
+            self.state = batch
+        elif said == "rejected" or (is_beyond and rules.beyond_range == "reject"):
+            self.state = "rejected"
+        elif value is None:
+            self.state = "missing"
+            self.analysed = None if rules.missing == "ignore" else float(rules.missing)
+        else:
+            self.state, self.is_clipped = "counted", is_beyond
+            self.analysed = min(high, max(low, value)) if is_beyond else value

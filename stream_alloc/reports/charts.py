@@ -4,6 +4,8 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from statistics import median
+from typing import NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -12,8 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
+from stream_alloc.presentation.numbers import number
 from stream_alloc.presentation.scale import Scale
-from stream_alloc.reports.content import POLICY_NAMES, Curve, IntervalHistory
+from stream_alloc.reports.content import POLICY_NAMES, Curve, Forest, IntervalHistory
 from stream_alloc.simulation.world import Floats
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart, then Paul Tol's.
@@ -49,6 +52,29 @@ WIDE, HALF, THIRD = (9.2, 2.9), (4.6, 2.9), (3.1, 2.4)
 
 def colour(treatment: int) -> str:
     return _COLOURS[treatment % len(_COLOURS)]
+
+
+class ForestAxis(NamedTuple):
+    low: float
+    high: float
+    ticks: dict[float, str]
+
+    def place(self, value: float) -> float:
+        """In percent of the width."""
+        return round(100 * min(1, max(0, (value - self.low) / (self.high - self.low))), 2)
+
+
+def forest_axis(forest: Forest) -> ForestAxis:
+    """The page draws the plot itself, so that its text wraps on a narrow screen."""
+    shown = [0.0, *(row.estimate or 0.0 for row in forest.rows)]
+    intervals = [ends for row in forest.rows if (ends := row.interval or row.final_interval)]
+    if intervals:  # a very wide one runs off the edge, and does not squash the rest
+        widest = 3 * median(high - low for low, high in intervals)
+        shown += (end for ends in intervals if ends[1] - ends[0] <= widest for end in ends)
+    margin = 0.06 * (max(shown) - min(shown)) or 1.0
+    low, high = min(shown) - margin, max(shown) + margin
+    ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high)
+    return ForestAxis(low, high, {t: number(t) for t in map(float, ticks) if low < t < high})
 
 
 def allocation(assigned: Curve) -> Markup:

@@ -74,6 +74,26 @@ class Pictures:
     treatments: Sequence[str] = ()  # if not the experiment's
 
 
+class ForestRow(NamedTuple):
+    group: str
+    text: str  # its figures, or why it has none
+    estimate: float | None
+    interval: Sequence[float] | None
+    final_interval: Sequence[float] | None
+    begins_section: bool
+
+
+class Forest(NamedTuple):
+    """One treatment's differences from the control."""
+
+    title: str
+    note: str
+    treatment: int  # whose colour it takes
+    left: str  # what each side of zero means
+    right: str
+    rows: list[ForestRow]
+
+
 def first_bins(count: int) -> str:
     """The note under a listing that leaves bins out."""
     if count <= LISTED_BINS:

@@ -1,6 +1,6 @@
 """The HTML page."""
 
-import re
+from collections.abc import Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
@@ -11,15 +11,15 @@ from markupsafe import Markup
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.files.writing import replacing
+from stream_alloc.presentation.labels import label_parts
 from stream_alloc.presentation.scale import Scale
 from stream_alloc.reports import charts
-from stream_alloc.reports.content import IntervalHistory, Pictures, ReportText, Tile
+from stream_alloc.reports.content import Forest, IntervalHistory, Pictures, ReportText, Tile
 
 MAPPED_BINS = 2500
 _LABELLED_BINS = 60
 _OVERLAID_TREATMENTS = 3
 _MOST_PANELS = 12
-_LABEL_PART = re.compile(r'(?:"(?:[^"\\]|\\.)*"|[^,"])+')
 
 
 class _Panel(NamedTuple):
@@ -29,7 +29,12 @@ class _Panel(NamedTuple):
 
 
 def write_report(
-    path: Path, kind: str, experiment: Experiment, findings: ReportText, pictures: Pictures | None
+    path: Path,
+    kind: str,
+    experiment: Experiment,
+    findings: ReportText,
+    pictures: Pictures | None,
+    forests: Sequence[Forest] = (),
 ) -> None:
     environment = Environment(
         loader=PackageLoader(__package__),
@@ -44,6 +49,7 @@ def write_report(
         findings=findings,
         treatments=(pictures and pictures.treatments) or experiment.treatments,
         colour=charts.colour,
+        forests=[(each, charts.forest_axis(each)) for each in forests],
         pictures=pictures and _draw(experiment, pictures),
     )
     with replacing(path) as file:
@@ -93,7 +99,7 @@ def _groups(bin: IntervalHistory) -> list[list[int]]:
 
 def _map_rows(tiles: list[Tile]) -> list[tuple[str, list[tuple[str, Tile]]]]:
     """The last covariate runs across, and the others down."""
-    parts = [([part.strip() for part in _LABEL_PART.findall(tile.bin)], tile) for tile in tiles]
+    parts = [(label_parts(tile.bin), tile) for tile in tiles]
     return [
         (heading, [(label[-1], tile) for label, tile in row])
         for heading, row in groupby(parts, key=lambda each: ", ".join(each[0][:-1]))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
-from stream_alloc.engine.embedded import Engine
+from stream_alloc.engine.embedded import BareEngine
 from stream_alloc.events import Elimination, Status
 from stream_alloc.experiment import Experiment
 
@@ -53,7 +53,7 @@ class Demo:
 def run_demo(seed: int, on_batch: Callable[[], object]) -> Demo:
     """Run the trial, calling `on_batch` at each boundary."""
     rng = random.Random(seed)
-    engine = Engine(EXPERIMENT, secret=f"the demo's secret, number {seed}")
+    engine = BareEngine(EXPERIMENT, secret=f"the demo's secret, number {seed}")
     demo = Demo()
     outcomes_due: dict[int, list[dict[str, Any]]] = defaultdict(list)
     for batch in range(BATCHES):
@@ -71,7 +71,7 @@ def run_demo(seed: int, on_batch: Callable[[], object]) -> Demo:
     return demo
 
 
-def _treat_one(engine: Engine, demo: Demo, rng: random.Random) -> dict[str, Any]:
+def _treat_one(engine: BareEngine, demo: Demo, rng: random.Random) -> dict[str, Any]:
     """Enrol the next subject, and return the outcome event that will follow."""
     demo.subjects += 1
     age, sex = rng.randint(18, 90), rng.choice(["female", "male"])

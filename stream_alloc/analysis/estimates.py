@@ -1,0 +1,167 @@
+"""A group's difference: each bin's weighted means, averaged by the bins' shares of subjects."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_alloc.analysis.evidence import Evidence, Floats, shifted
+from stream_alloc.policy import Moments
+from stream_alloc.policy.welfare import WelfareFunction
+
+# The share of a group's subjects that may be left out, in bins where the two never met.
+_MOST_LEFT_OUT = 0.01
+_FEWEST_OUTCOMES = 2
+_FEWEST_EXPECTED = 2
+# A test stops at about three standard errors or more.
+_STOPPING_POINT = 3
+
+
+class CannotTell(Exception):
+    """The message says why there is no number."""
+
+
+class Side(NamedTuple):
+    """One treatment's estimate. Each outcome adds a term to its error."""
+
+    value: float
+    variance: float
+    third: float  # the sums of those terms' cubes and fourth powers
+    fourth: float
+    size: float  # Kish's effective number of outcomes
+    size_by_fourth: float  # the same for the squared weights
+
+
+class Difference(NamedTuple):
+    treatment: Side
+    control: Side
+    outcomes: int
+    between_bins: float  # the variance that comes from which subjects happened to arrive
+    overshoot: float  # what stopping at a lead may have added to the estimate
+
+    @property
+    def value(self) -> float:
+        return self.treatment.value - self.control.value
+
+
+class Sample:
+    """A group's outcomes in post-strata: each cell that stands alone, and the rest as one."""
+
+    # By post-stratum, and otherwise as in `Evidence`.
+    _shares: Floats
+    _sums: Floats
+    _unknown: Floats
+
+    def __init__(self, evidence: Evidence, cells: Sequence[int]) -> None:
+        """Raises `CannotTell`."""
+        self.origin = evidence.origin
+        chosen = np.array(cells, int)
+        is_apart = evidence.is_apart[chosen]
+        everyone = evidence.subjects[chosen].sum()
+        if not everyone:
+            raise CannotTell("nobody who has been analysed could have had both")
+        self.left_out = float(evidence.subjects[chosen[is_apart]].sum() / everyone)
+        if self.left_out > _MOST_LEFT_OUT:
+            where = "" if is_apart.all() else " in some of its bins"
+            raise CannotTell(f"the two were never given out at the same time{where}")
+        self._post_stratify(evidence, chosen[~is_apart])
+        if self._sums[:, :, 0, 0].min() < _FEWEST_OUTCOMES or not self._sums[:, :, 2, 0].all():
+            raise CannotTell("there are too few outcomes")
+        if self._expected_squares.max() * _FEWEST_EXPECTED > 1:
+            raise CannotTell("one of the two had too small a chance for some of the subjects")
+        self.outcomes = round(self._sums[:, :, 0, 0].sum())
+        known = self._sums[:, :, 1, 0]
+        # By side: the share of subjects who have no outcome.
+        self.unknown = self._shares @ (self._unknown / (self._unknown + known))
+        self._known_shares = self._shares[:, None] * known / (self._unknown + known)
+        # From here on, the weights of each post-stratum and side add up to 1.
+        self._sums = self._sums / (known[:, :, None] ** np.arange(5))[..., None]
+
+    def mean_difference(self) -> Difference:
+        means = self._shares @ self._sums[:, :, 1, 1]
+        return self._difference(self.origin + means, np.array([[0.0, 1.0]] * 2))
+
+    def welfare_difference(self, welfare: WelfareFunction, moments: int) -> Difference:
+        """Of the group's outcomes as a whole, by the delta method. Raises `CannotTell`."""
+        raw = np.tensordot(self._shares, self._sums[:, :, 1, 1:5], 1)
+        values = np.array([self._welfare(welfare, each) for each in raw])
+        gradients = np.zeros((2, moments + 1))
+        for side, each in enumerate(raw):
+            deviation = np.sqrt(max(0.0, each[1] - each[0] * each[0]))
+            for power in range(1, moments + 1):
+                if size := 1e-5 * deviation**power:
+                    step = size * np.eye(4)[power - 1]
+                    rise = self._welfare(welfare, each + step) - self._welfare(welfare, each - step)
+                    gradients[side, power] = rise / (2 * size)
+        return self._difference(values, gradients)
+
+    def means_if_unknown_were(self, value: float) -> Floats:
+        """By side."""
+        known = (self._known_shares * (self.origin + self._sums[:, :, 1, 1])).sum(axis=0)
+        return np.asarray(known + self.unknown * value)
+
+    def _post_stratify(self, evidence: Evidence, cells: np.ndarray) -> None:
+        subjects, weight = evidence.subjects[cells], evidence.weight[cells]
+        is_pooled, outcomes = evidence.is_pooled[cells], evidence.sums[cells, :, 0, 0]
+        self._subjects = subjects.sum()
+        shares = subjects / self._subjects
+        scales = shares / np.where(weight > 0, weight, np.inf)
+        scales[is_pooled] = shares[is_pooled].sum() / (weight[is_pooled].sum() or np.inf)
+        self._expected_squares = scales * scales @ evidence.expected_squares[cells]
+        is_merged = is_pooled | (outcomes.min(axis=1) < _FEWEST_OUTCOMES)
+        is_short = outcomes[is_merged].sum(axis=0).min() < _FEWEST_OUTCOMES
+        if is_merged.any() and is_short and not is_merged.all():
+            is_merged[np.where(is_merged, np.inf, subjects).argmin()] = True
+
+        def merged(values: Floats) -> Floats:
+            rest = [values[is_merged].sum(axis=0, keepdims=True)] if is_merged.any() else []
+            return np.concatenate([values[~is_merged], *rest])
+
+        powers = scales[:, None] ** np.arange(5)
+        self._sums = merged(evidence.sums[cells] * powers[:, None, :, None])
+        self._unknown = merged(evidence.unknown[cells] * scales[:, None])
+        self._shares = merged(shares)
+        self._cut_short = merged(evidence.cut_short[cells] * shares) / self._shares
+
+    def _welfare(self, welfare: WelfareFunction, raw: Floats) -> float:
+        score = welfare.score(welfare.summarise(Moments(1, self.origin, *raw.tolist())))
+        if score is None:
+            raise CannotTell("the welfare has no value at these outcomes")
+        return welfare.in_own_units(score)
+
+    def _difference(self, values: Floats, influences: Floats) -> Difference:
+        """An outcome's influence on its side's value is a polynomial, with these coefficients."""
+        shares, sums = self._shares, self._sums
+        powers = np.zeros((2, sums.shape[-1], 5))
+        for side, influence in enumerate(influences):
+            product = np.ones(1)
+            for power in range(5):
+                powers[side, : len(product), power] = product
+                product = np.convolve(product, influence)
+        raw = sums @ powers
+        means = raw[:, :, 1, 1]
+        central = shifted(raw, -means[:, :, None])
+        squares = sums[:, :, 2, 0]
+        # What is left when equal outcomes cancel is rounding.
+        is_varied = central[:, :, 2, 2] > 1e-13 * raw[:, :, 2, 2]
+        variances = is_varied * central[:, :, 2, 2] / np.maximum(1 - squares, 0.1)
+        kish = shares**2 @ squares
+        sides = np.array(
+            [
+                values,
+                shares**2 @ variances,
+                shares**3 @ (is_varied * central[:, :, 3, 3]),
+                shares**4 @ (is_varied * np.maximum(central[:, :, 4, 4], 0)),
+                1 / kish,
+                kish * kish / (shares**4 @ sums[:, :, 4, 0]),
+            ]
+        )
+        gaps, noise = means[:, 0] - means[:, 1], variances.sum(axis=1)
+        spread = shares @ ((gaps - shares @ gaps) ** 2 - (1 - shares) * noise)
+        # A mean that is stopped at z standard errors overshoots by about 2 / z of one.
+        lead = np.abs(gaps + values[0] - values[1] - shares @ gaps)
+        reach = np.maximum(lead, _STOPPING_POINT * np.sqrt(noise))
+        overshoot = shares @ (self._cut_short * 2 * noise / np.where(reach > 0, reach, 1))
+        treatment, control = (Side(*each) for each in sides.T.tolist())
+        between = float(max(0.0, spread) / self._subjects)
+        return Difference(treatment, control, self.outcomes, between, float(overshoot))

@@ -1,0 +1,204 @@
+"""Weighted sums for one treatment and the control, in each cell: a bin and an `allowed` list."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_alloc.analysis.strata import Period, Periods, PowerSums, Stratum, highest_power
+from stream_alloc.analysis.weights import TimeWeights, information, is_adaptive, time_weights
+from stream_alloc.experiment import Experiment
+
+Floats = NDArray[np.float64]
+
+# A cell stands alone if it could expect so many subjects on each side. The others are pooled.
+_EXPECTED_TO_STAND_ALONE = 8
+# So many subjects who were never randomised between the two cannot be spoken for by others.
+_TOO_MANY_TO_POOL = 20
+_REMEMBERED_SUBJECTS = 100
+_LEAST_INFORMATION = 1e-6
+_BUFFERED_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Arrays go by cell, and then by side: the treatment, and the control.
+
+    An outcome's weight w is its period's weight over its chance of the treatment that it got.
+    """
+
+    origin: float
+    cells_of: dict[str, list[int]]  # by bin
+    subjects: Floats  # who could have had either, but for eliminations
+    is_pooled: NDArray[np.bool_]
+    is_apart: NDArray[np.bool_]  # the two were never given out together
+    weight: Floats  # the subjects' time weights, added up
+    expected_squares: Floats  # the expectation of Σ w²
+    unknown: Floats  # Σ w over subjects with no outcome
+    sums: Floats  # [cell, side, j, k] is Σ w^j (outcome − origin)^k
+    cut_short: Floats  # from −1 to 1: how far, and positive if the control was the one to lose
+
+
+@dataclass
+class _Cell:
+    number: int
+    subjects: int = 0
+    expected: float = 0.0
+    expected_controls: float = 0.0
+    is_together: bool = False
+    weights: TimeWeights | None = None  # its own, if it stands alone
+    weight: float = 0.0
+    squares: float = 0.0
+    control_squares: float = 0.0
+    leader: int = 0
+
+    @property
+    def is_apart(self) -> bool:
+        return not self.is_together and self.subjects >= _TOO_MANY_TO_POOL
+
+
+def gather(experiment: Experiment, periods: Periods) -> dict[int, Evidence]:
+    """For each treatment but the control. It reads the periods twice, and keeps none of them."""
+    others = (n for n in range(len(experiment.treatments)) if n != experiment.control_index)
+    pairs = {treatment: _Pair(experiment, treatment) for treatment in others}
+    for period in periods():
+        for pair in pairs.values():
+            pair.survey(period)
+    for pair in pairs.values():
+        pair.plan()
+    for period in periods():
+        for pair in pairs.values():
+            pair.add(period)
+    return {treatment: pair.evidence() for treatment, pair in pairs.items()}
+
+
+class _Pair:
+    def __init__(self, experiment: Experiment, treatment: int) -> None:
+        self._experiment = experiment
+        self._sides = treatment, experiment.control_index
+        self._cells: dict[tuple[str, tuple[int, ...] | None], _Cell] = {}
+        self._count = self._total = 0.0
+        self._rows: list[tuple[int, int, float, PowerSums]] = []
+        # Of the pooled cells' latest subjects: how many, and their mean of 1 / information.
+        self._recent = self._recent_variance = 0.0
+
+    def survey(self, period: Period) -> None:
+        for stratum, cell, chance, control_chance in self._concerning(period):
+            cell.subjects += stratum.subjects
+            if chance and control_chance:
+                cell.is_together = True
+                cell.expected += stratum.subjects * chance
+                cell.expected_controls += stratum.subjects * control_chance
+                for found in filter(None, map(stratum.outcomes.get, self._sides)):
+                    self._count += found.sums[0]
+                    self._total += found.sums[0] * found.origin + found.sums[1]
+
+    def plan(self) -> None:
+        pooled = 0
+        for cell in self._cells.values():
+            if min(cell.expected, cell.expected_controls) >= _EXPECTED_TO_STAND_ALONE:
+                cell.weights = time_weights(self._experiment, cell.subjects)
+            elif not cell.is_apart:
+                pooled += cell.subjects
+        self._pool_weights = time_weights(self._experiment, pooled)
+        self._origin = self._total / max(1.0, self._count)
+        self._sums = np.zeros((len(self._cells), 2, 5, highest_power(self._experiment) + 1))
+        self._unknown = np.zeros((len(self._cells), 2))
+
+    def add(self, period: Period) -> None:
+        pooled = []
+        for found in self._concerning(period):
+            stratum, cell, chance, control_chance = found
+            if chance != control_chance:
+                cell.leader = 1 if chance > control_chance else -1
+            if cell.weights:
+                each = information(chance, control_chance)
+                self._add(*found, cell.weights.next(stratum.subjects, each))
+            elif not cell.is_apart:
+                pooled.append(found)
+        if pooled:
+            weight = self._pool_weight(pooled)
+            for found in pooled:
+                self._add(*found, weight)
+
+    def evidence(self) -> Evidence:
+        self._flush()
+        cells, cells_of = self._cells.values(), defaultdict(list)
+        for (bin, _), cell in self._cells.items():
+            cells_of[bin].append(cell.number)
+        return Evidence(
+            self._origin,
+            dict(cells_of),
+            np.array([cell.subjects for cell in cells], float),
+            np.array([cell.weights is None for cell in cells], bool),
+            np.array([cell.is_apart for cell in cells], bool),
+            np.array([cell.weight for cell in cells]),
+            np.array([(cell.squares, cell.control_squares) for cell in cells]).reshape(-1, 2),
+            self._unknown,
+            self._sums,
+            np.array([cell.leader * cell.weights.unspent if cell.weights else 0 for cell in cells]),
+        )
+
+    def _concerning(self, period: Period) -> Iterator[tuple[Stratum, _Cell, float, float]]:
+        treatment, control = self._sides
+        for stratum in period:
+            chances = stratum.chances
+            if treatment in chances and control in chances:
+                cell = self._cells.get(key := (stratum.bin, stratum.allowed))
+                if cell is None:
+                    cell = self._cells[key] = _Cell(len(self._cells))
+                yield stratum, cell, chances[treatment], chances[control]
+
+    def _pool_weight(self, pooled: list[tuple[Stratum, _Cell, float, float]]) -> float:
+        """One weight for all, so that no kind of subject counts more (Zhan and others, 2021)."""
+        if not is_adaptive(self._experiment):
+            return 1.0
+        subjects = sum(stratum.subjects for stratum, *_ in pooled)
+        variance = sum(
+            stratum.subjects / max(_LEAST_INFORMATION, information(chance, control_chance))
+            for stratum, _, chance, control_chance in pooled
+        )
+        # A small batch's own subjects would make the weight depend on who they are.
+        earlier = min(self._recent, max(0, _REMEMBERED_SUBJECTS - subjects))
+        self._recent = earlier + subjects
+        self._recent_variance = (earlier * self._recent_variance + variance) / self._recent
+        return self._pool_weights.next(subjects, 1 / self._recent_variance)
+
+    def _add(
+        self, stratum: Stratum, cell: _Cell, chance: float, control_chance: float, weight: float
+    ) -> None:
+        if not (weight and chance and control_chance):
+            return
+        total = stratum.subjects * weight
+        cell.weight += total
+        cell.squares += total * weight / chance
+        cell.control_squares += total * weight / control_chance
+        for side, treatment in enumerate(self._sides):
+            each = weight / stratum.chances[treatment]
+            if found := stratum.outcomes.get(treatment):
+                self._rows.append((cell.number, side, each, found))
+            if unknown := stratum.unknown.get(treatment):
+                self._unknown[cell.number, side] += each * unknown
+        if len(self._rows) >= _BUFFERED_ROWS:
+            self._flush()
+
+    def _flush(self) -> None:
+        if not self._rows:
+            return
+        cells, sides, weights, found = zip(*self._rows, strict=True)
+        self._rows.clear()
+        shifts = np.array([each.origin for each in found]) - self._origin
+        sums = shifted(np.array([each.sums for each in found]), shifts)
+        powers = np.array(weights)[:, None] ** np.arange(5)
+        places = np.array(cells), np.array(sides)
+        np.add.at(self._sums, places, powers[:, :, None] * sums[:, None, :])
+
+
+def shifted(sums: Floats, by: Floats) -> Floats:
+    """From the sums of powers of x along the last axis, those of x + `by`."""
+    sums = sums.copy()
+    for done in range(1, sums.shape[-1]):  # Pascal's triangle, a row at a time
+        sums[..., done:] += by[..., None] * sums[..., done - 1 : -1]
+    return sums

@@ -1,0 +1,127 @@
+"""Large-sample intervals for a difference, which wait until they can be trusted."""
+
+from math import isfinite, sqrt
+from typing import NamedTuple
+
+from scipy.special import stdtrit
+
+from stream_alloc.analysis.estimates import CannotTell, Difference, Side
+
+FEWEST_OUTCOMES = 30
+FEWEST_EFFECTIVE = 8
+# The variance of a heavy-tailed outcome must rest on so many outcomes.
+FEWEST_INFLUENTIAL = 5
+_HEAVY_KURTOSIS = 6
+# The mixture's variance over standardised effects: it favours those of about 0.2 deviations.
+_PRIOR_VARIANCE = 0.05
+
+
+class Interval(NamedTuple):
+    low: float
+    high: float
+
+    @property
+    def sign(self) -> int:
+        """0 if it holds zero."""
+        return (self.low > 0) - (self.high < 0)
+
+
+class Uncertainty(NamedTuple):
+    """A difference, with all that its intervals need."""
+
+    value: float
+    standard_error: float
+    degrees_of_freedom: float
+    size: float  # the outcomes of a single mean that would be as precise
+    skewness: float = 0.0
+    overshoot: float = 0.0
+
+    def interval(self, error: float, *, is_final: bool) -> Interval:
+        """Unless it `is_final`, the chance that it ever misses is `error`."""
+        multiple = self._student(error) if is_final else self._mixture(error)
+        # The Cornish–Fisher term, which only ever widens here.
+        lean = min(multiple, abs(self.skewness) * (2 * multiple * multiple + 1) / 6)
+        below = (multiple + lean * (self.skewness < 0)) * self.standard_error
+        above = (multiple + lean * (self.skewness > 0)) * self.standard_error
+        return Interval(
+            self.value - below - max(0.0, self.overshoot),
+            self.value + above - min(0.0, self.overshoot),
+        )
+
+    def _student(self, error: float) -> float:
+        return -float(stdtrit(self.degrees_of_freedom, error / 2))
+
+    def _mixture(self, error: float) -> float:
+        """The t statistic at which a normal mixture's likelihood ratio reaches 1 / `error`."""
+        freedom, shrinkage = self.degrees_of_freedom, 1 / (1 + self.size * _PRIOR_VARIANCE)
+        root = (error * error * shrinkage) ** (1 / (freedom + 1))
+        if root <= shrinkage:
+            return float("inf")
+        return sqrt(freedom * (1 - root) / (root - shrinkage))
+
+
+def uncertainty(difference: Difference, ends: tuple[float, float] | None) -> Uncertainty:
+    """`ends` is the range, where this is a difference in bounded means. Raises `CannotTell`."""
+    treatment, control = sides = difference.treatment, difference.control
+    if (
+        difference.outcomes < FEWEST_OUTCOMES
+        or min(s.size for s in sides) < FEWEST_EFFECTIVE - 1e-9
+    ):
+        raise CannotTell("there are too few outcomes for an interval")
+    variances = _variance(treatment, control, ends), _variance(control, treatment, ends)
+    variance = sum(variances) + difference.between_bins
+    if not (variance and isfinite(variance)):
+        raise CannotTell("the outcomes' spread cannot be measured")
+    # Satterthwaite's degrees of freedom.
+    shares = [each / variance for each in variances]
+    freedom = 1 / sum(s * s / _freedom(side) for s, side in zip(shares, sides, strict=True))
+    return Uncertainty(
+        difference.value,
+        sqrt(variance),
+        min(freedom, difference.outcomes),
+        1 / (1 / treatment.size + 1 / control.size),
+        (treatment.third - control.third) / variance**1.5,
+        difference.overshoot,
+    )
+
+
+def ratio_interval(difference: Difference, interval: Interval) -> Interval | None:
+    """Fieller's limits for the difference over the control's mean, as sure as `interval`."""
+    treatment, control = difference.treatment, difference.control
+    variance = treatment.variance + control.variance
+    share, base = control.variance / variance if variance else 0.5, control.value
+    ends = []
+    for sign, reach in zip((-1, 1), (end - difference.value for end in interval), strict=True):
+        of_control, of_treatment = share * reach * reach, (1 - share) * reach * reach
+        if (scale := base * base - of_control) <= 0:
+            return None
+        root = sqrt(of_control * treatment.value**2 + of_treatment * scale)
+        ends.append((treatment.value * base + sign * root) / scale - 1)
+    return Interval(*ends)
+
+
+def _influential(side: Side) -> float:
+    """The number of outcomes that the variance rests on: for a rare event, how many were seen."""
+    return side.variance * (side.variance / side.fourth) if side.fourth else 0.0
+
+
+def _variance(side: Side, other: Side, ends: tuple[float, float] | None) -> float:
+    """A small sample of a skewed outcome has often not met its tail, and looks too steady."""
+    variance, influential = side.variance, _influential(side)
+    if other.fourth:  # so it borrows the other's spread, if it would have met few such outcomes
+        expected = side.size * _influential(other) / other.size_by_fourth
+        doubt = min(1.0, (FEWEST_INFLUENTIAL / expected) ** 2)
+        variance += doubt * max(0.0, other.variance * other.size / side.size - variance)
+    if influential < min(FEWEST_INFLUENTIAL, side.size_by_fourth / _HEAVY_KURTOSIS):
+        if ends is None:
+            raise CannotTell("too few of the outcomes differ from the rest for an interval")
+        # As if one more outcome had come from the far end of the range.
+        reach = max(side.value - ends[0], ends[1] - side.value) / side.size
+        variance += (1 - influential / FEWEST_INFLUENTIAL) * reach * reach
+    return variance
+
+
+def _freedom(side: Side) -> float:
+    """Of its variance: fewer than a normal sample's where the tails are heavy."""
+    excess = 1 / (_influential(side) or side.size) - 1 / side.size_by_fourth
+    return min(side.size - 1, max(2.0, 2 / excess)) if excess > 0 else side.size - 1

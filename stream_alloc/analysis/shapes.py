@@ -1,0 +1,115 @@
+"""The results as JSON. docs/results.md describes every field."""
+
+from typing import Literal, NotRequired, TypedDict
+
+
+class Figures(TypedDict):
+    difference: float | None
+    interval: list[float] | None
+    final_interval: list[float] | None
+
+
+class MissingOutcomes(TypedDict):
+    """How far the outcomes that are not known could move a difference."""
+
+    share: float
+    control_share: float
+    bounds: list[float] | None
+    tipping_point: float
+
+
+class Comparison(Figures):
+    """A treatment less the control, in one group."""
+
+    group: str
+    kind: Literal["all", "part", "bin"]
+    covariate: str | None
+    treatment: str
+    against: str
+    subjects: int
+    mean: float | None
+    control_mean: float | None
+    standard_error: float | None
+    relative: Figures | None
+    welfare: NotRequired[Figures]
+    verdict: Literal["better", "worse"] | None
+    differs_from_rest: bool
+    only_in_group: bool
+    stopped_early: bool
+    missing: MissingOutcomes | None
+    note: str | None
+
+
+class Recommendation(TypedDict):
+    bin: str
+    treatment: str
+    remaining: list[str]
+    subjects: int
+
+
+class TreatmentFlow(TypedDict):
+    """assigned = excluded + waiting + missing + rejected + analysed."""
+
+    assigned: int
+    excluded: int
+    waiting: int
+    missing: int
+    rejected: int
+    analysed: int
+    # Of those analysed.
+    stand_ins: int
+    clipped: int
+    corrected: int
+
+
+class Flow(TypedDict):
+    """arrived = rejected + forced + rolled_out + other_seasons + assigned."""
+
+    arrived: int
+    rejected: int
+    rejected_for: dict[str, int]
+    forced: int
+    rolled_out: int
+    other_seasons: int
+    assigned: int
+    treatments: dict[str, TreatmentFlow]
+
+
+class Intervention(TypedDict):
+    """A control event other than a boundary."""
+
+    action: str
+    id: str
+    batch: int
+    treatment: str | None
+    reason: str | None
+    changes: list[str]
+
+
+class Correction(TypedDict):
+    """A correction or an exclusion."""
+
+    type: str
+    subject: str
+    treatment: str
+    before: float | None
+    value: float | None
+    reason: str | None
+    after_counting: bool
+
+
+class Results(TypedDict):
+    name: str
+    final: bool
+    finished: bool
+    control: str
+    season: int
+    seasons: int
+    batches: int
+    confidence: float
+    comparisons: list[Comparison]
+    recommendations: list[Recommendation]
+    flow: Flow
+    interventions: list[Intervention]
+    corrections: list[Correction]
+    corrections_in_all: int

@@ -1,0 +1,56 @@
+"""What the estimators are given: sums over subjects who were randomised together."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Self
+
+from msgspec import Struct
+
+from stream_alloc.experiment import Experiment
+
+
+class PowerSums(Struct, array_like=True, gc=False):
+    """`sums[k]` is Σ (outcome − origin)^k, so `sums[0]` is the count."""
+
+    origin: float
+    sums: list[float]
+
+    @classmethod
+    def of(cls, values: Sequence[float], highest_power: int) -> Self:
+        origin = values[0]
+        sums = [float(len(values))] + [0.0] * highest_power
+        powers = distances = [value - origin for value in values if value != origin]
+        for power in range(1, highest_power + 1) if distances else ():
+            sums[power] = sum(powers)
+            powers = [each * distance for each, distance in zip(powers, distances, strict=True)]
+        return cls(origin, sums)
+
+
+class Stratum(Struct, array_like=True, gc=False):
+    """Subjects of one bin who had the same chances. Treatments go by their numbers.
+
+    `chances` has 0 for a treatment that was eliminated. It leaves out one that these subjects
+    could not have had whatever the outcomes: withdrawn, not allowed, or not yet added.
+    """
+
+    bin: str
+    chances: dict[int, float]
+    subjects: int
+    outcomes: dict[int, PowerSums]  # clipped, and with the stand-in if there is one
+    unknown: dict[int, int] = {}  # subjects who have no value in `outcomes`
+    allowed: tuple[int, ...] | None = None
+
+
+# The strata between two control events, in every bin.
+Period = Sequence[Stratum]
+# Gives the periods from the oldest, as often as it is called.
+Periods = Callable[[], Iterable[Period]]
+
+
+def moments_in_welfare(experiment: Experiment) -> int:
+    welfare = experiment.welfare
+    return len(welfare.lipschitz) if welfare.lipschitz else 1 if welfare.kind == "mean" else 2
+
+
+def highest_power(experiment: Experiment) -> int:
+    """What `PowerSums` must hold: an interval looks at the fourth power of each moment's term."""
+    return 4 * moments_in_welfare(experiment)

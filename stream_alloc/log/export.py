@@ -1,0 +1,81 @@
+"""The table of subjects."""
+
+import json
+from collections.abc import Iterator
+
+from stream_alloc.files.writing import Columns, Row
+from stream_alloc.log.record import Record
+from stream_alloc.log.subjects import Report, Subject
+
+_EDITION_1 = {
+    "subject": str,
+    "bin": str,
+    "batch": int,
+    "treatment": str,
+    "probability": float,
+    "outcome": float,
+    "state": str,
+    "season": int,
+}
+_EDITION_2 = _EDITION_1 | {
+    "analysed": float,
+    "clipped": int,
+    "original": float,
+    "reason": str,
+    "live_state": str,
+    "live_outcome": float,
+    "allowed": str,
+    "amendment": str,
+    "reports": str,
+}
+_COLUMNS: dict[int, Columns] = {1: _EDITION_1, 2: _EDITION_2}
+
+
+def columns(record: Record) -> Columns:
+    return _COLUMNS[record.first_experiment.edition]
+
+
+def rows(record: Record) -> Iterator[Row]:
+    has_more = len(columns(record)) > len(_EDITION_1)
+    for each in record.subjects():
+        names = record.experiments[each.season].treatments
+        row: Row = (
+            *(each.id, each.bin, each.batch, names[each.treatment], each.probability),
+            *(each.outcome, each.state, each.season),
+        )
+        yield (*row, *_history(each, names)) if has_more else row
+
+
+def _history(subject: Subject, names: tuple[str, ...]) -> Row:
+    original = reason = None
+    is_corrected = False
+    for report in subject.reports:
+        is_corrected |= report.kind == "correction"
+        if not is_corrected and (not report.is_late or original is None):
+            original = report.combined
+        if report.kind in ("correction", "exclude"):
+            reason = report.reason
+        if report.kind == "exclude":
+            break
+    allowed = subject.draw and subject.draw.allowed
+    return (
+        *(subject.analysed, int(subject.is_clipped), original, reason),
+        *(subject.live_state, subject.live_outcome),
+        _json([names[each] for each in allowed]) if allowed else None,
+        subject.amendment,
+        _json(list(map(_described, subject.reports))) if subject.reports else None,
+    )
+
+
+def _described(report: Report) -> dict[str, object]:
+    has_value = report.kind in ("outcome", "correction")
+    optional = {"id": report.id, "reason": report.reason, "late": report.is_late or None}
+    return (
+        {"type": report.kind}
+        | ({"value": report.value} if has_value else {})
+        | {key: value for key, value in optional.items() if value is not None}
+    )
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))

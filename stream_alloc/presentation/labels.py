@@ -1,0 +1,15 @@
+"""A bin's label."""
+
+import re
+
+_PART = re.compile(r'(?:"(?:[^"\\]|\\.)*"|[^,"])+')
+
+
+def label_parts(label: str) -> list[str]:
+    """One piece for each covariate.
+
+    >>> label_parts('age<40, town="Bath, UK"')
+    ['age<40', 'town="Bath, UK"']
+    """
+    first, *others = _PART.findall(label)
+    return [first, *(part.removeprefix(" ") for part in others)]
