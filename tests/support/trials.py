@@ -1,16 +1,19 @@
 """Made-up trials whose true differences are known, run through `Engine`."""
 
+import json
 import random
 from collections import Counter
 
 from stream_alloc import Engine
 from tests.support import events as e
+from tests.support.cli import invoke
+from tests.support.site import write_experiment
 
 
 class Trial:
     """`outcome(treatment, covariates, batch, rng)` gives a value, or None for a missing one."""
 
-    def __init__(self, outcome, /, seed=0, **design):
+    def __init__(self, outcome, seed=0, /, **design):
         self.table = e.definition(**{"edition": 2, "treatments": ["a", "b"], **design})
         self.experiment = e.Experiment.model_validate(self.table)
         self.secret = f"{e.SECRET} {seed}"
@@ -44,6 +47,15 @@ class Trial:
     def finish(self):
         self.send(e.finish("end"))
         return self
+
+    def saved(self, folder):
+        """Runs its events again into a state folder, and gives the arguments that name that."""
+        (state := folder / "state").mkdir()
+        (state / "secret").write_text(self.secret)
+        (folder / "events.jsonl").write_text("\n".join(map(json.dumps, self.events)))
+        source = [write_experiment(folder / "trial.toml", **self.table), "--state", state]
+        invoke("run", *source, folder / "events.jsonl")
+        return source
 
     def comparison(self, group="all", treatment="b", **options):
         return find(self.engine.results(**options), group, treatment)
