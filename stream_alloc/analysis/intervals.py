@@ -110,7 +110,7 @@ def _variance(side: Side, other: Side, ends: tuple[float, float] | None) -> floa
     variance, influential = side.variance, _influential(side)
     if other.fourth:  # so it borrows the other's spread, if it would have met few such outcomes
         expected = side.size * _influential(other) / other.size_by_fourth
-        doubt = min(1.0, (FEWEST_INFLUENTIAL / expected) ** 2)
+        doubt = min(1.0, max(0.0, 2 - expected / FEWEST_INFLUENTIAL))
         variance += doubt * max(0.0, other.variance * other.size / side.size - variance)
     if influential < min(FEWEST_INFLUENTIAL, side.size_by_fourth / _HEAVY_KURTOSIS):
         if ends is None:

@@ -32,7 +32,9 @@ def test_the_stick_is_used_up_however_the_chances_move():
     rng = np.random.default_rng(0)
     for _ in range(20):
         stick = StickBreaking(20 * 500, 0.0)
-        assert sum(500 * stick.next(500, v) for v in rng.uniform(0.05, 0.25, 20)) == pytest.approx(1)
+        assert sum(500 * stick.next(500, v) for v in rng.uniform(0.05, 0.25, 20)) == pytest.approx(
+            1
+        )
 
 
 def test_the_boundary_is_where_the_mixtures_likelihood_ratio_is_twenty():

@@ -23,7 +23,10 @@ CASES = {
 def test_it_agrees_with_a_regression_that_adjusts_for_the_bin(name, tmp_path):
     if not (TRIALS / f"{name}.csv").exists():
         pytest.skip("the public trials are not in ../shared/trials")
-    table, (arm, column, group_of) = tomllib.loads((TRIALS / f"{name}.toml").read_text()), CASES[name]
+    table, (arm, column, group_of) = (
+        tomllib.loads((TRIALS / f"{name}.toml").read_text()),
+        CASES[name],
+    )
     groups, cells = [], defaultdict(list)
     with (TRIALS / f"{name}.csv").open(encoding="latin-1") as file:
         for row in csv.DictReader(file):

@@ -11,7 +11,7 @@ from tests.support import events as e
 from tests.support.trials import Trial, find, holds, width
 
 WIDE = {"range": [-100, 100]}
-NEVER = {"error": 1e-100}
+NEVER = {"error": 1e-50}
 SEXES = {"sex": {"levels": ["f", "m"]}}
 AGES = {"age": {"range": [18, 110], "cuts": [40, 65]}}
 
