@@ -170,25 +170,25 @@ def test_outcomes_far_from_zero_lose_no_precision():
 
 
 @pytest.mark.parametrize(
-    ("welfare", "truth"),
+    ("welfare", "of", "variance"),
     [
-        ({"kind": "mean_variance", "risk_aversion": 1}, 1 - (9 - 1) / 2),
-        ({"kind": "sharpe", "min_variance": 0.1}, 11 / 3 - 10),
+        # With the variance of one normal outcome's influence, for each side.
+        ({"kind": "mean_variance", "risk_aversion": 1}, lambda m, s: m - s * s / 2, 49.5 + 1.5),
+        ({"kind": "sharpe", "min_variance": 0.1}, lambda m, s: m / s, 7.72 + 51),
     ],
 )
-def test_a_welfare_that_weighs_risk_is_compared_too(welfare, truth):
+def test_a_welfare_that_weighs_risk_is_compared_too(welfare, of, variance):
     def risky(treatment, covariates, batch, rng):
         return rng.gauss(11, 3) if treatment == "b" else rng.gauss(10, 1)
 
-    rows = [
-        Trial(risky, seed, outcome=WIDE, welfare=welfare).run(1, 400).finish().comparison()
-        for seed in range(40)
-    ]
-    assert all(row["difference"] > 0 and row["verdict"] == "worse" for row in rows)
-    found = [row["welfare"] for row in rows]
-    assert sum(holds(each["final_interval"], truth) for each in found) >= 35
-    spread = pstdev(each["difference"] for each in found)
-    assert fmean(width(each["final_interval"]) for each in found) == pytest.approx(4 * spread, 0.35)
+    trial = Trial(risky, outcome=WIDE, welfare=welfare).run(1, 4000).finish()
+    row = trial.comparison()
+    b, a = ([r["outcome"] for r in trial.rows if r["treatment"] == name] for name in "ba")
+    assert row["difference"] > 0 and row["verdict"] == "worse"
+    found = row["welfare"]
+    assert found["difference"] == pytest.approx(of(fmean(b), pstdev(b)) - of(fmean(a), pstdev(a)))
+    assert holds(found["interval"], of(11, 3) - of(10, 1))
+    assert width(found["final_interval"]) == pytest.approx(3.92 * (variance / 2000) ** 0.5, 0.15)
 
 
 def test_late_corrections_and_exclusions_reach_the_results_and_not_the_status():

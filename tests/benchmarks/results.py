@@ -21,8 +21,8 @@ HARDER = [
     World("turns 3, 2:1", (0.01,), noise="rare", size=160, name="a rate of 1%"),
     World("random", trend=0.3, missing=(0.05, 0.4), name="trend, 5% and 40% missing"),
     World("turns 1", trend=0.3, batches=200, size=1, looks=10, name="trend, batches of 1"),
-    World("random", (0.15, -0.05, 0.0) * 70, 0.3, batches=4, name="trend, 210 bins"),
-    World("thompson", (0.15, -0.05, 0.0) * 10, 0.3, batches=4, size=120, name="trend, 30 bins"),
+    World("random", (0.15, -0.05, 0.0) * 70, 0.3, name="trend, 210 bins"),
+    World("thompson", (0.15, -0.05, 0.0) * 10, 0.3, name="trend, 30 bins"),
     World("thompson", (0.03,), 0.3, batches=40, size=20, looks=20, name="trend, 20 looks"),
 ]
 

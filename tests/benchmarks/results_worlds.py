@@ -1,20 +1,20 @@
-"""Worlds with a known difference, run on the real allocator without the intake or a replay."""
+"""Worlds with a known difference, run on the real policy and draws, a batch at a time."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from stream_alloc import Engine
 from stream_alloc.analysis.comparisons import Comparer
 from stream_alloc.analysis.evidence import gather
-from stream_alloc.analysis.groups import groups_of
+from stream_alloc.analysis.groups import Group
 from stream_alloc.analysis.strata import PowerSums, Stratum
-from stream_alloc.engine.editions import edition_of
-from stream_alloc.engine.items import ControlItem, Enrol, Observe, OutcomeItem
-from stream_alloc.engine.state import State
-from stream_alloc.log.draws import draw_of
+from stream_alloc.engine.draws import Draws
+from stream_alloc.engine.edition2.open_batches import Entry, strata_of
+from stream_alloc.engine.editions import policy_of
+from stream_alloc.policy.edition2.policy import PILOT_SUBJECTS
 from tests.support import events as e
 
 ALLOCATIONS = {
@@ -34,10 +34,10 @@ class World:
     effects: tuple = (0.08, -0.02)
     trend: float = 0.0  # the rise of the common level, from the first batch to the last
     noise: str = "binary"
-    batches: int = 8
+    batches: int = 6
     size: int = 80
     missing: tuple = (0.0, 0.0)  # by treatment
-    looks: int = 4
+    looks: int = 3
     name: str = field(default="", compare=False)
 
     @property
@@ -54,8 +54,8 @@ class World:
         rng = np.random.default_rng(seed)
         for batch in range(self.batches):
             bins = rng.choice(len(self.effects), self.size, p=self.shares)
-            base = 0.01 if self.noise == "rare" else 0.25 + 0.1 * (bins % 2)
-            level = base + self.trend * batch / (self.batches - 1) + 0 * bins
+            base = np.full(self.size, 0.01) if self.noise == "rare" else 0.25 + 0.1 * (bins % 2)
+            level = base + self.trend * batch / (self.batches - 1)
             means = np.array([level, level + np.array(self.effects)[bins]])
             if self.noise == "lognormal":
                 values = means * rng.lognormal(-0.5, 1, means.shape)
@@ -78,34 +78,45 @@ def design(world):
 
 def run(world, seed):
     """The overall comparison at each look, the last of them final, and whether b or a went."""
-    experiment = design(world)
-    allocator = edition_of(experiment).allocator(experiment, f"secret {seed}", State())
-    periods, looks, events, labels = [], [], [], {}
+    experiment, policy = design(world), policy_of(design(world))
+    draws, states = Draws(f"secret {seed}", experiment.name), defaultdict(policy.new_bin)
+    periods, looks, has_eliminated = [], [], False
     for batch, (bins, outcomes) in enumerate(world.subjects(seed), 1):
-        values, draws = defaultdict(lambda: ([], [])), {}
-        for number, (bin, both) in enumerate(zip(bins, outcomes, strict=True)):
-            allocator.apply(enrol := Enrol(0, f"{batch} {number}", bin, False), given := [])
-            treatment = int(given[0]["treatment"] == "b")
-            report = OutcomeItem(0, None, enrol.subject, both[treatment])
-            allocator.apply(Observe(0, bin, report), events)
-            values[bin][treatment].append(both[treatment])
-            if bin not in draws:
-                draws[bin], labels[bin] = draw_of(allocator, enrol), given[0]["bin"]
-        allocator.apply(ControlItem(0, None, "boundary", str(batch)), events)
-        periods.append([_stratum(labels[b], draws[b], values[b]) for b in sorted(values)])
+        arrivals = defaultdict(list)
+        for bin, both in zip(bins, outcomes, strict=True):
+            arrivals[bin].append(both)
+        periods.append([])
+        for bin, subjects in sorted(arrivals.items()):
+            offer = policy.offer(state := states[bin], [], None)
+            entries = list(_randomise(policy, state, offer, partial(draws.draw, 1, bin), subjects))
+            periods[-1].append(_stratum(f"g={bin}", offer.probabilities, entries))
+            state.open_batches.append(batch)
+            policy.count_batches(state, {batch: list(strata_of(entries))}.get)
+            has_eliminated |= bool(policy.review(bin, state, []))
         if not batch % (world.batches // world.looks):
             comparer = Comparer(experiment, 0.05, is_final=batch == world.batches)
-            everyone = groups_of(experiment, list(labels.values()))[0]
+            everyone = Group("all", "all", None, [f"g={bin}" for bin in states])
             looks.append(comparer.compare(everyone, 1, gather(experiment, periods.__iter__)[1]))
-    return looks, any(event["type"] == "elimination" for event in events)
+    return looks, has_eliminated
 
 
-def _stratum(bin, draw, values):
+def _randomise(policy, state, offer, draw, subjects):
+    randomiser, rounds, size = policy.randomiser, state.rounds, 0
+    for both in subjects:
+        size = 1 if state.subjects == PILOT_SUBJECTS else size + 1
+        chances = randomiser.chances(offer, rounds) if size <= policy.most_by_chances else None
+        treatment = randomiser.draw(offer, rounds, draw(state.subjects))
+        yield Entry(treatment, state.subjects >= PILOT_SUBJECTS, None, chances, 1, both[treatment])
+        state.add_subjects(treatment, 1)
+
+
+def _stratum(bin, chances, entries):
+    values = [[entry.value for entry in entries if entry.treatment == each] for each in (0, 1)]
     known = [[value for value in each if value is not None] for each in values]
     return Stratum(
         bin,
-        dict(draw.chances),
-        sum(map(len, values)),
+        {0: 0.0, 1: 0.0} | chances,
+        len(entries),
         {treatment: PowerSums.of(each, 4) for treatment, each in enumerate(known) if each},
         {treatment: each.count(None) for treatment, each in enumerate(values)},
     )
