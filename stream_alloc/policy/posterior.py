@@ -46,8 +46,8 @@ def posterior(welfare: WelfareFunction, summary: Summary, score: float) -> Poste
 
 def influence_variance(welfare: WelfareFunction, summary: Summary) -> float:
     """The variance of one outcome's influence on the score, as the delta method needs it."""
-    if isinstance(welfare, Linear):
-        a, b, (_, _, variance, third, fourth) = welfare.a, welfare.b, summary
+    if slopes := welfare.slopes(summary):
+        (a, b), (_, _, variance, third, fourth) = slopes, summary
         return max(0.0, a * (a * variance - 2 * b * third) + b * b * (fourth - variance * variance))
     atoms = _sample_atoms(summary, 1.0)
     influences = zip(atoms, _influences(welfare, summary, atoms), strict=True)

@@ -50,6 +50,10 @@ class WelfareFunction(ABC):
         """No two scores are further apart. The moments' ranges are 1, 1/4, 0.193 and 1/12."""
         return 1.53 * self.lipschitz
 
+    def slopes(self, summary: Summary) -> tuple[float, float] | None:
+        """(a, b) such that the score moves like a·μ − b·σ² here, if it can be put so."""
+        return None
+
     @abstractmethod
     def score(self, summary: Summary) -> float | None:
         """None if the welfare has no finite value here."""
@@ -75,6 +79,9 @@ class Linear(WelfareFunction):
     @property
     def widest_gap(self) -> float:
         return self.a + self.b / 4
+
+    def slopes(self, summary: Summary) -> tuple[float, float]:
+        return self.a, self.b
 
     def score(self, summary: Summary) -> float:
         return self.a * summary.mean - self.b * summary.variance
@@ -112,6 +119,15 @@ class _Ratio(WelfareFunction):
         variances = variance_limits(summary, means, bound)
         corners = [self._at(mean, variance) for mean in means for variance in variances]
         return min(corners), max(corners)
+
+    def slopes(self, summary: Summary) -> tuple[float, float]:
+        mean, variance = summary.mean, summary.variance
+        here, step = self._at(mean, variance), 1e-6 * max(variance, 1e-100)
+        nudge = 1e-6 * sqrt(max(variance, self._min_variance, 1e-100))
+        return (
+            (self._at(mean + nudge, variance) - here) / nudge,
+            (here - self._at(mean, variance + step)) / step,
+        )
 
     def _at(self, mean: float, variance: float) -> float:
         return self._ratio(self._lowest + mean, sqrt(max(variance, self._min_variance)))

@@ -1,4 +1,4 @@
-"""The CPU time of a boundary with 100 treatments, over edition 1's in the same run. The limit is 3."""
+"""A boundary's CPU time with 100 treatments, over edition 1's in the same run. The limit is 3."""
 
 import random
 import time

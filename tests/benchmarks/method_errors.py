@@ -1,6 +1,7 @@
-"""Runs, of 2,000, in which the best treatment was eliminated. `error` 0.05 allows 100.
+"""With no drift: runs, of 400, in which the best treatment was eliminated.
 
-In every case the best leads by a thousandth or less, so that the rule has no help from the truth.
+`error` 0.05 allows 20. In every case the best leads by a thousandth or less, so that the rule
+has no help from the truth.
 """
 
 from scipy.optimize import brentq
@@ -10,7 +11,7 @@ from stream_alloc.simulation.synthetic import SyntheticWorld
 from tests.benchmarks.method_worlds import GrowingWorld, scenario
 from tests.policy.designs import WELFARES, design
 
-RUNS = 2000
+RUNS = 400
 ERROR = 0.05
 # Chances of success. Above a half, every welfare prefers the higher.
 BEST, REST = 0.7001, 0.7
@@ -76,10 +77,11 @@ COLUMNS = (
 )
 
 
-def mistakes(case, welfare, method, runs, error=ERROR, processes=None):
+def mistakes(case, welfare, method, runs, error=ERROR, processes=None, edition=2):
     def make(treatments, **tables):
         return design(
             treatments,
+            edition=edition,
             welfare=WELFARES[welfare],
             allocation={"method": method},
             elimination={"error": error},

@@ -85,20 +85,22 @@ CASES = {
 }
 
 
-def outcomes_needed(name, rule, runs, processes=None):
+def each_runs_outcomes(name, rule, runs, processes, growth=0.01):
     draws, tables, (reach, _, _) = CASES[name]
     experiment = design(edition=2, elimination={"rule": rule}, allocation=EVEN, **tables)
-    results = run_many(experiment, DrawnWorld(draws(), 40 * reach), runs=runs, processes=processes)
-    return median(
+    world = DrawnWorld(draws(), 40 * reach, growth)
+    results = run_many(experiment, world, runs=runs, processes=processes)
+    return [
         run.exits[0].subjects / 2 if run.exits and not run.best_eliminated[0] else inf
         for run in results
-    )
+    ]
 
 
 def rows(processes):
     for name, (_, _, (reach, aim, asymptotic_reach)) in CASES.items():
         exact, asymptotic = (
-            outcomes_needed(name, rule, RUNS, processes) for rule in ("anytime", "asymptotic")
+            median(each_runs_outcomes(name, rule, RUNS, processes))
+            for rule in ("anytime", "asymptotic")
         )
         cells = [f"{each:,.0f}" for each in (exact, reach, aim, asymptotic, asymptotic_reach)]
         yield [name, *cells], exact <= reach and asymptotic <= asymptotic_reach

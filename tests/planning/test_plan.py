@@ -6,6 +6,7 @@ from math import hypot, log, sqrt
 import pytest
 from numpy.random import default_rng
 
+from stream_alloc import simulate
 from stream_alloc.planning.assumptions import AssumedWorld, PowerAssumptions
 from stream_alloc.planning.forecast import RunOptions, Wait, forecast, sample_shares
 from stream_alloc.simulation.runner import Measure, run_many
@@ -123,3 +124,28 @@ def test_the_best_delay_lies_between_noise_and_lateness(plan, tmp_path):
 )
 def test_a_mistake_gets_one_message(plan, options, message):
     assert message in plan(options, code=2)
+
+
+@pytest.mark.parametrize("batch_size", [4, 12])
+def test_merged_batches_do_not_hide_what_small_strata_cost(batch_size):
+    sites = {"site": {"levels": ["x", "y"], "use": "balance"}}
+    design = experiment(**TWO, edition=2, covariates=sites, allocation={"method": "random"})
+    assumptions = PowerAssumptions(0.15, 0.4, None, 4000, batch_size, 1)
+    planned = forecast(design, [1.0], assumptions, RunOptions(80, 0, 1)).regret
+    means = dict(zip(design.treatments, ({"mean": 0.55}, {"mean": 0.4}), strict=True))
+    world = {"subjects": 4000, "batch_size": batch_size, "treatments": means}
+    world = Scenario.model_validate(world | {"reporting": {"delay": 1}})
+    whole = simulate(design, world, runs=80, baselines=False, processes=1).policies["design"].regret
+    error = hypot(planned.standard_error, whole.standard_error)
+    assert abs(planned.mean - whole.mean) < 3 * error < 0.45 * whole.mean
+
+
+def test_a_plan_for_an_outcome_with_no_range(tmp_path):
+    tables = {"elimination": {"rule": "asymptotic", "margin": 1}, "allocation": {"holdout": 0.05}}
+    trial = write_experiment(tmp_path / "t.toml", **TWO, edition=2, **tables)
+    words = ("plan", trial, "--difference", 5, "--subjects", 1000, "--runs", 10, "--bins", 1)
+    words += ("--processes", 1)
+    assert "give its standard deviation with --sd" in invoke(*words, code=2)
+    found = json.loads(invoke(*words, "--sd", 15, "--json"))
+    assert {each["rule"] for each in found["policies"]} == {"asymptotic"}
+    assert 100 <= found["design"]["subjects_until_decision"]["median"] < 500

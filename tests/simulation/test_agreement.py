@@ -99,10 +99,20 @@ def test_the_same_outcomes_give_the_same_eliminations_and_estimates(welfare, mis
             assert shown["interval"] == pytest.approx(estimates[bin][index].interval)
 
 
-@pytest.mark.parametrize("method", ["turns", "thompson"])
-def test_a_random_world_gives_the_same_regret(method):
+@pytest.mark.parametrize(
+    ("edition", "allocation", "size"),
+    [
+        (1, {"method": "turns"}, 17),
+        (1, {"method": "thompson"}, 17),
+        (2, {"method": "thompson"}, 17),
+        (2, {"ratio": {"t1": 2}, "holdout": 0.1}, 40),
+        (2, {}, 4),
+    ],
+)
+def test_a_random_world_gives_the_same_regret(edition, allocation, size):
     chances, rng = [0.8, 0.5, 0.2], default_rng(0)
-    experiment = design(3, outcome={"deadline": DEADLINE}, allocation={"method": method})
+    experiment = design(3, edition=edition, outcome={"deadline": DEADLINE}, allocation=allocation)
+    batches = 425 // size
 
     def respond(bin, treatment):
         good = bool(rng.random() < chances[treatment])
@@ -111,12 +121,12 @@ def test_a_random_world_gives_the_same_regret(method):
     regrets = []
     for number in range(40):
         _, [status] = through_the_engine(
-            experiment, [[17]] * 25, respond, f"secret number {number}"
+            experiment, [[size]] * batches, respond, f"secret number {number}"
         )
         assigned = [shown["assigned"] for shown in status["treatments"].values()]
         regrets.append(np.dot(assigned, [0, 0.3, 0.6]))
     reporting = {"delay": [0, 1], "good_news_delay": 2}
-    world = SyntheticWorld(experiment, scenario(chances, 17 * 25, 17, reporting=reporting))
+    world = SyntheticWorld(experiment, scenario(chances, size * batches, size, reporting=reporting))
     simulated = Measure.of(run.regret for run in run_many(experiment, world, runs=200, processes=1))
     real = Measure.of(regrets)
     assert abs(real.mean - simulated.mean) < 3 * np.hypot(

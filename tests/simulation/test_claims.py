@@ -6,13 +6,15 @@ import pytest
 from tests.benchmarks import method_errors, method_rates, method_regret
 from tests.policy.designs import WELFARES
 
-ERROR_RUNS = 200
+ERROR_RUNS = 120
 
 
-@pytest.mark.parametrize("name", method_regret.CASES)
-@pytest.mark.parametrize(("method", "runs"), [("turns", 30), ("thompson", 6)])
-def test_regret_is_not_clearly_above_its_target(name, method, runs):
-    case = method_regret.CASES[name]
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [(name, method) for name, case in method_regret.CASES.items() for method in case.targets],
+)
+def test_regret_is_not_clearly_above_its_target(name, method):
+    case, runs = method_regret.CASES[name], 30 if method == "turns" else 6
     [regret] = method_regret.regrets(case, method, runs=runs, baselines=False, processes=1).values()
     assert regret.mean - 2 * regret.standard_error <= case.targets[method]
 

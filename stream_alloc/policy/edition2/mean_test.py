@@ -7,7 +7,7 @@ supermartingale. docs/proofs.md has the argument.
 
 from collections.abc import Mapping
 from functools import lru_cache
-from math import sqrt
+from math import inf, sqrt
 from typing import NamedTuple, cast
 
 from stream_alloc.policy.betting import Sample
@@ -98,10 +98,8 @@ class MeanTest(Comparison):
         total, exposure = sums.sum1, sums.exposure
         if sums.chance_exposure:
             rates = [_reporting_rate(state, each) for each in key]
-            least = min(rates)
-            total -= (1 - least / rates[0]) * sums.first_by_chance
-            total -= (1 - least / rates[1]) * sums.second_by_chance
-            exposure += least * sums.chance_exposure
+            total -= _given_up(sums, rates[1] / rates[0])
+            exposure += min(rates) * sums.chance_exposure
         return max(-1.0, min(1.0, (total if one < other else -total) / exposure))
 
     def variance(self, state: Edition2BinState, one: int, other: int) -> float:
@@ -140,12 +138,11 @@ class MeanTest(Comparison):
         sign, tail = (1, sums.tail) if backed < opposed else (-1, sums.opposite_tail)
         total, least, most = sign * sums.sum1, sums.exposure, sums.exposure
         if sums.chance_exposure:
-            # The stakes cancel once those on the better-reported treatment are scaled down.
             (low1, high1), (low2, high2) = (self._reporting_limits(state, each) for each in key)
+            lowest, highest = low2 / high1, high2 / low1 if low1 else inf
             total -= max(
-                0.0,
-                max(0.0, 1 - low2 / high1) * sign * sums.first_by_chance,
-                max(0.0, 1 - low1 / high2) * sign * sums.second_by_chance,
+                sign * _given_up(sums, ratio)
+                for ratio in (lowest, highest, min(highest, max(lowest, 1.0)))
             )
             least += min(low1, low2) * sums.chance_exposure
             most += min(high1, high2) * sums.chance_exposure
@@ -188,6 +185,16 @@ def _bet(
             sums.first_by_chance += total
         elif by_chance:
             sums.second_by_chance += total
+
+
+def _given_up(sums: BetSums, ratio: float) -> float:
+    """Stakes by chances cancel once those on the better-reported treatment are scaled down.
+
+    This is what that takes off `sum1`, if the second is reported `ratio` times as often.
+    """
+    if ratio <= 1:
+        return (1 - ratio) * sums.first_by_chance
+    return (1 - 1 / ratio) * sums.second_by_chance
 
 
 def _reporting_rate(state: Edition2BinState, treatment: int) -> float:
