@@ -56,7 +56,9 @@ def changes(before: Experiment, after: Experiment) -> list[Change]:
     return [*found, *_covariate_changes(before, after)]
 
 
-def refusal(found: list[Change], *, restart: bool) -> str | None:
+def refusal(
+    found: list[Change], *, restart: bool, remedy: str = 'add "restart": true'
+) -> str | None:
     """Why these changes cannot be made, if they cannot."""
     for change in found:
         if change.effect == "refused":
@@ -64,7 +66,7 @@ def refusal(found: list[Change], *, restart: bool) -> str | None:
             return f"{change}, and that can never change{hint}"
     for change in found:
         if change.effect == "new_season" and not restart:
-            return f'{change}, which needs a new season: add "restart": true'
+            return f"{change}, which needs a new season: {remedy}"
     return None
 
 

@@ -1,6 +1,6 @@
 """The experiment as it stands at a place in the log."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from stream_alloc.engine.items import AmendItem
@@ -19,6 +19,7 @@ class Definition:
     balance_groups: BinNumbers
     joined: tuple[int, ...]  # by treatment: how many there were once it had joined
     amendments: tuple[AmendItem, ...] = ()
+    is_ended: bool = False  # a `finish` has been sent, so no season may begin
 
     @classmethod
     def first(cls, experiment: Experiment) -> Self:
@@ -37,7 +38,11 @@ class Definition:
             bins = bins.with_grid(Bins(experiment))
             groups = groups.with_grid(Bins(experiment, "balance"))
         joined = self.joined + _all_together(experiment)[len(self.joined) :]
-        return Definition(experiment, bins, groups, joined, (*self.amendments, amendment))
+        amendments = (*self.amendments, amendment)
+        return Definition(experiment, bins, groups, joined, amendments, self.is_ended)
+
+    def ended(self) -> "Definition":
+        return replace(self, is_ended=True)
 
 
 class StoredAmendments:

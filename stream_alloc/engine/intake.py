@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import Field, TypeAdapter, ValidationError
@@ -18,6 +18,11 @@ from stream_alloc.policy import CovariateError
 
 ANY_TOPIC = "any"
 
+TOPICS = {
+    "arrival": "arrivals",
+    **dict.fromkeys(("outcome", "correction", "exclude"), "outcomes"),
+    **dict.fromkeys(("boundary", "withdraw", "reinstate", "restart", "amend", "finish"), "control"),
+}
 IMPLIED_TYPES = {"arrivals": "arrival", "outcomes": "outcome"}
 _ABOUT_A_SUBJECT = ("arrival", "outcome", "correction", "exclude")
 _IDENTIFIER = f"text or a whole number, of 1 to {MAX_ID_LENGTH} characters"
@@ -39,10 +44,15 @@ class Grammar:
     """The shapes that each topic takes, and the words for what a field must hold."""
 
     def __init__(
-        self, shapes: Mapping[str, Any], types: Mapping[str, str], expected: Mapping[str, str]
+        self,
+        shapes: Mapping[str, Any],
+        kinds: Iterable[str],
+        types: Mapping[str, str],
+        expected: Mapping[str, str],
     ) -> None:
         self.validators = {topic: TypeAdapter(shape).validator for topic, shape in shapes.items()}
         self.types, self.expected = types, expected
+        self.kinds = frozenset(kinds)
 
 
 class Intake:
@@ -56,6 +66,7 @@ class Intake:
             "control": Annotated[shapes.Control, Field(discriminator="type")],
             ANY_TOPIC: Annotated[shapes.Input, Field(discriminator="type")],
         },
+        kinds=("arrival", "outcome", "boundary", "withdraw", "reinstate", "restart"),
         types={
             "arrivals": "arrival on this topic",
             "outcomes": "outcome on this topic",

@@ -16,6 +16,9 @@ from stream_alloc.events import MAX_EVENT_BYTES
 
 _CHUNK_BYTES = 64 * 1024
 _ARRAY_ON_MANY_LINES = re.compile(rb"(\xef\xbb\xbf)?\s*\[[ \t]*(\{.*,[ \t]*)?[\r\n]")
+# Schema Registry's frame is a zero byte and a schema's number, which can hold a line break.
+FRAME = re.compile(rb"\0\0(?!\xfe\xff).{3}[^\0]", re.DOTALL)
+_LINE = re.compile(rb"(?!\0\0.{0,3}\Z)((?:\0\0.{3}\{)?+[^\r\n]*+)[\r\n]", re.DOTALL)
 _END_OF_FILE_MARK = b"\x1a"
 
 
@@ -33,7 +36,7 @@ def read_lines(path: Path | None) -> Iterator[list[bytes]]:
                 # Read line by line, an array would lose every event but its last.
                 if number == 0 and _ARRAY_ON_MANY_LINES.match(chunk):
                     raise UserError(f"{name} is a JSON array, not JSON Lines: try `jq -c '.[]'`")
-                *lines, unfinished = (unfinished + chunk).replace(b"\r", b"\n").split(b"\n")
+                *lines, unfinished = _split(unfinished + chunk)
                 unfinished = unfinished[: MAX_EVENT_BYTES + 1]
                 if events := _events(lines):
                     yield events
@@ -45,6 +48,17 @@ def read_lines(path: Path | None) -> Iterator[list[bytes]]:
         raise UserError(f"{name} is damaged: {error}") from None
 
 
+def _split(text: bytes) -> list[bytes]:
+    """The whole lines, and then what is left."""
+    if b"\0\0" not in text:
+        return text.replace(b"\r", b"\n").split(b"\n")
+    lines, start = [], 0
+    while line := _LINE.match(text, start):
+        lines.append(line[1])
+        start = line.end()
+    return [*lines, text[start:]]
+
+
 def _events(lines: list[bytes]) -> list[bytes]:
     return [
         line[: MAX_EVENT_BYTES + 1] for line in lines if line.removeprefix(codecs.BOM_UTF8).strip()
@@ -54,10 +68,15 @@ def _events(lines: list[bytes]) -> list[bytes]:
 def _utf8_chunks(stream: BufferedReader) -> Iterator[bytes]:
     chunks = iter(lambda: stream.read1(_CHUNK_BYTES), b"")
     start = b""
-    while len(start) < 4 and b"\n" not in start and (chunk := next(chunks, b"")):
+    while _is_too_short(start) and (chunk := next(chunks, b"")):
         start += chunk
-    encoding = json.detect_encoding(start)
+    encoding = "utf-8" if FRAME.match(start) else json.detect_encoding(start)
     chunks = chain([start], chunks)
     if encoding.startswith("utf-8"):
         return chunks
     return (text.encode() for text in codecs.iterdecode(chunks, encoding))
+
+
+def _is_too_short(start: bytes) -> bool:
+    """To tell the encoding. A frame begins like UTF-32."""
+    return len(start) < 6 if start.startswith(b"\0\0") else len(start) < 4 and b"\n" not in start

@@ -46,7 +46,7 @@ class Edition2Model:
         self.actions = []
         self.table, self.batch, self.season = table, 1, 1
         self._stand_ins = {1: table["outcome"]["missing"]}
-        self._withdrawn, self._ending = set(), None
+        self._withdrawn, self._ending, self._was_ended = set(), None, False
         self._controls, self._amendments, self._returns = {}, {}, []
         self._waiting = defaultdict(list)
         self._open = defaultdict(dict)  # by bin and batch: its subjects
@@ -226,6 +226,7 @@ class Edition2Model:
 
     def _control(self, event):
         action, id, treatment = event["type"], event["id"], event.get("treatment")
+        self._was_ended |= action == "finish"
         if action == "amend":
             refusal = None if self._amend(event) else "invalid_amendment"
         elif "bin" in event or (treatment and treatment not in self.table["treatments"]):
@@ -295,6 +296,8 @@ class Edition2Model:
         old, new, restarts = self.table, event["experiment"], bool(event.get("restart"))
         if event["id"] in self._amendments:
             return self._amendments[event["id"]] == (_meaning(new), restarts)
+        if restarts and self._was_ended:
+            return False
         before, after = _meaning(old), _meaning(new)
         is_paper = new.get("elimination", {}).get("rule") == "paper"
         needs_restart = (

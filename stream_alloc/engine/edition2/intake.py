@@ -2,17 +2,17 @@
 
 import unicodedata
 from contextlib import suppress
-from typing import Annotated, Any, NotRequired, Self
-
-from pydantic import Discriminator, Field, Tag
+from typing import Any, Self
 
 from stream_alloc import events
 from stream_alloc.engine import amendments
 from stream_alloc.engine.definition import Definition
-from stream_alloc.engine.edition2.wrappers import Unwrapped, parse_object, unwrap
+from stream_alloc.engine.edition2 import shapes
+from stream_alloc.engine.edition2.wrappers import NoEvent, parse_object, unwrapped
 from stream_alloc.engine.intake import (
     ANY_TOPIC,
     IMPLIED_TYPES,
+    TOPICS,
     Grammar,
     Intake,
     Invalid,
@@ -36,51 +36,8 @@ from stream_alloc.policy import CovariateError, welfare_of
 from stream_alloc.policy.bin_numbers import NO_BIN
 
 MAX_AMENDMENTS = 100
-_MOST_WRAPPERS = 4
 _PLACEHOLDERS = frozenset(["undefined", "null", "None", "NaN", "[object Object]"])
 _SCOPES = ("subject", "bin", "covariates")
-
-
-# A sender who gives one of these fields expects it to count, so it is not ignored like others.
-class _Arrival(events.ArrivalEvent, Unwrapped):
-    treatment: NotRequired[Any]
-
-
-class _Outcome(events.OutcomeEvent, Unwrapped):
-    pass
-
-
-class _Withdraw(events.WithdrawEvent):
-    subject: NotRequired[Any]
-    bin: NotRequired[Any]
-    covariates: NotRequired[Any]
-
-
-class _Reinstate(events.ReinstateEvent):
-    subject: NotRequired[Any]
-    bin: NotRequired[Any]
-    covariates: NotRequired[Any]
-
-
-def _type_or_outcome(event: Any) -> Any:
-    return event.get("type", "outcome") if isinstance(event, dict) else "outcome"
-
-
-_Control = (
-    events.BoundaryEvent
-    | _Withdraw
-    | _Reinstate
-    | events.RestartEvent
-    | events.AmendEvent
-    | events.FinishEvent
-)
-_Report = Annotated[
-    Annotated[_Outcome, Tag("outcome")]
-    | Annotated[events.CorrectionEvent, Tag("correction")]
-    | Annotated[events.ExcludeEvent, Tag("exclude")],
-    Discriminator(_type_or_outcome),
-]
-_Input = _Arrival | _Outcome | events.CorrectionEvent | events.ExcludeEvent | _Control
 _CONTROL_TYPES = "boundary, withdraw, reinstate, restart, amend or finish"
 
 
@@ -88,11 +45,12 @@ class Edition2Intake(Intake):
     takes_amendments = True
     grammar = Grammar(
         {
-            "arrivals": _Arrival,
-            "outcomes": _Report,
-            "control": Annotated[_Control, Field(discriminator="type")],
-            ANY_TOPIC: Annotated[_Input, Field(discriminator="type")],
+            "arrivals": shapes.Arrival,
+            "outcomes": shapes.Report,
+            "control": shapes.Control,
+            ANY_TOPIC: shapes.Input,
         },
+        kinds=TOPICS,
         types={
             "arrivals": "arrival on this topic",
             "outcomes": "outcome, correction or exclude on this topic",
@@ -120,12 +78,17 @@ class Edition2Intake(Intake):
     def after(self, control: ControlItem) -> Self:
         if isinstance(control, AmendItem) and control.definition:
             return type(self)(self.definition.amended(control))
+        if isinstance(control, FinishItem) and not self.definition.is_ended:
+            # As an amendment that changes no key, so that a worker reads it again when it resumes.
+            same = _encoded(self.definition.experiment)
+            end = AmendItem(control.position, control.partition, "finish", "", definition=same)
+            return type(self)(self.definition.amended(end).ended())
         return self
 
     def _subject(self, given: str | float) -> str:
         subject = self._text("subject", given) if type(given) is not str else given.strip()
         if not subject.isascii() or not subject:
-            subject = self._text("subject", unicodedata.normalize("NFC", subject) or " ")
+            subject = self._text("subject", tidy_subject(subject) or " ")
         if subject in _PLACEHOLDERS:
             raise InvalidEvent(
                 f"subject {subject!r} is what a program writes when it has no id, and would make "
@@ -186,7 +149,7 @@ class Edition2Intake(Intake):
     def _control(self, event: dict[str, Any], partition: int | None, offset: int) -> ControlItem:
         for scope in (scope for scope in _SCOPES if event.get(scope) is not None):
             raise InvalidEvent(
-                f"a {event['type']} applies to everyone, and cannot take `{scope}`; to take a "
+                f"`{event['type']}` applies to everyone, and cannot take `{scope}`; to take a "
                 "subject out use `exclude`, and to keep a treatment from some, `allowed`"
             )
         control = super()._control(event, partition, offset)
@@ -210,8 +173,10 @@ class Edition2Intake(Intake):
             if amendments.changes(made, proposed) or other.restart != amendment.restart:
                 raise ExperimentError("id was already used by a different amendment")
             return None
-        if len(earlier) >= MAX_AMENDMENTS:
+        if sum(other.action == "amend" for other in earlier) >= MAX_AMENDMENTS:
             raise ExperimentError(f"an experiment may have {MAX_AMENDMENTS} amendments at most")
+        if amendment.restart and self.definition.is_ended:
+            raise ExperimentError("a finish has been sent, and a new season would drop its results")
         present = self.definition.experiment
         found = amendments.changes(present, proposed)
         if refusal := amendments.refusal(found, restart=amendment.restart):
@@ -219,7 +184,7 @@ class Edition2Intake(Intake):
         # These refuse what only the bins and the welfare can see.
         Definition.first(proposed)
         welfare_of(proposed)
-        return amendments.in_order_of(present, proposed).model_dump_json(exclude_none=True).encode()
+        return _encoded(amendments.in_order_of(present, proposed))
 
     def _explain_covariate(self, error: CovariateError) -> str:
         remedy = f"; to assign such subjects, set `{error.remedy} = true`" if error.remedy else ""
@@ -229,19 +194,19 @@ class Edition2Intake(Intake):
         self, origin: Origin, message: str, body: bytes, subject: str | None
     ) -> RegistryItem | Invalid:
         """A wrapper is looked for only now, so that a plain event costs nothing more."""
-        event = None
+        event, is_event = None, True
         if len(body) <= events.MAX_EVENT_BYTES:
             try:
-                if subject is None and (inner := _unwrapped(body)) is not None:
+                if subject is None and (inner := unwrapped(body)) != body:
                     return self.read(inner, *origin)
-            except InvalidEvent as error:
-                message = str(error)
-            event = parse_object(body)
+                event = parse_object(body)
+            except NoEvent as error:
+                message, event, is_event = str(error), error.row, False
         if event and subject is None and type(event.get("subject")) in (str, int, float):
             with suppress(InvalidEvent):
                 subject = self._text("subject", self._subject(event["subject"]))
         rejected = rejection(self._name, origin, "invalid_event", message, body, subject)
-        kind = event and event.get("type", IMPLIED_TYPES.get(origin.topic))
+        kind = is_event and event and event.get("type", IMPLIED_TYPES.get(origin.topic))
         if subject is None or kind != "outcome" or origin.topic not in ("outcomes", ANY_TOPIC):
             return Invalid(rejected)
         return Invalid(
@@ -249,12 +214,9 @@ class Edition2Intake(Intake):
         )
 
 
-def _unwrapped(body: bytes) -> bytes | None:
-    """The event inside all its wrappers."""
-    found = None
-    for _ in range(_MOST_WRAPPERS + 1):
-        if (inner := unwrap(found or body)) is None:
-            return found
-        if not (found := inner):
-            raise InvalidEvent("the event's wrapper is empty")
-    raise InvalidEvent(f"the event has more than {_MOST_WRAPPERS} wrappers")
+def tidy_subject(subject: str) -> str:
+    return unicodedata.normalize("NFC", subject.strip())
+
+
+def _encoded(experiment: Experiment) -> bytes:
+    return experiment.model_dump_json(exclude_none=True).encode()

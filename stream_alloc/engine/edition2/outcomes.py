@@ -7,7 +7,7 @@ from msgspec import Struct
 from stream_alloc.engine.items import OutcomeItem, OutcomeState, ReportItem
 from stream_alloc.events import RejectionReason
 
-MAX_REPORTS = 1000  # outcomes and corrections of one subject
+MAX_REPORTS = 1000  # outcomes of one subject, and as many corrections
 
 
 class Refused(Exception):
@@ -58,8 +58,8 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
                 f"subject already has the outcome {_shown(known[-1])}, which stands; to change it "
                 "send a `correction`, and to count several set `combine` under [outcome]",
             )
-        if len(self.outcomes) + len(self.corrections) >= MAX_REPORTS:
-            message = f"subject has {MAX_REPORTS:,} outcomes and corrections, which is the limit"
+        if len(seen) >= MAX_REPORTS:
+            message = f"subject has {MAX_REPORTS:,} {kind}s, which is the limit"
             raise Refused("too_many_outcomes", message)
         seen[id or ""] = report.value
         if kind == "correction":

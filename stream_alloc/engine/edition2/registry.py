@@ -39,6 +39,7 @@ class _SubjectRow(SubjectRow, array_like=True, gc=False):
 class _Ending(Struct, array_like=True):
     is_finished: bool = False
     rolls_out: bool = False
+    was_sent: bool = False  # even with an id that was refused, which the intake cannot know
 
 
 class Edition2Registry(Registry):
@@ -48,12 +49,12 @@ class Edition2Registry(Registry):
     def __init__(self, experiment: Experiment, state: State, *, leader: bool = True) -> None:
         super().__init__(experiment, state, leader=leader)
         self._amendments = StoredAmendments(state, b"m")
-        self._follow(self._amendments.load(experiment))
         self._ending = state.head(b"F", _Ending())
+        self._follow(self._amendments.load(experiment))
         self._refused = state.table(b"x", tuple[RejectionReason, str])
 
     def _follow(self, definition: Definition) -> None:
-        self.definition = definition
+        self.definition = definition.ended() if self._ending.was_sent else definition
         self._combine = definition.experiment.outcome.combine or "first"
 
     def _arrive(self, arrival: ArrivalItem, onward: list[AllocatorItem], out: list[Output]) -> None:
@@ -175,6 +176,9 @@ class Edition2Registry(Registry):
     def _control(
         self, control: ControlItem, onward: list[AllocatorItem], out: list[Output]
     ) -> None:
+        if isinstance(control, FinishItem):
+            self._ending.was_sent = True
+            self._follow(self.definition)
         if not isinstance(control, AmendItem):
             super()._control(control, onward, out)
             return

@@ -2,15 +2,18 @@
 
 import base64
 import binascii
+import re
 from typing import Any, Literal, NotRequired
 
 from pydantic_core import from_json, to_json
 from typing_extensions import TypedDict
 
-from stream_alloc.engine.intake import InvalidEvent
+from stream_alloc.engine.intake import TOPICS
 
+_MOST_WRAPPERS = 4
 _FRAME = 5  # Schema Registry's zero byte and schema id
-_DEBEZIUM_OPERATIONS = ("c", "r", "u", "d", "t", "m")
+_OBJECT = re.compile(rb'\s*\{\s*["}]')
+_NO_ROW = ("d", "t", "m")  # Debezium's delete, truncate and message
 _DELETED = (
     "the event is a change-data-capture delete or notice, which enrols nobody and reports nothing; "
     "to take a subject out, send `exclude`"
@@ -27,6 +30,14 @@ Unwrapped = TypedDict(
 )
 
 
+class NoEvent(Exception):
+    """A wrapper holds no event. `row` is whatever in it may name a subject."""
+
+    def __init__(self, message: str, row: object = None) -> None:
+        super().__init__(message)
+        self.row = row if isinstance(row, dict) else None
+
+
 def parse_object(body: bytes) -> dict[str, Any] | None:
     try:
         found = from_json(body.removeprefix(b"\xef\xbb\xbf"))
@@ -35,43 +46,58 @@ def parse_object(body: bytes) -> dict[str, Any] | None:
     return found if isinstance(found, dict) else None
 
 
-def unwrap(body: bytes) -> bytes | None:
+def unwrapped(body: bytes) -> bytes:
+    """The event inside all its wrappers, if it has any. Raises `NoEvent`."""
+    for _ in range(_MOST_WRAPPERS + 1):
+        if (inner := _unwrap(body)) is None:
+            return body
+        if not (body := inner).strip():
+            raise NoEvent("the event's wrapper is empty")
+    raise NoEvent(f"the event has more than {_MOST_WRAPPERS} wrappers")
+
+
+def _unwrap(body: bytes) -> bytes | None:
     """What the outermost wrapper holds, or None if there is no wrapper."""
     if body[:1] == b"\0" and len(body) > _FRAME and body[1:2] != b"{":  # that would be UTF-16
-        if body[_FRAME:].lstrip()[:1] == b"{" and parse_object(body[_FRAME:]) is not None:
+        if _OBJECT.match(body, _FRAME):
             return body[_FRAME:]
-        raise InvalidEvent(
+        raise NoEvent(
             "the event has Schema Registry's framing round Avro or Protobuf: send it as JSON"
         )
     outer = parse_object(body)
     if outer is None:
         return None
     # Debezium's flattened rows mark a delete like this.
-    if outer.get("__deleted") in (True, "true") or outer.get("__op") == "d":
-        raise InvalidEvent(_DELETED)
+    if outer.get("__deleted") in (True, "true") or outer.get("__op") in _NO_ROW:
+        raise NoEvent(_DELETED, outer)
     if "specversion" in outer:
         return _cloud_event(outer)
     if "payload" in outer and outer.keys() <= {"schema", "payload"}:
         return _inner(outer["payload"], "Kafka Connect's `payload`")
-    if outer.get("op") in _DEBEZIUM_OPERATIONS and ("after" in outer or "source" in outer):
-        if outer["op"] not in ("c", "r", "u"):
-            raise InvalidEvent(_DELETED)
-        return _inner(outer.get("after"), "Debezium's `after`")
+    if outer.keys() & {"before", "after", "source"}:
+        if outer.get("op") in _NO_ROW:
+            raise NoEvent(_DELETED, outer.get("before"))
+        if outer.get("op") in ("c", "r", "u"):
+            return _inner(outer.get("after"), "Debezium's `after`")
     return None
 
 
 def _cloud_event(outer: dict[str, Any]) -> bytes:
-    if "data_base64" not in outer:
-        return _inner(outer.get("data"), "the CloudEvent's `data`")
+    if outer.get("data_base64") is None:
+        data = outer.get("data")
+        # Its own `type` is usually the sender's, such as com.shop.visit, but may be the event's.
+        if isinstance(data, dict) and outer.get("type") in list(TOPICS):
+            data = {"type": outer["type"]} | data
+        return _inner(data, "the CloudEvent's `data`", outer)
     try:
         return base64.b64decode(outer["data_base64"], validate=True)
     except (binascii.Error, TypeError, ValueError):
-        raise InvalidEvent("the CloudEvent's `data_base64` is not base64") from None
+        raise NoEvent("the CloudEvent's `data_base64` is not base64", outer) from None
 
 
-def _inner(content: object, what: str) -> bytes:
+def _inner(content: object, what: str, row: object = None) -> bytes:
     if isinstance(content, dict):
         return to_json(content)
     if isinstance(content, str):  # some connectors write the object as text
         return content.encode()
-    raise InvalidEvent(f"{what} must be an object")
+    raise NoEvent(f"{what} must be an object", row)
