@@ -29,7 +29,7 @@ enrolment) grants="Write arrivals
     Read assignments rejected" ;;
 outcomes) grants="Write outcomes" ;;
 operator) grants="Write control
-    Read decisions rejected" ;;
+    Read control decisions rejected health" ;;
 monitor) grants="Read status decisions health rejected" ;;
 auditor) grants="Read all-topics
     Describe all-groups" ;;

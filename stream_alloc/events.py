@@ -253,6 +253,12 @@ class WarningEvent(TypedDict):
     bin: NotRequired[str]
 
 
+class Enrolment(Assignment):
+    """What `Client.enrol` returns. It has `warnings` only if the treatment should not be given."""
+
+    warnings: NotRequired[list[WarningEvent]]
+
+
 class StageHealth(TypedDict):
     """One stage of one worker. `lag` is in records, and `rate` in events a second."""
 

@@ -17,6 +17,7 @@ from jsonschema import Draft202012Validator
 
 from stream_alloc import Engine, Experiment, Scenario
 from stream_alloc.cli import app
+from stream_alloc.engine.intake import TOPICS
 from stream_alloc.schemas import all_documents
 from tests.support.commands import parse
 from tests.support.events import SECRET, reasons
@@ -24,7 +25,6 @@ from tests.support.events import SECRET, reasons
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 STARTER = (files("stream_alloc.experiment") / "starter.toml").read_text()
-INPUTS = ("arrival", "outcome", "boundary", "withdraw", "reinstate", "restart")
 FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.M | re.S)
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -45,7 +45,8 @@ def check_toml(text, design):
         Engine(design := Experiment.model_validate(table), secret=SECRET)
     elif table.keys() <= Experiment.model_fields.keys() - {"treatments"}:
         plain = {"name": "plain", "treatments": ["a", "b"], "expected_subjects": 10_000}
-        table["outcome"] = {"deadline": 1} | table.get("outcome", {})
+        plain["edition"] = 2
+        table["outcome"] = {"deadline": 1, "missing": "ignore"} | table.get("outcome", {})
         table["covariates"] = {"sex": {"levels": ["female", "male"]}} | table.get("covariates", {})
         Engine(Experiment.model_validate(plain | table), secret=SECRET)
     else:
@@ -60,7 +61,7 @@ def check_json(text, design):
         text = text[end:]
         if "type" in event:
             Draft202012Validator(schemas[event["type"]]).validate(event)
-            assert event["type"] not in INPUTS or not reasons(engine.handle(event)), event
+            assert event["type"] not in TOPICS or not reasons(engine.handle(event)), event
 
 
 def on_a_real_worker(code, design, request):

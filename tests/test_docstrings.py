@@ -3,10 +3,12 @@
 import asyncio
 import doctest
 import inspect
+import tomllib
 from importlib import import_module
 from pathlib import Path
 
 import pytest
+import tomli_w
 
 import stream_alloc
 from stream_alloc import Client
@@ -44,13 +46,23 @@ def test_the_examples_run(name, tmp_path, monkeypatch, request):
         names = {"run": runner.run}
         invoke("init", starter := tmp_path / "experiment.toml")
         if Client.__module__ == name:
+            table = tomllib.loads(starter.read_text()) | {"edition": 2}
+            table["outcome"].setdefault("missing", "ignore")
+            starter.write_text(tomli_w.dumps(table))
             site = request.getfixturevalue("new_site")()
             site.file.write_text(starter.read_text().replace("my-trial", site.name))
             site.start().ready()
             names |= {"broker": site.broker, "name": site.name}
             names["client"] = Client(site.broker, site.name, timeout=90)
         monkeypatch.chdir(tmp_path)
-        result = doctest.testmod(module, extraglobs=names)
+        examples, runs = (
+            doctest.DocTestFinder().find(module, extraglobs=names),
+            doctest.DocTestRunner(),
+        )
+        # As a reader meets them, since the client's last example finishes the experiment.
+        for example in sorted(examples, key=lambda each: each.lineno or 0):
+            runs.run(example)
+        result = runs.summarize(verbose=False)
         if "client" in names:
             runner.run(names["client"].close())
     assert result.attempted and not result.failed

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from stream_alloc.cli import (
+    amend,
     audit,
     control,
     demo,
@@ -45,13 +46,19 @@ for command in (
     control.withdraw,
     control.reinstate,
     control.restart,
+    amend.amend,
+    control.finish,
+    control.correct,
+    control.exclude,
     status.status,
     export.export,
     audit.audit,
     monitor.monitor,
     schema.schema,
 ):
-    app.command()(command)
+    # Or a negative outcome would be taken for an option.
+    settings = {"ignore_unknown_options": True} if command is control.correct else None
+    app.command(context_settings=settings)(command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -78,7 +85,9 @@ def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     group: Any = typer.main.get_command(app)
     # A standing id would silence every later control event, and a typed --broker beats a folder.
-    typed_only = {"--id"} | {"--state" for word in arguments if word.startswith("--broker")}
+    # What cannot be undone is never done because of a variable.
+    typed_only = {"--id", "--restart", "--correct", "--roll-out"}
+    typed_only |= {"--state" for word in arguments if word.startswith("--broker")}
     for subcommand in group.commands.values():
         for parameter in subcommand.params:
             flag = parameter.opts[0]

@@ -1,25 +1,52 @@
-"""The control commands: each publishes one event."""
+"""The commands that send one event, and say what became of it."""
 
+import json
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from stream_alloc.cli.options import LOCAL_BROKER, BrokerAddress, ExperimentFile
+from stream_alloc.cli.terminal import printable
 from stream_alloc.errors import UserError
 
+if TYPE_CHECKING:
+    from stream_alloc.cli.destination import Destination
+    from stream_alloc.experiment import Experiment
+
+WAIT_SECONDS = 10
+
 Treatment = Annotated[str, typer.Argument(metavar="TREATMENT", help="The treatment's name.")]
+Subject = Annotated[str, typer.Argument(metavar="SUBJECT", help="The subject's id.")]
 EventId = Annotated[
     str | None, typer.Option("--id", help="Give one to make a retry safe. [default: a new one]")
 ]
 Reason = Annotated[str | None, typer.Option(help="Why, for the record.")]
+Wait = Annotated[
+    float, typer.Option(min=0, metavar="SECONDS", help="How long to wait for a worker's answer.")
+]
+
+_EFFECTS = {
+    "boundary": "The batch is closed, and batch {batch} is open.",
+    "withdraw": "“{treatment}” was withdrawn in batch {batch}.",
+    "reinstate": "“{treatment}” was reinstated in batch {batch}.",
+    "restart": "A new season began in batch {batch}.",
+    "amend": "The amendment came into force in batch {batch}.",
+    "finish": "Enrolment has finished. Outcomes count until their deadline, so go on closing "
+    "batches.",
+    "correction": "The correction is recorded. Workers answer only if they reject one.",
+    "exclude": "The exclusion is recorded. Workers answer only if they reject one.",
+}
 
 
 def close_batch(
-    experiment_file: ExperimentFile, broker: BrokerAddress = LOCAL_BROKER, id: EventId = None
+    experiment_file: ExperimentFile,
+    broker: BrokerAddress = LOCAL_BROKER,
+    id: EventId = None,
+    wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Send a boundary, which closes the open batch."""
-    _send(experiment_file, broker, "boundary", id)
+    _command(experiment_file, broker, wait, new_event("boundary", id))
 
 
 def withdraw(
@@ -28,9 +55,11 @@ def withdraw(
     broker: BrokerAddress = LOCAL_BROKER,
     id: EventId = None,
     reason: Reason = None,
+    wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Stop giving out a treatment, at once and in every bin."""
-    _send(experiment_file, broker, "withdraw", id, treatment=treatment, reason=reason)
+    event = new_event("withdraw", id, treatment=treatment, reason=reason)
+    _command(experiment_file, broker, wait, event)
 
 
 def reinstate(
@@ -39,9 +68,11 @@ def reinstate(
     broker: BrokerAddress = LOCAL_BROKER,
     id: EventId = None,
     reason: Reason = None,
+    wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Bring back a withdrawn treatment."""
-    _send(experiment_file, broker, "reinstate", id, treatment=treatment, reason=reason)
+    event = new_event("reinstate", id, treatment=treatment, reason=reason)
+    _command(experiment_file, broker, wait, event)
 
 
 def restart(
@@ -49,29 +80,103 @@ def restart(
     broker: BrokerAddress = LOCAL_BROKER,
     id: EventId = None,
     reason: Reason = None,
+    wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Begin learning afresh. Subjects keep their assignments."""
-    _send(experiment_file, broker, "restart", id, reason=reason)
+    _command(experiment_file, broker, wait, new_event("restart", id, reason=reason))
 
 
-def _send(path: Path, address: str, action: str, id: str | None, **fields: str | None) -> None:
-    import json
+def finish(
+    experiment_file: ExperimentFile,
+    broker: BrokerAddress = LOCAL_BROKER,
+    roll_out: Annotated[
+        bool, typer.Option("--roll-out", help="Give new subjects the recommended treatment.")
+    ] = False,
+    id: EventId = None,
+    reason: Reason = None,
+    wait: Wait = WAIT_SECONDS,
+) -> None:
+    """End enrolment for good, and close the open batch."""
+    event = new_event("finish", id, roll_out=roll_out, reason=reason)
+    _command(experiment_file, broker, wait, event)
+
+
+def correct(
+    experiment_file: ExperimentFile,
+    subject: Subject,
+    value: Annotated[
+        str, typer.Argument(metavar="VALUE", help="Its whole outcome, or null if it is unknown.")
+    ],
+    broker: BrokerAddress = LOCAL_BROKER,
+    id: EventId = None,
+    reason: Reason = None,
+    wait: Wait = WAIT_SECONDS,
+) -> None:
+    """Replace a subject's outcome. The record keeps the original."""
+    from stream_alloc.files.numbers import parse_number
+
+    number = None if "," in value else parse_number(value.strip())
+    if number is None and value.lower() != "null":
+        raise UserError(f"VALUE must be a number such as 1234.5, or null, and not {value!r}")
+    event = new_event("correction", id, subject=subject, reason=reason) | {"value": number}
+    _command(experiment_file, broker, wait, event)
+
+
+def exclude(
+    experiment_file: ExperimentFile,
+    subject: Subject,
+    broker: BrokerAddress = LOCAL_BROKER,
+    reason: Reason = None,
+    wait: Wait = WAIT_SECONDS,
+) -> None:
+    """Take a subject out of the statistics for good."""
+    event = {"type": "exclude", "subject": subject} | ({"reason": reason} if reason else {})
+    _command(experiment_file, broker, wait, event)
+
+
+def new_event(kind: str, id: str | None, **fields: object) -> dict[str, Any]:
     import uuid
 
+    given = {key: value for key, value in fields.items() if value is not None}
+    return {"type": kind, "id": str(uuid.uuid4()) if id is None else id, **given}
+
+
+def send_and_report(event: dict[str, Any], destination: "Destination", wait: float) -> None:
+    """A refusal is an error, and silence is not."""
+    kind = event["type"]
+    receipt = destination.send(event, wait)
+    if receipt.state == "refused":
+        raise UserError(f"the {kind} was refused: {printable(receipt.message)}")
+    typer.echo(f"Sent {json.dumps({key: event[key] for key in event if key != 'experiment'})}")
+    if receipt.state == "unanswered":
+        unheard = "No worker has answered. It will be applied, or refused, when one reads it."
+        typer.echo(unheard, err=True)
+    elif receipt.state == "repeat":
+        typer.echo("It had been sent before with this id, so this changes nothing.")
+    else:
+        typer.echo(printable(_EFFECTS[kind].format(**event, batch=receipt.batch)))
+
+
+def _command(path: Path, broker: str, wait: float, event: dict[str, Any]) -> None:
     from stream_alloc import Experiment
-    from stream_alloc.client.sending import InputRecord, send_events
-    from stream_alloc.engine.editions import intake_of
-    from stream_alloc.engine.intake import Invalid
-    from stream_alloc.kafka.broker import Broker
+    from stream_alloc.cli.destination import in_force, open_destination
 
     experiment = Experiment.load(path)
-    event = {"type": action, "id": str(uuid.uuid4()) if id is None else id}
-    body = json.dumps(event | {key: value for key, value in fields.items() if value is not None})
-    if isinstance(read := intake_of(experiment).read(body.encode(), "control", None, 0), Invalid):
-        raise UserError(read.rejection["message"])
-    send_events(
-        Broker(address, experiment.name),
-        ["control"],
-        [[InputRecord("control", None, body.encode())]],
-    )
-    typer.echo(f"Sent {body}")
+    with open_destination(experiment, broker) as destination:
+        # The log is read only if it must be, since a withdrawal is urgent.
+        if _fault(event, experiment) and (
+            fault := _fault(event, in_force(experiment, destination))
+        ):
+            raise UserError(fault)
+        send_and_report(event, destination, wait)
+
+
+def _fault(event: dict[str, Any], experiment: "Experiment") -> str | None:
+    from stream_alloc.engine.editions import intake_of
+    from stream_alloc.engine.intake import TOPICS, Invalid
+
+    kind, intake = event["type"], intake_of(experiment)
+    if kind not in intake.grammar.kinds:
+        return f"`{kind}` needs `edition = 2`, and this experiment is edition 1"
+    read = intake.read(json.dumps(event).encode(), TOPICS[kind], None, 0)
+    return read.rejection["message"] if isinstance(read, Invalid) else None

@@ -1,7 +1,7 @@
 """`send`."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -9,6 +9,11 @@ from stream_alloc.cli import table_options
 from stream_alloc.cli.options import LOCAL_BROKER, BrokerAddress, ExperimentFile
 from stream_alloc.cli.terminal import printable
 from stream_alloc.errors import UserError
+
+if TYPE_CHECKING:
+    from stream_alloc.client.changed_cells import ChangedCell
+
+_NAMED_CELLS = 10
 
 
 def send(
@@ -27,6 +32,24 @@ def send(
     outcome: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Its outcomes. [default: outcome or value]")
     ] = None,
+    outcome_id: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN", help="Their ids, for `combine`. [default: outcome_id or id]"
+        ),
+    ] = None,
+    allowed: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="What each may have, as in a;b. [default: allowed]"),
+    ] = None,
+    forced: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Testers' treatments. [default: forced]")
+    ] = None,
+    compare: Annotated[bool, typer.Option(help="Look for outcomes that have been changed.")] = True,
+    correct: Annotated[
+        bool, typer.Option("--correct", help="Send a correction for each changed outcome.")
+    ] = False,
+    reason: Annotated[str | None, typer.Option(help="Why they were changed.")] = None,
     missing: table_options.MissingCodes = None,
     recode: table_options.Recoding = None,
     encoding: table_options.Encoding = None,
@@ -35,37 +58,80 @@ def send(
 ) -> None:
     """Publish a file of events or a table of subjects, in order. Sending it again is safe."""
     from stream_alloc import Experiment
+    from stream_alloc.cli.destination import in_force, open_destination
+    from stream_alloc.client.changed_cells import ChangedCells
     from stream_alloc.client.routing import Router
     from stream_alloc.client.sending import send_events
+    from stream_alloc.engine.editions import intake_of
     from stream_alloc.files.lines import read_lines
     from stream_alloc.files.table_events import EventColumns, TableEvents, is_table
     from stream_alloc.files.tables import Hints
     from stream_alloc.kafka.broker import Broker
     from stream_alloc.kafka.topics import INPUTS
 
-    experiment = Experiment.load(experiment_file)
-    router, table = Router(experiment, kind, _warn), None
-    if is_table(file) or (subject and not file.is_file()):
-        codes = table_options.outcome_codes(missing, recode)
-        layout = EventColumns(subject or "subject", outcome, kind, *codes)
-        table = TableEvents(experiment, file, layout, Hints(encoding, sheet, decimal))
-    elif subject or outcome or missing or recode:
-        raise UserError(
-            "--subject, --outcome, --missing and --recode are for a table, and this is read as "
-            "JSON Lines; a table in a pipe needs --subject"
-        )
-    inputs = router.route_rows(table) if table else map(router.route, read_lines(file))
-    sent = send_events(Broker(broker, experiment.name), INPUTS, inputs)
+    experiment, table, changed = Experiment.load(experiment_file), None, None
+    new = {
+        "--outcome-id": outcome_id,
+        "--allowed": allowed,
+        "--forced": forced,
+        "--correct": correct,
+    }
+    with open_destination(experiment, broker) as destination:
+        experiment = in_force(experiment, destination)
+        router = Router(intake := intake_of(experiment), kind, _warn)
+        for option in (option for option in new if new[option] and not intake.takes_amendments):
+            raise UserError(f"{option} needs `edition = 2`, and this experiment is edition 1")
+        if is_table(file) or (subject and not file.is_file()):
+            codes = table_options.outcome_codes(missing, recode)
+            columns = (outcome_id, allowed, forced)
+            layout = EventColumns(subject or "subject", outcome, kind, *codes, *columns)
+            table = TableEvents(experiment, file, layout, Hints(encoding, sheet, decimal))
+        elif subject or outcome or missing or recode or any(new.values()):
+            raise UserError(
+                "--subject, --outcome, --missing, --recode and their like are for a table, and "
+                "this is read as JSON Lines; a table in a pipe needs --subject"
+            )
+        if table and table.has_outcomes and (compare or correct):
+            if (past := destination.past_reports()) is not None:
+                changed = ChangedCells(intake, table, past)
+            elif correct:
+                raise UserError(
+                    "--correct must read the outcomes sent before, and this user may not"
+                )
+            else:
+                _warn("Changed cells were not looked for: this user may not read past outcomes.")
+    # So that a role that only reports outcomes can send a table of them.
+    topics = INPUTS if table is None or table.has_arrivals else ["outcomes"]
+    rows = changed.events(correct=correct, reason=reason) if changed else table
+    inputs = router.route_rows(rows) if rows else map(router.route, read_lines(file))
+    sent = send_events(Broker(broker, experiment.name), topics, inputs)
     typer.echo(
         f"Sent {sent['arrivals']:,} arrivals, {sent['outcomes']:,} outcomes "
         f"and {sent['control']:,} control events."
     )
     for line in table.notes.lines() if table else ():
         _warn(f"{line}.")
+    if changed and changed.found:
+        _report_changes(changed.found, correct, can_correct=intake.takes_amendments)
     if router.invalid:
         _warn(f"{router.invalid:,} of them are invalid, and will be on {experiment.name}.rejected.")
     if router.untyped:
         raise UserError(f"{router.untyped:,} events name no type and were not sent: give --type")
+
+
+def _report_changes(cells: list["ChangedCell"], corrects: bool, *, can_correct: bool) -> None:
+    from stream_alloc.presentation.words import plural
+
+    for row, subject, *values in cells[:_NAMED_CELLS]:
+        before, after = ("null" if each is None else f"{each:.15g}" for each in values)
+        _warn(f"row {row:,}: the outcome of {subject!r} has changed from {before} to {after}")
+    count = f"{plural(len(cells), 'outcome')} changed since the last sending."
+    if corrects:
+        typer.echo(f"{count} Sent {plural(len({cell.subject for cell in cells}), 'correction')}.")
+    elif can_correct:
+        _warn(f"{count} The earlier values stand: to replace them, send again with --correct.")
+    else:
+        _warn(f"{count} The earlier values stand: only edition 2 takes corrections.")
 
 
 def _warn(message: str) -> None:

@@ -1,32 +1,23 @@
 """The client for enrolment systems, outcome feeds and operators."""
 
 import asyncio
-import json
+import logging
 import uuid
-from collections.abc import AsyncIterator, Hashable, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any, Self, cast
 
-from pydantic import TypeAdapter, ValidationError
-
-from stream_alloc.client.producer import EventProducer
-from stream_alloc.client.replies import Reply, ReplyListener, control_key, source_key
+from stream_alloc.client.encoding import encode, spelling
+from stream_alloc.client.exchange import Exchange
+from stream_alloc.client.replies import action_for, assignment_for
 from stream_alloc.client.sending import CLOCK_TICK_SECONDS
-from stream_alloc.engine.embedded import to_body
+from stream_alloc.engine.edition2.intake import tidy_subject
 from stream_alloc.errors import UserError
-from stream_alloc.events import (
-    MAX_EVENT_BYTES,
-    Assignment,
-    BoundaryEvent,
-    ControlAction,
-    OutcomeEvent,
-    Rejection,
-)
+from stream_alloc.events import ControlAction, Enrolment, Rejection, WarningEvent
+from stream_alloc.experiment import Experiment
 from stream_alloc.kafka.broker import Broker
-from stream_alloc.kafka.connection import Connection
 
-# No worker answers these two, so their shape is checked before they are sent.
-_OUTCOME, _BOUNDARY = TypeAdapter(OutcomeEvent), TypeAdapter(BoundaryEvent)
+logger = logging.getLogger(__name__)
 
 
 class Rejected(UserError):
@@ -59,7 +50,7 @@ class Client:
 
     Share one client within an event loop, and use it with `async with`. It connects on first use.
     After a `TimeoutError` or a cancellation the event may still take effect, and making the same
-    call again is always safe. TLS and SASL come from the `STREAM_ALLOC_*` variables.
+    call again, with the same `id`, is safe. TLS and SASL come from the `STREAM_ALLOC_*` variables.
 
     Parameters
     ----------
@@ -85,16 +76,8 @@ class Client:
     """
 
     def __init__(self, broker: str, name: str, *, timeout: float = 30) -> None:
-        cluster = Broker(broker, name, client_id="stream-alloc-client")
-        self._timeout = timeout
-        self._is_closed = False
-        # Each topic is opened when a call needs it, so a role needs access to its own alone.
-        self._producers = {
-            to: EventProducer(cluster, to) for to in ("arrivals", "outcomes", "control")
-        }
-        self._assignments = ReplyListener(cluster, "assignments")
-        self._decisions = ReplyListener(cluster, "decisions")
-        self._rejected = ReplyListener(cluster, "rejected")
+        self._name = name
+        self._exchange = Exchange(Broker(broker, name, client_id="stream-alloc-client"), timeout)
 
     async def __aenter__(self) -> Self:
         return self
@@ -109,23 +92,21 @@ class Client:
         --------
         >>> run(Client(broker, name).close())
         """
-        self._is_closed = True
-        connections = [
-            *self._producers.values(),
-            self._assignments,
-            self._decisions,
-            self._rejected,
-        ]
-        await asyncio.gather(*(connection.close() for connection in connections))
+        await self._exchange.close()
 
     async def enrol(
         self,
         subject: str | int,
         covariates: Mapping[str, Any] | None = None,
         *,
+        allowed: Sequence[str] | None = None,
+        forced: str | None = None,
         timeout: float | None = None,
-    ) -> Assignment:
-        """Get a subject's one treatment. Raises `Rejected` if the arrival is invalid.
+    ) -> Enrolment:
+        """Get a subject's one treatment. Raises `Rejected` if the arrival is refused.
+
+        A returning subject's treatment may have been withdrawn since, or not be `allowed` now.
+        The assignment then has a list of `warnings`, which are also logged: look before you treat.
 
         Parameters
         ----------
@@ -133,6 +114,10 @@ class Client:
             Its id. One that was enrolled before gets the first assignment, even from another bin.
         covariates
             The fields that the experiment's bins are made from.
+        allowed
+            The treatments that it may have, if not all.
+        forced
+            A treatment to give it outside the statistics, as for a tester.
         timeout
             Seconds, in place of the client's own.
 
@@ -141,13 +126,29 @@ class Client:
         >>> first = run(client.enrol("s-19", {"age": 30, "sex": "male"}))
         >>> run(client.enrol("s-19", {"age": 30, "sex": "male"})) == first
         True
+        >>> only = run(client.enrol("s-21", {"age": 30, "sex": "male"}, allowed=["usual care"]))
+        >>> only["treatment"]
+        'usual care'
         """
-        body = _encode({"type": "arrival", "subject": subject, "covariates": covariates})
-        key = _spelling(subject).encode()
-        reply = await self._ask("arrivals", key, body, self._assignments, key, timeout)
-        return cast(Assignment, reply)
+        if isinstance(allowed, str):
+            raise UserError("allowed must be a list of treatments, and not one name")
+        terms = _given(allowed=None if allowed is None else list(allowed), forced=forced)
+        body = encode({"type": "arrival", "subject": subject, "covariates": covariates} | terms)
+        name = spelling(subject)
+        async with self._exchange.call(timeout) as call:
+            if terms or tidy_subject(name) != name:
+                edition = await call.edition("arrivals")
+                if terms and edition == 1:
+                    raise self._too_new(f"`{next(iter(terms))}`")
+                name = name if edition == 1 else tidy_subject(name)
+            answer = await call.ask("arrivals", name.encode(), body, assignment_for(name))
+        wanted = terms.get("allowed") if forced is None else [forced]
+        names = list(map(spelling, wanted)) if isinstance(wanted, list) else None
+        return _with_warnings(_accepted(answer), names)
 
-    async def report_outcome(self, subject: str | int, value: float | None) -> None:
+    async def report_outcome(
+        self, subject: str | int, value: float | None, *, id: str | int | None = None
+    ) -> None:
         """Send a subject's outcome, and return once Kafka has it.
 
         A worker may reject it much later, so that is told only on the rejected topic.
@@ -158,13 +159,62 @@ class Client:
             The id that it was enrolled with.
         value
             In the outcome's own units. None says that it will never be known.
+        id
+            Tells it from the subject's other outcomes, as an order's number does. Every `combine`
+            but "first" needs one.
 
         Examples
         --------
         >>> run(client.report_outcome("s-19", 128))
         """
-        body = _encode({"type": "outcome", "subject": subject, "value": value}, _OUTCOME)
-        await self._tell("outcomes", _spelling(subject).encode(), body)
+        event = {"type": "outcome", "subject": subject, "value": value} | _given(id=id)
+        await self._report(event, None if id is None else "an outcome's `id`")
+
+    async def correct(
+        self,
+        subject: str | int,
+        value: float | None,
+        *,
+        reason: str | None = None,
+        id: str | int | None = None,
+    ) -> None:
+        """Replace a subject's outcome, and return once Kafka has the correction.
+
+        Parameters
+        ----------
+        subject
+            The id that it was enrolled with.
+        value
+            Its whole outcome so far, or None if that is not known after all.
+        reason
+            Why, for the record.
+        id
+            Give one to make a retry safe. The default is a new one.
+
+        Examples
+        --------
+        >>> run(client.correct("s-19", 182, reason="typed wrongly"))
+        """
+        id = str(uuid.uuid4()) if id is None else id
+        event = {"type": "correction", "subject": subject, "id": id, "value": value}
+        await self._report(event | _given(reason=reason), "a correction")
+
+    async def exclude(self, subject: str | int, *, reason: str | None = None) -> None:
+        """Take a subject out of the statistics for good, and return once Kafka has the event.
+
+        Parameters
+        ----------
+        subject
+            The id that it was enrolled with.
+        reason
+            Why, for the record.
+
+        Examples
+        --------
+        >>> run(client.exclude("s-21", reason="a test patient"))
+        """
+        event = {"type": "exclude", "subject": subject} | _given(reason=reason)
+        await self._report(event, "an exclusion")
 
     async def close_batch(self, id: str | int) -> None:
         """End the open batch, so that outcomes are counted. Returns once Kafka has the event.
@@ -178,7 +228,9 @@ class Client:
         --------
         >>> run(client.close_batch("week 1"))
         """
-        await self._tell("control", None, _encode({"type": "boundary", "id": id}, _BOUNDARY))
+        body = encode({"type": "boundary", "id": id})
+        async with self._exchange.call() as call:
+            await call.tell("control", None, body)
         await asyncio.sleep(CLOCK_TICK_SECONDS)
 
     async def withdraw(
@@ -200,7 +252,7 @@ class Client:
         >>> run(client.withdraw("drug b", reason="safety"))["action"]
         'withdraw'
         """
-        return await self._intervene("withdraw", id, reason, treatment)
+        return await self._intervene("withdraw", id, reason, treatment=treatment)
 
     async def reinstate(
         self, treatment: str, *, reason: str | None = None, id: str | int | None = None
@@ -222,7 +274,7 @@ class Client:
         >>> run(client.reinstate("drug a"))["treatment"]
         'drug a'
         """
-        return await self._intervene("reinstate", id, reason, treatment)
+        return await self._intervene("reinstate", id, reason, treatment=treatment)
 
     async def restart(self, id: str | int, *, reason: str | None = None) -> ControlAction:
         """Begin learning afresh, in a new season. Returns when a worker confirms.
@@ -239,87 +291,112 @@ class Client:
         >>> run(client.restart("season 2"))["control_id"]
         'season 2'
         """
-        return await self._intervene("restart", id, reason, None)
+        return await self._intervene("restart", id, reason)
+
+    async def amend(
+        self,
+        experiment: Experiment | Mapping[str, Any] | str | PathLike[str],
+        *,
+        restart: bool = False,
+        reason: str | None = None,
+        id: str | int | None = None,
+    ) -> ControlAction:
+        """Put a new definition in force. Returns when a worker confirms, or raises `Rejected`.
+
+        Parameters
+        ----------
+        experiment
+            The whole definition: an `Experiment`, its table, or the path of its file.
+        restart
+            Also begin a new season, which a change to the measure, the rule or the cuts needs.
+        reason
+            Why, for the record.
+        id
+            Give one to make a retry safe. The default is a new one.
+
+        Examples
+        --------
+        >>> table = Experiment.load("experiment.toml").model_dump(exclude_none=True)
+        >>> table |= {"name": name, "treatments": [*table["treatments"], "drug c"]}
+        >>> run(client.amend(table, reason="a third drug"))["experiment"]["treatments"]
+        ['usual care', 'drug a', 'drug b', 'drug c']
+        """
+        if isinstance(experiment, str | PathLike):
+            experiment = Experiment.load(experiment)
+        if isinstance(experiment, Experiment):
+            experiment = experiment.model_dump(mode="json", exclude_none=True)
+        return await self._intervene("amend", id, reason, experiment=experiment, restart=restart)
+
+    async def finish(
+        self, id: str | int | None = None, *, roll_out: bool = False, reason: str | None = None
+    ) -> ControlAction:
+        """End enrolment, and close the open batch. Returns when a worker confirms.
+
+        Parameters
+        ----------
+        id
+            Give one to make a retry safe. The default is a new one.
+        roll_out
+            Give new subjects their bin's recommended treatment, where otherwise they are rejected.
+        reason
+            Why, for the record.
+
+        Examples
+        --------
+        >>> _ = run(client.finish(roll_out=True))
+        >>> run(client.enrol("s-20", {"age": 70, "sex": "male"}))["outside"]
+        'roll_out'
+        """
+        return await self._intervene("finish", id, reason, roll_out=roll_out)
 
     async def _intervene(
-        self, action: str, id: str | int | None, reason: str | None, treatment: str | None
+        self, action: str, id: str | int | None, reason: str | None, **fields: object
     ) -> ControlAction:
         id = str(uuid.uuid4()) if id is None else id
-        event = {"type": action, "id": id, "treatment": treatment, "reason": reason}
-        body = _encode({field: value for field, value in event.items() if value is not None})
-        wanted = control_key(action, _spelling(id), treatment and _spelling(treatment))
-        return cast(ControlAction, await self._ask("control", None, body, self._decisions, wanted))
+        event = {"type": action, "id": id} | _given(**fields, reason=reason)
+        body = encode(event)
+        async with self._exchange.call() as call:
+            answer = await call.ask("control", None, body, action_for(body))
+        return cast(ControlAction, _accepted(answer))
 
-    async def _tell(self, topic: str, key: bytes | None, body: bytes) -> None:
-        producer = self._producers[topic]
-        async with self._call([producer]):
-            await producer.send(key, body)
+    async def _report(self, event: dict[str, Any], new: str | None) -> None:
+        """`new` names what edition 1 would not understand."""
+        body = encode(event)
+        async with self._exchange.call() as call:
+            if new and await call.edition("outcomes") == 1:
+                raise self._too_new(new)
+            await call.tell("outcomes", tidy_subject(spelling(event["subject"])).encode(), body)
 
-    async def _ask(
-        self,
-        topic: str,
-        key: bytes | None,
-        body: bytes,
-        replies: ReplyListener,
-        wanted: Hashable,
-        timeout: float | None = None,
-    ) -> object:
-        producer = self._producers[topic]
-        reply: Reply = asyncio.get_running_loop().create_future()
-        async with self._call([producer, replies, self._rejected], timeout) as call:
-            with replies.expecting(wanted, reply):
-                source = await producer.send(key, body)
-                call.delay = "Kafka has the event, but no worker has answered it"
-                # By source, since another call for the same subject may be the one at fault.
-                with self._rejected.expecting(source_key(source), reply):
-                    result = await reply
-        if isinstance(result, Exception):
-            raise result
-        if result["type"] == "rejection":
-            raise Rejected(result)
-        return result
-
-    @asynccontextmanager
-    async def _call(
-        self, connections: list[Connection], timeout: float | None = None
-    ) -> AsyncIterator["_Call"]:
-        """Listen before anything is sent, so that no answer is missed, and explain a time-out."""
-        seconds, call = self._timeout if timeout is None else timeout, _Call()
-        try:
-            async with asyncio.timeout(seconds):
-                for connection in connections:
-                    if self._is_closed:
-                        raise RuntimeError("the client was closed")
-                    await connection.open()
-                yield call
-        except TimeoutError:
-            cause = next(
-                (connection.trouble for connection in connections if connection.trouble), call.delay
-            )
-            raise TimeoutError(f"no answer in {seconds:g} s: {cause}") from None
+    def _too_new(self, what: str) -> UserError:
+        return UserError(
+            f"{what} needs `edition = 2`, and {self._name} is edition 1, so nothing was sent"
+        )
 
 
-class _Call:
-    delay = "Kafka has not acknowledged the event"
+def _given(**fields: object) -> dict[str, object]:
+    return {field: value for field, value in fields.items() if value is not None}
 
 
-def _encode(event: dict[str, Any], shape: TypeAdapter[Any] | None = None) -> bytes:
-    try:
-        body = to_body(event)
-    except ValueError:
-        raise UserError("the event cannot be written as JSON") from None
-    if len(body) > MAX_EVENT_BYTES:
-        raise UserError(f"the event is over the limit of {MAX_EVENT_BYTES:,} bytes")
-    try:
-        if shape:
-            shape.validate_json(body)
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise UserError(f"{first['loc'][0]}: {first['msg']}") from None
-    return body
+def _accepted(answer: dict[str, Any]) -> dict[str, Any]:
+    if answer["type"] == "rejection":
+        raise Rejected(cast(Rejection, answer))
+    return answer
 
 
-def _spelling(identifier: object) -> str:
-    """As workers will write it: 42, 42.0 and "42" are one subject."""
-    plain = identifier if type(identifier) is str else json.loads(to_body({"": identifier}))[""]
-    return str(int(plain) if isinstance(plain, float) and plain.is_integer() else plain)
+def _with_warnings(answer: dict[str, Any], wanted: list[str] | None) -> Enrolment:
+    """The record may answer another call for this subject, so the terms are checked here."""
+    found: dict[str, WarningEvent] = {each["kind"]: each for each in answer.pop("warnings", ())}
+    treatment = answer["treatment"]
+    if not wanted or treatment.strip().casefold() in [each.strip().casefold() for each in wanted]:
+        found.pop("treatment_not_allowed", None)
+    elif "treatment_not_allowed" not in found:
+        found["treatment_not_allowed"] = {
+            "type": "warning",
+            "id": f"{answer['id']}:treatment_not_allowed",
+            "kind": "treatment_not_allowed",
+            "message": f"the subject's treatment, {treatment!r}, is not one that this call allows",
+            "subject": answer["subject"],
+        }
+    for warning in found.values():
+        logger.warning("%s: %s", warning["kind"], warning["message"])
+    return cast(Enrolment, answer | ({"warnings": list(found.values())} if found else {}))

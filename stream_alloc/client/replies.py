@@ -1,15 +1,27 @@
 """Hands what workers publish to the client's calls that are waiting for it."""
 
 import asyncio
+import json
 from collections import OrderedDict, defaultdict
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
 import msgspec
 from aiokafka import ConsumerRecord
 
-from stream_alloc.events import Assignment, ControlAction, Rejection, Source
+from stream_alloc.client.encoding import spelling
+from stream_alloc.engine.amendments import changes
+from stream_alloc.events import (
+    Assignment,
+    ControlAction,
+    Heartbeat,
+    Rejection,
+    Source,
+    WarningEvent,
+)
+from stream_alloc.experiment import Experiment
+from stream_alloc.flow.output_buffer import WARNING_HEADER
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.tail import Tail
 
@@ -19,64 +31,102 @@ _SHAPES: dict[str, Any] = {
     "assignments": Assignment,
     "decisions": ControlAction,
     "rejected": Rejection,
+    "health": Heartbeat,
 }
 _REMEMBERED = 10_000
+_read_warning = msgspec.json.Decoder(WarningEvent).decode
 
 
-def source_key(source: Source) -> Hashable:
-    return source["topic"], source["partition"], source["offset"]
+class Expected(NamedTuple):
+    """An answer: an event on `topic` that is found by `key`, and `fits`."""
+
+    topic: str
+    key: Hashable
+    fits: Callable[[Any], bool] = bool
 
 
-def control_key(action: str, id: str, treatment: str | None) -> Hashable:
-    """Workers match a treatment whatever its letter case."""
-    return action, id, treatment and treatment.strip().casefold()
+def assignment_for(subject: str) -> Expected:
+    return Expected("assignments", subject.encode())
+
+
+def rejection_of(source: Source) -> Expected:
+    """By source, since another call for the same subject may be the one at fault."""
+    return Expected("rejected", (source["topic"], source["partition"], source["offset"]))
+
+
+def heartbeat_after(boundary: float) -> Expected:
+    """From a worker that has passed the boundary of this time, in Unix seconds."""
+    return Expected("health", None, lambda beat: (beat["last_boundary"] or 0) >= boundary)
+
+
+def action_for(body: bytes) -> Expected:
+    """An earlier event with the same id answers this one only if it asked for the same."""
+    event = json.loads(body)
+
+    def fits(action: ControlAction) -> bool:
+        if any(bool(event.get(flag)) != bool(action.get(flag)) for flag in ("restart", "roll_out")):
+            return False
+        if "experiment" in action:
+            with suppress(ValueError):
+                tables = action["experiment"], event.get("experiment")
+                return not changes(*map(Experiment.model_validate, tables))
+            return False
+        # Workers match a treatment whatever its letter case.
+        names = action["treatment"] or "", spelling(event.get("treatment", ""))
+        return len({name.strip().casefold() for name in names}) == 1
+
+    return Expected("decisions", (event["type"], spelling(event["id"])), fits)
 
 
 class ReplyListener(Tail):
-    """One output topic. Assignments are found by subject, the others by the keys above."""
+    """One output topic."""
 
     def __init__(self, broker: Broker, suffix: str) -> None:
         # A control event that is sent again causes nothing, so its answer is an old one.
         super().__init__(broker, {suffix: None if suffix == "decisions" else 0}, self._take)
         self._decode = msgspec.json.Decoder(_SHAPES[suffix]).decode
-        self._waiting: defaultdict[Hashable, set[Reply]] = defaultdict(set)
+        self._waiting: defaultdict[Hashable, dict[Reply, Expected]] = defaultdict(dict)
         # A rejection can overtake the acknowledgement that tells a call where its event went.
         self._recent: OrderedDict[Hashable, Any] = OrderedDict()
 
     @contextmanager
-    def expecting(self, key: Hashable, reply: Reply) -> Iterator[None]:
+    def expecting(self, expected: Expected, reply: Reply) -> Iterator[None]:
         if self._failure:
             raise self._failure
-        if key in self._recent:
-            _settle(reply, self._recent[key])
-        self._waiting[key].add(reply)
+        key = expected.key
+        if key in self._recent and expected.fits(self._recent[key]):
+            _settle(reply, self._recent[key].copy())
+        self._waiting[key][reply] = expected
         try:
             yield
         finally:
-            self._waiting[key].discard(reply)
+            del self._waiting[key][reply]
             if not self._waiting[key]:
                 del self._waiting[key]
 
     def _take(self, suffix: str, record: ConsumerRecord) -> None:
-        key: Hashable = record.key
+        key: Hashable = None if suffix == "health" else record.key
         if suffix == "assignments" and key not in self._waiting:
             return
         try:
             event = self._decode(record.value or b"")
-        except ValueError:  # an elimination, or not an event at all
+            if warnings := [body for name, body in record.headers if name == WARNING_HEADER]:
+                event["warnings"] = list(map(_read_warning, warnings))
+        except ValueError:  # an elimination, a warning, or not an event at all
             return
         if suffix == "decisions":
-            key = control_key(event["action"], event["control_id"], event["treatment"])
+            key = event["action"], event["control_id"]
         elif suffix == "rejected":
             if event["reason"] == "conflicting_arrival":  # the first assignment is its answer
                 return
-            key = source_key(event["source"])
+            key = rejection_of(event["source"]).key
         if suffix != "assignments":
             self._recent[key] = event
             if len(self._recent) > _REMEMBERED:
                 self._recent.popitem(last=False)
-        for reply in self._waiting.get(key, ()):
-            _settle(reply, event.copy())
+        for reply, expected in self._waiting.get(key, {}).items():
+            if expected.fits(event):
+                _settle(reply, event.copy())
 
     def _fail(self, error: Exception) -> None:
         super()._fail(error)

@@ -1,32 +1,24 @@
 """Finds the topic of each event in a file."""
 
-import codecs
-import json
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
 from stream_alloc.client.sending import InputRecord
-from stream_alloc.engine.editions import intake_of
-from stream_alloc.engine.intake import ANY_TOPIC, Invalid
+from stream_alloc.engine.edition2.wrappers import NoEvent, parse_object, unwrapped
+from stream_alloc.engine.intake import ANY_TOPIC, TOPICS, Intake, Invalid
 from stream_alloc.engine.items import ArrivalItem, ControlItem
-from stream_alloc.experiment import Experiment
 
 _WARNINGS = 10
 _CHUNK_EVENTS = 2000
-_TOPICS = {
-    "arrival": "arrivals",
-    **dict.fromkeys(("outcome", "correction", "exclude"), "outcomes"),
-    **dict.fromkeys(("boundary", "withdraw", "reinstate", "restart", "amend", "finish"), "control"),
-}
 
 
 class Router:
     """An invalid event is sent all the same, so that the rejected topic has it on record."""
 
     def __init__(
-        self, experiment: Experiment, default_type: str | None, warn: Callable[[str], None]
+        self, intake: Intake, default_type: str | None, warn: Callable[[str], None]
     ) -> None:
-        self._intake = intake_of(experiment)
+        self._intake = intake
         self._default_type = default_type
         self._warn = warn
         self._events = 0
@@ -69,15 +61,15 @@ class Router:
 
     def _likely_topic(self, body: bytes) -> str | None:
         try:
-            event = json.loads(body.removeprefix(codecs.BOM_UTF8))
-        except (ValueError, RecursionError):
-            event = None
-        if not isinstance(event, dict):
+            event = parse_object(unwrapped(body))
+        except NoEvent:
+            return TOPICS[self._default_type or "arrival"]
+        if event is None:
             return "arrivals"
         if "type" in event:
-            return _TOPICS.get(str(event["type"]), "arrivals")
+            return TOPICS.get(str(event["type"]), "arrivals")
         if self._default_type:
-            return _TOPICS[self._default_type]
+            return TOPICS[self._default_type]
         # No wider guess: an outcome that was taken for an arrival would enrol someone.
         if ("value" in event) != ("covariates" in event):
             return "outcomes" if "value" in event else "arrivals"

@@ -3,8 +3,11 @@
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
+
+import msgspec
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.covariates import level_key
@@ -12,7 +15,7 @@ from stream_alloc.experiment.reading import shorten
 from stream_alloc.files.encodings import fold
 from stream_alloc.files.header import Cell
 from stream_alloc.files.numbers import parse_number, read_numbers
-from stream_alloc.files.tables import Table
+from stream_alloc.files.tables import Hints, Table
 
 _DATE_FORMATS = (
     *("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y"),
@@ -40,10 +43,15 @@ def known_words(experiment: Experiment) -> list[str]:
 
 def read_covariates(table: Table, experiment: Experiment) -> Iterator[dict[str, object]]:
     """Each row's covariates as an arrival would carry them. Empty cells are left out."""
-    columns = {
-        name: read_numbers(table, name) if levels is None else read_names(table, name, levels)
-        for name, levels in covariate_fields(experiment).items()
-    }
+    may_be_missing = {each.name for each in experiment.covariates if each.allow_missing}
+    columns: dict[str, Sequence[object]] = {}
+    for name, levels in covariate_fields(experiment).items():
+        if levels is None:
+            columns[name] = read_numbers(table, name)
+        elif name in may_be_missing:
+            columns[name] = _without_blanks(table, name, levels)
+        else:
+            columns[name] = read_names(table, name, levels)
     for index in range(len(table.rows)):
         yield {name: cells[index] for name, cells in columns.items() if cells[index] is not None}
 
@@ -59,6 +67,41 @@ def read_names(table: Table, column: str, names: Sequence[str]) -> list[str | No
 
     spelt = {cell: spell(str(cell)) for cell in set(table.columns[column])}
     return [spelt[cell] for cell in table.columns[column]]
+
+
+def read_forced(table: Table, column: str, treatments: Sequence[str]) -> list[str | None]:
+    return _without_blanks(table, column, treatments)
+
+
+def read_allowed(table: Table, column: str, treatments: Sequence[str]) -> list[list[str] | None]:
+    """Each cell's treatments: a JSON list, or names with `;`, `|` or `,` between. None if blank."""
+    spellings = {_loose_key(name): name for name in treatments}
+
+    def split(text: str) -> list[str]:
+        with suppress(msgspec.DecodeError):
+            return list(map(str, msgspec.json.decode(text, type=list[str | int])))
+        ways = [[text], re.split("[;|]", text), re.split("[;|,]", text)]
+        lists = [[name.strip() for name in way if name.strip()] for way in ways]
+        known = (each for each in lists if all(_loose_key(name) in spellings for name in each))
+        return next(known, lists[-1])
+
+    cells = _without_blanks(table, column, treatments)
+    read = {
+        text: [spellings.get(_loose_key(name), name) for name in split(text)]
+        for text in set(cells)
+        if text is not None
+    }
+    return [None if text is None else read[text] for text in cells]
+
+
+def _without_blanks(table: Table, column: str, names: Sequence[str]) -> list[str | None]:
+    """As `read_names`, but the likes of NA are blank too, unless they are among the `names`."""
+    cells = read_names(table, column, names)
+    texts = [text for text in set(cells) if text is not None and text not in names]
+    marks = replace(table, columns={column: list(texts)}, hints=Hints(decimal="point"))
+    numbers = zip(texts, read_numbers(marks, column), strict=True)
+    blanks = {text for text, number in numbers if number is None}
+    return [None if text in blanks else text for text in cells]
 
 
 def read_outcomes(
@@ -82,26 +125,26 @@ def read_outcomes(
     return values, [code in missing for code in codes]
 
 
-def read_subjects(table: Table, column: str) -> list[str]:
+def read_subjects(table: Table, column: str, noun: str = "subject") -> list[str]:
     """Exactly as written, since a misread subject could be given a second treatment."""
     subjects = [str(cell) for cell in table.columns[column]]
     for index, subject in enumerate(subjects):
         if re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", subject):
             cause = "may have lost digits as a number; save the column as text"
-            raise table.error(index, f"the subject {shorten(subject)} {cause}")
+            raise table.error(index, f"the {noun} {shorten(subject)} {cause}")
         if table.certain is not None and not all(
             c.isascii() or c in table.certain for c in subject
         ):
             raise table.error(
                 index,
-                f"the file is not UTF-8, and the subject {shorten(subject)} depends on its code "
+                f"the file is not UTF-8, and the {noun} {shorten(subject)} depends on its code "
                 "page; name it, as in --encoding cp1252",
             )
     # pandas writes a column of whole numbers like this once it holds a gap.
     if all(re.fullmatch(r"(0|[1-9]\d{0,14})[.,]0|", subject) for subject in subjects):
         for row, subject in zip(table.rows, subjects, strict=True):
             if subject:
-                table.notes.add("with the subject read as a whole number", row, subject)
+                table.notes.add(f"with the {noun} read as a whole number", row, subject)
         return [subject[:-2] for subject in subjects]
     return subjects
 

@@ -1,7 +1,7 @@
 """A table of subjects as arrival and outcome events."""
 
 from collections.abc import Iterator, Sequence
-from itertools import repeat
+from itertools import compress, repeat
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,12 +11,15 @@ from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.reading import shorten, unknown
 from stream_alloc.files import columns
+from stream_alloc.files.encodings import fold
 from stream_alloc.files.header import Wanted
+from stream_alloc.files.lines import FRAME
 from stream_alloc.files.tables import Hints, Table, read_table
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".parquet")
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _USUAL_OUTCOMES = ("outcome", "value")
+_USUAL_IDS = ("outcome_id", "id")
 
 
 class EventColumns(NamedTuple):
@@ -27,6 +30,9 @@ class EventColumns(NamedTuple):
     kind: str | None
     missing: Sequence[str]
     recode: dict[str, float]
+    outcome_id: str | None = None
+    allowed: str | None = None
+    forced: str | None = None
 
 
 def is_table(path: Path) -> bool:
@@ -36,9 +42,12 @@ def is_table(path: Path) -> bool:
         return suffix in _TABLE_SUFFIXES
     try:
         with path.open("rb") as file:
-            start = file.read(4096).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
+            start = file.read(4096)
     except OSError:
         return False  # the reader of lines will say why
+    if FRAME.match(start) and start[5:6] == b"{":
+        return False
+    start = start.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
     return bool(start) and not start.startswith((b"{", b"["))
 
 
@@ -49,57 +58,94 @@ class TableEvents:
         self, experiment: Experiment, path: Path, layout: EventColumns, hints: Hints
     ) -> None:
         fields = list(columns.covariate_fields(experiment))
-        usual = [name for name in _USUAL_OUTCOMES if name not in fields]
+        named = [layout.subject, layout.outcome, layout.outcome_id, layout.allowed, layout.forced]
+        required = [name for name in named if name]
+        taken = set(map(fold, [*fields, *required]))
+
+        def usual(given: str | None, *names: str) -> list[str]:
+            return [given] if given else [name for name in names if name not in taken]
+
+        outcomes, ids = (
+            usual(layout.outcome, *_USUAL_OUTCOMES),
+            usual(layout.outcome_id, *_USUAL_IDS),
+        )
+        allowed, forced = usual(layout.allowed, "allowed"), usual(layout.forced, "forced")
+        needs_ids = experiment.outcome.combine not in (None, "first")
+        ids = ids if needs_ids else ids[: bool(layout.outcome_id)]
         wanted = Wanted(
-            [layout.subject, *([layout.outcome] if layout.outcome else [])],
-            [*fields, *([] if layout.outcome else usual)],
+            required,
+            [*fields, *outcomes, *ids, *allowed, *forced],
             [*columns.known_words(experiment), *layout.missing, *layout.recode],
         )
-        table = read_table(path, wanted, hints)
-        outcome = None if layout.kind == "arrival" else layout.outcome or _only_one(table, usual)
-        self.notes, self._rows = table.notes, table.rows
+        self._table = table = read_table(path, wanted, hints)
+        self.notes = table.notes
+        outcome = None if layout.kind == "arrival" else _only_one(table, outcomes, "--outcome")
+        self.has_outcomes = outcome is not None
         self._subjects = columns.read_subjects(table, layout.subject)
         self._covariates = None
-        if _has_arrivals(table, fields, outcome, layout):
+        self._terms: dict[str, Sequence[object]] = {}
+        self.has_arrivals = _has_arrivals(table, fields, outcome, layout)
+        if self.has_arrivals:
             self._covariates = list(columns.read_covariates(table, experiment))
+            self._read_terms(experiment, allowed, forced)
         elif outcome is None:
             raise UserError(f"{table.name} has no column of outcomes; name it with --outcome")
-        self._has_fields = bool(fields)
-        self._outcomes = None
+        self._needs_covariates = any(not each.allow_missing for each in experiment.covariates)
+        self._outcomes, self._ids = None, None
         if outcome is not None:
             self._outcomes = columns.read_outcomes(table, outcome, layout.missing, layout.recode)
+            if column := _only_one(table, ids, "--outcome-id"):
+                self._ids = columns.read_subjects(table, column, "outcome's id")
+            elif needs_ids:
+                raise UserError(
+                    f'{table.name}: with combine = "{experiment.outcome.combine}" each outcome '
+                    "needs an id, such as an order's number; name its column with --outcome-id"
+                )
 
     def __iter__(self) -> Iterator[tuple[int, bytes]]:
         """Each event, after the number of its row."""
         outcomes = zip(*self._outcomes, strict=True) if self._outcomes else repeat((None, False))
         arrivals = self._covariates or repeat(None)
-        rows = zip(self._rows, self._subjects, arrivals, outcomes, strict=False)
-        for row, subject, covariates, (value, is_missing) in rows:
+        rows = zip(self._table.rows, self._subjects, arrivals, outcomes, strict=False)
+        for index, (row, subject, covariates, (value, is_missing)) in enumerate(rows):
             if not subject:
                 self.notes.add("not sent, having no subject", row)
                 continue
             has_outcome = value is not None or is_missing
-            if covariates == {} and self._has_fields and has_outcome:
+            terms = {
+                k: cells[index] for k, cells in self._terms.items() if cells[index] is not None
+            }
+            if covariates == {} and self._needs_covariates and has_outcome and not terms:
                 self.notes.add("sent as an outcome only, having no covariates", row)
             elif covariates is not None:
-                yield row, _event("arrival", subject, covariates=covariates)
+                yield row, _event("arrival", subject, covariates=covariates, **terms)
             if has_outcome:
-                yield (
-                    row,
-                    _event("outcome", subject, value=value),
-                )
+                id = {"id": self._ids[index]} if self._ids and self._ids[index] else {}
+                yield row, _event("outcome", subject, value=value, **id)
             elif self._outcomes:
                 self.notes.add("with no outcome yet, so none was sent", row)
+
+    def _read_terms(self, experiment: Experiment, allowed: list[str], forced: list[str]) -> None:
+        table, treatments = self._table, experiment.treatments
+        if column := _only_one(table, allowed, "--allowed"):
+            self._terms["allowed"] = columns.read_allowed(table, column, treatments)
+        if column := _only_one(table, forced, "--forced"):
+            self._terms["forced"] = columns.read_forced(table, column, treatments)
+        if experiment.edition == 1:
+            for field, cells in self._terms.items():
+                for row in compress(table.rows, cells):
+                    self.notes.add(f"sent without `{field}`, which needs edition 2", row)
+            self._terms.clear()
 
 
 def _event(kind: str, subject: str, **fields: object) -> bytes:
     return msgspec.json.encode({"type": kind, "subject": subject, **fields})
 
 
-def _only_one(table: Table, names: list[str]) -> str | None:
+def _only_one(table: Table, names: list[str], option: str) -> str | None:
     found = [name for name in names if name in table.columns]
     if len(found) > 1:
-        raise UserError(f"{table.name} has the columns {shorten(found)}; choose with --outcome")
+        raise UserError(f"{table.name} has the columns {shorten(found)}; choose with {option}")
     return found[0] if found else None
 
 
@@ -114,7 +160,8 @@ def _has_arrivals(
     if absent:
         advice = "" if layout.kind else "; for outcomes alone give --type outcome and --outcome"
         raise UserError(f"{table.name}: {unknown('column', absent[0], names[:1000])}{advice}")
-    if not fields and not layout.kind and len(names) > 1:
+    others = {"allowed", "forced", *map(fold, [layout.allowed or "", layout.forced or ""])}
+    if not fields and not layout.kind and sum(fold(name) not in others for name in names) > 1:
         raise UserError(
             f"{table.name}: give --type arrival to enrol its subjects, or name its column of "
             "outcomes with --outcome"

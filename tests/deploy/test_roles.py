@@ -126,6 +126,16 @@ async def test_each_role_can_do_its_job(site):
     assert audit.returncode == 0, audit.stdout + audit.stderr
 
 
+async def test_each_role_learns_what_it_can_of_the_edition_and_of_its_commands(site):
+    async with site.client_as("enrolment") as enrolment:
+        with pytest.raises(UserError, match="needs `edition = 2`"):
+            await enrolment.enrol("allergic", allowed=["b"])
+    assert "is open" in site.run_as("operator", "close-batch", "--wait", 200).stdout
+    (table := site.folder / "outcomes.csv").write_text("subject,value\ns,1\n")
+    sent = site.run_as("outcomes", "send", table)
+    assert "were not looked for" in sent.stderr and "1 outcomes" in sent.stdout, sent.stderr
+
+
 async def test_no_role_can_do_anothers(site):
     for role, call in (
         ("auditor", lambda client: client.enrol("denied")),

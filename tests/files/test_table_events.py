@@ -14,11 +14,13 @@ COVARIATES = {"site": {"levels": ["NA", "EU"]}, "age": {"cuts": [50]}}
 
 @pytest.fixture
 def events(tmp_path):
-    def events(text, covariates=COVARIATES, **changes):
+    def events(text, covariates=COVARIATES, design=(), **changes):
         path = tmp_path / "table.csv"
         path.write_text(text)
         layout = EventColumns("subject", None, None, [], {})._replace(**changes)
-        table = TableEvents(experiment(covariates=covariates), path, layout, Hints())
+        table = TableEvents(
+            experiment(covariates=covariates, **dict(design)), path, layout, Hints()
+        )
         return [json.loads(body) for _, body in table], table.notes.lines()
 
     return events
@@ -81,3 +83,50 @@ def test_a_recoding_must_cover_every_outcome(events):
 def test_tables_are_told_from_json_lines(tmp_path, name, content, expected):
     (tmp_path / name).write_text(content, encoding="utf-16")
     assert is_table(tmp_path / name) == expected
+
+
+NEW = {"edition": 2}
+
+
+def test_restrictions_and_testers_come_from_their_columns(events):
+    text = 'subject,Allowed,forced\ns,A; b,\nt,"a,c",NA\nu,,C\nv,"[""b""]",\nw,a|q,\nx,;,\ny,NA,\n'
+    sent, _ = events(text, {}, NEW)
+    assert [(each.get("allowed"), each.get("forced")) for each in sent] == [
+        (["a", "b"], None),
+        (["a", "c"], None),
+        (None, "c"),
+        (["b"], None),
+        (["a", "q"], None),  # for the worker to reject, like the next
+        ([], None),
+        (None, None),
+    ]
+    commas = NEW | {"treatments": ["a, daily", "a, weekly", "b"]}
+    sent, _ = events("subject\tsafe\ns\ta, daily\nt\tb;a, weekly\n", {}, commas, allowed="safe")
+    assert [each["allowed"] for each in sent] == [["a, daily"], ["b", "a, weekly"]]
+
+
+def test_edition_1_says_that_it_leaves_restrictions_out(events):
+    sent, notes = events("subject,site,age,allowed\ns,EU,3,a\n")
+    assert sent == [arrival("s", site="EU", age=3)]
+    assert notes == ["1 row sent without `allowed`, which needs edition 2 (row 2)"]
+
+
+def test_blank_covariates_enrol_a_subject_where_they_may_be_missing(events):
+    covariates = {name: each | {"allow_missing": True} for name, each in COVARIATES.items()}
+    sent, _ = events("subject,site,age,value\ns,,,1\nt,NA,NA,\nu,#N/A,3,\n", covariates, NEW)
+    assert sent == [arrival("s"), outcome("s", 1), arrival("t", site="NA"), arrival("u", age=3)]
+
+
+def test_combined_outcomes_take_their_ids_from_a_column(events):
+    sums = NEW | {"outcome": {"combine": "sum"}}
+    expected = [outcome("s", 1, id="007"), outcome("s", 1, id="7")]
+    assert events("subject,ID,value\ns,007,1\ns,7,1\n", {}, sums)[0] == expected
+    assert (
+        events("id,order,value\ns,007,1\ns,7,1\n", {}, sums, subject="ID", outcome_id="order")[0]
+        == expected
+    )
+    assert events("subject,id,value\ns,007,1\n", {}, NEW)[0] == [outcome("s", 1)]
+    with pytest.raises(UserError, match="name its column with --outcome-id"):
+        events("ID,value\ns,1\n", {}, sums, subject="ID")
+    with pytest.raises(UserError, match=r"outcome's id '1.2E\+17' may have lost digits"):
+        events("subject,id,value\ns,1.2E+17,1\n", {}, sums)

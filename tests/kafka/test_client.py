@@ -9,6 +9,7 @@ import pytest
 
 from deploy.local import HOST, free_port
 from stream_alloc import Client, Rejected, UserError
+from stream_alloc.client import exchange
 from tests.support.events import GROUPS, reasons, totals
 from tests.support.site import Site, eventually
 
@@ -19,6 +20,14 @@ X, Y = {"group": "x"}, {"group": "y"}
 @pytest.fixture(scope="module")
 def site(broker, tmp_path_factory):
     with Site(broker, tmp_path_factory.mktemp("client"), covariates=GROUPS) as site:
+        site.start()
+        yield site
+
+
+@pytest.fixture(scope="module")
+def shop(broker, tmp_path_factory):
+    folder, sums = tmp_path_factory.mktemp("shop"), {"combine": "sum"}
+    with Site(broker, folder, edition=2, covariates=GROUPS, outcome=sums) as site:
         site.start()
         yield site
 
@@ -129,3 +138,103 @@ async def test_with_no_broker_a_call_times_out_and_closing_ends_the_others():
     for call in (waiting, client.enrol("u")):
         with pytest.raises(RuntimeError, match="closed"):
             await call
+
+
+async def test_edition_1_keeps_padded_ids_apart_and_is_sent_nothing_that_it_would_ignore(
+    site, client
+):
+    padded, plain = await asyncio.gather(client.enrol(" u1 ", X), client.enrol("u1", X))
+    assert (padded["subject"], plain["subject"]) == (" u1 ", "u1")
+    before = len(site.all_records("arrivals")), len(site.all_records("outcomes"))
+    for call in (
+        client.enrol("allergic", X, allowed=["a"]),
+        client.enrol("tester", X, forced="a"),
+        client.report_outcome("u1", 1, id="order"),
+        client.correct("u1", 1),
+        client.exclude("u1"),
+    ):
+        with pytest.raises(UserError, match="needs `edition = 2`"):
+            await call
+    assert (len(site.all_records("arrivals")), len(site.all_records("outcomes"))) == before
+    for call in (client.finish(), client.amend(site.experiment)):
+        with pytest.raises(Rejected, match="type must be"):
+            await call
+
+
+async def test_a_client_that_may_not_read_the_log_asks_a_worker_for_the_edition(
+    site, shop, monkeypatch
+):
+    async def hidden(broker):
+        return None
+
+    monkeypatch.setattr(exchange, "find_manifest", hidden)
+    async with Client(site.broker, site.name, timeout=PATIENCE) as client:
+        with pytest.raises(UserError, match="`allowed` needs `edition = 2`"):
+            await client.enrol("unseen", X, allowed=["a"])
+        assert (await client.enrol(" unseen", X))["subject"] == " unseen"
+    async with Client(shop.broker, shop.name, timeout=PATIENCE) as client:
+        found = await asyncio.gather(*(client.enrol(" unseen", X, forced="a") for _ in range(5)))
+        assert {(each["subject"], each["treatment"]) for each in found} == {("unseen", "a")}
+    checks = [each for each in shop.events("rejected", 1) if "edition" in each["event"]]
+    assert len(checks) == 1
+
+
+async def test_every_call_of_edition_2(shop, caplog):
+    async with Client(shop.broker, shop.name, timeout=PATIENCE) as client:
+        first = await client.enrol(" zoe\u0308\t", X, allowed=("B",))
+        assert (first["subject"], first["treatment"]) == (
+            "zo\u00eb",
+            "b",
+        ) and "warnings" not in first
+        assert (await client.enrol("tester", forced="c"))["outside"] == "forced"
+        await client.enrol("bot", X, allowed=["b"])
+        for order, value in enumerate([0.25, 0.25, 1]):
+            await client.report_outcome("zo\u00eb", value, id=order)
+        await client.correct("zoe\u0308 ", 0.5, reason="a refund")
+        await client.report_outcome("zo\u00eb", 0.25, id="later")
+        await client.exclude("bot", reason="a crawler")
+
+        await client.withdraw("b")
+        again = await client.enrol("zo\u00eb", X, allowed=["a", "c"])
+        warnings = again.pop("warnings")
+        assert [each["kind"] for each in warnings] == [
+            "treatment_withdrawn",
+            "treatment_not_allowed",
+        ]
+        assert again == first and "treatment_withdrawn" in caplog.text
+        eventually(lambda: all(each in shop.events("rejected") for each in warnings))
+        assert await refusal(client.enrol("new", X, allowed=["b"])) == "no_treatment_allowed"
+        assert await refusal(client.enrol("new", X, allowed=[])) == "invalid_event"
+        assert await refusal(client.enrol("undefined", X)) == "invalid_event"
+        assert await refusal(client.reinstate("a")) == "not_withdrawn"
+        await client.reinstate("b")
+        assert await client.enrol("zo\u00eb", X) == first
+
+        table = shop.experiment.model_dump(exclude_none=True) | {"treatments": [*"adbc"]}
+        amended = await client.amend(table, id="v2")
+        assert amended["experiment"]["treatments"] == [*"abcd"]
+        assert await client.amend(table, id="v2") == amended
+        for call in (
+            client.amend(table | {"treatments": [*"abcde"]}, id="v2"),
+            client.amend(table, id="v2", restart=True),
+            client.amend(shop.file),
+            client.amend({"name": "half a file"}),
+        ):
+            assert await refusal(call) == "invalid_amendment"
+        assert (await client.enrol("late", Y, allowed=["d"]))["treatment"] == "d"
+
+        assert (await client.finish("end"))["roll_out"] is False
+        assert await refusal(client.enrol("too late", X)) == "finished"
+        assert await refusal(client.finish("end", roll_out=True)) == "conflicting_control"
+        await client.finish(roll_out=True)
+        assert (await client.enrol("too late", X))["outside"] == "roll_out"
+        await client.close_batch("last")
+    shop.status_when(lambda statuses: totals(statuses)["counted"])
+    cell = shop.latest_status()["group=x"]["treatments"]["b"]
+    assert (cell["mean"], cell["counted"], cell["excluded"]) == (0.75, 1, 1)
+
+
+async def refusal(call):
+    with pytest.raises(Rejected) as raised:
+        await call
+    return raised.value.rejection["reason"]

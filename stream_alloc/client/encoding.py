@@ -1,0 +1,40 @@
+"""An event as the client sends it."""
+
+import json
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from stream_alloc import events
+from stream_alloc.engine.embedded import to_body
+from stream_alloc.errors import UserError
+
+# No worker answers these, so their shape is checked before they are sent.
+_SHAPES: dict[str, TypeAdapter[Any]] = {
+    "outcome": TypeAdapter(events.OutcomeEvent),
+    "correction": TypeAdapter(events.CorrectionEvent),
+    "exclude": TypeAdapter(events.ExcludeEvent),
+    "boundary": TypeAdapter(events.BoundaryEvent),
+}
+
+
+def encode(event: dict[str, Any]) -> bytes:
+    try:
+        body = to_body(event)
+    except ValueError:
+        raise UserError("the event cannot be written as JSON") from None
+    if len(body) > events.MAX_EVENT_BYTES:
+        raise UserError(f"the event is over the limit of {events.MAX_EVENT_BYTES:,} bytes")
+    try:
+        if shape := _SHAPES.get(event["type"]):
+            shape.validate_json(body)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise UserError(f"{first['loc'][0]}: {first['msg']}") from None
+    return body
+
+
+def spelling(identifier: object) -> str:
+    """As workers will write it: 42, 42.0 and "42" are one subject."""
+    plain = identifier if type(identifier) is str else json.loads(to_body({"": identifier}))[""]
+    return str(int(plain) if isinstance(plain, float) and plain.is_integer() else plain)

@@ -1,0 +1,129 @@
+"""The client's connections, and one call's way through them."""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import ExitStack, asynccontextmanager
+from typing import Any
+
+from stream_alloc.client.producer import EventProducer
+from stream_alloc.client.replies import Expected, Reply, ReplyListener, rejection_of
+from stream_alloc.events import Source
+from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.connection import Connection
+from stream_alloc.kafka.manifest import find_manifest
+from stream_alloc.kafka.topics import INPUTS
+
+# Both editions reject it, and only edition 2 looks inside and names the subject.
+_EDITION_CHECK = b'{"payload": {"subject": "(a client checks the edition)", "allowed": []}}'
+
+
+class _EditionFinder(Connection):
+    def __init__(self, broker: Broker) -> None:
+        super().__init__(broker, [])
+        self.edition: int | None = None
+        self.asking = asyncio.Lock()
+
+    async def _serve(self, partitions: Mapping[str, int]) -> None:
+        if manifest := await find_manifest(self._broker):
+            self.edition = manifest.edition
+        self._announce_open()
+        await asyncio.Event().wait()
+
+
+class Exchange:
+    """Each topic is opened when a call needs it, so a role needs access to its own alone."""
+
+    def __init__(self, broker: Broker, timeout: float) -> None:
+        self._timeout = timeout
+        self.is_closed = False
+        self.producers = {topic: EventProducer(broker, topic) for topic in INPUTS}
+        self.listeners = {
+            topic: ReplyListener(broker, topic)
+            for topic in ("assignments", "decisions", "rejected", "health")
+        }
+        self.finder = _EditionFinder(broker)
+
+    async def close(self) -> None:
+        self.is_closed = True
+        connections = [*self.producers.values(), *self.listeners.values(), self.finder]
+        await asyncio.gather(*(connection.close() for connection in connections))
+
+    @asynccontextmanager
+    async def call(self, timeout: float | None = None) -> AsyncIterator["Call"]:
+        """Its time-out says what was being waited for."""
+        seconds, call = self._timeout if timeout is None else timeout, Call(self)
+        try:
+            async with asyncio.timeout(seconds):
+                yield call
+        except TimeoutError:
+            raise TimeoutError(f"no answer in {seconds:g} s: {call.trouble}") from None
+
+
+class Call:
+    def __init__(self, exchange: Exchange) -> None:
+        self._exchange = exchange
+        self._connections: list[Connection] = []
+        self._delay = "no worker has answered"
+
+    @property
+    def trouble(self) -> str:
+        return next((each.trouble for each in self._connections if each.trouble), self._delay)
+
+    async def listen(self, *topics: str) -> None:
+        """Before anything is sent, so that no answer is missed."""
+        for topic in topics:
+            await self._open(self._exchange.listeners[topic])
+
+    async def tell(self, topic: str, key: bytes | None, body: bytes) -> Source:
+        await self._open(producer := self._exchange.producers[topic])
+        self._delay = "Kafka has not acknowledged the event"
+        source = await producer.send(key, body)
+        self._delay = "Kafka has the event, but no worker has answered it"
+        return source
+
+    async def ask(
+        self, topic: str, key: bytes | None, body: bytes, *expected: Expected
+    ) -> dict[str, Any]:
+        """The expected answer, or the event's rejection."""
+        await self._open(self._exchange.producers[topic])
+        await self.listen(*(each.topic for each in expected), "rejected")
+        reply: Reply = asyncio.get_running_loop().create_future()
+        with self._expecting(expected, reply):
+            source = await self.tell(topic, key, body)
+            return await self.hear(rejection_of(source), reply=reply)
+
+    async def hear(self, *expected: Expected, reply: Reply | None = None) -> dict[str, Any]:
+        """The first of these to come, on topics that it listens to."""
+        reply = reply or asyncio.get_running_loop().create_future()
+        with self._expecting(expected, reply):
+            result: dict[str, Any] | Exception = await reply
+        if isinstance(result, Exception):
+            raise result
+        return result
+
+    async def edition(self, topic: str) -> int | None:
+        """The log's, for a call that will write to `topic`. None if it cannot be known.
+
+        One who enrols may not be allowed to read the log, and then asks a worker, once.
+        """
+        finder = self._exchange.finder
+        await self._open(self._exchange.producers[topic])
+        await self._open(finder)
+        if finder.edition is None and topic == "arrivals":
+            async with finder.asking:
+                if finder.edition is None:
+                    rejection = await self.ask(topic, None, _EDITION_CHECK)
+                    finder.edition = 2 if rejection["subject"] else 1
+        return finder.edition
+
+    async def _open(self, connection: Connection) -> None:
+        if self._exchange.is_closed:
+            raise RuntimeError("the client was closed")
+        self._connections.append(connection)
+        await connection.open()
+
+    def _expecting(self, expected: tuple[Expected, ...], reply: Reply) -> ExitStack:
+        with ExitStack() as stack:
+            for each in expected:
+                stack.enter_context(self._exchange.listeners[each.topic].expecting(each, reply))
+            return stack.pop_all()
