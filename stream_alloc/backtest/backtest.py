@@ -22,8 +22,8 @@ from stream_alloc.simulation.runner import check_runs, in_parallel
 from stream_alloc.simulation.spread import Spread
 from stream_alloc.simulation.world import Floats
 
-_MOST_RUNS, _FEWEST_RUNS = 200, 20  # by default
-_CELL_BATCHES = 500_000  # in all the runs of a default replay
+_MOST_RUNS, _FEWEST_RUNS = 200, 15  # by default
+_CELL_BATCHES = 360_000  # in all the runs of a default replay
 _MOST_SHUFFLES, _RUNS_PER_SHUFFLE = 8, 20
 _ERROR = 0.05  # of calling any treatment clearly worse, in any bin
 _RUNS, _SHUFFLES, _JACKKNIFE = range(3)  # the streams of random numbers

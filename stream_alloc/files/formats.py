@@ -87,11 +87,11 @@ def reading(kind: str) -> Iterator[None]:
     except UserError:
         raise
     except Exception as error:
-        cause = str(error)
-        if isinstance(error, UnicodeError) or "encoding" in cause:
-            cause = "its text is in another encoding; name it, as in --encoding cp1252"
-        elif not re.fullmatch(r"[A-Za-z][A-Za-z0-9 ,.:/()-]{9,119}", cause):
-            cause = "it is damaged or cut short"
+        cause = "it is damaged or cut short"
+        if re.search("encoding|codec", str(error)):
+            cause = "its text may be in another encoding; name it, as in --encoding cp1252"
+        elif re.fullmatch(r"[A-Za-z][A-Za-z0-9 ,.:/()-]{9,119}", str(error)):
+            cause += f" ({error})"
         raise UserError(f"it cannot be read as {kind}: {cause}") from None
 
 

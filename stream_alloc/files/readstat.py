@@ -1,6 +1,7 @@
 """Rows of a Stata, SPSS or SAS file."""
 
 import io
+import re
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,7 @@ from stream_alloc.files.formats import (
     reading,
 )
 from stream_alloc.files.header import Header, Row, Wanted, read_by_column
+from stream_alloc.files.isolation import in_child_process
 from stream_alloc.files.labels import with_labels
 
 _RECORD_BYTES = 80
@@ -35,7 +37,9 @@ def read_statistical(
     """What the file declares to be missing is empty."""
     library = optional_library("pyreadstat", kind)
     options = {"encoding": encoding} if encoding and kind is not Format.SPSS_PORTABLE else {}
-    read = partial(getattr(library, READERS[kind]), output_format="dict", **options)
+    read = partial(
+        in_child_process, getattr(library, READERS[kind]), output_format="dict", **options
+    )
 
     def columns(names: list[str]) -> Iterator[list[Any]]:
         # Rows may be compressed, and a file need not say how many it has.
@@ -62,10 +66,17 @@ def read_statistical(
             yield with_labels(cells, codes, wanted) if codes else cells
 
     with reading(kind.value):
-        if kind is Format.SAS_TRANSPORT and len(raw) % _RECORD_BYTES:  # it has no count of rows
+        if _is_cut_short(raw, kind):
             raise EOFError
         _, about = read(io.BytesIO(raw), metadataonly=True)
         return read_by_column(about.column_names, wanted, columns)
+
+
+def _is_cut_short(raw: bytes, kind: Format) -> bool:
+    """The library would silently lose a transport file's last rows, or Stata's labels."""
+    if kind is Format.SAS_TRANSPORT:
+        return len(raw) % _RECORD_BYTES > 0
+    return raw.startswith(b"<stata_dta>") and b"</stata_dta>" not in raw[-4096:]
 
 
 def _catalogue(library: Any, path: Path, about: Any) -> dict[str, Any]:
@@ -73,8 +84,15 @@ def _catalogue(library: Any, path: Path, about: Any) -> dict[str, Any]:
     for each in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
         if each.is_file():
             try:
-                formats = library.read_sas7bcat(str(each), output_format="dict")[1].value_labels
-            except (library.ReadstatError, library.PyreadstatError):
+                _, found = in_child_process(library.read_sas7bcat, str(each), output_format="dict")
+            except (RuntimeError, EOFError):
                 raise UserError(f"its catalogue {each} is damaged; mend it, or move it") from None
-            return {name: formats.get(form) for name, form in about.variable_to_label.items()}
+            formats = {_format_name(form): labels for form, labels in found.value_labels.items()}
+            used = about.variable_to_label.items()
+            return {name: formats.get(_format_name(form)) for name, form in used}
     return {}
+
+
+def _format_name(form: str) -> str:
+    """Without its width, as in ARMS8."""
+    return re.sub(r"[\d.]+$", "", form).upper()

@@ -96,6 +96,11 @@ def test_yes_and_no_are_recoded_and_a_harm_is_better_lower(init, frame):
     assert follow(printed)["bins"][0]["best"] == "Placebo"
 
 
+def test_a_treatment_that_may_be_a_slip_is_pointed_out(init, frame):
+    frame.loc[7, "arm"] = "drgu"
+    assert "Few rows have the treatment drgu." in init(frame)[1]
+
+
 def test_a_code_for_not_known_is_pointed_out(init, frame, tmp_path):
     frame.loc[:20, "y"] = 999
     assert "draft again with --missing=999" in init(frame)[1]

@@ -178,7 +178,7 @@ def test_a_large_replay_has_fewer_runs_by_default():
         table = trial_of(rows % bins, rows % 2, rows % 2, 20)
         return default_runs(experiment(**DESIGN, covariates=groups(bins)), table)
 
-    assert [runs(1), runs(50), runs(500)] == [200, 50, 20]
+    assert [runs(1), runs(50), runs(500)] == [200, 35, 15]
 
 
 def test_large_arrays_reach_other_processes_without_temporary_files():

@@ -5,7 +5,9 @@ import gzip
 import io
 import json
 import lzma
+import os
 import random
+import signal
 import struct
 import sys
 import tarfile
@@ -126,6 +128,34 @@ def test_a_file_that_is_cut_short_gets_a_message_with_no_bytes(saved, suffix):
     with pytest.raises(UserError) as error:
         read(saved(suffix, whole[: len(whole) // 2 + 1]))
     assert str(error.value).isascii() and "\\" not in str(error.value)
+
+
+def test_a_stata_file_that_has_lost_its_labels_is_refused(saved):
+    whole = saved("dta").read_bytes()
+    with pytest.raises(UserError, match="cut short"):
+        read(saved("dta", whole[: whole.index(b"placebo")]))
+
+
+def test_a_crash_of_the_library_is_a_damaged_file(saved, monkeypatch):
+    path = saved("sav")
+    monkeypatch.setattr(
+        pyreadstat, "read_sav", lambda *_, **__: os.kill(os.getpid(), signal.SIGSEGV)
+    )
+    with pytest.raises(UserError, match="an SPSS file: it is damaged or cut short"):
+        read(path)
+
+
+def test_a_sas_data_set_takes_its_labels_from_the_catalogue_beside_it(tmp_path, monkeypatch):
+    pyreadstat.write_sas7bdat(
+        CODED, path := tmp_path / "t.sas7bdat", variable_format={"arm": "ARMS"}
+    )
+    (tmp_path / "formats.sas7bcat").write_bytes(b"cut short")
+    with pytest.raises(UserError, match=r"formats\.sas7bcat is damaged"):
+        read(path)
+    # No library writes a catalogue, so this stands in for reading one.
+    found = pyreadstat.metadata_container(value_labels={"ARMS": {1.0: "placebo", 2.0: "drug"}})
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: ({}, found))
+    assert list(map(str, read(path, words=["placebo", "drug"]).columns["arm"])) == list(FRAME.arm)
 
 
 def test_labels_or_codes_may_be_named_and_a_labelled_number_stays_a_number(saved):

@@ -237,6 +237,9 @@ def _summary(experiment: Experiment, bins: int, columns: _Columns) -> Iterator[s
 def _on_reading(table: Table, layout: TrialColumns, treatments: Levels) -> Iterator[str]:
     if blanks := int((treatments.of_row < 0).sum()):
         yield f"A replay leaves out the {plural(blanks, 'row')} with no {layout.treatment}."
+    counts = treatments.counts
+    if rare := [treatments.names[each] for each in (counts <= counts.mean() / 10).nonzero()[0]]:
+        yield f"Few rows have the treatment {_some(rare)}. If it is a slip, mend the table."
     if table.certain is not None:
         yield "The table is not UTF-8. If its accents look wrong, draft again with --encoding."
     yield from (f"{note}." for note in table.notes.lines())
