@@ -1,0 +1,70 @@
+"""The time and memory of `results` and `export`, and what `Engine.results` costs `handle`."""
+
+import argparse
+import json
+import os
+import random
+import subprocess
+import sys
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from stream_alloc import Engine
+from stream_alloc.engine.embedded import BareEngine
+from tests.support import events as e
+from tests.support.site import write_experiment
+
+DESIGN = {"edition": 2, "covariates": e.GROUPS}
+
+
+def events(subjects):
+    rng = random.Random(0)
+    for n in range(subjects):
+        yield e.arrival(f"subject-{n}", group="xyz"[n % 3])
+        yield e.outcome(f"subject-{n}", rng.random())
+        if n % 1000 == 999:
+            yield e.boundary(n)
+
+
+def cost(*arguments):
+    """Of a command: CPU seconds, and its peak in MiB."""
+    command = [sys.executable, "-m", "stream_alloc", *map(str, arguments)]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert not status
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def handling_ratio():
+    """The two take the same events by turns, so that a busy machine slows both alike."""
+    stream = list(events(40_000))
+    seconds = {kind(e.experiment(**DESIGN), e.SECRET): 0.0 for kind in (Engine, BareEngine)}
+    for start in range(0, len(stream), 500):
+        for engine in list(seconds)[:: 1 if start % 1000 else -1]:
+            began = time.process_time()
+            e.handle_all(engine, stream[start : start + 500])
+            seconds[engine] += time.process_time() - began
+    logged, bare = seconds.values()
+    return logged / bare
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--subjects", type=int, default=40_000, help="and ten times as many")
+    least = parser.parse_args().subjects
+    for subjects in (least, 10 * least):
+        with TemporaryDirectory() as name:
+            folder = Path(name)
+            source = [write_experiment(folder / "t.toml", **DESIGN), "--state", folder / "state"]
+            with (folder / "events.jsonl").open("w") as file:
+                file.writelines(json.dumps(event) + "\n" for event in events(subjects))
+            cost("run", *source, folder / "events.jsonl")
+            for command in ("results", "export"):
+                seconds, peak = cost(command, *source)
+                print(f"{command}, {subjects:,} subjects: {seconds:.1f} s, {peak:.0f} MiB", flush=True)
+    print(f"Engine.handle takes {handling_ratio():.3f} of the time that it would with no log")
+
+
+if __name__ == "__main__":
+    main()
