@@ -26,6 +26,7 @@ class Side(NamedTuple):
 
     value: float
     variance: float
+    cautious_variance: float  # no less, and what intervals start from
     third: float  # the sums of those terms' cubes and fourth powers
     fourth: float
     size: float  # Kish's effective number of outcomes
@@ -54,7 +55,7 @@ class Sample:
 
     def __init__(self, evidence: Evidence, cells: Sequence[int]) -> None:
         """Raises `CannotTell`."""
-        self.origin = evidence.origin
+        self.origin, self._is_adaptive = evidence.origin, evidence.is_adaptive
         chosen = np.array(cells, int)
         is_apart = evidence.is_apart[chosen]
         everyone = evidence.subjects[chosen].sum()
@@ -145,18 +146,25 @@ class Sample:
         # What is left when equal outcomes cancel is rounding.
         is_varied = central[:, :, 2, 2] > 1e-13 * raw[:, :, 2, 2]
         variances = is_varied * central[:, :, 2, 2] / np.maximum(1 - squares, 0.1)
+        cautious = variances
+        if self._is_adaptive:
+            # A side that is starved for a poor run often has too small a spread as well, as a rate
+            # with few events does. So its variance is at least that of both sides together.
+            pooled = (variances / squares**2).sum(axis=1) / (1 / squares).sum(axis=1)
+            cautious = np.maximum(variances, pooled[:, None] * squares)
         kish = shares**2 @ squares
         sides = np.array(
             [
                 values,
                 shares**2 @ variances,
+                shares**2 @ cautious,
                 shares**3 @ (is_varied * central[:, :, 3, 3]),
                 shares**4 @ (is_varied * np.maximum(central[:, :, 4, 4], 0)),
                 1 / kish,
                 kish * kish / (shares**4 @ sums[:, :, 4, 0]),
             ]
         )
-        gaps, noise = means[:, 0] - means[:, 1], variances.sum(axis=1)
+        gaps, noise = means[:, 0] - means[:, 1], cautious.sum(axis=1)
         spread = shares @ ((gaps - shares @ gaps) ** 2 - (1 - shares) * noise)
         # A mean that is stopped at z standard errors overshoots by about 2 / z of one.
         lead = np.abs(gaps + values[0] - values[1] - shares @ gaps)

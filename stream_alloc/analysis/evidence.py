@@ -30,6 +30,7 @@ class Evidence:
     """
 
     origin: float
+    is_adaptive: bool
     cells_of: dict[str, list[int]]  # by bin
     subjects: Floats  # who could have had either, but for eliminations
     is_pooled: NDArray[np.bool_]
@@ -130,6 +131,7 @@ class _Pair:
             cells_of[bin].append(cell.number)
         return Evidence(
             self._origin,
+            is_adaptive(self._experiment),
             dict(cells_of),
             np.array([cell.subjects for cell in cells], float),
             np.array([cell.weights is None for cell in cells], bool),

@@ -107,7 +107,7 @@ def _influential(side: Side) -> float:
 
 def _variance(side: Side, other: Side, ends: tuple[float, float] | None) -> float:
     """A small sample of a skewed outcome has often not met its tail, and looks too steady."""
-    variance, influential = side.variance, _influential(side)
+    variance, influential = side.cautious_variance, _influential(side)
     if other.fourth:  # so it borrows the other's spread, if it would have met few such outcomes
         expected = side.size * _influential(other) / other.size_by_fourth
         doubt = min(1.0, max(0.0, 2 - expected / FEWEST_INFLUENTIAL))

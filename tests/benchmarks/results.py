@@ -53,15 +53,14 @@ def measure(world, runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=2000)
-    parser.add_argument("--only", default="", help="the worlds whose description holds this")
+    parser.add_argument("--harder", action="store_true", help="the second set of worlds")
     options = parser.parse_args()
     print(
         "| Allocation | World | `interval` ever misses | `final_interval` misses | No interval "
         "| Bias | Stated over true standard error | Runs with an elimination | Their bias |"
     )
-    for world in STEADY_AND_RISING + HARDER:
-        if options.only in f"{world.allocation} {world.name}":
-            print(measure(world, options.runs), flush=True)
+    for world in HARDER if options.harder else STEADY_AND_RISING:
+        print(measure(world, options.runs), flush=True)
     print(f"{options.runs:,} runs of each, in {time.process_time():.0f} CPU-seconds")
 
 
