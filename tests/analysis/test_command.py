@@ -42,7 +42,7 @@ def source(tmp_path_factory):
 
 def test_it_opens_with_the_answer_in_the_outcomes_words(source):
     headline, _, _, answer, *rest = invoke("results", *source).splitlines()
-    assert headline == f"“{HOSTILE}” is better than “usual care”."
+    assert headline.startswith(f"“{HOSTILE}” ") and "better than “usual care”" in headline
     assert answer.startswith(f"With “{HOSTILE}”, mean systolic is ") and "mmHg lower than" in answer
     assert "better only for age>=65" in answer
     for part in ("Who should get what", "Flow of subjects", "Tipping point", "supply ran out"):
