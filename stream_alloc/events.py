@@ -164,6 +164,14 @@ class ControlAction(TypedDict):
     experiment: NotRequired[dict[str, Any]]
 
 
+class RestrictedCounts(TypedDict):
+    """The part of a treatment's counts that is of subjects with an `allowed` list."""
+
+    assigned: int
+    counted: int
+    missing: int
+
+
 class TreatmentStatus(TypedDict):
     """One treatment in one bin, in the outcome's own units."""
 
@@ -187,6 +195,7 @@ class TreatmentStatus(TypedDict):
     difference_interval: NotRequired[list[float] | None]
     beaten_by: NotRequired[str | None]
     returned: NotRequired[bool]
+    restricted: NotRequired[RestrictedCounts]
 
 
 class Status(TypedDict):

@@ -29,6 +29,7 @@ class Subject:
     season: int
     possible: set  # the treatments that it may have been given
     outside: str | None
+    is_restricted: bool
     reports: list = field(default_factory=list)  # those that were accepted: kind, id and value
     too_early: set = field(default_factory=set)
     state: str = "missing"
@@ -120,6 +121,12 @@ class Edition2Model:
             expected["clipped"] = sum(each.is_clipped for each in subjects)
             expected["cut_short"] = sum(each.is_cut_short for each in subjects)
             assert {n: cell[n] for n in COUNTS} == {n: expected[n] for n in COUNTS}, key
+            states = [
+                each.state for each in subjects if each.is_restricted and not each.is_cut_short
+            ]
+            restricted = {state: states.count(state) for state in ("counted", "missing")}
+            restricted["assigned"] = sum(each.is_restricted for each in subjects)
+            assert cell.get("restricted", dict.fromkeys(restricted, 0)) == restricted, key
             values = [each.value for each in subjects if each.state == "counted"]
             if stand_in != "ignore":
                 values += [stand_in] * (expected["missing"] - expected["cut_short"])
@@ -152,8 +159,11 @@ class Edition2Model:
         elif not (possible := (wanted or set(self.table["treatments"])) - self._withdrawn):
             self.rejected["no_treatment_allowed", name] += 1
         else:
+            is_restricted = set() < wanted < set(self.table["treatments"])
             outside = "forced" if forced else self._ending
-            subject = Subject(bin or "(none)", self.batch, self.season, possible, outside)
+            subject = Subject(
+                bin or "(none)", self.batch, self.season, possible, outside, is_restricted
+            )
             self.enrolled[name] = subject
             if not outside:
                 self._open[bin].setdefault(self.batch, []).append(subject)

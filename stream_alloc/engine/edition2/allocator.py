@@ -1,6 +1,6 @@
 """Edition 2's allocator: strata, revised outcomes, amendments and the end."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 from stream_alloc.engine.allocator import Allocator
@@ -19,6 +19,7 @@ from stream_alloc.engine.edition2.open_batches import (
     strata_of,
 )
 from stream_alloc.engine.edition2.outputs import Edition2Outputs
+from stream_alloc.engine.edition2.restricted import RestrictedSubjects
 from stream_alloc.engine.edition2.rows import Edition2AllocatorState, SubjectAssignment
 from stream_alloc.engine.items import (
     AllocatorItem,
@@ -54,6 +55,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
 
     def _set_up(self, experiment: Experiment, state: State) -> None:
         self._batches = BatchPages(state)
+        self._restricted = RestrictedSubjects(state, self.shared)
         self._rounds = state.table(b"r", Rounds)  # of subjects with terms, by season and bin
         self._amendments = StoredAmendments(state, b"n")
         self.definition = self._amendments.load(experiment)
@@ -65,7 +67,9 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         experiment = self.definition.experiment
         joined = [max(self.shared.together, each) for each in self.definition.joined]
         self._policy = Edition2Policy(experiment, joined)
-        self._outputs = Edition2Outputs(self.definition, self._policy, self.shared)
+        self._outputs = Edition2Outputs(
+            self.definition, self._policy, self.shared, self._restricted
+        )
         self._low, self._high = experiment.outcome.range
         self._takes_one_outcome = experiment.outcome.combine == "first"
 
@@ -84,6 +88,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
                 if row and row.slot is not None and heads.get((item.bin, row.batch)):
                     pages.add((item.bin, row.batch, row.slot // PAGE))
         self._batches.pages.prefetch(pages)
+        self._restricted.prefetch(bins)
         self._rounds.prefetch(
             (shared.season, item.bin, item.terms)
             for item in items
@@ -136,6 +141,8 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         draw = self._draws.draw(shared.season, bin, state.subjects)
         treatment = randomiser.draw(offer, rounds, draw)
         state.add_subjects(treatment, 1)
+        if allowed:
+            self._restricted.add_assigned(bin, treatment)
         slot = self._batches.add(bin, shared.batch, Entry(treatment, stratum, terms, chances))
         probability = offer.probabilities[treatment]
         return SubjectAssignment(treatment, shared.batch, probability, shared.season, slot)
@@ -211,7 +218,12 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
                 state.records[entry.treatment].clipped += 1
             elif entry.state == REJECTED:
                 state.records[entry.treatment].rejected += 1
+        self._restricted.add_batch(bin, entries)
         return list(strata_of(entries))
+
+    def _read(self, bins: list[int]) -> Iterator[tuple[int, Edition2BinState]]:
+        self._restricted.prefetch(bins)
+        return super()._read(bins)
 
     def _control(self, control: ControlItem, out: list[Output]) -> list[ControlStep]:
         steps = [ControlStep(self._offers.clear)]

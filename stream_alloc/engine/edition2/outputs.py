@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import msgspec
 
 from stream_alloc.engine.definition import Definition
+from stream_alloc.engine.edition2.restricted import RestrictedSubjects
 from stream_alloc.engine.edition2.rows import Edition2AllocatorState
 from stream_alloc.engine.items import AmendItem, ControlItem, FinishItem, OutcomeItem, Terms
 from stream_alloc.engine.outputs import OutputEvents
@@ -27,9 +28,14 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
     _shared: Edition2AllocatorState
 
     def __init__(
-        self, definition: Definition, policy: Edition2Policy, shared: Edition2AllocatorState
+        self,
+        definition: Definition,
+        policy: Edition2Policy,
+        shared: Edition2AllocatorState,
+        restricted: RestrictedSubjects,
     ) -> None:
         super().__init__(definition, policy, shared)
+        self._restricted = restricted
         self._control = self._treatments[definition.experiment.control_index]
 
     def elimination(self, bin: int, verdict: Verdict) -> Elimination:
@@ -51,6 +57,8 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
     def status(self, bin: int, state: Edition2BinState) -> Status:
         status = super().status(bin, state)
         status["control"], status["finished"] = self._control, self._shared.is_finished
+        for treatment, counts in self._restricted.of(bin).items():
+            status["treatments"][self._treatments[treatment]]["restricted"] = counts
         return status
 
     def value_clipped(self, report: OutcomeItem, message: str) -> WarningEvent:
