@@ -87,3 +87,27 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The monitor met events that do not fit its experiment."
+
+      - alert: StreamAllocOneOutcomeValue
+        expr: stream_alloc_monitor_warning{kind="one_outcome_value"} == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "Every reported outcome is the same, and most are missing."
+
+      - alert: StreamAllocManyClipped
+        expr: stream_alloc_monitor_warning{kind="many_clipped"} == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "Many outcomes lie beyond the range, and are clipped."
+
+      - alert: StreamAllocManyRejectedOutcomes
+        expr: stream_alloc_monitor_warning{kind="many_rejected"} == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "Many subjects' outcomes were rejected."
+
+      - alert: StreamAllocManyUnknownSubjects
+        expr: stream_alloc_monitor_warning{kind="many_unknown_subjects"} == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "Many outcomes name subjects who never arrived."

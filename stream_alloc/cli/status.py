@@ -16,6 +16,7 @@ from stream_alloc.cli.options import (
     optional_secret,
 )
 from stream_alloc.cli.study_options import Report
+from stream_alloc.cli.terminal import PIPE_WIDTH, printable
 
 if TYPE_CHECKING:
     from stream_alloc.events import Status
@@ -37,28 +38,50 @@ def status(
     """Show each bin's treatments, counts and estimates."""
     from stream_alloc import Experiment
     from stream_alloc.cli.sources import open_reader
-    from stream_alloc.presentation.scale import Scale
+    from stream_alloc.kafka.broker import Broker
+    from stream_alloc.log.background import background_in_folder, background_on_kafka
+    from stream_alloc.presentation.feed_warnings import feed_warnings
 
     experiment = Experiment.load(experiment_file)
     with open_reader(experiment, broker, state) as log:
         statuses = log.status(now=now)
+        if state:
+            background = background_in_folder(log)
+        else:
+            background = background_on_kafka(Broker(broker, experiment.name))
+        experiment = background.amended or experiment
+        if background.amended:
+            statuses = _of_this_season(statuses, experiment, background.season)
+        warnings = list(feed_warnings(statuses, background.unknown_subjects).values())
         if report:
-            _write_report(report, experiment, statuses, log, None if state else broker)
+            _write_report(report, experiment, statuses, warnings, log, None if state else broker)
     if as_json:
         typer.echo(json.dumps(statuses, indent=2))
     elif not statuses:
         typer.echo("No bin has had a subject" + ("." if now or state else " and a boundary yet."))
     else:
-        scale = Scale(experiment)
-        for each in statuses:
-            _print_bin(each, scale)
-        typer.echo(f"Estimates: {scale.label}.")
+        _print_bins(statuses, experiment)
+    for warning in warnings:
+        typer.echo(f"Warning: {warning}", err=as_json)
+
+
+def _of_this_season(
+    statuses: list["Status"], experiment: "Experiment", season: int
+) -> list["Status"]:
+    """In the order of the present bins. The status topic keeps bins that were cut differently."""
+    from stream_alloc.policy import Bins
+
+    bins = Bins(experiment)
+    order = {bins.label(bin): bin for bin in range(len(bins))}
+    present = [status for status in statuses if status["season"] >= season]
+    return sorted(present, key=lambda status: order.get(status["bin"], len(order)))
 
 
 def _write_report(
     path: Path,
     experiment: "Experiment",
     statuses: list["Status"],
+    warnings: list[str],
     log: "LogReader",
     broker: str | None,
 ) -> None:
@@ -75,32 +98,55 @@ def _write_report(
         past = (
             event for each in log.history() for event in each.events if event["type"] == "status"
         )
-    findings = of_status.findings(experiment, statuses, is_partial=is_partial)
+    findings = of_status.findings(experiment, statuses, is_partial=is_partial, warnings=warnings)
     # Just after a restart there are bins, but nothing to draw.
     is_begun = any(cell["assigned"] for each in statuses for cell in each["treatments"].values())
     pictures = of_status.pictures(experiment, statuses, past) if is_begun else None
     write_report(path, "Status", experiment, findings, pictures)
 
 
-def _print_bin(status: "Status", scale: "Scale") -> None:
+def _print_bins(statuses: list["Status"], experiment: "Experiment") -> None:
+    from stream_alloc.presentation.cells import counts_to_show
+    from stream_alloc.presentation.scale import Scale
+
+    scale, counts = Scale(experiment), counts_to_show(statuses)
+    for each in statuses:
+        _print_bin(each, scale, counts)
+    typer.echo(printable(f"Estimates: {scale.label}."))
+    if any(each.get("finished") for each in statuses):
+        typer.echo("Enrolment has finished.")
+
+
+def _print_bin(status: "Status", scale: "Scale", counts: list[str]) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Column, Table
     from rich.text import Text
 
+    from stream_alloc.presentation.cells import count_in
     from stream_alloc.presentation.numbers import whole
     from stream_alloc.presentation.words import state_of
 
-    counts = ("assigned", "counted", "pending", "missing")
     figures = [Column(name, justify="right") for name in (*counts, "estimate", "interval")]
     table = Table("treatment", "state", *figures, box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0))
     for column in table.columns:
         column.overflow = "fold"
-    for name, each in status["treatments"].items():
-        numbers = (each["assigned"], each["counted"], each["pending"], each["missing"])
+    cells = status["treatments"]
+    for name, each in cells.items():
+        numbers = (whole(count_in(each, count)) for count in counts)
         estimates = scale.show(each["welfare"]), scale.show_interval(each["interval"])
-        table.add_row(*map(Text, [name, state_of(each), *map(whole, numbers), *estimates]))
-    has_estimates = any(each["welfare"] is not None for each in status["treatments"].values())
+        table.add_row(*map(Text, [name, state_of(each), *numbers, *estimates]))
+    has_estimates = any(each["welfare"] is not None for each in cells.values())
     verdict = f"{status['recommended']} is recommended" if has_estimates else "no estimates yet"
     title = f"{status['bin']}, after batch {status['batch']}: {verdict}"
-    Console().print(Text(title, "bold"), table)
+    console = Console()
+    if not console.is_terminal:
+        console.width = PIPE_WIDTH
+    console.print(Text(title, "bold"), table)
+    lines = [
+        f" {name} less {status.get('control')}: {scale.show_difference(each)}"
+        for name, each in cells.items()
+        if each.get("difference") is not None
+    ]
+    if lines:
+        typer.echo("\n".join(map(printable, lines)) + "\n")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from stream_alloc.reports.content import ReportText
 
-_PIPE_WIDTH = 160
+PIPE_WIDTH = 160
 
 
 def printable(text: str) -> str:
@@ -20,7 +20,7 @@ def print_findings(findings: "ReportText") -> None:
 
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
-        console.width, console.soft_wrap = _PIPE_WIDTH, True
+        console.width, console.soft_wrap = PIPE_WIDTH, True
 
     def say(text: str, style: str | None = None) -> None:
         console.print(_encodable(printable(text), console.encoding), style=style)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from stream_alloc.monitor.state import MonitorState
+from stream_alloc.presentation.feed_warnings import FEED_WARNINGS, feed_warnings
 from stream_alloc.presentation.numbers import duration
 
 KINDS = (
@@ -12,6 +13,7 @@ KINDS = (
     "uneven_missing",
     "stray_assignments",
     "unreadable_events",
+    *FEED_WARNINGS,
 )
 _NAMED_BINS = 3
 
@@ -26,7 +28,9 @@ def warnings(seen: MonitorState, now: float, *, blind: bool) -> dict[str, str]:
             f"The outcome feed has gone quiet: none for {duration(silence)}, with "
             f"{seen.totals['pending']:,} pending. Those that miss their deadline are lost."
         )
-    if silence := heartbeats.boundaries_overdue(now):
+    # Once it has finished and nothing is pending, no boundary is needed.
+    is_over = seen.is_finished and not seen.totals["pending"]
+    if not is_over and (silence := heartbeats.boundaries_overdue(now)):
         found["boundaries_stopped"] = (
             f"Boundaries have stopped: none for {duration(silence)}. Nothing is counted or "
             "eliminated until the next."
@@ -52,7 +56,8 @@ def warnings(seen: MonitorState, now: float, *, blind: bool) -> dict[str, str]:
             f"Events that could not be read, or do not fit this experiment: {seen.unreadable:,}. "
             "Check that the workers run the same file, and that nothing else writes to its topics."
         )
-    return found
+    unknown_subjects = seen.background.unknown_subjects
+    return found | feed_warnings(seen.statuses.values(), unknown_subjects, blind=blind)
 
 
 def _whom(findings: Mapping[str | None, str], blind: bool) -> str:

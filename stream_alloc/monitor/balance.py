@@ -2,11 +2,11 @@
 
 from collections import deque
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from stream_alloc.events import Status
+from stream_alloc.events import Status, TreatmentStatus
 from stream_alloc.experiment import Experiment
 from stream_alloc.monitor.e_process import (
     Counts,
@@ -15,63 +15,88 @@ from stream_alloc.monitor.e_process import (
     excess_of_draws,
     excess_of_missing,
 )
+from stream_alloc.policy import Bins
+from stream_alloc.presentation.cells import cells_of, total
 
 Fault = Literal["stray_assignments", "uneven_missing"]
 
 # For each fault, over a whole season: half for all bins together, half shared among the bins.
 FALSE_ALARM_CHANCE = 0.01
 _FAULTS: tuple[Fault, ...] = ("stray_assignments", "uneven_missing")
-# A stretch of turns can begin and end in the middle of a round.
-_SPREAD_OF_TURNS = 2
 
 
 @dataclass(frozen=True)
 class _Reading:
-    season: int
+    """The counts by treatment leave out subjects with an `allowed` list."""
+
+    batch: int
     gaps: int
     assigned: Counts
-    resolved: Counts
+    resolved: Counts  # counted or missing
     missing: Counts
     probabilities: Figures
+    subjects: int
+    # The subjects in counted batches. An excluded one may be in any, so these are two bounds.
+    fewest_done: int
+    most_done: int
+
+    def widened(self, treatments: int) -> "_Reading":
+        arrays = ("assigned", "resolved", "missing", "probabilities")
+        added = (0, treatments - len(self.assigned))
+        wider: dict[str, Any] = {name: np.pad(getattr(self, name), added) for name in arrays}
+        return replace(self, **wider)
 
 
 @dataclass
 class _Bin:
     last: _Reading
     e_processes: dict[Fault, EProcess]
-    assigned_at_change: Counts  # when the present probabilities took effect
+    at_change: _Reading  # when the present probabilities took effect
     # How many subjects the bin had had at each change of probabilities that still matters.
     changes: deque[int]
 
     def note_change(self, now: _Reading) -> None:
-        self.assigned_at_change = now.assigned
-        self.changes.append(int(now.assigned.sum()))
+        self.at_change = now
+        self.changes.append(now.subjects)
 
 
 class Balance:
     """It compares each status of a bin with the one before. A finding lasts until a restart."""
 
-    def __init__(self, experiment: Experiment, bins: int) -> None:
+    def __init__(self, experiment: Experiment) -> None:
         self.findings: dict[Fault, dict[str | None, str]] = {}  # treatments by bin; None for all
-        self._treatments = experiment.treatments
-        self._takes_turns = experiment.allocation.method == "turns"
-        self._error_in_a_bin = FALSE_ALARM_CHANCE / 2 / bins
+        self.treatments: list[str] = []  # in the order in which statuses have named them
         self._bins: dict[str, _Bin] = {}
-        self._gaps = 0
-        self._begin_season(1)
+        self._gaps = self._amended_in = 0
+        self._largest_ratio = 1
+        self._define(experiment)
+        self.begin_season()
+
+    def follow(self, experiment: Experiment, batch: int) -> None:
+        """Take an amendment. Statuses may have overtaken it, and met the wrong design."""
+        self._define(experiment)
+        self._amended_in = batch
+        self.findings.pop("stray_assignments", None)
+        self._pooled["stray_assignments"] = self._new_e_process(FALSE_ALARM_CHANCE / 2)
+        for bin in self._bins.values():
+            bin.e_processes["stray_assignments"] = self._new_e_process(self._error_in_a_bin)
+
+    def begin_season(self) -> None:
+        self._pooled = {fault: self._new_e_process(FALSE_ALARM_CHANCE / 2) for fault in _FAULTS}
+        self._bins.clear()
+        self.findings.clear()
 
     def note_gap(self) -> None:
         """Some statuses are gone, so the probabilities since any earlier one are unknown."""
         self._gaps += 1
 
     def add(self, status: Status) -> None:
-        """Take a bin's next status. Repeats and older ones must be left out."""
-        label, now = status["bin"], self._read(status)
-        if now.season > self._season:
-            self._begin_season(now.season)
-        if now.season < self._season:
-            return
+        """Take a bin's next status of this season. Repeats and older ones must be left out."""
+        self.treatments += [name for name in status["treatments"] if name not in self.treatments]
+        label, now, width = status["bin"], self._read(status), len(self.treatments)
         bin = self._bins.get(label)
+        if bin and len(bin.last.assigned) < width:
+            bin.last, bin.at_change = bin.last.widened(width), bin.at_change.widened(width)
         if bin is None:
             bin = self._bins[label] = self._start_bin(now)
         elif now.gaps != bin.last.gaps:
@@ -84,12 +109,20 @@ class Balance:
         self._check_missing(label, bin, now)
         bin.last = now
 
+    def _define(self, experiment: Experiment) -> None:
+        self._experiment = experiment
+        self._error_in_a_bin = FALSE_ALARM_CHANCE / 2 / len(Bins(experiment))
+        self._groups = len(Bins(experiment, "balance"))
+        ratios = (experiment.allocation.ratio or {}).values()
+        self._largest_ratio = max([self._largest_ratio, *ratios])
+
     def _start_bin(self, now: _Reading) -> _Bin:
         nobody = np.zeros_like(now.assigned)
-        empty = replace(now, resolved=nobody, missing=nobody)
+        empty = replace(now, resolved=nobody, missing=nobody, fewest_done=0)
         # If no status is gone, this is the bin's first, and its subjects were assigned alike.
         changes = deque([] if now.gaps else [0])
-        bin = _Bin(empty, self._new_e_processes(self._error_in_a_bin), nobody, changes)
+        e_processes = {fault: self._new_e_process(self._error_in_a_bin) for fault in _FAULTS}
+        bin = _Bin(empty, e_processes, now, changes)
         bin.note_change(now)
         return bin
 
@@ -98,12 +131,29 @@ class Balance:
         in_use = probabilities > 0
         if given[~in_use].any():
             self._find("stray_assignments", label, int((given * ~in_use).argmax()))
-        elif self._takes_turns:
-            turns = now.assigned - bin.assigned_at_change
-            if np.ptp(turns[in_use]) > _SPREAD_OF_TURNS:
-                self._find("stray_assignments", label, int(turns.argmax()))
+        elif bin.at_change.batch < self._amended_in:
+            # These subjects may be of an earlier design, whose file was not given.
+            bin.at_change = now
+        elif self._experiment.allocation.method == "turns":
+            self._check_turns(label, bin, now)
         elif given.any() and in_use.sum() > 1:
             self._weigh("stray_assignments", label, excess_of_draws(given, probabilities))
+
+    def _check_turns(self, label: str, bin: _Bin, now: _Reading) -> None:
+        allocation, probabilities = self._experiment.allocation, bin.last.probabilities
+        ratios = np.array([(allocation.ratio or {}).get(name, 1) for name in self.treatments])
+        # In each balance group, a stretch can begin and end with a treatment some rounds ahead.
+        # A lead under an earlier ratio is more rounds under a smaller one.
+        lead = self._groups * (allocation.max_imbalance or 1)
+        spread = lead * (1 + (self._largest_ratio if self._amended_in else 1))
+        takes_turns = probabilities > 0
+        if allocation.holdout:  # so the control also has a part that is drawn
+            given, slack = now.assigned - bin.last.assigned, spread * ratios.max()
+            self._weigh("stray_assignments", label, excess_of_draws(given, probabilities, slack))
+            takes_turns &= np.array(self.treatments) != self._experiment.control
+        rounds = (now.assigned - bin.at_change.assigned) / ratios
+        if takes_turns.any() and np.ptp(rounds[takes_turns]) > spread + 1e-6:
+            self._find("stray_assignments", label, int((rounds * takes_turns).argmax()))
 
     def _check_missing(self, label: str, bin: _Bin, now: _Reading) -> None:
         """Only subjects who were assigned alike are compared. Otherwise a feed's bad week would
@@ -111,8 +161,7 @@ class Balance:
 
         Batches are counted whole and in order, so the totals say which subjects these are.
         """
-        first, end = bin.last.resolved.sum(), now.resolved.sum()
-        changes = bin.changes
+        first, end, changes = bin.last.fewest_done, now.most_done, bin.changes
         while len(changes) > 1 and changes[1] <= first:
             changes.popleft()
         assigned_alike = changes[0] <= first and (len(changes) == 1 or end <= changes[1])
@@ -127,21 +176,31 @@ class Balance:
                 self._find(fault, where, suspect)
 
     def _find(self, fault: Fault, where: str | None, treatment: int) -> None:
-        self.findings.setdefault(fault, {}).setdefault(where, self._treatments[treatment])
+        self.findings.setdefault(fault, {}).setdefault(where, self.treatments[treatment])
 
-    def _begin_season(self, season: int) -> None:
-        self._season = season
-        self._pooled = self._new_e_processes(FALSE_ALARM_CHANCE / 2)
-        self._bins.clear()
-        self.findings.clear()
-
-    def _new_e_processes(self, error: float) -> dict[Fault, EProcess]:
-        return {fault: EProcess(len(self._treatments), error) for fault in _FAULTS}
+    def _new_e_process(self, error: float) -> EProcess:
+        return EProcess(len(self.treatments), error)
 
     def _read(self, status: Status) -> _Reading:
-        cells = [status["treatments"][name] for name in self._treatments]
-        counts = [(cell["assigned"], cell["counted"], cell["missing"]) for cell in cells]
-        assigned, counted, missing = np.array(counts, dtype=np.int64).T
-        probabilities = np.array([cell["probability"] for cell in cells])
-        season = status["season"]
-        return _Reading(season, self._gaps, assigned, counted + missing, missing, probabilities)
+        cells = cells_of(status, self.treatments)
+        assigned, counted, missing = np.array(list(map(_unrestricted, cells)), dtype=np.int64).T
+        done = sum(total(status, count) for count in ("counted", "missing", "rejected"))
+        done -= total(status, "cut_short")
+        return _Reading(
+            batch=status["batch"],
+            gaps=self._gaps,
+            assigned=assigned,
+            resolved=counted + missing,
+            missing=missing,
+            probabilities=np.array([cell["probability"] for cell in cells]),
+            subjects=total(status, "assigned"),
+            fewest_done=done,
+            most_done=done + total(status, "excluded"),
+        )
+
+
+def _unrestricted(cell: TreatmentStatus) -> list[int]:
+    """Assigned, counted and missing. Those whom a restart cut short had no time to report."""
+    part = cell.get("restricted", {"assigned": 0, "counted": 0, "missing": 0})
+    missing = cell["missing"] - cell.get("cut_short", 0) - part["missing"]
+    return [cell["assigned"] - part["assigned"], cell["counted"] - part["counted"], missing]

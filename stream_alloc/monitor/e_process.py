@@ -18,9 +18,13 @@ Figures = NDArray[np.float64]
 _TILTS = np.array([0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2])[:, np.newaxis]
 
 
-def excess_of_draws(counts: Counts, probabilities: Figures) -> Figures:
-    """The log payoffs, if each subject drew a treatment with these probabilities."""
-    return _payoffs(counts, probabilities, _TILTS)
+def excess_of_draws(counts: Counts, probabilities: Figures, slack: float = 0) -> Figures:
+    """The log payoffs, if each subject drew a treatment with these probabilities.
+
+    A count may be up to `slack` higher for another reason.
+    """
+    payoffs: Figures = _payoffs(counts, probabilities, _TILTS) - _TILTS * slack
+    return payoffs
 
 
 def excess_of_missing(missing: Counts, subjects: Counts) -> Figures:
@@ -45,16 +49,20 @@ class EProcess:
 
     def __init__(self, treatments: int, error: float) -> None:
         self.suspect: int | None = None
-        self._needed = log(treatments * len(_TILTS) / error)
-        self._log_wealth: Figures | float = -np.inf
+        self._error = error
+        self._log_wealth: Figures = np.full((len(_TILTS), treatments), -np.inf)
         self._steps = 0
 
     def add(self, payoffs: Figures) -> None:
         if self.suspect is not None:
             return
         self._steps += 1
+        if added := payoffs.shape[1] - self._log_wealth.shape[1]:  # by an amendment
+            self._log_wealth = np.pad(
+                self._log_wealth, [(0, 0), (0, added)], constant_values=-np.inf
+            )
         stake = -log(self._steps * (self._steps + 1))
         self._log_wealth = np.logaddexp(self._log_wealth, stake) + payoffs
         wealth = np.logaddexp.reduce(self._log_wealth, axis=0)
-        if wealth.max() >= self._needed:
+        if wealth.max() >= log(payoffs.size / self._error):
             self.suspect = int(wealth.argmax())

@@ -20,7 +20,7 @@ class HeartbeatTracker:
         self.batch: int | None = None
         self.outcomes = IntervalTracker(pauses_needed=10)
         self.boundaries = IntervalTracker(pauses_needed=3)
-        self._experiment = experiment
+        self.experiment = experiment
         self._outcome_silence, self._boundary_silence = outcome_silence, boundary_silence
         self._first_beat: float | None = None
         self._last_beat = 0.0
@@ -46,7 +46,7 @@ class HeartbeatTracker:
 
     def boundaries_overdue(self, now: float) -> float | None:
         """The time since the last boundary, if it is too long."""
-        limit, period = self._boundary_silence, self._experiment.batch_seconds
+        limit, period = self._boundary_silence, self.experiment.batch_seconds
         if limit is None and period:
             limit = 1.1 * period + _SHORTEST_SILENCE
         elif limit is None and self.boundaries.longest_ordinary_pause:
@@ -67,7 +67,7 @@ class HeartbeatTracker:
         return silence if limit is not None and silence > limit else None
 
     def _usual_outcome_silence(self, *, has_begun: bool) -> float | None:
-        experiment = self._experiment
+        experiment = self.experiment
         batch = experiment.batch_seconds or self.boundaries.longest_pause
         limits = []
         # The first outcome after a lull in enrolment may take the whole deadline to come.

@@ -1,34 +1,37 @@
 """Everything that the monitor has read. Events may be repeated, out of order or unreadable."""
 
 from collections import Counter, OrderedDict
-from typing import Any, Literal
+from typing import Any
 
 import msgspec
 from aiokafka import ConsumerRecord
 
 from stream_alloc.engine.outputs import Revision
-from stream_alloc.events import ControlAction, Elimination, Heartbeat, Rejection, Status
+from stream_alloc.events import (
+    ControlAction,
+    Elimination,
+    Heartbeat,
+    Rejection,
+    Status,
+    WarningEvent,
+)
 from stream_alloc.experiment import Experiment
+from stream_alloc.log.background import REJECTIONS_KEPT, Background
 from stream_alloc.log.statuses import read_status
 from stream_alloc.monitor.balance import Balance
 from stream_alloc.monitor.heartbeats import HeartbeatTracker
 from stream_alloc.policy import Bins
+from stream_alloc.presentation.cells import COUNTS, total
 
-REJECTIONS_KEPT = 10_000
 HISTORY = {"status": None, "decisions": None, "health": None, "rejected": REJECTIONS_KEPT}
 
-_COUNTS: tuple[Literal["assigned", "counted", "pending", "missing"], ...]
-_COUNTS = ("assigned", "counted", "pending", "missing")
 _read_heartbeat = msgspec.json.Decoder(Heartbeat).decode
-_read_rejection = msgspec.json.Decoder(Rejection).decode
-
-
-def totals(status: Status) -> dict[str, int]:
-    """A bin's counts, summed over its treatments."""
-    return {count: sum(cell[count] for cell in status["treatments"].values()) for count in _COUNTS}
+_read_object = msgspec.json.Decoder(dict[str, Any]).decode
 
 
 class MonitorState:
+    """It begins with any of the experiment's files, and follows the amendments."""
+
     def __init__(
         self,
         experiment: Experiment,
@@ -36,20 +39,32 @@ class MonitorState:
         outcome_silence: float | None = None,
         boundary_silence: float | None = None,
     ) -> None:
-        bins = Bins(experiment)
-        self.experiment = experiment
-        self.bin_numbers = {bins.label(bin): bin for bin in range(len(bins))}
+        self._define(experiment)
+        self._counts = [*COUNTS, *(["rejected", "excluded"] if experiment.control else [])]
         self.statuses: dict[str, Status] = {}
-        self.totals: Counter[str] = Counter(dict.fromkeys(_COUNTS, 0))
+        self.totals: Counter[str] = Counter(dict.fromkeys(self._counts, 0))
         self.season = 1
         self.awaited_since: float | None = None  # since when some outcome has always been pending
         self.eliminations: dict[str, dict[str, Any]] = {}  # by id, with the rule's own fields
-        self.actions: dict[str, ControlAction] = {}
-        self.rejections: OrderedDict[str, Rejection] = OrderedDict()
+        self.background = Background()
+        self.warning_events: OrderedDict[str, WarningEvent] = OrderedDict()
         self.unreadable = 0
-        self.balance = Balance(experiment, len(bins))
+        self.balance = Balance(experiment)
         self.heartbeats = HeartbeatTracker(experiment, outcome_silence, boundary_silence)
         self._next_status_offset = 0
+
+    @property
+    def treatments(self) -> list[str]:
+        """A status can name one before its amendment has been read."""
+        return list(dict.fromkeys([*self.experiment.treatments, *self.balance.treatments]))
+
+    @property
+    def is_finished(self) -> bool:
+        return any(action["action"] == "finish" for action in self.background.actions.values())
+
+    def totals_of(self, status: Status) -> dict[str, int]:
+        """A bin's subjects, and how many are in each state."""
+        return {count: total(status, count) for count in self._counts}
 
     def read(self, suffix: str, record: ConsumerRecord) -> None:
         body = record.value or b""
@@ -57,13 +72,18 @@ class MonitorState:
             if suffix == "status":
                 self._read_status(record)
             elif suffix == "decisions":
-                self._read_decision(msgspec.json.decode(body, type=dict[str, Any]))
+                self._read_decision(_read_object(body), record.timestamp)
             elif suffix == "health":
                 self.heartbeats.add(_read_heartbeat(body))
             else:
-                self._keep(_read_rejection(body))
+                self._read_rejected(_read_object(body), record)
         except (ValueError, OverflowError, RecursionError):
             self.unreadable += 1
+
+    def _define(self, experiment: Experiment) -> None:
+        bins = Bins(experiment)
+        self.bin_numbers = {bins.label(bin): bin for bin in range(len(bins))}
+        self.experiment = experiment
 
     def _read_status(self, record: ConsumerRecord) -> None:
         if record.offset != self._next_status_offset:  # compaction has been here
@@ -72,29 +92,54 @@ class MonitorState:
         status = read_status(record.value)
         if not status or not self._belongs(status):
             raise ValueError("not a status of this experiment")
+        self._reach_season(status["season"])
         known = self.statuses.get(status["bin"])
-        if known and Revision.of(status) <= Revision.of(known):
+        if status["season"] < self.season or (known and Revision.of(status) <= Revision.of(known)):
             return
         self.balance.add(status)
         self.statuses[status["bin"]] = status
-        self.season = max(self.season, status["season"])
-        self.totals.update(totals(status))
-        self.totals.subtract(totals(known) if known else {})
+        self.totals.update(self.totals_of(status))
+        self.totals.subtract(self.totals_of(known) if known else {})
         since = self.awaited_since or record.timestamp / 1000
         self.awaited_since = since if self.totals["pending"] else None
 
     def _belongs(self, status: Status) -> bool:
-        treatments = set(self.experiment.treatments)
-        return status["bin"] in self.bin_numbers and status["treatments"].keys() == treatments
+        experiment, found = self.experiment, status["treatments"].keys()
+        treatments = set(experiment.treatments)
+        if experiment.control is None:
+            return status["bin"] in self.bin_numbers and found == treatments
+        # It may be of an earlier definition, or of one that has not been read yet.
+        is_related = found <= treatments or found >= treatments
+        return is_related and status.get("control") == experiment.control
 
-    def _read_decision(self, event: dict[str, Any]) -> None:
-        if event.get("type") == "control":
-            action = msgspec.convert(event, ControlAction)
-            self.actions[action["id"]] = action
-        else:
+    def _reach_season(self, season: int) -> None:
+        """Bins that an amendment has cut differently get no status in the new season."""
+        if season > self.season:
+            self.season, self.awaited_since = season, None
+            self.statuses.clear()
+            self.totals = Counter(dict.fromkeys(self._counts, 0))
+            self.balance.begin_season()
+
+    def _read_decision(self, event: dict[str, Any], time: int) -> None:
+        if event.get("type") != "control":
             self.eliminations[msgspec.convert(event, Elimination)["id"]] = event
+            return
+        action = msgspec.convert(event, ControlAction)
+        if not self.background.add_action(action, time) or "experiment" not in action:
+            return
+        amended = self.background.amended
+        assert amended
+        self._define(amended)
+        self.heartbeats.experiment = amended
+        self._reach_season(self.background.season)
+        self.balance.follow(amended, action["batch"])
 
-    def _keep(self, rejection: Rejection) -> None:
-        self.rejections[rejection["id"]] = rejection
-        if len(self.rejections) > REJECTIONS_KEPT:
-            self.rejections.popitem(last=False)
+    def _read_rejected(self, event: dict[str, Any], record: ConsumerRecord) -> None:
+        if event.get("type") != "warning":
+            rejection = msgspec.convert(event, Rejection)
+            self.background.add_rejection(rejection, record.timestamp, record.offset)
+            return
+        warning = msgspec.convert(event, WarningEvent)
+        self.warning_events[warning["id"]] = warning
+        if len(self.warning_events) > REJECTIONS_KEPT:
+            self.warning_events.popitem(last=False)

@@ -3,11 +3,14 @@
 import re
 from collections import Counter
 from itertools import islice
+from math import inf
 from typing import Any
 
-from stream_alloc.events import Status, TreatmentStatus
+from stream_alloc.events import ControlAction, Status, TreatmentStatus
+from stream_alloc.log.background import REJECTIONS_KEPT
 from stream_alloc.monitor.alerts import warnings
-from stream_alloc.monitor.state import REJECTIONS_KEPT, MonitorState, totals
+from stream_alloc.monitor.state import MonitorState
+from stream_alloc.presentation.cells import cells_of
 from stream_alloc.presentation.numbers import number
 from stream_alloc.presentation.scale import Scale
 from stream_alloc.presentation.words import state_of
@@ -24,7 +27,10 @@ class View:
     def __init__(self, seen: MonitorState, *, blind: bool) -> None:
         self._seen = seen
         self._blind = blind
-        self._scale = Scale(seen.experiment)
+
+    @property
+    def _scale(self) -> Scale:
+        return Scale(self._seen.experiment)
 
     def summary(self, now: float) -> dict[str, Any]:
         seen, heartbeats = self._seen, self._seen.heartbeats
@@ -34,6 +40,7 @@ class View:
             "blind": self._blind,
             "batch": heartbeats.batch,
             "season": seen.season,
+            "finished": seen.is_finished,
             "possible_bins": len(seen.bin_numbers),
             "occupied_bins": len(seen.statuses),
             "totals": dict(seen.totals),
@@ -45,7 +52,7 @@ class View:
                 | {"stages": beat["stages"]}
                 for name, beat in sorted(heartbeats.workers.items())
             ],
-            "rejections": Counter(each["reason"] for each in seen.rejections.values()),
+            "rejections": Counter(each["reason"] for each in seen.background.rejections),
         }
         return summary if self._blind else summary | {"treatments": self._treatments()}
 
@@ -66,18 +73,24 @@ class View:
             "bins": [self._bin(status) for status in shown],
             "actions": self._actions(),
             "latest_rejections": self._rejections(),
-            "rejections_are_cut": len(seen.rejections) == REJECTIONS_KEPT,
+            "rejections_are_cut": len(seen.background.rejections) == REJECTIONS_KEPT,
         }
         if self._blind:
             return state
         labels = {status["bin"] for status in found}
         eliminations = [each for each in seen.eliminations.values() if each["bin"] in labels]
         eliminations.sort(key=lambda each: -each["batch"])
-        latest = eliminations[: max(_LATEST, len(experiment.treatments))]
+        latest = eliminations[: max(_LATEST, len(seen.treatments))]
         return state | {
             "tiles": [self._tile(status) for status in found[:_TILES]],
             "eliminations": [each | {"shown": self._evidence(each)} for each in latest],
             "elimination_count": len(eliminations),
+            "control": experiment.control,
+            "warning_events": Counter(each["kind"] for each in seen.warning_events.values()),
+            "latest_warning_events": [
+                {"kind": each["kind"], "message": each["message"]}
+                for each in islice(reversed(seen.warning_events.values()), _LATEST)
+            ],
         }
 
     def _search(self, search: str) -> list[Status]:
@@ -86,13 +99,15 @@ class View:
             return [statuses[search]]
         words = [re.compile(_NOT_WITHIN_A_WORD + re.escape(word), re.I) for word in search.split()]
         labels = [bin for bin in statuses if all(word.search(bin) for word in words)]
-        return [statuses[bin] for bin in sorted(labels, key=self._seen.bin_numbers.__getitem__)]
+        numbers = self._seen.bin_numbers
+        return [statuses[bin] for bin in sorted(labels, key=lambda bin: numbers.get(bin, inf))]
 
     def _bin(self, status: Status) -> dict[str, Any]:
-        shown = {"bin": status["bin"], "batch": status["batch"], "totals": totals(status)}
+        totals = self._seen.totals_of(status)
+        shown = {"bin": status["bin"], "batch": status["batch"], "totals": totals}
         if self._blind:
             return shown
-        cells = [status["treatments"][name] for name in self._seen.experiment.treatments]
+        cells = cells_of(status, self._seen.treatments)
         treatments = [{**cell, "shown": self._estimate(cell)} for cell in cells]
         return shown | {"recommended": status["recommended"], "treatments": treatments}
 
@@ -102,6 +117,7 @@ class View:
             "state": state_of(cell),
             "estimate": self._scale.show(cell["welfare"]),
             "interval": self._scale.show_interval(cell["interval"]),
+            "difference": self._scale.show_difference(cell),
             "bar": {"point": self._scale.signed(cell["welfare"]), "low": low, "high": high},
         }
 
@@ -116,6 +132,10 @@ class View:
         else:
             best_low = show(figure("best_lower_limit"))
             evidence = f"at best {show(figure('upper_limit'))}, against at worst {best_low}"
+        if elimination.get("test") == "asymptotic":
+            evidence = f"asymptotic {evidence}"
+        if figure("margin"):
+            evidence += f", that it is not {number(figure('margin'))} better"
         estimates = f"{show(figure('welfare'))} vs {show(figure('best_welfare'))}"
         return {"estimates": estimates, "evidence": evidence}
 
@@ -125,8 +145,9 @@ class View:
 
     def _treatments(self) -> list[dict[str, Any]]:
         rows = []
-        for name in self._seen.experiment.treatments:
-            cells = [status["treatments"][name] for status in self._seen.statuses.values()]
+        for name in self._seen.treatments:
+            found = (status["treatments"].get(name) for status in self._seen.statuses.values())
+            cells = [cell for cell in found if cell]
             rows.append(
                 {
                     "name": name,
@@ -139,9 +160,13 @@ class View:
     def _actions(self) -> list[dict[str, Any]]:
         """Operators know what they withdrew, but their reason may quote a result."""
         return [
-            {"action": each["action"], "treatment": each["treatment"], "batch": each["batch"]}
+            {
+                "action": _action_in_words(each),
+                "treatment": each["treatment"],
+                "batch": each["batch"],
+            }
             | ({} if self._blind else {"reason": each["reason"]})
-            for each in islice(reversed(self._seen.actions.values()), _LATEST)
+            for each in islice(reversed(self._seen.background.actions.values()), _LATEST)
         ]
 
     def _rejections(self) -> list[dict[str, Any]]:
@@ -149,5 +174,10 @@ class View:
         return [
             {"reason": each["reason"], "source": each["source"]}
             | ({} if self._blind else {"message": each["message"]})
-            for each in islice(reversed(self._seen.rejections.values()), _LATEST)
+            for each in islice(reversed(self._seen.background.rejections), _LATEST)
         ]
+
+
+def _action_in_words(action: ControlAction) -> str:
+    flags = {" and restart": action.get("restart"), " and roll out": action.get("roll_out")}
+    return action["action"] + "".join(words for words, is_set in flags.items() if is_set)

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from math import floor, log10
 
+from stream_alloc.events import TreatmentStatus
 from stream_alloc.experiment import Experiment
+from stream_alloc.presentation.differences import signed, signed_span
 from stream_alloc.presentation.numbers import UNKNOWN, number
 
 
@@ -18,6 +20,11 @@ class Scale:
         names = {"mean": "Mean outcome", "mean_variance": "Risk-adjusted outcome"}
         self.sign = -1 if kind == "variance" or (is_lower and kind in names) else 1
         self.name = {**names, "variance": "Variance"}.get(kind, "Welfare")
+        outcome = experiment.outcome
+        if outcome.label:
+            self.name = self.name.replace("outcome", outcome.label)
+        if outcome.unit and kind in names:
+            self.name += f" in {outcome.unit}"
         self.label = f"{self.name} ({'lower' if self.sign < 0 else 'higher'} is better)"
         # Enough to tell outcomes such as 1e9 ± 1 apart.
         low, high = experiment.outcome.range
@@ -32,6 +39,12 @@ class Scale:
 
     def show(self, welfare: float | None) -> str:
         return number(self.signed(welfare), self._digits)
+
+    def show_difference(self, cell: TreatmentStatus) -> str:
+        """From the control, with its interval if it has one."""
+        ends = cell.get("difference_interval")
+        span = f" ({signed_span([self.sign * end for end in ends[:: self.sign]])})" if ends else ""
+        return signed(self.signed(cell.get("difference"))) + span
 
     def show_interval(self, ends: Sequence[float | None] | None) -> str:
         return " to ".join(map(self.show, ends[:: self.sign])) if ends else UNKNOWN

@@ -1,8 +1,7 @@
 """The report on a running experiment."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from typing import Literal
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -10,6 +9,14 @@ from stream_alloc.errors import UserError
 from stream_alloc.events import Status, TreatmentStatus
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Bins
+from stream_alloc.presentation.cells import (
+    COUNTS,
+    LATER_COUNTS,
+    cells_of,
+    count_in,
+    counts_to_show,
+    total,
+)
 from stream_alloc.presentation.numbers import percent, whole
 from stream_alloc.presentation.scale import Scale
 from stream_alloc.presentation.words import quoted, state_of
@@ -27,21 +34,30 @@ from stream_alloc.reports.content import (
 from stream_alloc.reports.tracing import SHOWN_BINS
 from stream_alloc.simulation.world import Floats
 
-_Count = Literal["assigned", "counted", "pending", "missing"]
-_COUNTS: tuple[_Count, ...] = ("assigned", "counted", "pending", "missing")
+_LATER_COUNTS = {
+    "rejected": "Subjects whose outcome was rejected: {}.",
+    "excluded": "Subjects who were excluded: {}.",
+    "clipped": "Counted outcomes that were clipped to the range: {}.",
+}
 _DESCRIBED_BINS = 6
 _MUCH_MISSING = 0.1
 _MOST_POINTS = 200
 
 
-def findings(experiment: Experiment, statuses: list[Status], *, is_partial: bool) -> ReportText:
+def findings(
+    experiment: Experiment,
+    statuses: list[Status],
+    *,
+    is_partial: bool,
+    warnings: Sequence[str] = (),
+) -> ReportText:
     """`is_partial` says that the history came from the status topic, which forgets."""
     if not statuses:
         return ReportText(
-            "No subject has been reported yet", "There is nothing to show.", [], [], []
+            "No subject has been reported yet", "There is nothing to show.", [], [*warnings], []
         )
     assigned, counted, pending, missing = (
-        sum(_total(s, count) for s in statuses) for count in _COUNTS
+        sum(total(s, count) for s in statuses) for count in COUNTS
     )
     acting = [status for status in statuses if _names(status, "eliminated")]
     decided = sum(map(_is_decided, statuses))
@@ -53,6 +69,10 @@ def findings(experiment: Experiment, statuses: list[Status], *, is_partial: bool
         f"{assigned:,} subjects have a treatment. Of their outcomes, {counted:,} are counted, "
         f"{pending:,} are pending and {missing:,} are missing."
     ]
+    later = {count: sum(total(each, count) for each in statuses) for count in LATER_COUNTS}
+    summary += [_LATER_COUNTS[count].format(whole(later[count])) for count in later if later[count]]
+    if any(status.get("finished") for status in statuses):
+        summary.append("Enrolment has finished.")
     for status in _largest(acting, _DESCRIBED_BINS):
         place = "The evidence" if status["bin"] == "all" else f"In “{status['bin']}”, the evidence"
         summary.append(
@@ -70,7 +90,7 @@ def findings(experiment: Experiment, statuses: list[Status], *, is_partial: bool
             KeyFigure(f"{decided:,} of {len(statuses):,}", "bins are down to one treatment"),
         ],
         summary=summary,
-        cautions=list(_cautions(statuses, missing / max(1, counted + missing), is_partial)),
+        cautions=[*warnings, *_cautions(statuses, missing / max(1, counted + missing), is_partial)],
         listings=[_listing(experiment, statuses)],
     )
 
@@ -142,7 +162,9 @@ class _History:
         self._so_far[bin] = assigned
         self.assigned[batch] += new
         self.regret[batch] += float(new @ gaps)
-        self.even_regret[batch] += new.sum() * gaps.mean()
+        self.even_regret[batch] += (
+            new.sum() * gaps[[n in status["treatments"] for n in self._names]].mean()
+        )
         if bin in self._shown and any(cell["welfare"] is not None for cell in cells):
             self._shown[bin].append((batch, cells))
 
@@ -162,12 +184,17 @@ class _History:
             yield IntervalHistory(bin, subjects, np.array(welfare, float), exits)
 
     def _cells(self, status: Status) -> list[TreatmentStatus]:
-        if set(status["treatments"]) != set(self._names):
+        if not set(status["treatments"]) <= set(self._names):
             raise UserError("the published status has other treatments than this experiment file")
-        return [status["treatments"][name] for name in self._names]
+        return cells_of(status, self._names)
 
     def _estimated_gaps(self, status: Status) -> Floats:
-        welfare = [cell["welfare"] for cell in self._cells(status)]
+        cells = self._cells(status)
+        welfare = [cell["welfare"] for cell in cells]
+        # Only these compare subjects who were randomised together.
+        if any(cell.get("difference") is not None for cell in cells):
+            welfare = [cell.get("difference") for cell in cells]
+            welfare[self._names.index(status["control"])] = 0.0
         best = max((each for each in welfare if each is not None), default=0.0)
         return np.array([0.0 if each is None else best - each for each in welfare])
 
@@ -190,20 +217,22 @@ def _cautions(statuses: list[Status], missing: float, is_partial: bool) -> Itera
 
 
 def _listing(experiment: Experiment, statuses: list[Status]) -> Listing:
-    scale = Scale(experiment)
+    scale, counts, control = Scale(experiment), counts_to_show(statuses), experiment.control
     rows = [
         [
             "" if place else status["bin"],
             name,
             state_of(cell),
-            *(whole(cell[count]) for count in _COUNTS),
+            *(whole(count_in(cell, count)) for count in counts),
             scale.show(cell["welfare"]),
             scale.show_interval(cell["interval"]),
+            *([scale.show_difference(cell)] if control else []),
         ]
         for status in _largest(statuses, LISTED_BINS)
         for place, (name, cell) in enumerate(status["treatments"].items())
     ]
-    headings = ("Bin", "Treatment", "State", *map(str.title, _COUNTS), scale.label, "Interval")
+    headings = ["Bin", "Treatment", "State", *map(str.title, counts), scale.label, "Interval"]
+    headings += [f"Difference from “{control}”"] if control else []
     return Listing("Each bin now", headings, rows, first_bins(len(statuses)))
 
 
@@ -217,16 +246,12 @@ def _tile(experiment: Experiment, label: str, status: Status | None) -> Tile:
 
 def _largest(statuses: list[Status], count: int) -> list[Status]:
     """In their own order."""
-    chosen = sorted(range(len(statuses)), key=lambda i: -_total(statuses[i], "assigned"))[:count]
+    chosen = sorted(range(len(statuses)), key=lambda i: -total(statuses[i], "assigned"))[:count]
     return [statuses[index] for index in sorted(chosen)]
 
 
 def _is_decided(status: Status) -> bool:
     return len(_names(status, "active")) == 1 and bool(_names(status, "eliminated"))
-
-
-def _total(status: Status, count: _Count) -> int:
-    return sum(cell[count] for cell in status["treatments"].values())
 
 
 def _names(status: Status, state: str) -> list[str]:

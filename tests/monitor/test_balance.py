@@ -127,6 +127,6 @@ def test_repeats_compaction_and_control_events_raise_no_alarm(method, seed):
         else:
             damaged.read(status, rng.choice(statuses[: place + 1]))
         assert not damaged.warnings()
-    assert not whole.warnings()
+    assert list(whole.warnings()) == ["many_unknown_subjects"]  # which the stream does have
     assert damaged.seen.statuses == whole.seen.statuses == {s["bin"]: s for s in statuses}
     assert dict(damaged.seen.totals) == totals(whole.seen.statuses.values())

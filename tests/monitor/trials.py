@@ -16,6 +16,7 @@ TOPICS = {
     "elimination": "decisions",
     "control": "decisions",
     "rejection": "rejected",
+    "warning": "rejected",
     "heartbeat": "health",
 }
 

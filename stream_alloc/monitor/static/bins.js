@@ -28,9 +28,10 @@ export function overview(state) {
 export function bins(state) {
   const none = state.occupied_bins ? "No bin matches." : "A bin appears once it has had a subject and a boundary.";
   if (!state.blind && state.found) return [el("div", "cards", state.bins.map((bin) => card(bin, state)))];
-  const rows = state.bins.map(({ bin, batch, totals }) =>
-    [bin, ...[batch, totals.assigned, totals.counted, totals.pending, totals.missing].map(count)]);
-  return [table(["Bin", "#After batch", "#Assigned", "#Counted", "#Pending", "#Missing"], rows, none)];
+  const counts = Object.keys(state.totals);
+  const rows = state.bins.map(({ bin, batch, totals }) => [bin, count(batch), ...counts.map((each) => count(totals[each]))]);
+  const headings = counts.map((each) => `#${each[0].toUpperCase()}${each.slice(1)}`);
+  return [table(["Bin", "#After batch", ...headings], rows, none)];
 }
 
 function card(bin, state) {
@@ -53,9 +54,11 @@ function card(bin, state) {
         el("span", { className: "interval", style: bar }),
         el("span", { className: "point", style: { left: place(point) } }),
       ]),
+      cell.difference != null && el("p", "difference", `${cell.shown.difference} against ${state.control}`),
       el("p", "muted",
         `${count(cell.counted)} counted · ${count(cell.pending)} pending · ${count(cell.missing)} missing`,
-        cell.active && ` · gets ${(100 * cell.probability).toFixed(cell.probability < 0.01 ? 2 : 0)}%`));
+        ["rejected", "excluded", "clipped"].map((each) => cell[each] > 0 && ` · ${count(cell[each])} ${each}`),
+        cell.probability > 0 && ` · gets ${(100 * cell.probability).toFixed(cell.probability < 0.01 ? 2 : 0)}%`));
   });
   const title = el("div", "line", el("h3", "", bin.bin), el("span", "estimate muted", `${count(bin.totals.assigned)} assigned`));
   return el("article", "card bin", title, rows);

@@ -13,14 +13,15 @@ let latestRequest = 0;
 let timer;
 
 function figures(state) {
-  const { assigned, counted, pending, missing } = state.totals;
+  const { assigned, counted, pending, missing, rejected, excluded } = state.totals;
   const share = missing ? `${((100 * missing) / (counted + missing)).toFixed(1)}% of those due` : "";
+  const others = [rejected && `${count(rejected)} rejected`, excluded && `${count(excluded)} excluded`];
   return [
     ["Open batch", count(state.batch), `last boundary: ${ago(state.boundary_age)}`],
     ["Assigned", count(assigned), `in ${count(state.occupied_bins)} of ${plural(state.possible_bins, "bin")}`],
     ["Counted", count(counted), `last outcome: ${ago(state.outcome_age)}`],
     ["Pending", count(pending), "in uncounted batches"],
-    ["Missing", count(missing), share],
+    ["Missing", count(missing), [share, ...others].filter(Boolean).join(" · ")],
   ].map(([name, value, note]) => el("div", "card", el("dt", "", name), el("dd", "", value), el("dd", "muted", note)));
 }
 
@@ -64,6 +65,13 @@ function rejections(state) {
   return [heading("Rejections", note), table(["Reason", "Event"], rows, "None so far.")];
 }
 
+function accepted(state) {
+  if (!state.latest_warning_events?.length) return [];
+  const counts = Object.entries(state.warning_events).map(([kind, number]) => `${words(kind)}: ${count(number)}`);
+  const rows = state.latest_warning_events.map(({ kind, message }) => [el("span", "tag", words(kind)), message]);
+  return [heading("Accepted with a warning", counts.join(" · ")), table(["Kind", "Warning"], rows)];
+}
+
 function actions(state) {
   const rows = state.actions.map((each) => [count(each.batch), each.action, each.treatment, each.reason]);
   const columns = ["#Batch", "Action", "Treatment", state.blind ? "" : "Reason"];
@@ -73,14 +81,14 @@ function actions(state) {
 function draw(state) {
   document.title = `${state.name} · stream-alloc`;
   $("name").textContent = state.name;
-  $("design").textContent = state.measure + (state.season > 1 ? ` · season ${state.season}` : "");
+  $("design").textContent = state.measure + (state.season > 1 ? ` · season ${state.season}` : "") + (state.finished ? " · finished" : "");
   $("blind").hidden = !state.blind;
   $("found").textContent = state.found < state.occupied_bins ? `${count(state.found)} of ${count(state.occupied_bins)}` : "as of the last boundary";
   $("pager").hidden = state.pages === 1;
   $("page").textContent = `${count(state.page)} of ${count(state.pages)}`;
   $("previous").disabled = state.page === 1;
   $("next").disabled = state.page === state.pages;
-  const parts = { warnings, figures, overview, bins, eliminations, workers, rejections, actions };
+  const parts = { warnings, figures, overview, bins, eliminations, workers, rejections, actions, accepted };
   for (const [id, part] of Object.entries(parts)) {
     const fresh = $(id).cloneNode();
     fresh.append(...part(state));

@@ -1,0 +1,42 @@
+"""A treatment's figures in a status."""
+
+from collections.abc import Iterable
+from typing import Any, cast
+
+from stream_alloc.events import Status, TreatmentStatus
+
+COUNTS = ("assigned", "counted", "pending", "missing")
+LATER_COUNTS = ("rejected", "excluded", "clipped")  # from edition 2 on; clipped is part of counted
+
+_NOT_YET_ADDED: TreatmentStatus = {
+    "active": True,
+    "withdrawn": False,
+    "probability": 0.0,
+    "assigned": 0,
+    "counted": 0,
+    "pending": 0,
+    "missing": 0,
+    "mean": None,
+    "variance": None,
+    "welfare": None,
+    "interval": None,
+}
+
+
+def cells_of(status: Status, treatments: Iterable[str]) -> list[TreatmentStatus]:
+    """In this order. A status from before an amendment has no figures for what that added."""
+    return [status["treatments"].get(name, _NOT_YET_ADDED) for name in treatments]
+
+
+def count_in(cell: TreatmentStatus, count: str) -> int:
+    return int(cast(dict[str, Any], cell).get(count, 0))
+
+
+def total(status: Status, count: str) -> int:
+    return sum(count_in(cell, count) for cell in status["treatments"].values())
+
+
+def counts_to_show(statuses: list[Status]) -> list[str]:
+    """The later ones only where there are any."""
+    later = [count for count in LATER_COUNTS if any(total(each, count) for each in statuses)]
+    return [*COUNTS, *later]
