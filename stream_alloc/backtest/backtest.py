@@ -26,6 +26,7 @@ _MOST_RUNS, _FEWEST_RUNS = 200, 15  # by default
 _CELL_BATCHES = 360_000  # in all the runs of a default replay
 _MOST_SHUFFLES, _RUNS_PER_SHUFFLE = 8, 20
 _ERROR = 0.05  # of calling any treatment clearly worse, in any bin
+_DECISIVE = 4.0  # standard errors: about what a rule that looks after every batch needs
 _RUNS, _SHUFFLES, _JACKKNIFE = range(3)  # the streams of random numbers
 
 
@@ -117,6 +118,7 @@ def backtest(
         truth.shares[None] @ truth.welfare,
         truth.shares[None] ** 2 @ variances,
         world.cells.sizes.sum(axis=0, keepdims=True),
+        _DECISIVE,
     )
     bias = range_bias(experiment, trial)
     return Backtest(
@@ -189,11 +191,11 @@ def _gain_by_chance(experiment: Experiment, trial: Trial, runs: int, seed: SeedS
     return float(gains.mean() - np.mean([each.optimism.sum() for each in judged]))
 
 
-def _clearly_behind(welfare: Floats, variances: Floats, sizes: Floats) -> Flags:
+def _clearly_behind(welfare: Floats, variances: Floats, sizes: Floats, least_z: float = 0) -> Flags:
     """By bin, treatment and rival. The error is shared among all the comparisons."""
     is_thick = sizes >= THIN_CELL
     comparisons = max(1, sum(comb(count, 2) for count in is_thick.sum(axis=1).tolist()))
-    z = -NormalDist().inv_cdf(_ERROR / 2 / comparisons)
+    z = max(least_z, -NormalDist().inv_cdf(_ERROR / 2 / comparisons))
     gaps = welfare[:, None, :] - welfare[:, :, None]
     is_clear = gaps > z * np.sqrt(variances[:, None, :] + variances[:, :, None])
     behind: Flags = is_clear & is_thick[:, None, :] & is_thick[:, :, None]

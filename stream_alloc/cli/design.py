@@ -38,7 +38,7 @@ def init(
     if table is None:
         from importlib.resources import files
 
-        if any((treatment, outcome, covariates, missing, recode, encoding, sheet, decimal)):
+        if treatment or outcome or covariates:
             raise UserError("these options describe a table; name it with --from")
         _create(path, files("stream_alloc.experiment").joinpath("starter.toml").read_bytes())
         typer.echo(f"Wrote {path}. Edit it, then run: stream-alloc check {shlex.quote(str(path))}")

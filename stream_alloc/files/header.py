@@ -100,5 +100,7 @@ def read_by_column(
     wanted.check(header)
     places = sorted(set(map(header.position, wanted.chosen(header))))
     columns = dict(zip(places, read([names[place] for place in places]), strict=True))
-    cells = zip_longest(*(columns.get(place, ()) for place in range(len(names))), fillvalue="")
+    # A row is not empty just because the columns that were read are.
+    unread: list[Cell] = [0] * max(map(len, columns.values()), default=0)
+    cells = zip_longest(*(columns.get(place, unread) for place in range(len(names))), fillvalue="")
     return header, enumerate(map(list, cells), 2)

@@ -190,6 +190,7 @@ def test_the_stroke_trial_decides_little():
         "ist", "ist.csv", f"--treatment RXASP --outcome OCCODE --missing 0,9 {timing}"
     )
     assert result["summary"] == UNDECIDED and result["subjects"] == 19_435
+    assert result["clearly_worse_overall"] == []  # so its six bins are not blamed
     assert result["notes"][0].startswith("150 rows with a missing outcome")
 
 

@@ -136,6 +136,10 @@ def test_a_stata_file_that_has_lost_its_labels_is_refused(saved):
         read(saved("dta", whole[: whole.index(b"placebo")]))
 
 
+def test_a_row_whose_wanted_cells_are_all_empty_is_still_a_row(saved):
+    assert read(saved("dta"), "y").rows == read(saved("csv", CSV), "y").rows == [*range(2, 62)]
+
+
 def test_a_crash_of_the_library_is_a_damaged_file(saved, monkeypatch):
     path = saved("sav")
     monkeypatch.setattr(
