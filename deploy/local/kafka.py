@@ -66,6 +66,7 @@ class KafkaServer(Server):
         self.addresses |= {name: f"{HOST}:{free_port()}" for name in listeners}
         self._scram_users = scram_users or {}
         self._data = self.directory / "data"
+        self.cluster_id = new_cluster_id()
 
         controller = f"{HOST}:{free_port()}"
         protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT", **listeners}
@@ -91,7 +92,7 @@ class KafkaServer(Server):
 
     def _format(self, java: list[str], config: Path) -> None:
         command = [*java, "kafka.tools.StorageTool", "format", f"--config={config}"]
-        command.append(f"--cluster-id={uuid.uuid4().hex[:21]}A")  # 16 bytes in base 64
+        command.append(f"--cluster-id={self.cluster_id}")
         command += [
             f"--add-scram=SCRAM-SHA-{bits}=[name={user},password={password}]"
             for user, password in self._scram_users.items()
@@ -105,6 +106,10 @@ class KafkaServer(Server):
         return broker_is_ready(self.port)
 
 
+def new_cluster_id() -> str:
+    return f"{uuid.uuid4().hex[:21]}A"  # 16 bytes in base 64
+
+
 def broker_is_ready(port: int) -> bool:
     """Whether the broker lists itself in its metadata. The port opens well before it does."""
     # Metadata (key 3) version 4: correlation id 0, no client id, no topics, no auto-creation.
@@ -113,10 +118,10 @@ def broker_is_ready(port: int) -> bool:
         with socket.create_connection((HOST, port), timeout=1) as connection:
             connection.sendall(struct.pack(">i", len(request)) + request)
             with connection.makefile("rb") as reply:
-                _size, _correlation, _throttle, brokers = struct.unpack(">4i", reply.read(16))
+                [size] = struct.unpack(">i", reply.read(4))
+                return HOST.encode() + struct.pack(">i", port) in reply.read(size)
     except (OSError, struct.error):
         return False
-    return bool(brokers)
 
 
 def _join(pairs: Mapping[str, str], separator: str) -> str:
