@@ -7,4 +7,12 @@ from .ports import HOST, free_port
 from .proxy import Proxy
 from .redis import RedisServer
 
-__all__ = ["HOST", "KafkaCluster", "KafkaServer", "Proxy", "RedisServer", "ServiceError", "free_port"]
+__all__ = [
+    "HOST",
+    "KafkaCluster",
+    "KafkaServer",
+    "Proxy",
+    "RedisServer",
+    "ServiceError",
+    "free_port",
+]

@@ -68,7 +68,15 @@ tests:
         values: 0+1x40
       - series: stream_alloc_rejections_total{job="good", instance="b", reason="last_treatment"}
         values: 0x25 1x15
+      - series: stream_alloc_stray_control_events_total{job="good", instance="b"}
+        values: 0x25 1x15
     alert_rule_test:
+      - alertname: StreamAllocStrayControlEvent
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { job: good, instance: b, severity: critical }
+            exp_annotations:
+              summary: "A control event did nothing, because it was not sent to partition 0."
       - alertname: StreamAllocManyRejections
         eval_time: 30m
         exp_alerts:

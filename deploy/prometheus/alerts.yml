@@ -56,6 +56,12 @@ groups:
         annotations:
           summary: "A control event did not take effect: {{ $labels.reason }}."
 
+      - alert: StreamAllocStrayControlEvent
+        expr: increase(stream_alloc_stray_control_events_total[15m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "A control event did nothing, because it was not sent to partition 0."
+
       - alert: StreamAllocOutcomesQuiet
         expr: stream_alloc_monitor_warning{kind="outcomes_quiet"} == 1
         for: 5m

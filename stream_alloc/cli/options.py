@@ -20,7 +20,7 @@ Partitions = Annotated[
     int | None, typer.Option(min=1, max=1024, help="Partitions of each new topic. [default: 4]")
 ]
 Replication = Annotated[
-    int | None, typer.Option(min=1, help="Copies of each new topic. [default: up to 3]")
+    int | None, typer.Option(min=1, help="Copies of each new topic. [default: the cluster's]")
 ]
 
 

@@ -51,7 +51,12 @@ def _print(lines: bytes) -> None:
 
 def worker(
     experiment_file: ExperimentFile,
-    store: Annotated[str, typer.Option(metavar="URL", help="redis://HOST or rocksdb://DIR.")],
+    store: Annotated[
+        str,
+        typer.Option(
+            metavar="URL", help="redis://HOST, redis+sentinel://HOSTS/NAME or rocksdb://DIR."
+        ),
+    ],
     broker: BrokerAddress = LOCAL_BROKER,
     partitions: Partitions = None,
     replication: Replication = None,
@@ -63,6 +68,12 @@ def worker(
     ] = 120,
     web_host: Annotated[str, typer.Option(help="Where to serve health and metrics.")] = "127.0.0.1",
     web_port: Annotated[int, typer.Option(help="Their port. 0 picks a free one.")] = 0,
+    adopt_partitions: Annotated[
+        bool,
+        typer.Option(
+            "--adopt-partitions", help="Edition 1: read partitions that were added to the inputs."
+        ),
+    ] = False,
 ) -> None:
     """Run the streaming worker. Start several to share the partitions."""
     import uvloop
@@ -72,7 +83,15 @@ def worker(
     from stream_alloc.worker.health import Stalled
 
     experiment = Experiment.load(experiment_file)
-    options = Options(partitions, replication, session_timeout, stall_timeout, web_host, web_port)
+    options = Options(
+        partitions,
+        replication,
+        session_timeout,
+        stall_timeout,
+        web_host,
+        web_port,
+        adopt_partitions,
+    )
     try:
         uvloop.run(run_worker(experiment, required_secret(), broker, store, options))
     except Stalled as error:

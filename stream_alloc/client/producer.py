@@ -7,7 +7,8 @@ from typing import Any
 from stream_alloc.events import Source
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.connection import Connection
-from stream_alloc.kafka.retry import is_outage, lasting_errors
+from stream_alloc.kafka.publisher import TOO_LARGE, too_large
+from stream_alloc.kafka.retry import cause_of, is_outage, lasting_errors
 
 _RETRY_SECONDS = 0.5
 
@@ -16,6 +17,8 @@ class EventProducer(Connection):
     def __init__(self, broker: Broker, suffix: str) -> None:
         super().__init__(broker, [suffix])
         self._topic = broker.topic(suffix)
+        # Control events have one order, even if someone gives their topic more partitions.
+        self._partition = 0 if suffix == "control" else None
         self._producer: Any = None
 
     async def send(self, key: bytes | None, body: bytes) -> Source:
@@ -24,12 +27,18 @@ class EventProducer(Connection):
         while self._producer:
             try:
                 with lasting_errors():
-                    sent = await self._producer.send_and_wait(self._topic, body, key)
+                    sent = await self._producer.send_and_wait(
+                        self._topic, body, key, self._partition
+                    )
+            except TOO_LARGE:
+                raise too_large(self._topic, len(body)) from None
             except Exception as error:
                 if not is_outage(error):
                     raise
+                self.trouble = cause_of(error)
                 await asyncio.sleep(_RETRY_SECONDS)
             else:
+                self.trouble = None
                 return {"topic": self._topic, "partition": sent.partition, "offset": sent.offset}
         raise RuntimeError("the client was closed")
 

@@ -1,6 +1,6 @@
 """The entries of the internal logs. They hold no covariates.
 
-Tags and field order are the stored format. Tags from 5 on are only in logs of edition 2.
+Tags and field order are the stored format. The first release knows no tag from 5 on.
 """
 
 from typing import Literal
@@ -111,11 +111,17 @@ class Revise(Observe, tag=10):
     state: OutcomeState
 
 
+class AdoptItem(Item, tag=11):
+    """The senders that partitions added to the input topics have become. It opens an envelope."""
+
+    senders: list[int]
+
+
 # A decoder needs each subclass named.
 _Control = ControlItem | AmendItem | FinishItem
 RegistryItem = ArrivalItem | ArrivalWithTerms | OutcomeItem | ReportItem | _Control
 AllocatorItem = Enrol | EnrolWithTerms | Observe | Revise | _Control
-AnyItem = RegistryItem | AllocatorItem
+AnyItem = RegistryItem | AllocatorItem | AdoptItem
 
 
 class Envelope(Struct, array_like=True, gc=False):

@@ -56,6 +56,11 @@ class Manifest(_Versions, frozen=True):
     def encode(self) -> bytes:
         return msgspec.json.encode(self)
 
+    @property
+    def adopts_partitions(self) -> bool:
+        """Whether every release that reads this format can follow input topics that grow."""
+        return self.format > 1
+
     def experiment(self) -> Experiment:
         """The definition that the log began with. Every stage starts from it."""
         return Experiment.model_validate(self.definition)

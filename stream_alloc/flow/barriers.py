@@ -2,13 +2,16 @@
 
 A control event is a barrier. Once a sender's marker is in, whatever it sends next is held in the
 store until every sender's marker is in. The order depends on the log alone.
+
+A sender that is added later counts from the first word of it in the log. It sends every marker from
+the start, and those of barriers that have been passed are dropped.
 """
 
 from itertools import pairwise
 
 from msgspec import Struct
 
-from stream_alloc.engine.items import AnyItem, ControlItem, Envelope
+from stream_alloc.engine.items import AdoptItem, AnyItem, ControlItem, Envelope
 from stream_alloc.engine.state import State
 
 
@@ -34,16 +37,20 @@ class SenderChannel(Struct, array_like=True):
 
 
 class _Head(Struct, array_like=True):
-    channels: list[SenderChannel]
+    channels: list[SenderChannel | None]  # by sender; added ones leave gaps
 
 
 class BarrierAligner:
     def __init__(self, state: State, senders: int) -> None:
-        self._channels = state.head(b"I", _Head([SenderChannel() for _ in range(senders)])).channels
+        self._head = state.head(b"I", _Head([SenderChannel() for _ in range(senders)]))
+        self._channels = {n: channel for n, channel in enumerate(self._head.channels) if channel}
         self._held = state.table(b"h", Envelope)
 
     def accept(self, envelope: Envelope) -> None:
-        """Keep what is new in the envelope, in pieces that end at each marker."""
+        """Keep what is new, in pieces that end at each marker. Call it when nothing is ready."""
+        if envelope.items and isinstance(envelope.items[0], AdoptItem):
+            self._adopt(envelope.items[0].senders)
+            del envelope.items[0]
         channel = self._channels[envelope.sender]
         controls_before = channel.next_control
         items = channel.admit(envelope.items)
@@ -62,7 +69,7 @@ class BarrierAligner:
 
     @property
     def held(self) -> int:
-        return sum(channel.received - channel.released for channel in self._channels)
+        return sum(channel.received - channel.released for channel in self._channels.values())
 
     def release(self) -> Envelope | None:
         """The next items to apply, if any. The last marker to come in is the control event."""
@@ -76,15 +83,26 @@ class BarrierAligner:
         channel.released += 1
         if isinstance(envelope.items[-1], ControlItem):
             channel.at_barrier = True
-            if all(other.at_barrier for other in self._channels):
-                for other in self._channels:
+            if all(other.at_barrier for other in self._channels.values()):
+                for other in self._channels.values():
                     other.at_barrier = False
             else:
                 envelope.items.pop()
         return envelope
 
+    def _adopt(self, senders: list[int]) -> None:
+        if all(sender in self._channels for sender in senders):
+            return
+        # Nothing is ready, so a sender that is not at the barrier has sent only passed markers.
+        next_barrier = min(channel.next_control for channel in self._channels.values())
+        channels = self._head.channels
+        channels += [None] * (max(senders) + 1 - len(channels))
+        for sender in senders:
+            channels[sender] = channels[sender] or SenderChannel(next_control=next_barrier)
+        self._channels = {n: channel for n, channel in enumerate(channels) if channel}
+
     def _next_sender(self) -> int | None:
-        for sender, channel in enumerate(self._channels):
+        for sender, channel in self._channels.items():
             if channel.released < channel.received and not channel.at_barrier:
                 return sender
         return None

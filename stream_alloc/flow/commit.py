@@ -65,8 +65,11 @@ async def advance(
     # 2. Publish. Nothing may remember this round before the broker has its outputs.
     await sink.publish(buffer)
     if checkpoint or any(task.is_full for task in tasks.values()):
-        # 3. Save state and offset in one atomic write.
-        for task in tasks.values():
-            task.save()
-        # 4. Tell the broker how far we have published, so that a rebuild can stay silent.
-        await sink.commit({address: task.progress for address, task in tasks.items()})
+        try:
+            # 3. Save state and offset in one atomic write.
+            for task in tasks.values():
+                task.save()
+        finally:
+            # 4. Tell the broker how far we have published, so that a rebuild can stay silent.
+            # That is true even if the store refused, and spares its retries from publishing again.
+            await sink.commit({address: task.progress for address, task in tasks.items()})

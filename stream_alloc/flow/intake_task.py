@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from zlib import crc32
 
 from stream_alloc.engine.intake import Intake, Invalid
-from stream_alloc.engine.items import AnyItem, ControlItem
+from stream_alloc.engine.items import AdoptItem, AnyItem, ControlItem
 from stream_alloc.events import Output, Rejection
 from stream_alloc.flow.commit import ControlPosition, Progress
 from stream_alloc.flow.output_buffer import BY_SUBJECT, Address, OutputBuffer
 from stream_alloc.flow.stage import ROUND_ITEMS, Fetched
+
+INPUTS = ("arrivals", "outcomes")
+CLOCK_SKEW_MS = 250  # allowed between the clocks of two brokers
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,21 @@ def read_control(intake: Intake, record: Fetched) -> ControlRecord:
 
 
 def sender_number(partitions: Mapping[str, int], address: Address) -> int:
+    """`partitions` are the manifest's. Added ones take turns, so that either topic can grow."""
     topic, partition = address
+    if (added := partition - partitions[topic]) >= 0:
+        return partitions["arrivals"] + partitions["outcomes"] + 2 * added + (topic == "outcomes")
     return partition + (partitions["arrivals"] if topic == "outcomes" else 0)
+
+
+def adoption(partitions: Mapping[str, int], present: Mapping[str, int]) -> AdoptItem | None:
+    """Word of the partitions that have been added, if any."""
+    senders = [
+        sender_number(partitions, Address(topic, partition))
+        for topic in INPUTS
+        for partition in range(partitions[topic], present[topic])
+    ]
+    return AdoptItem(0, senders) if senders else None
 
 
 @dataclass
@@ -58,6 +74,7 @@ class IntakeTask:
 
     def __init__(self, intake: Intake, address: Address, sender: int, start: Progress) -> None:
         self.intake = intake
+        self.adopted: AdoptItem | None = None  # the input partitions that are not in the manifest
         self._topic, self._partition = address
         self._sender = sender
         self.offset = self._fetched_to = start.offset
@@ -114,6 +131,8 @@ class IntakeTask:
         self.offset = fetched[0].offset if fetched else self._fetched_to
         while cuts and self.offset >= cuts[0].end:
             self._pass(lanes, rejections)
+        if self.adopted:
+            lanes = [[self.adopted, *lane] if lane else lane for lane in lanes]
         buffer.add_items(BY_SUBJECT, self._sender, since, lanes)
         buffer.add_events(rejections)
         buffer.handled[topic] += count

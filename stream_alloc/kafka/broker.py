@@ -8,8 +8,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
 
-from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
-from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka import AIOKafkaClient, AIOKafkaProducer, TopicPartition
 from aiokafka.conn import collect_hosts, create_conn
 from aiokafka.errors import (
     KafkaConnectionError,
@@ -20,12 +19,20 @@ from aiokafka.errors import (
 
 from stream_alloc.errors import UserError
 from stream_alloc.flow.output_buffer import Address
+from stream_alloc.kafka.admin import Admin
+from stream_alloc.kafka.cluster_client import ClusterClient
 from stream_alloc.kafka.consumer import Consumer
+from stream_alloc.kafka.metadata import MetadataRequest
+from stream_alloc.kafka.oauth import TokenRefused
+from stream_alloc.kafka.outage_log import OutageLog
+from stream_alloc.kafka.probe import OffsetProbe
 from stream_alloc.kafka.security import security_options
 
 logger = logging.getLogger(__name__)
 
 _REQUEST_TIMEOUT_MS = 15_000
+# A deposed leader gives a reader no error, so only newer metadata moves the reader on.
+_METADATA_AGE_MS = 5000
 _CLOSE_SECONDS = 3
 _HOST_AND_PORT = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:([1-9]\d{0,4}))?")
 
@@ -42,11 +49,15 @@ class Broker:
                 raise UserError("the broker must be HOST:PORT, or several with commas between")
         self.address = ",".join(servers)
         self.name = experiment_name
+        self.outages = OutageLog(self.address)
+        self.batch_bytes: dict[str, int] = {}  # by topic, once it has refused a larger batch
+        self.scanned = 0  # records, which show that a long scan is making progress
         self._security = security_options()
         self._options = {
             "bootstrap_servers": servers,
             "client_id": client_id,
             "request_timeout_ms": _REQUEST_TIMEOUT_MS,
+            "metadata_max_age_ms": _METADATA_AGE_MS,
             **self._security,
         }
 
@@ -62,7 +73,7 @@ class Broker:
     def describe(self, address: Address) -> str:
         return f"{self.topic(address.topic)} partition {address.partition}"
 
-    def consumer(self, **options: Any) -> AbstractAsyncContextManager[AIOKafkaConsumer]:
+    def consumer(self, **options: Any) -> AbstractAsyncContextManager[Consumer]:
         """It reads only committed records, and never commits or skips ahead by itself."""
         defaults = {
             "enable_auto_commit": False,
@@ -71,24 +82,34 @@ class Broker:
             "fetch_max_wait_ms": 200,
         }
         consumer = Consumer(self._options, defaults | options)
-        return self._running(consumer, consumer.stop)
+        ClusterClient.take_over(consumer._client)
+        return self._running(consumer, consumer.start, consumer.stop)
 
     def producer(self, **options: Any) -> AbstractAsyncContextManager[AIOKafkaProducer]:
-        defaults = {"acks": "all", "max_batch_size": 512 * 1024}
+        defaults = {"acks": "all"}
         producer = AIOKafkaProducer(**self._options | defaults | options)
-        return self._running(producer, producer.stop)
+        ClusterClient.take_over(producer.client)
+        return self._running(producer, producer.start, producer.stop)
 
-    def admin(self) -> AbstractAsyncContextManager[AIOKafkaAdminClient]:
-        admin = AIOKafkaAdminClient(**self._options)
-        return self._running(admin, admin.close)
+    def admin(self) -> AbstractAsyncContextManager[Admin]:
+        admin = Admin(**self._options)
+        ClusterClient.take_over(admin._client)
+        return self._running(admin, admin.start, admin.close)
+
+    def probe(self) -> AbstractAsyncContextManager[OffsetProbe]:
+        client = ClusterClient.take_over(AIOKafkaClient(**self._options))
+        return self._running(OffsetProbe(client), client.bootstrap, client.close)
 
     @asynccontextmanager
     async def _running(
-        self, client: Any, close: Callable[[], Awaitable[None]]
+        self,
+        client: Any,
+        start: Callable[[], Awaitable[None]],
+        close: Callable[[], Awaitable[None]],
     ) -> AsyncIterator[Any]:
         try:
             try:
-                await client.start()
+                await start()
             except KafkaConnectionError:
                 await self._explain_refusal()
                 raise
@@ -101,15 +122,35 @@ class Broker:
         """aiokafka reports a bad password or certificate as an outage. One connection tells."""
         if self._security["security_protocol"] == "PLAINTEXT":
             return
-        host, port, _ = collect_hosts(self.address)[0]
         try:
-            (await create_conn(host, port, request_timeout_ms=3000, **self._security)).close()
+            if tokens := self._security.get("sasl_oauth_token_provider"):
+                await tokens.token()
+        except TokenRefused as error:  # any other failure is an outage, and names its cause
+            raise UserError(str(error)) from None
+        try:
+            # Twice, since a broker that is stopping also hangs up.
+            if await self._hangs_up() and await self._hangs_up() and tokens:
+                raise UserError("Kafka refused the token: check its issuer, audience and scope")
         except ssl.SSLCertVerificationError as error:
             raise UserError(f"Kafka's certificate is not trusted: {error.verify_message}") from None
         except (SaslAuthenticationFailed, UnsupportedSaslMechanismError):
-            raise UserError("Kafka refused the SASL user name, password or mechanism") from None
+            login = "token" if tokens else "user name, password"
+            raise UserError(f"Kafka refused the SASL {login} or mechanism") from None
         except (OSError, KafkaError):
             return
+
+    async def _hangs_up(self) -> bool:
+        """aiokafka takes the refusal of a token for a welcome, so only later requests tell."""
+        host, port, _ = collect_hosts(self.address)[0]
+        connection = await create_conn(host, port, request_timeout_ms=3000, **self._security)
+        try:
+            for _ in range(2):  # the first gets an empty answer
+                await connection.send(MetadataRequest([]))
+        except KafkaConnectionError:
+            return True
+        finally:
+            connection.close()
+        return False
 
 
 async def _quietly(close: Callable[[], Awaitable[None]]) -> None:

@@ -25,7 +25,8 @@ class Connection(ABC):
     async def run(self) -> None:
         """Serve through every outage. Raises only what waiting will not mend."""
         topics = ", ".join(map(self._broker.topic, self._suffixes))
-        await retry_with_backoff(f"the connection to {topics}", self._session)
+        with self._broker.outages.in_use():
+            await retry_with_backoff(f"the connection to {topics}", self._session)
 
     async def open(self) -> None:
         """Run in the background, and return once it can be used. After a failure, try afresh."""
@@ -61,7 +62,7 @@ class Connection(ABC):
     async def _wait_for_topics(self) -> dict[str, int]:
         async with self._broker.admin() as admin:
             while True:
-                counts = await partition_counts(admin, self._broker)
+                counts = await partition_counts(admin, self._broker, self._suffixes)
                 absent = [suffix for suffix in self._suffixes if suffix not in counts]
                 if not absent:
                     return {suffix: counts[suffix] for suffix in self._suffixes}

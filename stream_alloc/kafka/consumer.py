@@ -12,6 +12,9 @@ from aiokafka import AIOKafkaClient, AIOKafkaConsumer, ConsumerRecord, TopicPart
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.record.util import decode_varint
 
+from stream_alloc.kafka.cluster_client import ClusterClient
+from stream_alloc.kafka.probe import STAMPED_END, START, OffsetProbe
+
 Fetch = dict[TopicPartition, list[ConsumerRecord]]
 
 # A record batch's header, as Kafka's message format 2 lays it out.
@@ -37,9 +40,19 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
             fetched: Fetch = await super().getmany(*partitions, **options)
         except UnicodeDecodeError:
             return await self._fetch_without_headers()
+        except errors.OffsetOutOfRangeError as error:
+            await self._doubt_leader(error.args[0])
+            raise
         for partition, records in fetched.items():
             self._next_offsets[partition] = records[-1].offset + 1
         return fetched
+
+    async def _doubt_leader(self, positions: dict[TopicPartition, int]) -> None:
+        """A deposed leader lacks the latest records, and so calls their offsets out of range."""
+        probe = OffsetProbe(self._client)
+        starts, ends = [await probe.offsets(positions, mark) for mark in (START, STAMPED_END)]
+        if all(starts[each] <= offset <= ends[each] for each, offset in positions.items()):
+            raise errors.NotLeaderForPartitionError("a deposed leader answered a fetch")
 
     async def _fetch_without_headers(self) -> Fetch:
         """The failed call dropped other partitions' records too, so all are fetched again."""
@@ -47,7 +60,7 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
             partition: self._next_offsets.get(partition, await self.position(partition))
             for partition in self.assignment() - self.paused()
         }
-        client = AIOKafkaClient(**self._connection)
+        client = ClusterClient.take_over(AIOKafkaClient(**self._connection))
         try:
             await client.bootstrap()
             await client.set_topics({partition.topic for partition in starts})

@@ -3,11 +3,11 @@
 import asyncio
 
 from aiokafka import OffsetAndMetadata
-from aiokafka.admin import AIOKafkaAdminClient
-from aiokafka.errors import GroupCoordinatorNotAvailableError
+from aiokafka.errors import KafkaConnectionError, KafkaError
 
 from stream_alloc.flow.commit import ControlPosition, Progress
 from stream_alloc.flow.output_buffer import Address
+from stream_alloc.kafka.admin import Admin
 from stream_alloc.kafka.broker import Broker
 
 
@@ -24,17 +24,18 @@ def from_offset(stored: OffsetAndMetadata) -> Progress:
     return Progress(stored.offset, passed)
 
 
-async def committed(
-    admin: AIOKafkaAdminClient, broker: Broker, stage: str
-) -> dict[Address, Progress]:
+async def committed(admin: Admin, broker: Broker, stage: str) -> dict[Address, Progress]:
     """How far a stage has published, where the broker remembers."""
     found = None
     async with asyncio.timeout(30):
         while found is None:
             try:
                 found = await admin.list_consumer_group_offsets(broker.topic(stage))
-            except GroupCoordinatorNotAvailableError:
-                await asyncio.sleep(0.1)  # a new cluster sets up groups when first asked for one
+            except KafkaError as error:
+                # The coordinator has moved or is loading, or a new cluster is setting groups up.
+                if not error.retriable or isinstance(error, KafkaConnectionError):
+                    raise
+                await asyncio.sleep(0.1)
     return {
         broker.address_of(partition): from_offset(stored)
         for partition, stored in found.items()

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import random
 import time
 from collections.abc import Awaitable, Callable, Iterator
@@ -12,6 +13,7 @@ from aiokafka import errors
 
 from stream_alloc.errors import Refusal, UserError
 from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.outage_log import REMINDER_SECONDS, report_outage
 from stream_alloc.stores import StoreUnavailable
 
 T = TypeVar("T")
@@ -23,6 +25,7 @@ _DENIED = (
     errors.GroupAuthorizationFailedError,
     errors.ClusterAuthorizationFailedError,
 )
+_TOO_FEW_COPIES = (errors.NotEnoughReplicasError, errors.NotEnoughReplicasAfterAppendError)
 _PASSING = (
     StoreUnavailable,
     ConnectionError,
@@ -34,6 +37,15 @@ _PASSING = (
 
 def is_outage(error: BaseException) -> bool:
     return isinstance(error, _PASSING) or (isinstance(error, errors.KafkaError) and error.retriable)
+
+
+def cause_of(error: BaseException) -> str:
+    if isinstance(error, _TOO_FEW_COPIES):
+        return (
+            "Kafka refuses writes while a topic has fewer copies in sync than its "
+            "min.insync.replicas: bring a broker back, or give the topic more copies"
+        )
+    return str(error) or type(error).__name__
 
 
 @contextmanager
@@ -61,6 +73,14 @@ def user_errors(broker: Broker) -> Iterator[None]:
     except Exception as error:
         if not is_outage(error):
             raise
+        is_ours = type(error) in (ConnectionError, TimeoutError) and error.args  # it names a cause
+        if is_ours or isinstance(error, _TOO_FEW_COPIES):
+            raise UserError(cause_of(error)) from None
+        if isinstance(error, errors.BrokerResponseError):
+            raise UserError(
+                f"Kafka at {broker.address} cannot serve this for now ({type(error).__name__}): "
+                "a broker may be down, or an election under way"
+            ) from None
         raise UserError(
             f"Kafka at {broker.address} is not answering ({type(error).__name__}): "
             "check the address, and the TLS and SASL settings"
@@ -69,7 +89,7 @@ def user_errors(broker: Broker) -> Iterator[None]:
 
 async def retry_with_backoff(what: str, attempt: Callable[[], Awaitable[T]]) -> T:
     """Try until there is no outage, with back-off."""
-    pause = _FIRST_PAUSE
+    pause, logged_at = _FIRST_PAUSE, -math.inf
     while True:
         began = time.monotonic()
         try:
@@ -80,7 +100,10 @@ async def retry_with_backoff(what: str, attempt: Callable[[], Awaitable[T]]) -> 
                 raise
             if time.monotonic() - began > 60:
                 pause = _FIRST_PAUSE
-            cause = str(error) or type(error).__name__
-            logger.warning("%s is waiting %.1f s for an outage to pass: %s", what, pause, cause)
+            cause, now = cause_of(error), time.monotonic()
+            is_due = pause < LONGEST_PAUSE or now - logged_at >= REMINDER_SECONDS
+            if is_due and not report_outage(cause):
+                logged_at = now
+                logger.warning("%s is waiting %.1f s for an outage to pass: %s", what, pause, cause)
         await asyncio.sleep(pause * random.uniform(0.8, 1.2))
         pause = min(2 * pause, LONGEST_PAUSE)

@@ -9,6 +9,7 @@ from aiokafka import ConsumerRecord
 
 from stream_alloc.flow.output_buffer import Address
 from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.probe import READABLE_END, START
 from stream_alloc.kafka.retry import user_errors
 
 T = TypeVar("T")
@@ -23,9 +24,9 @@ def addresses(partitions: Mapping[str, int], *topics: str) -> list[Address]:
 async def extents(broker: Broker, wanted: Iterable[Address]) -> dict[Address, range]:
     """The offsets that each partition holds now."""
     partitions = [broker.partition(address) for address in wanted]
-    async with broker.consumer(retry_backoff_ms=10) as consumer:
-        starts = await consumer.beginning_offsets(partitions)
-        ends = await consumer.end_offsets(partitions)
+    async with broker.probe() as probe:
+        starts = await probe.offsets(partitions, START)
+        ends = await probe.offsets(partitions, READABLE_END)
     return {broker.address_of(each): range(starts[each], ends[each]) for each in partitions}
 
 
@@ -43,6 +44,7 @@ async def scan(
         while left:
             for partition, records in (await consumer.getmany(*left, timeout_ms=200)).items():
                 end = left[partition].stop
+                broker.scanned += len(records)
                 yield broker.address_of(partition), [each for each in records if each.offset < end]
                 last_heard = time.monotonic()
             for partition in list(left):

@@ -7,7 +7,7 @@ from aiokafka import ConsumerRecord, TopicPartition
 
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.connection import Connection
-from stream_alloc.kafka.scan import addresses
+from stream_alloc.kafka.scan import addresses, extents
 
 _ROUND_RECORDS = 1000
 
@@ -32,11 +32,14 @@ class Tail(Connection):
 
     async def _serve(self, partitions: Mapping[str, int]) -> None:
         broker = self._broker
-        wanted = [broker.partition(address) for address in addresses(partitions, *partitions)]
+        # Control events count only on partition 0, whatever others the topic has been given.
+        counts = {suffix: 1 if suffix == "control" else n for suffix, n in partitions.items()}
+        held = await extents(broker, addresses(counts, *counts))
+        wanted = list(map(broker.partition, held))
         # A position that retention has deleted moves on to the oldest record left.
         async with broker.consumer(auto_offset_reset="earliest", retry_backoff_ms=20) as consumer:
             consumer.assign(wanted)
-            ends = await consumer.end_offsets(wanted)
+            ends = {broker.partition(key): each.stop for key, each in held.items()}
             for partition, end in ends.items():
                 history = self._history[broker.address_of(partition).topic]
                 start = 0 if history is None else max(0, end - history)

@@ -1,15 +1,17 @@
 """The topics of an experiment, and the settings that the guarantees rest on."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from aiokafka import errors
-from aiokafka.admin import AIOKafkaAdminClient, NewTopic
+from aiokafka.admin import NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from stream_alloc.errors import Refusal, UserError
 from stream_alloc.flow.output_buffer import BY_BIN, BY_SUBJECT
+from stream_alloc.kafka.admin import Admin
 from stream_alloc.kafka.broker import Broker
 
 DEFAULT_PARTITIONS = 4
@@ -33,22 +35,28 @@ _REQUIRED = {
     "control": _FOR_EVER | _BROKER_TIME,
     **dict.fromkeys(LOGS, _FOR_EVER),
 }
+# Some managed services let a replica that lacks acknowledged records become the leader.
+CLEAN_ELECTIONS = {"unclean.leader.election.enable": "false"}
+_CLUSTER_DEFAULT = -1
+_FORBIDDEN = (errors.PolicyViolationError.errno, errors.InvalidConfigurationError.errno)
 _SET_ON_THE_TOPIC = 1
 
 
-class _Settings(NamedTuple):
+class Settings(NamedTuple):
     values: dict[str, str]
     own: dict[str, str]  # those that were set on the topic itself
 
 
-async def partition_counts(admin: AIOKafkaAdminClient, broker: Broker) -> dict[str, int]:
-    """The experiment's topics that exist. Asking for them by name could create them."""
-    found = {topic["topic"]: len(topic["partitions"]) for topic in await admin.describe_topics()}
-    return {suffix: count for suffix in SETTINGS if (count := found.get(broker.topic(suffix)))}
+async def partition_counts(
+    admin: Admin, broker: Broker, suffixes: Iterable[str] = SETTINGS
+) -> dict[str, int]:
+    """Of those that exist."""
+    view = await admin.latest_view(list(map(broker.topic, suffixes)))
+    return dict(Counter(broker.address_of(each).topic for each in view.partitions))
 
 
 async def create_topics(
-    admin: AIOKafkaAdminClient,
+    admin: Admin,
     broker: Broker,
     suffixes: Collection[str] = SETTINGS,
     partitions: int | None = None,
@@ -57,34 +65,59 @@ async def create_topics(
     """Create those that are missing, and return the partition counts of all that exist."""
     counts = await partition_counts(admin, broker)
     if missing := [suffix for suffix in suffixes if suffix not in counts]:
-        copies = replication or min(3, len((await admin.describe_cluster())["brokers"]))
-        topics = [
-            NewTopic(
-                broker.topic(suffix),
-                (partitions or DEFAULT_PARTITIONS) if suffix in PARTITIONED else 1,
-                copies,
-                topic_configs=SETTINGS[suffix] | {"min.insync.replicas": str(copies // 2 + 1)},
-            )
+        # Not the brokers that are up: one that is restarting would leave too few copies for good.
+        copies = replication or _CLUSTER_DEFAULT
+        # Two copies have no majority that outlasts a loss, so that choice is left to the cluster.
+        majority = {"min.insync.replicas": str(copies // 2 + 1)} if copies not in (-1, 2) else {}
+        sizes = {
+            suffix: (partitions or DEFAULT_PARTITIONS) if suffix in PARTITIONED else 1
             for suffix in missing
-        ]
-        for name, code, *message in (await admin.create_topics(topics)).topic_errors:
-            if code != errors.TopicAlreadyExistsError.errno:
-                _raise_for(code, f"cannot create the topic {name}", message)
+        }
+        if not await _create(admin, broker, sizes, copies, majority | CLEAN_ELECTIONS):
+            await _create(admin, broker, sizes, copies, majority, must=True)
         async with asyncio.timeout(30):
             while not set(missing) <= set(counts := await partition_counts(admin, broker)):
                 await asyncio.sleep(0.05)
-    if counts.get("control", 1) != 1:
-        raise Refusal(
-            f"{broker.topic('control')} has {counts['control']} partitions, but control events "
-            "need one order: create it with one partition"
-        )
     return counts
 
 
-async def adopt_topics(admin: AIOKafkaAdminClient, broker: Broker) -> None:
+async def _create(
+    admin: Admin,
+    broker: Broker,
+    sizes: dict[str, int],
+    copies: int,
+    settings: dict[str, str],
+    must: bool = False,
+) -> bool:
+    """False if the cluster's policy forbids a setting, as where a service fixes it itself."""
+    topics = [
+        NewTopic(
+            broker.topic(suffix),
+            size,
+            copies,
+            {} if copies < 0 else None,
+            SETTINGS[suffix] | settings,
+        )
+        for suffix, size in sizes.items()
+    ]
+    for name, code, *message in (await admin.create_topics(topics)).topic_errors:
+        if code in _FORBIDDEN and not must:
+            return False
+        if code != errors.TopicAlreadyExistsError.errno:
+            _raise_for(code, f"cannot create the topic {name}", message)
+    return True
+
+
+async def adopt_topics(admin: Admin, broker: Broker) -> None:
     """Give our settings to topics that a client created by using them before the first start."""
-    for suffix, (values, own) in (await _describe(admin, broker, SETTINGS)).items():
-        wanted = SETTINGS[suffix] | own | _REQUIRED.get(suffix, {})
+    for suffix, (values, own) in (await describe_settings(admin, broker, SETTINGS)).items():
+        unclean = values.get("unclean.leader.election.enable") == "true"
+        wanted = (
+            SETTINGS[suffix]
+            | (CLEAN_ELECTIONS if unclean else {})
+            | own
+            | _REQUIRED.get(suffix, {})
+        )
         if any(values.get(key) != value for key, value in wanted.items()):
             resource = ConfigResource(ConfigResourceType.TOPIC, broker.topic(suffix), wanted)
             for response in await admin.alter_configs([resource]):
@@ -96,22 +129,22 @@ async def adopt_topics(admin: AIOKafkaAdminClient, broker: Broker) -> None:
             await asyncio.sleep(0.05)
 
 
-async def check_settings(admin: AIOKafkaAdminClient, broker: Broker) -> None:
+async def check_settings(admin: Admin, broker: Broker) -> None:
     if wrong := await _wrong_setting(admin, broker):
         raise Refusal(f"{wrong}: it was reconfigured or recreated")
 
 
-async def _wrong_setting(admin: AIOKafkaAdminClient, broker: Broker) -> str | None:
-    for suffix, (values, _) in (await _describe(admin, broker, _REQUIRED)).items():
+async def _wrong_setting(admin: Admin, broker: Broker) -> str | None:
+    for suffix, (values, _) in (await describe_settings(admin, broker, _REQUIRED)).items():
         for key, value in _REQUIRED[suffix].items():
             if values.get(key) != value:
                 return f"{broker.topic(suffix)} has {key}={values.get(key)}, and needs {value}"
     return None
 
 
-async def _describe(
-    admin: AIOKafkaAdminClient, broker: Broker, suffixes: Iterable[str]
-) -> dict[str, _Settings]:
+async def describe_settings(
+    admin: Admin, broker: Broker, suffixes: Iterable[str]
+) -> dict[str, Settings]:
     names = {broker.topic(suffix): suffix for suffix in suffixes}
     resources = [ConfigResource(ConfigResourceType.TOPIC, name) for name in names]
     described = {}
@@ -120,7 +153,7 @@ async def _describe(
             _raise_for(code, f"cannot read the settings of {name}", [message])
             values = {entry[0]: entry[1] for entry in entries}
             own = {entry[0]: entry[1] for entry in entries if entry[3] == _SET_ON_THE_TOPIC}
-            described[names[name]] = _Settings(values, own)
+            described[names[name]] = Settings(values, own)
     return described
 
 

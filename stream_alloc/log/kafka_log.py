@@ -1,20 +1,24 @@
 """The internal log on Kafka: every partition begins with the same manifest."""
 
+import logging
 from collections.abc import Mapping
-
-from aiokafka.admin import AIOKafkaAdminClient
 
 from stream_alloc.engine.editions import advise_on_edition, intake_of
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.errors import Refusal, UserError
 from stream_alloc.experiment import Experiment
+from stream_alloc.flow.intake_task import INPUTS
 from stream_alloc.flow.output_buffer import BY_SUBJECT, MANIFEST_KEY, Address, OutputRecord
 from stream_alloc.kafka import topics
+from stream_alloc.kafka.admin import Admin
 from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.durability import durability_warnings
 from stream_alloc.kafka.offsets import committed
 from stream_alloc.kafka.publisher import publish
 from stream_alloc.kafka.scan import addresses, extents, scan
 from stream_alloc.log.amendments import intakes_over_time
+
+logger = logging.getLogger(__name__)
 
 _FIRST = Address(BY_SUBJECT, 0)
 
@@ -25,6 +29,8 @@ async def open_log(
     secret: str,
     partitions: int | None = None,
     replication: int | None = None,
+    *,
+    may_adopt: bool = True,
 ) -> Manifest:
     """Create the topics and the log if they are new, and check that they are ours.
 
@@ -34,17 +40,40 @@ async def open_log(
         counts = await topics.create_topics(admin, broker, topics.SETTINGS, partitions, replication)
         # Asked before the log is read, so that a faster worker's start is not taken for damage.
         has_run = await _has_run(admin, broker, counts)
-        log = addresses(counts, *topics.LOGS)
-        if not has_run and len(await _manifests(broker, log)) < len(log):
+        first = (await _manifests(broker, [_FIRST])).get(_FIRST)
+        log = addresses(first.partitions if first else counts, *topics.LOGS)
+        if not has_run and not await _is_begun(broker, log, counts):
+            if not first and counts["control"] != 1:
+                raise Refusal(
+                    f"{broker.topic('control')} has {counts['control']} partitions, but control "
+                    "events need one order: create it with one partition"
+                )
             await topics.adopt_topics(admin, broker)
             sizes = {topic: counts[topic] for topic in topics.PARTITIONED}
             await _write_manifests(broker, log, Manifest.new(experiment, secret, sizes))
             advise_on_edition(experiment)
         manifest = await read_log(broker, experiment, secret)
         await topics.check_settings(admin, broker)
-    if partitions not in (None, counts[BY_SUBJECT]):
-        raise Refusal(f"the log has {counts[BY_SUBJECT]} partitions, not {partitions}")
+        warnings = await durability_warnings(admin, broker)
+    if partitions not in (None, size := manifest.partitions[BY_SUBJECT]):
+        raise Refusal(f"the log has {size} partitions, not {partitions}")
+    check_growth(broker, manifest, counts, may_adopt=may_adopt)
+    for warning in [*warnings, *_unused_partitions(broker, manifest, counts)]:
+        logger.warning("warning: %s", warning)
     return manifest
+
+
+def check_growth(
+    broker: Broker, manifest: Manifest, counts: Mapping[str, int], *, may_adopt: bool
+) -> None:
+    """Refuse added input partitions where a worker of the first release might meet them."""
+    for topic in () if may_adopt or manifest.adopts_partitions else INPUTS:
+        if counts[topic] > manifest.partitions[topic]:
+            raise Refusal(
+                f"{_change(broker, manifest, counts, topic)}. Nothing is lost: to carry on, start "
+                "every worker with --adopt-partitions. The first release cannot run this "
+                "experiment any more"
+            )
 
 
 async def read_log(broker: Broker, experiment: Experiment, secret: str | None) -> Manifest:
@@ -56,24 +85,43 @@ async def read_log(broker: Broker, experiment: Experiment, secret: str | None) -
     log = addresses(counts, *topics.LOGS)
     found = await _manifests(broker, log)
     if manifest := found.get(_FIRST):
+        log = addresses(manifest.partitions, *topics.LOGS)
         amended = []
         if experiment != (first := manifest.experiment()) and "control" in counts:
             intakes = await intakes_over_time(broker, intake_of(first))
             amended = intakes[-1].definition.later_experiments()
         manifest.check(experiment, secret, f"its log in {broker.topic(BY_SUBJECT)}", amended)
         for topic, count in manifest.partitions.items():
-            if counts[topic] != count:
-                raise Refusal(
-                    f"{broker.topic(topic)} began with {count} partitions and now has "
-                    f"{counts[topic]}: a partition count cannot change"
-                )
+            if counts[topic] < count:
+                raise Refusal(f"{_change(broker, manifest, counts, topic)}: it was recreated")
     for address in log:
         if address not in found or found[address] != manifest:
             raise Refusal(f"{broker.describe(address)} lacks this log's manifest: it was recreated")
     return found[_FIRST]
 
 
-async def _has_run(admin: AIOKafkaAdminClient, broker: Broker, counts: Mapping[str, int]) -> bool:
+def _change(broker: Broker, manifest: Manifest, counts: Mapping[str, int], topic: str) -> str:
+    began = manifest.partitions.get(topic, 1)
+    return f"{broker.topic(topic)} began with {began} partitions and now has {counts[topic]}"
+
+
+def _unused_partitions(broker: Broker, manifest: Manifest, counts: Mapping[str, int]) -> list[str]:
+    effects = {"control": "send only to partition 0, since events on the others are rejected"}
+    return [
+        f"{_change(broker, manifest, counts, topic)}: "
+        + effects.get(topic, "the added ones are not used")
+        for topic, count in counts.items()
+        if topic not in INPUTS and count > manifest.partitions.get(topic, 1)
+    ]
+
+
+async def _is_begun(broker: Broker, log: list[Address], counts: Mapping[str, int]) -> bool:
+    """Whether no partition of the log is waiting for its manifest."""
+    present = [address for address in log if address.partition < counts[address.topic]]
+    return len(await _manifests(broker, present)) == len(present)
+
+
+async def _has_run(admin: Admin, broker: Broker, counts: Mapping[str, int]) -> bool:
     assignments = await extents(broker, addresses(counts, "assignments"))
     has_assigned = any(offsets.stop for offsets in assignments.values())
     return has_assigned or bool(await committed(admin, broker, "intake"))

@@ -31,6 +31,7 @@ from stream_alloc.log.kafka_log import read_log
 from stream_alloc.log.reader import NewState, Published
 from stream_alloc.log.replay import ReplayedItem, final_status, replay
 from stream_alloc.log.statuses import published_status
+from stream_alloc.log.withdrawals import WithdrawalCheck
 from stream_alloc.policy import Bins
 
 
@@ -84,14 +85,17 @@ class KafkaReader:
         self._outputs = await extents(broker, outputs)
         by_bin = await extents(broker, addresses(config.partitions, BY_BIN))
         by_subject = await extents(broker, addresses(config.partitions, BY_SUBJECT))
-        handovers = _Handovers(len(by_bin))
+        handovers, withdrawals = _Handovers(len(by_bin)), WithdrawalCheck()
         await handovers.read(broker, by_bin)
         for address, offsets in (by_bin | by_subject).items():
             cut = min(due[address].offset, offsets.stop) if address in due else offsets.stop
             async for chunk in self._replay(config, address, offsets, cut, State()):
                 if address.topic == BY_SUBJECT:
                     handovers.add_replayed(address.partition, chunk)
+                withdrawals.add(chunk)
                 yield chunk
+        async for fault in withdrawals.faults(broker):
+            on_fault(fault)
         for path in handovers.mismatches():
             place = broker.describe(Address(BY_BIN, path.receiver))
             on_fault(f"{place} differs from the replay of registry partition {path.sender}")

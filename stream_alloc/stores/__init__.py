@@ -8,7 +8,7 @@ __all__ = ["Store", "StoreUnavailable", "open_store"]
 
 def open_store(url: str, experiment_name: str) -> Store:
     scheme, _, location = url.partition("://")
-    if scheme in ("redis", "rediss"):
+    if scheme in ("redis", "rediss", "redis+sentinel", "rediss+sentinel"):
         from stream_alloc.stores.redis import RedisStore
 
         return RedisStore(url, experiment_name)
@@ -21,4 +21,7 @@ def open_store(url: str, experiment_name: str) -> Store:
 
         return MemoryStore()
     # The URL is not quoted: it may hold a password.
-    raise UserError("the store must be redis://HOST, rediss://HOST, rocksdb://DIR or memory://")
+    raise UserError(
+        "the store must be redis://HOST, rediss://HOST, redis+sentinel://HOSTS/NAME, "
+        "rocksdb://DIR or memory://"
+    )

@@ -9,6 +9,10 @@ class StoreUnavailable(Exception):
     """The store cannot answer for now. Open the shard again later, and carry on from its state."""
 
 
+class WriteRefused(StoreUnavailable):
+    """The store answers, but is full or read-only."""
+
+
 class Superseded(StoreUnavailable):
     """The shard is no longer as this handle left it.
 
@@ -22,5 +26,8 @@ class Superseded(StoreUnavailable):
 class Store(Protocol):
     def shard(self, name: str) -> Shard:
         """A handle that works until the shard is written through another one."""
+
+    def check(self) -> None:
+        """Raise `StoreUnavailable` unless a write works now."""
 
     def close(self) -> None: ...

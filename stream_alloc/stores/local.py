@@ -15,6 +15,10 @@ class LocalStore(ABC):
     def shard(self, name: str) -> Shard:
         return _LocalShard(self, name)
 
+    def check(self) -> None:
+        """A failed write ends the process, so there is never a retry to prove one for."""
+        return
+
     @abstractmethod
     def get(self, keys: list[bytes]) -> Sequence[bytes | None]: ...
 

@@ -21,12 +21,14 @@ def refuse_other_experiment(store: Store, name: str) -> None:
 def claim(store: Store, manifest: Manifest) -> None:
     """Mark an empty store as this log's, and refuse one that is another's."""
     shard = store.shard(_SHARD)
-    [raw] = shard.read([_KEY])
-    if raw is None:
+    if shard.read([_KEY])[0] is None:
         shard.write({_KEY: manifest.encode()})
-        return
-    found = Manifest.decode(raw, "the store")
-    if found.log_id != manifest.log_id:
+    refuse_other_log(store, manifest)
+
+
+def refuse_other_log(store: Store, manifest: Manifest) -> None:
+    found = owner(store)
+    if found and found.log_id != manifest.log_id:
         raise Refusal(
             f"the store was built from log {found.log_id}, but the broker holds log "
             f"{manifest.log_id}: the topics were recreated, or this is another cluster. "

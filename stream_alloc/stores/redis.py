@@ -2,28 +2,24 @@
 
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
 
-import redis
 from redis import exceptions
-from redis.backoff import NoBackoff
-from redis.retry import Retry
 
 from stream_alloc.engine.state import Shard
 from stream_alloc.errors import UserError
-from stream_alloc.stores.base import StoreUnavailable, Superseded
+from stream_alloc.stores.base import StoreUnavailable, Superseded, WriteRefused
+from stream_alloc.stores.redis_clients import redis_client
 
-# Calls block the event loop, so they must give up well inside a Kafka session.
-_TIMEOUT_SECONDS = 3
 _REVISION = b"#"
-_PASSING_TROUBLE = (
-    exceptions.ConnectionError,
-    exceptions.TimeoutError,
-    exceptions.ReadOnlyError,
-    exceptions.OutOfMemoryError,
-    exceptions.MasterDownError,
-)
+_OUTAGES = (exceptions.ConnectionError, exceptions.TimeoutError, exceptions.MasterDownError)
+_REFUSALS = (exceptions.ReadOnlyError, exceptions.OutOfMemoryError)
+_CLUSTER_ERRORS = (exceptions.AskError, exceptions.ClusterDownError)
+_NOT_SUPPORTED = {
+    "cluster": "Redis is in cluster mode, which is not supported: use one primary, with or "
+    "without Sentinel, or RocksDB",
+    "sentinel": "that is a Sentinel's address: use redis+sentinel://HOST:PORT/PRIMARY_NAME",
+}
 
 # The first line has Redis refuse the whole script, never half of it, when it is out of memory.
 # Rows go in slices because Lua's stack is small.
@@ -38,44 +34,72 @@ apply('HSET', 3, 2 + ARGV[2])
 apply('HDEL', 3 + ARGV[2], #ARGV)
 return 1
 """
+_PROVE_WRITE = """#!lua
+redis.call('HSET', KEYS[1], '#', '')
+return redis.call('HDEL', KEYS[1], '#')
+"""
 
 
 class RedisStore:
     def __init__(self, url: str, experiment_name: str) -> None:
-        try:
-            self._client = redis.Redis.from_url(
-                url,
-                socket_timeout=_TIMEOUT_SECONDS,
-                socket_connect_timeout=_TIMEOUT_SECONDS,
-                retry=Retry(NoBackoff(), 0),
-            )
-            self._client.connection_pool.make_connection()
-        except (ValueError, TypeError):
-            # The cause is not quoted: it may hold part of a password.
-            raise UserError(
-                "the Redis URL is malformed; percent-encode any / ? # or @ in its password"
-            ) from None
+        self.client = redis_client(url)
         self._prefix = f"stream-alloc:{experiment_name}:"
+        self._write = self.client.register_script(_WRITE)
+        self._refused: list[object] = []  # the arguments of the last write, if it was refused
+        self._is_known = False
 
     def shard(self, name: str) -> Shard:
-        return _RedisShard(self._client, self._prefix + name)
+        return _RedisShard(self, self._prefix + name)
+
+    def check(self) -> None:
+        """A request counts toward Redis's memory, so the proof is as large as what was refused."""
+        with self.translated_errors():
+            self.client.eval(_PROVE_WRITE, 1, self._prefix + "check", *self._refused)
+        self._refused = []
 
     def close(self) -> None:
-        self._client.close()
+        self.client.close()
+
+    def write(self, key: str, arguments: list[object]) -> bool:
+        try:
+            with self.translated_errors():
+                return bool(self._write([key], arguments))
+        except WriteRefused:
+            self._refused = arguments
+            raise
+
+    @contextmanager
+    def translated_errors(self) -> Iterator[None]:
+        try:
+            if not self._is_known:
+                self._refuse_other_modes()
+            yield
+        except (exceptions.AuthenticationError, exceptions.NoPermissionError):
+            raise UserError("Redis refused the user name or password, or their rights") from None
+        except exceptions.RedisError as error:
+            # After a failover the address leads elsewhere, while this connection stays as it is.
+            self.client.connection_pool.disconnect()
+            raise _translate(error) from None
+
+    def _refuse_other_modes(self) -> None:
+        with suppress(exceptions.ResponseError):  # a user may lack the right to ask
+            about = self.client.info("server")
+            if refusal := _NOT_SUPPORTED.get(about.get("redis_mode", about.get("server_mode"))):
+                raise UserError(refusal)
+        self._is_known = True
 
 
 class _RedisShard:
     """Each write leaves a random revision, which every later read and write must find."""
 
-    def __init__(self, client: Any, key: str) -> None:
-        self._client, self._key = client, key
-        self._write = client.register_script(_WRITE)
-        with _translated_errors():
-            self._revision = client.hget(key, _REVISION)
+    def __init__(self, store: RedisStore, key: str) -> None:
+        self._store, self._key = store, key
+        with store.translated_errors():
+            self._revision = store.client.hget(key, _REVISION)
 
     def read(self, keys: Sequence[bytes]) -> Sequence[bytes | None]:
-        with _translated_errors():
-            rows: list[bytes | None] = self._client.hmget(self._key, [*keys, _REVISION])
+        with self._store.translated_errors():
+            rows: list[bytes | None] = self._store.client.hmget(self._key, [*keys, _REVISION])
         if rows.pop() != self._revision:
             raise Superseded(self._key)
         return rows
@@ -88,24 +112,23 @@ class _RedisShard:
                 deleted.append(key)
             else:
                 kept += key, value
-        with _translated_errors():
-            written = self._write([self._key], [self._revision or b"", len(kept), *kept, *deleted])
-        if not written:
+        if not self._store.write(self._key, [self._revision or b"", len(kept), *kept, *deleted]):
             raise Superseded(self._key)
         self._revision = revision
 
 
-@contextmanager
-def _translated_errors() -> Iterator[None]:
-    try:
-        yield
-    except (exceptions.AuthenticationError, exceptions.NoPermissionError):
-        raise UserError("Redis refused the user name or password, or their rights") from None
-    except _PASSING_TROUBLE as error:
-        if "CERTIFICATE_VERIFY_FAILED" in str(error):
-            raise UserError(f"Redis's certificate is not trusted: {error}") from None
-        raise StoreUnavailable(f"Redis: {error}") from None
-    except exceptions.ResponseError as error:
-        if str(error).startswith(("BUSY", "MISCONF", "NOREPLICAS")):
-            raise StoreUnavailable(f"Redis: {error}") from None
-        raise
+def _translate(error: exceptions.RedisError) -> Exception:
+    text = str(error)
+    if "CERTIFICATE_VERIFY_FAILED" in text:
+        return UserError(f"Redis's certificate is not trusted: {text}")
+    if isinstance(error, _CLUSTER_ERRORS) or "cluster mode" in text:
+        return UserError(_NOT_SUPPORTED["cluster"])
+    if text.startswith("No master found"):  # the rest describes the Sentinels' connections
+        if "AuthenticationError" in text:
+            return UserError("a Sentinel refused the URL's sentinel_username or sentinel_password")
+        return StoreUnavailable("Redis: no Sentinel names a primary of that name")
+    if isinstance(error, _REFUSALS) or text.startswith(("MISCONF", "NOREPLICAS")):
+        return WriteRefused(f"Redis refuses writes: {text}")
+    if isinstance(error, _OUTAGES) or text.startswith(("BUSY", "UNBLOCKED")):
+        return StoreUnavailable(f"Redis: {text}")
+    return error

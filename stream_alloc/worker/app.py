@@ -24,7 +24,7 @@ from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.retry import retry_with_backoff
 from stream_alloc.log.kafka_log import open_log
 from stream_alloc.stores import Store, open_store
-from stream_alloc.stores.owner import claim, refuse_other_experiment
+from stream_alloc.stores.owner import refuse_other_experiment, refuse_other_log
 from stream_alloc.worker.clock import run_clock
 from stream_alloc.worker.counters import Counters
 from stream_alloc.worker.health import Health
@@ -48,6 +48,7 @@ class Options:
     stall_timeout: float
     web_host: str
     web_port: int
+    adopt_partitions: bool = False
 
 
 async def run_worker(
@@ -87,14 +88,26 @@ class _Worker:
         async def prepare() -> Manifest:
             refuse_other_experiment(store, experiment.name)
             log = await open_log(
-                broker, experiment, secret, options.partitions, options.replication
+                broker,
+                experiment,
+                secret,
+                options.partitions,
+                options.replication,
+                may_adopt=options.adopt_partitions,
             )
-            claim(store, log)
+            refuse_other_log(store, log)
             return log
 
         manifest = await retry_with_backoff("the worker", prepare)
         config = StageConfig(manifest.experiment(), secret, manifest.partitions)
-        context = Context(broker, config, manifest, self._health.counters, options.session_timeout)
+        context = Context(
+            broker,
+            config,
+            manifest,
+            self._health.counters,
+            options.session_timeout,
+            options.adopt_partitions,
+        )
         runners: list[Runner[Any]] = [
             IntakeRunner(context),
             StageRunner(context, "registry", RegistryStage, store),
@@ -132,7 +145,7 @@ def _add_pages(app: faust.App, health: Health) -> None:
     metrics = worker_metrics(health)
 
     async def healthz(view: View, request: Request) -> Response:
-        return view.text("ok\n")
+        return view.text(f"{health.stuck}\n", status=503) if health.stuck else view.text("ok\n")
 
     async def readyz(view: View, request: Request) -> Response:
         return view.text("ready\n") if health.is_ready else view.text("not ready\n", status=503)

@@ -1,6 +1,7 @@
 """Follows the control topic for the intake."""
 
 import asyncio
+from contextlib import suppress
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
@@ -12,13 +13,17 @@ class ControlFollower:
     def __init__(self, consumer: AIOKafkaConsumer, control: TopicPartition, intake: Intake) -> None:
         self._consumer, self._control = consumer, control
         self.intake = intake  # for the next record
-        self._position = 0
+        self.position = 0
         self._moved = asyncio.Event()
         self._unread: list[ControlRecord] = []
         self.arrived = asyncio.Event()
         consumer.assign([control])
         consumer.seek(control, 0)
         consumer.pause(control)
+
+    @property
+    def has_other_partitions(self) -> bool:
+        return len(self._consumer.partitions_for_topic(self._control.topic) or ()) > 1
 
     async def follow(self) -> None:
         while True:
@@ -28,21 +33,28 @@ class ControlFollower:
                     self._unread.append(control := read_control(self.intake, record))
                     self.intake = control.intake
                 self.arrived.set()
-            self._position = await self._consumer.position(self._control)
+            self.position = await self._consumer.position(self._control)
             self._moved.set()
 
     def seek(self, offset: int, intake: Intake) -> None:
         self.intake = intake
         self._unread.clear()
-        self._position = offset
+        self.position = offset
         self._consumer.seek(self._control, offset)
         self._consumer.resume(self._control)
 
-    async def take(self, end: int) -> list[ControlRecord]:
-        """Wait for every record before the offset `end`, and return those not yet taken."""
-        while self._position < end:
-            self._moved.clear()
-            await self._moved.wait()
+    async def reach(self, end: int, seconds: float) -> bool:
+        """Whether every record before the offset `end` is read within that time."""
+        if self.position < end:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    while self.position < end:
+                        self._moved.clear()
+                        await self._moved.wait()
+        return self.position >= end
+
+    def take(self) -> list[ControlRecord]:
+        """The records that have been read, and not yet taken."""
         self.arrived.clear()
         taken, self._unread = self._unread, []
         return taken

@@ -14,7 +14,8 @@ from stream_alloc.events import Heartbeat, StageHealth
 from stream_alloc.flow.output_buffer import Address, OutputRecord
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.publisher import publish
-from stream_alloc.kafka.retry import retry_with_backoff
+from stream_alloc.kafka.retry import cause_of, retry_with_backoff
+from stream_alloc.stores.base import WriteRefused
 from stream_alloc.worker.counters import Counters
 from stream_alloc.worker.runner import Runner
 
@@ -34,6 +35,7 @@ class _Watch:
     events: int = 0
     rate: float = 0.0
     offsets: dict[Any, int] = field(default_factory=dict)
+    progress: int = 0
     moved_at: float = 0.0
 
 
@@ -44,12 +46,16 @@ class Health:
         self._stall_timeout = stall_timeout
         self._watches: list[_Watch] = []
         self._answered_at = -math.inf
+        self._scanned = 0
+        self.stuck: str | None = None  # why a stage keeps failing, once that is past the time-out
 
     @property
     def is_ready(self) -> bool:
         """Whether the broker answers and every stage is running its partitions."""
         answering = time.monotonic() - self._answered_at < 3 * HEARTBEAT_SECONDS
-        return answering and all(watch.runner.is_ready for watch in self._watches)
+        return (
+            answering and not self.stuck and all(watch.runner.is_ready for watch in self._watches)
+        )
 
     def heartbeat(self) -> Heartbeat:
         now, counters = time.time(), self.counters
@@ -98,19 +104,35 @@ class Health:
             offsets = {broker.partition(key): task.offset for key, task in runner.tasks.items()}
             lag = sum(max(0, ends.get(key, 0) - offset) for key, offset in offsets.items())
             events = sum(self.counters.handled[topic] for topic in runner.topics)
-            if not lag or (offsets, events) != (watch.offsets, watch.events):
+            if not lag or (offsets, runner.progress) != (watch.offsets, watch.progress):
                 watch.moved_at = now
+            if runner.is_ready and not lag and runner.progress == watch.progress:
+                runner.failure = None  # it is idle
+            elif not runner.is_ready and broker.scanned > self._scanned:
+                runner.last_alive = max(runner.last_alive, now)  # a scan comes before its tasks
             watch.rate = (events - watch.events) / (now - self._answered_at)
-            watch.offsets, watch.events = offsets, events
+            watch.offsets, watch.events, watch.progress = offsets, events, runner.progress
             # What is held at a barrier waits for another worker, so it is lag but no stall.
             watch.lag = lag + runner.held if offsets or runner.is_ready else None
+        self._scanned = broker.scanned
 
     def _check_for_stall(self, answering_since: float) -> None:
+        timeout, stuck = self._stall_timeout, None
+
+        def is_long_past(moment: float) -> bool:
+            return time.monotonic() - max(answering_since, moment) > timeout
+
         for watch in self._watches:
-            idle_since = max(answering_since, min(watch.moved_at, watch.runner.last_alive))
-            if time.monotonic() - idle_since > self._stall_timeout:
-                name, timeout = watch.runner.name, self._stall_timeout
-                raise Stalled(f"the {name} has made no progress for {timeout:g} s")
+            runner = watch.runner
+            stalled = f"the {runner.name} has made no progress for {timeout:g} s"
+            if is_long_past(min(watch.moved_at, runner.last_alive)):
+                raise Stalled(stalled)
+            if runner.failure and is_long_past(runner.failure.since):
+                stuck = f"{stalled}: {cause_of(runner.failure.latest)}"
+                # A server that is down is waited for. One that is up and refuses needs a person.
+                if isinstance(runner.failure.latest, WriteRefused):
+                    raise Stalled(stuck)
+        self.stuck = stuck
 
 
 def _stage_health(watch: _Watch) -> StageHealth:

@@ -1,43 +1,55 @@
 """Runs the intake, and places each control event among the arrivals and outcomes."""
 
 import asyncio
+import logging
 import time
 from contextlib import AsyncExitStack
-from typing import Any
+
+from aiokafka.errors import StaleMetadata
 
 from stream_alloc.engine.editions import intake_of
-from stream_alloc.flow.intake_task import IntakeTask
-from stream_alloc.flow.output_buffer import CONTROL, Address
+from stream_alloc.engine.items import AdoptItem
+from stream_alloc.flow.intake_task import CLOCK_SKEW_MS, INPUTS, ControlRecord, IntakeTask, adoption
+from stream_alloc.flow.output_buffer import CONTROL, Address, OutputBuffer
+from stream_alloc.flow.stray_controls import StrayControlTask
 from stream_alloc.kafka.consumer import Fetch
+from stream_alloc.kafka.probe import ACKNOWLEDGED_END, STAMPED_END, OffsetProbe
+from stream_alloc.log.kafka_log import check_growth
 from stream_alloc.worker.control_follower import ControlFollower
-from stream_alloc.worker.resume import resume_tasks
+from stream_alloc.worker.resume import Resumption
 from stream_alloc.worker.runner import Context, Runner, until_one_ends
 
-# Allowed between the clocks of two brokers. One broker has one clock, and needs no allowance.
-_CLOCK_SKEW_MS = 250
+logger = logging.getLogger(__name__)
+
 _SMALL_ROUND = 100
 _SPACING_SECONDS = 0.007
+_ASK_AGAIN_SECONDS = 1
 
 
-class IntakeRunner(Runner[IntakeTask]):
+class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
     def __init__(self, context: Context) -> None:
-        super().__init__(context, "intake", ("arrivals", "outcomes"))
+        super().__init__(context, "intake", INPUTS)
         self._intake = intake_of(context.config.experiment)
+        self._resumption = Resumption(self._broker, context.config, self._intake)
         self._control = self._broker.partition(CONTROL)
         self._clock_skew = 0
-        self._unchecked = (
-            False  # whether records were fetched since we last asked for control events
-        )
-        self._probe: Any = None
+        self._adopted: AdoptItem | None = None
+        # Whether records were fetched since we last asked for control events.
+        self._unchecked = False
+        self._probe: OffsetProbe
         self._follower: ControlFollower
 
+    async def publish(self, buffer: OutputBuffer) -> None:
+        await super().publish(buffer)
+        if strays := buffer.handled.get(CONTROL.topic):
+            message = "%d control events did nothing, being on a partition of %s other than 0"
+            logger.error(message, strays, self._control.topic)
+
     async def _connect(self, stack: AsyncExitStack) -> None:
-        async with self._broker.admin() as admin:
-            brokers = (await admin.describe_cluster())["brokers"]
-        self._clock_skew = _CLOCK_SKEW_MS if len(brokers) > 1 else 0
-        # It sees past an open transaction, behind which acknowledged events may be waiting.
-        probe = self._broker.consumer(isolation_level="read_uncommitted", retry_backoff_ms=20)
-        self._probe = await stack.enter_async_context(probe)
+        self._probe = await stack.enter_async_context(self._broker.probe())
+        counts = await self._probe.partition_counts([self._control.topic])
+        self.topics = (*INPUTS, CONTROL.topic) if counts[self._control.topic] > 1 else INPUTS
+        await self._resumption.prepare()
         follower = await stack.enter_async_context(self._broker.consumer())
         self._follower = ControlFollower(follower, self._control, self._intake)
 
@@ -55,11 +67,12 @@ class IntakeRunner(Runner[IntakeTask]):
         if not 0 < sum(map(len, fetched.values())) < _SMALL_ROUND:
             await super()._handle(fetched)
             return
-        partitions, next_round = self._consumer.assignment(), time.monotonic() + _SPACING_SECONDS
+        partitions = list(map(self._broker.partition, self.tasks))
+        tasks, next_round = self.tasks, time.monotonic() + _SPACING_SECONDS
         self._consumer.pause(*partitions)
         await super()._handle(fetched)
         await asyncio.sleep(next_round - time.monotonic())
-        if self._is_open:  # or else there was a rebalance, which sees to it
+        if self.tasks is tasks:  # or else there was a rebalance, which sees to it
             self._consumer.resume(*partitions)
 
     async def _pass_controls_when_idle(self) -> None:
@@ -68,10 +81,17 @@ class IntakeRunner(Runner[IntakeTask]):
             async with self._lock:
                 await self._work()
 
-    async def _open(self, wanted: list[Address]) -> dict[Address, IntakeTask]:
-        tasks = await resume_tasks(self._broker, self._context.config, self._intake, wanted)
-        last = min(tasks.values(), key=lambda task: task.passed.offset)
-        self._follower.seek(last.passed.offset + 1, last.intake)
+    def _runs(self, address: Address) -> bool:
+        return address != CONTROL
+
+    async def _open(self, wanted: list[Address]) -> dict[Address, IntakeTask | StrayControlTask]:
+        await self._look_at_cluster()
+        tasks = await self._resumption.tasks(wanted)
+        if inputs := [task for task in tasks.values() if isinstance(task, IntakeTask)]:
+            last = min(inputs, key=lambda task: task.passed.offset)
+            self._follower.seek(last.passed.offset + 1, last.intake)
+        for task in inputs:
+            task.adopted = self._adopted
         return tasks
 
     async def _feed(self, fetched: Fetch) -> None:
@@ -82,14 +102,43 @@ class IntakeRunner(Runner[IntakeTask]):
 
     async def _before_round(self) -> None:
         """No record moves on before we know every control event that was sent before it."""
+        if self._follower.has_other_partitions and CONTROL.topic not in self.topics:
+            raise StaleMetadata(f"{self._control.topic} has been given more partitions")
         while self._unchecked or self._follower.arrived.is_set():
-            must_ask, self._unchecked = self._unchecked and self.tasks, False
-            end = (await self._probe.end_offsets([self._control]))[self._control] if must_ask else 0
-            controls = await self._follower.take(end)
-            if controls and self.tasks:
-                ends = await self._probe.end_offsets(list(map(self._broker.partition, self.tasks)))
-                for address, task in self.tasks.items():
-                    for control in controls:
-                        task.expect(
-                            control, ends[self._broker.partition(address)], self._clock_skew
-                        )
+            inputs = {key: task for key, task in self.tasks.items() if isinstance(task, IntakeTask)}
+            must_ask, self._unchecked = self._unchecked and inputs, False
+            if must_ask:
+                await self._read_controls_to_the_end()
+            if (controls := self._follower.take()) and inputs:
+                await self._expect(controls, inputs)
+
+    async def _read_controls_to_the_end(self) -> None:
+        """The end is asked for again, since an election can drop what was not acknowledged."""
+        while True:
+            before = self._follower.position
+            ends = await self._probe.offsets([self._control], STAMPED_END)
+            if await self._follower.reach(ends[self._control], _ASK_AGAIN_SECONDS):
+                return
+            if self._follower.position > before:
+                self._note_progress()
+
+    async def _expect(
+        self, controls: list[ControlRecord], tasks: dict[Address, IntakeTask]
+    ) -> None:
+        """A partition that held a record before these events is adopted ahead of their markers."""
+        await self._look_at_cluster()
+        # It sees past an open transaction, behind which acknowledged events may be waiting.
+        ends = await self._probe.offsets(list(map(self._broker.partition, tasks)), ACKNOWLEDGED_END)
+        for address, task in tasks.items():
+            task.adopted = self._adopted
+            for control in controls:
+                task.expect(control, ends[self._broker.partition(address)], self._clock_skew)
+
+    async def _look_at_cluster(self) -> None:
+        broker, context = self._broker, self._context
+        found = await self._probe.partition_counts(list(map(broker.topic, INPUTS)))
+        counts = {topic: found[broker.topic(topic)] for topic in INPUTS}
+        check_growth(broker, context.manifest, counts, may_adopt=context.may_adopt)
+        self._adopted = adoption(context.config.partitions, counts)
+        # One broker has one clock, and needs no allowance.
+        self._clock_skew = CLOCK_SKEW_MS if self._probe.brokers_seen > 1 else 0

@@ -50,6 +50,11 @@ class _HealthCollector(Collector):
         for reason in get_args(RejectionReason):
             rejections.add_metric([reason], counters.rejections[reason])
         yield rejections
+        yield CounterMetricFamily(
+            "stream_alloc_stray_control_events",
+            "Control events that did nothing, being on a partition other than 0",
+            counters.handled["control"],
+        )
         if counters.batch is not None:
             yield GaugeMetricFamily("stream_alloc_open_batch", "The open batch", counters.batch)
         if counters.last_boundary is not None:

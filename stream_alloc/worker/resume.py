@@ -3,11 +3,15 @@
 Repeats are dropped by offset. A recreated topic reuses offsets, so its events would be lost.
 """
 
+import logging
+import time
+from collections.abc import Iterable
+
 from stream_alloc.engine.intake import Intake, Invalid
-from stream_alloc.engine.items import ArrivalItem, ControlItem, OutcomeItem
+from stream_alloc.engine.items import AnyItem, ArrivalItem, ControlItem, OutcomeItem
 from stream_alloc.errors import Refusal
 from stream_alloc.flow.commit import ControlPosition, Progress
-from stream_alloc.flow.intake_task import IntakeTask, read_control, sender_number
+from stream_alloc.flow.intake_task import INPUTS, IntakeTask, read_control, sender_number
 from stream_alloc.flow.output_buffer import (
     BY_SUBJECT,
     CONTROL,
@@ -16,59 +20,112 @@ from stream_alloc.flow.output_buffer import (
     decode_envelope,
 )
 from stream_alloc.flow.stage import Fetched, StageConfig
+from stream_alloc.flow.stray_controls import StrayControlTask
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.offsets import committed
 from stream_alloc.kafka.scan import addresses, extents, scan
 from stream_alloc.log.amendments import intake_after, intakes_over_time
 
+logger = logging.getLogger(__name__)
 
-async def resume_tasks(
-    broker: Broker, config: StageConfig, intake: Intake, wanted: list[Address]
-) -> dict[Address, IntakeTask]:
-    async with broker.admin() as admin:
-        starts = await committed(admin, broker, "intake")
-    forgotten = [address for address in wanted if address not in starts]
-    if forgotten:
-        starts |= await _recover(broker, config, intake, forgotten)
-    tasks, intakes = {}, {}
-    for address in wanted:
-        amendments = (starts[address].passed or ControlPosition()).amendments
-        if amendments not in intakes:
-            intakes[amendments] = await intake_after(broker, intake, amendments)
-        sender = sender_number(config.partitions, address)
-        tasks[address] = IntakeTask(intakes[amendments], address, sender, starts[address])
-    offset, time, _ = max(task.passed for task in tasks.values())
-    if offset >= 0:
-        held = (await extents(broker, [CONTROL]))[CONTROL]
-        stretch = range(offset, offset + (offset in held))
-        found = [each async for _, records in scan(broker, {CONTROL: stretch}) for each in records]
-        if [record.timestamp for record in found] != [time]:
-            raise _recreated(broker, CONTROL, offset)
-    return tasks
+_REPORT_SECONDS = 2.0
+_TOPICS = {ArrivalItem: "arrivals", OutcomeItem: "outcomes", ControlItem: "control"}
 
 
-async def _recover(
-    broker: Broker, config: StageConfig, intake: Intake, forgotten: list[Address]
-) -> dict[Address, Progress]:
-    """The broker forgets progress when a topic is deleted, or a group is long idle.
+class Resumption:
+    """What it has read of the log is kept, so that no rebalance or outage starts a scan over."""
 
-    The log tells which: the last event that it took from a partition must still be there.
-    """
-    latest = await _latest_in_log(broker, config)
-    held = await extents(broker, [*forgotten, CONTROL])
-    stretches = {}
-    for address in held.keys() & latest.keys():
-        offset = latest[address].position
-        if not held[address].start - 1 <= offset < held[address].stop:
-            raise _recreated(broker, address, offset)
-        stretches[address] = range(max(offset, held[address].start), offset + 1)
-    intakes = await intakes_over_time(broker, intake)
-    async for address, records in scan(broker, stretches):
-        for record in records:
-            # The log does not say which definition was in force for it.
-            if latest[address] not in [_read(each, address, record) for each in intakes]:
-                raise _recreated(broker, address, record.offset)
-    return {address: Progress(held[address].start) for address in forgotten}
+    def __init__(self, broker: Broker, config: StageConfig, intake: Intake) -> None:
+        self._broker, self._config, self._intake = broker, config, intake
+        self._latest: dict[Address, ArrivalItem | OutcomeItem | ControlItem] = {}
+        self._read_to = dict.fromkeys(addresses(config.partitions, BY_SUBJECT), 0)
+
+    async def prepare(self) -> None:
+        """Make any long scan before joining the group, which would not wait for it."""
+        starts = await self._committed()
+        if any(address not in starts for address in addresses(self._config.partitions, *INPUTS)):
+            await self._read_log()
+
+    async def tasks(self, wanted: list[Address]) -> dict[Address, IntakeTask | StrayControlTask]:
+        broker, partitions = self._broker, self._config.partitions
+        starts = await self._committed()
+        if unknown := [address for address in wanted if address not in starts]:
+            held = await extents(broker, [*unknown, CONTROL])
+            # Progress on its topic's other partitions shows that an added one is simply new.
+            is_remembered = {CONTROL.topic, *(address.topic for address in starts)}
+            if any(p < partitions.get(t, 0) or t not in is_remembered for t, p in unknown):
+                await self._check_inputs(held)
+            starts |= {address: Progress(held[address].start) for address in unknown}
+        tasks: dict[Address, IntakeTask | StrayControlTask] = {}
+        intakes = {}
+        for address in wanted:
+            start = starts[address]
+            if address.topic == CONTROL.topic:
+                tasks[address] = StrayControlTask(broker.name, address, start)
+                continue
+            amendments = (start.passed or ControlPosition()).amendments
+            if amendments not in intakes:
+                intakes[amendments] = await intake_after(broker, self._intake, amendments)
+            sender = sender_number(partitions, address)
+            tasks[address] = IntakeTask(intakes[amendments], address, sender, start)
+        await self._check_control(max(starts[each].passed or ControlPosition() for each in wanted))
+        return tasks
+
+    async def _committed(self) -> dict[Address, Progress]:
+        async with self._broker.admin() as admin:
+            return await committed(admin, self._broker, "intake")
+
+    async def _check_control(self, passed: ControlPosition) -> None:
+        if passed.offset < 0:
+            return
+        held = (await extents(self._broker, [CONTROL]))[CONTROL]
+        stretch = {CONTROL: range(passed.offset, passed.offset + (passed.offset in held))}
+        found = [each async for _, records in scan(self._broker, stretch) for each in records]
+        if [record.timestamp for record in found] != [passed.time]:
+            raise _recreated(self._broker, CONTROL, passed.offset)
+
+    async def _check_inputs(self, inputs: Iterable[Address]) -> None:
+        """The broker forgets progress when a topic is deleted, or a group is long idle.
+
+        The log tells which: the last event that it took from a partition must still be there.
+        """
+        broker, latest = self._broker, self._latest
+        await self._read_log()
+        stretches = {}
+        for address, held in (await extents(broker, latest.keys() & set(inputs))).items():
+            offset = latest[address].position
+            if not held.start - 1 <= offset < held.stop:
+                raise _recreated(broker, address, offset)
+            stretches[address] = range(max(offset, held.start), offset + 1)
+        intakes = await intakes_over_time(broker, self._intake)
+        async for address, records in scan(broker, stretches):
+            for record in records:
+                # The log does not say which definition was in force for it.
+                if latest[address] not in [_read(each, address, record) for each in intakes]:
+                    raise _recreated(broker, address, record.offset)
+
+    async def _read_log(self) -> None:
+        log = await extents(self._broker, self._read_to)
+        unread = {address: each[self._read_to[address] :] for address, each in log.items()}
+        total, next_report = sum(map(len, log.values())), time.monotonic() + _REPORT_SECONDS
+        async for address, records in scan(self._broker, unread):
+            for record in records:
+                if record.key != MANIFEST_KEY:
+                    self._note(decode_envelope(record.value).items)
+                self._read_to[address] = record.offset + 1
+            if time.monotonic() >= next_report:
+                done, next_report = sum(self._read_to.values()), time.monotonic() + _REPORT_SECONDS
+                message = "Kafka has forgotten the intake's place: read %d%% of the log to check it"
+                logger.info(message, 100 * done // total)
+
+    def _note(self, items: list[AnyItem]) -> None:
+        """An envelope has one sender, so only its last event and its last marker can be latest."""
+        for kind, topic in _TOPICS.items():
+            if item := next((each for each in reversed(items) if isinstance(each, kind)), None):
+                assert isinstance(item, ArrivalItem | OutcomeItem | ControlItem)
+                address = Address(topic, item.partition or 0)
+                if item.position >= self._latest.get(address, item).position:
+                    self._latest[address] = item
 
 
 def _read(intake: Intake, address: Address, record: Fetched) -> object:
@@ -76,25 +133,6 @@ def _read(intake: Intake, address: Address, record: Fetched) -> object:
         return read_control(intake, record).event
     item = intake.read(record.value or b"", *address, record.offset)
     return item.trace if isinstance(item, Invalid) else item
-
-
-async def _latest_in_log(
-    broker: Broker, config: StageConfig
-) -> dict[Address, ArrivalItem | OutcomeItem | ControlItem]:
-    topics = {ArrivalItem: "arrivals", OutcomeItem: "outcomes", ControlItem: "control"}
-    latest: dict[Address, ArrivalItem | OutcomeItem | ControlItem] = {}
-    log = await extents(broker, addresses(config.partitions, BY_SUBJECT))
-    async for _, records in scan(broker, log):
-        for record in records:
-            for item in [] if record.key == MANIFEST_KEY else decode_envelope(record.value).items:
-                assert isinstance(item, ArrivalItem | OutcomeItem | ControlItem)
-                address = Address(
-                    next(topic for kind, topic in topics.items() if isinstance(item, kind)),
-                    item.partition or 0,
-                )
-                if address not in latest or item.position > latest[address].position:
-                    latest[address] = item
-    return latest
 
 
 def _recreated(broker: Broker, address: Address, offset: int) -> Refusal:

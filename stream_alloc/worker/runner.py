@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Coroutine, Mapping
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from aiokafka import ConsumerRebalanceListener, TopicPartition
 from aiokafka.errors import CommitFailedError, IllegalStateError
@@ -42,6 +42,14 @@ class Context:
     manifest: Manifest
     counters: Counters
     session_timeout: float
+    may_adopt: bool  # the partitions that are added to the input topics
+
+
+class Failure(NamedTuple):
+    """A run of sessions that have each ended in an error."""
+
+    since: float
+    latest: Exception
 
 
 class Runner(ABC, Generic[T]):
@@ -52,6 +60,8 @@ class Runner(ABC, Generic[T]):
         self.topics = topics
         self.tasks: dict[Address, T] = {}
         self.last_alive = time.monotonic()
+        self.progress = 0  # rises with each piece of work, even one that moves no offset
+        self.failure: Failure | None = None  # until work has been saved again
         self.stopping = False
         self._context = context
         self._broker = context.broker
@@ -60,6 +70,7 @@ class Runner(ABC, Generic[T]):
         self._is_open = False
         self._sessions = 0
         self._next_checkpoint = 0.0
+        self._has_worked = False
         self._committed: Mapping[Address, Progress] = {}
         self._consumer: Any = None
         self._producer: Any = None
@@ -74,7 +85,7 @@ class Runner(ABC, Generic[T]):
         return 0
 
     async def run(self) -> None:
-        await retry_with_backoff(f"the {self.name}", self._session)
+        await retry_with_backoff(f"the {self.name}", self._attempt)
 
     async def publish(self, buffer: OutputBuffer) -> None:
         await publish(self._producer, self._broker, buffer.records)
@@ -104,6 +115,13 @@ class Runner(ABC, Generic[T]):
             self._consumer.seek(partition, 0)
         self._consumer.pause(*partitions)
         self._to_open = partitions
+
+    async def _attempt(self) -> None:
+        try:
+            await self._session()
+        except Exception as error:
+            self.failure = Failure(self.failure.since if self.failure else time.monotonic(), error)
+            raise
 
     async def _session(self) -> None:
         if self.stopping:
@@ -160,7 +178,12 @@ class Runner(ABC, Generic[T]):
         try:
             await self._before_round()
             buffer = OutputBuffer(self._context.config.partitions)
+            if any(task.has_work for task in self.tasks.values()):
+                self._note_progress()
+                self._has_worked = True
             await advance(self.tasks, buffer, self, checkpoint=checkpoint)
+            if checkpoint and self._has_worked:
+                self.failure = None
         except BaseException:
             # They may be ahead of what was published, so no later checkpoint may see them.
             self._drop_tasks()
@@ -170,17 +193,14 @@ class Runner(ABC, Generic[T]):
         partitions = self._to_open
         if partitions is None:
             return
-        wanted = sorted(map(self._broker.address_of, partitions))
-        counts = self._context.config.partitions
-        if any(partition >= counts[topic] for topic, partition in wanted):
-            await self._check_log()
+        wanted = sorted(filter(self._runs, map(self._broker.address_of, partitions)))
         opened = await self._open(wanted) if wanted else {}
         if self._to_open is not partitions:
             return
         for address, task in opened.items():
             self.tasks[address] = task
             self._consumer.seek(self._broker.partition(address), task.offset)
-        self._consumer.resume(*partitions)
+        self._consumer.resume(*map(self._broker.partition, opened))
         self._to_open, self._is_open, self._next_checkpoint = None, True, 0.0
         logger.info("the %s runs %s", self.name, [f"{t}/{p}" for t, p in wanted] or "no partition")
 
@@ -190,15 +210,24 @@ class Runner(ABC, Generic[T]):
         if found != self._context.manifest:
             raise Refusal("the log was recreated while this worker ran")
 
+    def _note_progress(self) -> None:
+        self.progress += 1
+        self.last_alive = time.monotonic()
+
     def _excuse_pause(self) -> None:
         """Backing off between sessions is not a stall."""
         self.last_alive = time.monotonic() + LONGEST_PAUSE
 
     def _drop_tasks(self) -> None:
         self.tasks, self._to_open, self._is_open, self._committed = {}, None, False, {}
+        self._has_worked = False
 
     async def _before_round(self) -> None:
         return
+
+    @abstractmethod
+    def _runs(self, address: Address) -> bool:
+        """Whether the stage has a use for this partition of its topics."""
 
     @abstractmethod
     async def _connect(self, stack: AsyncExitStack) -> None:

@@ -52,7 +52,13 @@ class StageRunner(Runner[Stage]):
                 break
 
     async def _connect(self, stack: AsyncExitStack) -> None:
+        # A stage that could publish but not save would publish the same again at each retry.
+        self._store.check()
         claim(self._store, self._context.manifest)
+
+    def _runs(self, address: Address) -> bool:
+        """Partitions that were added to a log stay empty."""
+        return address.partition < self._context.config.partitions[address.topic]
 
     async def _open(self, wanted: list[Address]) -> dict[Address, Stage]:
         async with self._broker.admin() as admin:

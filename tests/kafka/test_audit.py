@@ -1,10 +1,12 @@
 import json
+import time
 
 import msgspec
 from confluent_kafka import TopicPartition
 
 from stream_alloc.engine.items import Enrol, Envelope
-from tests.support.events import GROUPS, messy_stream, restart
+from tests.support.events import GROUPS, arrival, messy_stream, restart, withdraw
+from tests.support.site import patched
 
 
 def audit(site):
@@ -53,3 +55,25 @@ def test_an_audit_passes_on_the_truth_and_catches_each_forgery(new_site):
         "was not published",
     ):
         assert any(sign in example for example in found["examples"]), sign
+
+
+def test_an_audit_catches_an_arrival_that_overtook_a_withdrawal(new_site):
+    site = new_site().create_topics("--partitions", 1)
+    site.send(*map(arrival, range(6)), withdraw("w", "b"))
+    time.sleep(0.3)  # past the allowance for brokers' clocks
+    site.send(*map(arrival, range(6, 12)))
+    # As when the intake believed a deposed leader, and heard of the withdrawal only later.
+    deaf = site.start(program=patched("IntakeRunner._before_round = lambda _: asyncio.sleep(0.01)"))
+    given = site.events("assignments", 12)
+    deaf.stop()
+    worker = site.start()
+    site.events("decisions", 1)
+    worker.stop()
+    harmed = [a["subject"] for a in given if a["treatment"] == "b" and int(a["subject"]) >= 6]
+    found = audit(site)
+    assert found["differences"] == len(harmed) == 2
+    assert f"'{harmed[0]}' was given 'b', but arrived" in found["examples"][0]
+
+    [cut] = site.admin.delete_records([TopicPartition(site.topic("arrivals"), 0, -1)]).values()
+    cut.result(30)
+    assert audit(site)["passed"]

@@ -1,12 +1,17 @@
 """Lost stores, outages and stalls."""
 
+import asyncio
+import json
+import logging
 import shutil
-import sys
 from contextlib import ExitStack
 
+import pytest
+
 from deploy.local import KafkaServer, RedisServer
+from stream_alloc import Client
 from tests.support.events import arrival, boundary, outcome, totals
-from tests.support.site import Site, eventually
+from tests.support.site import Site, eventually, patched
 
 
 def run_batch(site, number):
@@ -33,7 +38,7 @@ def test_an_empty_or_stale_store_is_rebuilt_in_silence(new_site):
     assert len(site.all_records("status")) == 4
 
 
-def test_outages_are_waited_out(tmp_path):
+def test_outages_are_waited_out(tmp_path, caplog):
     kafka, redis = KafkaServer(tmp_path / "kafka"), RedisServer(tmp_path / "redis")
     with ExitStack() as stack:
         stack.callback(kafka.kill)
@@ -52,16 +57,72 @@ def test_outages_are_waited_out(tmp_path):
         run_batch(site, 2)
         eventually(lambda: "registry is waiting 3.2 s" in worker.alive().log)
         assert worker.page("/readyz")[0] == 503
+        eventually(lambda: worker.page("/healthz")[0] == 503, "the stall time-out")
+        assert "no progress for 5 s: Redis" in worker.page("/healthz")[1]
         redis.start()
         wait_for_batch(site, 2)
+        assert worker.ready().page("/healthz")[0] == 200
 
-        kafka.kill()
-        eventually(lambda: worker.page("/readyz")[0] == 503)
-        kafka.start()
+        async def enrol_through_an_outage():
+            async with Client(site.broker, site.name, timeout=120) as client:
+                await client.enrol(0)
+                kafka.kill()
+                with pytest.raises(TimeoutError):
+                    await client.enrol(1, timeout=3)
+                await asyncio.to_thread(eventually, lambda: worker.page("/readyz")[0] == 503)
+                await asyncio.to_thread(kafka.start)
+                await client.enrol(2)
+
+        with caplog.at_level(logging.WARNING), caplog.at_level(logging.WARNING, "aiokafka"):
+            asyncio.run(enrol_through_an_outage())
+        assert 1 <= len(caplog.records) <= 3 and "outage of Kafka" in caplog.text
         run_batch(site, 3)
         wait_for_batch(site, 3)
         worker.ready().stop()
         assert len(site.events("assignments")) == 300
+
+
+# The log's scan takes 14 seconds, as one of millions of events would.
+SLOW_SCAN = """
+fast = resume.scan
+async def slow(broker, stretches):
+    for address, offsets in stretches.items():
+        for offset in offsets:
+            async for found in fast(broker, {address: range(offset, offset + 1)}):
+                await asyncio.sleep(14 / len(offsets) * (address.topic == "by-subject"))
+                yield found
+resume.scan = slow"""
+
+
+def test_a_long_scan_after_forgotten_offsets_is_no_stall(new_site):
+    site = new_site().create_topics("--partitions", 1)
+    worker = site.start(site.rocksdb())
+    for number in range(10):
+        site.send(arrival(number))
+        site.events("assignments", number + 1)
+    worker.stop()
+    [deleted] = site.admin.delete_consumer_groups([site.topic("intake")]).values()
+    deleted.result(30)
+    site.send(arrival("new"))
+    worker = site.start(site.rocksdb(), "--stall-timeout", 5, program=patched(SLOW_SCAN))
+    worker.ready()
+    assert len(site.events("assignments", 11)) == 11
+    worker.stop()
+    assert worker.log.count("% of the log to check it") >= 3
+
+
+def test_batches_are_sized_to_their_topics(new_site):
+    site = new_site().create_topics("--partitions", 1)
+    for suffix in ("arrivals", "by-subject", "by-bin", "assignments"):
+        site.configure(suffix, "max.message.bytes", 65_536)
+    lines = "\n".join(json.dumps(arrival(f"{n:0200}")) for n in range(3000))
+    assert site.command("send", "-", stdin=lines).returncode == 0
+    worker = site.start()
+    assert len(site.events("assignments", 3000)) == len(site.all_records("assignments")) == 3000
+    site.configure("status", "max.message.bytes", 100)
+    site.send(boundary("b"))
+    assert worker.exit_code() == 2
+    assert "status refuses a record of" in worker.log and "raise its max.message" in worker.log
 
 
 BREAKAGES = {
@@ -75,18 +136,10 @@ BREAKAGES = {
 def test_a_stage_that_fails_or_stalls_ends_the_process(new_site):
     workers = {}
     for message, breakage in BREAKAGES.items():
-        script = f"""
-import asyncio, time
-from stream_alloc.cli import main
-from stream_alloc.engine.registry import Registry
-from stream_alloc.worker.intake_runner import IntakeRunner
-from stream_alloc.worker.stage_runner import StageRunner
-{breakage}
-main()"""
         site = new_site()
         site.send(arrival("s"))
         options = ("--stall-timeout", 5, "--partitions", 1)
-        workers[message] = site.start("memory://", *options, program=[sys.executable, "-c", script])
+        workers[message] = site.start("memory://", *options, program=patched(breakage))
     for message, worker in workers.items():
         assert worker.exit_code() == 1
         assert message in worker.log

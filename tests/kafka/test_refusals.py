@@ -2,7 +2,7 @@
 
 import pytest
 from confluent_kafka import TopicPartition
-from confluent_kafka.admin import NewPartitions, NewTopic
+from confluent_kafka.admin import NewTopic
 
 from stream_alloc.kafka.topics import SETTINGS
 from tests.support.events import arrival, boundary
@@ -43,8 +43,7 @@ def test_a_changed_definition_secret_or_partition_count(site, new_site):
     assert 'treatments was ["a", "b", "c"] and is now ["a", "c", "b"]' in message
     assert "the secret is not the one" in message and "hunter2" not in message
     site.file.write_text(original)
-    [grown] = site.admin.create_partitions([NewPartitions(site.topic("outcomes"), 2)]).values()
-    grown.result(30)
+    site.grow("outcomes", 2)
     assert "outcomes began with 1 partitions and now has 2" in refusal(site)
 
 

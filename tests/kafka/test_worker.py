@@ -2,8 +2,6 @@
 
 import json
 
-from confluent_kafka.admin import ConfigResource
-
 from stream_alloc import Engine
 from tests.support.events import (
     GROUPS,
@@ -18,13 +16,6 @@ from tests.support.events import (
 from tests.support.site import eventually
 
 
-def settings(site, suffix):
-    [described] = site.admin.describe_configs(
-        [ConfigResource("topic", site.topic(suffix))]
-    ).values()
-    return {name: entry.value for name, entry in described.result(30).items()}
-
-
 def test_events_sent_before_the_first_start_count(new_site):
     site = new_site()
     # The broker creates these topics by itself, with its own settings.
@@ -34,10 +25,10 @@ def test_events_sent_before_the_first_start_count(new_site):
     assert {each["batch"] for each in site.events("assignments", 30)} == {1}
     assert {r.key().decode() for r in site.records("assignments")} == set(map(str, range(30)))
     for kept in ("arrivals", "outcomes", "control", "by-subject", "by-bin", "assignments"):
-        found = settings(site, kept)
+        found = site.settings(kept)
         assert (found["retention.ms"], found["cleanup.policy"]) == ("-1", "delete")
-    assert settings(site, "arrivals")["message.timestamp.type"] == "LogAppendTime"
-    assert settings(site, "status")["cleanup.policy"] == "compact"
+    assert site.settings("arrivals")["message.timestamp.type"] == "LogAppendTime"
+    assert site.settings("status")["cleanup.policy"] == "compact"
     worker.stop()
 
 

@@ -96,6 +96,11 @@ def test_a_rocksdb_folder_has_one_user(url, name, store):
         "mysql://u:hunter2@127.0.0.1",
         "redis://u:hunter2/x@127.0.0.1",
         "redis://127.0.0.1?hunter2=1",
+        "redis+cluster://:hunter2@127.0.0.1",
+        "redis+sentinel://:hunter2@127.0.0.1",
+        "redis+sentinel://127.0.0.1:hunter2/main",
+        "redis+sentinel://127.0.0.1/main/hunter2",
+        "redis+sentinel://127.0.0.1/main?hunter2=1",
     ],
 )
 def test_a_bad_url_is_refused_without_quoting_it(bad):

@@ -18,7 +18,13 @@ from http.client import HTTPConnection
 
 import tomli_w
 from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient
+from confluent_kafka.admin import (
+    AdminClient,
+    AlterConfigOpType,
+    ConfigEntry,
+    ConfigResource,
+    NewPartitions,
+)
 
 from stream_alloc import Experiment
 from stream_alloc.kafka.broker import Broker
@@ -27,6 +33,13 @@ from tests.support.events import SECRET, by_id, definition
 
 COMMAND = [sys.executable, "-m", "stream_alloc"]
 TOPICS = {"arrival": "arrivals", "outcome": "outcomes"}
+_IMPORTS = """
+import asyncio, time
+from stream_alloc.cli import main
+from stream_alloc.engine.registry import Registry
+from stream_alloc.worker import resume
+from stream_alloc.worker.intake_runner import IntakeRunner
+from stream_alloc.worker.stage_runner import StageRunner"""
 
 
 def eventually(condition, what="the condition", patience=90):
@@ -46,6 +59,11 @@ def command(*arguments, stdin=None, **variables):
         text=True,
         env=os.environ | {"STREAM_ALLOC_SECRET": SECRET} | variables,
     )
+
+
+def patched(*lines):
+    """A command line that runs these lines before the worker."""
+    return [sys.executable, "-c", "\n".join([_IMPORTS, *lines, "main()"])]
 
 
 def write_experiment(path, **changes):
@@ -128,8 +146,12 @@ class Site:
             "broker.address.family": "v4",
             "log_level": 0,
             "reconnect.backoff.max.ms": 500,
+            # This moves it off a broker that is cut off from the controller.
+            "topic.metadata.refresh.interval.ms": 2000,
         }
-        self.producer = Producer(self.client | {"enable.idempotence": True, "linger.ms": 1})
+        self.producer = Producer(
+            self.client | {"enable.idempotence": True, "linger.ms": 1, "request.timeout.ms": 5000}
+        )
         self._readers = {}
         self._seen = defaultdict(list)
         self._undelivered = []
@@ -137,12 +159,16 @@ class Site:
     def __enter__(self):
         return self
 
-    def __exit__(self, *_):
+    def close(self):
+        """End its workers and readers, and keep its topics."""
         for worker in self.workers:
             worker.kill()
             print(worker.log)  # shown when a test fails
         for reader in self._readers.values():
             reader.close()
+
+    def __exit__(self, *_):
+        self.close()
         # An error here would hide the test's own, and a broker that was left down keeps nothing.
         with suppress(KafkaException):
             topics = self.producer.list_topics(timeout=5).topics
@@ -160,6 +186,52 @@ class Site:
         for deletion in self.admin.delete_topics(list(names)).values() if names else ():
             deletion.result(30)
         eventually(lambda: not names & set(self.admin.list_topics(timeout=30).topics))
+
+    def leaders(self):
+        """By topic and partition, from our own client: librdkafka sticks to a cut-off broker."""
+
+        async def read():
+            async with Broker(self.broker, self.name).admin() as admin:
+                return (await admin.latest_view(None)).partitions
+
+        time.sleep(0.2)
+        return asyncio.run(read())
+
+    def leader(self, suffix, but=None):
+        """Of partition 0, once it has one."""
+
+        def other():
+            found = self.leaders()[self.topic(suffix), 0].leader
+            return found not in (but, -1) and found
+
+        return eventually(other, f"a leader of {suffix}", 600)
+
+    def is_in_sync(self):
+        """Whether every partition on the cluster has all its copies."""
+        return all(len(each.in_sync) == len(each.replicas) for each in self.leaders().values())
+
+    def grow(self, suffix, count):
+        [grown] = self.admin.create_partitions([NewPartitions(self.topic(suffix), count)]).values()
+        grown.result(30)
+        topic = self.topic(suffix)
+        eventually(
+            lambda: len(self.producer.list_topics(topic, 30).topics[topic].partitions) == count
+        )
+        if reader := self._readers.pop(suffix, None):
+            reader.close()
+            self._seen.pop(suffix, None)
+
+    def settings(self, suffix):
+        resource = ConfigResource("topic", self.topic(suffix))
+        [described] = self.admin.describe_configs([resource]).values()
+        return {name: entry.value for name, entry in described.result(30).items()}
+
+    def configure(self, suffix, name, value):
+        entry = ConfigEntry(name, str(value), incremental_operation=AlterConfigOpType.SET)
+        resource = ConfigResource("topic", self.topic(suffix), incremental_configs=[entry])
+        [altered] = self.admin.incremental_alter_configs([resource]).values()
+        altered.result(30)
+        eventually(lambda: self.settings(suffix)[name] == str(value))
 
     def rocksdb(self, name="store"):
         return f"rocksdb://{self.folder / name}"
@@ -188,8 +260,8 @@ class Site:
         body = json.dumps(body) if isinstance(body, dict) else body
         self.producer.produce(self.topic(topic), body, on_delivery=note_failure, **options)
 
-    def flush(self):
-        assert self.producer.flush(120) == 0 and not self._undelivered
+    def flush(self, patience=120):
+        assert self.producer.flush(patience) == 0 and not self._undelivered
 
     def send(self, *events):
         """With no keys. Each control event gets a millisecond of the broker's clock to itself."""
@@ -199,7 +271,7 @@ class Site:
                 continue
             self.flush()
             time.sleep(0.002)
-            self.produce("control", event)
+            self.produce("control", event, partition=0)
             self.flush()
             time.sleep(0.002)
         self.flush()
@@ -254,10 +326,10 @@ class Site:
 
         return asyncio.run(read())
 
-    def caught_up(self):
+    def caught_up(self, patience=90):
         """Wait until each stage, in turn, has published all that its topics hold."""
         stages = {"intake": TOPICS.values(), "registry": ["by-subject"], "allocator": ["by-bin"]}
-        controls = len(self.all_records("control"))
+        controls = sum(record.partition() == 0 for record in self.all_records("control"))
 
         for stage, suffixes in stages.items():
             ends = Counter((s, r.partition()) for s in suffixes for r in self.all_records(s))
@@ -271,7 +343,7 @@ class Site:
                     for address, end in ends.items()
                 )
 
-            eventually(is_done, f"the {stage} to catch up")
+            eventually(is_done, f"the {stage} to catch up", patience)
 
     def _distinct(self, suffix):
         return list(by_id(json.loads(each.value()) for each in self.records(suffix)).values())

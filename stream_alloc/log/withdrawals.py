@@ -1,0 +1,85 @@
+"""Checks the log's order against the brokers' clocks: no arrival may overtake a withdrawal."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import AsyncIterator, Iterable
+from typing import NamedTuple
+
+from stream_alloc.engine.allocator import Allocator
+from stream_alloc.engine.items import ArrivalItem, ControlItem, Enrol
+from stream_alloc.flow.intake_task import CLOCK_SKEW_MS
+from stream_alloc.flow.output_buffer import Address
+from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.scan import extents, scan
+from stream_alloc.log.replay import ReplayedItem
+
+_BROKER_TIME = 1
+
+
+class _Given(NamedTuple):
+    subject: str
+    treatment: str
+    withdrawn_at: int  # the broker's time of the treatment's next withdrawal in the log
+
+
+class WithdrawalCheck:
+    """Give it the replay of every allocator, then of each registry, and then read its `faults`."""
+
+    def __init__(self) -> None:
+        self._treatments: dict[str, str] = {}  # by subject
+        self._times: dict[int, int] = {}  # of each withdrawal that acted, by its offset
+        self._withdrawals: defaultdict[str, list[int]] = defaultdict(list)  # their offsets
+        self._last_control: dict[object, int] = {}  # by registry
+        self._given: defaultdict[Address, dict[int, _Given]] = defaultdict(dict)  # by offset
+
+    def add(self, chunk: Iterable[ReplayedItem]) -> None:
+        for each in chunk:
+            if isinstance(each.stage, Allocator):
+                self._add_from_allocator(each)
+            elif isinstance(each.item, ControlItem):
+                self._last_control[each.stage] = each.item.position
+            elif isinstance(each.item, ArrivalItem) and _enrols(each):
+                self._add_arrival(each.item, self._last_control.get(each.stage, -1))
+
+    async def faults(self, broker: Broker) -> AsyncIterator[str]:
+        """Arrivals that retention has deleted are passed over."""
+        stretches = {}
+        for address, held in (await extents(broker, self._given)).items():
+            offsets = self._given[address]
+            stretches[address] = range(
+                max(held.start, min(offsets)), min(held.stop, max(offsets) + 1)
+            )
+        async for address, records in scan(broker, stretches):
+            for record in records:
+                given = self._given[address].get(record.offset)
+                late = record.timestamp - given.withdrawn_at if given else 0
+                if given and late > CLOCK_SKEW_MS and record.timestamp_type == _BROKER_TIME:
+                    yield (
+                        f"{given.subject!r} was given {given.treatment!r}, but arrived "
+                        f"{late / 1000:.1f} s after it was withdrawn "
+                        f"({broker.describe(address)} offset {record.offset})"
+                    )
+
+    def _add_from_allocator(self, each: ReplayedItem) -> None:
+        item = each.item
+        if isinstance(item, Enrol) and not item.is_repeat:
+            for event in each.events:
+                if event["type"] == "assignment":
+                    self._treatments[item.subject] = event["treatment"]
+        elif isinstance(item, ControlItem) and item.action == "withdraw":
+            assert item.treatment is not None and item.time is not None
+            if item.position not in self._times:
+                self._times[item.position] = item.time
+                treatment = each.stage.definition.experiment.treatments[item.treatment]
+                self._withdrawals[treatment].append(item.position)
+
+    def _add_arrival(self, arrival: ArrivalItem, last_control: int) -> None:
+        treatment = self._treatments.pop(arrival.subject, "")
+        offsets = self._withdrawals.get(treatment, [])
+        if (index := bisect_right(offsets, last_control)) < len(offsets):
+            given = _Given(arrival.subject, treatment, self._times[offsets[index]])
+            self._given[Address("arrivals", arrival.partition or 0)][arrival.position] = given
+
+
+def _enrols(replayed: ReplayedItem) -> bool:
+    return any(isinstance(item, Enrol) and not item.is_repeat for item in replayed.onward)
