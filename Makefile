@@ -22,7 +22,7 @@ demo-kafka: .venv/.runtime ## Run a live trial on Kafka, with the monitor's page
 test: .venv/.dev ## Run every test, on real Kafka and Redis; ARGS goes to pytest
 	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
 
-chaos: .venv/.dev ## Kill, freeze and restart real workers and servers, for each store
+chaos: .venv/.dev ## Break real workers, three brokers and a replicated Redis, for each store
 	$(BIN)/python -m tests.chaos $(ARGS)
 
 crash-simulation: .venv/.dev ## Check the stages against a model under 10,000 seeds of faults

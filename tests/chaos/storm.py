@@ -10,51 +10,74 @@ from contextlib import ExitStack
 from itertools import cycle, islice
 from threading import Timer
 
-import redis
-
-from deploy.local import KafkaServer, RedisServer
-from tests.chaos.verdict import DEADLINE, chaos_stream, judge
-from tests.support.events import GROUPS, of_type
+from tests.chaos.servers import PATIENCE, OneNode
+from tests.chaos.streams import STREAMS
+from tests.chaos.verdict import judge
+from tests.support.events import topic_of
+from tests.support.model import partition_chooser
 from tests.support.site import Site, eventually
 
-SESSION_TIMEOUT = 3
+SESSION_TIMEOUT, PARTITIONS = 3, 6
 
 
 class Storm:
-    def __init__(self, folder, store, seed):
-        self._folder, self._store, self._rng = folder, store, random.Random(seed)
-        self._kafka, self._redis = KafkaServer(folder / "kafka"), RedisServer(folder / "redis")
+    def __init__(self, folder, store, seed, servers=OneNode):
+        self._folder, self._store, self._seed, self._rng = folder, store, seed, random.Random(seed)
+        self._servers = servers(folder, seed)
         self._workers = {}  # by slot: a worker started in the same slot finds the same folder
         self._thaws = []
         self._allowed = 0.0  # the share of the stream that may have been sent by now
+        self._is_over = False
         self.faults = Counter()
 
-    def run(self, subjects, faults):
-        batches = chaos_stream(self._rng, subjects)
-        kinds = [self.kill, self.freeze, self.scale_up, self.scale_down, self.delete_store]
-        kinds += [self.restart_broker, *([self.kill_redis] if self._store == "redis" else [])]
-        plan = list(islice(cycle([*kinds, self.kill, self.freeze, self.kill]), faults))
-        self._rng.shuffle(plan)
+    def run(self, edition, subjects, faults):
+        servers, stream = self._servers, STREAMS[edition]("storm", self._seed, subjects)
         with ExitStack() as stack:
-            stack.enter_context(self._kafka)
-            stack.enter_context(self._redis)
-            site = Site(
-                self._kafka.address, self._folder, covariates=GROUPS, outcome={"deadline": DEADLINE}
-            )
-            self._site = stack.enter_context(site).create_topics("--partitions", 6)
+            stack.enter_context(servers.kafka)
+            stack.enter_context(servers.redis)
+            site = Site(servers.kafka.address, self._folder, **stream.table)
+            stack.callback(site.close)
+            self._site = site.create_topics("--partitions", PARTITIONS)
             for _ in range(3):
                 self.scale_up()
-            sending = stack.enter_context(ThreadPoolExecutor(1)).submit(self._send, batches)
-            stack.callback(setattr, self, "_allowed", 1.0)
-            for number, fault in enumerate(plan, 1):
+            threads = stack.enter_context(ThreadPoolExecutor(2))
+            stack.callback(setattr, self, "_is_over", True)
+            self._sending = threads.submit(self._send, stream.events)
+            # A broker's fault takes long, and the other faults go on meanwhile.
+            kafka_fault = threads.submit(int)
+            for number, fault in enumerate(self._plan(faults), 1):
+                if fault in servers.kafka_faults:
+                    kafka_fault.result()
                 self._wait_until_busy(number / (faults + 1))
-                fault()
-                self.faults[fault.__name__.replace("_", " ")] += 1
+                if fault in servers.kafka_faults:
+                    kafka_fault = threads.submit(fault, site)
+                else:
+                    fault()
+                self.faults[name := fault.__name__.replace("_", " ")] += 1
+                with (self._folder / "faults.log").open("a") as log:
+                    print(time.strftime("%X"), number, name, file=log)
             self._allowed = 1.0
-            sending.result()
-            events = [event for batch in batches for event in batch]
-            self._finish(len(of_type(events, "boundary")))
-            return judge(site, events)
+            kafka_fault.result()
+            self._sending.result()
+            self._finish()
+            return judge(site, stream)
+
+    def _plan(self, faults):
+        """Each kind comes once before any comes twice, and the brokers' are spread out."""
+        servers = self._servers
+        redis = servers.redis_faults if self._store == "redis" else []
+        others = [self.kill, self.freeze, self.scale_up, self.scale_down, self.delete_store, *redis]
+        kinds = [*servers.kafka_faults, *others]
+        kinds += islice(
+            cycle([self.kill, self.freeze, *others]), 10 * len(servers.kafka_faults) - len(kinds)
+        )
+        chosen = list(islice(cycle(kinds), faults))
+        plan = [fault for fault in chosen if fault in others]
+        self._rng.shuffle(plan)
+        brokers = [fault for fault in chosen if fault not in others]
+        for number, fault in enumerate(brokers):
+            plan.insert(number * faults // len(brokers), fault)
+        return plan
 
     def kill(self):
         slot = self._pick()
@@ -77,61 +100,65 @@ class Storm:
         if len(self._workers) < 3:
             self.scale_up()
         worker = self._workers.pop(self._pick())
-        eventually(lambda: worker.page("/healthz")[0] == 200)
+        eventually(lambda: worker.page("/healthz")[0] == 200, "a worker to start", PATIENCE)
         worker.stop()
 
     def delete_store(self):
         if self._store == "redis":
-            with redis.Redis.from_url(self._redis.url) as client:
-                client.flushall()
+            self._servers.empty_redis()
             return
         slot = self._pick()
         self._workers[slot].kill()
         shutil.rmtree(self._folder / f"slot-{slot}", ignore_errors=True)
         self._start(slot)
 
-    def restart_broker(self):
-        self._rng.choice([self._kafka.kill, self._kafka.stop])()
-        self._kafka.start()
-
-    def kill_redis(self):
-        self._redis.kill()
-        time.sleep(self._rng.uniform(0, 2))
-        self._redis.start()
-
     def _pick(self):
         return self._rng.choice(sorted(self._workers))
 
     def _start(self, slot):
-        url = self._redis.url if self._store == "redis" else self._site.rocksdb(f"slot-{slot}")
+        redis = self._servers.redis.url
+        url = redis if self._store == "redis" else self._site.rocksdb(f"slot-{slot}")
         self._workers[slot] = self._site.start(url, "--session-timeout", SESSION_TIMEOUT)
 
-    def _send(self, batches):
-        for number, batch in enumerate(batches):
-            while number / len(batches) > self._allowed:
+    def _send(self, events):
+        site, counts = self._site, dict.fromkeys(("arrivals", "outcomes"), PARTITIONS)
+        choose = partition_chooser(events, random.Random(self._seed), counts)
+        for number, event in enumerate(events):
+            while number / len(events) > self._allowed and not self._is_over:
                 time.sleep(0.01)
-            self._site.send(*batch)
-            time.sleep(0.1)
+            if self._is_over:
+                return
+            if (topic := topic_of(event)) != "control":
+                site.produce(topic, event, partition=choose(event, topic))
+                time.sleep(0.01 * (number % 10 == 0))
+                continue
+            site.flush(PATIENCE)
+            time.sleep(0.002)
+            site.produce(topic, event)
+            site.flush(PATIENCE)
+            # A withdrawal has no allowance, so arrivals follow it at once.
+            time.sleep(0 if event["type"] == "withdraw" else self._servers.pause_after_control)
+        site.flush(PATIENCE)
 
     def _wait_until_busy(self, share):
-        """A fault should strike while assignments are flowing."""
-        before = len(self._site.records("assignments"))
-        self._allowed = share
-        eventually(lambda: self._all_alive() and len(self._site.records("assignments")) > before)
+        """A fault should strike while outputs are flowing."""
+
+        def published():
+            if self._sending.done():
+                self._sending.result()
+            return sum(len(self._site.records(topic)) for topic in ("assignments", "rejected"))
+
+        before, self._allowed = published(), share
+        eventually(lambda: self._all_alive() and published() > before, "outputs", PATIENCE)
         time.sleep(self._rng.uniform(0, 0.2))
 
     def _all_alive(self):
         return all(worker.alive() for worker in self._workers.values())
 
-    def _finish(self, last_batch):
+    def _finish(self):
         for thaw in self._thaws:
             thaw.join()
-
-        def done():
-            batches = [status["batch"] for status in self._site.latest_status().values()]
-            return self._all_alive() and batches == [last_batch] * 3
-
-        eventually(done, "the last batch", patience=600)
+        self._site.caught_up(PATIENCE)
         for worker in self._workers.values():
             worker.ready()
         for worker in self._workers.values():
