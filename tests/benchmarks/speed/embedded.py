@@ -18,8 +18,12 @@ from tests.support.site import COMMAND, write_experiment
 BATCH = 500
 
 
-def ours(people):
-    handle = Engine(experiment(**TRIAL), secret=SECRET).handle
+def edition_1(people):
+    edition_2(people, edition=1)
+
+
+def edition_2(people, edition=2):
+    handle = Engine(experiment(**TRIAL | {"edition": edition}), secret=SECRET).handle
     for number, (subject, age, sex, value) in enumerate(people, 1):
         handle({"type": "arrival", "subject": subject, "covariates": {"age": age, "sex": sex}})
         handle({"type": "outcome", "subject": subject, "value": value})
@@ -55,7 +59,7 @@ def engine(servers, report, subjects):
         (f"s-{n}", rng.randrange(18, 90), rng.choice(["female", "male"]), rng.getrandbits(1))
         for n in range(subjects // 2)
     ]
-    times = {ours: [], vowpal_wabbit: [], mabwiser: []}
+    times = {edition_1: [], edition_2: [], vowpal_wabbit: [], mabwiser: []}
     for _ in range(5):
         for contender, found in times.items():
             contender(people[:BATCH])
@@ -64,7 +68,8 @@ def engine(servers, report, subjects):
             found.append(1e6 * (time.process_time() - began) / len(people))
     for contender, found in times.items():
         report.figure(f"CPU, {contender.__name__}", f"{median(found):.1f} µs a subject")
-    cost = median(times[ours])
+    cost = median(times[edition_2])
+    report.ratio("Engine CPU, edition 2 / edition 1", cost / median(times[edition_1]), 1.25)
     report.ratio("Engine CPU / Vowpal Wabbit", cost / median(times[vowpal_wabbit]), 1)
     report.ratio("Engine CPU / MABWiser", cost / median(times[mabwiser]), None, 1)
 
@@ -73,7 +78,7 @@ def boundaries(servers, report, subjects):
     """From RocksDB with nothing cached, including the write."""
     times = {}
     for bins in (100, 10_000):
-        trial = experiment(covariates={"x": {"range": [0, bins], "splits": bins}})
+        trial = experiment(edition=2, covariates={"x": {"range": [0, bins], "splits": bins}})
         with closing(Journal(servers.folder / f"bins-{bins}", trial, SECRET)) as journal:
 
             def handle(*events, journal=journal):
@@ -108,6 +113,8 @@ def journal(servers, report, subjects):
         "peak memory, run --state, 10x the subjects", large.peak_bytes / small.peak_bytes, 1.25
     )
     report.ratio("time per event, run --state, 10x the subjects", small.rate / large.rate, 1.25)
+    ratio = large.cpu_per_event / small.cpu_per_event
+    report.ratio("CPU per event, run --state, 10x the subjects", ratio, 1.25)
 
 
 def _run(folder, trial, subjects):

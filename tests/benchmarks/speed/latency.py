@@ -7,7 +7,8 @@ from statistics import median, quantiles
 
 from confluent_kafka import OFFSET_END, Consumer, Producer, TopicPartition
 
-from tests.benchmarks.speed.rig import Contender, cpu_seconds
+from tests.benchmarks.speed.rig import EDITIONS, Contender, cpu_seconds
+from tests.benchmarks.speed.streaming import STORES
 from tests.benchmarks.speed.workload import PARTITIONS, batches
 
 RATE, WARM_UP_SECONDS, SECONDS, ROUNDS = 1000, 5, 15, 3
@@ -15,10 +16,10 @@ RATE, WARM_UP_SECONDS, SECONDS, ROUNDS = 1000, 5, 15, 3
 
 def latency(servers, report, subjects):
     """The contenders take turns, so that a slow spell of the machine falls on all of them."""
-    runs = {kind: [] for kind in ("bare", "rocksdb", "redis")}
+    runs = {("bare", 2): []} | {(store, each): [] for store in STORES for each in EDITIONS}
     for _ in range(ROUNDS):
         for kind, found in runs.items():
-            found.append(measure(servers, kind))
+            found.append(measure(servers, *kind))
     p99 = {}
     for kind, found in runs.items():
         middle, p99[kind], load = map(median, zip(*found, strict=True))
@@ -26,13 +27,17 @@ def latency(servers, report, subjects):
         figures = (
             f"median {middle:.1f} ms, p99 {p99[kind]:.1f} ms (of {each}), {load:.0%} of a core"
         )
-        report.figure(f"latency, {kind}", figures)
-    for store in ("rocksdb", "redis"):
-        report.ratio(f"p99 latency, {store} / bare", p99[store] / p99["bare"], 5, 3)
+        label = "bare" if kind[0] == "bare" else f"{kind[0]}, edition {kind[1]}"
+        report.figure(f"latency, {label}", figures)
+    for store in STORES:
+        report.ratio(f"p99 latency, {store} / bare", p99[store, 2] / p99["bare", 2], 5, 3)
+        report.ratio(
+            f"p99 latency, {store}, edition 2 / edition 1", p99[store, 2] / p99[store, 1], 1
+        )
 
 
-def measure(servers, kind):
-    with Contender(servers, kind) as contender:
+def measure(servers, kind, edition):
+    with Contender(servers, kind, edition=edition) as contender:
         worker = contender.launch()
         producer = Producer(contender.client | {"linger.ms": 0, "socket.nagle.disable": True})
         consumer = Consumer(contender.client | {"group.id": "timer", "socket.nagle.disable": True})

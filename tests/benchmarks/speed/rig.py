@@ -14,6 +14,7 @@ from tests.benchmarks.speed.workload import PARTITIONS, TRIAL
 from tests.support.site import Site, Worker, eventually
 
 PEERS = ("bare", "faust", "quix")
+EDITIONS = (1, 2)
 
 
 @dataclass
@@ -98,13 +99,15 @@ class Contender(Site):
         worker.kill() if self.kind in PEERS else worker.stop()
         return cost
 
+    def length(self, suffix):
+        count = PARTITIONS if suffix == "assignments" else 1
+        partitions = (TopicPartition(self.topic(suffix), n) for n in range(count))
+        return sum(self._probe.get_watermark_offsets(each, 30)[1] for each in partitions)
+
     def _caught_up(self, _):
         time.sleep(0.03)
         if self.kind in PEERS:
-            partitions = (TopicPartition(self.topic("assignments"), n) for n in range(PARTITIONS))
-            return (
-                sum(self._probe.get_watermark_offsets(p, 30)[1] for p in partitions) >= self._sent
-            )
+            return self.length("assignments") >= self._sent
         # The last boundary counts the last outcomes of every bin, and so ends in each one's status.
         last = b'"batch":%d,' % self._boundaries
         bins = len(Bins(self.experiment))

@@ -5,20 +5,20 @@ from statistics import median
 
 import redis
 
-from tests.benchmarks.speed.rig import Contender, cpu_seconds, folder_bytes
+from tests.benchmarks.speed.rig import EDITIONS, Contender, cpu_seconds, folder_bytes
 from tests.benchmarks.speed.workload import batches
 
 STORES = ("rocksdb", "redis")
 
 
-def start_up(servers, kind):
-    with Contender(servers, kind) as contender:
+def start_up(servers, kind, edition=2):
+    with Contender(servers, kind, edition=edition) as contender:
         return contender.fill(batches(200, size=200)).drain()
 
 
-def steady(servers, kind, workload, **changes):
-    with Contender(servers, kind, **changes) as contender:
-        return contender.fill(workload).drain().beyond(start_up(servers, kind))
+def steady(servers, kind, workload, edition=2, **changes):
+    with Contender(servers, kind, edition=edition, **changes) as contender:
+        return contender.fill(workload).drain().beyond(start_up(servers, kind, edition))
 
 
 def describe(cost):
@@ -27,11 +27,24 @@ def describe(cost):
 
 def throughput(servers, report, subjects):
     costs = {}
-    for kind in ("bare", "faust", "quix", *STORES):
+    for kind in ("bare", "faust", "quix"):
         # Faust is slow enough to measure on a tenth.
         costs[kind] = steady(servers, kind, batches(subjects // (10 if kind == "faust" else 1)))
         report.figure(f"CPU, {kind}", describe(costs[kind]))
     for store in STORES:
+        # The editions take turns, so that a slow spell of the machine falls on both.
+        runs = [
+            [steady(servers, store, batches(subjects), edition=each) for each in EDITIONS]
+            for _ in range(3)
+        ]
+        first, costs[store] = (
+            sorted(found, key=lambda cost: cost.cpu_per_event)[1]
+            for found in zip(*runs, strict=True)
+        )
+        report.figure(f"CPU, {store}, edition 1", describe(first))
+        report.figure(f"CPU, {store}, edition 2", describe(costs[store]))
+        ratio = costs[store].cpu_per_event / first.cpu_per_event
+        report.ratio(f"worker CPU, {store}, edition 2 / edition 1", ratio, 1.25)
         for peer, reach, aim in [("bare", 5, 2), ("faust", 1 / 8, 1 / 20), ("quix", 2, 1)]:
             ratio = costs[store].cpu_per_event / costs[peer].cpu_per_event
             report.ratio(f"worker CPU, {store} / {peer}", ratio, reach, aim)
@@ -96,5 +109,6 @@ def _grow(servers, report, store, subjects, idle):
     return {
         "peak memory": cost.peak_bytes,
         "time per event": 1 / cost.rate,
+        "CPU per event": cost.cpu_per_event,
         "restart": median(restarts),
     }

@@ -4,7 +4,7 @@ import random
 
 PARTITIONS = 4
 COVARIATES = {"age": {"cuts": [40, 65]}, "sex": {"levels": ["female", "male"]}}
-TRIAL = {"covariates": COVARIATES, "outcome": {"deadline": 2}}
+TRIAL = {"edition": 2, "covariates": COVARIATES, "outcome": {"deadline": 2}}
 
 ARRIVAL = b'{"type":"arrival","subject":"%s","covariates":{"age":%d,"sex":"%s"}}'
 OUTCOME = b'{"type":"outcome","subject":"%s","value":%d}'
