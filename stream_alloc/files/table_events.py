@@ -19,7 +19,7 @@ from stream_alloc.files.tables import Hints, Table, read_table
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".parquet")
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _USUAL_OUTCOMES = ("outcome", "value")
-_USUAL_IDS = ("outcome_id", "id")
+_USUAL_IDS = ("outcome_id", "outcome id", "id")
 
 
 class EventColumns(NamedTuple):

@@ -58,7 +58,7 @@ function card(bin, state) {
       el("p", "muted",
         `${count(cell.counted)} counted · ${count(cell.pending)} pending · ${count(cell.missing)} missing`,
         ["rejected", "excluded", "clipped"].map((each) => cell[each] > 0 && ` · ${count(cell[each])} ${each}`),
-        cell.probability > 0 && ` · gets ${(100 * cell.probability).toFixed(cell.probability < 0.01 ? 2 : 0)}%`));
+        !state.finished && (cell.active || cell.probability > 0) && ` · gets ${(100 * cell.probability).toFixed(cell.probability < 0.01 ? 2 : 0)}%`));
   });
   const title = el("div", "line", el("h3", "", bin.bin), el("span", "estimate muted", `${count(bin.totals.assigned)} assigned`));
   return el("article", "card bin", title, rows);
