@@ -7,7 +7,6 @@ from statistics import fmean
 
 import pytest
 
-
 from tests.support import events as e
 from tests.support.browser import chromium
 from tests.support.cli import invoke
@@ -27,7 +26,9 @@ def pressure_trial():
         outcome={"range": [60, 220], "better": "lower", "label": "systolic", "unit": "mmHg"},
         covariates={"age": {"cuts": [40, 65]}, "sex": {"levels": ["female", "male"]}},
     )
-    trial.run(10, 90, lambda rng: {"age": rng.uniform(25, 90), "sex": rng.choice(["female", "male"])})
+    trial.run(
+        10, 90, lambda rng: {"age": rng.uniform(25, 90), "sex": rng.choice(["female", "male"])}
+    )
     trial.send(e.correction("s3", "fix", 131, reason="<script>typed wrongly</script>"))
     trial.send(e.exclude("s4", reason="withdrew consent"))
     trial.send(e.withdraw("w", "diet") | {"reason": "supply ran out"})
@@ -61,7 +62,9 @@ def test_the_page_on_a_desk_and_on_a_phone(source, tmp_path):
             row = page.locator(".forest > div").first
             zero, final = (row.locator(part).bounding_box() for part in (".zero", ".final"))
             low, high = find(results, "all", HOSTILE)["final_interval"]
-            assert (zero["x"] - final["x"]) / final["width"] == pytest.approx(low / (low - high), 0.03)
+            assert (zero["x"] - final["x"]) / final["width"] == pytest.approx(
+                low / (low - high), 0.03
+            )
 
 
 @pytest.mark.parametrize("edition", [1, 2])

@@ -62,7 +62,9 @@ def main():
             cost("run", *source, folder / "events.jsonl")
             for command in ("results", "export"):
                 seconds, peak = cost(command, *source)
-                print(f"{command}, {subjects:,} subjects: {seconds:.1f} s, {peak:.0f} MiB", flush=True)
+                print(
+                    f"{command}, {subjects:,} subjects: {seconds:.1f} s, {peak:.0f} MiB", flush=True
+                )
     print(f"Engine.handle takes {handling_ratio():.3f} of the time that it would with no log")
 
 

@@ -154,9 +154,13 @@ def test_edition_2_agrees_with_the_status_and_the_results(ran, seed, monkeypatch
     used = Counter(
         row["treatment"]
         for row in rows
-        if row["analysed"] and int(row["season"]) == results["season"] and int(row["batch"]) <= results["batches"]
+        if row["analysed"]
+        and int(row["season"]) == results["season"]
+        and int(row["batch"]) <= results["batches"]
     )
-    assert used == Counter({t: each["analysed"] for t, each in results["flow"]["treatments"].items()})
+    assert used == Counter(
+        {t: each["analysed"] for t, each in results["flow"]["treatments"].items()}
+    )
 
 
 def test_a_text_too_long_for_a_workbook_is_refused_and_not_cut(ran, tmp_path):

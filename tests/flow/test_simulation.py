@@ -29,14 +29,14 @@ def small_limits(monkeypatch):
 @pytest.mark.timeout(0)
 @pytest.mark.parametrize("case", [edition1_case, edition2_case])
 def test_the_stages_agree_with_the_model_whatever_fails(case):
-    faults = Counter()
-    for seed in range(SEEDS // 4 if case is edition2_case else SEEDS):
+    faults, seeds = Counter(), SEEDS // 4 if case is edition2_case else SEEDS
+    for seed in range(seeds):
         try:
             faults += World(seed, advance, case).run()
         except Exception as error:
             error.add_note(f"seed {seed}")
             raise
-    print(f"{SEEDS:,} seeds and {faults.total():,} faults: {dict(faults)}")
+    print(f"{seeds:,} seeds and {faults.total():,} faults: {dict(faults)}")
     crashes = ["before publishing", "while publishing", "after publishing", "before a save"]
     crashes += ["after a save", "before committing", "after committing"]
     others = ["repeat", "zombie", "fenced zombie", "stale store", "forgotten progress"]
