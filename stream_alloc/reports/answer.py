@@ -1,6 +1,7 @@
 """The results in sentences: the answer, and what to bear in mind."""
 
 from collections.abc import Iterator
+from operator import itemgetter
 
 from stream_alloc.analysis.shapes import Comparison, Figures, Results
 from stream_alloc.experiment import Experiment
@@ -8,7 +9,7 @@ from stream_alloc.presentation.differences import OutcomeWords, signed, signed_s
 from stream_alloc.presentation.numbers import percent
 from stream_alloc.presentation.words import plural, quoted
 
-_SPOKEN_OF = 2  # treatments, and groups that differ
+_SPOKEN_OF = 2  # treatments
 
 
 def overall(results: Results) -> list[Comparison]:
@@ -76,15 +77,11 @@ def _about_groups(results: Results, words: OutcomeWords) -> Iterator[str]:
     rows = [row for row in results["comparisons"] if row["kind"] != "all" and interval_of(row)]
     differing = [row for row in rows if row["differs_from_rest"]]
     if differing:
-        row = max(differing, key=lambda r: (r["kind"] == "part", r["only_in_group"], r["subjects"]))
+        row = max(differing, key=lambda r: (r["kind"] == "part", abs(r["difference"] or 0)))
         name, group = quoted([row["treatment"]]), row["group"]
         there = f"mean {words.label} is {words.change(row['difference'] or 0)}"
-        alike = [r for r in differing if r["treatment"] == row["treatment"] and r["only_in_group"]]
-        if (
-            sum((r["covariate"], r["verdict"]) == (row["covariate"], row["verdict"]) for r in alike)
-            == 1
-            and row["only_in_group"]
-        ):
+        alike = itemgetter("treatment", "covariate", "verdict")
+        if row["only_in_group"] and sum(alike(each) == alike(row) for each in rows) == 1:
             yield f"{name} is shown to be {row['verdict']} only for {group}, where {there}."
         else:
             yield f"The effect of {name} differs between groups: for {group}, {there}."
@@ -115,6 +112,9 @@ def _about_the_state(experiment: Experiment, results: Results) -> Iterator[str]:
     if waiting:
         why = "were not due at the restart" if is_past else "are not yet counted in every bin"
         yield f"{plural(waiting, 'subject')} left out: their batches {why}."
+    last = {each["treatment"]: each["action"] for each in results["interventions"]}
+    if names := [name for name in experiment.treatments if last.get(name) == "withdraw"]:
+        yield f"{quoted(names)} {'is' if len(names) == 1 else 'are'} withdrawn."
     if len(experiment.treatments) > 2:
         yield f"Each interval has {confidence(results)} confidence alone, and not all together."
 

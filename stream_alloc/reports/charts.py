@@ -73,7 +73,7 @@ def forest_axis(forest: Forest) -> ForestAxis:
         shown += (end for ends in intervals if ends[1] - ends[0] <= widest for end in ends)
     margin = 0.06 * (max(shown) - min(shown)) or 1.0
     low, high = min(shown) - margin, max(shown) + margin
-    ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high)
+    ticks = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
     return ForestAxis(low, high, {t: number(t) for t in map(float, ticks) if low < t < high})
 
 

@@ -148,13 +148,14 @@ def _recommendations(results: Results) -> Listing:
     for each in (each for each in bins if each["bin"] in largest):
         others = [name for name in each["remaining"] if name != each["treatment"]]
         rivals = quoted(others) if 0 < len(others) <= 3 else plural(len(others), "other")
-        state = f"best guess; {rivals} not ruled out" if others else "the only one left"
         label = _EVERYONE if each["bin"] == "all" else each["bin"]
-        rows.append([label, each["treatment"], state, whole(each["subjects"])])
-    note = (
-        f"The experiment’s own choice in each bin, which a roll-out gives. {first_bins(len(bins))}"
+        rows.append(
+            [label, each["treatment"], rivals if others else "none", whole(each["subjects"])]
+        )
+    note = f"What a roll-out gives. It is a best guess while others are not ruled out. {first_bins(len(bins))}"
+    return Listing(
+        "Who should get what", ["Bin", "Treatment", "Not ruled out", "Subjects"], rows, note
     )
-    return Listing("Who should get what", ["Bin", "Treatment", "How sure", "Subjects"], rows, note)
 
 
 def _arrivals(results: Results) -> Listing:
@@ -183,14 +184,15 @@ def _flow(results: Results) -> Listing:
         "missing": "Missing",
         "rejected": "Invalid outcome",
         "analysed": "Analysed",
-        "stand_ins": "of them, with the stand-in",
-        "clipped": "clipped",
-        "corrected": "corrected",
+        "stand_ins": "Stand-ins",
+        "clipped": "Clipped",
+        "corrected": "Corrected",
     }
     always = ("assigned", "excluded", "missing", "analysed")
     keys = [key for key in headings if key in always or any(each[key] for each in flows.values())]
     rows = [[name, *(f"{each[key]:,}" for key in keys)] for name, each in flows.items()]
-    return Listing("After assignment", ["Treatment", *(headings[key] for key in keys)], rows)
+    note = "Any column after Analysed is a part of it." * (keys[-1] != "analysed")
+    return Listing("After assignment", ["Treatment", *(headings[key] for key in keys)], rows, note)
 
 
 def _missing(results: Results, words: OutcomeWords) -> Listing:

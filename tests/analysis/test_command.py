@@ -45,8 +45,14 @@ def test_it_opens_with_the_answer_in_the_outcomes_words(source):
     headline, _, _, answer, *rest = invoke("results", *source).splitlines()
     assert headline.startswith(f"“{HOSTILE}” ") and "better than “usual care”" in headline
     assert answer.startswith(f"With “{HOSTILE}”, mean systolic is ") and "mmHg lower than" in answer
-    assert "better only for age>=65" in answer
-    for part in ("Who should get what", "Flow of subjects", "Tipping point", "supply ran out"):
+    assert "for age>=65" in answer and answer.count(". ") == 2
+    for part in (
+        "Who should get what",
+        "Flow of subjects",
+        "Tipping point",
+        "supply ran out",
+        "“diet” is withdrawn",
+    ):
         assert part in "\n".join(rest)
 
 
