@@ -152,7 +152,7 @@ def _recommendations(results: Results) -> Listing:
         rows.append(
             [label, each["treatment"], rivals if others else "none", whole(each["subjects"])]
         )
-    note = f"What a roll-out gives. It is a best guess while others are not ruled out. {first_bins(len(bins))}"
+    note = f"What a roll-out gives: a best guess, while others remain. {first_bins(len(bins))}"
     return Listing(
         "Who should get what", ["Bin", "Treatment", "Not ruled out", "Subjects"], rows, note
     )
