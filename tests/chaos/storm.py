@@ -42,22 +42,22 @@ class Storm:
                 self.scale_up()
             threads = stack.enter_context(ThreadPoolExecutor(2))
             stack.callback(setattr, self, "_is_over", True)
-            self._sending = threads.submit(self._send, stream.events)
             # A broker's fault takes long, and the other faults go on meanwhile.
-            kafka_fault = threads.submit(int)
+            self._kafka_fault = threads.submit(int)
+            self._sending = threads.submit(self._send, stream.events)
             for number, fault in enumerate(self._plan(faults), 1):
                 if fault in servers.kafka_faults:
-                    kafka_fault.result()
+                    self._kafka_fault.result()
                 self._wait_until_busy(number / (faults + 1))
                 if fault in servers.kafka_faults:
-                    kafka_fault = threads.submit(fault, site)
+                    self._kafka_fault = threads.submit(fault, site)
                 else:
                     fault()
                 self.faults[name := fault.__name__.replace("_", " ")] += 1
                 with (self._folder / "faults.log").open("a") as log:
                     print(time.strftime("%X"), number, name, file=log)
             self._allowed = 1.0
-            kafka_fault.result()
+            self._kafka_fault.result()
             self._sending.result()
             self._finish()
             return judge(site, stream)
@@ -69,7 +69,7 @@ class Storm:
         others = [self.kill, self.freeze, self.scale_up, self.scale_down, self.delete_store, *redis]
         kinds = [*servers.kafka_faults, *others]
         kinds += islice(
-            cycle([self.kill, self.freeze, *others]), 10 * len(servers.kafka_faults) - len(kinds)
+            cycle([self.kill, self.freeze, *others]), 14 * len(servers.kafka_faults) - len(kinds)
         )
         chosen = list(islice(cycle(kinds), faults))
         plan = [fault for fault in chosen if fault in others]
@@ -123,14 +123,9 @@ class Storm:
     def _send(self, events):
         site, counts = self._site, dict.fromkeys(("arrivals", "outcomes"), PARTITIONS)
         choose = partition_chooser(events, random.Random(self._seed), counts)
-        for number, event in enumerate(events):
-            while number / len(events) > self._allowed and not self._is_over:
-                time.sleep(0.01)
-            if self._is_over:
-                return
+        for event in self._paced(events):
             if (topic := topic_of(event)) != "control":
                 site.produce(topic, event, partition=choose(event, topic))
-                time.sleep(0.01 * (number % 10 == 0))
                 continue
             site.flush(PATIENCE)
             time.sleep(0.002)
@@ -139,6 +134,18 @@ class Storm:
             # A withdrawal has no allowance, so arrivals follow it at once.
             time.sleep(0 if event["type"] == "withdraw" else self._servers.pause_after_control)
         site.flush(PATIENCE)
+
+    def _paced(self, events):
+        """A share for each fault, and a trickle all through a broker's, of up to half in all."""
+        extra = 0
+        for number, event in enumerate(events):
+            time.sleep(0.01 * (number % 10 == 0))
+            while number - extra > self._allowed * (len(events) - extra) and not self._is_over:
+                time.sleep(0.05)
+                extra += not self._kafka_fault.done() and extra < len(events) / 2
+            if self._is_over:
+                return
+            yield event
 
     def _wait_until_busy(self, share):
         """A fault should strike while outputs are flowing."""
