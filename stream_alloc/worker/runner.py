@@ -5,12 +5,11 @@ import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Coroutine, Mapping
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from aiokafka import ConsumerRebalanceListener, TopicPartition
-from aiokafka.errors import CommitFailedError, IllegalStateError
 
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.errors import Refusal
@@ -19,10 +18,10 @@ from stream_alloc.flow.output_buffer import Address, OutputBuffer
 from stream_alloc.flow.stage import StageConfig
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.consumer import Fetch
-from stream_alloc.kafka.offsets import to_offset
 from stream_alloc.kafka.publisher import publish
 from stream_alloc.kafka.retry import LONGEST_PAUSE, retry_with_backoff
 from stream_alloc.log.kafka_log import read_log
+from stream_alloc.worker.committer import Committer
 from stream_alloc.worker.counters import Counters
 
 logger = logging.getLogger(__name__)
@@ -30,6 +29,7 @@ T = TypeVar("T", bound=Task)
 
 _CHECKPOINT_SECONDS = 1.0
 _POLL_MS = 200
+_NEVER_MS = 2**31 - 1  # a wide event keeps a stage from polling, and stalls have their own check
 _FETCH_BYTES = 256 * 1024
 
 
@@ -71,7 +71,7 @@ class Runner(ABC, Generic[T]):
         self._sessions = 0
         self._next_checkpoint = 0.0
         self._has_worked = False
-        self._committed: Mapping[Address, Progress] = {}
+        self._committer: Committer
         self._consumer: Any = None
         self._producer: Any = None
 
@@ -84,6 +84,10 @@ class Runner(ABC, Generic[T]):
         """Records that were read, and wait behind a control event."""
         return 0
 
+    @property
+    def _has_work(self) -> bool:
+        return any(task.has_work for task in self.tasks.values())
+
     async def run(self) -> None:
         await retry_with_backoff(f"the {self.name}", self._attempt)
 
@@ -92,20 +96,15 @@ class Runner(ABC, Generic[T]):
         self._context.counters.record(buffer)
 
     async def commit(self, progress: Mapping[Address, Progress]) -> None:
+        await self._committer.begin(progress)
         self._next_checkpoint = time.monotonic() + _CHECKPOINT_SECONDS
-        if progress == self._committed or not progress:
-            return
-        # These mean a rebalance. The next owner then repeats a little more, which is safe.
-        with suppress(CommitFailedError, IllegalStateError):
-            await self._consumer.commit(
-                {self._broker.partition(key): to_offset(at) for key, at in progress.items()}
-            )
-            self._committed = progress
 
     async def revoke(self) -> None:
+        self._is_open = False  # long work gives way
         async with self._lock:
             try:
                 await self._round(checkpoint=True)
+                await self._committer.finish()
             finally:
                 self._drop_tasks()
 
@@ -142,10 +141,12 @@ class Runner(ABC, Generic[T]):
                     # Heartbeats are also how a member hears of a rebalance.
                     heartbeat_interval_ms=min(1000, round(context.session_timeout * 250)),
                     rebalance_timeout_ms=round(context.session_timeout * 1000),
+                    max_poll_interval_ms=_NEVER_MS,
                     max_partition_fetch_bytes=_FETCH_BYTES,
                 )
             )
-            listener = _Listener(self)
+            self._committer, listener = Committer(self._broker, self._consumer), _Listener(self)
+            stack.push_async_callback(self._committer.reset)
             stack.callback(self._drop_tasks)
             stack.callback(listener.detach)
             names = [self._broker.topic(topic) for topic in self.topics]
@@ -168,7 +169,7 @@ class Runner(ABC, Generic[T]):
     async def _work(self) -> None:
         """Call with the lock held."""
         await self._round()
-        while not self.stopping and any(task.has_work for task in self.tasks.values()):
+        while self._is_open and not self.stopping and self._has_work:
             await asyncio.sleep(0)  # a silent replay awaits nothing else, and heartbeats must go on
             await self._round()
 
@@ -178,7 +179,7 @@ class Runner(ABC, Generic[T]):
         try:
             await self._before_round()
             buffer = OutputBuffer(self._context.config.partitions)
-            if any(task.has_work for task in self.tasks.values()):
+            if self._has_work:
                 self._note_progress()
                 self._has_worked = True
             await advance(self.tasks, buffer, self, checkpoint=checkpoint)
@@ -194,6 +195,7 @@ class Runner(ABC, Generic[T]):
         if partitions is None:
             return
         wanted = sorted(filter(self._runs, map(self._broker.address_of, partitions)))
+        await self._committer.reset()
         opened = await self._open(wanted) if wanted else {}
         if self._to_open is not partitions:
             return
@@ -219,8 +221,7 @@ class Runner(ABC, Generic[T]):
         self.last_alive = time.monotonic() + LONGEST_PAUSE
 
     def _drop_tasks(self) -> None:
-        self.tasks, self._to_open, self._is_open, self._committed = {}, None, False, {}
-        self._has_worked = False
+        self.tasks, self._to_open, self._is_open, self._has_worked = {}, None, False, False
 
     async def _before_round(self) -> None:
         return
