@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Awaitable, Callable
 from importlib.resources import files
+from pathlib import PurePath
 from typing import cast
 
 import msgspec
@@ -24,13 +25,11 @@ logger = logging.getLogger(__name__)
 
 Handler = Callable[[web.Request], Awaitable[web.Response]]
 
-_ASSETS = {
-    "/": ("index.html", "text/html"),
-    "/static/page.css": ("page.css", "text/css"),
-    "/static/page.js": ("page.js", "text/javascript"),
-    "/static/parts.js": ("parts.js", "text/javascript"),
-    "/static/bins.js": ("bins.js", "text/javascript"),
-    "/static/icon.svg": ("icon.svg", "image/svg+xml"),
+_CONTENT_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
 }
 
 
@@ -78,14 +77,22 @@ def _pages(view: View, tail: Tail) -> dict[str, Handler]:
             return web.Response(text="ready\n")
         return web.Response(status=503, text="not ready\n")
 
-    assets = {path: _asset(*asset) for path, asset in _ASSETS.items()}
-    return assets | {"/state": state, "/metrics": metrics, "/healthz": healthz, "/readyz": readyz}
+    own = {"/state": state, "/metrics": metrics, "/healthz": healthz, "/readyz": readyz}
+    return assets("stream_alloc.monitor") | own
 
 
-def _asset(name: str, content_type: str) -> Handler:
-    text = (files("stream_alloc.monitor") / "static" / name).read_text(encoding="utf-8")
+def assets(package: str) -> dict[str, Handler]:
+    """Every file in a package's `static` folder, by its path. `index.html` is at the root."""
+    found = {
+        f"/static/{file.name}": _asset(file.read_bytes(), content_type)
+        for file in (files(package) / "static").iterdir()
+        if (content_type := _CONTENT_TYPES.get(PurePath(file.name).suffix))
+    }
+    return {"/": found.pop("/static/index.html"), **found}
 
+
+def _asset(body: bytes, content_type: str) -> Handler:
     async def asset(request: web.Request) -> web.Response:
-        return web.Response(text=text, content_type=content_type)
+        return web.Response(body=body, content_type=content_type, charset="utf-8")
 
     return asset
