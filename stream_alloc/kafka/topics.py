@@ -38,7 +38,6 @@ _REQUIRED = {
 # Some managed services let a replica that lacks acknowledged records become the leader.
 CLEAN_ELECTIONS = {"unclean.leader.election.enable": "false"}
 _CLUSTER_DEFAULT = -1
-_FORBIDDEN = (errors.PolicyViolationError.errno, errors.InvalidConfigurationError.errno)
 _SET_ON_THE_TOPIC = 1
 
 
@@ -73,8 +72,11 @@ async def create_topics(
             suffix: (partitions or DEFAULT_PARTITIONS) if suffix in PARTITIONED else 1
             for suffix in missing
         }
-        if not await _create(admin, broker, sizes, copies, majority | CLEAN_ELECTIONS):
-            await _create(admin, broker, sizes, copies, majority, must=True)
+        try:
+            await _create(admin, broker, sizes, copies, majority | CLEAN_ELECTIONS)
+        except UserError:
+            # A service may fix that setting itself and forbid it. Any other error comes again.
+            await _create(admin, broker, sizes, copies, majority)
         async with asyncio.timeout(30):
             while not set(missing) <= set(counts := await partition_counts(admin, broker)):
                 await asyncio.sleep(0.05)
@@ -82,42 +84,23 @@ async def create_topics(
 
 
 async def _create(
-    admin: Admin,
-    broker: Broker,
-    sizes: dict[str, int],
-    copies: int,
-    settings: dict[str, str],
-    must: bool = False,
-) -> bool:
-    """False if the cluster's policy forbids a setting, as where a service fixes it itself."""
+    admin: Admin, broker: Broker, sizes: dict[str, int], copies: int, settings: dict[str, str]
+) -> None:
+    placement: object = {} if copies == _CLUSTER_DEFAULT else None  # aiokafka insists on one
     topics = [
-        NewTopic(
-            broker.topic(suffix),
-            size,
-            copies,
-            {} if copies < 0 else None,
-            SETTINGS[suffix] | settings,
-        )
+        NewTopic(broker.topic(suffix), size, copies, placement, SETTINGS[suffix] | settings)
         for suffix, size in sizes.items()
     ]
     for name, code, *message in (await admin.create_topics(topics)).topic_errors:
-        if code in _FORBIDDEN and not must:
-            return False
         if code != errors.TopicAlreadyExistsError.errno:
             _raise_for(code, f"cannot create the topic {name}", message)
-    return True
 
 
 async def adopt_topics(admin: Admin, broker: Broker) -> None:
     """Give our settings to topics that a client created by using them before the first start."""
     for suffix, (values, own) in (await describe_settings(admin, broker, SETTINGS)).items():
-        unclean = values.get("unclean.leader.election.enable") == "true"
-        wanted = (
-            SETTINGS[suffix]
-            | (CLEAN_ELECTIONS if unclean else {})
-            | own
-            | _REQUIRED.get(suffix, {})
-        )
+        clean = {key: value for key, value in CLEAN_ELECTIONS.items() if values.get(key) == "true"}
+        wanted = SETTINGS[suffix] | clean | own | _REQUIRED.get(suffix, {})
         if any(values.get(key) != value for key, value in wanted.items()):
             resource = ConfigResource(ConfigResourceType.TOPIC, broker.topic(suffix), wanted)
             for response in await admin.alter_configs([resource]):

@@ -41,8 +41,9 @@ async def open_log(
         # Asked before the log is read, so that a faster worker's start is not taken for damage.
         has_run = await _has_run(admin, broker, counts)
         first = (await _manifests(broker, [_FIRST])).get(_FIRST)
-        log = addresses(first.partitions if first else counts, *topics.LOGS)
-        if not has_run and not await _is_begun(broker, log, counts):
+        log = addresses(counts, *topics.LOGS)
+        log = [each for each in log if not first or each.partition < first.partitions[each.topic]]
+        if not has_run and len(await _manifests(broker, log)) < len(log):
             if not first and counts["control"] != 1:
                 raise Refusal(
                     f"{broker.topic('control')} has {counts['control']} partitions, but control "
@@ -100,6 +101,15 @@ async def read_log(broker: Broker, experiment: Experiment, secret: str | None) -
     return found[_FIRST]
 
 
+async def warn_of_stray_controls(broker: Broker) -> None:
+    async with broker.admin() as admin:
+        counts = {"control": 0} | await topics.partition_counts(admin, broker, ["control"])
+    for address, held in (await extents(broker, addresses(counts, "control")[1:])).items():
+        if held:
+            message = "warning: %s holds events at offsets %d to %d, and only partition 0 counts"
+            logger.warning(message, broker.describe(address), held[0], held[-1])
+
+
 def _change(broker: Broker, manifest: Manifest, counts: Mapping[str, int], topic: str) -> str:
     began = manifest.partitions.get(topic, 1)
     return f"{broker.topic(topic)} began with {began} partitions and now has {counts[topic]}"
@@ -113,12 +123,6 @@ def _unused_partitions(broker: Broker, manifest: Manifest, counts: Mapping[str, 
         for topic, count in counts.items()
         if topic not in INPUTS and count > manifest.partitions.get(topic, 1)
     ]
-
-
-async def _is_begun(broker: Broker, log: list[Address], counts: Mapping[str, int]) -> bool:
-    """Whether no partition of the log is waiting for its manifest."""
-    present = [address for address in log if address.partition < counts[address.topic]]
-    return len(await _manifests(broker, present)) == len(present)
 
 
 async def _has_run(admin: Admin, broker: Broker, counts: Mapping[str, int]) -> bool:

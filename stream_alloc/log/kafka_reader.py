@@ -27,7 +27,7 @@ from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.offsets import committed
 from stream_alloc.kafka.retry import user_errors
 from stream_alloc.kafka.scan import addresses, extents, iterate, scan
-from stream_alloc.log.kafka_log import read_log
+from stream_alloc.log.kafka_log import read_log, warn_of_stray_controls
 from stream_alloc.log.reader import NewState, Published
 from stream_alloc.log.replay import ReplayedItem, final_status, replay
 from stream_alloc.log.statuses import published_status
@@ -81,6 +81,7 @@ class KafkaReader:
         async with broker.admin() as admin:
             due = await committed(admin, broker, "registry")
             due |= await committed(admin, broker, "allocator")
+        await warn_of_stray_controls(broker)
         outputs = [*addresses(config.partitions, "assignments"), DECISIONS, STATUS, REJECTED]
         self._outputs = await extents(broker, outputs)
         by_bin = await extents(broker, addresses(config.partitions, BY_BIN))

@@ -98,4 +98,5 @@ def test_control_events_go_to_partition_0_and_any_others_are_reported(new_site):
     eventually(lambda: "stray_control_events_total 1.0" in worker.page("/metrics")[1])
     worker.stop()
     assert "1 control events did nothing" in worker.log
-    assert site.command("audit").returncode == 0
+    audit = site.command("audit")
+    assert audit.returncode == 0 and "control partition 2 holds events" in audit.stderr
