@@ -19,6 +19,7 @@ from stream_alloc.events import (
     WarningKind,
 )
 from stream_alloc.policy import Verdict
+from stream_alloc.policy.edition2.comparison import pair_key
 from stream_alloc.policy.edition2.policy import Edition2Policy
 from stream_alloc.policy.edition2.state import Edition2BinState
 
@@ -36,7 +37,8 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
     ) -> None:
         super().__init__(definition, policy, shared)
         self._restricted = restricted
-        self._control = self._treatments[definition.experiment.control_index]
+        self._control_index = definition.experiment.control_index
+        self._control = self._treatments[self._control_index]
 
     def elimination(self, bin: int, verdict: Verdict) -> Elimination:
         event = super().elimination(bin, verdict)
@@ -97,6 +99,11 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
         status["cut_short"] = record.cut_short
         status["difference"] = difference.estimate
         status["difference_interval"] = list(difference.interval) if difference.interval else None
+        pair = state.pairs.get(pair_key(treatment, self._control_index))
+        status["compared"] = pair.outcomes if pair else 0.0
+        summary = moments.summary() if (moments := state.moments[treatment]).count else None
+        status["third_moment"] = summary.third if summary else None
+        status["fourth_moment"] = summary.fourth if summary else None
         status["beaten_by"] = (
             None if record.beaten_by is None else self._treatments[record.beaten_by]
         )
