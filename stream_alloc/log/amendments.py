@@ -1,6 +1,6 @@
 """The amendments on an experiment's control topic."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from stream_alloc.engine.intake import Intake
 from stream_alloc.flow.intake_task import read_control
@@ -11,22 +11,28 @@ from stream_alloc.kafka.scan import extents, scan
 
 async def intakes_over_time(broker: Broker, first: Intake) -> list[Intake]:
     """The first intake, and the one after each amendment that was accepted."""
-    if not first.takes_amendments:
-        return [first]
-    return await _follow(broker, first, (await extents(broker, [CONTROL])).values())
-
-
-async def intake_after(broker: Broker, first: Intake, amendments: Iterable[int]) -> Intake:
-    """The intake once the amendments at these offsets are in force."""
-    stretches = (range(offset, offset + 1) for offset in amendments)
-    return (await _follow(broker, first, stretches))[-1]
-
-
-async def _follow(broker: Broker, first: Intake, stretches: Iterable[range]) -> list[Intake]:
     intakes = [first]
-    for offsets in stretches:
-        async for _, records in scan(broker, {CONTROL: offsets}):
+    if first.takes_amendments:
+        async for _, records in scan(broker, await extents(broker, [CONTROL])):
             for record in records:
                 if (intake := read_control(intakes[-1], record).intake) is not intakes[-1]:
                     intakes.append(intake)
     return intakes
+
+
+class AmendedIntakes:
+    """The intake after each amendment that has been asked for. Each is read only once."""
+
+    def __init__(self, broker: Broker, first: Intake) -> None:
+        self._broker = broker
+        self._intakes = [first]
+
+    async def after(self, amendments: Sequence[int]) -> Intake:
+        """`amendments` are the offsets of all that had been accepted by some point."""
+        if unread := amendments[len(self._intakes) - 1 :]:
+            stretch = {CONTROL: range(unread[0], unread[-1] + 1)}
+            async for _, records in scan(self._broker, stretch):
+                for record in records:
+                    if record.offset in unread:
+                        self._intakes.append(read_control(self._intakes[-1], record).intake)
+        return self._intakes[len(amendments)]

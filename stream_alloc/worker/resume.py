@@ -24,7 +24,7 @@ from stream_alloc.flow.stray_controls import StrayControlTask
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.offsets import committed
 from stream_alloc.kafka.scan import addresses, extents, scan
-from stream_alloc.log.amendments import intake_after, intakes_over_time
+from stream_alloc.log.amendments import AmendedIntakes, intakes_over_time
 
 logger = logging.getLogger(__name__)
 
@@ -37,6 +37,7 @@ class Resumption:
 
     def __init__(self, broker: Broker, config: StageConfig, intake: Intake) -> None:
         self._broker, self._config, self._intake = broker, config, intake
+        self._amended = AmendedIntakes(broker, intake)
         self._latest: dict[Address, ArrivalItem | OutcomeItem | ControlItem] = {}
         self._read_to = dict.fromkeys(addresses(config.partitions, BY_SUBJECT), 0)
 
@@ -56,19 +57,15 @@ class Resumption:
             if any(p < partitions.get(t, 0) or t not in is_remembered for t, p in unknown):
                 await self._check_inputs(held)
             starts |= {address: Progress(held[address].start) for address in unknown}
+        await self._check_control(max(starts[each].passed or ControlPosition() for each in wanted))
         tasks: dict[Address, IntakeTask | StrayControlTask] = {}
-        intakes = {}
         for address in wanted:
             start = starts[address]
             if address.topic == CONTROL.topic:
                 tasks[address] = StrayControlTask(broker.name, address, start)
                 continue
-            amendments = (start.passed or ControlPosition()).amendments
-            if amendments not in intakes:
-                intakes[amendments] = await intake_after(broker, self._intake, amendments)
-            sender = sender_number(partitions, address)
-            tasks[address] = IntakeTask(intakes[amendments], address, sender, start)
-        await self._check_control(max(starts[each].passed or ControlPosition() for each in wanted))
+            intake = await self._amended.after((start.passed or ControlPosition()).amendments)
+            tasks[address] = IntakeTask(intake, address, sender_number(partitions, address), start)
         return tasks
 
     async def _committed(self) -> dict[Address, Progress]:

@@ -65,7 +65,7 @@ class Runner(ABC, Generic[T]):
         self.stopping = False
         self._context = context
         self._broker = context.broker
-        self._lock = asyncio.Lock()  # held while the tasks change, or a round is unpublished
+        self._lock = asyncio.Lock()  # held while a round is unpublished
         self._to_open: Collection[TopicPartition] | None = None
         self._is_open = False
         self._sessions = 0
@@ -100,7 +100,7 @@ class Runner(ABC, Generic[T]):
         self._next_checkpoint = time.monotonic() + _CHECKPOINT_SECONDS
 
     async def revoke(self) -> None:
-        self._is_open = False  # long work gives way
+        self._is_open, self._to_open = False, None  # long work gives way
         async with self._lock:
             try:
                 await self._round(checkpoint=True)
@@ -156,8 +156,7 @@ class Runner(ABC, Generic[T]):
     async def _serve(self) -> None:
         while not self.stopping:
             if self._to_open is not None:
-                async with self._lock:
-                    await self._reopen()
+                await self._reopen()
             await self._handle(await self._consumer.getmany(timeout_ms=_POLL_MS))
         await self.revoke()
 
@@ -191,13 +190,16 @@ class Runner(ABC, Generic[T]):
             raise
 
     async def _reopen(self) -> None:
+        """Without the lock. A member that kept a rebalance waiting would be dropped from the group,
+        and would start the next one by joining again.
+        """
         partitions = self._to_open
         if partitions is None:
             return
         wanted = sorted(filter(self._runs, map(self._broker.address_of, partitions)))
         await self._committer.reset()
         opened = await self._open(wanted) if wanted else {}
-        if self._to_open is not partitions:
+        if self._to_open is not partitions:  # there was another rebalance meanwhile
             return
         for address, task in opened.items():
             self.tasks[address] = task

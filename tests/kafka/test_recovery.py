@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import re
 import shutil
 from contextlib import ExitStack
 
@@ -109,6 +110,30 @@ def test_a_long_scan_after_forgotten_offsets_is_no_stall(new_site):
     assert len(site.events("assignments", 11)) == 11
     worker.stop()
     assert worker.log.count("% of the log to check it") >= 3
+
+
+SLOW_OPEN = """
+fast = IntakeRunner._open
+async def slow(self, wanted):
+    await asyncio.sleep(5)
+    return await fast(self, wanted)
+IntakeRunner._open = slow"""
+
+
+def test_workers_that_are_slow_to_open_do_not_drop_each_other_from_the_group(new_site):
+    site = new_site().create_topics("--partitions", 2)
+    options = {"program": patched(SLOW_OPEN)}
+    first = site.start("memory://", "--session-timeout", 2, **options)
+    second = site.start("memory://", "--session-timeout", 2, **options)
+
+    def have_a_half_each():
+        lines = [re.findall(r"the intake runs \[(.*)\]", each.log)[-1:] for each in (first, second)]
+        return [line.count("/") for found in lines for line in found] == [2, 2]
+
+    eventually(have_a_half_each)
+    site.send(*map(arrival, range(20)))
+    site.caught_up()
+    assert len(site.events("assignments")) == 20
 
 
 def test_batches_are_sized_to_their_topics(new_site):
