@@ -22,7 +22,7 @@ def _withdraw(servers, report, edition, bins):
         site.send(*(arrival(x, x=x) for x in range(bins)))
         worker = site.launch()
         pid = worker.process.pid
-        eventually(lambda: len(site.records("assignments")) >= bins, patience=1800)
+        eventually(lambda: worker.alive() and site.length("assignments") >= bins, patience=1800)
         before, cpu, beats = peak_bytes(pid), cpu_seconds(pid), len(site.all_records("health"))
         site.send(withdraw("w", "t1"))
         eventually(lambda: worker.alive() and site.length("status") >= bins, patience=1800)
