@@ -1,5 +1,6 @@
 """Loopback ports."""
 
+import atexit
 import random
 import socket
 
@@ -11,7 +12,19 @@ _candidates = iter(random.SystemRandom().sample(range(20_000, 32_000), k=12_000)
 
 
 def free_port() -> int:
-    return next(port for port in _candidates if is_free(port))
+    return next(port for port in _candidates if is_free(port) and _claim(port))
+
+
+def _claim(port: int) -> bool:
+    """Holding its UDP twin keeps other runs off the port while its server is not up."""
+    twin = socket.socket(type=socket.SOCK_DGRAM)
+    try:
+        twin.bind((HOST, port))
+    except OSError:
+        twin.close()
+        return False
+    atexit.register(twin.close)
+    return True
 
 
 def is_free(port: int) -> bool:
