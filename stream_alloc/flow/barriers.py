@@ -46,7 +46,7 @@ class BarrierAligner:
         self._channels = {n: channel for n, channel in enumerate(self._head.channels) if channel}
         self._held = state.table(b"h", Envelope)
 
-    def accept(self, envelope: Envelope) -> None:
+    def accept(self, envelope: Envelope, piece_items: int) -> None:
         """Keep what is new, in pieces that end at each marker. Call it when nothing is ready."""
         if envelope.items and isinstance(envelope.items[0], AdoptItem):
             self._adopt(envelope.items[0].senders)
@@ -58,8 +58,9 @@ class BarrierAligner:
         if channel.next_control > controls_before:
             ends[:0] = [n + 1 for n, item in enumerate(items) if isinstance(item, ControlItem)]
         for start, end in pairwise([0, *ends]):
-            if start < end:
-                piece = Envelope(envelope.sender, envelope.since, items[start:end])
+            for first in range(start, end, piece_items):
+                some = items[first : min(end, first + piece_items)]
+                piece = Envelope(envelope.sender, envelope.since, some)
                 self._held[envelope.sender, channel.received] = piece
                 channel.received += 1
 

@@ -126,21 +126,30 @@ class Stage(ABC):
         """The next items, all before `published` or all after."""
         self._unsaved = True
         items: list[AnyItem] = []
-        times, cost = [], 0
+        times, cost, bin_rows = [], 0, self._rows_a_bin
         while cost < ROUND_ITEMS:
             if envelope := self.aligner.release():
                 items += envelope.items
                 times.append(envelope.since)
                 cost += len(envelope.items)
+                if bin_rows:
+                    cost += bin_rows * len({getattr(item, "bin", 0) for item in envelope.items})
                 cost += _CONTROL_COST * (bool(items) and isinstance(items[-1], ControlItem))
             elif self._fetched and not (items and self.offset == self.published):
                 record = self._fetched.popleft()
                 self._head.position = record.offset + 1
                 if record.value and record.key != MANIFEST_KEY:
-                    self.aligner.accept(decode_envelope(record.value))
+                    self.aligner.accept(
+                        decode_envelope(record.value), max(1, ROUND_ITEMS // (1 + bin_rows))
+                    )
             else:
                 break
         return Round(items, min(filter(None, times), default=0))
+
+    @property
+    def _rows_a_bin(self) -> int:
+        """The memory of each bin that an item brings into the cache, beyond that of one row."""
+        return 0
 
     @property
     def _unfinished(self) -> _Unfinished | None:
@@ -188,8 +197,12 @@ class AllocatorStage(Stage):
     def is_full(self) -> bool:
         if self._saved_unfinished and not self._unfinished:
             return True  # so that any release can soon take over again
-        cells = self.allocator.cached_bins * len(self.allocator.definition.experiment.treatments)
-        return self._state.cached_rows + cells // _TREATMENTS_A_ROW >= CACHED_ROWS
+        rows = self._state.cached_rows + self.allocator.cached_bins * self._rows_a_bin
+        return rows >= CACHED_ROWS
+
+    @property
+    def _rows_a_bin(self) -> int:
+        return len(self.allocator.definition.experiment.treatments) // _TREATMENTS_A_ROW
 
     def save(self) -> None:
         """In the middle of a control event, only when memory calls for it."""

@@ -54,7 +54,7 @@ def allocators_log(experiment, events):
             item := intake.read(json.dumps(event).encode(), topic, 0, offset), onward, []
         )
         intake = intake.after(item) if topic == "control" else intake
-    envelopes = [Envelope(0, 0, onward[n : n + 7]) for n in range(0, len(onward), 7)]
+    envelopes = [Envelope(0, 0, onward[n : n + 150]) for n in range(0, len(onward), 150)]
     return [Record(n, 0, None, msgspec.msgpack.encode(each)) for n, each in enumerate(envelopes)]
 
 
