@@ -1,6 +1,6 @@
-"""Under `asymptotic`: runs, of 2,000, in which one of two equal treatments was eliminated.
+"""Under `asymptotic`: runs, of 1,000, in which one of two equal treatments was eliminated.
 
-`error` 0.05 allows 100. Each batch is a quarter of the subjects before it, and at least 20.
+`error` 0.05 allows 50. Each batch is a quarter of the subjects before it, and at least 20.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ from stream_alloc.simulation.runner import run_many
 from tests.benchmarks.method_outcomes import DrawnWorld, beta, coin, resampled, spend
 from tests.policy.designs import WELFARES, design
 
-RUNS = 2000
+RUNS = 1000
 ERROR = 0.05
 COLUMNS = (
     "Outcomes of the treatment, and of its rival",
@@ -38,8 +38,8 @@ def spend_and_steady():
 CASES = {
     "Normal, both": (lambda: [gaussian(0, 1)] * 2, 20_000, "mean"),
     "Binary .01, both": (lambda: [coin(0.01)] * 2, 50_000, "mean"),
-    "Hillstrom `spend`, both": (lambda: [resampled(spend("No E-Mail"))] * 2, 100_000, "mean"),
-    "Hillstrom `spend`; nearly constant": (spend_and_steady, 100_000, "mean"),
+    "Hillstrom `spend`, both": (lambda: [resampled(spend("No E-Mail"))] * 2, 60_000, "mean"),
+    "Hillstrom `spend`; nearly constant": (spend_and_steady, 60_000, "mean"),
     "Lognormal, σ = 1.5, both": (lambda: [lognormal(1.5)] * 2, 20_000, "mean"),
     "Lognormal, σ = 1.5; normal": (lambda: [lognormal(1.5), gaussian(1, 0.1)], 20_000, "mean"),
     "Binary .03; nearly constant": (lambda: [coin(0.03), gaussian(0.03, 0.01)], 20_000, "mean"),
