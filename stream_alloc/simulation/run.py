@@ -144,7 +144,8 @@ class _Bin:
                     given[treatment] += count
                     if rng:
                         response = self._world.treat(rng, batch.period, bin, treatment, count)
-                        assigned[treatment], outcomes[treatment] = count, response.moments
+                        outcomes[treatment] = response.moments
+                        assigned[treatment] = response.moments.count + response.missing
                         delay = max(delay, response.delay)
             strata.append(Stratum(assigned, outcomes, chances))
         if rng:

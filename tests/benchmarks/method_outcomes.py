@@ -1,7 +1,7 @@
 """Median outcomes per treatment until the worse of two goes, on an even split, at `error` 0.05.
 
-Each batch is 1% of the subjects before it, and at least 4. A run that loses the better one, or has
-not decided at twenty times the target, counts as never deciding.
+A batch holds a fiftieth of the reach in subjects, or 1% of those before it, and at least 4. A run
+that loses the better one, or has not decided at twenty times the reach, counts as never deciding.
 """
 
 import csv
@@ -86,9 +86,10 @@ CASES = {
 
 
 def each_runs_outcomes(name, rule, runs, processes, growth=0.01):
-    draws, tables, (reach, _, _) = CASES[name]
+    draws, tables, (reach, _, asymptotic_reach) = CASES[name]
     experiment = design(edition=2, elimination={"rule": rule}, allocation=EVEN, **tables)
-    world = DrawnWorld(draws(), 40 * reach, growth)
+    target = reach if rule == "anytime" else asymptotic_reach
+    world = DrawnWorld(draws(), 40 * target, growth, max(4, 2 * (target // 100)))
     results = run_many(experiment, world, runs=runs, processes=processes)
     return [
         run.exits[0].subjects / 2 if run.exits and not run.best_eliminated[0] else inf

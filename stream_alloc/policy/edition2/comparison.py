@@ -54,6 +54,10 @@ class Comparison(ABC):
     def interval(self, state: Edition2BinState, one: int, other: int) -> ConfidenceBounds:
         """It ever misses the true difference with probability at most `error`."""
 
+    def is_close(self, state: Edition2BinState, key: tuple[int, int]) -> bool:
+        """True if it is plain at a glance that neither of a pair has beaten the other."""
+        return False
+
     @abstractmethod
     def evidence(
         self, state: Edition2BinState, winner: int, loser: int, alpha: float, margin: float

@@ -110,6 +110,10 @@ class MeanTest(Comparison):
     def interval(self, state: Edition2BinState, one: int, other: int) -> ConfidenceBounds:
         return self._lower_limit(state, one, other), -self._lower_limit(state, other, one)
 
+    def is_close(self, state: Edition2BinState, key: tuple[int, int]) -> bool:
+        sums = cast(BetSums, state.pairs[key])
+        return sums.sum1 * sums.sum1 < 4 * sums.sum2
+
     def evidence(
         self, state: Edition2BinState, winner: int, loser: int, alpha: float, margin: float
     ) -> dict[str, Figure] | None:

@@ -188,12 +188,18 @@ class Edition2Policy(Policy[Edition2BinState]):
 
     def _by_pairs(self, state: Edition2BinState, found: dict[int, Standing]) -> Iterator[Verdict]:
         """Only a treatment that still remains can eliminate, so one is always left."""
+        keys = [
+            key
+            for key in pairs_among(state.remaining, state.references)
+            if key in state.pairs and (self._margin or not self._test.is_close(state, key))
+        ]
+        if not keys:
+            return
         order = ranked(found)
         places = dict.fromkeys(state.remaining, len(order)) | {t: n for n, t in enumerate(order)}
         duels = sorted(
             (-places[loser], places[winner], loser, winner)
-            for key in pairs_among(state.remaining, state.references)
-            if key in state.pairs
+            for key in keys
             for winner, loser in (key, key[::-1])
         )
         gone = set()

@@ -37,6 +37,8 @@ def standings(
 
 def ranked(found: dict[int, Standing]) -> list[int]:
     """Best first. One that has hardly been tried comes after the others, however lucky."""
+    if len(found) == 1:
+        return list(found)
     _, *rivals = found.values()
-    enough = min(_ENOUGH_TO_LEAD, max((each.outcomes for each in rivals), default=0) / 2)
+    enough = min(_ENOUGH_TO_LEAD, max([each.outcomes for each in rivals]) / 2)
     return sorted(found, key=lambda each: (found[each].outcomes < enough, -found[each].difference))
