@@ -13,6 +13,7 @@ from stream_alloc.planning.assumptions import AssumedWorld, PowerAssumptions, be
 from stream_alloc.planning.delays import Noise, regret_bound, with_noise
 from stream_alloc.planning.forecast import Forecast, RunOptions, forecast, open_ended, vary
 from stream_alloc.policy import Bins, welfare_of
+from stream_alloc.presentation.starvation import starvation_warning
 
 _DEFAULT_BATCHES = _DEFAULT_BATCH_SIZE = 100
 ENOUGH, _HOPELESS = 0.8, 0.2
@@ -84,6 +85,8 @@ class Planner:
         # Without `expected_subjects` the paper's rule keeps its doubling trick.
         expected = experiment.expected_subjects and self.premise.subjects
         self.design = vary(experiment, expected_subjects=expected)
+        if starving := starvation_warning(experiment, self.premise.subjects):
+            self._notes.append(starving.removesuffix("."))
         self._policies = self._other_policies()
         count = len(bins)
         self._bin_counts = set(question.bins or (1, max(1, count // 2), 2 * count, 4 * count))

@@ -14,7 +14,7 @@ def starvation_warning(experiment: Experiment, subjects: int | None = None) -> s
     """None if the bins will be fed. `subjects` defaults to the file's `expected_subjects`."""
     bins, subjects = len(Bins(experiment)), subjects or experiment.expected_subjects
     cells = bins * len(experiment.treatments)
-    if bins == 1 or not learns_alone(experiment):
+    if bins == 1:
         return None
     if subjects is None and bins > _MANY_BINS:
         cause = f"{bins:,} bins will starve with fewer than {cells * FEWEST_IN_CELL:,} subjects"
@@ -28,13 +28,6 @@ def starvation_warning(experiment: Experiment, subjects: int | None = None) -> s
     return f"{cause}, and each bin learns alone. {remedy_for_starvation(experiment)}"
 
 
-def learns_alone(experiment: Experiment) -> bool:
-    return str(experiment.allocation.method) != "pooled"
-
-
 def remedy_for_starvation(experiment: Experiment) -> str:
-    return (
-        'Use fewer covariates or cuts, give use = "balance" to those that need only be balanced, '
-        'or let the bins share what they learn with allocation.method = "pooled"'
-        + (". The last two need edition = 2." if experiment.edition == 1 else ".")
-    )
+    remedy = 'Use fewer covariates or cuts, or give use = "balance" to those that need only balance'
+    return remedy + (", which needs edition = 2." if experiment.edition == 1 else ".")

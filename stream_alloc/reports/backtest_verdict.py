@@ -10,7 +10,6 @@ from stream_alloc.experiment import Experiment
 from stream_alloc.presentation.numbers import percent, whole
 from stream_alloc.presentation.starvation import (
     FEWEST_IN_CELL,
-    learns_alone,
     remedy_for_starvation,
 )
 
@@ -107,7 +106,7 @@ def _obstacle(experiment: Experiment, layout: TrialColumns, result: Backtest) ->
     is_clear = any(each.clearly_worse_than for b in result.bins for each in b.treatments.values())
     is_starved = is_fed and typical < FEWEST_IN_CELL
     is_diluted = bool(result.clearly_worse_overall) and not is_clear
-    if len(rows) > 1 and learns_alone(experiment) and (is_starved or is_diluted):
+    if len(rows) > 1 and (is_starved or is_diluted):
         overall = ", though over all bins the treatments clearly differ"
         return (
             f"There are too many bins: each of the {len(rows):,} with subjects learns alone, and a "
@@ -116,7 +115,7 @@ def _obstacle(experiment: Experiment, layout: TrialColumns, result: Backtest) ->
         )
     if experiment.elimination.rule == "paper":
         return "The rule “paper” needs far more subjects than “anytime” does."
-    if str(experiment.allocation.method) in ("thompson", "pooled"):
+    if experiment.allocation.method == "thompson":
         method = experiment.allocation.method
         return f"“{method}” gives a trailing treatment too few subjects to rule it out soon."
     if is_clear or result.clearly_worse_overall:

@@ -1,6 +1,5 @@
 """The paper's rates, as measured. Exponents are slopes of log against log."""
 
-from functools import partial
 from itertools import product
 
 import numpy as np
@@ -11,12 +10,11 @@ from stream_alloc.simulation.population import Population
 from stream_alloc.simulation.runner import run_many
 from stream_alloc.simulation.synthetic import SyntheticWorld
 from tests.benchmarks.method_worlds import GrowingWorld, scenario
-from tests.policy import designs
+from tests.policy.designs import design
 
 COLUMNS = ("Claim", "Rule", "Over", "Measured", "Expected")
 RULES = ("paper", "anytime")
 TOLERANCE = 0.05  # of an exponent
-design = partial(designs.design, edition=2)
 
 
 def _mean(measure, experiment, world, runs, processes):

@@ -40,7 +40,7 @@ def test_many_bins_fit_a_screen_and_are_warned_of(check):
     printed = check(covariates=MANY, expected_subjects=40_000)
     assert len(printed.splitlines()) <= 24 and "and 564 more" in printed
     assert "576 bins will starve: 40,000 subjects leave about 35" in printed
-    assert 'allocation.method = "pooled"' in printed and 'use = "balance"' in printed
+    assert 'use = "balance"' in printed
     report = json.loads(check("--json", covariates=MANY))
     assert len(report["bins"]) == 576 and "fewer than 230,400" in report["warnings"][0]
 

@@ -149,3 +149,9 @@ def test_a_plan_for_an_outcome_with_no_range(tmp_path):
     found = json.loads(invoke(*words, "--sd", 15, "--json"))
     assert {each["rule"] for each in found["policies"]} == {"asymptotic"}
     assert 100 <= found["design"]["subjects_until_decision"]["median"] < 500
+
+
+def test_a_plan_warns_of_bins_that_will_starve(plan):
+    grid = {name: {"range": [0, 1], "splits": 24} for name in "xy"}
+    notes = plan("--difference 0.3 --subjects 400 --json", covariates=grid)["notes"]
+    assert any("576 bins will starve" in note for note in notes)

@@ -121,6 +121,16 @@ def test_a_treatment_is_brought_back_and_judged_again_on_what_is_known():
     assert state.remaining == [0] == [state.recommended]
 
 
+def test_a_newcomer_is_ranked_on_all_its_comparisons():
+    """It just beats t1, which had a long lead over t0, but is far behind t0."""
+    policy = policy_of(design(3, edition=2))
+    state = policy.new_bin()
+    for rates in [(50, 52, 0)] * 20 + [(55, 45, 46), (0, 50, 50)]:
+        count(policy, state, *(rate and tallied({1: rate, 0: 100 - rate}) for rate in rates))
+    assert not policy.review(0, state, [])
+    assert policy.difference(state, 2).estimate < -0.05 and state.recommended == 1
+
+
 def test_a_circle_of_victories_leaves_one_treatment():
     policy = policy_of(design(3, edition=2))
     state, good, bad = policy.new_bin(), tallied({1: 90, 0: 10}), tallied({1: 10, 0: 90})

@@ -104,7 +104,7 @@ class Edition2Policy(Policy[Edition2BinState]):
         candidates = [each for each in possible if each in state.remaining] or [
             each for each in possible if state.records[each].beaten_by not in possible
         ]
-        return ranked(standings(self._test, state, candidates or possible))[0]
+        return ranked(self._test, state, standings(self._test, state, candidates or possible))[0]
 
     def probabilities(self, state: Edition2BinState, withdrawn: Sequence[int]) -> dict[int, float]:
         return self.offer(state, withdrawn, None).probabilities
@@ -195,7 +195,7 @@ class Edition2Policy(Policy[Edition2BinState]):
         ]
         if not keys:
             return
-        order = ranked(found)
+        order = ranked(self._test, state, found)
         places = dict.fromkeys(state.remaining, len(order)) | {t: n for n, t in enumerate(order)}
         duels = sorted(
             (-places[loser], places[winner], loser, winner)
@@ -231,7 +231,7 @@ class Edition2Policy(Policy[Edition2BinState]):
         return Verdict(loser, winner, evidence)
 
     def _settle(self, state: Edition2BinState, found: dict[int, Standing]) -> None:
-        order, anchor = ranked(found), next(iter(found))
+        order, anchor = ranked(self._test, state, found), next(iter(found))
         # With nothing to go on, the control is the cautious choice.
         is_blind = (
             len(found) == 1 and not state.counted[anchor] and self._control in state.remaining

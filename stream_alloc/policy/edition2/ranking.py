@@ -1,9 +1,15 @@
 """Ranking treatments on like-for-like comparisons."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
-from stream_alloc.policy.edition2.comparison import Comparison, pair_key, pairs_among
+from stream_alloc.policy.edition2.comparison import (
+    ALL_PAIRS_UP_TO,
+    Comparison,
+    pair_key,
+    pairs_among,
+)
 from stream_alloc.policy.edition2.state import Edition2BinState
 
 _ENOUGH_TO_LEAD = 20  # matched outcomes
@@ -35,10 +41,32 @@ def standings(
     return found
 
 
-def ranked(found: dict[int, Standing]) -> list[int]:
+def ranked(test: Comparison, state: Edition2BinState, found: dict[int, Standing]) -> list[int]:
     """Best first. One that has hardly been tried comes after the others, however lucky."""
     if len(found) == 1:
         return list(found)
     _, *rivals = found.values()
     enough = min(_ENOUGH_TO_LEAD, max([each.outcomes for each in rivals]) / 2)
-    return sorted(found, key=lambda each: (found[each].outcomes < enough, -found[each].difference))
+    scores = {each: standing.difference for each, standing in found.items()}
+    if 2 < len(found) <= ALL_PAIRS_UP_TO:
+        _reconcile(test, state, scores)
+    return sorted(found, key=lambda each: (found[each].outcomes < enough, -scores[each]))
+
+
+def _reconcile(test: Comparison, state: Edition2BinState, scores: dict[int, float]) -> None:
+    """Pairs that met at different times can disagree, so each score follows all its comparisons.
+
+    This is one sweep toward their weighted least-squares fit, as in a network meta-analysis.
+    """
+    comparisons: dict[int, list[tuple[int, float, float]]] = {each: [] for each in scores}
+    for key in combinations(sorted(scores), 2):
+        pair = state.pairs.get(key)
+        if pair and pair.outcomes and (gap := test.difference(state, *key)) is not None:
+            comparisons[key[0]].append((key[1], gap, pair.outcomes))
+            comparisons[key[1]].append((key[0], -gap, pair.outcomes))
+    for each in reversed(scores):  # the anchor last
+        total = weights = 0.0
+        for other, gap, outcomes in comparisons[each]:
+            total += outcomes * (scores[other] + gap)
+            weights += outcomes
+        scores[each] = total / weights
