@@ -21,8 +21,10 @@ def demo(
 
     from rich.console import Console
 
+    from stream_alloc import Engine
     from stream_alloc.cli.progress import progress_bar
-    from stream_alloc.simulation.demo import BATCH_SIZE, BATCHES, run_demo
+    from stream_alloc.reports import of_results
+    from stream_alloc.simulation.demo import BATCH_SIZE, BATCHES, EXPERIMENT, run_demo
 
     console = Console(highlight=False, markup=False)
     if not as_json:
@@ -30,19 +32,25 @@ def demo(
             f"A made-up blood pressure trial: {BATCHES} batches of {BATCH_SIZE} subjects, binned "
             "by age and sex. Outcomes come 1 to 3 batches late, and some never do.\n"
         )
-    with progress_bar("Batches", BATCHES, hidden=as_json) as advance:
-        result = run_demo(seed, advance)
+    engine = Engine(EXPERIMENT, secret=f"the demo's secret, number {seed}")
+    with progress_bar("Batches", BATCHES + EXPERIMENT.deadline_batches, hidden=as_json) as advance:
+        result = run_demo(engine, seed, advance)
+        results = engine.results()
     if as_json:
         fields = ("subjects", "gain", "possible_gain", "eliminations", "status")
-        typer.echo(json.dumps({name: getattr(result, name) for name in fields}, indent=2))
+        found = {name: getattr(result, name) for name in fields} | {"results": results}
+        typer.echo(json.dumps(found, indent=2))
         return
     console.print(_table(result))
     console.print(
         f"\nWelfare gained over an even split: blood pressure {result.gain:.1f} mmHg lower per "
         f"subject, across {result.subjects:,} subjects. That is "
         f"{result.gain / result.possible_gain:.0%} of what knowing each subject's best treatment "
-        "from the start would have gained.\n\nDesign your own with: stream-alloc init"
+        "from the start would have gained. Design your own with: stream-alloc init\n"
     )
+    answer = of_results.findings(EXPERIMENT, results)
+    console.print(f"{answer.headline}.", style="bold")
+    console.print(" ".join(answer.summary))
 
 
 def _table(result: "Demo") -> "Table":

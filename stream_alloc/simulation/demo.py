@@ -15,9 +15,17 @@ BATCHES = 150
 BATCH_SIZE = 200
 EXPERIMENT = Experiment.model_validate(
     {
+        "edition": 2,
         "name": "demo",
         "treatments": ["usual care", "drug a", "drug b"],
-        "outcome": {"range": [60, 220], "better": "lower", "deadline": 3},
+        "outcome": {
+            "label": "blood pressure",
+            "unit": "mmHg",
+            "range": [60, 220],
+            "better": "lower",
+            "deadline": 3,
+            "missing": "ignore",
+        },
         "covariates": {
             "age": {"range": [18, 90], "cuts": [40, 65]},
             "sex": {"levels": ["female", "male"]},
@@ -50,20 +58,20 @@ class Demo:
         return (self.even_split_pressure - self.ideal_pressure) / self.subjects
 
 
-def run_demo(seed: int, on_batch: Callable[[], object]) -> Demo:
-    """Run the trial, calling `on_batch` at each boundary."""
+def run_demo(engine: BareEngine, seed: int, on_batch: Callable[[], object]) -> Demo:
+    """Run the trial on a new engine of `EXPERIMENT` until it is final."""
     rng = random.Random(seed)
-    engine = BareEngine(EXPERIMENT, secret=f"the demo's secret, number {seed}")
     demo = Demo()
     outcomes_due: dict[int, list[dict[str, Any]]] = defaultdict(list)
-    for batch in range(BATCHES):
-        for _ in range(BATCH_SIZE):
+    for batch in range(BATCHES + EXPERIMENT.deadline_batches):
+        for _ in range(BATCH_SIZE if batch < BATCHES else 0):
             outcome = _treat_one(engine, demo, rng)
             if rng.random() >= _LOST_TO_FOLLOW_UP:
                 outcomes_due[batch + rng.randint(1, EXPERIMENT.deadline_batches)].append(outcome)
         for outcome in outcomes_due.pop(batch, []):
             engine.handle(outcome)
-        for event in engine.handle({"type": "boundary", "id": batch}):
+        ending = "finish" if batch == BATCHES - 1 else "boundary"
+        for event in engine.handle({"type": ending, "id": batch}):
             if event["type"] == "elimination":
                 demo.eliminations.append(event)
         on_batch()

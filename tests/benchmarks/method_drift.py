@@ -28,18 +28,18 @@ def unequally_reported(level, **each):
 
 # Each is a scenario, and what it changes in the allocation.
 WORLDS = {
-    "Trend up, batches of 5,000": (scenario(close(0.1, drift=0.05), 150_000, 5000), {}),
-    "Trend down": (scenario(close(0.7, drift=-0.5), 6000, 200), {}),
-    "Weekly cycle": (scenario(close(0.3), 5600, 200, cycle=WEEK), {}),
-    "Step": (scenario(close(0.2), 6000, 200, steps=[{"batch": 8, "shift": 0.5}]), {}),
-    "Ratio 1:4, cycle": (scenario(close(0.3), 5600, 200, cycle=WEEK), {"ratio": {"t1": 4}}),
-    "Unequal missingness, trend": (scenario(unequally_reported(0.2, drift=0.6), 6000, 200), {}),
-    "Batches of 5, cycle": (scenario(close(0.3), 400, 5, cycle=WEEK), {}),
+    "Trend up, batches of 5,000": (scenario(close(0.1, drift=0.05), 80_000, 5000), {}),
+    "Trend down": (scenario(close(0.7, drift=-0.5), 6400, 400), {}),
+    "Weekly cycle": (scenario(close(0.3), 5600, 400, cycle=WEEK), {}),
+    "Step": (scenario(close(0.2), 6400, 400, steps=[{"batch": 8, "shift": 0.5}]), {}),
+    "Ratio 1:4, cycle": (scenario(close(0.3), 5600, 400, cycle=WEEK), {"ratio": {"t1": 4}}),
+    "Unequal missingness, trend": (scenario(unequally_reported(0.2, drift=0.6), 6400, 400), {}),
+    "Batches of 5, cycle": (scenario(close(0.3), 250, 5, cycle=WEEK), {}),
     "Batches of 1, unequal missingness, trend": (
-        scenario(unequally_reported(0.9, drift=-0.8), 200, 1),
+        scenario(unequally_reported(0.9, drift=-0.8), 100, 1),
         {},
     ),
-    "Twenty treatments, trend": (scenario(close(0.2, 20, drift=0.4), 24_000, 3000), {}),
+    "Twenty treatments, trend": (scenario(close(0.2, 20, drift=0.4), 24_000, 4000), {}),
 }
 
 

@@ -1,7 +1,7 @@
-"""With no drift: runs, of 400, in which the best treatment was eliminated.
+"""Edition 1, with no drift: runs, of 2,000, in which the best treatment was eliminated.
 
-`error` 0.05 allows 20. In every case the best leads by a thousandth or less, so that the rule
-has no help from the truth.
+`error` 0.05 allows 100. In every case the best leads by a thousandth or less, so that the rule has
+no help from the truth.
 """
 
 from scipy.optimize import brentq
@@ -11,7 +11,7 @@ from stream_alloc.simulation.synthetic import SyntheticWorld
 from tests.benchmarks.method_worlds import GrowingWorld, scenario
 from tests.policy.designs import WELFARES, design
 
-RUNS = 400
+RUNS = 2000
 ERROR = 0.05
 # Chances of success. Above a half, every welfare prefers the higher.
 BEST, REST = 0.7001, 0.7
@@ -77,7 +77,7 @@ COLUMNS = (
 )
 
 
-def mistakes(case, welfare, method, runs, error=ERROR, processes=None, edition=2):
+def mistakes(case, welfare, method, runs, error=ERROR, processes=None, edition=1):
     def make(treatments, **tables):
         return design(
             treatments,

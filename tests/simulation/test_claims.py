@@ -34,13 +34,13 @@ def test_the_baselines_have_their_textbook_regret():
     ],
 )
 def test_the_best_is_seldom_eliminated(case, welfare, method):
-    mistakes = method_errors.mistakes(case, welfare, method, ERROR_RUNS, processes=1)
+    mistakes = method_errors.mistakes(case, welfare, method, ERROR_RUNS, processes=1, edition=2)
     assert mistakes <= method_errors.ERROR * ERROR_RUNS
 
 
 def test_so_many_runs_catch_a_rule_with_too_low_a_threshold():
     case = method_errors.near_ties
-    mistakes = method_errors.mistakes(case, "mean", "turns", ERROR_RUNS, error=0.9, processes=1)
+    mistakes = method_errors.mistakes(case, "mean", "turns", ERROR_RUNS, error=0.9, processes=1, edition=2)
     assert mistakes > method_errors.ERROR * ERROR_RUNS
 
 

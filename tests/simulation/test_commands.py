@@ -37,12 +37,16 @@ def test_the_demo_finds_the_drug_that_suits_each_age(run):
     assert recommended["age>=65, sex=male"] == "drug b"
     assert sum(event["treatment"] == "usual care" for event in demo["eliminations"]) == 6
     assert 0.75 * demo["possible_gain"] < demo["gain"] < demo["possible_gain"]
+    # Over the ages 18 to 90 and both sexes, drug a lowers it by 10.12 and drug b by 10.14.
+    overall = [each for each in demo["results"]["comparisons"] if each["group"] == "all"]
+    assert [low < -10.13 < high < 0 for low, high in (e["interval"] for e in overall)] == [True] * 2
 
 
-def test_the_demo_ends_on_a_table_and_the_gain(run):
+def test_the_demo_ends_on_a_table_the_gain_and_the_answer(run):
     output = run("demo", "--seed", "1").stdout
     assert "out in batch" in output
     assert "Welfare gained over an even split" in output
+    assert "mmHg" in output.rpartition("stream-alloc init")[2]
 
 
 def test_check_warns_when_the_paper_s_rule_can_never_eliminate(run, tmp_path):
