@@ -37,9 +37,9 @@ def spend_and_steady():
 # The outcomes, the subjects of a run, and the welfare.
 CASES = {
     "Normal, both": (lambda: [gaussian(0, 1)] * 2, 20_000, "mean"),
-    "Binary .01, both": (lambda: [coin(0.01)] * 2, 50_000, "mean"),
-    "Hillstrom `spend`, both": (lambda: [resampled(spend("No E-Mail"))] * 2, 60_000, "mean"),
-    "Hillstrom `spend`; nearly constant": (spend_and_steady, 60_000, "mean"),
+    "Binary .01, both": (lambda: [coin(0.01)] * 2, 40_000, "mean"),
+    "Hillstrom `spend`, both": (lambda: [resampled(spend("No E-Mail"))] * 2, 40_000, "mean"),
+    "Hillstrom `spend`; nearly constant": (spend_and_steady, 40_000, "mean"),
     "Lognormal, σ = 1.5, both": (lambda: [lognormal(1.5)] * 2, 20_000, "mean"),
     "Lognormal, σ = 1.5; normal": (lambda: [lognormal(1.5), gaussian(1, 0.1)], 20_000, "mean"),
     "Binary .03; nearly constant": (lambda: [coin(0.03), gaussian(0.03, 0.01)], 20_000, "mean"),

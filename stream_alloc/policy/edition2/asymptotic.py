@@ -11,8 +11,8 @@ from stream_alloc.policy.portable import log
 from stream_alloc.policy.posterior import influence_third
 from stream_alloc.policy.verdict import Figure
 
-# Stakes are half a standardised difference. The favoured ones span 0.44 to 0.034 deviations.
-_LADDER = Ladder(top=0.22, favoured=6, rest=0.05)
+# Stakes are half a standardised difference. The favoured ones span 0.42 to 0.033 deviations.
+_LADDER = Ladder(top=0.21, favoured=6, rest=0.03)
 _FEWEST_OUTCOMES = 50
 _ENOUGH_IF_CONSTANT = 1000
 # Outcomes that the variance must rest on. The variance's own error has a longer tail still.
@@ -62,9 +62,12 @@ class AsymptoticTest(MatchedTest):
         return max(0.0, second - first) / variance if variance else 0.0
 
     def _skew(self, side: Side) -> float:
-        """The third moment of its estimate. A few extreme outcomes understate a long tail."""
+        """Two thirds of its estimate's third moment, as in Edgeworth's expansion of a t statistic.
+
+        It takes more where a few extreme outcomes may understate a long tail.
+        """
         size, influential = side.effective_size, _influential(side)
-        allowance = 1 + _INFLUENTIAL / influential if influential else 0.0
+        allowance = 2 / 3 + _INFLUENTIAL / influential if influential else 0.0
         return allowance * influence_third(self.welfare, side.summary) / (size * size)
 
     def _is_large_enough(self, side: Side) -> bool:

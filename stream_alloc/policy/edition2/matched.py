@@ -56,6 +56,11 @@ class MatchedTest(Comparison):
         sides = self._sides(state, one, other)
         return self._variance(sides) if sides else inf
 
+    def is_close(self, state: Edition2BinState, key: tuple[int, int]) -> bool:
+        sides = self._sides(state, *key)
+        gap = sides[0].score - sides[1].score if sides else 0.0
+        return not sides or gap * gap < 4 * self._variance(sides)
+
     def _sides(self, state: Edition2BinState, one: int, other: int) -> tuple[Side, Side] | None:
         samples = cast(MatchedSamples, state.pairs[pair_key(one, other)])
         first, second = self._side(samples.first), self._side(samples.second)
