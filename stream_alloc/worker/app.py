@@ -38,7 +38,6 @@ from stream_alloc.worker.stage_runner import StageRunner
 logger = logging.getLogger(__name__)
 
 _WIND_DOWN_SECONDS = 10
-_COLLECT_AFTER_OBJECTS = 20_000
 
 
 @dataclass(frozen=True)
@@ -119,8 +118,6 @@ class _Worker:
         jobs.append(Job(partial(run_clock, broker, intake_of(config.experiment))))
         # What start-up made lives for ever, and need not be walked in every collection.
         gc.freeze()
-        # A round makes thousands of objects that die with it, with no need of the collector.
-        gc.set_threshold(_COLLECT_AFTER_OBJECTS)
         for job in jobs:
             await self._app.add_runtime_dependency(job)
 
