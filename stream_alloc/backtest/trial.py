@@ -1,7 +1,7 @@
 """A finished trial, read from its table."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from stream_alloc.experiment.reading import shorten
 from stream_alloc.files import columns
 from stream_alloc.files.encodings import fold
 from stream_alloc.files.header import Wanted
-from stream_alloc.files.numbers import is_blank, read_numbers
+from stream_alloc.files.numbers import read_numbers
 from stream_alloc.files.tables import Hints, Table, read_table
 from stream_alloc.policy import Bins, CovariateError
 from stream_alloc.simulation.world import Floats
@@ -160,13 +160,9 @@ def _treatments(table: Table, experiment: Experiment, column: str) -> list[int |
 def _bins(table: Table, experiment: Experiment, treatments: list[int | None]) -> list[int | None]:
     """A covariate that is only balanced makes no bins, but the engine needs it all the same."""
     locate, locate_group = Bins(experiment).locate, Bins(experiment, "balance").locate
-    blanks = list(_blank_levels(table, experiment))
     bins: list[int | None] = []
     rows = zip(table.rows, treatments, columns.read_covariates(table, experiment), strict=True)
     for row, treatment, covariates in rows:
-        for name, spelling in blanks:
-            if covariates.get(name) == spelling:
-                del covariates[name]
         try:
             if treatment is not None:
                 locate_group(covariates)
@@ -177,15 +173,6 @@ def _bins(table: Table, experiment: Experiment, treatments: list[int | None]) ->
             table.notes.add(_NO_BIN, row, f"{error}{remedy}")
             bins.append(None)
     return bins
-
-
-def _blank_levels(table: Table, experiment: Experiment) -> Iterator[tuple[str, str]]:
-    """Where missing values are allowed, a cell such as NA is one, unless it is a listed level."""
-    fields = columns.covariate_fields(experiment)
-    for each in experiment.covariates:
-        if each.allow_missing and (levels := fields.get(each.name)):
-            texts = set(columns.read_names(table, each.name, levels)) - set(levels)
-            yield from ((each.name, text) for text in texts if text and is_blank(text))
 
 
 def _outcomes(
