@@ -3,6 +3,7 @@
 import base64
 import hmac
 from collections.abc import Awaitable, Callable
+from functools import lru_cache
 from ipaddress import ip_address
 from urllib.parse import urlsplit
 
@@ -12,7 +13,9 @@ from stream_alloc.errors import UserError
 
 _SHORTEST_TOKEN = 16
 _PROBES = ("/healthz", "/readyz")
-_HEADERS = {
+TOKEN_ADVICE = "make one with `openssl rand -hex 32`"
+BASIC_CHALLENGE = 'Basic realm="stream-alloc", charset="UTF-8"'
+PAGE_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
     "connect-src 'self'; img-src 'self'; base-uri 'none'; form-action 'none'; "
     "frame-ancestors 'none'",
@@ -27,19 +30,13 @@ class Guard:
     """With a token, every request needs it. Without one, it must come by a loopback name."""
 
     def __init__(self, host: str, token: str | None) -> None:
-        token = (token or "").strip()
-        advice = "make one with `openssl rand -hex 32`"
-        if not token and not _is_loopback(host):
+        self.host = host
+        self._token = checked_token("STREAM_ALLOC_MONITOR_TOKEN", token)
+        if not self._token and not is_loopback(host):
             raise UserError(
                 f"interim results are confidential, so serving them on {host!r} needs a token "
-                f"in STREAM_ALLOC_MONITOR_TOKEN: {advice}"
+                f"in STREAM_ALLOC_MONITOR_TOKEN: {TOKEN_ADVICE}"
             )
-        if 0 < len(token) < _SHORTEST_TOKEN:
-            raise UserError(
-                f"STREAM_ALLOC_MONITOR_TOKEN needs at least {_SHORTEST_TOKEN} characters: {advice}"
-            )
-        self.host = host
-        self._token = token.encode(errors="surrogateescape")
 
     @web.middleware
     async def middleware(
@@ -47,27 +44,36 @@ class Guard:
     ) -> web.StreamResponse:
         refusal = self._refusal(request)
         response = await handler(request) if refusal is None else refusal
-        response.headers.update(_HEADERS)
+        response.headers.update(PAGE_HEADERS)
         return response
 
     def _refusal(self, request: web.Request) -> web.Response | None:
         if request.path in _PROBES:
             return None
         if self._token:
-            if hmac.compare_digest(_offered(request.headers.get("Authorization", "")), self._token):
+            if hmac.compare_digest(
+                offered_token(request.headers.get("Authorization", "")), self._token
+            ):
                 return None
             return web.Response(
                 status=401,
                 text="Give the token as the password, with any user name, or as a bearer token.\n",
-                headers={"WWW-Authenticate": 'Basic realm="stream-alloc", charset="UTF-8"'},
+                headers={"WWW-Authenticate": BASIC_CHALLENGE},
             )
-        # Any site that the user visits can point its own name at 127.0.0.1.
-        if _is_loopback(_host_name(request.headers.get("Host", ""))):
+        if comes_by_loopback_name(request.headers.get("Host", "")):
             return None
         return web.Response(status=403, text="Open this page at localhost, or set a token.\n")
 
 
-def _offered(authorization: str) -> bytes:
+def checked_token(variable: str, value: str | None) -> bytes:
+    """Empty if it is not set."""
+    token = (value or "").strip()
+    if 0 < len(token) < _SHORTEST_TOKEN:
+        raise UserError(f"{variable} needs at least {_SHORTEST_TOKEN} characters: {TOKEN_ADVICE}")
+    return token.encode(errors="surrogateescape")
+
+
+def offered_token(authorization: str) -> bytes:
     scheme, _, credentials = authorization.partition(" ")
     try:
         if scheme.lower() == "basic":
@@ -77,14 +83,16 @@ def _offered(authorization: str) -> bytes:
         return b""
 
 
-def _host_name(header: str) -> str:
+@lru_cache(maxsize=16)
+def comes_by_loopback_name(host_header: str) -> bool:
+    """Any site that the user visits can point its own name at 127.0.0.1."""
     try:
-        return urlsplit(f"//{header}").hostname or ""
+        return is_loopback(urlsplit(f"//{host_header}").hostname or "")
     except ValueError:
-        return ""
+        return False
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     try:
         return ip_address(host).is_loopback
     except ValueError:
