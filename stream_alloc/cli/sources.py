@@ -1,36 +1,30 @@
-"""An experiment's log, from a broker or from a state folder."""
+"""An experiment's log, as the options name it."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 
-from stream_alloc.cli.options import optional_secret, required_secret
+from stream_alloc.cli.options import optional_secret
 from stream_alloc.experiment import Experiment
-from stream_alloc.kafka.broker import Broker
-from stream_alloc.log.journal import Journal
-from stream_alloc.log.kafka_reader import KafkaReader
+from stream_alloc.log.folders import folder_of
 from stream_alloc.log.reader import LogReader
 from stream_alloc.log.record import Record
-from stream_alloc.log.recording import recorded, rejected_topic
-from stream_alloc.log.rejections import rejections_among
+from stream_alloc.log.sources import LogSource
 
 
-@contextmanager
-def open_reader(experiment: Experiment, broker: str, state: Path | None) -> Iterator[LogReader]:
-    if state is None:
-        yield KafkaReader(Broker(broker, experiment.name), experiment, required_secret)
-        return
-    with closing(Journal(state, experiment, optional_secret(), read_only=True)) as journal:
-        yield journal
+def source_of(
+    experiment: Experiment, broker: str, state: Path | None, *, is_shared: bool = False
+) -> LogSource:
+    folder = state and folder_of(state, experiment.name, is_shared=is_shared)
+    return LogSource(experiment, broker, folder, optional_secret())
 
 
-@contextmanager
-def open_record(experiment: Experiment, broker: str, state: Path | None) -> Iterator[Record]:
-    """With the arrivals that were turned away."""
-    with open_reader(experiment, broker, state) as log, recorded(log, experiment) as record:
-        if state is None:
-            outputs = rejected_topic(Broker(broker, experiment.name))
-        else:
-            outputs = (each.body for each in log.published())
-        record.note_rejections(rejections_among(outputs))
-        yield record
+def open_reader(
+    experiment: Experiment, broker: str, state: Path | None
+) -> AbstractContextManager[LogReader]:
+    return source_of(experiment, broker, state).reader()
+
+
+def open_record(
+    experiment: Experiment, broker: str, state: Path | None
+) -> AbstractContextManager[Record]:
+    return source_of(experiment, broker, state).record()

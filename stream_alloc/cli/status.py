@@ -37,22 +37,13 @@ def status(
 ) -> None:
     """Show each bin's treatments, counts and estimates."""
     from stream_alloc import Experiment
-    from stream_alloc.cli.sources import open_reader
-    from stream_alloc.kafka.broker import Broker
-    from stream_alloc.log.background import background_in_folder, background_on_kafka
+    from stream_alloc.cli.sources import source_of
     from stream_alloc.presentation.feed_warnings import feed_warnings
 
-    experiment = Experiment.load(experiment_file)
-    with open_reader(experiment, broker, state) as log:
-        statuses = log.status(now=now)
-        if state:
-            background = background_in_folder(log)
-        else:
-            background = background_on_kafka(Broker(broker, experiment.name))
-        experiment = background.amended or experiment
-        if background.amended:
-            statuses = _of_this_season(statuses, experiment, background.season)
-        warnings = list(feed_warnings(statuses, background.unknown_subjects).values())
+    source = source_of(Experiment.load(experiment_file), broker, state)
+    with source.reader() as log:
+        experiment, statuses, unknown_subjects = source.standing(log, now=now)
+        warnings = list(feed_warnings(statuses, unknown_subjects).values())
         if report:
             _write_report(report, experiment, statuses, warnings, log, None if state else broker)
     if as_json:
@@ -63,18 +54,6 @@ def status(
         _print_bins(statuses, experiment)
     for warning in warnings:
         typer.echo(f"Warning: {warning}", err=as_json)
-
-
-def _of_this_season(
-    statuses: list["Status"], experiment: "Experiment", season: int
-) -> list["Status"]:
-    """In the order of the present bins. The status topic keeps bins that were cut differently."""
-    from stream_alloc.policy import Bins
-
-    bins = Bins(experiment)
-    order = {bins.label(bin): bin for bin in range(len(bins))}
-    present = [status for status in statuses if status["season"] >= season]
-    return sorted(present, key=lambda status: order.get(status["bin"], len(order)))
 
 
 def _write_report(

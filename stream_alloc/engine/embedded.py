@@ -1,16 +1,16 @@
 """The three stages chained in one process."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from pydantic_core import to_json
 
 from stream_alloc.engine.editions import edition_of
 from stream_alloc.engine.intake import ANY_TOPIC, Invalid
-from stream_alloc.engine.items import AllocatorItem, ControlItem, RegistryItem
+from stream_alloc.engine.items import AllocatorItem, ControlItem, Enrol, RegistryItem
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.engine.state import State
-from stream_alloc.events import Output, Status
+from stream_alloc.events import Assignment, Output, Status
 from stream_alloc.experiment import Experiment
 
 
@@ -19,22 +19,34 @@ class Chain:
 
     def __init__(self, experiment: Experiment, secret: str, state: State) -> None:
         """`experiment` is the log's first definition."""
-        edition = edition_of(experiment)
+        edition, self._name = edition_of(experiment), experiment.name
         self.registry = edition.registry(experiment, state)
         self.allocator = edition.allocator(experiment, secret, state)
         self._intake = edition.intake(self.registry.definition)
 
-    def read(self, body: bytes, number: int) -> RegistryItem | Invalid:
-        """Events are read in order, and numbered from 1."""
-        item = self._intake.read(body, ANY_TOPIC, None, number)
+    def read(self, event: object, number: int, topic: str = ANY_TOPIC) -> RegistryItem | Invalid:
+        """Events are read in order, and numbered from 1. A `topic` takes only its own types."""
+        try:
+            body = event if type(event) is bytes else to_body(event)
+        except ValueError:
+            message = "the event is not JSON: it is circular, nested too deep, or not Unicode"
+            origin = Origin(topic, None, number)
+            return Invalid(rejection(self._name, origin, "invalid_event", message, b""))
+        item = self._intake.read(body, topic, None, number)
         if isinstance(item, ControlItem):
             self._intake = self._intake.after(item)
+        elif topic != ANY_TOPIC and isinstance(item, Invalid):
+            # Its text need not name a type, and the results count the arrivals turned away.
+            item.rejection["source"]["topic"] = f"{self._name}.{topic}"
         return item
 
-    def apply(self, item: RegistryItem | Invalid) -> list[Output]:
+    def apply(
+        self, item: RegistryItem | Invalid, onward: list[AllocatorItem] | None = None
+    ) -> list[Output]:
+        """An empty list given as `onward` gets what the registry passed to the allocator."""
         if isinstance(item, Invalid):
             return [item.rejection, *(self.apply(item.trace) if item.trace else ())]
-        onward: list[AllocatorItem] = []
+        onward = [] if onward is None else onward
         rejections: list[Output] = []
         out: list[Output] = []
         self.registry.apply(item, onward, rejections)
@@ -42,12 +54,24 @@ class Chain:
             self.allocator.apply(work, out)
         return out + rejections if rejections else out
 
+    def bin_of(self, subject: str) -> int | None:
+        """None if it has not arrived."""
+        row = self.registry._subjects[subject]
+        return row.bin if row else None
+
+    def assignment(self, subject: str) -> Assignment | None:
+        """The one that the subject has, if any. Nothing changes."""
+        if (bin := self.bin_of(subject)) is None:
+            return None
+        out: list[Output] = []
+        self.allocator.apply(Enrol(0, subject, bin, is_repeat=True), out)
+        return cast(Assignment, out[0])
+
 
 class BareEngine:
     """Takes events one at a time, and keeps no log. `stream_alloc.Engine` adds the results."""
 
     def __init__(self, experiment: Experiment, secret: str) -> None:
-        self._name = experiment.name
         self._chain = Chain(experiment, secret, State())
         self._events = 0
 
@@ -59,13 +83,7 @@ class BareEngine:
 
     def _read(self, event: object) -> RegistryItem | Invalid:
         self._events += 1
-        try:
-            body = to_body(event)
-        except ValueError:
-            message = "the event is not JSON: it is circular, nested too deep, or not Unicode"
-            origin = Origin(ANY_TOPIC, None, self._events)
-            return Invalid(rejection(self._name, origin, "invalid_event", message, b""))
-        return self._chain.read(body, self._events)
+        return self._chain.read(event, self._events)
 
 
 def to_body(event: object) -> bytes:

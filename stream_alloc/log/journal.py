@@ -1,97 +1,135 @@
 """The embedded engine with a state folder: its log, its checkpoint and its outputs, in RocksDB."""
 
-import os
-import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count, repeat
 from pathlib import Path
+from typing import Any, cast
 
 import msgspec
 
 from stream_alloc.engine.editions import advise_on_edition
 from stream_alloc.engine.embedded import Chain
-from stream_alloc.engine.intake import Invalid
-from stream_alloc.engine.items import RegistryItem
+from stream_alloc.engine.intake import ANY_TOPIC, Invalid
+from stream_alloc.engine.items import AllocatorItem, ControlItem, RegistryItem, ReportItem
 from stream_alloc.engine.manifest import Manifest
+from stream_alloc.engine.rejections import reject
 from stream_alloc.engine.state import State
 from stream_alloc.errors import Refusal, UserError
-from stream_alloc.events import Status
+from stream_alloc.events import Assignment, Status
 from stream_alloc.experiment import Experiment
+from stream_alloc.flow.stage import CACHED_ROWS
+from stream_alloc.log import folders
+from stream_alloc.log.effects import Effect
+from stream_alloc.log.entries import Entry, Head, Tally
 from stream_alloc.log.reader import NewState, Published
 from stream_alloc.log.replay import ReplayedItem, replay_chain
 from stream_alloc.stores.owner import claim, owner
 from stream_alloc.stores.rocksdb import RocksStore
+from stream_alloc.stores.snapshot import SnapshotStore
 
 encode_lines = msgspec.json.Encoder().encode_lines
-
-
-class _Entry(msgspec.Struct, array_like=True):
-    items: list[RegistryItem]
-    lines: bytes
-
-
-class _Head(msgspec.Struct, array_like=True):
-    events: int = 0
-    entries: int = 0
-    delivered: int = 0
+_CLOSED = "it has been closed"
 
 
 class Journal:
-    """With no `secret`, it uses the one in the folder, and makes one for a new folder."""
+    """With no `secret`, it uses the one in the folder, and makes one for a new folder.
+
+    A `read_only` one stays as the folder was when it was opened, whoever writes to that.
+    """
 
     def __init__(
         self, folder: Path, experiment: Experiment, secret: str | None, *, read_only: bool = False
     ) -> None:
-        if read_only and not (folder / "db" / "CURRENT").is_file():
-            raise UserError(f"{folder} holds no state: `run --state` makes it")
-        self._folder, self._experiment = folder, experiment
-        self._store = RocksStore(folder / "db", read_only=read_only)
+        if read_only and not folders.holds_state(folder):
+            raise UserError(f"{folder} holds no state: `serve`, `send` or `run` makes it")
+        self.folder, self.first_experiment = folder, experiment
+        self._store = (SnapshotStore if read_only else RocksStore)(folder / folders.DATABASE)
+        self._fault: str | None = None  # why it can no longer be used
         try:
             self._store.durable = True
             self._secret = self._open_log(secret, read_only)
             self._state = State(self._store.shard("journal"))
             # A status draws nothing, so it can do without the secret.
-            self._chain = Chain(self._experiment, self._secret or "unknown", self._state)
+            self._chain = Chain(self.first_experiment, self._secret or "unknown", self._state)
             if manifest := owner(self._store):
                 amended = self._chain.registry.definition.later_experiments()
                 manifest.check(experiment, self._secret, f"its state in {folder}", amended)
+            self._head = self._state.head(b"J", Head())
+            self._entries = self._state.table(b"e", Entry)
+            self._tally = self._state.head(b"T", Tally())
+            for entry in self._read(self._tally.entries):
+                self._tally.add(entry.lines)
         except BaseException:
             self._store.close()
             raise
-        self._head = self._state.head(b"J", _Head())
-        self._entries = self._state.table(b"e", _Entry)
+        self._shared = self._chain.allocator.shared
 
     @property
     def experiment(self) -> Experiment:
         """The definition in force."""
         return self._chain.registry.definition.experiment
 
-    def close(self) -> None:
-        self._store.close()
+    @property
+    def amended(self) -> Experiment | None:
+        return self.experiment if self._chain.registry.definition.amendments else None
 
-    def handle(self, bodies: list[bytes], deliver: Callable[[bytes], None]) -> None:
+    @property
+    def batch(self) -> int:
+        return self._shared.batch
+
+    @property
+    def season(self) -> int:
+        return self._shared.season
+
+    @property
+    def withdrawn(self) -> list[str]:
+        return [self.experiment.treatments[each] for each in self._shared.withdrawn]
+
+    @property
+    def unknown_subjects(self) -> int:
+        """This season's outcomes that were rejected for finding nobody."""
+        return self._tally.unknown_subjects
+
+    def close(self) -> None:
+        if self._fault != _CLOSED:
+            was_sound, self._fault = self._fault is None, _CLOSED
+            try:
+                self._store.close()
+            except Exception:  # a store whose write failed says so again
+                if was_sound:
+                    raise
+
+    def record(self, events: Sequence[object], topics: Sequence[str] | None = None) -> list[Effect]:
+        """Apply the events, each as if it came on its topic, in one durable write."""
+        effects, _ = self._append(events, topics, is_delivered=True)
+        return effects
+
+    def handle(
+        self,
+        bodies: list[bytes],
+        deliver: Callable[[bytes], None],
+        topics: Sequence[str] | None = None,
+    ) -> None:
         """Record the events and their outputs durably, and only then deliver the outputs."""
-        first = self._head.events + 1
-        read = [self._chain.read(body, n) for n, body in enumerate(bodies, first)]
-        items = [
-            kept for item in read if (kept := item.trace if isinstance(item, Invalid) else item)
-        ]
-        self._chain.registry.prefetch(items)
-        out = [event for item in read for event in self._chain.apply(item)]
-        self._entries[self._head.entries] = _Entry(items, lines := encode_lines(out))
-        self._head.events += len(bodies)
-        self._head.entries += 1
-        self._save(durable=True)
+        _, lines = self._append(bodies, topics, is_delivered=False)
         deliver(lines)
         self._mark_delivered()
 
     def redeliver(self, deliver: Callable[[bytes], None]) -> None:
         """Deliver what was recorded just before a crash. Some of it may have got out already."""
         if self._head.delivered < self._head.entries:
-            for entry in self._read(self._head.delivered):
-                deliver(entry.lines)
+            for lines in self.outputs_from(self._head.delivered):
+                deliver(lines)
             self._mark_delivered()
 
+    def assignment(self, subject: str) -> Assignment | None:
+        self._check()
+        if self._state.cached_rows > CACHED_ROWS:
+            self._save(durable=False)
+        return self._chain.assignment(subject)
+
     def status(self, *, now: bool = True) -> list[Status]:
+        self._check()
         return self._chain.allocator.status()
 
     def history(self, new_state: NewState = State) -> Iterator[ReplayedItem]:
@@ -103,9 +141,64 @@ class Journal:
             on_fault("the saved statistics differ from the replay")
 
     def published(self) -> Iterator[Published]:
-        for number, entry in enumerate(self._read(0)):
-            for line in entry.lines.splitlines():
+        for number, lines in enumerate(self.outputs_from(0)):
+            for line in lines.splitlines():
                 yield Published(line, f"an output of journal entry {number}")
+
+    def outputs_from(self, first: int) -> Iterator[bytes]:
+        """As JSON Lines, for each entry from this one on."""
+        return (entry.lines for entry in self._read(first))
+
+    def reports(self) -> Iterator[tuple[int, bytes]]:
+        return (report for entry in self._read(0) for report in entry.reports())
+
+    def _append(
+        self, events: Sequence[object], topics: Sequence[str] | None, *, is_delivered: bool
+    ) -> tuple[list[Effect], bytes]:
+        self._check()
+        # Whatever stops it from here on leaves the memory ahead of the disk.
+        self._fault = "a write did not finish: open it again to carry on from what it holds"
+        head, first = self._head, self._head.events + 1
+        read = list(map(self._chain.read, events, count(first), topics or repeat(ANY_TOPIC)))
+        items = [
+            kept for item in read if (kept := item.trace if isinstance(item, Invalid) else item)
+        ]
+        self._chain.registry.prefetch(items)
+        effects = list(map(self._apply, read))
+        lines = encode_lines([event for each in effects for event in each.outputs])
+        corrections = {
+            item.position: body
+            for item in items
+            if type(item) is ReportItem and item.kind == "correction"
+            if isinstance(body := events[item.position - first], bytes) and b'"cells"' in body
+        }
+        self._entries[head.entries] = Entry(items, lines, corrections)
+        self._tally.add(lines)
+        head.delivered += is_delivered and head.delivered == head.entries
+        head.events += len(events)
+        head.entries += 1
+        self._save(durable=True)
+        return effects, lines
+
+    def _apply(self, item: RegistryItem | Invalid) -> Effect:
+        onward: list[AllocatorItem] = []
+        effect = Effect(cast(list[Any], self._chain.apply(item, onward)), self._shared.batch)
+        if isinstance(item, Invalid):
+            effect.rejection = effect.outputs[0]
+            return effect
+        for event in effect.outputs:
+            if event["type"] == "rejection" and event["source"]["offset"] == item.position:
+                effect.rejection = event
+        if onward or effect.rejection:
+            return effect
+        effect.state = "repeat"
+        if not isinstance(item, ControlItem):
+            effect.state = "waiting" if self._chain.bin_of(item.subject) is None else "repeat"
+        elif len(item.withdrawn_after(self._shared.withdrawn)) == len(self.experiment.treatments):
+            # Edition 1 publishes nothing when a withdrawal that it refused is tried again.
+            message = "treatment is the last one that is not withdrawn"
+            effect.rejection = dict(reject(self.experiment, item, "last_treatment", message))
+        return effect
 
     def _replay(self, chain: Chain) -> Iterator[ReplayedItem]:
         for entry in self._read(0):
@@ -117,42 +210,44 @@ class Journal:
 
     def _save(self, *, durable: bool) -> None:
         self._store.durable = durable
-        self._state.save()
+        try:
+            self._state.save()
+        except Exception as error:  # rocksdict raises nothing narrower
+            self._fault = f"a write failed ({error}): open it again to carry on from what it holds"
+            self._check()
+        self._fault = None
 
-    def _read(self, first: int) -> Iterator[_Entry]:
+    def _check(self) -> None:
+        if self._fault:
+            raise UserError(f"the state in {self.folder} cannot be used, since {self._fault}")
+
+    def _read(self, first: int) -> Iterator[Entry]:
         for number in range(first, self._head.entries):
+            self._check()
             entry = self._entries[number]
             if entry is None:
-                raise Refusal(f"the log in {self._folder} has lost its entry {number}")
+                raise Refusal(f"the log in {self.folder} has lost its entry {number}")
             self._entries.forget()
             yield entry
 
     def _fresh_chain(self, state: State) -> Chain:
+        self._check()
         if self._secret is None:
             raise UserError("a replay needs the experiment's secret: set STREAM_ALLOC_SECRET")
-        return Chain(self._experiment, self._secret, state)
+        return Chain(self.first_experiment, self._secret, state)
 
     def _open_log(self, secret: str | None, read_only: bool) -> str | None:
-        kept, manifest = self._folder / "secret", owner(self._store)
-        if secret is None and kept.is_file():
-            secret = kept.read_text().strip() or None
+        folder, manifest = self.folder, owner(self._store)
+        secret = folders.kept_secret(folder) if secret is None else secret
         if manifest is None and not read_only:
-            secret = secret or _make_secret(kept)
-            claim(self._store, Manifest.new(self._experiment, secret, {}))
-            advise_on_edition(self._experiment)
+            secret = folders.keep_secret(folder) if secret is None else secret
+            folders.sync_names(folder)
+            claim(self._store, Manifest.new(self.first_experiment, secret, {}))
+            advise_on_edition(self.first_experiment)
         elif manifest is not None:
             if manifest.partitions:
-                raise Refusal(f"{self._folder} holds a worker's store, not the state of a `run`")
-            self._experiment = manifest.experiment()
+                raise Refusal(f"{folder} holds a worker's store, not the state of a `run`")
+            self.first_experiment = manifest.experiment()
             if secret is None and not read_only:
-                raise UserError(f"{self._folder} began with a secret: set STREAM_ALLOC_SECRET")
+                raise UserError(f"{folder} began with a secret: set STREAM_ALLOC_SECRET")
         return secret
-
-
-def _make_secret(path: Path) -> str:
-    secret = secrets.token_urlsafe(32)
-    with open(path, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-        file.write(secret + "\n")
-        file.flush()
-        os.fsync(file.fileno())
-    return secret

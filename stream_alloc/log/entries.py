@@ -1,0 +1,62 @@
+"""The rows of a journal. The order of each one's fields is a stored format."""
+
+from collections.abc import Iterator
+
+import msgspec
+
+from stream_alloc.engine.items import OutcomeItem, RegistryItem, ReportItem
+
+
+class Entry(msgspec.Struct, array_like=True, omit_defaults=True):
+    """The events of one write, and their outputs as JSON Lines."""
+
+    items: list[RegistryItem]
+    lines: bytes
+    # By position, as they were sent: a correction from a table says more than its item keeps.
+    corrections: dict[int, bytes] = {}
+
+    def reports(self) -> Iterator[tuple[int, bytes]]:
+        """Each valid event about an outcome, after its position."""
+        for item in self.items:
+            if not isinstance(item, OutcomeItem):
+                continue
+            event = {"type": "outcome", "subject": item.subject, "value": item.value}
+            if isinstance(item, ReportItem):
+                event |= {"type": item.kind, "id": item.id}
+            if event["type"] != "rejected":
+                yield item.position, self.corrections.get(item.position) or _encode(event)
+
+
+class Head(msgspec.Struct, array_like=True):
+    events: int = 0
+    entries: int = 0
+    delivered: int = 0
+
+
+class Tally(msgspec.Struct, array_like=True):
+    """What `status` would otherwise read every output for. The first release does not keep it."""
+
+    entries: int = 0
+    unknown_subjects: int = 0  # in this season
+
+    def add(self, lines: bytes) -> None:
+        """The next entry's."""
+        self.entries += 1
+        if b'"unknown_subject"' not in lines and b'"restart"' not in lines:
+            return
+        for event in _read_marks(lines):
+            if event.type == "rejection":
+                self.unknown_subjects += event.reason == "unknown_subject"
+            elif event.action == "restart" or event.restart:
+                self.unknown_subjects = 0
+
+
+class _Marks(msgspec.Struct):
+    type: str
+    reason: str | None = None
+    action: str | None = None
+    restart: bool = False
+
+
+_encode = msgspec.json.Encoder().encode
+_read_marks = msgspec.json.Decoder(_Marks).decode_lines
