@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stream_alloc.cli.control import WAIT_SECONDS, EventId, Reason, Wait, new_event, send_and_report
-from stream_alloc.cli.options import LOCAL_BROKER, BrokerAddress, ExperimentFile
+from stream_alloc.cli.options import LOCAL_BROKER, BrokerAddress, ExperimentFile, StateFolder
 from stream_alloc.cli.terminal import printable
 from stream_alloc.errors import UserError
 
@@ -24,6 +24,7 @@ def amend(
         typer.Argument(metavar="[NEW]", help="The new definition. [default: EXPERIMENT]"),
     ] = None,
     broker: BrokerAddress = LOCAL_BROKER,
+    state: StateFolder = None,
     restart: Annotated[
         bool, typer.Option("--restart", help="Also begin a new season, and learn afresh.")
     ] = False,
@@ -41,31 +42,31 @@ def amend(
 
     given = Experiment.load(experiment_file)
     proposed = Experiment.load(new_file) if new_file else given
-    with open_destination(given, broker) as destination:
-        present = destination.definition() or (given if new_file else None)
-        if present is None:
-            raise UserError(
-                f"{given.name} has not begun, or this user may not read its log. If it is running, "
-                "name the file that it began with and then the new one"
-            )
-        if not edition_of(present).intake.takes_amendments:
-            raise UserError("this experiment is edition 1, and only edition 2 can be amended")
-        found = amendments.changes(present, proposed)
-        if not found:
-            hint = " To begin a new season, use `stream-alloc restart`." * restart
-            typer.echo(f"This definition is already in force, so nothing was sent.{hint}")
-            return
-        _show(found, restart)
-        if refusal := amendments.refusal(found, restart=restart, remedy="give --restart"):
-            raise UserError(f"nothing was sent: {printable(refusal)}")
-        if dry_run:
-            typer.echo("Nothing was sent.")
-            return
-        if not yes and sys.stdin.isatty():
-            typer.confirm("Send it?", abort=True)
-        table = proposed.model_dump(mode="json", exclude_none=True)
-        event = new_event("amend", id, experiment=table, restart=restart, reason=reason)
-        send_and_report(event, destination, wait)
+    destination = open_destination(given, broker, state)
+    present = destination.definition() or (given if new_file else None)
+    if present is None:
+        raise UserError(
+            f"{given.name} has not begun, or this user may not read its log. If it is running, "
+            "name the file that it began with and then the new one"
+        )
+    if not edition_of(present).intake.takes_amendments:
+        raise UserError("this experiment is edition 1, and only edition 2 can be amended")
+    found = amendments.changes(present, proposed)
+    if not found:
+        hint = " To begin a new season, use `stream-alloc restart`." * restart
+        typer.echo(f"This definition is already in force, so nothing was sent.{hint}")
+        return
+    _show(found, restart)
+    if refusal := amendments.refusal(found, restart=restart, remedy="give --restart"):
+        raise UserError(f"nothing was sent: {printable(refusal)}")
+    if dry_run:
+        typer.echo("Nothing was sent.")
+        return
+    if not yes and sys.stdin.isatty():
+        typer.confirm("Send it?", abort=True)
+    table = proposed.model_dump(mode="json", exclude_none=True)
+    event = new_event("amend", id, experiment=table, restart=restart, reason=reason)
+    send_and_report(event, destination, wait)
 
 
 def _show(found: list["Change"], restart: bool) -> None:

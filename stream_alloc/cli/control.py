@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from stream_alloc.cli.options import LOCAL_BROKER, BrokerAddress, ExperimentFile
+from stream_alloc.cli.options import LOCAL_BROKER, BrokerAddress, ExperimentFile, StateFolder
 from stream_alloc.cli.terminal import printable
 from stream_alloc.errors import UserError
 
@@ -34,61 +34,66 @@ _EFFECTS = {
     "amend": "The amendment came into force in batch {batch}.",
     "finish": "Enrolment has finished. Outcomes count until their deadline, so go on closing "
     "batches.",
-    "correction": "The correction is recorded. Workers answer only if they reject one.",
-    "exclude": "The exclusion is recorded. Workers answer only if they reject one.",
+    "correction": "The correction is recorded.",
+    "exclude": "The exclusion is recorded.",
 }
 
 
 def close_batch(
     experiment_file: ExperimentFile,
     broker: BrokerAddress = LOCAL_BROKER,
+    state: StateFolder = None,
     id: EventId = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Send a boundary, which closes the open batch."""
-    _command(experiment_file, broker, wait, new_event("boundary", id))
+    _command(experiment_file, broker, state, wait, new_event("boundary", id))
 
 
 def withdraw(
     experiment_file: ExperimentFile,
     treatment: Treatment,
     broker: BrokerAddress = LOCAL_BROKER,
+    state: StateFolder = None,
     id: EventId = None,
     reason: Reason = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Stop giving out a treatment, at once and in every bin."""
     event = new_event("withdraw", id, treatment=treatment, reason=reason)
-    _command(experiment_file, broker, wait, event)
+    _command(experiment_file, broker, state, wait, event)
 
 
 def reinstate(
     experiment_file: ExperimentFile,
     treatment: Treatment,
     broker: BrokerAddress = LOCAL_BROKER,
+    state: StateFolder = None,
     id: EventId = None,
     reason: Reason = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Bring back a withdrawn treatment."""
     event = new_event("reinstate", id, treatment=treatment, reason=reason)
-    _command(experiment_file, broker, wait, event)
+    _command(experiment_file, broker, state, wait, event)
 
 
 def restart(
     experiment_file: ExperimentFile,
     broker: BrokerAddress = LOCAL_BROKER,
+    state: StateFolder = None,
     id: EventId = None,
     reason: Reason = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Begin learning afresh. Subjects keep their assignments."""
-    _command(experiment_file, broker, wait, new_event("restart", id, reason=reason))
+    _command(experiment_file, broker, state, wait, new_event("restart", id, reason=reason))
 
 
 def finish(
     experiment_file: ExperimentFile,
     broker: BrokerAddress = LOCAL_BROKER,
+    state: StateFolder = None,
     roll_out: Annotated[
         bool, typer.Option("--roll-out", help="Give new subjects the recommended treatment.")
     ] = False,
@@ -98,7 +103,7 @@ def finish(
 ) -> None:
     """End enrolment for good, and close the open batch."""
     event = new_event("finish", id, roll_out=roll_out, reason=reason)
-    _command(experiment_file, broker, wait, event)
+    _command(experiment_file, broker, state, wait, event)
 
 
 def correct(
@@ -108,6 +113,7 @@ def correct(
         str, typer.Argument(metavar="VALUE", help="Its whole outcome, or null if it is unknown.")
     ],
     broker: BrokerAddress = LOCAL_BROKER,
+    state: StateFolder = None,
     id: EventId = None,
     reason: Reason = None,
     wait: Wait = WAIT_SECONDS,
@@ -119,19 +125,20 @@ def correct(
     if number is None and value.lower() != "null":
         raise UserError(f"VALUE must be a number such as 1234.5, or null, and not {value!r}")
     event = new_event("correction", id, subject=subject, reason=reason) | {"value": number}
-    _command(experiment_file, broker, wait, event)
+    _command(experiment_file, broker, state, wait, event)
 
 
 def exclude(
     experiment_file: ExperimentFile,
     subject: Subject,
     broker: BrokerAddress = LOCAL_BROKER,
+    state: StateFolder = None,
     reason: Reason = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Take a subject out of the statistics for good."""
     event = {"type": "exclude", "subject": subject} | ({"reason": reason} if reason else {})
-    _command(experiment_file, broker, wait, event)
+    _command(experiment_file, broker, state, wait, event)
 
 
 def new_event(kind: str, id: str | None, **fields: object) -> dict[str, Any]:
@@ -152,23 +159,27 @@ def send_and_report(event: dict[str, Any], destination: "Destination", wait: flo
         unheard = "No worker has answered. It will be applied, or refused, when one reads it."
         typer.echo(unheard, err=True)
     elif receipt.state == "repeat":
-        typer.echo("It had been sent before with this id, so this changes nothing.")
+        same = " with this id" * ("id" in event)
+        typer.echo(f"It had been sent before{same}, so this changes nothing.")
+    elif receipt.state == "waiting":
+        typer.echo("No such subject has arrived. It is kept until the deadline, in case one does.")
     else:
-        typer.echo(printable(_EFFECTS[kind].format(**event, batch=receipt.batch)))
+        caveat = " Workers answer only if they reject one." * (receipt.state == "sent")
+        typer.echo(printable(_EFFECTS[kind].format(**event, batch=receipt.batch)) + caveat)
 
 
-def _command(path: Path, broker: str, wait: float, event: dict[str, Any]) -> None:
+def _command(
+    path: Path, broker: str, state: Path | None, wait: float, event: dict[str, Any]
+) -> None:
     from stream_alloc import Experiment
     from stream_alloc.cli.destination import in_force, open_destination
 
     experiment = Experiment.load(path)
-    with open_destination(experiment, broker) as destination:
-        # The log is read only if it must be, since a withdrawal is urgent.
-        if _fault(event, experiment) and (
-            fault := _fault(event, in_force(experiment, destination))
-        ):
-            raise UserError(fault)
-        send_and_report(event, destination, wait)
+    destination = open_destination(experiment, broker, state)
+    # The log is read only if it must be, since a withdrawal is urgent.
+    if _fault(event, experiment) and (fault := _fault(event, in_force(experiment, destination))):
+        raise UserError(fault)
+    send_and_report(event, destination, wait)
 
 
 def _fault(event: dict[str, Any], experiment: "Experiment") -> str | None:

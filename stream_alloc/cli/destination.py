@@ -1,9 +1,13 @@
 """Where a command sends an event, and what it hears back."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol
 
+from stream_alloc.cli.options import optional_secret
+from stream_alloc.client.sending import InputRecord
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 
@@ -11,10 +15,11 @@ from stream_alloc.experiment import Experiment
 class Receipt(NamedTuple):
     """`done` and `repeat` took effect in `batch`, if that is known. A `refused` one says why.
 
-    Workers confirm no correction or exclusion, so the best for one is `sent`.
+    Workers confirm no correction or exclusion, so the best for one is `sent`. In a folder,
+    one is `waiting` if its subject has not arrived.
     """
 
-    state: Literal["done", "repeat", "refused", "sent", "unanswered"]
+    state: Literal["done", "repeat", "refused", "sent", "waiting", "unanswered"]
     batch: int | None = None
     message: str = ""
 
@@ -26,16 +31,28 @@ class Destination(Protocol):
     def send(self, event: dict[str, Any], wait: float) -> Receipt:
         """Send one valid event, and wait up to so many seconds to hear what became of it."""
 
+    def publish(
+        self,
+        topics: Collection[str],
+        chunks: Iterable[list[InputRecord]],
+        on_rejection: Callable[[dict[str, Any]], None],
+    ) -> Counter[str]:
+        """Send any events, in order, and count them by topic. Kafka tells of no rejection."""
+
     def past_reports(self) -> Iterable[tuple[int, bytes]] | None:
         """Each event sent about an outcome, after a number that orders them. None if unreadable."""
 
 
-@contextmanager
-def open_destination(experiment: Experiment, broker: str) -> Iterator[Destination]:
+def open_destination(experiment: Experiment, broker: str, state: Path | None) -> Destination:
+    if state is not None:
+        from stream_alloc.cli.folder_destination import FolderDestination
+        from stream_alloc.log.folders import folder_of
+
+        return FolderDestination(folder_of(state, experiment.name), experiment, optional_secret())
     from stream_alloc.cli.kafka_destination import KafkaDestination
     from stream_alloc.kafka.broker import Broker
 
-    yield KafkaDestination(Broker(broker, experiment.name))
+    return KafkaDestination(Broker(broker, experiment.name))
 
 
 def in_force(experiment: Experiment, destination: Destination) -> Experiment:

@@ -2,7 +2,8 @@
 
 import asyncio
 import json
-from collections.abc import AsyncGenerator, Iterator, Mapping
+from collections import Counter
+from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -12,7 +13,7 @@ from stream_alloc.cli.destination import Receipt
 from stream_alloc.client.encoding import encode
 from stream_alloc.client.exchange import Call, Exchange
 from stream_alloc.client.replies import Expected, action_for, heartbeat_after, rejection_of
-from stream_alloc.client.sending import CLOCK_TICK_SECONDS
+from stream_alloc.client.sending import CLOCK_TICK_SECONDS, InputRecord, send_events
 from stream_alloc.engine.edition2.intake import tidy_subject
 from stream_alloc.engine.edition2.wrappers import parse_object
 from stream_alloc.engine.intake import TOPICS
@@ -41,6 +42,14 @@ class KafkaDestination:
     def send(self, event: dict[str, Any], wait: float) -> Receipt:
         with user_errors(self._broker):
             return asyncio.run(self._send(event, wait))
+
+    def publish(
+        self,
+        topics: Collection[str],
+        chunks: Iterable[list[InputRecord]],
+        on_rejection: Callable[[dict[str, Any]], None],
+    ) -> Counter[str]:
+        return send_events(self._broker, topics, chunks)
 
     def past_reports(self) -> Iterator[tuple[int, bytes]] | None:
         with user_errors(self._broker):

@@ -13,7 +13,7 @@ LOCAL_BROKER = "127.0.0.1:9092"
 ExperimentFile = Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="The experiment file.")]
 BrokerAddress = Annotated[str, typer.Option("--broker", metavar="HOST:PORT", help="Kafka.")]
 StateFolder = Annotated[
-    Path | None, typer.Option("--state", metavar="DIR", help="The state folder of `run`.")
+    Path | None, typer.Option("--state", metavar="DIR", help="A state folder, in place of Kafka.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Partitions = Annotated[

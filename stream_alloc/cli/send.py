@@ -1,12 +1,13 @@
 """`send`."""
 
+from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from stream_alloc.cli import table_options
-from stream_alloc.cli.options import LOCAL_BROKER, BrokerAddress, ExperimentFile
+from stream_alloc.cli import event_files, table_options
+from stream_alloc.cli.options import LOCAL_BROKER, BrokerAddress, ExperimentFile, StateFolder
 from stream_alloc.cli.terminal import printable
 from stream_alloc.errors import UserError
 
@@ -22,29 +23,13 @@ def send(
         Path, typer.Argument(metavar="FILE", help="JSON Lines or a table, or - for stdin.")
     ],
     broker: BrokerAddress = LOCAL_BROKER,
-    kind: Annotated[
-        Literal["arrival", "outcome"] | None,
-        typer.Option("--type", help="The type of events that name none, or to take from a table."),
-    ] = None,
-    subject: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="A table's subjects. [default: subject]")
-    ] = None,
-    outcome: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Its outcomes. [default: outcome or value]")
-    ] = None,
-    outcome_id: Annotated[
-        str | None,
-        typer.Option(
-            metavar="COLUMN", help="Their ids, for `combine`. [default: outcome_id or id]"
-        ),
-    ] = None,
-    allowed: Annotated[
-        str | None,
-        typer.Option(metavar="COLUMN", help="What each may have, as in a;b. [default: allowed]"),
-    ] = None,
-    forced: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Testers' treatments. [default: forced]")
-    ] = None,
+    state: StateFolder = None,
+    kind: event_files.Kind = None,
+    subject: event_files.SubjectColumn = None,
+    outcome: event_files.OutcomeColumn = None,
+    outcome_id: event_files.OutcomeIdColumn = None,
+    allowed: event_files.AllowedColumn = None,
+    forced: event_files.ForcedColumn = None,
     compare: Annotated[bool, typer.Option(help="Look for outcomes that have been changed.")] = True,
     correct: Annotated[
         bool, typer.Option("--correct", help="Send a correction for each changed outcome.")
@@ -61,59 +46,39 @@ def send(
     from stream_alloc.cli.destination import in_force, open_destination
     from stream_alloc.client.changed_cells import ChangedCells
     from stream_alloc.client.routing import Router
-    from stream_alloc.client.sending import send_events
     from stream_alloc.engine.editions import intake_of
     from stream_alloc.files.lines import read_lines
-    from stream_alloc.files.table_events import EventColumns, TableEvents, is_table
-    from stream_alloc.files.tables import Hints
-    from stream_alloc.kafka.broker import Broker
     from stream_alloc.kafka.topics import INPUTS
 
-    experiment, table, changed = Experiment.load(experiment_file), None, None
-    new = {
-        "--outcome-id": outcome_id,
-        "--allowed": allowed,
-        "--forced": forced,
-        "--correct": correct,
-    }
-    with open_destination(experiment, broker) as destination:
-        experiment = in_force(experiment, destination)
-        router = Router(intake := intake_of(experiment), kind, _warn)
-        for option in (option for option in new if new[option] and not intake.takes_amendments):
-            raise UserError(f"{option} needs `edition = 2`, and this experiment is edition 1")
-        if is_table(file) or (subject and not file.is_file()):
-            codes = table_options.outcome_codes(missing, recode)
-            columns = (outcome_id, allowed, forced)
-            layout = EventColumns(subject or "subject", outcome, kind, *codes, *columns)
-            table = TableEvents(experiment, file, layout, Hints(encoding, sheet, decimal))
-        elif subject or outcome or missing or recode or any(new.values()):
-            raise UserError(
-                "--subject, --outcome, --missing, --recode and their like are for a table, and "
-                "this is read as JSON Lines; a table in a pipe needs --subject"
-            )
-        if table and table.has_outcomes and (compare or correct):
-            if (past := destination.past_reports()) is not None:
-                changed = ChangedCells(intake, table, past)
-            elif correct:
-                raise UserError(
-                    "--correct must read the outcomes sent before, and this user may not"
-                )
-            else:
-                _warn("Changed cells were not looked for: this user may not read past outcomes.")
+    experiment, changed, rejected = Experiment.load(experiment_file), None, Counter[str]()
+    destination = open_destination(experiment, broker, state)
+    experiment = in_force(experiment, destination)
+    router = Router(intake := intake_of(experiment), kind, _warn)
+    columns, hints = (subject, outcome, outcome_id, allowed, forced), (encoding, sheet, decimal)
+    options = event_files.TableOptions(kind, *columns, missing, recode, *hints, correct)
+    table = options.read(experiment, file) if options.is_table(file) else None
+    if table and table.has_outcomes and (compare or correct):
+        if (past := destination.past_reports()) is not None:
+            changed = ChangedCells(intake, table, past)
+        elif correct:
+            raise UserError("--correct must read the outcomes sent before, and this user may not")
+        else:
+            _warn("Changed cells were not looked for: this user may not read past outcomes.")
     # So that a role that only reports outcomes can send a table of them.
     topics = INPUTS if table is None or table.has_arrivals else ["outcomes"]
     rows = changed.events(correct=correct, reason=reason) if changed else table
     inputs = router.route_rows(rows) if rows else map(router.route, read_lines(file))
-    sent = send_events(Broker(broker, experiment.name), topics, inputs)
+    sent = destination.publish(topics, inputs, lambda each: rejected.update([each["reason"]]))
     typer.echo(
         f"Sent {sent['arrivals']:,} arrivals, {sent['outcomes']:,} outcomes "
         f"and {sent['control']:,} control events."
     )
-    for line in table.notes.lines() if table else ():
-        _warn(f"{line}.")
+    event_files.print_notes(table)
     if changed and changed.found:
         _report_changes(changed.found, correct, can_correct=intake.takes_amendments)
-    if router.invalid:
+    if rejected:
+        _warn(f"Rejected: {', '.join(f'{n:,} as {why}' for why, n in rejected.most_common())}.")
+    elif router.invalid:
         _warn(f"{router.invalid:,} of them are invalid, and will be on {experiment.name}.rejected.")
     if router.untyped:
         raise UserError(f"{router.untyped:,} events name no type and were not sent: give --type")

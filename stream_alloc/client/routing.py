@@ -1,7 +1,10 @@
 """Finds the topic of each event in a file."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
+
+import msgspec
 
 from stream_alloc.client.sending import InputRecord
 from stream_alloc.engine.edition2.wrappers import NoEvent, parse_object, unwrapped
@@ -10,6 +13,13 @@ from stream_alloc.engine.items import ArrivalItem, ControlItem
 
 _WARNINGS = 10
 _CHUNK_EVENTS = 2000
+
+
+class _Typed(msgspec.Struct):
+    type: msgspec.Raw
+
+
+_read_type = msgspec.json.Decoder(_Typed).decode
 
 
 class Router:
@@ -43,7 +53,7 @@ class Router:
         self._events += 1
         item = self._intake.read(body, ANY_TOPIC, None, self._events)
         if isinstance(item, Invalid):
-            topic = self._likely_topic(body)
+            topic = _likely_topic(body, self._default_type)
             if topic is None:
                 self.untyped += 1
                 self._note("type is missing")
@@ -59,23 +69,35 @@ class Router:
         topic = "arrivals" if isinstance(item, ArrivalItem) else "outcomes"
         return InputRecord(topic, item.subject, body)
 
-    def _likely_topic(self, body: bytes) -> str | None:
-        try:
-            event = parse_object(unwrapped(body))
-        except NoEvent:
-            return TOPICS[self._default_type or "arrival"]
-        if event is None:
-            return "arrivals"
-        if "type" in event:
-            return TOPICS.get(str(event["type"]), "arrivals")
-        if self._default_type:
-            return TOPICS[self._default_type]
-        # No wider guess: an outcome that was taken for an arrival would enrol someone.
-        if ("value" in event) != ("covariates" in event):
-            return "outcomes" if "value" in event else "arrivals"
-        return None
-
     def _note(self, message: str) -> None:
         if self.invalid + self.untyped <= _WARNINGS:
             place = f"event {self._events}" if self._row is None else f"row {self._row:,}"
             self._warn(f"{place}: {message}")
+
+
+def implied_topic(body: bytes, default_type: str | None) -> str:
+    """For one stream of all types: the topic of an event that names none, if that can be told."""
+    try:
+        _read_type(body)
+    except (ValueError, RecursionError):
+        with suppress(NoEvent):
+            if (event := parse_object(unwrapped(body))) is not None and "type" not in event:
+                return _likely_topic(body, default_type) or ANY_TOPIC
+    return ANY_TOPIC
+
+
+def _likely_topic(body: bytes, default_type: str | None) -> str | None:
+    try:
+        event = parse_object(unwrapped(body))
+    except NoEvent:
+        return TOPICS[default_type or "arrival"]
+    if event is None:
+        return "arrivals"
+    if "type" in event:
+        return TOPICS.get(str(event["type"]), "arrivals")
+    if default_type:
+        return TOPICS[default_type]
+    # No wider guess: an outcome that was taken for an arrival would enrol someone.
+    if ("value" in event) != ("covariates" in event):
+        return "outcomes" if "value" in event else "arrivals"
+    return None

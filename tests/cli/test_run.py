@@ -195,3 +195,23 @@ def test_status_shows_an_outcome_that_is_better_when_lower_as_it_was_measured(tm
     invoke("run", trial, tmp_path / "events.jsonl", "--state", state)
     shown = invoke("status", trial, "--state", state)
     assert " 142.4 " in shown and "60 to 220" in shown and "-142" not in shown
+
+
+@pytest.mark.parametrize("keeps_state", [False, True])
+def test_run_takes_events_with_no_type_where_that_can_be_told(
+    cli, trial, events, state, keeps_state
+):
+    typed = [arrival("s", group="x", type="new"), outcome("s", 1), boundary(1)]
+    lines = [{k: v for k, v in each.items() if k != "type"} for each in typed[:2]]
+    events.write_text("\n".join(map(json.dumps, [*lines, typed[2], {"subject": "t"}])))
+    *outputs, unclear = parsed(cli("run", trial, events, *["--state", state] * keeps_state))
+    assert outputs == handle_all(Engine(Experiment.load(trial), SECRET), typed)
+    assert unclear["message"].startswith("type must be")
+
+
+def test_run_takes_a_table(cli, trial, tmp_path):
+    (table := tmp_path / "visits.csv").write_text("id;group;status\n007;X;alive\n8;y;\n")
+    options = ("--subject", "id", "--outcome", "status", "--recode", "alive=1")
+    same = [arrival("007", group="x"), outcome("007", 1), arrival("8", group="y")]
+    expected = handle_all(Engine(Experiment.load(trial), SECRET), same)
+    assert parsed(cli("run", trial, table, *options)) == expected

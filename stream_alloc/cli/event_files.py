@@ -1,0 +1,85 @@
+"""What `send` and `run` share: the options that say how to read a file of events."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
+
+import typer
+
+from stream_alloc.cli.table_options import outcome_codes
+from stream_alloc.cli.terminal import printable
+from stream_alloc.errors import UserError
+
+if TYPE_CHECKING:
+    from stream_alloc.experiment import Experiment
+    from stream_alloc.files.table_events import TableEvents
+
+Kind = Annotated[
+    Literal["arrival", "outcome"] | None,
+    typer.Option("--type", help="The type of events that name none, or to take from a table."),
+]
+SubjectColumn = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="A table's subjects. [default: subject]")
+]
+OutcomeColumn = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="Its outcomes. [default: outcome or value]")
+]
+OutcomeIdColumn = Annotated[
+    str | None,
+    typer.Option(metavar="COLUMN", help="Their ids, for `combine`. [default: outcome_id or id]"),
+]
+AllowedColumn = Annotated[
+    str | None,
+    typer.Option(metavar="COLUMN", help="What each may have, as in a;b. [default: allowed]"),
+]
+ForcedColumn = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="Testers' treatments. [default: forced]")
+]
+
+
+class TableOptions(NamedTuple):
+    kind: str | None
+    subject: str | None
+    outcome: str | None
+    outcome_id: str | None
+    allowed: str | None
+    forced: str | None
+    missing: list[str] | None
+    recode: list[str] | None
+    encoding: str | None
+    sheet: str | None
+    decimal: Literal["point", "comma"] | None
+    correct: bool = False
+
+    def is_table(self, file: Path) -> bool:
+        """Refuses a table's options for a file that is not one."""
+        from stream_alloc.files.table_events import is_table
+
+        if is_table(file) or (self.subject and not file.is_file()):
+            return True
+        if self.subject or self.outcome or self.missing or self.recode or self._of_edition_2():
+            raise UserError(
+                "--subject, --outcome, --missing, --recode and their like are for a table, and "
+                "this is read as JSON Lines; a table in a pipe needs --subject"
+            )
+        return False
+
+    def read(self, experiment: "Experiment", file: Path) -> "TableEvents":
+        from stream_alloc.engine.editions import edition_of
+        from stream_alloc.files.table_events import EventColumns, TableEvents
+        from stream_alloc.files.tables import Hints
+
+        if (new := self._of_edition_2()) and not edition_of(experiment).intake.takes_amendments:
+            raise UserError(f"{new[0]} needs `edition = 2`, and this experiment is edition 1")
+        codes = outcome_codes(self.missing, self.recode)
+        columns = (self.outcome_id, self.allowed, self.forced)
+        layout = EventColumns(self.subject or "subject", self.outcome, self.kind, *codes, *columns)
+        return TableEvents(experiment, file, layout, Hints(self.encoding, self.sheet, self.decimal))
+
+    def _of_edition_2(self) -> list[str]:
+        new = {"--outcome-id": self.outcome_id, "--allowed": self.allowed, "--forced": self.forced}
+        return [option for option, value in (new | {"--correct": self.correct}).items() if value]
+
+
+def print_notes(table: "TableEvents | None") -> None:
+    for line in table.notes.lines() if table else ():
+        typer.echo(printable(f"{line}."), err=True)

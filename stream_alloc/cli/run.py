@@ -1,0 +1,85 @@
+"""`run`."""
+
+import secrets
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from stream_alloc.cli import event_files, table_options
+from stream_alloc.cli.options import ExperimentFile, StateFolder, optional_secret
+
+if TYPE_CHECKING:
+    from stream_alloc.files.table_events import TableEvents
+
+_ROWS_A_WRITE = 2000
+
+
+def run(
+    experiment_file: ExperimentFile,
+    events: Annotated[
+        Path | None,
+        typer.Argument(metavar="[EVENTS]", help="JSON Lines or a table. [default: stdin]"),
+    ] = None,
+    state: StateFolder = None,
+    kind: event_files.Kind = None,
+    subject: event_files.SubjectColumn = None,
+    outcome: event_files.OutcomeColumn = None,
+    outcome_id: event_files.OutcomeIdColumn = None,
+    allowed: event_files.AllowedColumn = None,
+    forced: event_files.ForcedColumn = None,
+    missing: table_options.MissingCodes = None,
+    recode: table_options.Recoding = None,
+    encoding: table_options.Encoding = None,
+    sheet: table_options.Sheet = None,
+    decimal: table_options.DecimalMark = None,
+) -> None:
+    """Run an experiment with no broker: JSON Lines or a table in, JSON Lines out."""
+    from stream_alloc import Experiment
+    from stream_alloc.cli.destination import in_force, open_destination
+    from stream_alloc.client.routing import implied_topic
+    from stream_alloc.engine.embedded import Chain
+    from stream_alloc.engine.state import State
+    from stream_alloc.log.folders import folder_of
+    from stream_alloc.log.holder import open_writer
+    from stream_alloc.log.journal import encode_lines
+
+    experiment, file, table = Experiment.load(experiment_file), events or Path("-"), None
+    columns = (subject, outcome, outcome_id, allowed, forced)
+    options = event_files.TableOptions(kind, *columns, missing, recode, encoding, sheet, decimal)
+    if options.is_table(file):
+        present = in_force(experiment, open_destination(experiment, "", state)) if state else None
+        table = options.read(present or experiment, file)
+    if state is not None:
+        with open_writer(
+            folder_of(state, experiment.name), experiment, optional_secret()
+        ) as writer:
+            writer.redeliver(_print)
+            for bodies in _chunks(file, table):
+                writer.handle(bodies, _print, [implied_topic(body, kind) for body in bodies])
+    else:
+        chain, read = Chain(experiment, optional_secret() or secrets.token_hex(32), State()), 0
+        for bodies in _chunks(file, table):
+            numbered = enumerate(bodies, read + 1)
+            items = (chain.read(body, n, implied_topic(body, kind)) for n, body in numbered)
+            _print(encode_lines([event for item in items for event in chain.apply(item)]))
+            read += len(bodies)
+    event_files.print_notes(table)
+
+
+def _chunks(file: Path, table: "TableEvents | None") -> Iterator[list[bytes]]:
+    from itertools import islice
+
+    from stream_alloc.files.lines import read_lines
+
+    if table is None:
+        return read_lines(file)
+    bodies = (body for _, body in table)
+    return iter(lambda: list(islice(bodies, _ROWS_A_WRITE)), [])
+
+
+def _print(lines: bytes) -> None:
+    sys.stdout.buffer.write(lines)
+    sys.stdout.buffer.flush()
