@@ -17,6 +17,7 @@ from stream_alloc.cli import (
     plan,
     replay,
     results,
+    run,
     running,
     schema,
     send,
@@ -39,7 +40,7 @@ for command in (
     simulate.simulate,
     plan.plan,
     replay.replay,
-    running.run,
+    run.run,
     running.worker,
     running.create_topics,
     send.send,
@@ -86,10 +87,12 @@ def _root(
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     group: Any = typer.main.get_command(app)
-    # A standing id would silence every later control event, and a typed --broker beats a folder.
+    # A standing id would silence every later control event, and a typed --broker or --state
+    # beats the other's variable.
     # What cannot be undone is never done because of a variable.
     typed_only = {"--id", "--restart", "--correct", "--roll-out"}
     typed_only |= {"--state" for word in arguments if word.startswith("--broker")}
+    typed_only |= {"--broker" for word in arguments if word.startswith("--state")}
     for subcommand in group.commands.values():
         for parameter in subcommand.params:
             flag = parameter.opts[0]

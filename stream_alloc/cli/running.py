@@ -1,9 +1,5 @@
-"""`run`, `worker` and `create-topics`."""
+"""`worker` and `create-topics`."""
 
-import secrets
-import sys
-from contextlib import closing
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -14,39 +10,8 @@ from stream_alloc.cli.options import (
     ExperimentFile,
     Partitions,
     Replication,
-    StateFolder,
-    optional_secret,
     required_secret,
 )
-
-
-def run(
-    experiment_file: ExperimentFile,
-    events: Annotated[
-        Path | None, typer.Argument(metavar="[EVENTS]", help="JSON Lines. [default: stdin]")
-    ] = None,
-    state: StateFolder = None,
-) -> None:
-    """Run an experiment with no broker: JSON Lines in, JSON Lines out."""
-    from stream_alloc import Engine, Experiment
-    from stream_alloc.files.lines import read_lines
-    from stream_alloc.log.journal import Journal, encode_lines
-
-    experiment = Experiment.load(experiment_file)
-    if state is not None:
-        with closing(Journal(state, experiment, optional_secret())) as journal:
-            journal.redeliver(_print)
-            for lines in read_lines(events):
-                journal.handle(lines, _print)
-        return
-    engine = Engine(experiment, optional_secret() or secrets.token_hex(32))
-    for lines in read_lines(events):
-        _print(encode_lines([event for line in lines for event in engine.handle(line)]))
-
-
-def _print(lines: bytes) -> None:
-    sys.stdout.buffer.write(lines)
-    sys.stdout.buffer.flush()
 
 
 def worker(
