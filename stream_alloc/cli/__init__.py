@@ -21,6 +21,7 @@ from stream_alloc.cli import (
     running,
     schema,
     send,
+    serve,
     simulate,
     status,
 )
@@ -40,6 +41,7 @@ for command in (
     simulate.simulate,
     plan.plan,
     replay.replay,
+    serve.serve,
     run.run,
     running.worker,
     running.create_topics,
@@ -56,6 +58,7 @@ for command in (
     results.results,
     export.export,
     audit.audit,
+    serve.backup,
     monitor.monitor,
     schema.schema,
 ):

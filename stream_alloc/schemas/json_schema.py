@@ -1,7 +1,9 @@
 """JSON Schema, draft 2020-12, from the models that the engine itself uses."""
 
+from collections.abc import Iterable
 from typing import Any
 
+import msgspec
 from pydantic import TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
@@ -59,14 +61,21 @@ def event_schema(kind: str) -> dict[str, Any]:
     return _DIALECT | TypeAdapter(EVENTS[kind]).json_schema(schema_generator=_Plain)
 
 
-def shared_schemas(ref_template: str) -> dict[str, Any]:
-    """Every event's schema and the parts that they refer to, by the model's name."""
+def shared_schemas(ref_template: str, others: Iterable[Any] = ()) -> dict[str, Any]:
+    """The schemas of every event, of `others`, and of their parts, by the model's name."""
     _, schemas = TypeAdapter.json_schemas(
-        [(kind, "validation", TypeAdapter(model)) for kind, model in EVENTS.items()],
+        [(model, "validation", TypeAdapter(model)) for model in (*EVENTS.values(), *others)],
         ref_template=ref_template,
         schema_generator=_Plain,
     )
     return dict(schemas["$defs"])
+
+
+def output_schemas(ref_template: str, model: Any) -> dict[str, Any]:
+    """The same for a `typing.TypedDict`, which pydantic cannot read on Python 3.11."""
+    return msgspec.json.schema_components(
+        [model], ref_template=ref_template.format(model="{name}")
+    )[1]
 
 
 def experiment_schema() -> dict[str, Any]:

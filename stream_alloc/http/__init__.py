@@ -1,0 +1,1 @@
+"""`serve`: enrolment over HTTP, from a state folder or in front of the workers."""

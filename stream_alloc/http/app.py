@@ -1,0 +1,186 @@
+"""Takes each request through the guards and the limits to its route."""
+
+import asyncio
+import logging
+import time
+import traceback
+from collections.abc import Mapping, Sequence
+from typing import cast
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from stream_alloc.http import ofrep
+from stream_alloc.http.access import Access, refuse_other_origins
+from stream_alloc.http.backend import Backend, Problem
+from stream_alloc.http.forms import form_of
+from stream_alloc.http.limits import Limits
+from stream_alloc.http.metrics import Metrics
+from stream_alloc.http.openapi import openapi_document
+from stream_alloc.http.routes import ExperimentRoutes, Handler, Route, json_response
+from stream_alloc.monitor.guard import PAGE_HEADERS
+from stream_alloc.monitor.routes import Handler as Page
+from stream_alloc.monitor.routes import assets
+
+logger = logging.getLogger(__name__)
+
+
+class App:
+    """Every path is known at the start, so a dictionary does the routing."""
+
+    def __init__(
+        self, backends: Sequence[Backend], access: Access, limits: Limits, *, blind: bool
+    ) -> None:
+        self.metrics = Metrics()
+        self.is_stopping = False
+        self._backends, self._access, self._limits = backends, access, limits
+        self._waiting = 0
+        self._document: dict[str, object] | None = None
+        self._unknown = Route("unknown", "", self._not_found)
+        self._routes = {
+            "/healthz": Route("healthz", "GET", self._healthz, is_public=True),
+            "/readyz": Route("readyz", "GET", self._readyz, is_public=True),
+            "/openapi.json": Route("openapi", "GET", self._openapi, is_public=True),
+            "/metrics": Route("metrics", "GET", self._metrics, "monitor"),
+            "/v1/experiments": Route("experiments", "GET", self._catalogue),
+        }
+        for path, page in assets("stream_alloc.http").items():
+            self._routes[path] = Route("page", "GET", _as_handler(page), is_public=True)
+        experiments = [
+            ExperimentRoutes(each, limits, is_open=access.is_open, blind=blind) for each in backends
+        ]
+        self._routes |= ofrep.ofrep_routes(experiments, limits)
+        self._experiment_at = {f"{ofrep.FLAGS}/{each.name}": each.name for each in experiments}
+        for each in experiments:
+            self._routes |= (routes := each.routes())
+            self._experiment_at |= dict.fromkeys(routes, each.name)
+        self.metrics.gauge("ready", "1 while /readyz answers 200", lambda: self.is_ready)
+        self.metrics.gauge("waiting_requests", "Requests being answered", lambda: self._waiting)
+
+    @property
+    def is_ready(self) -> bool:
+        return not self.is_stopping and all(each.is_ready for each in self._backends)
+
+    def mount_monitor(self, name: str, pages: Mapping[str, Page]) -> None:
+        async def add_slash(request: web.BaseRequest, body: bytes) -> web.Response:
+            return web.Response(status=308, headers={"Location": f"{name}/"})
+
+        handlers = {path: _as_handler(page) for path, page in pages.items()} | {"": add_slash}
+        for path, handler in handlers.items():
+            route = Route("monitor", "GET", handler, "monitor", is_page=True)
+            self._routes[f"/monitor/{name}{path}"] = route
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        began, path = time.perf_counter(), request.path
+        route = self._routes.get(path, self._unknown)
+        try:
+            response = await self._answer(request, route)
+        except Problem as problem:
+            response = _refusal(path, problem)
+        except Exception as error:
+            # Not its text, which could quote the request.
+            place = "".join(traceback.format_tb(error.__traceback__))
+            logger.error("%s failed with %s, at\n%s", route.name, type(error).__name__, place)
+            response = _refusal(path, Problem(500, "the server failed: its log says where"))
+        experiment, seconds = self._experiment_at.get(path, ""), time.perf_counter() - began
+        self.metrics.count(experiment, route.name, response.status, seconds)
+        return response
+
+    async def _answer(self, request: web.BaseRequest, route: Route) -> web.StreamResponse:
+        method = "GET" if request.method == "HEAD" else request.method
+        if method != route.method and route.method:
+            raise Problem(405, f"this route takes {route.method}", {"Allow": route.method})
+        if route.is_public:
+            return await route.handler(request, b"")
+        self._access.check(request, route.role, is_page=route.is_page)
+        if route.most_bytes:
+            refuse_other_origins(request)
+        if route.name == "metrics":  # most wanted when the server is full
+            return await route.handler(request, b"")
+        if self._waiting >= self._limits.waiting_requests:
+            raise Problem(429, f"{self._waiting:,} requests are waiting already")
+        self._waiting += 1
+        try:
+            body = await self._read(request, route.most_bytes) if route.most_bytes else b""
+            return await route.handler(request, body)
+        finally:
+            self._waiting -= 1
+
+    async def _read(self, request: web.BaseRequest, most: int) -> bytes:
+        headers, content = request.headers, request.content
+        if headers.get("Content-Encoding", "identity").lower() != "identity":
+            raise Problem(415, "send the body without compression")
+        if (request.content_length or 0) > most:
+            raise _too_large(most)
+        try:
+            body = content.read_nowait()
+            if not content.at_eof():  # mostly it has come with the headers
+                body = await self._read_the_rest(request, bytearray(body), most)
+        except TimeoutError:
+            seconds = self._limits.body_seconds
+            raise Problem(408, f"the body did not come within {seconds:g} s") from None
+        except (ConnectionError, HttpProcessingError, web.RequestPayloadError):
+            raise Problem(400, "the body was cut short, or wrongly framed") from None
+        if len(body) > most:
+            raise _too_large(most)
+        return body
+
+    async def _read_the_rest(self, request: web.BaseRequest, body: bytearray, most: int) -> bytes:
+        if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
+            request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        async with asyncio.timeout(self._limits.body_seconds):
+            while len(body) <= most and (chunk := await request.content.readany()):
+                body += chunk
+        return bytes(body)
+
+    async def _not_found(self, request: web.BaseRequest, body: bytes) -> web.Response:
+        raise Problem(404, "there is no such route or experiment: /openapi.json lists the routes")
+
+    async def _healthz(self, request: web.BaseRequest, body: bytes) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def _readyz(self, request: web.BaseRequest, body: bytes) -> web.Response:
+        if self.is_ready:
+            return web.Response(text="ready\n")
+        raise Problem(503, "not ready")
+
+    async def _openapi(self, request: web.BaseRequest, body: bytes) -> web.Response:
+        if self._document is None:
+            # It is public, so it names the experiments only where everything is.
+            shown = self._backends if self._access.is_open else []
+            self._document = openapi_document([each.experiment.name for each in shown])
+            if self._access.is_open:
+                self._document["security"] = []
+        return json_response(self._document)
+
+    async def _metrics(self, request: web.BaseRequest, body: bytes) -> web.Response:
+        headers = {"Content-Type": CONTENT_TYPE_LATEST}
+        return web.Response(body=generate_latest(self.metrics.registry), headers=headers)
+
+    async def _catalogue(self, request: web.BaseRequest, body: bytes) -> web.Response:
+        forms = [form_of(each.experiment) for each in self._backends]
+        return json_response({"roles": self._access.roles_of(request), "experiments": forms})
+
+
+def _as_handler(page: Page) -> Handler:
+    async def handler(request: web.BaseRequest, body: bytes) -> web.Response:
+        response = await page(cast(web.Request, request))
+        response.headers.update(PAGE_HEADERS)
+        return response
+
+    return handler
+
+
+def _too_large(most: int) -> Problem:
+    return Problem(413, f"the body is over the limit of {most:,} bytes")
+
+
+def _refusal(path: str, problem: Problem) -> web.Response:
+    error = {"type": "error", "message": str(problem)}
+    content = ofrep.failure(path, problem) if path.startswith(ofrep.FLAGS) else error
+    response = json_response(content, problem.status)
+    response.headers.update(problem.headers)
+    if problem.status in (408, 413):  # the rest of the body is not wanted
+        response.force_close()
+    return response

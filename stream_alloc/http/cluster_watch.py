@@ -1,0 +1,87 @@
+"""What a gateway knows: the definition in force, the withdrawals, and whether Kafka is up."""
+
+import asyncio
+import logging
+
+from aiokafka import ConsumerRecord
+
+from stream_alloc.engine.editions import intake_of
+from stream_alloc.experiment import Experiment
+from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.manifest import find_manifest
+from stream_alloc.kafka.retry import is_outage, lasting_errors, retry_with_backoff
+from stream_alloc.kafka.tail import Tail
+from stream_alloc.kafka.topics import partition_counts
+from stream_alloc.log.background import Background
+from stream_alloc.log.sources import LogSource
+from stream_alloc.worker.runner import until_one_ends
+
+logger = logging.getLogger(__name__)
+
+_PROBE_SECONDS, _LOOK_SECONDS = 1.0, 0.05
+
+
+class ClusterWatch:
+    def __init__(self, broker: Broker, source: LogSource, patience: float) -> None:
+        self.intake = intake_of(source.experiment)
+        self.withdrawn: set[str] = set()
+        self.outage: str | None = None  # in words, while a request would only wait in vain
+        self.has_begun = asyncio.Event()  # once it has read the decisions so far
+        self._broker, self._source, self._patience = broker, source, patience
+        self._background = Background()
+        self._amended: list[Experiment] = []
+        self._tail = Tail(broker, {"decisions": None}, self._note)
+
+    async def run(self) -> None:
+        await until_one_ends(self._tail.run(), self._begin(), self._probe())
+
+    def _note(self, suffix: str, record: ConsumerRecord) -> None:
+        background, known = self._background, len(self._background.actions)
+        background.add(record.value or b"", record.timestamp, record.offset)
+        if len(background.actions) == known:
+            return
+        action = next(reversed(background.actions.values()))
+        if action["action"] == "withdraw":
+            self.withdrawn.add(action["treatment"] or "")
+        elif action["action"] == "reinstate":
+            self.withdrawn.discard(action["treatment"] or "")
+        elif "experiment" in action and background.amended:
+            self._amended.append(background.amended)
+            self.intake = intake_of(background.amended)
+
+    async def _begin(self) -> None:
+        """Refuse a file that is not the experiment's, if this user may read the log to tell."""
+        while not self._tail.has_read_history:
+            await asyncio.sleep(_LOOK_SECONDS)
+        manifest = await retry_with_backoff("the gateway", lambda: find_manifest(self._broker))
+        if manifest:
+            source = self._source
+            manifest.check(source.experiment, source.secret, "its log", self._amended)
+        self.has_begun.set()
+        await asyncio.Event().wait()
+
+    async def _probe(self) -> None:
+        while True:
+            try:
+                with lasting_errors():
+                    await self._probe_until_silence()
+            except Exception as error:
+                if not is_outage(error):
+                    raise
+                self._set_outage("Kafka is not answering")
+            await asyncio.sleep(_PROBE_SECONDS)
+
+    async def _probe_until_silence(self) -> None:
+        absent = "the experiment's topics do not exist yet, or the gateway may not see them"
+        loop = asyncio.get_running_loop()
+        async with asyncio.timeout(self._patience) as limit, self._broker.admin() as admin:
+            while True:
+                found = await partition_counts(admin, self._broker, ["decisions"])
+                self._set_outage(None if found else absent)
+                limit.reschedule(loop.time() + _PROBE_SECONDS + self._patience)
+                await asyncio.sleep(_PROBE_SECONDS)
+
+    def _set_outage(self, outage: str | None) -> None:
+        if outage != self.outage:
+            logger.warning("%s: %s", self._source.experiment.name, outage or "Kafka is answering")
+        self.outage = outage

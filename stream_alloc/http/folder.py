@@ -1,0 +1,108 @@
+"""An experiment in a state folder: the whole system in this process."""
+
+import time
+from collections.abc import Collection
+from typing import cast
+
+import msgspec
+
+from stream_alloc.experiment import Experiment
+from stream_alloc.http.backend import Problem
+from stream_alloc.http.group_commit import GroupCommit
+from stream_alloc.http.limits import Limits
+from stream_alloc.http.monitor_feed import Activity
+from stream_alloc.http.reading import Question, Reader
+from stream_alloc.http.shapes import Event, receipt
+from stream_alloc.log.effects import Effect
+from stream_alloc.log.holder import accepting
+from stream_alloc.log.journal import Journal
+from stream_alloc.log.sources import LogSource
+from stream_alloc.policy import Bins
+from stream_alloc.worker.clock import _next_tick_in_time, boundary_at
+from stream_alloc.worker.runner import until_one_ends
+
+_ARRIVALS = ["arrivals"]
+_MOST_BINS_AT_ONCE = 500  # the status of more is left to another process
+_ABOUT_THE_TREATMENT = ("treatment_withdrawn", "treatment_not_allowed")
+
+
+class FolderBackend:
+    """A `Backend`."""
+
+    def __init__(self, journal: Journal, source: LogSource, limits: Limits) -> None:
+        self.activity = Activity()
+        self._journal = journal
+        self._commits = GroupCommit(journal)
+        self._reader = Reader(source, limits.waiting_reads)
+
+    @property
+    def experiment(self) -> Experiment:
+        return self._journal.experiment
+
+    @property
+    def withdrawn(self) -> Collection[str]:
+        return self._journal.withdrawn
+
+    @property
+    def is_ready(self) -> bool:
+        return not self._commits.has_stopped
+
+    async def run(self) -> None:
+        async with accepting(self._journal.folder, self._record):
+            await until_one_ends(self._commits.run(), self._keep_time())
+
+    async def enrol(self, body: bytes) -> Event:
+        [effect] = await self._commits.submit([body], _ARRIVALS)
+        self.activity.arrivals += 1
+        # The rest may be about outcomes that were waiting, which are not this caller's to see.
+        first, *rest = effect.outputs
+        if rest and (warnings := [e for e in rest if e.get("kind") in _ABOUT_THE_TREATMENT]):
+            first["warnings"] = warnings
+        return first
+
+    async def report(self, bodies: list[bytes]) -> list[Event]:
+        effects = await self._record(bodies, ["outcomes"] * len(bodies))
+        return [
+            each.rejection
+            or receipt(each.state, warnings=[e for e in each.outputs if e["type"] == "warning"])
+            for each in effects
+        ]
+
+    async def control(self, body: bytes) -> Event:
+        [effect] = await self._record([body], ["control"])
+        # Not the eliminations and statuses that it caused, which are results.
+        return effect.rejection or receipt(effect.state, batch=effect.batch)
+
+    async def look_up(self, subject: str) -> Event | None:
+        self._refuse_if_stopped()
+        return cast(Event | None, self._journal.assignment(subject))
+
+    async def status(self) -> bytes:
+        self._refuse_if_stopped()
+        if len(Bins(self.experiment)) > _MOST_BINS_AT_ONCE:
+            return await self._reader.ask(Question("status"))
+        return msgspec.json.encode(self._journal.status())
+
+    async def results(self, season: int | None, confidence: float) -> bytes:
+        return await self._reader.ask(Question("results", season, confidence))
+
+    async def _record(self, bodies: list[bytes], topics: list[str]) -> list[Effect]:
+        batch = self._journal.batch
+        effects = await self._commits.submit(bodies, topics)
+        activity = self.activity
+        activity.arrivals += topics.count("arrivals")
+        if outcomes := topics.count("outcomes"):
+            activity.outcomes += outcomes
+            activity.last_outcome = time.time()
+        if self._journal.batch > batch:
+            activity.last_boundary = time.time()
+        return effects
+
+    async def _keep_time(self) -> None:
+        while True:
+            if tick := await _next_tick_in_time(lambda: self.experiment.batch_seconds):
+                await self._record([boundary_at(tick)], ["control"])
+
+    def _refuse_if_stopped(self) -> None:
+        if self._commits.has_stopped:
+            raise Problem(503, "the server is stopping")

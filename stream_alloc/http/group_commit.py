@@ -1,0 +1,85 @@
+"""Lets the events of many requests share one write to the disk."""
+
+import asyncio
+from collections import deque
+from typing import NamedTuple
+
+from stream_alloc.http.backend import Problem
+from stream_alloc.log.effects import Effect
+from stream_alloc.log.journal import Journal
+
+_MOST_EVENTS = 2000  # in one write, so that no answer waits long
+# A request takes this many turns of the event loop from its socket to here.
+_QUIET_TURNS = 3
+_MOST_TURNS = 30
+
+
+class _Submission(NamedTuple):
+    bodies: list[bytes]
+    topics: list[str]
+    effects: asyncio.Future[list[Effect]]
+
+
+class GroupCommit:
+    """It writes on the event loop, so nothing reads the journal while it is ahead of the disk."""
+
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
+        self._queue: deque[_Submission] = deque()
+        self._has_work = asyncio.Event()
+        self.has_stopped = False
+
+    def submit(self, bodies: list[bytes], topics: list[str]) -> asyncio.Future[list[Effect]]:
+        if self.has_stopped:
+            raise _stopped()
+        effects: asyncio.Future[list[Effect]] = asyncio.get_running_loop().create_future()
+        self._queue.append(_Submission(bodies, topics, effects))
+        self._has_work.set()
+        return effects
+
+    async def run(self) -> None:
+        """After a failed write it answers nothing more, and raises."""
+        group: list[_Submission] = []
+        try:
+            while True:
+                await self._has_work.wait()
+                await self._let_others_join()
+                self._commit(group := self._take())
+        finally:
+            self.has_stopped = True
+            for each in (*group, *self._queue):
+                if not each.effects.done():
+                    each.effects.set_exception(_stopped())
+
+    async def _let_others_join(self) -> None:
+        """Those that have reached the process already. It never waits for a client."""
+        quiet = 0
+        for _ in range(_MOST_TURNS):
+            before = len(self._queue)
+            await asyncio.sleep(0)
+            quiet = quiet + 1 if len(self._queue) == before else 0
+            if quiet == _QUIET_TURNS:
+                return
+
+    def _take(self) -> list[_Submission]:
+        group, events = [], 0
+        while self._queue and events < _MOST_EVENTS:
+            group.append(self._queue.popleft())
+            events += len(group[-1].bodies)
+        if not self._queue:
+            self._has_work.clear()
+        return group
+
+    def _commit(self, group: list[_Submission]) -> None:
+        bodies = [body for each in group for body in each.bodies]
+        effects = self._journal.record(bodies, [topic for each in group for topic in each.topics])
+        start = 0
+        for each in group:
+            end = start + len(each.bodies)
+            if not each.effects.done():
+                each.effects.set_result(effects[start:end])
+            start = end
+
+
+def _stopped() -> Problem:
+    return Problem(503, "the server is stopping, and this may not be recorded: send it again")

@@ -1,0 +1,119 @@
+"""What the routes take and give, besides the events themselves."""
+
+from typing import Annotated, Any, Literal, NotRequired
+
+from pydantic import ConfigDict, with_config
+from pydantic import Field as Constraint
+from typing_extensions import TypedDict
+
+from stream_alloc.events import MAX_ID_LENGTH, WarningEvent
+
+Role = Literal["enrolment", "outcomes", "operator", "monitor"]
+ErrorCode = Literal[
+    "PARSE_ERROR", "TARGETING_KEY_MISSING", "INVALID_CONTEXT", "FLAG_NOT_FOUND", "GENERAL"
+]
+
+
+class Enrolment(TypedDict):
+    """A subject's one treatment. It has `warnings` only if that should not be given.
+
+    A `probability` shows what has been learnt, so it is left out once tokens are set, or if blind.
+    """
+
+    type: Literal["assignment"]
+    id: str
+    subject: str
+    treatment: str
+    bin: str
+    batch: int
+    probability: NotRequired[float]
+    outside: NotRequired[Literal["forced", "roll_out"]]
+    warnings: NotRequired[list[WarningEvent]]
+
+
+class Receipt(TypedDict):
+    """The event is durable.
+
+    `done`: it took effect. `repeat`: it was sent before, and the first answer stands. `waiting`:
+    its subject has not been enrolled. `sent`: Kafka has it, and a worker may yet reject it.
+    """
+
+    type: Literal["receipt"]
+    state: Literal["done", "repeat", "waiting", "sent"]
+    batch: NotRequired[int]
+    warnings: NotRequired[list[WarningEvent]]
+
+
+class Error(TypedDict):
+    """Why a request was not answered."""
+
+    type: Literal["error"]
+    message: str
+
+
+class Field(TypedDict):
+    """A covariate as an arrival carries it. It is a number if it has no `levels`."""
+
+    name: str
+    levels: list[str] | None
+    range: list[float] | None
+    allow_missing: bool
+    allow_other: bool
+
+
+class Form(TypedDict):
+    """What it takes to enrol a subject and to report on it. It holds no result."""
+
+    name: str
+    edition: int
+    treatments: list[str]
+    fields: list[Field]
+    label: str | None
+    unit: str | None
+    range: list[float] | None
+    needs_outcome_id: bool
+
+
+class Catalogue(TypedDict):
+    """The experiments, and the roles that the caller has."""
+
+    roles: list[Role]
+    experiments: list[Form]
+
+
+@with_config(ConfigDict(extra="allow"))
+class Context(TypedDict):
+    """`targetingKey` is the subject, and the other fields are its covariates."""
+
+    targetingKey: Annotated[str, Constraint(min_length=1, max_length=MAX_ID_LENGTH)]
+
+
+class EvaluationRequest(TypedDict):
+    context: Context
+
+
+class Evaluation(TypedDict):
+    """`value` is the treatment. `metadata` has `warnings` only if that should not be given."""
+
+    key: str
+    value: str
+    variant: str
+    reason: Literal["SPLIT", "TARGETING_MATCH"]
+    metadata: dict[str, str | int]
+
+
+class EvaluationFailure(TypedDict):
+    key: NotRequired[str]
+    errorCode: ErrorCode
+    errorDetails: str
+
+
+class Evaluations(TypedDict):
+    flags: list[Evaluation | EvaluationFailure]
+
+
+Event = dict[str, Any]  # an output of any type, or a receipt
+
+
+def receipt(state: str, **more: object) -> Event:
+    return {"type": "receipt", "state": state} | {key: more[key] for key in more if more[key]}
