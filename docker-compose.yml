@@ -1,4 +1,4 @@
-# Kafka, Redis, two workers and the monitor on one machine: see docs/operations.md.
+# Kafka, Redis, two workers, the gateway and the monitor on one machine: see docs/operations.md.
 # `--profile demo` adds a simulated feed. EXPERIMENT=./trial.toml names your own file.
 name: stream-alloc
 
@@ -79,6 +79,25 @@ services:
     depends_on:
       kafka: { condition: service_healthy }
       redis: { condition: service_healthy }
+
+  # A role whose token is empty is closed: see docs/serve.md.
+  gateway:
+    <<: *service
+    command:
+      - serve
+      - /etc/stream-alloc/experiment.toml
+      - --broker=kafka:19092
+      - --web-host=0.0.0.0
+      - --web-port=6066
+    environment:
+      STREAM_ALLOC_ENROLMENT_TOKEN: ${STREAM_ALLOC_ENROLMENT_TOKEN:-}
+      STREAM_ALLOC_OUTCOMES_TOKEN: ${STREAM_ALLOC_OUTCOMES_TOKEN:-}
+      STREAM_ALLOC_OPERATOR_TOKEN: ${STREAM_ALLOC_OPERATOR_TOKEN:-}
+      STREAM_ALLOC_MONITOR_TOKEN: ${STREAM_ALLOC_MONITOR_TOKEN:?make one with `openssl rand -hex 32` and keep it in .env}
+    ports: ["127.0.0.1:8080:6066"]
+    stop_grace_period: 30s
+    depends_on:
+      kafka: { condition: service_healthy }
 
   monitor:
     <<: *service

@@ -5,7 +5,7 @@ set -eu
 
 usage() {
     echo "usage: $0 NAME ROLE User:PRINCIPAL --bootstrap-server HOST:PORT [--command-config FILE]" >&2
-    echo "ROLE is setup, worker, enrolment, outcomes, operator, monitor or auditor." >&2
+    echo "ROLE is setup, worker, enrolment, outcomes, operator, gateway, monitor or auditor." >&2
     exit 2
 }
 
@@ -30,6 +30,8 @@ enrolment) grants="Write arrivals
 outcomes) grants="Write outcomes" ;;
 operator) grants="Write control
     Read control decisions rejected health" ;;
+gateway) grants="Write arrivals outcomes control
+    Read assignments decisions status rejected" ;;
 monitor) grants="Read status decisions health rejected" ;;
 auditor) grants="Read all-topics
     Describe all-groups" ;;

@@ -12,6 +12,7 @@ from prometheus_client import generate_latest
 
 from deploy.local.programs import require
 from stream_alloc import Experiment
+from stream_alloc.http.access import ROLES, Access, variable_of
 from stream_alloc.monitor.alerts import KINDS
 from stream_alloc.monitor.metrics import monitor_metrics
 from stream_alloc.monitor.view import View
@@ -38,13 +39,27 @@ def test_compose_runs_real_commands_and_publishes_only_on_loopback():
     assert ports and all(port.startswith("127.0.0.1:") for port in ports)
 
 
+def test_composes_gateway_starts_with_the_monitors_token_alone():
+    gateway = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]["gateway"]
+    given = parse(gateway["command"])
+    assert list(map(str, given["experiment_files"])) == [gateway["volumes"][0]["target"]]
+    assert f":{given['web_port']}/readyz" in gateway["healthcheck"]["test"][-1]
+    assert list(gateway["environment"]) == list(map(variable_of, ROLES))
+    tokens = {name: name * (":?" in value) for name, value in gateway["environment"].items()}
+    assert Access(given["web_host"], tokens).closed_roles == ["enrolment", "outcomes", "operator"]
+
+
 def test_kubernetes_runs_real_commands_and_probes_their_port():
-    for name, from_secret in {"worker": ["--store=redis://redis"], "monitor": []}.items():
+    for name, from_secret in {
+        "worker": ["--store=redis://redis"],
+        "monitor": [],
+        "gateway": [],
+    }.items():
         deployment, *_ = yaml.safe_load_all((DEPLOY / f"kubernetes/{name}.yaml").read_text())
         [container] = deployment["spec"]["template"]["spec"]["containers"]
         given = parse(container["args"] + from_secret)
         assert container["ports"] == [{"name": "http", "containerPort": given["web_port"]}]
-        folder = str(Path(given["experiment_file"]).parent)
+        folder = str(Path(given.get("experiment_file") or given["experiment_files"][0]).parent)
         assert folder == container["volumeMounts"][0]["mountPath"]
         assert container["image"] == f"stream-alloc:{version('stream-alloc')}"
 

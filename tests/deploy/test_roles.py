@@ -19,10 +19,12 @@ from confluent_kafka.admin import (
 
 from deploy.local import KafkaServer
 from stream_alloc import Client, Rejected, UserError
+from tests.http.servers import on_kafka, serving
+from tests.support import events as e
 from tests.support.site import Site, Worker, command, eventually
 
 SCRIPT = Path(__file__).parents[2] / "deploy/acls.sh"
-ROLES = ("setup", "worker", "enrolment", "outcomes", "operator", "monitor", "auditor")
+ROLES = ("setup", "worker", "enrolment", "outcomes", "operator", "gateway", "monitor", "auditor")
 
 
 def login(role):
@@ -134,6 +136,17 @@ async def test_each_role_learns_what_it_can_of_the_edition_and_of_its_commands(s
     (table := site.folder / "outcomes.csv").write_text("subject,value\ns,1\n")
     sent = site.run_as("outcomes", "send", table)
     assert "were not looked for" in sent.stderr and "1 outcomes" in sent.stdout, sent.stderr
+
+
+def test_the_gateway_can_do_its_job(site, monkeypatch):
+    for variable, value in login("gateway").items():
+        monkeypatch.setenv(variable, value)
+    with serving(on_kafka(site, address=site.guarded)) as server:
+        given = server.post("arrivals", e.arrival("s")).body
+        assert server.get("assignment?subject=s").body["treatment"] == given["treatment"]
+        assert server.post("outcomes", e.outcome("s", 1)).status == 200
+        assert server.post("control", e.reinstate("r", "a")).body["state"] == "done"
+        assert server.get("status").status == 200
 
 
 async def test_no_role_can_do_anothers(site):
