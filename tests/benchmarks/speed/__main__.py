@@ -14,13 +14,14 @@ from types import SimpleNamespace
 from deploy.local import KafkaServer, RedisServer
 from tests.benchmarks.speed.embedded import boundaries, engine, journal
 from tests.benchmarks.speed.latency import latency
+from tests.benchmarks.speed.serving import serving
 from tests.benchmarks.speed.streaming import hard_cases, scale, throughput
 from tests.benchmarks.speed.wide import wide_event
 
 PARTS = {
     f.__name__: f
     for f in (throughput, latency, engine, boundaries, hard_cases, wide_event, scale, journal)
-}
+} | {"serving": serving}
 LIBRARIES = ("aiokafka", "faust-streaming", "quixstreams", "vowpalwabbit", "mabwiser")
 
 
