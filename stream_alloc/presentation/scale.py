@@ -38,7 +38,10 @@ class Scale:
         return [self.signed(end) for end in (ends or [None, None])[:: self.sign]]
 
     def show(self, welfare: float | None) -> str:
-        return number(self.signed(welfare), self._digits)
+        return self.show_signed(self.signed(welfare))
+
+    def show_signed(self, value: float | None) -> str:
+        return number(value, self._digits)
 
     def show_difference(self, cell: TreatmentStatus) -> str:
         """From the control, with its interval if it has one."""

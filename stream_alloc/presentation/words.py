@@ -19,3 +19,11 @@ def state_of(treatment: TreatmentStatus) -> Literal["active", "withdrawn", "elim
     if treatment["active"]:
         return "active"
     return "withdrawn" if treatment["withdrawn"] else "eliminated"
+
+
+def state_in_words(treatment: TreatmentStatus) -> str:
+    """It also says whether the treatment came back, when what had beaten it was withdrawn."""
+    state = state_of(treatment)
+    if not treatment.get("returned"):
+        return state
+    return "returned" if state == "active" else f"returned, then {state}"

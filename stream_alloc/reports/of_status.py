@@ -19,7 +19,7 @@ from stream_alloc.presentation.cells import (
 )
 from stream_alloc.presentation.numbers import percent, whole
 from stream_alloc.presentation.scale import Scale
-from stream_alloc.presentation.words import quoted, state_of
+from stream_alloc.presentation.words import quoted, state_in_words, state_of
 from stream_alloc.reports.content import (
     LISTED_BINS,
     Curve,
@@ -81,6 +81,11 @@ def findings(
         )
     if withdrawn := _names(statuses[0], "withdrawn"):
         summary.append(f"Withdrawn by an operator: {quoted(withdrawn)}.")
+    cells = (each for status in statuses for each in status["treatments"].items())
+    if returned := list(dict.fromkeys(name for name, cell in cells if cell.get("returned"))):
+        summary.append(
+            f"Eliminated by a treatment since withdrawn, and so brought back: {quoted(returned)}."
+        )
     return ReportText(
         headline=headline,
         basis=f"After batch {max(status['batch'] for status in statuses):,}.",
@@ -222,7 +227,7 @@ def _listing(experiment: Experiment, statuses: list[Status]) -> Listing:
         [
             "" if place else status["bin"],
             name,
-            state_of(cell),
+            state_in_words(cell),
             *(whole(count_in(cell, count)) for count in counts),
             scale.show(cell["welfare"]),
             scale.show_interval(cell["interval"]),
