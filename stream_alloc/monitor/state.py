@@ -20,6 +20,7 @@ from stream_alloc.log.background import REJECTIONS_KEPT, Background
 from stream_alloc.log.statuses import read_status
 from stream_alloc.monitor.balance import Balance
 from stream_alloc.monitor.heartbeats import HeartbeatTracker
+from stream_alloc.monitor.overall import Overall
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.cells import COUNTS, total
 
@@ -50,6 +51,7 @@ class MonitorState:
         self.warning_events: OrderedDict[str, WarningEvent] = OrderedDict()
         self.unreadable = 0
         self.balance = Balance(experiment)
+        self.overall = Overall(experiment)
         self.heartbeats = HeartbeatTracker(experiment, outcome_silence, boundary_silence)
         self._next_status_offset = 0
 
@@ -86,17 +88,22 @@ class MonitorState:
         self.experiment = experiment
 
     def _read_status(self, record: ConsumerRecord) -> None:
-        if record.offset != self._next_status_offset:  # compaction has been here
+        if follows_gap := record.offset != self._next_status_offset:  # compaction has been here
             self.balance.note_gap()
         self._next_status_offset = record.offset + 1
         status = read_status(record.value)
         if not status or not self._belongs(status):
+            if follows_gap:
+                self.overall.note_gap()
             raise ValueError("not a status of this experiment")
         self._reach_season(status["season"])
+        if follows_gap and status["season"] == self.season:
+            self.overall.note_gap()
         known = self.statuses.get(status["bin"])
         if status["season"] < self.season or (known and Revision.of(status) <= Revision.of(known)):
             return
         self.balance.add(status)
+        self.overall.add(status, known)
         self.statuses[status["bin"]] = status
         self.totals.update(self.totals_of(status))
         self.totals.subtract(self.totals_of(known) if known else {})
@@ -119,20 +126,26 @@ class MonitorState:
             self.statuses.clear()
             self.totals = Counter(dict.fromkeys(self._counts, 0))
             self.balance.begin_season()
+            self.overall = Overall(self.experiment)
 
     def _read_decision(self, event: dict[str, Any], time: int) -> None:
         if event.get("type") != "control":
             self.eliminations[msgspec.convert(event, Elimination)["id"]] = event
             return
         action = msgspec.convert(event, ControlAction)
-        if not self.background.add_action(action, time) or "experiment" not in action:
-            return
+        if self.background.add_action(action, time) and "experiment" in action:
+            self._amend(action["batch"])
+        # Until the decisions have caught up with the statuses, the definition may be an old one.
+        if self.background.season >= self.season:
+            self.overall.follow(self.experiment, self.statuses.values())
+
+    def _amend(self, batch: int) -> None:
         amended = self.background.amended
         assert amended
         self._define(amended)
         self.heartbeats.experiment = amended
         self._reach_season(self.background.season)
-        self.balance.follow(amended, action["batch"])
+        self.balance.follow(amended, batch)
 
     def _read_rejected(self, event: dict[str, Any], record: ConsumerRecord) -> None:
         if event.get("type") != "warning":

@@ -9,15 +9,18 @@ from typing import Any
 from stream_alloc.events import ControlAction, Status, TreatmentStatus
 from stream_alloc.log.background import REJECTIONS_KEPT
 from stream_alloc.monitor.alerts import warnings
+from stream_alloc.monitor.opening import Opening
 from stream_alloc.monitor.state import MonitorState
+from stream_alloc.presentation.axis import axis
 from stream_alloc.presentation.cells import cells_of
-from stream_alloc.presentation.numbers import number
+from stream_alloc.presentation.eliminations import grounds
 from stream_alloc.presentation.scale import Scale
-from stream_alloc.presentation.words import state_of
+from stream_alloc.presentation.words import state_in_words, state_of
 
 BINS_A_PAGE = 12
 _TILES = 2000
 _LATEST = 10
+_CELLS_A_SECOND = 10_000  # of bins by treatments, that the overall comparison may go through
 _NOT_WITHIN_A_WORD = r"(?:(?<![a-z])|(?![a-z]))"  # or "male" would find "female"
 
 
@@ -27,6 +30,8 @@ class View:
     def __init__(self, seen: MonitorState, *, blind: bool) -> None:
         self._seen = seen
         self._blind = blind
+        self._opening: dict[str, Any] = {}
+        self._opened = 0, 0.0  # the season and the time
 
     @property
     def _scale(self) -> Scale:
@@ -82,8 +87,9 @@ class View:
         eliminations.sort(key=lambda each: -each["batch"])
         latest = eliminations[: max(_LATEST, len(seen.treatments))]
         return state | {
+            "overall": self._overall(now),
             "tiles": [self._tile(status) for status in found[:_TILES]],
-            "eliminations": [each | {"shown": self._evidence(each)} for each in latest],
+            "eliminations": [each | {"shown": grounds(each, self._scale)} for each in latest],
             "elimination_count": len(eliminations),
             "control": experiment.control,
             "warning_events": Counter(each["kind"] for each in seen.warning_events.values()),
@@ -92,6 +98,14 @@ class View:
                 for each in islice(reversed(seen.warning_events.values()), _LATEST)
             ],
         }
+
+    def _overall(self, now: float) -> dict[str, Any]:
+        """A large experiment's is kept for some seconds, however many readers ask."""
+        seen, (season, time) = self._seen, self._opened
+        seconds = len(seen.statuses) * len(seen.treatments) // _CELLS_A_SECOND
+        if season != seen.season or not 0 <= now - time < seconds:
+            self._opening, self._opened = Opening(seen).shown(), (seen.season, now)
+        return self._opening
 
     def _search(self, search: str) -> list[Status]:
         statuses = self._seen.statuses
@@ -108,36 +122,26 @@ class View:
         if self._blind:
             return shown
         cells = cells_of(status, self._seen.treatments)
-        treatments = [{**cell, "shown": self._estimate(cell)} for cell in cells]
-        return shown | {"recommended": status["recommended"], "treatments": treatments}
+        treatments: list[dict[str, Any]] = [
+            {**cell, "shown": self._estimate(cell)} for cell in cells
+        ]
+        ends = [end for each in treatments for end in each["shown"]["bar"].values()]
+        return shown | {
+            "recommended": status["recommended"],
+            "treatments": treatments,
+            "axis": axis(ends, self._scale.show_signed),
+        }
 
     def _estimate(self, cell: TreatmentStatus) -> dict[str, Any]:
         low, high = self._scale.signed_interval(cell["interval"])
         return {
             "state": state_of(cell),
+            "state_in_words": state_in_words(cell),
             "estimate": self._scale.show(cell["welfare"]),
             "interval": self._scale.show_interval(cell["interval"]),
             "difference": self._scale.show_difference(cell),
             "bar": {"point": self._scale.signed(cell["welfare"]), "low": low, "high": high},
         }
-
-    def _evidence(self, elimination: dict[str, Any]) -> dict[str, str]:
-        """The event came from a topic, so any of the rule's own fields may be absent or odd."""
-        figure = {k: v for k, v in elimination.items() if type(v) in (int, float)}.get
-        show = self._scale.show
-        if elimination.get("rule") == "paper":
-            evidence = f"gap {number(figure('gap'))} ≥ threshold {number(figure('threshold'))}"
-        elif "wealth" in elimination:
-            evidence = f"e-value {number(figure('wealth'))} ≥ {number(figure('wealth_needed'))}"
-        else:
-            best_low = show(figure("best_lower_limit"))
-            evidence = f"at best {show(figure('upper_limit'))}, against at worst {best_low}"
-        if elimination.get("test") == "asymptotic":
-            evidence = f"asymptotic {evidence}"
-        if figure("margin"):
-            evidence += f", that it is not {number(figure('margin'))} better"
-        estimates = f"{show(figure('welfare'))} vs {show(figure('best_welfare'))}"
-        return {"estimates": estimates, "evidence": evidence}
 
     def _tile(self, status: Status) -> tuple[str, str, int]:
         remaining = sum(cell["active"] for cell in status["treatments"].values())
@@ -152,6 +156,7 @@ class View:
                 {
                     "name": name,
                     "active_bins": sum(cell["active"] for cell in cells),
+                    "returned_bins": sum(cell.get("returned", False) for cell in cells),
                     "assigned": sum(cell["assigned"] for cell in cells),
                 }
             )

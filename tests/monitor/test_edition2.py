@@ -116,21 +116,32 @@ def test_a_blind_page_shows_no_value_difference_or_warning_event():
 
 
 @pytest.mark.parametrize(
-    ("design", "worse", "words"),
+    ("design", "worse", "words", "plainly"),
     [
-        ({}, 0.1, "e-value"),
-        ({"elimination": {"rule": "asymptotic"}}, 0.1, "asymptotic e-value"),
-        ({"elimination": {"margin": 0.9}}, 0.9, "that it is not 0.9 better"),
-        ({"welfare": {"kind": "sharpe", "min_variance": 0.05}}, 0.1, "at best"),
+        ({}, 0.1, "e-value", "If “b” were as good as “a”, evidence this strong"),
+        ({"elimination": {"rule": "asymptotic"}}, 0.1, "asymptotic e-value", "large-sample"),
+        (
+            {"elimination": {"margin": 0.9}},
+            0.9,
+            "that it is not 0.9 better",
+            "were 0.9 better than",
+        ),
+        (
+            {"welfare": {"kind": "sharpe", "min_variance": 0.05}},
+            0.1,
+            "at best",
+            "most hopeful reading of “b”",
+        ),
     ],
 )
-def test_each_kind_of_evidence_is_put_in_words(design, worse, words):
+def test_each_kind_of_evidence_is_put_in_words(design, worse, words, plainly):
     design = e.experiment(edition=2, treatments=["a", "b"], **design)
     outputs = run_trial(
         design, 0, 12, 200, means=lambda it: 0.9 if it["treatment"] == "a" else worse
     )
     [elimination] = View(Watcher(design, outputs).seen, blind=False).page(0, "", 1)["eliminations"]
     assert words in elimination["shown"]["evidence"] and "–" not in str(elimination["shown"])
+    assert plainly in elimination["shown"]["in_words"]
 
 
 FEEDS = {

@@ -8,8 +8,10 @@ from contextlib import contextmanager
 import pytest
 from playwright.sync_api import expect
 
+from stream_alloc.monitor.view import View
+from tests.monitor.trials import START, Watcher, run_trial
 from tests.support.browser import chromium
-from tests.support.events import arrival, boundary, outcome, withdraw
+from tests.support.events import arrival, boundary, experiment, outcome, withdraw
 from tests.support.site import Monitor, Site, eventually
 
 TOKEN = "a-token-for-these-tests"
@@ -100,6 +102,23 @@ def test_a_thousand_bins_can_be_paged_searched_and_read(site, browser):
         expect(page.locator("#workers tbody tr")).to_contain_text(["ready000"])
 
 
+def test_it_opens_with_the_comparison_and_its_charts_on_a_phone_too(site, browser):
+    """The monitor's own page and policy, with the state of a longer trial."""
+    design = experiment(edition=2, treatments=["placebo", MARKUP], outcome={"label": MARKUP})
+    outputs = run_trial(design, 0, 12, 40, means=lambda it: 0.3 + 0.4 * (it["treatment"] == MARKUP))
+    state = View(Watcher(design, outputs).seen, blind=False).page(START, "", 1)
+    with visit(browser, site.plain, viewport={"width": 360, "height": 700}) as page:
+        page.route("**/state?*", lambda route: route.fulfill(json=state))
+        expect(page.locator(".answer h2")).to_contain_text(f"“{MARKUP}” is better than “placebo”")
+        expect(page.locator(".contrast .chance b")).to_have_text(["<1%", ">99%"])
+        zero, bar = (page.locator(f".contrast {c}").bounding_box() for c in (".zero", ".interval"))
+        assert bar["x"] > zero["x"]
+        expect(page.locator(".chart .share")).to_have_count(2)
+        assert page.locator(".chart .band").bounding_box()["width"] > 100
+        expect(page.locator(".bin .ruler span").first).to_be_visible()
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
 def test_silence_is_told_on_the_page_and_in_the_metrics(site, browser):
     with visit(browser, site.plain) as page:
         expect(page.locator("#outcomes_quiet")).to_contain_text("with 999 pending")
@@ -122,10 +141,11 @@ def test_a_blind_monitor_sends_no_results(site, browser):
         expect(page.locator("#figures")).to_contain_text("1,299")
         expect(page.locator("#actions")).to_contain_text("withdraw")
         expect(page.locator("#bins tbody tr")).to_have_count(12)
+        expect(page.locator(".answer, .chart")).to_have_count(0)
     for path in ("/state", "/state?search=onerror", "/state?blind=false", "/metrics"):
         code, text = site.blind.get(path, Authorization=f"Bearer {TOKEN}")
         assert code == 200
-        assert not re.search("placebo|harm|active|recommend|interval|eliminat|probab", text)
+        assert not re.search("placebo|harm|active|recommend|interval|eliminat|probab|overall", text)
 
 
 def test_a_token_guards_everything_but_the_probes(site):

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from stream_alloc import Engine
 from stream_alloc.monitor.alerts import warnings
 from stream_alloc.monitor.state import MonitorState
+from stream_alloc.monitor.view import View
 from tests.support.events import arrival, boundary, outcome
 
 START = 1_700_000_000.0
@@ -75,3 +76,44 @@ class Watcher:
     def warnings(self, now=START, blind=False):
         found = warnings(self.seen, now, blind=blind)
         return {kind: message for kind, message in found.items() if kind != "no_workers"}
+
+
+def drifting_trial(design, seed, batches, size, value, *, delay=1, arrive=None, between=None, at=0):
+    """The engine, and its outputs but the assignments.
+
+    `value(rng, given)` is an outcome or None, and `delay` a number or a function of it.
+    `arrive(rng)` adds to an arrival, and `between` holds events by batch, sent `at` a place in it.
+    """
+    rng, engine = random.Random(seed), Engine(design, secret=f"secret {seed}")
+    levels = design.covariates[0].levels if design.covariates else [None]
+    due, outputs = {}, []
+    for batch in range(1, batches + 1):
+        for place in range(size):
+            for event in (between or {}).get(batch, []) if place == at else []:
+                outputs += engine.handle(event)
+            subject = f"{batch}-{place}"
+            more = arrive(rng) if arrive else {}
+            [given] = engine.handle(arrival(subject, group=rng.choice(levels)) | more)
+            if (found := value(rng, given)) is not None:
+                wait = delay(found) if callable(delay) else delay
+                due.setdefault(batch + wait, []).append(outcome(subject, found))
+        for event in [*due.pop(batch, []), boundary(batch)]:
+            outputs += engine.handle(event)
+    return engine, outputs
+
+
+def after_compaction(design, outputs, upto=None):
+    """A watcher who finds, of the first `upto` statuses, only those that are a bin's last."""
+    watcher, statuses = Watcher(design), [each for each in outputs if each["type"] == "status"]
+    last = {status["bin"]: place for place, status in enumerate(statuses)}
+    for place, status in enumerate(statuses):
+        if place == last[status["bin"]] or place >= (upto or len(statuses)):
+            watcher.read(status)
+        else:
+            watcher.offsets["status"] += 1
+    watcher.read(*(each for each in outputs if each["type"] != "status"))
+    return watcher
+
+
+def opening(watcher):
+    return View(watcher.seen, blind=False).page(START, "", 1)["overall"]

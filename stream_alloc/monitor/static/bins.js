@@ -1,5 +1,6 @@
 // The map of all bins, and a card for each bin on this page.
 
+import { bar, ruler } from "./charts.js";
 import { colour, count, el, named, plural, table } from "./parts.js";
 
 export function overview(state) {
@@ -7,7 +8,8 @@ export function overview(state) {
   const names = state.treatments.map((each) => each.name);
   const legend = state.treatments.map((each, index) =>
     el("li", "", named(each.name, index), el("span", "muted",
-      `remains in ${plural(each.active_bins, "bin")} · ${count(each.assigned)} assigned`)));
+      `remains in ${plural(each.active_bins, "bin")} · ${count(each.assigned)} assigned`,
+      each.returned_bins > 0 && ` · returned in ${plural(each.returned_bins, "bin")}`)));
   const tiles = state.tiles.map(([bin, recommended, remaining]) =>
     el("a", {
       className: remaining === 1 ? "tile" : "tile undecided",
@@ -35,25 +37,16 @@ export function bins(state) {
 }
 
 function card(bin, state) {
-  const estimates = bin.treatments.map((cell) => cell.shown.bar);
-  const known = estimates.flatMap(Object.values).filter((each) => each != null);
-  const [least, most] = [Math.min(...known), Math.max(...known)];
-  const place = (value) => `${most > least ? (100 * (value - least)) / (most - least) : 50}%`;
   const rows = bin.treatments.map((cell, index) => {
     const { name } = state.treatments[index];
-    const { point, low, high } = estimates[index];
-    const bar = { left: place(low ?? least), right: `calc(100% - ${place(high ?? most)})` };
     return el("div", { className: cell.active ? "treatment" : "treatment out", style: colour(index) },
       el("div", "line",
         named(name, index),
-        tag(cell, name === bin.recommended),
-        el("span", "estimate", point == null
+        tags(cell, name === bin.recommended),
+        el("span", "estimate", cell.welfare == null
           ? el("span", "muted", "no estimate yet")
           : [el("b", "", cell.shown.estimate), el("span", "muted", ` ${cell.shown.interval}`)])),
-      el("div", "track", point != null && [
-        el("span", { className: "interval", style: bar }),
-        el("span", { className: "point", style: { left: place(point) } }),
-      ]),
+      bar(cell.shown.bar, bin.axis),
       cell.difference != null && el("p", "difference", `${cell.shown.difference} against ${state.control}`),
       el("p", "muted",
         `${count(cell.counted)} counted · ${count(cell.pending)} pending · ${count(cell.missing)} missing`,
@@ -61,10 +54,15 @@ function card(bin, state) {
         !state.finished && (cell.active || cell.probability > 0) && ` · gets ${(100 * cell.probability).toFixed(cell.probability < 0.01 ? 2 : 0)}%`));
   });
   const title = el("div", "line", el("h3", "", bin.bin), el("span", "estimate muted", `${count(bin.totals.assigned)} assigned`));
-  return el("article", "card bin", title, rows);
+  return el("article", "card bin", title, rows, ruler(bin.axis));
 }
 
-function tag(cell, isRecommended) {
-  if (!cell.active) return el("span", "tag", cell.shown.state);
-  return isRecommended && cell.welfare != null && el("span", "tag good", "recommended");
+function tags(cell, isRecommended) {
+  const state = cell.returned
+    ? { className: "tag busy", title: "It was eliminated, and came back when the treatment that beat it was withdrawn." }
+    : "tag";
+  return [
+    (!cell.active || cell.returned === true) && el("span", state, cell.shown.state_in_words),
+    cell.active && isRecommended && cell.welfare != null && el("span", "tag good", "recommended"),
+  ];
 }

@@ -1,6 +1,7 @@
 // Asks the monitor for its state every two seconds, and redraws the parts that changed.
 
 import { bins, overview } from "./bins.js";
+import { overall, overTime } from "./overall.js";
 import { ago, count, el, heading, named, plural, table } from "./parts.js";
 
 const POLL_MS = 2000;
@@ -36,7 +37,7 @@ function eliminations(state) {
   const rows = state.eliminations.map((event) => {
     const outcomes = [event.counted, event.best_counted].map(count);
     return [count(event.batch), event.bin, treatment(event.treatment), treatment(event.beaten_by),
-      event.shown.estimates, outcomes.join(" vs "), event.shown.evidence];
+      event.shown.estimates, outcomes.join(" vs "), [event.shown.in_words, el("p", "muted", event.shown.evidence)]];
   });
   const total = state.elimination_count;
   const note = total > rows.length ? `the latest ${rows.length} of ${count(total)}; find a bin to see its own` : "";
@@ -88,7 +89,7 @@ function draw(state) {
   $("page").textContent = `${count(state.page)} of ${count(state.pages)}`;
   $("previous").disabled = state.page === 1;
   $("next").disabled = state.page === state.pages;
-  const parts = { warnings, figures, overview, bins, eliminations, workers, rejections, actions, accepted };
+  const parts = { warnings, overall, overTime, figures, overview, bins, eliminations, workers, rejections, actions, accepted };
   for (const [id, part] of Object.entries(parts)) {
     const fresh = $(id).cloneNode();
     fresh.append(...part(state));
