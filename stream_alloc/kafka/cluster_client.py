@@ -12,6 +12,7 @@ from contextlib import nullcontext
 from typing import Any, Self
 
 from aiokafka import AIOKafkaClient, errors
+from aiokafka.conn import CloseReason
 
 from stream_alloc.kafka.metadata import ClusterView, MetadataRequest
 from stream_alloc.kafka.outage_log import report_answer, report_outage
@@ -36,7 +37,12 @@ class ClusterClient(AIOKafkaClient):  # type: ignore[misc]
         return client  # type: ignore[no-any-return]
 
     async def bootstrap(self) -> None:
-        await super().bootstrap()
+        try:
+            await super().bootstrap()
+        except RuntimeError as error:
+            if not _is_hang_up(error):
+                raise
+            raise errors.KafkaConnectionError("Kafka hung up") from None
         if not self.cluster.brokers():  # it is starting, or it has refused our token
             raise errors.KafkaConnectionError("Kafka lists no broker")
         if len(self.cluster.brokers()) > 1:
@@ -81,7 +87,19 @@ class ClusterClient(AIOKafkaClient):  # type: ignore[misc]
         return True
 
     async def _get_conn(self, node_id: int, *, group: int = 0, no_hint: bool = False) -> Any:
-        if (open := self._conns.get((node_id, group))) and open.connected():
-            return open
-        async with self._connecting[node_id, group]:
-            return await super()._get_conn(node_id, group=group, no_hint=no_hint)
+        if (known := self._conns.get((node_id, group))) and known.connected():
+            if not known._writer.is_closing():
+                return known
+            known.close(CloseReason.CONNECTION_BROKEN)  # it was reset, and has not been told yet
+        try:
+            async with self._connecting[node_id, group]:
+                return await super()._get_conn(node_id, group=group, no_hint=no_hint)
+        except RuntimeError as error:
+            if not _is_hang_up(error):
+                raise
+            return None
+
+
+def _is_hang_up(error: RuntimeError) -> bool:
+    """Where asyncio drops a write to a connection that was just reset, uvloop raises this."""
+    return "the handler is closed" in str(error)

@@ -8,9 +8,11 @@ import shutil
 from contextlib import ExitStack
 
 import pytest
+import uvloop
 
 from deploy.local import KafkaServer, RedisServer
 from stream_alloc import Client
+from stream_alloc.kafka.broker import Broker
 from tests.support.events import arrival, boundary, outcome, totals
 from tests.support.site import Site, eventually, patched
 
@@ -134,6 +136,18 @@ def test_workers_that_are_slow_to_open_do_not_drop_each_other_from_the_group(new
     site.send(*map(arrival, range(20)))
     site.caught_up()
     assert len(site.events("assignments")) == 20
+
+
+def test_a_connection_that_was_just_reset_is_replaced(broker):
+    async def ask_twice():
+        async with Broker(broker, "trial").admin() as admin:
+            first = await admin.describe_cluster()
+            for connection in admin._client._conns.values():
+                connection._writer.transport.abort()  # its reader hears of it a turn later
+            return first, await admin.describe_cluster()
+
+    first, second = uvloop.run(ask_twice())
+    assert first["brokers"] == second["brokers"]
 
 
 def test_batches_are_sized_to_their_topics(new_site):
