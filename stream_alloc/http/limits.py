@@ -14,5 +14,5 @@ class Limits:
     waiting_requests: int = 1024
     waiting_reads: int = 8  # of those that go through a whole log, for each experiment
     idle_seconds: float = 75  # longer than the minute after which load balancers let go
-    body_seconds: float = 10
+    body_seconds: float = 10  # also for a handshake, and for a connection's first headers
     answer_seconds: float = 5  # for Kafka and the workers

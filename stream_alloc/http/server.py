@@ -70,13 +70,19 @@ async def serve(app: App, jobs: Sequence[Job], address: Address, limits: Limits)
 async def listening(app: App, address: Address, limits: Limits) -> AsyncIterator[str]:
     """Gives the server's URL."""
     _allow_open_files(2 * limits.connections + 1024)
+    silent: set[object] = set()  # connections that have yet to make a request
+
+    def handle(request: web.BaseRequest) -> Coroutine[Any, Any, web.StreamResponse]:
+        silent.discard(request.transport)
+        return app.handle(request)
+
     server = web.Server(
-        app.handle, access_log=None, keepalive_timeout=limits.idle_seconds, auto_decompress=False
+        handle, access_log=None, keepalive_timeout=limits.idle_seconds, auto_decompress=False
     )
     app.metrics.gauge("connections", "Open connections", lambda: len(server.connections))
     try:
         listener = await asyncio.get_running_loop().create_server(
-            lambda: _Doorway(server, limits),
+            lambda: _Admission(server, limits, silent),
             address.host,
             address.port,
             ssl=address.tls,
@@ -99,16 +105,19 @@ async def listening(app: App, address: Address, limits: Limits) -> AsyncIterator
         await server.shutdown(limits.answer_seconds + 1)
 
 
-class _Doorway(asyncio.Protocol):
+class _Admission(asyncio.Protocol):
     """Hands a new connection to the server, or answers 503 if that has too many."""
 
-    def __init__(self, server: web.Server, limits: Limits) -> None:
-        self._server, self._limits = server, limits
+    def __init__(self, server: web.Server, limits: Limits, silent: set[object]) -> None:
+        self._server, self._limits, self._silent = server, limits, silent
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         assert hasattr(transport, "write")
+        loop = asyncio.get_running_loop()
         if len(self._server.connections) < self._limits.connections:
             transport.set_protocol(handler := self._server())
+            self._silent.add(transport)
+            loop.call_later(self._limits.body_seconds, self._close_if_silent, transport)
             handler.connection_made(transport)
             return
         transport.write(
@@ -116,7 +125,12 @@ class _Doorway(asyncio.Protocol):
             b"Content-Type: application/json\r\nContent-Length: %d\r\n\r\n%s" % (len(_FULL), _FULL)
         )
         # Closing with the request unread would reset the connection, and lose the answer.
-        asyncio.get_running_loop().call_later(1, transport.close)
+        loop.call_later(1, transport.close)
+
+    def _close_if_silent(self, transport: asyncio.BaseTransport) -> None:
+        if transport in self._silent:
+            self._silent.remove(transport)
+            transport.close()
 
 
 def _allow_open_files(wanted: int) -> None:

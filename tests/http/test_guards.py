@@ -169,14 +169,17 @@ def test_a_client_that_waits_for_leave_to_send_gets_it(serve):
 
 
 def test_silent_connections_and_unfinished_requests_are_ended(serve):
-    server = serve(limits=Limits(idle_seconds=1, body_seconds=0.2))
-    texts = ("", HEAD, f"{HEAD}Content-Length: 9\r\n\r\n{{")
-    with (
-        raw(server, texts[0]) as idle,
-        raw(server, texts[1]) as half,
-        raw(server, texts[2]) as slow,
-    ):
-        assert b" 408 " in slow.recv(100) and idle.recv(100) == half.recv(100) == b""
+    server = serve(limits=Limits(idle_seconds=600, body_seconds=2))
+    with raw(server) as silent, raw(server, HEAD) as half:
+        with raw(server, f"{HEAD}Content-Length: 9\r\n\r\n{{") as slow:
+            assert b" 408 " in slow.recv(100)
+        assert silent.recv(100) == half.recv(100) == b""
+
+
+def test_a_connection_is_ended_once_it_is_idle(serve):
+    server = serve(limits=Limits(idle_seconds=2, body_seconds=600))
+    with raw(server, "GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n") as idle:
+        assert b"".join(iter(lambda: idle.recv(1000), b"")).endswith(b"ok\n")
 
 
 def test_a_full_server_says_so_and_recovers(serve):
