@@ -18,16 +18,16 @@ from stream_alloc.worker.runner import until_one_ends
 
 logger = logging.getLogger(__name__)
 
-_PROBE_SECONDS, _LOOK_SECONDS = 1.0, 0.05
+_PROBE_SECONDS, _SILENCE_SECONDS, _LOOK_SECONDS = 1.0, 10.0, 0.05
 
 
 class ClusterWatch:
-    def __init__(self, broker: Broker, source: LogSource, patience: float) -> None:
+    def __init__(self, broker: Broker, source: LogSource) -> None:
         self.intake = intake_of(source.experiment)
         self.withdrawn: set[str] = set()
         self.outage: str | None = None  # in words, while a request would only wait in vain
         self.has_begun = asyncio.Event()  # once it has read the decisions so far
-        self._broker, self._source, self._patience = broker, source, patience
+        self._broker, self._source = broker, source
         self._background = Background()
         self._amended: list[Experiment] = []
         self._tail = Tail(broker, {"decisions": None}, self._note)
@@ -73,12 +73,11 @@ class ClusterWatch:
 
     async def _probe_until_silence(self) -> None:
         absent = "the experiment's topics do not exist yet, or the gateway may not see them"
-        loop = asyncio.get_running_loop()
-        async with asyncio.timeout(self._patience) as limit, self._broker.admin() as admin:
+        async with self._broker.admin() as admin:
             while True:
-                found = await partition_counts(admin, self._broker, ["decisions"])
+                async with asyncio.timeout(_SILENCE_SECONDS):
+                    found = await partition_counts(admin, self._broker, ["decisions"])
                 self._set_outage(None if found else absent)
-                limit.reschedule(loop.time() + _PROBE_SECONDS + self._patience)
                 await asyncio.sleep(_PROBE_SECONDS)
 
     def _set_outage(self, outage: str | None) -> None:

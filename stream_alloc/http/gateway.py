@@ -36,7 +36,7 @@ class GatewayBackend:
         broker = Broker(source.broker, source.experiment.name, client_id="stream-alloc-gateway")
         self._source = source
         self._exchange = Exchange(broker, limits.answer_seconds)
-        self._watch = ClusterWatch(broker, source, limits.answer_seconds)
+        self._watch = ClusterWatch(broker, source)
         self._reader = Reader(source, limits.waiting_reads)
 
     @property
