@@ -69,7 +69,7 @@ class StickBreaking:
 
 
 def is_adaptive(experiment: Experiment) -> bool:
-    return experiment.allocation.method not in ("turns", "random")
+    return experiment.allocation.is_adaptive
 
 
 def time_weights(experiment: Experiment, subjects: int) -> TimeWeights:

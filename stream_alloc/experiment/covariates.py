@@ -12,7 +12,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_v
 from stream_alloc.experiment.editions import Since
 from stream_alloc.experiment.reading import Number, Section, Whole, only_word, shorten, unknown
 
-MAX_BINS = 100_000
+MAX_BINS = 100_000  # in edition 1, of balance groups, and of one covariate's parts
+MAX_SPARSE_BINS = 10**12  # from edition 2 on, where only a bin with a subject costs anything
 MAX_NAME_LENGTH = 200
 MAX_SCORE_TERMS = 100
 MISSING, OTHER = "(missing)", "(other)"  # the names of the parts that `allow_*` adds

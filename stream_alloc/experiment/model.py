@@ -28,6 +28,7 @@ MAX_DEADLINE_BATCHES = 100_000
 MAX_SUBJECTS = 10**15
 MAX_RATIO = 1000
 MIN_OUTCOME_WIDTH = 1e-30
+_POOLED_WELFARES = ("mean", "mean_variance")
 
 Share = Annotated[Whole, Field(ge=1, le=MAX_RATIO)]
 Subjects = Annotated[Whole, Field(ge=1, le=MAX_SUBJECTS)]
@@ -115,19 +116,26 @@ class Elimination(Section):
 class Allocation(Section):
     """How subjects are shared among a bin's remaining treatments."""
 
-    method: Annotated[Literal["turns", "random", "thompson"], Since(2, ("random",))] = "turns"
+    method: Annotated[
+        Literal["turns", "random", "thompson", "pooled"], Since(2, ("random", "pooled"))
+    ] = "turns"
     min_probability: Annotated[Number, Field(ge=0)] = 0.0
     max_imbalance: Annotated[Annotated[Whole, Field(ge=1, le=1000)] | None, Since(2)] = None
     ratio: Annotated[dict[Level, Share] | None, Since(2)] = None
     holdout: Annotated[Annotated[Number, Field(ge=0, lt=1)] | None, Since(2)] = None
 
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether outcomes move the chances, and not only eliminate."""
+        return self.method in ("thompson", "pooled")
+
     @model_validator(mode="after")
     def _check_keys_suit_method(self) -> Self:
-        if self.min_probability and self.method != "thompson":
-            raise ValueError('`min_probability` belongs to method = "thompson"')
+        if self.min_probability and not self.is_adaptive:
+            raise ValueError('`min_probability` belongs to method = "thompson" or "pooled"')
         if self.max_imbalance and self.method != "turns":
             raise ValueError('`max_imbalance` belongs to method = "turns"')
-        if self.ratio and self.method not in ("turns", "random"):
+        if self.ratio and self.is_adaptive:
             raise ValueError('`ratio` belongs to method = "turns" or "random"')
         return self
 
@@ -262,6 +270,11 @@ class Experiment(Section):
     @model_validator(mode="after")
     def _check_tables_agree(self) -> Self:
         self.welfare.check_against(self.outcome.range, self.outcome.better, self.elimination.rule)
+        if self.allocation.method == "pooled" and self.welfare.kind not in _POOLED_WELFARES:
+            raise ValueError(
+                f'allocation.method: "pooled" serves the welfares "mean" and "mean_variance", '
+                f'not "{self.welfare.kind}"; use "thompson", with few bins'
+            )
         if self.allocation.min_probability * len(self.treatments) > 1:
             raise ValueError(
                 f"allocation.min_probability: {len(self.treatments)} treatments cannot each have "

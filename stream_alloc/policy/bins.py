@@ -5,13 +5,21 @@ from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from stream_alloc.experiment import Experiment, ExperimentError
-from stream_alloc.experiment.covariates import MAX_BINS, Covariate, level_key
+from stream_alloc.experiment.covariates import MAX_BINS, MAX_SPARSE_BINS, Covariate, level_key
 from stream_alloc.experiment.reading import unknown
 from stream_alloc.policy.axes import Intervals, Levels, OrMissing, Score, equal_cuts
 from stream_alloc.policy.portable import exp, log, logbar
+
+
+class Factor(NamedTuple):
+    """One dimension of the grid. A number that is cut `by` a level is one factor with that level."""
+
+    covariate: str
+    parts: list[str]  # the pieces of a bin's label
+    in_order: int  # so many of the first parts are a number's intervals
 
 
 class Bins:
@@ -20,7 +28,9 @@ class Bins:
     def __init__(self, experiment: Experiment, use: str = "bins") -> None:
         """With `use="balance"` these are the groups within which turns are taken."""
         used = [each for each in experiment.covariates if (each.use or "bins") == use]
-        self._grid = _Grid(_axis(covariate, experiment) for covariate in used if not covariate.by)
+        self._covariates = [each for each in used if not each.by]
+        limit = MAX_SPARSE_BINS if use == "bins" and experiment.edition > 1 else MAX_BINS
+        self._grid = _Grid((_axis(each, experiment) for each in self._covariates), limit)
         # The bin of a subject with these covariates. Raises `CovariateError` if there is none.
         self.locate = self._grid.locate
         self._stated = self._stated_shares(experiment.bins.shares if use == "bins" else {})
@@ -36,6 +46,18 @@ class Bins:
     def parts(self, bin: int) -> list[str]:
         """The pieces of its label."""
         return [axis.label(index) for axis, index in self._grid.split(bin)]
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        return [
+            Factor(each.name, list(labels), 0 if each.parts else len(labels) - missing)
+            for each, labels in zip(self._covariates, self._grid.indices, strict=True)
+            for missing in [bool(each.allow_missing)]
+        ]
+
+    def places(self, bin: int) -> list[int]:
+        """Which part of each factor it is in."""
+        return [index for _, index in self._grid.split(bin)]
 
     def find(self, parts: Sequence[str]) -> int | None:
         """The bin with these pieces, if there is one."""
@@ -85,12 +107,12 @@ class _Axis(Protocol):
 class _Grid:
     """Every combination of several axes' parts."""
 
-    def __init__(self, axes: Iterable[_Axis]) -> None:
+    def __init__(self, axes: Iterable[_Axis], limit: int = MAX_BINS) -> None:
         self._axes: list[_Axis] = []
         self.size = 1
         for axis in axes:
             self._axes.append(axis)
-            self.size = _within_limit(self.size * axis.size)
+            self.size = _within_limit(self.size * _within_limit(axis.size), limit)
         self._steps = [(axis.size, axis.locate) for axis in self._axes]
 
     def locate(self, covariates: Mapping[str, object]) -> int:
@@ -109,14 +131,14 @@ class _Grid:
         if len(labels) != len(self._axes):
             return None
         part = 0
-        for indices, label in zip(self._indices, labels, strict=True):
+        for indices, label in zip(self.indices, labels, strict=True):
             if label not in indices:
                 return None
             part = part * len(indices) + indices[label]
         return part
 
     @cached_property
-    def _indices(self) -> list[dict[str, int]]:
+    def indices(self) -> list[dict[str, int]]:
         return [{axis.label(index): index for index in range(axis.size)} for axis in self._axes]
 
     def split(self, part: int) -> list[tuple[_Axis, int]]:
@@ -195,7 +217,7 @@ def _intervals(
     return OrMissing(axis, fields) if covariate.allow_missing else axis
 
 
-def _within_limit(bins: int) -> int:
-    if bins > MAX_BINS:
-        raise ExperimentError(f"covariates: they make more than {MAX_BINS:,} bins")
+def _within_limit(bins: int, limit: int = MAX_BINS) -> int:
+    if bins > limit:
+        raise ExperimentError(f"covariates: they make more than {limit:,} bins")
     return bins

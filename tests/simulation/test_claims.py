@@ -40,7 +40,9 @@ def test_the_best_is_seldom_eliminated(case, welfare, method):
 
 def test_so_many_runs_catch_a_rule_with_too_low_a_threshold():
     case = method_errors.near_ties
-    mistakes = method_errors.mistakes(case, "mean", "turns", ERROR_RUNS, error=0.9, processes=1, edition=2)
+    mistakes = method_errors.mistakes(
+        case, "mean", "turns", ERROR_RUNS, error=0.9, processes=1, edition=2
+    )
     assert mistakes > method_errors.ERROR * ERROR_RUNS
 
 
