@@ -15,7 +15,7 @@ from stream_alloc.policy.portable import exp, log, logbar
 
 
 class Factor(NamedTuple):
-    """One dimension of the grid. A number that is cut `by` a level is one factor with that level."""
+    """One dimension of the grid. A number that is cut `by` a level shares that level's."""
 
     covariate: str
     parts: list[str]  # the pieces of a bin's label
