@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any, Self, cast
 
 from stream_alloc.analysis.shapes import Results
 from stream_alloc.engine.embedded import BareEngine
+from stream_alloc.engine.items import ControlItem
 from stream_alloc.errors import UserError
 from stream_alloc.events import Output, Status
 from stream_alloc.experiment import Experiment
+from stream_alloc.learning.inline import ChainLearner
 from stream_alloc.log.memory import MemoryLog
 
 if TYPE_CHECKING:
@@ -61,6 +63,7 @@ class Engine(BareEngine):
         super().__init__(experiment, secret)
         self._log = MemoryLog(experiment, secret)
         self._latest = self._log.latest
+        self._learner = ChainLearner(self._chain)
 
     def __enter__(self) -> Self:
         return self
@@ -110,7 +113,13 @@ class Engine(BareEngine):
         self._latest.append(item := self._read(event))
         if not self._events % _PACKED_TOGETHER:
             self._log.pack()
-        return self._chain.apply(item)
+        outputs = self._chain.apply(item)
+        if isinstance(item, ControlItem):
+            self._learner.see(outputs)
+            if model := self._learner.next_model(item):
+                self._latest.append(model)
+                outputs += self._chain.apply(model)
+        return outputs
 
     def status(self) -> list[Status]:
         """The counts and estimates of each bin that has had a subject.

@@ -119,6 +119,31 @@ class FinishEvent(TypedDict):
     reason: NotRequired[Reason]
 
 
+_Whole = Annotated[StrictInt, Field(ge=-(10**12), le=10**12)]
+_Count = Annotated[StrictInt, Field(ge=0, le=2**53)]
+
+
+class ModelTerm(TypedDict):
+    """What some factors add: a row for each combination of parts, a column for each treatment."""
+
+    factors: list[_Count]
+    effects: list[list[_Whole]]
+    errors: list[list[_Whole]]
+
+
+class ModelEvent(TypedDict):
+    """What the learner sends under `pooled`. It holds interim results."""
+
+    type: Literal["model"]
+    season: _Count
+    batch: _Count
+    outcomes: _Count
+    unit: Annotated[float, Field(ge=0, allow_inf_nan=False)]
+    treatments: Annotated[list[str], Field(min_length=1)]
+    factors: list[list[str]]
+    terms: Annotated[list[ModelTerm], Field(min_length=1)]
+
+
 ControlEvent = (
     BoundaryEvent | WithdrawEvent | ReinstateEvent | RestartEvent | AmendEvent | FinishEvent
 )
@@ -136,6 +161,7 @@ class Assignment(TypedDict):
     batch: int
     probability: float
     outside: NotRequired[Literal["forced", "roll_out"]]  # why it is in no statistic
+    model: NotRequired[str]  # under `pooled`, the one that it came from
 
 
 class Elimination(TypedDict):
@@ -201,6 +227,16 @@ class TreatmentStatus(TypedDict):
     restricted: NotRequired[RestrictedCounts]
 
 
+class StatusSums(TypedDict):
+    """What the learner reads: one treatment's counted outcomes, for one `allowed` list."""
+
+    treatment: str
+    allowed: list[str] | None
+    moments: list[float]  # the count, an origin, and the sums of four powers of distances from it
+    batches: int
+    last_batch: int
+
+
 class Status(TypedDict):
     """A bin after `batch` closed. Each restart begins a new `season`, with counts from zero."""
 
@@ -213,6 +249,10 @@ class Status(TypedDict):
     treatments: dict[str, TreatmentStatus]
     control: NotRequired[str]
     finished: NotRequired[bool]
+    # Under `pooled`.
+    model: NotRequired[str | None]
+    first_pending_batch: NotRequired[int | None]
+    sums: NotRequired[list[StatusSums]]
 
 
 RejectionReason = Literal[
@@ -231,7 +271,9 @@ RejectionReason = Literal[
     "invalid_amendment",
     "finished",
 ]
-WarningKind = Literal["value_clipped", "treatment_withdrawn", "treatment_not_allowed"]
+WarningKind = Literal[
+    "value_clipped", "treatment_withdrawn", "treatment_not_allowed", "model_stale"
+]
 
 
 class Source(TypedDict):

@@ -108,7 +108,20 @@ class Allocator(ABC, Generic[StateT, RowT]):
         return len(self._bins)
 
     def status(self) -> list[Status]:
-        return [self._outputs.status(bin, state) for bin, state in self._read(self._bin_list())]
+        return list(self.each_status())
+
+    def each_status(self) -> Iterator[Status]:
+        return (self._outputs.status(bin, state) for bin, state in self._read(self._bin_list()))
+
+    def first_pending_batch(self) -> int:
+        """The oldest batch that some bin has yet to count."""
+        states = (state for _, state in self._read(self._bin_list()))
+        waiting = (state.open_batches[0] for state in states if state.open_batches)
+        return min(waiting, default=self.shared.batch)
+
+    def chances(self, bin: int, allowed: Sequence[int] | None) -> dict[int, float]:
+        """In the long run, of the subject who has just been randomised in this bin."""
+        return self._policy.probabilities(cast(StateT, self._bins[bin]), self.shared.withdrawn)
 
     def is_pending(self, subject: str, bin: int) -> bool:
         """Whether the batch of this assigned subject has yet to be counted."""

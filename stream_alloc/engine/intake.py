@@ -22,6 +22,7 @@ TOPICS = {
     "arrival": "arrivals",
     **dict.fromkeys(("outcome", "correction", "exclude"), "outcomes"),
     **dict.fromkeys(("boundary", "withdraw", "reinstate", "restart", "amend", "finish"), "control"),
+    "model": "control",
 }
 IMPLIED_TYPES = {"arrivals": "arrival", "outcomes": "outcome"}
 _ABOUT_A_SUBJECT = ("arrival", "outcome", "correction", "exclude")

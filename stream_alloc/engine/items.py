@@ -7,6 +7,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from stream_alloc.policy.edition2.pooled import Model
+
 OutcomeState = Literal["reported", "rejected", "excluded"]
 
 
@@ -85,6 +87,10 @@ class FinishItem(ControlItem, tag=8):
     roll_out: bool = False
 
 
+class ModelItem(ControlItem, tag=12):
+    model: Model | None = None
+
+
 class Enrol(Item, tag=3):
     """The registry asks for a subject's treatment: a new one, or the one given before."""
 
@@ -118,7 +124,7 @@ class AdoptItem(Item, tag=11):
 
 
 # A decoder needs each subclass named.
-_Control = ControlItem | AmendItem | FinishItem
+_Control = ControlItem | AmendItem | FinishItem | ModelItem
 RegistryItem = ArrivalItem | ArrivalWithTerms | OutcomeItem | ReportItem | _Control
 AllocatorItem = Enrol | EnrolWithTerms | Observe | Revise | _Control
 AnyItem = RegistryItem | AllocatorItem | AdoptItem

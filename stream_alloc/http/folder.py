@@ -1,5 +1,6 @@
 """An experiment in a state folder: the whole system in this process."""
 
+import asyncio
 import time
 from collections.abc import Collection
 from typing import cast
@@ -18,10 +19,11 @@ from stream_alloc.log.holder import accepting
 from stream_alloc.log.journal import Journal
 from stream_alloc.log.sources import LogSource
 from stream_alloc.policy import Bins
-from stream_alloc.worker.clock import _next_tick_in_time, boundary_at
+from stream_alloc.worker.clock import boundary_at, next_tick_in_time
 from stream_alloc.worker.runner import until_one_ends
 
 _ARRIVALS = ["arrivals"]
+_ABOUT_SUBJECTS = frozenset(["arrivals", "outcomes"])
 _MOST_BINS_AT_ONCE = 500  # the status of more is left to another process
 _ABOUT_THE_TREATMENT = ("treatment_withdrawn", "treatment_not_allowed")
 
@@ -32,7 +34,10 @@ class FolderBackend:
     def __init__(self, journal: Journal, source: LogSource, limits: Limits) -> None:
         self.activity = Activity()
         self._journal = journal
+        journal.fits_in_line = False
         self._commits = GroupCommit(journal)
+        self._controlled = asyncio.Event()
+        self._controlled.set()  # a model may have been due when the last process stopped
         self._reader = Reader(source, limits.waiting_reads)
 
     @property
@@ -49,7 +54,7 @@ class FolderBackend:
 
     async def run(self) -> None:
         async with accepting(self._journal.folder, self._record):
-            await until_one_ends(self._commits.run(), self._keep_time())
+            await until_one_ends(self._commits.run(), self._keep_time(), self._learn())
 
     async def enrol(self, body: bytes) -> Event:
         [effect] = await self._commits.submit([body], _ARRIVALS)
@@ -96,12 +101,24 @@ class FolderBackend:
             activity.last_outcome = time.time()
         if self._journal.batch > batch:
             activity.last_boundary = time.time()
+        if not _ABOUT_SUBJECTS.issuperset(topics):
+            self._controlled.set()
         return effects
 
     async def _keep_time(self) -> None:
         while True:
-            if tick := await _next_tick_in_time(lambda: self.experiment.batch_seconds):
+            if tick := await next_tick_in_time(lambda: self.experiment.batch_seconds):
                 await self._record([boundary_at(tick)], ["control"])
+
+    async def _learn(self) -> None:
+        """On another thread, so that no request waits for a fit."""
+        learner = self._journal.learner
+        learner.see(())
+        while True:
+            await self._controlled.wait()
+            self._controlled.clear()
+            if (fit := learner.next_fit()) and (event := await asyncio.to_thread(fit)):
+                await self._record([event], ["control"])
 
     def _refuse_if_stopped(self) -> None:
         if self._commits.has_stopped:

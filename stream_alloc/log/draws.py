@@ -1,4 +1,4 @@
-"""What a replay reads from inside the allocator, since no event says it."""
+"""The chances that a subject had, which no event gives in full."""
 
 from typing import Any
 
@@ -19,20 +19,10 @@ class Draw(Struct, array_like=True, frozen=True, gc=False):
 
 def draw_of(allocator: Allocator[Any, Any], item: Enrol) -> Draw:
     """The chances of the subject who has just been randomised."""
-    policy: Any = allocator._policy
-    state, shared = allocator._bins[item.bin], allocator.shared
+    shared = allocator.shared
     everything = range(len(allocator.definition.experiment.treatments))
     allowed = item.terms.allowed if isinstance(item, EnrolWithTerms) else None
-    if allowed and len(allowed) < len(everything):
-        chances = policy.offer(state, shared.withdrawn, allowed).probabilities
-    else:
-        allowed, chances = None, policy.probabilities(state, shared.withdrawn)
+    allowed = allowed if allowed and len(allowed) < len(everything) else None
+    chances = allocator.chances(item.bin, allowed)
     possible = (each for each in allowed or everything if each not in shared.withdrawn)
     return Draw(shared.controls, tuple((t, chances.get(t, 0.0)) for t in possible), allowed)
-
-
-def first_pending_batch(allocator: Allocator[Any, Any]) -> int:
-    """The oldest batch that some bin has yet to count."""
-    states = (state for _, state in allocator._read(allocator._bin_list()))
-    waiting = (state.open_batches[0] for state in states if state.open_batches)
-    return int(min(waiting, default=allocator.shared.batch))

@@ -15,9 +15,10 @@ from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.rejections import reject
 from stream_alloc.engine.state import State
 from stream_alloc.errors import Refusal, UserError
-from stream_alloc.events import Assignment, Status
+from stream_alloc.events import Assignment, Output, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.stage import CACHED_ROWS
+from stream_alloc.learning.inline import ChainLearner
 from stream_alloc.log import folders
 from stream_alloc.log.effects import Effect
 from stream_alloc.log.entries import Entry, Head, Tally
@@ -63,6 +64,8 @@ class Journal:
             self._store.close()
             raise
         self._shared = self._chain.allocator.shared
+        self.learner = ChainLearner(self._chain)
+        self.fits_in_line = True  # or else its owner records the learner's models
 
     @property
     def experiment(self) -> Experiment:
@@ -164,7 +167,8 @@ class Journal:
             kept for item in read if (kept := item.trace if isinstance(item, Invalid) else item)
         ]
         self._chain.registry.prefetch(items)
-        effects = list(map(self._apply, read))
+        logged: list[RegistryItem] = []
+        effects = [self._apply_and_learn(item, logged) for item in read]
         lines = encode_lines([event for each in effects for event in each.outputs])
         corrections = {
             item.position: body
@@ -172,13 +176,24 @@ class Journal:
             if type(item) is ReportItem and item.kind == "correction"
             if isinstance(body := events[item.position - first], bytes) and b'"cells"' in body
         }
-        self._entries[head.entries] = Entry(items, lines, corrections)
+        self._entries[head.entries] = Entry(logged, lines, corrections)
         self._tally.add(lines)
         head.delivered += is_delivered and head.delivered == head.entries
         head.events += len(events)
         head.entries += 1
         self._save(durable=True)
         return effects, lines
+
+    def _apply_and_learn(self, item: RegistryItem | Invalid, logged: list[RegistryItem]) -> Effect:
+        effect = self._apply(item)
+        if kept := item.trace if isinstance(item, Invalid) else item:
+            logged.append(kept)
+        if isinstance(item, ControlItem):
+            self.learner.see(cast(list[Output], effect.outputs))
+            if self.fits_in_line and (model := self.learner.next_model(item)):
+                logged.append(model)
+                effect.outputs += cast(list[Any], self._chain.apply(model))
+        return effect
 
     def _apply(self, item: RegistryItem | Invalid) -> Effect:
         onward: list[AllocatorItem] = []

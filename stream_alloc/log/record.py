@@ -14,7 +14,6 @@ from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.items import AmendItem, ControlItem, Enrol, FinishItem, Observe
 from stream_alloc.events import Assignment, ControlAction, Rejection, Status
 from stream_alloc.experiment import Experiment
-from stream_alloc.log.draws import first_pending_batch
 from stream_alloc.log.rejections import is_of_arrival
 from stream_alloc.log.replay import ReplayedItem
 from stream_alloc.log.subjects import BatchState, Report, Subject
@@ -106,7 +105,7 @@ class Record:
         self._flush()
         for allocator, progress in self._allocators.items():
             self._note_statuses(allocator.status())
-            progress.first_pending = first_pending_batch(allocator)
+            progress.first_pending = allocator.first_pending_batch()
 
     def note_rejections(self, rejections: Iterable[Rejection]) -> None:
         """An arrival that names no subject counts as one of its own."""

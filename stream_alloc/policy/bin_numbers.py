@@ -1,5 +1,6 @@
 """Numbers for bins that stay the same through amendments."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from itertools import accumulate
@@ -33,6 +34,15 @@ class BinNumbers:
         grid, place = self._home(bin)
         return grid.label(place)
 
+    @property
+    def grid(self) -> Bins:
+        """The present one."""
+        return self._grids[-1]
+
+    def parts(self, bin: int) -> list[str]:
+        grid, place = self._home(bin)
+        return grid.parts(place)
+
     def place(self, bin: int) -> int | None:
         """The bin's place in the present grid, or None if that has been cut differently."""
         grid, place = self._home(bin)
@@ -47,5 +57,5 @@ class BinNumbers:
         return next(start + place for start, place in found if place is not None)
 
     def _home(self, bin: int) -> tuple[Bins, int]:
-        number = next(n for n, end in enumerate(self._starts[1:]) if bin < end)
+        number = bisect_right(self._starts, bin) - 1
         return self._grids[number], bin - self._starts[number]

@@ -35,7 +35,7 @@ class Policy(ABC, Generic[StateT]):
         self.welfare = welfare_of(experiment)
         self.treatments = len(experiment.treatments)
         missing = experiment.outcome.missing
-        self._stand_in = None if missing == "ignore" else float(missing)
+        self.stand_in = None if missing == "ignore" else float(missing)
         self._log_inverse_alpha = log(self.welfare.claims / experiment.elimination.error)
         self._bound = partial(lower_limit, self._log_inverse_alpha)
         self._min_probability = experiment.allocation.min_probability
@@ -63,8 +63,8 @@ class Policy(ABC, Generic[StateT]):
             state.counted[treatment] += outcomes.count
             state.missing[treatment] += absent
             state.moments[treatment].merge(outcomes)
-            if absent and self._stand_in is not None:
-                state.moments[treatment].merge(Moments.repeated(self._stand_in, absent))
+            if absent and self.stand_in is not None:
+                state.moments[treatment].merge(Moments.repeated(self.stand_in, absent))
 
     def estimate(self, moments: Moments) -> Estimate:
         """The estimates for one treatment, with an always-valid interval for its welfare."""

@@ -20,7 +20,7 @@ CHANNELS = {
         "Outcomes, whenever they are known. Any key or partition.",
     ),
     "control": Channel(
-        ("boundary", "withdraw", "reinstate", "restart", "amend", "finish"),
+        ("boundary", "withdraw", "reinstate", "restart", "amend", "finish", "model"),
         "An id that was seen before does nothing.",
     ),
     "assignments": Channel(("assignment",), "An answer to each valid arrival.", "The subject."),

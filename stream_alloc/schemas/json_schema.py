@@ -22,6 +22,7 @@ EVENTS: dict[str, Any] = {
     "restart": events.RestartEvent,
     "amend": events.AmendEvent,
     "finish": events.FinishEvent,
+    "model": events.ModelEvent,
     "assignment": events.Assignment,
     "elimination": events.Elimination,
     "control": events.ControlAction,

@@ -19,6 +19,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from stream_alloc.engine.editions import intake_of
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.experiment import Experiment
+from stream_alloc.flow.output_buffer import BY_BIN, Address
 from stream_alloc.flow.stage import AllocatorStage, RegistryStage, StageConfig
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.retry import retry_with_backoff
@@ -30,6 +31,7 @@ from stream_alloc.worker.counters import Counters
 from stream_alloc.worker.health import Health
 from stream_alloc.worker.host import Job, host_app, serve
 from stream_alloc.worker.intake_runner import IntakeRunner
+from stream_alloc.worker.learner import run_learner
 from stream_alloc.worker.logs import log_as_json
 from stream_alloc.worker.metrics import worker_metrics
 from stream_alloc.worker.runner import Context, Runner
@@ -108,14 +110,17 @@ class _Worker:
             options.session_timeout,
             options.adopt_partitions,
         )
+        allocator = StageRunner(context, "allocator", AllocatorStage, store)
         runners: list[Runner[Any]] = [
             IntakeRunner(context),
             StageRunner(context, "registry", RegistryStage, store),
-            StageRunner(context, "allocator", AllocatorStage, store),
+            allocator,
         ]
         self._stages = {runner: Job(runner.run) for runner in runners}
         jobs = [*self._stages.values(), Job(partial(self._health.run, broker, runners))]
         jobs.append(Job(partial(run_clock, broker, intake_of(config.experiment))))
+        is_wanted = partial(_hosts_learner, allocator)
+        jobs.append(Job(partial(run_learner, broker, config.experiment, is_wanted)))
         # What start-up made lives for ever, and need not be walked in every collection.
         gc.freeze()
         for job in jobs:
@@ -129,6 +134,15 @@ class _Worker:
             async with asyncio.timeout(_WIND_DOWN_SECONDS):
                 for job in self._stages.values():
                     await job.finished.wait()
+
+
+def _hosts_learner(allocator: StageRunner) -> bool:
+    """The worker that has the allocator's first partition does, so there is seldom a second."""
+    stage = allocator.tasks.get(Address(BY_BIN, 0))
+    return (
+        isinstance(stage, AllocatorStage)
+        and stage.allocator.definition.experiment.allocation.method == "pooled"
+    )
 
 
 async def _watch_event_loop(stall_timeout: float) -> None:

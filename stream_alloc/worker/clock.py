@@ -50,7 +50,7 @@ async def run_clock(broker: Broker, intake: Intake) -> None:
             await asyncio.sleep(_LOOK_SECONDS)
         async with broker.producer(request_timeout_ms=5000) as producer:
             while True:
-                if tick := await _next_tick_in_time(period):
+                if tick := await next_tick_in_time(period):
                     record = OutputRecord(None, boundary_at(tick))
                     await publish(producer, broker, {CONTROL: [record]})
 
@@ -59,7 +59,7 @@ async def run_clock(broker: Broker, intake: Intake) -> None:
     await until_one_ends(*jobs, *([tail.run()] if intake.takes_amendments else []))
 
 
-async def _next_tick_in_time(period: Callable[[], float | None]) -> float | None:
+async def next_tick_in_time(period: Callable[[], float | None]) -> float | None:
     """Wait for it. None if it is long past by then, or the period changes first."""
     if not (seconds := period()):
         await asyncio.sleep(_LOOK_SECONDS)

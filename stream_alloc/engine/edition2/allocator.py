@@ -6,6 +6,7 @@ from functools import partial
 from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.control_steps import ControlStep
 from stream_alloc.engine.definition import StoredAmendments
+from stream_alloc.engine.edition2.models import ModelInForce
 from stream_alloc.engine.edition2.open_batches import (
     AWAITED,
     CLIPPED,
@@ -28,6 +29,7 @@ from stream_alloc.engine.items import (
     Enrol,
     EnrolWithTerms,
     FinishItem,
+    ModelItem,
     Observe,
     ReportItem,
     Revise,
@@ -56,6 +58,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
     def _set_up(self, experiment: Experiment, state: State) -> None:
         self._batches = BatchPages(state)
         self._restricted = RestrictedSubjects(state, self.shared)
+        self._model = ModelInForce(state)
         self._rounds = state.table(b"r", Rounds)  # of subjects with terms, by season and bin
         self._amendments = StoredAmendments(state, b"n")
         self.definition = self._amendments.load(experiment)
@@ -68,9 +71,10 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         joined = [max(self.shared.together, each) for each in self.definition.joined]
         self._policy = Edition2Policy(experiment, joined)
         self._outputs = Edition2Outputs(
-            self.definition, self._policy, self.shared, self._restricted
+            self.definition, self._policy, self.shared, self._restricted, self._model
         )
         self._low, self._high = experiment.outcome.range
+        self._is_pooled = experiment.allocation.method == "pooled"
         self._takes_one_outcome = experiment.outcome.combine == "first"
 
     def prefetch(self, items: Sequence[AllocatorItem]) -> None:
@@ -105,18 +109,30 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
                 terms.forced, shared.batch, 1.0, shared.season, None, "forced"
             )
         elif shared.is_finished:
-            state = self._bins[item.bin] or self._policy.new_bin(shared.withdrawn)
-            best = self._policy.best_of(state, shared.withdrawn, terms.allowed if terms else None)
-            given = SubjectAssignment(best, shared.batch, 1.0, shared.season, None, "roll_out")
+            given = self._roll_out(item.bin, terms)
         else:
             given = self._randomise(item.bin, terms)
         self._given[item.subject] = given
         assignment = self._outputs.assignment(item.subject, item.bin, given)
         if given.outside:
             assignment["outside"] = given.outside
+        if given.model:
+            assignment["model"] = given.model
         out.append(assignment)
         if item.is_repeat:
             out += self._outputs.warnings_on_return(item.subject, given, terms)
+
+    def chances(self, bin: int, allowed: Sequence[int] | None) -> dict[int, float]:
+        return self._offers[(bin, allowed) if allowed else bin].probabilities
+
+    def _roll_out(self, bin: int, terms: Terms | None) -> SubjectAssignment:
+        shared = self.shared
+        state = self._bins[bin] or self._policy.new_bin(shared.withdrawn)
+        self._model.inform(self.definition.bins, bin, state)
+        best = self._policy.best_of(state, shared.withdrawn, terms.allowed if terms else None)
+        return SubjectAssignment(
+            best, shared.batch, 1.0, shared.season, None, "roll_out", self._model.id
+        )
 
     def _randomise(self, bin: int, terms: Terms | None) -> SubjectAssignment:
         shared, policy, state = self.shared, self._policy, self._open_bin(bin)
@@ -128,6 +144,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         if offer is None:
             if len(self._offers) >= _MOST_OFFERS:
                 self._offers.clear()
+            self._model.inform(self.definition.bins, bin, state)
             offer = self._offers[key] = policy.offer(state, shared.withdrawn, allowed)
         rounds = self._rounds_of(bin, terms) if terms else state.rounds
         # Every control event ends a stratum, since it may change the chances.
@@ -145,7 +162,9 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
             self._restricted.add_assigned(bin, treatment)
         slot = self._batches.add(bin, shared.batch, Entry(treatment, stratum, terms, chances))
         probability = offer.probabilities[treatment]
-        return SubjectAssignment(treatment, shared.batch, probability, shared.season, slot)
+        return SubjectAssignment(
+            treatment, shared.batch, probability, shared.season, slot, None, self._model.id
+        )
 
     def _rounds_of(self, bin: int, terms: Terms) -> Rounds:
         rounds = self._rounds[key := (self.shared.season, bin, terms)]
@@ -219,6 +238,8 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
             elif entry.state == REJECTED:
                 state.records[entry.treatment].rejected += 1
         self._restricted.add_batch(bin, entries)
+        if self._is_pooled:
+            self._model.add_batch(bin, state, batch, entries, self._policy.stand_in)
         return list(strata_of(entries))
 
     def _read(self, bins: list[int]) -> Iterator[tuple[int, Edition2BinState]]:
@@ -227,6 +248,10 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
 
     def _control(self, control: ControlItem, out: list[Output]) -> list[ControlStep]:
         steps = [ControlStep(self._offers.clear)]
+        if isinstance(control, ModelItem):
+            return [*steps, ControlStep(partial(self._take_model, control, out))]
+        if control.action == "boundary":
+            return [*steps, *super()._control(control, out), ControlStep(partial(self._watch, out))]
         if isinstance(control, FinishItem):
             steps.append(ControlStep(partial(self._finish, control), self._review))
         elif isinstance(control, AmendItem):
@@ -235,6 +260,17 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
                 steps.insert(1, ControlStep(self._new_revision, self._end_season))
                 steps.append(ControlStep(self._begin_season, self._reset))
         return steps + super()._control(control, out)
+
+    def _take_model(self, control: ModelItem, out: list[Output]) -> None:
+        assert control.model
+        if self._is_pooled and self._model.accept(control.model, self.shared, self.definition):
+            self._intervene(control, out)
+
+    def _watch(self, out: list[Output]) -> None:
+        """For a learner that has stopped."""
+        deadline = self.definition.experiment.deadline_batches
+        if (bin := self._model.stale_bin(self.shared.batch, deadline)) is not None:
+            out.append(self._outputs.model_stale(bin))
 
     def _finish(self, control: FinishItem) -> list[int]:
         was_finished, self.shared.is_finished = self.shared.is_finished, True
@@ -261,6 +297,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
 
     def _begin_season(self) -> list[int]:
         self.shared.together = len(self.definition.experiment.treatments)
+        self._model.forget()
         self._follow_definition()
         return super()._begin_season()
 

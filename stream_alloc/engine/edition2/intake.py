@@ -2,12 +2,13 @@
 
 import unicodedata
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from stream_alloc import events
 from stream_alloc.engine import amendments
 from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.edition2 import shapes
+from stream_alloc.engine.edition2.models import model_of
 from stream_alloc.engine.edition2.wrappers import NoEvent, parse_object, unwrapped
 from stream_alloc.engine.intake import (
     ANY_TOPIC,
@@ -24,6 +25,7 @@ from stream_alloc.engine.items import (
     ArrivalWithTerms,
     ControlItem,
     FinishItem,
+    ModelItem,
     OutcomeItem,
     RegistryItem,
     ReportItem,
@@ -32,12 +34,14 @@ from stream_alloc.engine.items import (
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.experiment import Experiment, ExperimentError, reading
 from stream_alloc.experiment.editions import MAX_OUTCOME
-from stream_alloc.policy import CovariateError, welfare_of
+from stream_alloc.policy import CovariateError
 from stream_alloc.policy.bin_numbers import NO_BIN
+from stream_alloc.policy.edition2.policy import Edition2Policy
 
 MAX_AMENDMENTS = 100
 _PLACEHOLDERS = frozenset(["undefined", "null", "None", "NaN", "[object Object]"])
 _SCOPES = ("subject", "bin", "covariates")
+_AS_FITTED = "as the learner writes it"
 _CONTROL_TYPES = "boundary, withdraw, reinstate, restart, amend or finish"
 
 
@@ -64,6 +68,7 @@ class Edition2Intake(Intake):
             "experiment": "an object with the keys of an experiment file",
             "restart": "true or false",
             "roll_out": "true or false",
+            **dict.fromkeys(events.ModelEvent.__annotations__.keys() - {"type"}, _AS_FITTED),
         },
     )
 
@@ -147,6 +152,9 @@ class Edition2Intake(Intake):
         return ReportItem(offset, partition, subject, value, kind, id, event.get("reason"))
 
     def _control(self, event: dict[str, Any], partition: int | None, offset: int) -> ControlItem:
+        if event["type"] == "model":
+            model = model_of(cast(events.ModelEvent, event))
+            return ModelItem(offset, partition, "model", model.id, model=model)
         for scope in (scope for scope in _SCOPES if event.get(scope) is not None):
             raise InvalidEvent(
                 f"`{event['type']}` applies to everyone, and cannot take `{scope}`; to take a "
@@ -181,9 +189,9 @@ class Edition2Intake(Intake):
         found = amendments.changes(present, proposed)
         if refusal := amendments.refusal(found, restart=amendment.restart):
             raise ExperimentError(refusal)
-        # These refuse what only the bins and the welfare can see.
+        # These refuse what only the bins and the policy can see.
         Definition.first(proposed)
-        welfare_of(proposed)
+        Edition2Policy(proposed)
         return _encoded(amendments.in_order_of(present, proposed))
 
     def _explain_covariate(self, error: CovariateError) -> str:

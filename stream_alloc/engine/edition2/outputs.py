@@ -5,15 +5,24 @@ from collections.abc import Iterator
 import msgspec
 
 from stream_alloc.engine.definition import Definition
+from stream_alloc.engine.edition2.models import ModelInForce
 from stream_alloc.engine.edition2.restricted import RestrictedSubjects
 from stream_alloc.engine.edition2.rows import Edition2AllocatorState
-from stream_alloc.engine.items import AmendItem, ControlItem, FinishItem, OutcomeItem, Terms
+from stream_alloc.engine.items import (
+    AmendItem,
+    ControlItem,
+    FinishItem,
+    ModelItem,
+    OutcomeItem,
+    Terms,
+)
 from stream_alloc.engine.outputs import OutputEvents
 from stream_alloc.engine.rows import AssignmentRow
 from stream_alloc.events import (
     ControlAction,
     Elimination,
     Status,
+    StatusSums,
     TreatmentStatus,
     WarningEvent,
     WarningKind,
@@ -21,7 +30,7 @@ from stream_alloc.events import (
 from stream_alloc.policy import Verdict
 from stream_alloc.policy.edition2.comparison import pair_key
 from stream_alloc.policy.edition2.policy import Edition2Policy
-from stream_alloc.policy.edition2.state import Edition2BinState
+from stream_alloc.policy.edition2.state import Edition2BinState, LearnerSums
 
 
 class Edition2Outputs(OutputEvents[Edition2BinState]):
@@ -34,9 +43,11 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
         policy: Edition2Policy,
         shared: Edition2AllocatorState,
         restricted: RestrictedSubjects,
+        model: ModelInForce,
     ) -> None:
         super().__init__(definition, policy, shared)
-        self._restricted = restricted
+        self._restricted, self._model, self._bins = restricted, model, definition.bins
+        self._is_pooled = definition.experiment.allocation.method == "pooled"
         self._control_index = definition.experiment.control_index
         self._control = self._treatments[self._control_index]
 
@@ -54,14 +65,32 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
             event["id"] = f"{self._name}:amendment:{control.id}"  # their ids are apart
             event["restart"] = control.restart
             event["experiment"] = msgspec.json.decode(control.definition or b"")
+        elif isinstance(control, ModelItem):
+            event["id"] = f"{self._name}:model:{control.id}"
         return event
 
     def status(self, bin: int, state: Edition2BinState) -> Status:
+        self._model.inform(self._bins, bin, state)
         status = super().status(bin, state)
         status["control"], status["finished"] = self._control, self._shared.is_finished
         for treatment, counts in self._restricted.of(bin).items():
             status["treatments"][self._treatments[treatment]]["restricted"] = counts
+        if self._is_pooled:
+            status["model"] = self._model.id
+            status["first_pending_batch"] = state.open_batches[0] if state.open_batches else None
+            status["sums"] = list(map(self._sums, state.sums))
         return status
+
+    def model_stale(self, bin: int) -> WarningEvent:
+        model = self._model.id
+        standing = f"the model {model} stays in force" if model else "the split stays even"
+        return {
+            "type": "warning",
+            "id": f"{self._name}:warning:model_stale:{bin}:{self._shared.batch}",
+            "kind": "model_stale",
+            "message": f"the learner has sent no model for the latest outcomes, so {standing}",
+            "bin": self._label(bin),
+        }
 
     def value_clipped(self, report: OutcomeItem, message: str) -> WarningEvent:
         place = (
@@ -82,6 +111,16 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
         if wanted and given.treatment not in wanted:
             message = f"{first} is not one that this arrival allows or forces"
             yield self._warning("treatment_not_allowed", place, subject, message)
+
+    def _sums(self, sums: LearnerSums) -> StatusSums:
+        names = self._treatments
+        return {
+            "treatment": names[sums.treatment],
+            "allowed": [names[each] for each in sums.allowed] if sums.allowed else None,
+            "moments": list(msgspec.structs.astuple(sums.moments)),
+            "batches": sums.batches,
+            "last_batch": sums.last_batch,
+        }
 
     def _warning(self, kind: WarningKind, place: str, subject: str, message: str) -> WarningEvent:
         id = f"{self._name}:warning:{kind}:{place}"

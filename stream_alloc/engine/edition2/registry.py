@@ -13,6 +13,7 @@ from stream_alloc.engine.items import (
     Enrol,
     EnrolWithTerms,
     FinishItem,
+    ModelItem,
     Observe,
     OutcomeItem,
     RegistryItem,
@@ -176,6 +177,9 @@ class Edition2Registry(Registry):
     def _control(
         self, control: ControlItem, onward: list[AllocatorItem], out: list[Output]
     ) -> None:
+        if isinstance(control, ModelItem):  # the allocator knows whether it is new
+            onward.append(control)
+            return
         if isinstance(control, FinishItem):
             self._ending.was_sent = True
             self._follow(self.definition)

@@ -14,3 +14,4 @@ class Edition2AllocatorState(AllocatorState, array_like=True):
 class SubjectAssignment(AssignmentRow, array_like=True, gc=False):
     slot: int | None = None  # its place in its bin's batch, unless it is `outside`
     outside: Literal["forced", "roll_out"] | None = None
+    model: str | None = None

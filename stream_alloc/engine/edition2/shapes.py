@@ -55,11 +55,15 @@ class _Reinstate(events.ReinstateEvent, _Unscoped):
     pass
 
 
+class _Model(events.ModelEvent, Unwrapped):
+    pass
+
+
 def _type_or_outcome(event: Any) -> Any:
     return event.get("type", "outcome") if isinstance(event, dict) else "outcome"
 
 
-_Control = _Boundary | _Withdraw | _Reinstate | _Restart | _Amend | _Finish
+_Control = _Boundary | _Withdraw | _Reinstate | _Restart | _Amend | _Finish | _Model
 Control = Annotated[_Control, Field(discriminator="type")]
 Report = Annotated[
     Annotated[_Outcome, Tag("outcome")]

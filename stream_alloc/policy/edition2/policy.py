@@ -8,7 +8,7 @@ from typing import NamedTuple
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy.bin_state import Stratum
 from stream_alloc.policy.bins import Bins
-from stream_alloc.policy.edition2 import bounds
+from stream_alloc.policy.edition2 import bounds, pooled
 from stream_alloc.policy.edition2.asymptotic import AsymptoticTest
 from stream_alloc.policy.edition2.budget import share_of_error
 from stream_alloc.policy.edition2.comparison import (
@@ -50,6 +50,8 @@ class Edition2Policy(Policy[Edition2BinState]):
         super().__init__(experiment)
         stated, welfare = experiment.elimination, self.welfare
         self._experiment = experiment
+        if experiment.allocation.method == "pooled":
+            pooled.check_poolable(experiment)
         self.randomiser = Randomiser(experiment)
         # A stratum of up to so many subjects would often lack one treatment of a pair.
         self.most_by_chances = min(2 * self.treatments - 1, _MOST_BY_CHANCES)
@@ -87,7 +89,9 @@ class Edition2Policy(Policy[Edition2BinState]):
         treatments = [state.remaining[place] for place in places]
         if not treatments:
             treatments = [self.best_of(state, withdrawn, allowed)]
-        if places and state.weights:
+        if state.forecast:
+            weights = pooled.weights(state.forecast, treatments, self._min_probability)
+        elif places and state.weights:
             weights = [state.weights[place] for place in places]
         else:
             weights = [self.randomiser.ratios[each] for each in treatments]
@@ -98,19 +102,24 @@ class Edition2Policy(Policy[Edition2BinState]):
         self, state: Edition2BinState, withdrawn: Sequence[int], allowed: Sequence[int] | None
     ) -> int:
         """The recommended treatment for a subject who can have only these."""
-        if not allowed or state.recommended in allowed:
-            return state.recommended
+        best = self.recommended(state)
+        if not allowed or best in allowed:
+            return best
         possible = [each for each in allowed if each not in withdrawn]
         candidates = [each for each in possible if each in state.remaining] or [
             each for each in possible if state.records[each].beaten_by not in possible
         ]
-        return ranked(self._test, state, standings(self._test, state, candidates or possible))[0]
+        candidates = candidates or possible
+        if state.forecast and (leader := pooled.leader(state.forecast, candidates)) is not None:
+            return leader
+        return ranked(self._test, state, standings(self._test, state, candidates))[0]
 
     def probabilities(self, state: Edition2BinState, withdrawn: Sequence[int]) -> dict[int, float]:
         return self.offer(state, withdrawn, None).probabilities
 
     def recommended(self, state: Edition2BinState) -> int:
-        return state.recommended
+        leader = pooled.leader(state.forecast, state.remaining) if state.forecast else None
+        return state.recommended if leader is None else leader
 
     def estimate(self, moments: Moments) -> Estimate:
         estimate = super().estimate(moments)
@@ -165,8 +174,8 @@ class Edition2Policy(Policy[Edition2BinState]):
         outcomes = {}
         for treatment, assigned in stratum.assigned.items():
             known, record = stratum.outcomes[treatment], state.records[treatment]
-            if self._stand_in is not None and assigned > known.count:
-                known = Moments.repeated(self._stand_in, assigned - known.count)
+            if self.stand_in is not None and assigned > known.count:
+                known = Moments.repeated(self.stand_in, assigned - known.count)
                 known.merge(stratum.outcomes[treatment])
             if known.count:
                 outcomes[treatment] = known

@@ -73,6 +73,24 @@ class TreatmentRecord(Struct, array_like=True, gc=False):
     unrestricted: Moments | None = None  # for the paper's rule: subjects with no `allowed` list
 
 
+class Forecast(Struct, array_like=True, gc=False):
+    """What a model says of each treatment in one bin, in its own units."""
+
+    model: str
+    effects: list[int]
+    variances: list[int]
+
+
+class LearnerSums(Struct, array_like=True, gc=False):
+    """The counted outcomes of one treatment, among subjects who had the same choice."""
+
+    treatment: int
+    allowed: tuple[int, ...] | None
+    moments: Moments
+    batches: int = 0  # the sum of their batches' numbers, which places them in time
+    last_batch: int = 0
+
+
 class Edition2BinState(BinState, array_like=True, gc=False):
     records: list[TreatmentRecord] = field(default_factory=list)
     # The lower number comes first in a key.
@@ -81,6 +99,9 @@ class Edition2BinState(BinState, array_like=True, gc=False):
     references: list[int] = field(default_factory=list)
     recommended: int = 0
     rounds: Rounds = field(default_factory=Rounds)  # of subjects with no terms of their own
+    # Under `pooled`.
+    forecast: Forecast | None = None
+    sums: list[LearnerSums] = field(default_factory=list)
 
     @classmethod
     def empty(cls, treatments: int) -> Self:

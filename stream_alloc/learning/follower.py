@@ -1,0 +1,156 @@
+"""Feeds a learner from the published statuses and decisions, with or without a broker."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import msgspec
+
+from stream_alloc.events import ControlAction, Output, Status
+from stream_alloc.experiment import Experiment
+from stream_alloc.learning.learner import Learner
+from stream_alloc.policy import Bins, Moments
+from stream_alloc.policy.edition2.pooled import Model
+from stream_alloc.presentation.labels import label_parts
+
+logger = logging.getLogger(__name__)
+
+
+class _Increment(NamedTuple):
+    """`Learner.add`'s arguments."""
+
+    parts: list[str]
+    treatment: int
+    batch: int
+    moments: Moments
+    allowed: tuple[int, ...] | None
+    mean_batch: int
+
+
+class _Bin(msgspec.Struct, gc=False):
+    """What its latest status said. A bin's sums keep their places, and new ones come last."""
+
+    parts: list[str]
+    batch: int = 0
+    first_pending: int | None = None
+    sums: list[tuple[int, list[float]]] = []
+
+
+class Follower:
+    """Events may repeat, statuses may be lost to compaction, and either topic may be ahead."""
+
+    def __init__(self, experiment: Experiment, season: int = 1) -> None:
+        self._decisions: set[str] = set()
+        self._early: dict[str, Status] = {}  # of a season or an amendment that is yet to be read
+        self._begin(experiment, season)
+
+    def see(self, event: Output) -> None:
+        if event["type"] == "status":
+            self._see_status(event)
+        elif event["type"] == "control" and event["action"] in ("amend", "restart"):
+            self._see_decision(event)
+
+    def next_fit(self) -> Callable[[], bytes | None] | None:
+        """If a model is due: what fits it, on any thread, and gives its event unless that fails."""
+        self.release()
+        return partial(_event, self._learner.prepare()) if self._learner.is_due else None
+
+    def release(self) -> None:
+        """Pass on the batches that every bin has counted."""
+        first_pending = min(self._pending, default=None)
+        for batch in sorted(self._held):
+            if first_pending is not None and batch >= first_pending:
+                break
+            for increment in self._held.pop(batch):
+                self._learner.add(*increment)
+
+    def _begin(self, experiment: Experiment, season: int) -> None:
+        self._learner = Learner(experiment, season)
+        self._bins: dict[str, _Bin] = {}
+        self._pending: Counter[int] = (
+            Counter()
+        )  # the bins, by their first batch that is not counted
+        self._held: defaultdict[int, list[_Increment]] = defaultdict(list)
+        self._define(experiment)
+
+    def _define(self, experiment: Experiment) -> None:
+        self._learner.experiment = experiment
+        self._numbers = {name: number for number, name in enumerate(experiment.treatments)}
+        factors = Bins(experiment).factors
+        self._parts = [{part: part for part in factor.parts} for factor in factors]
+        pieces = (len(label_parts(factor.parts[0])) for factor in factors)
+        self._spans = list(pairwise(accumulate(pieces, initial=0)))
+
+    def _see_decision(self, event: ControlAction) -> None:
+        if event["id"] in self._decisions:
+            return
+        self._decisions.add(event["id"])
+        experiment = self._learner.experiment
+        if "experiment" in event:
+            experiment = Experiment.model_validate(event["experiment"])
+        if event["action"] == "restart" or event.get("restart"):
+            self._begin(experiment, self._learner.season + 1)
+        else:
+            self._define(experiment)
+        early, self._early = self._early, {}
+        for status in early.values():
+            self._see_status(status)
+
+    def _see_status(self, status: Status) -> None:
+        if "sums" not in status or status["season"] < self._learner.season:
+            return
+        bin = self._bins.get(label := status["bin"]) or self._new_bin(label)
+        if (
+            not bin
+            or status["season"] > self._learner.season
+            or len(status["treatments"]) > len(self._numbers)
+        ):
+            self._early[label] = status
+            return
+        if status["batch"] < bin.batch:
+            return
+        self._bins[label], bin.batch = bin, status["batch"]
+        self._move(bin, status["first_pending_batch"])
+        for place, row in enumerate(status["sums"]):
+            if place == len(bin.sums):
+                bin.sums.append((0, [0, 0.0, 0.0, 0.0, 0.0, 0.0]))
+            batches, (count, _, *sums) = bin.sums[place]
+            total, origin, *totals = row["moments"]
+            if (added := int(total - count)) > 0:
+                bin.sums[place] = row["batches"], row["moments"]
+                moments = Moments(added, origin, *map(float.__sub__, map(float, totals), sums))
+                allowed = row["allowed"] and tuple(map(self._numbers.__getitem__, row["allowed"]))
+                treatment, batch = self._numbers[row["treatment"]], row["last_batch"]
+                mean_batch = (row["batches"] - batches) // added
+                self._held[batch].append(
+                    _Increment(bin.parts, treatment, batch, moments, allowed or None, mean_batch)
+                )
+
+    def _new_bin(self, label: str) -> _Bin | None:
+        pieces = label_parts(label)
+        if len(pieces) != len(self._spans):
+            pieces = [", ".join(pieces[start:end]) for start, end in self._spans]
+        try:
+            return _Bin([known[piece] for known, piece in zip(self._parts, pieces, strict=True)])
+        except KeyError:
+            return None
+
+    def _move(self, bin: _Bin, first_pending: int | None) -> None:
+        before, bin.first_pending = bin.first_pending, first_pending
+        if first_pending is not None:
+            self._pending[first_pending] += 1
+        if before is not None:
+            self._pending[before] -= 1
+            if not self._pending[before]:
+                del self._pending[before]
+
+
+def _event(fit: Callable[[], Model]) -> bytes | None:
+    try:
+        return msgspec.json.encode({"type": "model", **msgspec.structs.asdict(fit())})
+    except (ArithmeticError, ValueError, MemoryError):
+        logger.exception("a model could not be fitted, so the last one stays in force")
+        return None

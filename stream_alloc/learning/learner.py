@@ -1,0 +1,71 @@
+"""One season's outcomes, and when to fit them."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+
+from threadpoolctl import ThreadpoolController
+
+from stream_alloc.experiment import Experiment
+from stream_alloc.learning import fitting
+from stream_alloc.learning.cells import Cells, CellTable
+from stream_alloc.policy import Bins, Moments
+from stream_alloc.policy.edition2.pooled import BATCH_GROWTH, OUTCOME_GROWTH, Model
+
+_threads = cache(ThreadpoolController)
+
+
+class Learner:
+    """Give it whole batches only: outcomes that come back early are not a fair sample.
+
+    Set `experiment` after an amendment that keeps the season.
+    """
+
+    def __init__(self, experiment: Experiment, season: int = 1) -> None:
+        self.experiment, self.season = experiment, season
+        self._cells = Cells(len(Bins(experiment).factors))
+        self._outcomes = self._batch = self._fitted_outcomes = self._fitted_batch = 0
+
+    def add(
+        self,
+        parts: Sequence[str],
+        treatment: int,
+        batch: int,
+        moments: Moments,
+        allowed: tuple[int, ...] | None = None,
+        mean_batch: int | None = None,
+    ) -> None:
+        """`parts` are the pieces of the bin's label, and `moments` include the stand-ins.
+
+        For outcomes of several batches, `batch` is the last.
+        """
+        if moments.count:
+            self._batch = max(self._batch, batch)
+            if self._cells.add(parts, treatment, allowed, mean_batch or batch, moments):
+                self._outcomes += moments.count
+
+    @property
+    def is_due(self) -> bool:
+        """So the number of models grows only with the logarithm of the experiment's size."""
+        return bool(self._outcomes and self._batch > self._fitted_batch) and (
+            self._outcomes >= OUTCOME_GROWTH * self._fitted_outcomes
+            or self._batch > BATCH_GROWTH * self._fitted_batch
+        )
+
+    def fit(self) -> Model:
+        return self.prepare()()
+
+    def prepare(self) -> Callable[[], Model]:
+        """A fit of the outcomes so far, which may run on another thread while more are added."""
+        self._fitted_outcomes, self._fitted_batch = self._outcomes, self._batch
+        return partial(_model, self.experiment, self.season, self._batch, self._cells.table())
+
+
+def _model(experiment: Experiment, season: int, batch: int, table: CellTable) -> Model:
+    factors, treatments = Bins(experiment).factors, list(experiment.treatments)
+    sign = 1 if experiment.outcome.better == "higher" else -1
+    risk_aversion = experiment.welfare.risk_aversion or 0.0
+    # More threads only cost more at this size, and could change the last digits.
+    with _threads().limit(limits=1, user_api="blas"):
+        unit, terms = fitting.fit(table, factors, len(treatments), sign, risk_aversion)
+    outcomes, parts = round(table.sums[:, 0].sum()), [factor.parts for factor in factors]
+    return Model(season, batch, outcomes, unit, treatments, parts, terms)
