@@ -230,9 +230,9 @@ def _bins(
             eliminated_at_subjects=Spread.of(each.subjects for each in gone) if gone else None,
         )
 
-    for bin in np.flatnonzero(truth.shares).tolist():
+    for bin, number in enumerate(world.bins):
         yield BinBacktest(
-            bin=label(bin),
+            bin=label(number),
             rows=int(world.rows[bin].sum()),
             best=experiment.treatments[gaps[bin].argmin()] if gaps[bin].any() else None,
             decided=sum(run.decided[bin] for run in runs) / len(runs),

@@ -61,16 +61,15 @@ def range_bias(experiment: Experiment, trial: Trial) -> str | None:
 
 def _thin_cells(experiment: Experiment, world: TableWorld) -> Iterator[str]:
     sizes = world.cells.sizes
-    thin = np.argwhere((sizes < THIN_CELL) & world.rows.any(axis=1, keepdims=True))
-    if not len(thin):
+    if not (thin := np.count_nonzero(sizes < THIN_CELL)):
         return
-    bin, treatment = min(thin.tolist(), key=lambda place: sizes[tuple(place)])
-    empty = sum(not sizes[tuple(place)] for place in thin)
+    bin, treatment = np.unravel_index(sizes.argmin(), sizes.shape)
+    label = Bins(experiment).label(world.bins[bin])
+    empty = np.count_nonzero(sizes == 0)
     yield (
-        f"Thin cells: {len(thin):,} of the pairs of bin and treatment have fewer than {THIN_CELL} "
+        f"Thin cells: {thin:,} of the pairs of bin and treatment have fewer than {THIN_CELL} "
         f"outcomes, so their results are mostly luck. The thinnest is "
-        f"“{experiment.treatments[treatment]}” in “{Bins(experiment).label(bin)}”, with "
-        f"{sizes[bin, treatment]:.0f}."
+        f"“{experiment.treatments[treatment]}” in “{label}”, with {sizes[bin, treatment]:.0f}."
         + (f" The {empty:,} with none draw from their whole bin." if empty > 1 else "")
     )
 

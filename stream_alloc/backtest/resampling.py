@@ -1,6 +1,6 @@
 """The world that a trial's table makes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -13,11 +13,11 @@ from stream_alloc.backtest.cells import Cells
 from stream_alloc.backtest.trial import Flags, Indices, Trial
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
-from stream_alloc.policy import Bins, Moments, Policy, welfare_of
+from stream_alloc.policy import Moments, Policy, welfare_of
 from stream_alloc.simulation.strategies import Strategy, StrategyFactory
-from stream_alloc.simulation.world import Batch, Floats, Response, Truth, moments_of
+from stream_alloc.simulation.world import Batch, Floats, Response, Truth, draw_arrivals, moments_of
 
-MAX_BINS = 10_000
+MAX_CELLS = 1_000_000  # the bins with rows × treatments
 MAX_BIN_BATCHES = 2_000_000
 _FEW = 40  # outcomes, for which plain Python is quicker than numpy
 
@@ -26,12 +26,13 @@ class TableWorld:
     """Draws subjects from the rows, and an outcome from those with the same bin and treatment."""
 
     def __init__(self, experiment: Experiment, trial: Trial) -> None:
-        bins, treatments = len(Bins(experiment)), len(experiment.treatments)
-        if bins > MAX_BINS:
-            raise UserError(f"a replay may have {MAX_BINS:,} bins at most, not {bins:,}")
+        occupied, bin_of = np.unique(trial.bins, return_inverse=True)
+        self.bins: list[int] = occupied.tolist()
+        shape = len(occupied), len(experiment.treatments)
+        _check_size(trial, *shape)
         self._deadline = experiment.deadline_batches
-        self._cohorts = _cohorts(trial, bins)
-        cell_of, shape = trial.bins * treatments + trial.treatments, (bins, treatments)
+        self._cohorts = _cohorts(trial, bin_of)
+        cell_of = bin_of * shape[1] + trial.treatments
         self.rows = _count(cell_of, shape)
         self.known = _count(cell_of[~np.isnan(trial.outcomes)], shape)
         # Sorted, so that the order of the table's rows changes nothing.
@@ -58,7 +59,7 @@ class TableWorld:
 
     @property
     def as_run(self) -> StrategyFactory:
-        return partial(_FixedShares, self.shares_as_run)
+        return partial(_FixedShares, dict(zip(self.bins, self.shares_as_run, strict=True)))
 
     def drawing_on(self, kept: Flags) -> "TableWorld":
         """With the same subjects and truth, but outcomes from only these of the `cells`' rows."""
@@ -67,11 +68,8 @@ class TableWorld:
         return world
 
     def batches(self, rng: Generator) -> Iterator[Batch]:
-        for size, shares in self._cohorts:
-            occupied = np.flatnonzero(shares)  # rounding must not give an empty bin a subject
-            arrivals = np.zeros(len(shares), np.intp)
-            arrivals[occupied] = rng.multinomial(size, shares[occupied])
-            yield Batch(arrivals.tolist())
+        for size, cohort in self._cohorts:
+            yield Batch(cohort.draw(rng, size))
 
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
         seen, delays, spans = self._pool
@@ -102,8 +100,25 @@ class _Pool(NamedTuple):
     spans: list[list[tuple[int, int]]]
 
 
+class _Cohort:
+    """The rows that a batch's subjects are drawn from."""
+
+    def __init__(self, bin_of: Indices) -> None:
+        self._people = np.sort(bin_of)
+        self._bins, rows = np.unique(bin_of, return_counts=True)
+        self._shares = rows / len(bin_of)
+
+    def draw(self, rng: Generator, size: int) -> dict[int, int]:
+        if size < len(self._bins):
+            return draw_arrivals(rng, self._people, size)
+        counts = rng.multinomial(size, self._shares)
+        return dict(zip(self._bins[counts > 0].tolist(), counts[counts > 0].tolist(), strict=True))
+
+
 class _FixedShares(Strategy):
-    def __init__(self, shares: Floats, policy: Policy[Any], bin: int, rng: Generator) -> None:
+    def __init__(
+        self, shares: Mapping[int, Floats], policy: Policy[Any], bin: int, rng: Generator
+    ) -> None:
         super().__init__(policy, bin, rng)
         self._shares = shares[bin]
 
@@ -124,20 +139,27 @@ def _count(cells: Indices, shape: tuple[int, ...]) -> Indices:
     return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
 
 
-def _cohorts(trial: Trial, bins: int) -> list[tuple[int, Floats]]:
-    """Each batch's size, and the share of it that is expected in each bin."""
-    subjects, size, count = len(trial.bins), trial.batch_size or 1, trial.batches
-    if count * bins > MAX_BIN_BATCHES:
+def _check_size(trial: Trial, bins: int, treatments: int) -> None:
+    if bins * treatments > MAX_CELLS:
         raise UserError(
-            f"{count:,} batches × {bins:,} bins is over the limit of {MAX_BIN_BATCHES:,}; "
+            f"{bins:,} bins with rows × {treatments} treatments is over the limit of "
+            f"{MAX_CELLS:,}; use fewer covariates or cuts"
+        )
+    if min(trial.batches * bins, len(trial.bins)) > MAX_BIN_BATCHES:
+        raise UserError(
+            f"{trial.batches:,} batches × {bins:,} bins is over the limit of {MAX_BIN_BATCHES:,}; "
             "use larger batches"
         )
+
+
+def _cohorts(trial: Trial, bin_of: Indices) -> list[tuple[int, _Cohort]]:
+    """Each batch's size, and its rows."""
+    subjects, size = len(bin_of), trial.batch_size or 1
     if trial.cohorts is None:
-        shares = np.bincount(trial.bins, minlength=bins) / subjects
-        return [(min(size, subjects - start), shares) for start in range(0, subjects, size)]
-    ranks = np.unique(trial.cohorts, return_inverse=True)[1]
-    rows = np.bincount(ranks * bins + trial.bins, minlength=count * bins).reshape(count, bins)
-    return [(int(cohort.sum()), cohort / cohort.sum()) for cohort in rows]
+        everyone = _Cohort(bin_of)
+        return [(min(size, subjects - start), everyone) for start in range(0, subjects, size)]
+    ends = np.unique(trial.cohorts, return_counts=True)[1].cumsum()[:-1]
+    return [(len(each), _Cohort(each)) for each in np.split(bin_of[trial.cohorts.argsort()], ends)]
 
 
 def _spans(rows: Indices, known: Indices) -> list[list[tuple[int, int]]]:

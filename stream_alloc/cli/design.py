@@ -80,32 +80,37 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
 
     from stream_alloc.engine.editions import advise_on_edition, policy_of
     from stream_alloc.experiment import Experiment
+    from stream_alloc.experiment.covariates import MAX_BINS
     from stream_alloc.policy import Bins
     from stream_alloc.policy.paper import PaperRule
     from stream_alloc.presentation.definition import describe
-    from stream_alloc.presentation.starvation import starvation_warning
+    from stream_alloc.presentation.starvation import pooling_note, starvation_warning
+    from stream_alloc.presentation.words import plural
 
     experiment = Experiment.load(path)
     bins, policy = Bins(experiment), policy_of(experiment)
     advise_on_edition(experiment)
-    labels = [bins.label(bin) for bin in range(len(bins))]
+    is_listable = len(bins) <= MAX_BINS
     warnings = list(filter(None, [starvation_warning(experiment)]))
     if experiment.elimination.rule == "paper":
-        rule = PaperRule(experiment, policy.welfare)
-        stuck = sum(not rule.can_eliminate(bin) for bin in range(len(bins)))
+        stuck = PaperRule(experiment, policy.welfare).stuck_bins()
         if stuck:
             warnings.append(
                 f'rule "paper" can never eliminate in {stuck:,} of {len(bins):,} bins with '
                 f"{experiment.expected_subjects:,} subjects: its threshold is wider than any "
                 'possible gap, so this is an even split. Try rule "anytime".'
             )
+    notes = list(filter(None, [pooling_note(experiment)]))
     if as_json:
         report = {
             "name": experiment.name,
             "treatments": experiment.treatments,
             "deadline_batches": experiment.deadline_batches,
-            "bins": labels,
+            "bin_count": len(bins),
+            "bins": list(map(bins.label, range(len(bins)))) if is_listable else None,
+            "parts": {each.covariate: each.parts for each in bins.factors},
             "warnings": warnings,
+            "notes": notes,
             "definition": experiment.model_dump(mode="json"),
         }
         typer.echo(json.dumps(report, indent=2))
@@ -113,9 +118,13 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
     lines = [
         f"{experiment.name} is valid.",
         *(f"{heading + ':':<13}{text}" for heading, text in describe(experiment).items()),
-        f"Bins:        {len(labels):,}",
-        *(f"  {label}" for label in labels[:_LISTED_BINS]),
+        f"Bins:        {len(bins):,}",
     ]
-    if len(labels) > _LISTED_BINS:
-        lines.append(f"  and {len(labels) - _LISTED_BINS:,} more; --json lists them all")
-    typer.echo("\n".join([*lines, *(f"Warning: {warning}" for warning in warnings)]))
+    if is_listable:
+        lines += [f"  {bins.label(bin)}" for bin in range(min(len(bins), _LISTED_BINS))]
+        if len(bins) > _LISTED_BINS:
+            lines.append(f"  and {len(bins) - _LISTED_BINS:,} more; --json lists them all")
+    else:
+        lines += [f"  {each.covariate}: {plural(len(each.parts), 'part')}" for each in bins.factors]
+    lines += [f"Warning: {warning}" for warning in warnings]
+    typer.echo("\n".join([*lines, *(f"Note: {note}" for note in notes)]))

@@ -78,14 +78,14 @@ def plan(
 
 
 def _counts(text: str | None) -> list[int]:
-    from stream_alloc.experiment.covariates import MAX_BINS
+    from stream_alloc.experiment.covariates import MAX_SPARSE_BINS
 
     try:
         counts = [int(word) for word in text.split(",")] if text else []
     except ValueError:
         counts = [0]
-    if len(counts) > _MOST_COUNTS or not all(1 <= count <= MAX_BINS for count in counts):
+    if len(counts) > _MOST_COUNTS or not all(1 <= count <= MAX_SPARSE_BINS for count in counts):
         raise UserError(
-            f"--bins takes up to {_MOST_COUNTS} numbers from 1 to {MAX_BINS:,}, as in 1,4,16"
+            f"--bins takes up to {_MOST_COUNTS} numbers from 1 to {MAX_SPARSE_BINS:,}, as in 1,4,16"
         )
     return counts

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from stream_alloc.log.reader import LogReader
     from stream_alloc.presentation.scale import Scale
 
+_MOST_BINS, _LARGEST_BINS = 100, 10
+
 
 def status(
     experiment_file: ExperimentFile,
@@ -85,43 +87,52 @@ def _write_report(
 
 
 def _print_bins(statuses: list["Status"], experiment: "Experiment") -> None:
-    from stream_alloc.presentation.cells import counts_to_show
+    from stream_alloc.presentation.cells import counts_to_show, largest
     from stream_alloc.presentation.scale import Scale
 
     scale, counts = Scale(experiment), counts_to_show(statuses)
-    for each in statuses:
+    is_cut = len(statuses) > _MOST_BINS
+    for each in largest(statuses, _LARGEST_BINS) if is_cut else statuses:
         _print_bin(each, scale, counts)
+    if is_cut:
+        _print_totals(statuses, experiment, counts)
     typer.echo(printable(f"Estimates: {scale.label}."))
     if any(each.get("finished") for each in statuses):
         typer.echo("Enrolment has finished.")
 
 
-def _print_bin(status: "Status", scale: "Scale", counts: list[str]) -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Column, Table
-    from rich.text import Text
+def _print_totals(statuses: list["Status"], experiment: "Experiment", counts: list[str]) -> None:
+    from stream_alloc.presentation.cells import cells_of, count_in
+    from stream_alloc.presentation.numbers import whole
 
+    names, rows = experiment.treatments, []
+    by_treatment = zip(*(cells_of(each, names) for each in statuses), strict=True)
+    for name, cells in zip(names, by_treatment, strict=True):
+        totals = [sum(count_in(cell, count) for cell in cells) for count in [*counts, "active"]]
+        recommended = sum(each["recommended"] == name for each in statuses)
+        rows.append([name, *map(whole, [*totals, recommended])])
+    title = f"All {len(statuses):,} bins with subjects"
+    _print_table(title, ["treatment"], [*counts, "bins it is in", "bins it leads"], rows)
+    typer.echo(
+        f"The {_LARGEST_BINS} largest bins are above, and --json has them all. "
+        "stream-alloc results compares the treatments over all bins."
+    )
+
+
+def _print_bin(status: "Status", scale: "Scale", counts: list[str]) -> None:
     from stream_alloc.presentation.cells import count_in
     from stream_alloc.presentation.numbers import whole
-    from stream_alloc.presentation.words import state_of
+    from stream_alloc.presentation.words import state_in_words
 
-    figures = [Column(name, justify="right") for name in (*counts, "estimate", "interval")]
-    table = Table("treatment", "state", *figures, box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0))
-    for column in table.columns:
-        column.overflow = "fold"
-    cells = status["treatments"]
+    cells, rows = status["treatments"], []
     for name, each in cells.items():
         numbers = (whole(count_in(each, count)) for count in counts)
         estimates = scale.show(each["welfare"]), scale.show_interval(each["interval"])
-        table.add_row(*map(Text, [name, state_of(each), *numbers, *estimates]))
+        rows.append([name, state_in_words(each), *numbers, *estimates])
     has_estimates = any(each["welfare"] is not None for each in cells.values())
     verdict = f"{status['recommended']} is recommended" if has_estimates else "no estimates yet"
     title = f"{status['bin']}, after batch {status['batch']}: {verdict}"
-    console = Console()
-    if not console.is_terminal:
-        console.width = PIPE_WIDTH
-    console.print(Text(title, "bold"), table)
+    _print_table(title, ["treatment", "state"], [*counts, "estimate", "interval"], rows)
     lines = [
         f" {name} less {status.get('control')}: {scale.show_difference(each)}"
         for name, each in cells.items()
@@ -129,3 +140,21 @@ def _print_bin(status: "Status", scale: "Scale", counts: list[str]) -> None:
     ]
     if lines:
         typer.echo("\n".join(map(printable, lines)) + "\n")
+
+
+def _print_table(title: str, words: list[str], figures: list[str], rows: list[list[str]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    columns = [Column(name, justify="right") for name in figures]
+    table = Table(*words, *columns, box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0))
+    for column in table.columns:
+        column.overflow = "fold"
+    for row in rows:
+        table.add_row(*map(Text, row))
+    console = Console()
+    if not console.is_terminal:
+        console.width = PIPE_WIDTH
+    console.print(Text(title, "bold"), table)

@@ -48,9 +48,8 @@ class KafkaReader:
         else:
             with user_errors(self._broker):
                 found = asyncio.run(published_status(self._broker))
-        bins = Bins(self._experiment)
-        order = {bins.label(bin): bin for bin in range(len(bins))}
-        return sorted(found, key=lambda status: order.get(status["bin"], len(order)))
+        order = Bins(self._experiment).order
+        return sorted(found, key=lambda status: order(status["bin"]))
 
     def history(self, new_state: NewState = State) -> Iterator[ReplayedItem]:
         return iterate(self._broker, self._history(new_state))

@@ -109,7 +109,6 @@ def record_of_journal(journal: Journal) -> Iterator[Record]:
 
 def _of_this_season(statuses: list[Status], experiment: Experiment, season: int) -> list[Status]:
     """In the order of the present bins. The status topic keeps bins that were cut differently."""
-    bins = Bins(experiment)
-    order = {bins.label(bin): bin for bin in range(len(bins))}
+    order = Bins(experiment).order
     present = [status for status in statuses if status["season"] >= season]
-    return sorted(present, key=lambda status: order.get(status["bin"], len(order)))
+    return sorted(present, key=lambda status: order(status["bin"]))

@@ -1,6 +1,7 @@
 """Everything that the monitor has read. Events may be repeated, out of order or unreadable."""
 
 from collections import Counter, OrderedDict
+from functools import cache
 from typing import Any
 
 import msgspec
@@ -83,8 +84,8 @@ class MonitorState:
             self.unreadable += 1
 
     def _define(self, experiment: Experiment) -> None:
-        bins = Bins(experiment)
-        self.bin_numbers = {bins.label(bin): bin for bin in range(len(bins))}
+        self.bins = Bins(experiment)
+        self.order = cache(self.bins.order)
         self.experiment = experiment
 
     def _read_status(self, record: ConsumerRecord) -> None:
@@ -114,7 +115,7 @@ class MonitorState:
         experiment, found = self.experiment, status["treatments"].keys()
         treatments = set(experiment.treatments)
         if experiment.control is None:
-            return status["bin"] in self.bin_numbers and found == treatments
+            return self.bins.named(status["bin"]) is not None and found == treatments
         # It may be of an earlier definition, or of one that has not been read yet.
         is_related = found <= treatments or found >= treatments
         return is_related and status.get("control") == experiment.control

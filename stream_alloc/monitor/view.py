@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from itertools import islice
-from math import inf
 from typing import Any
 
 from stream_alloc.events import ControlAction, Status, TreatmentStatus
@@ -46,7 +45,7 @@ class View:
             "batch": heartbeats.batch,
             "season": seen.season,
             "finished": seen.is_finished,
-            "possible_bins": len(seen.bin_numbers),
+            "possible_bins": len(seen.bins),
             "occupied_bins": len(seen.statuses),
             "totals": dict(seen.totals),
             "boundary_age": heartbeats.boundaries.last and now - heartbeats.boundaries.last,
@@ -113,8 +112,7 @@ class View:
             return [statuses[search]]
         words = [re.compile(_NOT_WITHIN_A_WORD + re.escape(word), re.I) for word in search.split()]
         labels = [bin for bin in statuses if all(word.search(bin) for word in words)]
-        numbers = self._seen.bin_numbers
-        return [statuses[bin] for bin in sorted(labels, key=lambda bin: numbers.get(bin, inf))]
+        return [statuses[bin] for bin in sorted(labels, key=self._seen.order)]
 
     def _bin(self, status: Status) -> dict[str, Any]:
         totals = self._seen.totals_of(status)

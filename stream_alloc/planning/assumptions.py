@@ -48,6 +48,7 @@ class AssumedWorld:
         self, experiment: Experiment, assumptions: PowerAssumptions, share: float, horizon: int = 0
     ) -> None:
         policy, self._share = policy_of(experiment), share
+        self.bins = [0]
         best, other = _outcomes(experiment, assumptions)
         self._outcomes = [best] + [other] * (len(experiment.treatments) - 1)
         welfare = np.array([[each.welfare(policy) for each in self._outcomes]])
@@ -57,6 +58,8 @@ class AssumedWorld:
                 "under this welfare, that difference does not make a treatment better; "
                 "give --baseline and --sd, or describe the treatments to `simulate`"
             )
+        # Of a subject who comes before any outcome.
+        self.first_regret = self.gap * (1 - policy.probabilities(policy.new_bin(), ())[0])
         self.ends = _step_ends(assumptions, -(-horizon // assumptions.batch_size))
         # The subjects that have arrived in all bins at the end of each step.
         self.arrived = [
@@ -83,7 +86,7 @@ class AssumedWorld:
     def batches(self, rng: Generator) -> Iterator[Batch]:
         before = last = 0
         for arrived, end, period in zip(self.arrived, self.ends, self._periods, strict=True):
-            yield Batch([rng.binomial(arrived - before, self._share)], period, merges=end - last)
+            yield Batch({0: rng.binomial(arrived - before, self._share)}, period, merges=end - last)
             before, last = arrived, end
 
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:

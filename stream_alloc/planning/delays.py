@@ -1,6 +1,5 @@
 """The trade between a noisy outcome now and a precise one later."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from math import sqrt
 from pathlib import Path
@@ -14,7 +13,7 @@ from stream_alloc.files.header import Wanted
 from stream_alloc.files.numbers import read_numbers
 from stream_alloc.files.tables import Hints, read_table
 from stream_alloc.planning.assumptions import PowerAssumptions
-from stream_alloc.planning.forecast import vary
+from stream_alloc.planning.forecast import Shares, vary
 from stream_alloc.policy import welfare_of
 from stream_alloc.policy.portable import logbar
 
@@ -76,7 +75,7 @@ def with_noise(
 
 def regret_bound(
     design: Experiment,
-    shares: Sequence[float],
+    shares: Shares,
     assumptions: PowerAssumptions,
     gap: float,
     noise_range: float,
@@ -91,7 +90,8 @@ def regret_bound(
         return min(adaptive, uniform) + m * (rivals + assumptions.delay)
 
     return sum(
-        in_bin(assumptions.subjects * share, assumptions.batch_size * share) for share in shares
+        count * in_bin(assumptions.subjects * share, assumptions.batch_size * share)
+        for share, count in shares.items()
     )
 
 

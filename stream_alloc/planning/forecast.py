@@ -1,7 +1,7 @@
 """How one design is expected to fare under a plan's premise."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import inf, log
 from statistics import fmean
@@ -17,6 +17,8 @@ from stream_alloc.simulation.runner import MAX_RUNS, Measure, run_many
 
 _HORIZON = 10**9
 _SIMILAR_SHARES = 1.25  # bins whose shares are within about this ratio are simulated as one
+
+Shares = Mapping[float, int]  # how many bins have each share of the subjects
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class _RunSummary(NamedTuple):
 
 def forecast(
     design: Experiment,
-    shares: Sequence[float],
+    shares: Shares,
     assumptions: PowerAssumptions,
     run_options: RunOptions,
 ) -> Forecast:
@@ -82,7 +84,7 @@ def forecast(
     return Forecast(
         rule=design.elimination.rule,
         allocation=design.allocation.method,
-        bins=len(shares),
+        bins=sum(shares.values()),
         chance_of_elimination=fmean(summary.eliminated for summary in summaries),
         chance_of_decision=fmean(summary.batches <= assumptions.batches for summary in summaries),
         chance_of_losing_best=fmean(summary.lost_best for summary in summaries),
@@ -94,7 +96,7 @@ def forecast(
 
 def open_ended(
     design: Experiment,
-    shares: Sequence[float],
+    shares: Shares,
     assumptions: PowerAssumptions,
     run_options: RunOptions,
 ) -> Wait:
@@ -104,12 +106,11 @@ def open_ended(
     ).subjects_until_decision
 
 
-def sample_shares(shares: Sequence[float], runs: int) -> dict[float, int]:
+def sample_shares(shares: Shares, runs: int) -> dict[float, int]:
     """The shares of the bins that evenly spaced subjects fall in, and how many fall in each."""
-    ordered = np.sort(shares)
-    picked = ordered[
-        np.cumsum(ordered / ordered.sum()).searchsorted((np.arange(runs) + 0.5) / runs)
-    ]
+    ordered, counts = np.array(sorted(shares.items()), float).T
+    reached = np.cumsum(ordered * counts)
+    picked = ordered[reached.searchsorted((np.arange(runs) + 0.5) / runs * reached[-1])]
     classes = np.array([round(log(share, _SIMILAR_SHARES)) for share in picked])
     return {
         min(1.0, float(picked[classes == each].mean())): count
@@ -141,10 +142,12 @@ def _summarise(
 ) -> _RunSummary:
     planned = [each for each in run.exits if world.ends[each.batch - 1] <= assumptions.batches]
     last = run.exits[-1].batch - 1 if run.decided[0] else None
+    # A bin that expects less than one subject learns nothing, and most of its runs are empty.
+    is_empty = share * assumptions.subjects < 1
     return _RunSummary(
         eliminated=bool(planned),
         lost_best=any(each.verdict.treatment == 0 for each in planned),
         subjects=inf if last is None else world.arrived[last],
         batches=inf if last is None else world.ends[last],
-        regret=run.regret / share,
+        regret=assumptions.subjects * world.first_regret if is_empty else run.regret / share,
     )

@@ -11,9 +11,9 @@ from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.planning.assumptions import AssumedWorld, PowerAssumptions, best_mean
 from stream_alloc.planning.delays import Noise, regret_bound, with_noise
-from stream_alloc.planning.forecast import Forecast, RunOptions, forecast, open_ended, vary
+from stream_alloc.planning.forecast import Forecast, RunOptions, Shares, forecast, open_ended, vary
 from stream_alloc.policy import Bins, welfare_of
-from stream_alloc.presentation.starvation import starvation_warning
+from stream_alloc.presentation.starvation import pooling_note, starvation_warning
 
 _DEFAULT_BATCHES = _DEFAULT_BATCH_SIZE = 100
 ENOUGH, _HOPELESS = 0.8, 0.2
@@ -76,7 +76,7 @@ class Planner:
 
     def __init__(self, experiment: Experiment, question: Question, run_options: RunOptions) -> None:
         bins = Bins(experiment)
-        self.shares = [bins.share(bin) for bin in range(len(bins))]
+        self.shares = bins.shares()
         self._question, self._run_options, self._notes = question, run_options, list(question.notes)
         self.premise = _premise(experiment, question)
         self._gap = AssumedWorld(experiment, self.premise, 1.0).gap
@@ -85,8 +85,9 @@ class Planner:
         # Without `expected_subjects` the paper's rule keeps its doubling trick.
         expected = experiment.expected_subjects and self.premise.subjects
         self.design = vary(experiment, expected_subjects=expected)
-        if starving := starvation_warning(experiment, self.premise.subjects):
-            self._notes.append(starving.removesuffix("."))
+        for on_thin_bins in (starvation_warning, pooling_note):
+            if note := on_thin_bins(experiment, self.premise.subjects):
+                self._notes.append(note.removesuffix("."))
         self._policies = self._other_policies()
         count = len(bins)
         self._bin_counts = set(question.bins or (1, max(1, count // 2), 2 * count, 4 * count))
@@ -98,14 +99,14 @@ class Planner:
         return 1 + len(self._policies) + len(self._bin_counts) + len(self._question.noises)
 
     def plan(self, on_forecast: Callable[[], object] = lambda: None) -> Plan:
-        def run(design: Experiment, shares: Sequence[float], premise: PowerAssumptions) -> Forecast:
+        def run(design: Experiment, shares: Shares, premise: PowerAssumptions) -> Forecast:
             result = forecast(design, shares, premise, self._run_options)
             on_forecast()
             return result
 
         design, shares, premise = self.design, self.shares, self.premise
         own = run(design, shares, premise)
-        binned = [run(design, [1 / count] * count, premise) for count in self._bin_counts]
+        binned = [run(design, {1 / count: count}, premise) for count in self._bin_counts]
         delays = self._delays(run)
         bounded = [each for each in delays if each.relative_bound == 1]
         best = min(delays, key=lambda each: each.forecast.regret.mean, default=None)
@@ -127,7 +128,7 @@ class Planner:
         )
 
     def _delays(
-        self, run: Callable[[Experiment, Sequence[float], PowerAssumptions], Forecast]
+        self, run: Callable[[Experiment, Shares, PowerAssumptions], Forecast]
     ) -> list[DelayForecast]:
         rows = []
         for noise in self._question.noises:

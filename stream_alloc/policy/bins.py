@@ -2,9 +2,10 @@
 
 import math
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, product
 from typing import NamedTuple, Protocol
 
 from stream_alloc.experiment import Experiment, ExperimentError
@@ -63,16 +64,43 @@ class Bins:
         """The bin with these pieces, if there is one."""
         return self._grid.find(parts)
 
+    def named(self, label: str) -> int | None:
+        """The bin with this label, if there is one."""
+        if not self._covariates:
+            return 0 if label == "all" else None
+        # A part may hold a comma, but none is another one and more.
+        pieces, parts = iter(label.split(", ")), []
+        for known in self._grid.indices:
+            prefixes = accumulate(pieces, "{}, {}".format)
+            parts.append(next((each for each in prefixes if each in known), ""))
+        return self.find(parts) if next(pieces, None) is None else None
+
+    def order(self, label: str) -> int:
+        """A key that sorts labels as their bins are numbered, and any others last."""
+        bin = self.named(label)
+        return len(self) if bin is None else bin
+
     def share(self, bin: int) -> float:
         """The share of subjects that the bin is expected to get: as stated, or by its volume."""
         return self._stated.get(bin) or self._rescale * self._grid.volume(bin)
 
+    def shares(self) -> Counter[float]:
+        """How many bins have each share. Where very many differ, they are rounded."""
+        volumes, shares = self._grid.volumes(), Counter(self._stated.values())
+        for own in map(self._grid.volume, self._stated):
+            volumes[own if own in volumes else min(volumes, key=lambda v: abs(v - own))] -= 1
+        for volume, count in (+volumes).items():
+            shares[self._rescale * volume] += count
+        return shares
+
     def _stated_shares(self, shares: Mapping[str, float]) -> dict[int, float]:
-        bins = {self.label(bin): bin for bin in range(len(self))} if shares else {}
-        for label in shares:
-            if label not in bins:
-                raise ExperimentError(f"bins.shares: {unknown('bin', label, list(bins)[:1000])}")
-        return {bins[label]: share for label, share in shares.items()}
+        stated = {}
+        for label, share in shares.items():
+            if (bin := self.named(label)) is None:
+                first = [self.label(each) for each in range(min(len(self), 1000))]
+                raise ExperimentError(f"bins.shares: {unknown('bin', label, first)}")
+            stated[bin] = share
+        return stated
 
     def _share_per_volume(self) -> float:
         """Bins with no stated share divide the rest by volume."""
@@ -126,6 +154,18 @@ class _Grid:
 
     def volume(self, part: int) -> float:
         return math.prod(axis.volume(index) for axis, index in self.split(part))
+
+    def volumes(self) -> Counter[float]:
+        """How many combinations have each volume."""
+        volumes = Counter([1.0])
+        for axis in self._axes:
+            sides = [volumes, Counter(map(axis.volume, range(axis.size)))]
+            if len(sides[0]) * len(sides[1]) > MAX_BINS:
+                sides = [_rounded(side) for side in sides]
+            volumes = Counter()
+            for (one, times), (other, count) in product(*(side.items() for side in sides)):
+                volumes[one * other] += times * count
+        return volumes
 
     def find(self, labels: Sequence[str]) -> int | None:
         if len(labels) != len(self._axes):
@@ -215,6 +255,18 @@ def _intervals(
         axis = Score(covariate.name, cuts, covariate.range, covariate.score, covariate.intercept)
     fields = list(covariate.score or [covariate.name])
     return OrMissing(axis, fields) if covariate.allow_missing else axis
+
+
+def _rounded(volumes: Counter[float]) -> Counter[float]:
+    """Volumes that agree to two digits take their mean."""
+    classes: dict[str, list[float]] = {}
+    for volume in volumes:
+        classes.setdefault(f"{volume:.1e}", []).append(volume)
+    rounded: Counter[float] = Counter()
+    for alike in classes.values():
+        count = sum(volumes[each] for each in alike)
+        rounded[math.fsum(each * volumes[each] for each in alike) / count] += count
+    return rounded
 
 
 def _within_limit(bins: int, limit: int = MAX_BINS) -> int:

@@ -46,13 +46,17 @@ class PaperRule:
             if best.score - rival.score >= threshold > 0
         ]
 
-    def can_eliminate(self, bin: int) -> bool:
-        """False if no outcomes at all could eliminate before the bin has its expected subjects."""
+    def stuck_bins(self) -> int:
+        """In how many no outcomes at all could eliminate before they have their subjects."""
         if self._expected is None:
-            return True
-        horizon = self.horizon(bin, 0)
-        outcomes = int(horizon / self._treatments)
-        return outcomes > 0 and self.threshold(outcomes, horizon) <= self._welfare.widest_gap
+            return 0
+        stuck = 0
+        for share, count in self._bins.shares().items():
+            horizon = self._expected * share
+            outcomes = int(horizon / self._treatments)
+            if not outcomes or self.threshold(outcomes, horizon) > self._welfare.widest_gap:
+                stuck += count
+        return stuck
 
     def horizon(self, bin: int, subjects: int) -> float:
         """The paper's T. With no expected number of subjects, it doubles whenever it is passed."""

@@ -36,6 +36,12 @@ def total(status: Status, count: str) -> int:
     return sum(count_in(cell, count) for cell in status["treatments"].values())
 
 
+def largest(statuses: list[Status], count: int) -> list[Status]:
+    """The bins with the most subjects, in their own order."""
+    chosen = sorted(range(len(statuses)), key=lambda i: -total(statuses[i], "assigned"))[:count]
+    return [statuses[index] for index in sorted(chosen)]
+
+
 def counts_to_show(statuses: list[Status]) -> list[str]:
     """The later ones only where there are any."""
     later = [count for count in LATER_COUNTS if any(total(each, count) for each in statuses)]

@@ -11,23 +11,43 @@ _MANY_BINS = 50
 
 
 def starvation_warning(experiment: Experiment, subjects: int | None = None) -> str | None:
-    """None if the bins will be fed. `subjects` defaults to the file's `expected_subjects`."""
-    bins, subjects = len(Bins(experiment)), subjects or experiment.expected_subjects
-    cells = bins * len(experiment.treatments)
-    if bins == 1:
+    """None if the bins are fed, or learn together. `subjects` defaults to `expected_subjects`."""
+    shortage = _shortage(experiment, subjects)
+    if not shortage or experiment.allocation.method == "pooled":
         return None
-    if subjects is None and bins > _MANY_BINS:
-        cause = f"{bins:,} bins will starve with fewer than {cells * FEWEST_IN_CELL:,} subjects"
-    elif subjects is not None and subjects < cells * FEWEST_IN_CELL:
-        cause = (
-            f"{bins:,} bins will starve: {subjects:,} subjects leave about "
-            f"{number(subjects / cells, 2)} for each treatment in a bin"
-        )
-    else:
+    return (
+        f"{len(Bins(experiment)):,} bins will starve: {shortage}, and each bin learns alone. "
+        f"{remedy_for_starvation(experiment)}"
+    )
+
+
+def pooling_note(experiment: Experiment, subjects: int | None = None) -> str | None:
+    """What thin bins still mean where they learn together."""
+    shortage = _shortage(experiment, subjects)
+    if not shortage or experiment.allocation.method != "pooled":
         return None
-    return f"{cause}, and each bin learns alone. {remedy_for_starvation(experiment)}"
+    return f"Eliminations will be rare, since each rests on a single bin: {shortage}."
 
 
 def remedy_for_starvation(experiment: Experiment) -> str:
-    remedy = 'Use fewer covariates or cuts, or give use = "balance" to those that need only balance'
-    return remedy + (", which needs edition = 2." if experiment.edition == 1 else ".")
+    balance = 'give use = "balance" to the covariates that need only balance'
+    if experiment.welfare.kind in ("mean", "mean_variance"):
+        remedy = (
+            f'Set method = "pooled" under [allocation], so that they learn together; {balance};'
+        )
+    else:
+        remedy = f'This welfare rules out method = "pooled", so {balance},'
+    edition = " Those keys need edition = 2." * (experiment.edition == 1)
+    return f"{remedy} or use fewer covariates or cuts.{edition}"
+
+
+def _shortage(experiment: Experiment, subjects: int | None) -> str | None:
+    bins, subjects = len(Bins(experiment)), subjects or experiment.expected_subjects
+    cells = bins * len(experiment.treatments)
+    if subjects is None:
+        needed = f"fewer than {cells * FEWEST_IN_CELL:,} subjects leave too few in a bin"
+        return needed if bins > _MANY_BINS else None
+    if bins == 1 or subjects >= cells * FEWEST_IN_CELL:
+        return None
+    each = "under one" if subjects < cells else f"about {number(subjects / cells, 2)}"
+    return f"{subjects:,} subjects leave {each} for each treatment in a bin"

@@ -55,12 +55,13 @@ class IntervalHistory(NamedTuple):
 
 
 class Tile(NamedTuple):
-    """A bin on the map."""
+    """A bin on the map, or one part of a covariate."""
 
     bin: str
     treatment: int | None  # whose colour it takes
     is_settled: bool
     text: str
+    covariate: str | None = None
 
 
 @dataclass(frozen=True)

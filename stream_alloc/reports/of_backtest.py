@@ -7,7 +7,6 @@ from stream_alloc.backtest.backtest import Backtest, BinBacktest
 from stream_alloc.backtest.resampling import TableWorld
 from stream_alloc.backtest.trial import Trial, TrialColumns
 from stream_alloc.experiment import Experiment
-from stream_alloc.policy import Bins
 from stream_alloc.presentation.numbers import number, percent, span, whole
 from stream_alloc.presentation.scale import Scale
 from stream_alloc.presentation.words import plural, quoted
@@ -20,7 +19,8 @@ from stream_alloc.reports.content import (
     ReportText,
     Tile,
 )
-from stream_alloc.reports.tracing import Tracer, with_map
+from stream_alloc.reports.maps import Lead, or_map_of_parts, with_map
+from stream_alloc.reports.tracing import Tracer
 from stream_alloc.simulation.strategies import BASELINES, Design
 
 _NOTABLE = 0.25
@@ -63,10 +63,7 @@ def pictures(
     world = TableWorld(experiment, trial)
     strategies = {"design": Design, "as_run": world.as_run, **BASELINES}
     traced = Tracer(experiment, world, result.runs, result.seed).pictures(strategies, processes)
-    found, bins = {each.bin: each for each in result.bins}, Bins(experiment)
-    tiles = [
-        _tile(experiment, label, found.get(label)) for label in map(bins.label, range(len(bins)))
-    ]
+    found = {each.bin: each for each in result.bins}
     caption = (
         "Each bin has the colour of the treatment that did best in the table. It is strong where "
         "that one is clearly ahead of all the others. Where it is pale, the lead may be luck."
@@ -75,7 +72,19 @@ def pictures(
         f"{traced.captions['regret']} These curves take the table as the truth, which flatters "
         "every policy that learns. The gain in the summary does not."
     )
-    return with_map(replace(traced, captions={**traced.captions, "regret": regret}), tiles, caption)
+    traced = with_map(
+        replace(traced, captions={**traced.captions, "regret": regret}),
+        experiment,
+        lambda _, label: _tile(experiment, label, found.get(label)),
+        caption,
+    )
+    leads = (
+        Lead(bin, treatment, each.assigned)
+        for bin, replayed in zip(world.bins, result.bins, strict=True)
+        for treatment, each in enumerate(replayed.treatments.values())
+        if each.assigned
+    )
+    return or_map_of_parts(traced, experiment, leads, "is chosen")
 
 
 def _timing(experiment: Experiment, layout: TrialColumns) -> str:

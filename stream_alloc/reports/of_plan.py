@@ -12,7 +12,8 @@ from stream_alloc.policy import Bins
 from stream_alloc.presentation.numbers import number, percent, whole, with_error
 from stream_alloc.presentation.words import plural
 from stream_alloc.reports.content import KeyFigure, Listing, Pictures, ReportText, Tile
-from stream_alloc.reports.tracing import Tracer, with_map
+from stream_alloc.reports.maps import with_map
+from stream_alloc.reports.tracing import Tracer
 from stream_alloc.simulation.performance import strategies
 
 _HEADLINES = {
@@ -55,7 +56,7 @@ def pictures(planner: Planner, plan: Plan, processes: int | None) -> Pictures:
     experiment = single_bin(planner.design, share)
     world = AssumedWorld(experiment, plan.premise, share)
     traced = Tracer(experiment, world, plan.runs, plan.seed).pictures(strategies(True), processes)
-    if len(planner.shares) > 1:
+    if plan.design.bins > 1:
         alone = f"One typical bin, with {percent(share)} of the subjects. "
         traced = replace(traced, captions={k: alone + text for k, text in traced.captions.items()})
     others = (f"Other {number}" for number in range(1, len(experiment.treatments)))
@@ -63,18 +64,21 @@ def pictures(planner: Planner, plan: Plan, processes: int | None) -> Pictures:
     # A bin needs about as many subjects of its own as the typical one, whatever its share.
     premise, median = plan.premise, plan.design.subjects_until_decision.median
     waiting = premise.delay * premise.batch_size
-    label, tiles = Bins(planner.design).label, []
-    for bin, its_share in enumerate(planner.shares):
+    bins = Bins(planner.design)
+
+    def tile(bin: int, label: str) -> Tile:
+        its_share = bins.share(bin)
         enough = bool(
             median and (premise.subjects - waiting) * its_share >= (median - waiting) * share
         )
         text = f"About {whole(premise.subjects * its_share)} subjects: "
         text += "likely to decide" if enough else "unlikely to decide"
-        tiles.append(Tile(label(bin), 0 if enough else None, enough, text))
+        return Tile(label, 0 if enough else None, enough, text)
+
     caption = (
         "Blue bins expect enough subjects for roughly an even chance of a decision, or better."
     )
-    return with_map(traced, tiles, caption)
+    return with_map(traced, planner.design, tile, caption)
 
 
 def _headline(plan: Plan) -> str:

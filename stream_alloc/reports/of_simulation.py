@@ -1,10 +1,8 @@
 """The report of a simulation."""
 
-from collections.abc import Iterator
 from statistics import fmean
 
 from stream_alloc.experiment import Experiment
-from stream_alloc.policy import Bins
 from stream_alloc.presentation.numbers import number, percent, whole, with_error
 from stream_alloc.presentation.words import plural
 from stream_alloc.reports.content import (
@@ -15,7 +13,8 @@ from stream_alloc.reports.content import (
     ReportText,
     Tile,
 )
-from stream_alloc.reports.tracing import Tracer, with_map
+from stream_alloc.reports.maps import Lead, or_map_of_parts, with_map
+from stream_alloc.reports.tracing import Tracer
 from stream_alloc.simulation.performance import Simulation, strategies
 from stream_alloc.simulation.world import World
 
@@ -84,16 +83,19 @@ def pictures(
         "Each bin has the colour of the treatment that is truly best there at the end. It is "
         f"strong where most of {plural(tracer.runs, 'run')} ended with that one alone."
     )
-    return with_map(traced, list(_tiles(experiment, world, tracer)), caption)
+    truth, names = world.truths[-1], experiment.treatments
+    gaps = truth.gaps
 
-
-def _tiles(experiment: Experiment, world: World, tracer: Tracer) -> Iterator[Tile]:
-    label, truth = Bins(experiment).label, world.truths[-1]
-    for bin, gaps in enumerate(truth.gaps):
-        if not truth.shares[bin] or not gaps.any():
-            yield Tile(label(bin), None, False, "All level" if truth.shares[bin] else "No subjects")
-            continue
-        best = int(gaps.argmin())
+    def tile(bin: int, label: str) -> Tile:
+        """A world has every bin where they are few enough to draw."""
+        if not truth.shares[bin] or not gaps[bin].any():
+            return Tile(label, None, False, "All level" if truth.shares[bin] else "No subjects")
+        best = int(gaps[bin].argmin())
         found = fmean(run.decided[bin] and run.recommended[bin] == best for run in tracer.design)
-        text = f"“{experiment.treatments[best]}” is best; left alone in {percent(found)} of runs"
-        yield Tile(label(bin), best, found >= 0.5, text)
+        text = f"“{names[best]}” is best; left alone in {percent(found)} of runs"
+        return Tile(label, best, found >= 0.5, text)
+
+    bests = zip(world.bins, gaps.argmin(axis=1).tolist(), truth.shares.tolist(), strict=True)
+    leads = (Lead(*best) for best, gap in zip(bests, gaps.max(axis=1), strict=True) if gap)
+    traced = with_map(traced, experiment, tile, caption)
+    return or_map_of_parts(traced, experiment, leads, "is truly best")

@@ -15,6 +15,7 @@ from stream_alloc.presentation.cells import (
     cells_of,
     count_in,
     counts_to_show,
+    largest,
     total,
 )
 from stream_alloc.presentation.numbers import percent, whole
@@ -31,6 +32,7 @@ from stream_alloc.reports.content import (
     Tile,
     first_bins,
 )
+from stream_alloc.reports.maps import Lead, or_map_of_parts, with_map
 from stream_alloc.reports.tracing import SHOWN_BINS
 from stream_alloc.simulation.world import Floats
 
@@ -73,7 +75,7 @@ def findings(
     summary += [_LATER_COUNTS[count].format(whole(later[count])) for count in later if later[count]]
     if any(status.get("finished") for status in statuses):
         summary.append("Enrolment has finished.")
-    for status in _largest(acting, _DESCRIBED_BINS):
+    for status in largest(acting, _DESCRIBED_BINS):
         place = "The evidence" if status["bin"] == "all" else f"In “{status['bin']}”, the evidence"
         summary.append(
             f"{place} is against {quoted(_names(status, 'eliminated'))}, which leaves "
@@ -121,22 +123,34 @@ def pictures(experiment: Experiment, statuses: list[Status], past: Iterable[Stat
         name: from_zero(np.cumsum([lost[batch] for batch in batches]))
         for name, lost in (("This experiment", history.regret), ("Even split", history.even_regret))
     }
-    found, bins = {status["bin"]: status for status in statuses}, Bins(experiment)
-    return Pictures(
+    drawn = Pictures(
         assigned=from_zero(assigned),
         interval_histories=list(history.interval_histories(subjects_at)),
         regret=regret if regret["Even split"].values[-1] else {},
-        tiles=[
-            _tile(experiment, each, found.get(each)) for each in map(bins.label, range(len(bins)))
-        ],
+        tiles=[],
         captions={
             "allocation": "",
             "intervals": "",
             "regret": "It takes today’s estimates as the truth, which flatters the experiment.",
-            "map": "Each bin has the colour of its recommended treatment. It is strong where the "
-            "others have been eliminated. Where it is pale, the lead may be luck.",
         },
     )
+    found = {status["bin"]: status for status in statuses}
+    caption = (
+        "Each bin has the colour of its recommended treatment. It is strong where the others have "
+        "been eliminated. Where it is pale, the lead may be luck."
+    )
+    drawn = with_map(
+        drawn, experiment, lambda _, label: _tile(experiment, label, found.get(label)), caption
+    )
+    return or_map_of_parts(drawn, experiment, _leads(experiment, statuses), "is recommended")
+
+
+def _leads(experiment: Experiment, statuses: list[Status]) -> Iterator[Lead]:
+    bins = Bins(experiment)
+    for status in statuses:
+        if (bin := bins.named(status["bin"])) is not None and total(status, "assigned"):
+            treatment = experiment.treatments.index(status["recommended"])
+            yield Lead(bin, treatment, total(status, "assigned"))
 
 
 class _History:
@@ -148,7 +162,7 @@ class _History:
         self._gaps = {status["bin"]: self._estimated_gaps(status) for status in statuses}
         self._so_far: defaultdict[str, Floats] = defaultdict(lambda: np.zeros(len(self._names)))
         self._shown: dict[str, list[tuple[int, list[TreatmentStatus]]]] = {
-            status["bin"]: [] for status in _largest(statuses, SHOWN_BINS)
+            status["bin"]: [] for status in largest(statuses, SHOWN_BINS)
         }
         # By batch: each treatment's new subjects, their regret, and that of an even split.
         self.assigned: defaultdict[int, Floats] = defaultdict(lambda: np.zeros(len(self._names)))
@@ -233,7 +247,7 @@ def _listing(experiment: Experiment, statuses: list[Status]) -> Listing:
             scale.show_interval(cell["interval"]),
             *([scale.show_difference(cell)] if control else []),
         ]
-        for status in _largest(statuses, LISTED_BINS)
+        for status in largest(statuses, LISTED_BINS)
         for place, (name, cell) in enumerate(status["treatments"].items())
     ]
     headings = ["Bin", "Treatment", "State", *map(str.title, counts), scale.label, "Interval"]
@@ -247,12 +261,6 @@ def _tile(experiment: Experiment, label: str, status: Status | None) -> Tile:
     name, left = status["recommended"], len(_names(status, "active"))
     text = f"“{name}” alone is left" if left == 1 else f"“{name}” leads; {left} remain"
     return Tile(label, experiment.treatments.index(name), _is_decided(status), text)
-
-
-def _largest(statuses: list[Status], count: int) -> list[Status]:
-    """In their own order."""
-    chosen = sorted(range(len(statuses)), key=lambda i: -total(statuses[i], "assigned"))[:count]
-    return [statuses[index] for index in sorted(chosen)]
 
 
 def _is_decided(status: Status) -> bool:

@@ -16,7 +16,6 @@ from stream_alloc.presentation.scale import Scale
 from stream_alloc.reports import charts
 from stream_alloc.reports.content import Forest, IntervalHistory, Pictures, ReportText, Tile
 
-MAPPED_BINS = 2500
 _LABELLED_BINS = 60
 _OVERLAID_TREATMENTS = 3
 _MOST_PANELS = 12
@@ -68,10 +67,8 @@ def _draw(experiment: Experiment, pictures: Pictures) -> dict[str, object]:
         "scale": scale.label,
         "confidence": f"{100 * (1 - experiment.elimination.error):.10g}%",
         "regret": pictures.regret and charts.regret(pictures.regret),
-        "map": _map_rows(pictures.tiles[:MAPPED_BINS]),
-        "bins": len(pictures.tiles),
-        "mapped": MAPPED_BINS,
-        "is_dense": len(pictures.tiles) > _LABELLED_BINS,
+        "map": _map_rows(pictures.tiles),
+        "is_dense": len(pictures.tiles) > _LABELLED_BINS and not pictures.tiles[0].covariate,
         "is_anonymous": bool(pictures.treatments),
         "captions": pictures.captions,
     }
@@ -99,7 +96,10 @@ def _groups(bin: IntervalHistory) -> list[list[int]]:
 
 def _map_rows(tiles: list[Tile]) -> list[tuple[str, list[tuple[str, Tile]]]]:
     """The last covariate runs across, and the others down."""
-    parts = [(label_parts(tile.bin), tile) for tile in tiles]
+    parts = [
+        ([tile.covariate, tile.bin] if tile.covariate else label_parts(tile.bin), tile)
+        for tile in tiles
+    ]
     return [
         (heading, [(label[-1], tile) for label, tile in row])
         for heading, row in groupby(parts, key=lambda each: ", ".join(each[0][:-1]))

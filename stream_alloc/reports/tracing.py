@@ -1,7 +1,6 @@
 """The course of simulated runs, for the pictures."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +11,13 @@ from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.words import plural
-from stream_alloc.reports.content import POLICY_NAMES, Curve, IntervalHistory, Pictures, Tile
+from stream_alloc.reports.content import POLICY_NAMES, Curve, IntervalHistory, Pictures
 from stream_alloc.simulation.run import Run, run_once
 from stream_alloc.simulation.runner import in_parallel
 from stream_alloc.simulation.strategies import StrategyFactory
 from stream_alloc.simulation.world import Floats, World
 
-MAX_TRACE_CELLS = 20_000_000  # batches × bins × treatments
+MAX_TRACE_CELLS = 20_000_000  # treatments × the bins with subjects in each batch
 SHOWN_BINS = 6
 _MOST_RUNS, _FEWEST_RUNS, _CELLS_TO_TRACE = 40, 5, 1_000_000
 _POINTS = 100
@@ -57,11 +56,15 @@ class Tracer:
         }
         design = self.design = courses["design"]
         middle = int(np.argsort([each.regret[-1] for each in design])[self.runs // 2])
-        typical = run_once(self._experiment, self._world, self._sequence(middle), trace=True)
+        largest = np.argsort(-self._world.truths[0].shares, kind="stable")[:SHOWN_BINS]
+        shown = sorted(largest.tolist())
+        typical = run_once(
+            self._experiment, self._world, self._sequence(middle), trace=True, watched=shown
+        )
         mean_of = f"The mean of {plural(self.runs, 'run')}."
         return Pictures(
             assigned=_mean(design, [each.assigned for each in design]),
-            interval_histories=self._interval_histories(typical),
+            interval_histories=self._interval_histories(typical, shown),
             regret={
                 POLICY_NAMES[name]: _mean(runs, [each.regret for each in runs])
                 for name, runs in courses.items()
@@ -77,13 +80,9 @@ class Tracer:
     def _sequence(self, number: int) -> SeedSequence:
         return SeedSequence(self._seed, spawn_key=(number,))
 
-    def _interval_histories(self, run: Run) -> list[IntervalHistory]:
-        sizes, label, interval_histories = (
-            run.assigned.sum(axis=1),
-            Bins(self._experiment).label,
-            [],
-        )
-        for bin in sorted(np.argsort(-sizes, kind="stable")[:SHOWN_BINS].tolist()):
+    def _interval_histories(self, run: Run, shown: list[int]) -> list[IntervalHistory]:
+        bins, interval_histories = Bins(self._experiment), []
+        for bin in shown:
             steps = [step for step in run.trace if bin in step.estimates]
             if steps:
                 welfare = [
@@ -95,36 +94,33 @@ class Tracer:
                 ]
                 exits = {e.verdict.treatment: float(e.subjects) for e in run.exits if e.bin == bin}
                 subjects = np.array([step.subjects for step in steps], float)
+                label = bins.label(self._world.bins[bin])
                 interval_histories.append(
-                    IntervalHistory(label(bin), subjects, np.array(welfare, float), exits)
+                    IntervalHistory(label, subjects, np.array(welfare, float), exits)
                 )
         return interval_histories
 
 
 def trace_size(world: World) -> int:
     """About how many counts a run's trace holds. Refuses one that would not fit in memory."""
-    size, cells = 0, world.truths[0].welfare.size
-    for _ in world.batches(default_rng(0)):
-        size += cells
+    size, treatments = 0, world.truths[0].welfare.shape[1]
+    for batch in world.batches(default_rng(0)):
+        size += treatments * len(batch.arrivals)
         if size > MAX_TRACE_CELLS:
             raise UserError(
-                f"a report can follow {MAX_TRACE_CELLS:,} batches × bins × treatments at most; "
-                "use larger batches"
+                f"a report can follow {MAX_TRACE_CELLS:,} batches × their bins × treatments at "
+                "most; use larger batches"
             )
     return size
-
-
-def with_map(pictures: Pictures, tiles: list[Tile], caption: str) -> Pictures:
-    return replace(pictures, tiles=tiles, captions={**pictures.captions, "map": caption})
 
 
 def _course(
     experiment: Experiment, world: World, seed: SeedSequence, strategy: StrategyFactory
 ) -> _Course:
-    run = run_once(experiment, world, seed, strategy, trace=True, intervals=False)
+    run = run_once(experiment, world, seed, strategy, trace=True)
     subjects = [0, *(step.subjects for step in run.trace)]
     points = np.linspace(0, run.subjects, _POINTS + 1)
-    totals = np.array([step.assigned.sum(axis=0) for step in run.trace])
+    totals = np.array([step.assigned for step in run.trace])
     return _Course(
         subjects=points,
         regret=np.interp(points, subjects, [0, *(step.regret for step in run.trace)]),

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.simulation.run import Run
@@ -11,7 +13,34 @@ from stream_alloc.simulation.runner import Measure, run_many
 from stream_alloc.simulation.scenario import Scenario
 from stream_alloc.simulation.strategies import BASELINES, Design, StrategyFactory
 from stream_alloc.simulation.synthetic import SyntheticWorld
-from stream_alloc.simulation.world import World
+from stream_alloc.simulation.world import Floats, World
+
+
+class _Figures(NamedTuple):
+    """What is kept of a run. Its tables by bin can be large."""
+
+    subjects: int
+    regret: float
+    individual_regret: float
+    suboptimal_subjects: float
+    suboptimal_assignments: Floats
+    out_of_sample_regret: float
+    best_eliminated: float  # as a share of the bins that had a subject
+    decided: float
+
+    @classmethod
+    def of(cls, run: Run) -> "_Figures":
+        is_occupied = run.assigned.any(axis=1)
+        return cls(
+            run.subjects,
+            run.regret,
+            run.individual_regret,
+            run.suboptimal_subjects,
+            run.suboptimal_assignments,
+            run.out_of_sample_regret,
+            float(np.mean(run.best_eliminated, where=is_occupied)),
+            float(np.mean(run.decided, where=is_occupied)),
+        )
 
 
 @dataclass(frozen=True)
@@ -27,7 +56,7 @@ class Performance:
     decided: Measure  # the share of bins with one treatment left
 
     @classmethod
-    def of(cls, treatments: Sequence[str], runs: Sequence[Run]) -> "Performance":
+    def of(cls, treatments: Sequence[str], runs: Sequence[_Figures]) -> "Performance":
         return cls(
             regret=Measure.of(run.regret for run in runs),
             individual_regret=Measure.of(run.individual_regret for run in runs),
@@ -37,8 +66,8 @@ class Performance:
                 for index, name in enumerate(treatments)
             },
             out_of_sample_regret=Measure.of(run.out_of_sample_regret for run in runs),
-            best_eliminated=Measure.of(_share_of_bins(run, run.best_eliminated) for run in runs),
-            decided=Measure.of(_share_of_bins(run, run.decided) for run in runs),
+            best_eliminated=Measure.of(run.best_eliminated for run in runs),
+            decided=Measure.of(run.decided for run in runs),
         )
 
 
@@ -116,13 +145,15 @@ def compare(
     policies = {}
     for name, strategy in rivals.items():
         results = run_many(
-            experiment, world, strategy, runs=runs, seed=seed, processes=processes, on_run=on_run
+            experiment,
+            world,
+            strategy,
+            runs=runs,
+            seed=seed,
+            processes=processes,
+            on_run=on_run,
+            keep=_Figures.of,
         )
         policies[name] = Performance.of(experiment.treatments, results)
     subjects = Measure.of(run.subjects for run in results)
     return Simulation(experiment.name, runs, seed, subjects, policies)
-
-
-def _share_of_bins(run: Run, flags: list[bool]) -> float:
-    """Among the bins that had a subject."""
-    return fmean(flag for flag, row in zip(flags, run.assigned, strict=True) if row.any())

@@ -14,6 +14,8 @@ from stream_alloc.simulation.scenario import CovariateDistribution, Outcomes, Sc
 from stream_alloc.simulation.world import Floats
 
 _FEWEST_PEOPLE, _MOST_PEOPLE, _PEOPLE_PER_BIN = 2**14, 2**18, 32
+# Where the people fill only some of the bins, more subjects would crowd those, and let them learn.
+MAX_SPARSE_SUBJECTS = 1_000_000
 
 
 class Population(NamedTuple):
@@ -23,11 +25,15 @@ class Population(NamedTuple):
     means: Floats  # by person and treatment, in own units, before any drift
 
 
-def populate(experiment: Experiment, scenario: Scenario) -> Population:
+def populate(experiment: Experiment, scenario: Scenario, subjects: int) -> Population:
     bins, distributions = Bins(experiment), _distributions(experiment, scenario)
-    wanted = (
-        max(_FEWEST_PEOPLE, min(_MOST_PEOPLE, _PEOPLE_PER_BIN * len(bins))) if distributions else 1
-    )
+    is_sparse = len(bins) > _MOST_PEOPLE
+    if is_sparse and subjects > MAX_SPARSE_SUBJECTS:
+        raise ExperimentError(
+            f"with over {_MOST_PEOPLE:,} bins, a run may have {MAX_SPARSE_SUBJECTS:,} subjects"
+        )
+    wanted = subjects if is_sparse else _PEOPLE_PER_BIN * len(bins)
+    wanted = max(_FEWEST_PEOPLE, min(_MOST_PEOPLE, wanted)) if distributions else 1
     columns = _columns(distributions, (wanted - 1).bit_length())
     rows = zip(*(column.tolist() for column in columns.values()), strict=True) if columns else [()]
     try:

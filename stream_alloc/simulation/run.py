@@ -1,8 +1,10 @@
 """One simulated experiment, a whole batch at a time."""
 
+from collections import defaultdict
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.random import Generator, SeedSequence, default_rng
@@ -12,7 +14,9 @@ from stream_alloc.engine.editions import policy_of
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Estimate, Policy, Stratum, Verdict
 from stream_alloc.simulation.strategies import Design, Strategy, StrategyFactory
-from stream_alloc.simulation.world import Batch, Floats, World
+from stream_alloc.simulation.world import Batch, ControlEvent, Floats, World
+
+T = TypeVar("T")
 
 
 class EliminationRecord(NamedTuple):
@@ -29,9 +33,9 @@ class Snapshot(NamedTuple):
 
     batch: int
     subjects: int
-    assigned: NDArray[np.int64]  # by bin and treatment
+    assigned: NDArray[np.int64]  # by treatment
     regret: float
-    estimates: dict[int, list[Estimate]]  # by treatment, for the bins that counted a batch
+    estimates: dict[int, list[Estimate]]  # by treatment, for watched bins that counted a batch
 
 
 @dataclass(frozen=True)
@@ -60,49 +64,46 @@ def run_once(
     strategy: StrategyFactory = Design,
     *,
     trace: bool = False,
-    intervals: bool = True,
+    watched: Container[int] = (),
     policy: Policy[Any] | None = None,
 ) -> Run:
     """Under one seed, every strategy meets the same batches. A trace does not change the run.
 
-    `intervals` are most of the cost of a trace, and can be left out of it.
+    A trace has estimates only for the `watched` bins, since they are most of its cost.
     """
     policy = policy or policy_of(experiment)
     arrivals_rng, rng, idle_rng = (
         default_rng(SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, stream)))
         for stream in range(3)
     )
-    truths = world.truths
-    bin_count, treatments = truths[0].welfare.shape
-    bins = [_Bin(strategy(policy, bin, rng), world) for bin in range(bin_count)]
-    given = np.zeros((len(truths), bin_count, treatments), np.int64)
+    truths, bins = world.truths, _Bins(world, partial(strategy, policy), rng)
     gaps = np.array([truth.gaps for truth in truths])
-    best_eliminated, exits, snapshots = [False] * bin_count, [], []
+    given, totals = np.zeros(gaps.shape, np.int64), np.zeros(policy.treatments, np.int64)
+    best_eliminated, exits, snapshots = [False] * len(world.bins), [], []
     number = subjects = period = 0
+    regret = 0.0
     for number, batch in enumerate(world.batches(arrivals_rng), 1):
-        subjects, period = subjects + sum(batch.arrivals), batch.period
+        subjects, period = subjects + sum(batch.arrivals.values()), batch.period
         estimates = {}
-        for index, bin in enumerate(bins):
+        for index, bin in bins.concerned(number, batch):
             verdicts = [each for event in batch.events for each in bin.strategy.control(event)]
             is_learning = bin.strategy.needs_outcomes or batch.has_events_ahead
-            if batch.arrivals[index]:
-                source = rng if is_learning else idle_rng if trace else None
-                given[period, index] += bin.enrol(number, batch, source)
+            if batch.arrivals.get(index):
+                source = rng if is_learning else idle_rng if index in watched else None
+                counts = bin.enrol(number, batch, source)
+                given[period, index] += counts
+                if trace:
+                    totals, regret = totals + counts, regret + float(gaps[period, index] @ counts)
             if bin.count(number):
                 verdicts += bin.strategy.learn() if is_learning else ()
-                if trace and intervals:
+                if index in watched:
                     estimates[index] = list(map(policy.estimate, bin.strategy.state.moments))
             for verdict in verdicts:
                 exits.append(EliminationRecord(index, number, subjects, verdict))
                 best_eliminated[index] |= not gaps[period, index, verdict.treatment]
         if trace:
-            regret = float((given * gaps).sum())
-            snapshots.append(Snapshot(number, subjects, given.sum(axis=0), regret, estimates))
-    recommended = [bin.strategy.recommend() for bin in bins]
-    last_gaps = [
-        row.mean() if choice is None else row[choice]
-        for row, choice in zip(gaps[period], recommended, strict=True)
-    ]
+            snapshots.append(Snapshot(number, subjects, totals, regret, estimates))
+    recommended = bins.of_each(lambda each: each.recommend())
     return Run(
         subjects=subjects,
         batches=number,
@@ -111,13 +112,55 @@ def run_once(
         individual_regret=float((given * [truth.shortfall for truth in truths]).sum()),
         suboptimal_assignments=np.where(gaps > 0, given, 0.0).sum(axis=(0, 1)),
         suboptimal_subjects=float((given * [truth.suboptimal for truth in truths]).sum()),
-        out_of_sample_regret=float(truths[period].shares @ last_gaps),
+        out_of_sample_regret=float(truths[period].shares @ _gaps_of(recommended, gaps[period])),
         recommended=recommended,
-        decided=[len(bin.strategy.state.remaining) == 1 for bin in bins],
+        decided=bins.of_each(lambda each: len(each.state.remaining) == 1),
         best_eliminated=best_eliminated,
         exits=exits,
         trace=snapshots,
     )
+
+
+def _gaps_of(recommended: list[int | None], gaps: Floats) -> Floats:
+    """With no recommendation, a treatment is picked at random."""
+    choices = [-1 if choice is None else choice for choice in recommended]
+    return np.column_stack([gaps, gaps.mean(axis=1)])[np.arange(len(gaps)), choices]
+
+
+class _Bins:
+    """A bin costs nothing until its first subject, and nothing in a batch that passes it by."""
+
+    def __init__(
+        self, world: World, strategy: Callable[[int, Generator], Strategy], rng: Generator
+    ) -> None:
+        self._world, self._strategy, self._rng = world, strategy, rng
+        self._occupied: dict[int, _Bin] = {}
+        self._events: list[ControlEvent] = []
+        self._due: defaultdict[int, list[int]] = defaultdict(list)  # bins, by batch
+
+    def concerned(self, number: int, batch: Batch) -> Iterator[tuple[int, "_Bin"]]:
+        """Those in which something can happen in this batch, in order."""
+        everyone = self._occupied if batch.events else ()
+        for index in sorted({*batch.arrivals, *self._due.pop(number, ()), *everyone}):
+            if index not in self._occupied:
+                self._occupied[index] = _Bin(index, self._newcomer(index), self._world)
+            yield index, (bin := self._occupied[index])
+            if (ready_at := bin.ready_at(number)) > number:
+                self._due[ready_at].append(index)
+        self._events += batch.events
+
+    def of_each(self, read: Callable[[Strategy], T]) -> list[T]:
+        """For every bin of the world. Those that have had no subject are all alike."""
+        found = {index: read(bin.strategy) for index, bin in self._occupied.items()}
+        everyone = range(len(self._world.bins))
+        usual = found[0] if len(found) == len(everyone) else read(self._newcomer(0))
+        return [found.get(index, usual) for index in everyone]
+
+    def _newcomer(self, index: int) -> Strategy:
+        strategy = self._strategy(self._world.bins[index], self._rng)
+        for event in self._events:
+            strategy.control(event)
+        return strategy
 
 
 class _PendingBatch(NamedTuple):
@@ -128,13 +171,13 @@ class _PendingBatch(NamedTuple):
 class _Bin:
     """A bin's strategy, and its batches whose outcomes are on their way."""
 
-    def __init__(self, strategy: Strategy, world: World) -> None:
-        self.strategy, self._world = strategy, world
+    def __init__(self, index: int, strategy: Strategy, world: World) -> None:
+        self._index, self.strategy, self._world = index, strategy, world
         self._pending: dict[int, _PendingBatch] = {}
 
     def enrol(self, number: int, batch: Batch, rng: Generator | None) -> list[int]:
         """How many get each treatment. With no `rng`, their outcomes are not drawn."""
-        state, bin = self.strategy.state, self.strategy.bin
+        state, bin = self.strategy.state, self._index
         given, strata, delay = [0] * len(state.assigned), [], 0
         for counts, chances in self.strategy.deal(batch.arrivals[bin], batch.merges):
             assigned, outcomes = {}, {}
@@ -152,6 +195,10 @@ class _Bin:
             state.open_batches.append(number)
             self._pending[number] = _PendingBatch(number + delay, strata)
         return given
+
+    def ready_at(self, number: int) -> int:
+        """When nothing more is awaited of this batch, or 0 if nothing is."""
+        return self._pending[number].ready_at if number in self._pending else 0
 
     def count(self, now: int) -> bool:
         """Count what is ready when the batch `now` closes, and say whether anything was."""

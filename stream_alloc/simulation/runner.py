@@ -57,16 +57,16 @@ def run_many(
     *,
     runs: int,
     seed: int = 0,
-    traces: int = 0,
     processes: int | None = None,
     on_run: Callable[[], object] | None = None,
-) -> list[Run]:
-    """Run number i depends only on `seed` and i. The first `traces` runs keep their trace."""
+    keep: Callable[[Run], Any] = lambda run: run,
+) -> list[Any]:
+    """What is kept of each run. Run number i depends only on `seed` and i."""
     check_runs(runs, seed)
     processes = max(1, min(processes or cpu_count(), runs))
     size = -(-runs // (processes * _TASKS_PER_PROCESS))
     tasks = (
-        delayed(_run_some)(experiment, world, strategy, seed, range(runs)[i : i + size], traces)
+        delayed(_run_some)(experiment, world, strategy, seed, range(runs)[i : i + size], keep)
         for i in range(0, runs, size)
     )
     results = []
@@ -84,17 +84,8 @@ def _run_some(
     strategy: StrategyFactory,
     seed: int,
     numbers: range,
-    traces: int,
-) -> list[Run]:
+    keep: Callable[[Run], Any],
+) -> list[Any]:
     policy = policy_of(experiment)
-    return [
-        run_once(
-            experiment,
-            world,
-            SeedSequence(seed, spawn_key=(number,)),
-            strategy,
-            trace=number < traces,
-            policy=policy,
-        )
-        for number in numbers
-    ]
+    seeds = (SeedSequence(seed, spawn_key=(number,)) for number in numbers)
+    return [keep(run_once(experiment, world, each, strategy, policy=policy)) for each in seeds]

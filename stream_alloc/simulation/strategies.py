@@ -1,12 +1,14 @@
 """Ways to allocate one bin's subjects: the experiment's own policy, and three baselines."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from math import log, sqrt
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
+from stream_alloc.experiment.model import MAX_TREATMENTS
 from stream_alloc.policy import BinState, Policy, Stratum, Verdict
 from stream_alloc.policy.edition2.policy import Edition2Policy
 from stream_alloc.policy.edition2.state import Edition2BinState
@@ -15,12 +17,14 @@ from stream_alloc.simulation.world import ControlEvent
 
 # In larger batches Beta-Thompson shares out the rest like these, to stay quick.
 _MOST_DECISIONS = 1000
+_with_newcomers = lru_cache(maxsize=MAX_TREATMENTS)(Edition2Policy.with_newcomers)  # for all bins
 
 
 class Strategy:
     """An even split. Every strategy keeps the allocator's own state, and counts as it does."""
 
     def __init__(self, policy: Policy[Any], bin: int, rng: Generator) -> None:
+        """`bin` is its number in the experiment."""
         self.policy, self.bin, self.rng = policy, bin, rng
         self.withdrawn: list[int] = []
         self.state = self._new_state()
@@ -111,7 +115,7 @@ class Design(Strategy):
 
     def control(self, event: ControlEvent) -> list[Verdict]:
         if event.action == "absent" and isinstance(self.policy, Edition2Policy):
-            self.policy = self.policy.with_newcomers(len(self.withdrawn) + 1)
+            self.policy = _with_newcomers(self.policy, len(self.withdrawn) + 1)
         return super().control(event)
 
     def recommend(self) -> int:

@@ -1,6 +1,6 @@
 """The world that a scenario describes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import repeat
 from math import sqrt
 
@@ -8,15 +8,17 @@ import numpy as np
 from numpy.random import Generator
 
 from stream_alloc.experiment import Experiment, ExperimentError
+from stream_alloc.experiment.covariates import MAX_BINS
 from stream_alloc.policy import Bins, Moments, welfare_of
 from stream_alloc.simulation.population import Population, outcomes_in_order, populate
 from stream_alloc.simulation.scenario import Reporting, Scenario
 from stream_alloc.simulation.timeline import Timeline
-from stream_alloc.simulation.truth import beta_shape, normal_shape, truth_of
-from stream_alloc.simulation.world import Batch, Floats, Response, moments_of
+from stream_alloc.simulation.truth import averages, beta_shape, normal_shape, truth_of
+from stream_alloc.simulation.world import Batch, Floats, Response, by_bin, draw_arrivals, moments_of
 
 MAX_BATCHES = 1_000_000
 MAX_BETA_BATCH = 10_000_000  # binary outcomes are drawn as counts, and need no such limit
+MAX_TRUTH_CELLS = 20_000_000  # periods × bins × treatments
 
 
 class SyntheticWorld:
@@ -32,35 +34,41 @@ class SyntheticWorld:
         self._subjects, self._batch_size = _subjects(experiment, scenario), scenario.batch_size
         self._deadline = experiment.deadline_batches
         self._reporting = [each.reporting or scenario.reporting for each in outcomes]
-        welfare, bin_count = welfare_of(experiment), len(Bins(experiment))
+        welfare = welfare_of(experiment)
         self._is_bounded = experiment.outcome.is_bounded
         self._worst, self._unit = welfare.worst, welfare.sign * welfare.width
         self._variances = [
             None if each.variance is None else each.variance / self._unit**2 for each in outcomes
         ]
-        bins, means = population or populate(experiment, scenario)
+        bins, means = population or populate(experiment, scenario, self._subjects[1])
+        self.bins: Sequence[int] = range(len(Bins(experiment)))
+        if len(self.bins) > max(MAX_BINS, len(bins)):
+            occupied, bins = np.unique(bins, return_inverse=True)
+            self.bins = occupied.tolist()
+        bin_count = len(self.bins)
+        # Edition 1 keeps the draws that it was released with.
+        self._drawn_singly = bin_count if experiment.edition > 1 else 0
         order = np.argsort(bins, kind="stable")
         bins, self._means = bins[order], (means[order] - self._worst) / self._unit
-        self._starts: list[int] = bins.searchsorted(np.arange(bin_count + 1)).tolist()
+        self._people, self._starts = bins, bins.searchsorted(np.arange(bin_count + 1))
         self._timeline = Timeline(experiment, scenario)
         self._drifts = [shift / self._unit for shift in self._timeline.shifts]
-        self.truths = []
-        self._bin_means: list[list[list[float]]] = []
+        if len(self._drifts) * bin_count * len(outcomes) > MAX_TRUTH_CELLS:
+            raise ExperimentError(f"the scenario changes too often for {bin_count:,} bins")
+        self.truths, self._bin_means = [], []
         for moved in self._drifts:
             means = self._means + moved
             variances = self._checked_variances(experiment, means)
             shape = beta_shape if self._is_bounded else normal_shape
             self.truths.append(truth_of(welfare, bin_count, bins, means, variances, shape))
-            groups = np.split(means, self._starts[1:-1])
-            self._bin_means.append([each.mean(0).tolist() if len(each) else [] for each in groups])
+            self._bin_means.append(averages(bin_count, bins, means))
 
     def batches(self, rng: Generator) -> Iterator[Batch]:
         total = int(rng.integers(*self._subjects, endpoint=True))
-        shares, arrived = self.truths[0].shares, 0
-        timeline = self._timeline
+        timeline, arrived = self._timeline, 0
         for number, size in enumerate(self.batch_sizes(rng), 1):
             size = min(size, total - arrived)
-            arrivals = rng.multinomial(size, shares).tolist() if len(shares) > 1 else [size]
+            arrivals = self._arrivals(rng, size)
             period = timeline.period(number, arrived + size // 2, total)
             events = timeline.events.get(number, ())
             yield Batch(arrivals, period, events, number < timeline.last_event)
@@ -79,7 +87,7 @@ class SyntheticWorld:
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
         variance, reporting = self._variances[treatment], self._reporting[treatment]
         if variance is None:
-            good = rng.binomial(count, self._bin_means[period][bin][treatment])
+            good = rng.binomial(count, self._bin_means[period].item(bin, treatment))
             good, bad, delay = self._report(rng, reporting, good, count - good)
             step = self._unit
             one, two = good * step, good * step * step
@@ -101,6 +109,13 @@ class SyntheticWorld:
         if good + bad < count:
             values = np.concatenate([values[is_good][:good], values[~is_good][:bad]])
         return Response(moments_of(self._worst + self._unit * values), count - good - bad, delay)
+
+    def _arrivals(self, rng: Generator, size: int) -> dict[int, int]:
+        if len(self.bins) == 1:
+            return {0: size}
+        if size < self._drawn_singly:
+            return draw_arrivals(rng, self._people, size)
+        return by_bin(rng.multinomial(size, self.truths[0].shares))
 
     def _report(
         self, rng: Generator, reporting: Reporting, good: int, bad: int

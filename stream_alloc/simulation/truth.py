@@ -1,6 +1,7 @@
 """The true welfare of a population whose outcomes are Beta, binary or normal."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,13 +24,7 @@ def truth_of(
     shape: Callable[[Floats, Floats], tuple[Floats, Floats]],
 ) -> Truth:
     """`means` and `variances` are by person and treatment, on the welfare's [0, 1] scale."""
-    people = np.bincount(bins, minlength=bin_count)
-
-    def by_bin(table: Floats) -> Floats:
-        totals = [np.bincount(bins, column, bin_count) for column in table.T]
-        averages: Floats = np.column_stack(totals) / np.maximum(people, 1)[:, None]
-        return averages
-
+    people, by_bin = np.bincount(bins, minlength=bin_count), partial(averages, bin_count, bins)
     thirds, fourths = shape(means, variances)
     shortfalls = _gaps(_scores(welfare, means, variances, thirds, fourths))
     # A bin's outcomes are a mixture of its people's.
@@ -49,6 +44,13 @@ def truth_of(
         shortfall=welfare.scale * by_bin(shortfalls),
         suboptimal=by_bin((shortfalls > 0).astype(float)),
     )
+
+
+def averages(bin_count: int, bins: NDArray[np.intp], table: Floats) -> Floats:
+    """Of each bin's people."""
+    totals = np.column_stack([np.bincount(bins, column, bin_count) for column in table.T])
+    found: Floats = totals / np.maximum(np.bincount(bins, minlength=bin_count), 1)[:, None]
+    return found
 
 
 def normal_shape(means: Floats, variances: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """What a simulation needs to know of the world: who arrives, what follows, and what is true."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -45,7 +46,7 @@ class ControlEvent(NamedTuple):
 class Batch(NamedTuple):
     """The subjects who arrive between two boundaries."""
 
-    arrivals: Sequence[int]  # by bin
+    arrivals: Mapping[int, int]  # by bin, for those with any
     period: int = 0  # which of the world's truths holds
     events: Sequence[ControlEvent] = ()  # they come before its first subject
     has_events_ahead: bool = False
@@ -61,7 +62,14 @@ class Response(NamedTuple):
 
 
 class World(Protocol):
-    """Draws only from the generator that it is given, and is pickled to reach other processes."""
+    """Draws only from the generator that it is given, and is pickled to reach other processes.
+
+    It may leave out bins that nobody can be in. A simulation knows a bin by its place among `bins`.
+    """
+
+    @property
+    def bins(self) -> Sequence[int]:
+        """The number of each in the experiment, in order."""
 
     @property
     def truths(self) -> Sequence[Truth]:
@@ -72,6 +80,17 @@ class World(Protocol):
 
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
         """The outcomes of `count` ≥ 1 subjects."""
+
+
+def by_bin(counts: NDArray[np.int64]) -> dict[int, int]:
+    """Those that are not zero."""
+    occupied = np.flatnonzero(counts)
+    return dict(zip(occupied.tolist(), counts[occupied].tolist(), strict=True))
+
+
+def draw_arrivals(rng: Generator, people: NDArray[np.intp], size: int) -> dict[int, int]:
+    """`people` holds the bin of each. The cost follows `size`, however many bins there are."""
+    return Counter(people[rng.integers(len(people), size=size)].tolist())
 
 
 def moments_of(values: Floats) -> Moments:

@@ -62,6 +62,7 @@ def test_it_guesses_each_part_and_leaves_out_what_is_no_covariate(init, frame, t
     assert (draft.edition, draft.name, draft.control) == (2, "My-trial", "Placebo")
     assert draft.treatments == ("drug", "Placebo") and draft.outcome.range == (60, 190)
     sex, age = draft.covariates
+    assert draft.allocation.method == "turns"
     assert (sex.levels, sex.allow_missing, sex.use) == (("f", "m"), False, "bins")
     assert (age.cuts, age.allow_missing, age.use) == ((40, 60), True, "balance")
     for words in ("ids: PatientID, seq, name", "dates: seen", "constant: country"):
@@ -76,7 +77,13 @@ def test_it_guesses_each_part_and_leaves_out_what_is_no_covariate(init, frame, t
 def test_chosen_covariates_are_taken_with_a_warning_where_one_is_due(init, frame):
     draft, printed = init(frame, "--covariates", "nausea, AGE")
     assert [each.name for each in draft.covariates] == ["nausea", "AGE"]
-    assert "nausea may have been recorded after" in printed and "8 bins will starve" in printed
+    assert "nausea may have been recorded after" in printed
+
+
+def test_bins_that_would_starve_are_drafted_as_pooled(init, frame):
+    draft, printed = init(frame, "--covariates", "sex,age")
+    assert draft.allocation.method == "pooled" and "Allocation: pooled" in printed
+    assert "starve" not in printed and follow(printed)["subjects"] == SIZE
 
 
 def test_awkward_text_stays_text(init, frame):

@@ -26,6 +26,7 @@ class DrawnWorld:
     def __init__(self, draws, subjects, growth=0.01, first_batch=4):
         self._draws, self._subjects = draws, subjects
         self._growth, self._first_batch = growth, first_batch
+        self.bins = [0]
         self.truths = [Truth.of_bins(np.ones(1), -np.arange(len(draws), dtype=float)[None])]
 
     def batches(self, rng):
@@ -33,7 +34,7 @@ class DrawnWorld:
         while arrived < self._subjects:
             size = max(self._first_batch, 2 * int(self._growth * arrived / 2))
             arrived += size
-            yield Batch([size])
+            yield Batch({0: size})
 
     def treat(self, rng, period, bin, treatment, count):
         return Response(moments_of(self._draws[treatment](rng, count)), 0, 0)

@@ -42,7 +42,10 @@ def test_one_bin_at_a_time_with_merged_batches_agrees_with_the_whole_simulation(
     world = SyntheticWorld(design, Scenario.model_validate(scenario))
     runs = run_many(design, world, runs=50, processes=1)
     planned = forecast(
-        design, [0.75, 0.25], PowerAssumptions(0.1, 0.5, 0.2, 3000, 10, 30), RunOptions(120, 0, 1)
+        design,
+        {0.75: 1, 0.25: 1},
+        PowerAssumptions(0.1, 0.5, 0.2, 3000, 10, 30),
+        RunOptions(120, 0, 1),
     )
     regret = Measure.of(run.regret for run in runs)
     error = hypot(regret.standard_error, planned.regret.standard_error)
@@ -54,7 +57,7 @@ def test_one_bin_at_a_time_with_merged_batches_agrees_with_the_whole_simulation(
 def test_the_papers_rule_decides_when_its_formula_says_even_long_past_the_end():
     design = experiment(**TWO, expected_subjects=1000, elimination={"rule": "paper"})
     result = forecast(
-        design, [1.0], PowerAssumptions(0.1, 0.4, None, 1000, 10, 1), RunOptions(10, 0, 1)
+        design, {1.0: 1}, PowerAssumptions(0.1, 0.4, None, 1000, 10, 1), RunOptions(10, 0, 1)
     )
     # 32 sqrt(2 / B) = 0.1 for each of two treatments, found to within a merged step of 4%.
     assert result.subjects_until_decision.median == pytest.approx(2 * 204_800, rel=0.05)
@@ -72,7 +75,7 @@ def test_the_premises_outcomes_have_the_stated_mean_and_deviation(sd):
 
 
 def test_runs_go_to_bins_as_subjects_do():
-    assert sample_shares([0.0625] * 4 + [0.75], 100) == {0.0625: 25, 0.75: 75}
+    assert sample_shares({0.0625: 4, 0.75: 1}, 100) == {0.0625: 25, 0.75: 75}
 
 
 def test_a_wait_is_not_averaged_over_only_the_runs_that_ended():
@@ -131,7 +134,7 @@ def test_merged_batches_do_not_hide_what_small_strata_cost(batch_size):
     sites = {"site": {"levels": ["x", "y"], "use": "balance"}}
     design = experiment(**TWO, edition=2, covariates=sites, allocation={"method": "random"})
     assumptions = PowerAssumptions(0.15, 0.4, None, 4000, batch_size, 1)
-    planned = forecast(design, [1.0], assumptions, RunOptions(80, 0, 1)).regret
+    planned = forecast(design, {1.0: 1}, assumptions, RunOptions(80, 0, 1)).regret
     means = dict(zip(design.treatments, ({"mean": 0.55}, {"mean": 0.4}), strict=True))
     world = {"subjects": 4000, "batch_size": batch_size, "treatments": means}
     world = Scenario.model_validate(world | {"reporting": {"delay": 1}})

@@ -27,10 +27,10 @@ class Script:
         self.values = rng.beta(3 * means, 3 * (1 - means), shape)
         self.delays = rng.choice(5, shape, p=[0.9, 0.05, 0.02, 0.01, 0.02])  # 4 is too late
         self.truths = [Truth.of_bins(np.full(len(means), 1 / len(means)), means[..., 0])]
-        self.arrivals, self.used = arrivals, Counter()
+        self.bins, self.arrivals, self.used = range(len(means)), arrivals, Counter()
 
     def batches(self, rng):
-        return map(Batch, self.arrivals)
+        return (Batch(dict(enumerate(counts))) for counts in self.arrivals)
 
     def take(self, bin, treatment, count):
         self.used[bin, treatment] += count
@@ -81,7 +81,9 @@ def test_the_same_outcomes_give_the_same_eliminations_and_estimates(welfare, mis
     # Whole rounds, so that the order of turns cannot matter.
     arrivals = (6 * default_rng(0).integers(0, 12, (50, 2))).tolist()
     means = [[0.75, 0.55, 0.3], [0.2, 0.68, 0.7]]
-    run = run_once(experiment, Script(means, arrivals, 1), SeedSequence(0), trace=True)
+    run = run_once(
+        experiment, Script(means, arrivals, 1), SeedSequence(0), trace=True, watched=[0, 1]
+    )
     script = Script(means, arrivals, 1)
     eliminations, statuses = through_the_engine(
         experiment, arrivals, lambda *cell: [each.item() for each in script.take(*cell, 1)]

@@ -83,7 +83,7 @@ def test_a_batch_waits_for_its_slowest_outcome():
 
 def test_totals_and_batch_sizes_vary_within_their_bounds():
     world, rng = SyntheticWorld(design(), scenario([0.5, 0.5], [90, 92], [5, 7])), default_rng(0)
-    runs = [[sum(batch.arrivals) for batch in world.batches(rng)] for _ in range(30)]
+    runs = [[sum(batch.arrivals.values()) for batch in world.batches(rng)] for _ in range(30)]
     assert {sum(sizes) for sizes in runs} == {90, 91, 92}
     assert {size for sizes in runs for size in sizes[:-1]} == {5, 6, 7}
 
@@ -104,9 +104,13 @@ def test_the_seed_alone_fixes_the_result():
 def test_a_trace_changes_nothing_and_ends_on_the_result():
     experiment = design(covariates=X)
     world = SyntheticWorld(experiment, scenario([0.7, 0.4], 4000, 50))
-    plain, traced = (run_once(experiment, world, SeedSequence(3), trace=t) for t in (False, True))
+    plain = run_once(experiment, world, SeedSequence(3))
+    traced = run_once(experiment, world, SeedSequence(3), trace=True, watched=[0, 1])
     assert (len(plain.exits), plain.exits, plain.trace) == (2, traced.exits, [])
-    assert (len(traced.trace), traced.trace[-1].regret) == (80, plain.regret)
+    assert (len(traced.trace), traced.trace[-1].regret) == (
+        80,
+        pytest.approx(plain.regret, rel=1e-12),
+    )
 
 
 def test_nothing_known_means_nothing_decided():

@@ -37,6 +37,10 @@ _MOST_SPARE, _MOST_NAMED = 30, 100
 _CONTROLS = re.compile(
     r"\b(control|ctrl|placebo|usual|standard|baseline|sham|none|no|old)\b|^[0n]$"
 )
+_METHODS = (  # the first under which the bins do not starve
+    Entry("method", "turns", "the default"),
+    Entry("method", "pooled", "the rows are too few for each bin to learn alone"),
+)
 _AFTER_TREATMENT = (
     "A column recorded after treatment is no covariate: it is not known when a subject arrives, "
     "and dividing by it biases every comparison. A table does not say which those are, so check "
@@ -75,25 +79,26 @@ def draft_experiment(
     table = read_table(path, wanted, hints)
     treatments, outcome = _treatments(table, layout.treatment), guess_outcome(table, layout)
     columns = _sort_columns(table, layout, treatments, outcome.values, chosen is None, named)
-    lines = [
+    head = [
         *comment(f"Drafted from {path.name}. Every value is a guess until you have checked it."),
         *(line for entry in _top(path, treatments) for line in entry.lines()),
         *_section("outcome", outcome.entries),
         *_section("elimination", [Entry("rule", "anytime", "the default")]),
-        *_section("allocation", [Entry("method", "turns", "the default")]),
-        *_covariate_lines(columns),
     ]
-    text = "\n".join(lines) + "\n"
-    try:
-        experiment = validate(Experiment, tomllib.loads(text))
-        bins = len(Bins(experiment))
-    except ExperimentError as error:
-        raise UserError(f"{table.name} makes no valid experiment: {error}") from None
+    for method in _METHODS:
+        lines = [*head, *_section("allocation", [method]), *_covariate_lines(columns)]
+        text = "\n".join(lines) + "\n"
+        try:
+            experiment = validate(Experiment, tomllib.loads(text))
+            bins = len(Bins(experiment))
+        except ExperimentError as error:
+            raise UserError(f"{table.name} makes no valid experiment: {error}") from None
+        if not starvation_warning(experiment):
+            break
     warnings = [
         *outcome.warnings,
         *([_AFTER_TREATMENT] if experiment.covariates else []),
         *columns.warnings,
-        *filter(None, [starvation_warning(experiment)]),
         *_on_reading(table, layout, treatments),
     ]
     options = _options(outcome.layout, hints, treatments)
@@ -212,7 +217,10 @@ def _covariate_lines(columns: _Columns) -> Iterator[str]:
         yield from _covariate(guess, Entry("use", "balance", "the rows are too few for more bins"))
     if columns.spare:
         yield ""
-        yield from comment("These could be covariates too. Each one multiplies the bins.")
+        yield from comment(
+            "These could be covariates too. Each one multiplies the bins, so use them with "
+            'method = "pooled".'
+        )
     for guess in columns.spare[:_MOST_SPARE]:
         yield from (line and f"# {line}" for line in _covariate(guess))
     surplus = [guess.name for guess in columns.spare[_MOST_SPARE:]]
@@ -227,6 +235,8 @@ def _summary(experiment: Experiment, bins: int, columns: _Columns) -> Iterator[s
     yield f"Outcome:    {' to '.join(map(literal, experiment.outcome.range))}"
     names = _some([each.name for each in columns.bins])
     yield f"Bins:       {bins:,}" + f", by {names}" * bool(names)
+    if experiment.allocation.method == "pooled":
+        yield "Allocation: pooled, since the rows are too few for each bin to learn alone"
     for heading, guesses in (("Balanced:", columns.balance), ("Not used:", columns.spare)):
         if guesses:
             yield f"{heading:<12}{_some([each.name for each in guesses])}"
