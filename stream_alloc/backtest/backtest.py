@@ -23,6 +23,7 @@ from stream_alloc.simulation.spread import Spread
 from stream_alloc.simulation.world import Floats
 
 _MOST_RUNS, _FEWEST_RUNS = 200, 15  # by default
+_MANY_CELLS = 1500  # beyond which one split of the rows is enough
 _CELL_BATCHES = 360_000  # in all the runs of a default replay
 _MOST_SHUFFLES, _RUNS_PER_SHUFFLE = 8, 20
 _ERROR = 0.05  # of calling any treatment clearly worse, in any bin
@@ -86,7 +87,7 @@ def default_runs(experiment: Experiment, trial: Trial) -> int:
     """Fewer where a run is long. Its gain is then a sum over many bins, and varies less."""
     cells = len(np.unique(trial.bins)) * len(experiment.treatments)
     runs = _CELL_BATCHES // (cells * trial.batches) // FOLDS * FOLDS
-    return max(_FEWEST_RUNS, min(_MOST_RUNS, runs))
+    return max(FOLDS if cells > _MANY_CELLS else _FEWEST_RUNS, min(_MOST_RUNS, runs))
 
 
 def total_runs(runs: int) -> int:
@@ -185,7 +186,7 @@ def _run_all(
 
 def _gain_by_chance(experiment: Experiment, trial: Trial, runs: int, seed: SeedSequence) -> float:
     for_shuffle, for_runs = seed.spawn(2)
-    world = TableWorld(experiment, shuffled(trial, default_rng(for_shuffle)))
+    world = TableWorld(experiment, shuffled(experiment, trial, default_rng(for_shuffle)))
     judged = crossfit.cross_fit(experiment, world, runs, for_runs)
     gains = crossfit.face_values(world, [crossfit.beyond_trial(world, each.run) for each in judged])
     return float(gains.mean() - np.mean([each.optimism.sum() for each in judged]))
@@ -217,12 +218,12 @@ def _bins(
             exits[each.bin, each.verdict.treatment].append(each)
 
     def cell(place: tuple[int, int]) -> TreatmentBacktest:
-        gone, has_value = exits[place], world.cells.sizes[place]
+        gone, has_value, is_thin = exits[place], world.cells.sizes[place], world.is_thin[place[0]]
         return TreatmentBacktest(
             rows=int(world.rows[place]),
             outcomes=int(world.known[place]),
-            welfare=float(truth.welfare[place]) if has_value else None,
-            standard_error=float(np.sqrt(variances[place])) if has_value else None,
+            welfare=float(truth.welfare[place]) if has_value or is_thin else None,
+            standard_error=float(np.sqrt(variances[place])) if has_value and not is_thin else None,
             clearly_worse_than=_named(experiment, behind[place]),
             assigned=float(assigned[place]),
             eliminated=len(gone) / len(runs),

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from stream_alloc.backtest.resampling import TableWorld
+from stream_alloc.backtest.thin_bins import PooledCells
 from stream_alloc.backtest.trial import Trial
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.numbers import number, percent
-from stream_alloc.presentation.words import plural
+from stream_alloc.presentation.words import plural, quoted
 from stream_alloc.simulation.world import Floats
 
 THIN_CELL = 30
@@ -25,7 +26,7 @@ _TABLE_AS_TRUTH = (
 def cautions(experiment: Experiment, trial: Trial, world: TableWorld) -> list[str]:
     return [
         _TABLE_AS_TRUTH,
-        *_thin_cells(experiment, world),
+        *(_weighted if world.is_thin.any() else _thin_cells)(experiment, world),
         *_left_out(trial),
         *_uneven_losses(experiment, trial),
         *_absences(experiment, trial),
@@ -72,6 +73,22 @@ def _thin_cells(experiment: Experiment, world: TableWorld) -> Iterator[str]:
         f"“{experiment.treatments[treatment]}” in “{label}”, with {sizes[bin, treatment]:.0f}."
         + (f" The {empty:,} with none draw from their whole bin." if empty > 1 else "")
     )
+
+
+def _weighted(experiment: Experiment, world: TableWorld) -> Iterator[str]:
+    assert isinstance(world.cells, PooledCells)
+    share = world.rows[world.is_thin].sum() / world.rows.sum()
+    yield (
+        f"Thin bins: {percent(share)} of the rows are in bins too small to compare treatments "
+        "alone. Their figures come from a model of the whole table, and their gain assumes that "
+        "the trial randomised them all alike."
+    )
+    factors = Bins(experiment).factors
+    if names := [factors[each].covariate for each in world.cells.unevenly_randomised(world.rows)]:
+        yield (
+            f"Confounding: the trial’s treatments depend on {quoted(names)}, so the gain in thin "
+            "bins may be wrong. Replay each part that was randomised alike on its own."
+        )
 
 
 def _left_out(trial: Trial) -> Iterator[str]:

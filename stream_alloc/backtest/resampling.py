@@ -4,12 +4,14 @@ from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from stream_alloc.backtest.cells import Cells
+from stream_alloc.backtest.thin_bins import PooledCells, are_thin
 from stream_alloc.backtest.trial import Flags, Indices, Trial
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
@@ -23,7 +25,11 @@ _FEW = 40  # outcomes, for which plain Python is quicker than numpy
 
 
 class TableWorld:
-    """Draws subjects from the rows, and an outcome from those with the same bin and treatment."""
+    """Draws subjects from the rows, and an outcome from those with the same bin and treatment.
+
+    Under `pooled`, a subject of a thin bin who gets a treatment that none of its rows had teaches
+    nothing, and others are drawn to make up for it.
+    """
 
     def __init__(self, experiment: Experiment, trial: Trial) -> None:
         occupied, bin_of = np.unique(trial.bins, return_inverse=True)
@@ -47,14 +53,20 @@ class TableWorld:
         if stand_in != "ignore":
             outcomes = np.where(np.isnan(outcomes), stand_in, outcomes)
         self._has_value = ~np.isnan(outcomes)
+        self.is_thin = _thin_and_pooled(experiment, self.rows)
         self._pool = self._pool_of(np.ones(len(order), bool))
-        self.cells = Cells(welfare_of(experiment), shape, self._cell_of, outcomes)
+        self.cells = (
+            PooledCells(experiment, self.bins, self.rows, self._cell_of, outcomes)
+            if self.is_thin.any()
+            else Cells(welfare_of(experiment), shape, self._cell_of, outcomes)
+        )
         self.truths = [Truth.of_bins(self.rows.sum(axis=1) / len(cell_of), self.cells.welfare)]
 
     @property
     def shares_as_run(self) -> Floats:
         """The share of each bin's subjects that the trial gave each treatment."""
-        shares: Floats = self.rows / np.maximum(1, self.rows.sum(axis=1, keepdims=True))
+        rows = np.where(self.is_thin[:, None], self.rows[self.is_thin].sum(axis=0), self.rows)
+        shares: Floats = rows / rows.sum(axis=1, keepdims=True)
         return shares
 
     @property
@@ -69,11 +81,13 @@ class TableWorld:
 
     def batches(self, rng: Generator) -> Iterator[Batch]:
         for size, cohort in self._cohorts:
-            yield Batch(cohort.draw(rng, size))
+            yield Batch(cohort.draw(rng, size), substitutes=self._substitutes(rng, size, cohort))
 
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
-        seen, delays, spans = self._pool
+        seen, delays, spans, _ = self._pool
         start, end = spans[bin][treatment]
+        if start == end:
+            return Response(Moments(), 0, 0)
         drawn = (rng.random(count) * (end - start)).astype(np.intp)
         outcomes = seen[start:end][drawn]
         delay = int(delays[start:end][drawn].max()) if self._delay is None else self._delay
@@ -85,11 +99,22 @@ class TableWorld:
 
     def _pool_of(self, kept: Flags) -> "_Pool":
         cells, shape = self._cell_of[kept], self.rows.shape
+        rows, known = _count(cells, shape), _count(cells[self._has_value[kept]], shape)
+        covered = np.count_nonzero(rows, axis=1)
         return _Pool(
             np.append(self._seen[kept], np.nan),
             np.append(self._delays[kept], self._deadline),
-            _spans(_count(cells, shape), _count(cells[self._has_value[kept]], shape)),
+            _spans(rows, known, self.is_thin),
+            np.where(self.is_thin & (covered > 0), shape[1] / covered.clip(1) - 1, 0),
         )
+
+    def _substitutes(self, rng: Generator, size: int, cohort: "_Cohort") -> dict[int, int]:
+        rates = self._pool.substitutes
+        if not (most := ceil(rates.max())):
+            return {}
+        drawn = cohort.draw(rng, most * size)
+        counts = rng.binomial(list(drawn.values()), rates[list(drawn)] / most).tolist()
+        return {bin: count for bin, count in zip(drawn, counts, strict=True) if count}
 
 
 class _Pool(NamedTuple):
@@ -98,6 +123,7 @@ class _Pool(NamedTuple):
     seen: Floats
     delays: Indices
     spans: list[list[tuple[int, int]]]
+    substitutes: Floats  # by bin, for each subject
 
 
 class _Cohort:
@@ -126,13 +152,25 @@ class _FixedShares(Strategy):
         return list(self.rng.multinomial(subjects, self._shares).tolist())
 
 
-def shuffled(trial: Trial, rng: Generator) -> Trial:
-    """The trial with each bin's treatments dealt out again, so that none has any effect."""
-    rows = np.lexsort((trial.rejected, trial.delays, trial.outcomes, trial.treatments, trial.bins))
-    dealt = rows[np.lexsort((rng.random(len(rows)), trial.bins[rows]))]
+def shuffled(experiment: Experiment, trial: Trial, rng: Generator) -> Trial:
+    """The trial with each bin's treatments dealt out again, so that none has any effect.
+
+    Thin bins that learn together are dealt as one.
+    """
+    occupied, bin_of = np.unique(trial.bins, return_inverse=True)
+    shape = len(occupied), len(experiment.treatments)
+    is_thin = _thin_and_pooled(experiment, _count(bin_of * shape[1] + trial.treatments, shape))
+    strata = np.where(is_thin[bin_of], -1, bin_of)
+    keys = trial.rejected, trial.delays, trial.outcomes, trial.treatments, bin_of, strata
+    rows = np.lexsort(keys)
+    dealt = rows[np.lexsort((rng.random(len(rows)), strata[rows]))]
     treatments = np.empty_like(trial.treatments)
     treatments[rows] = trial.treatments[dealt]
     return replace(trial, treatments=treatments)
+
+
+def _thin_and_pooled(experiment: Experiment, rows: Indices) -> Flags:
+    return are_thin(rows) & (experiment.allocation.method == "pooled")
 
 
 def _count(cells: Indices, shape: tuple[int, ...]) -> Indices:
@@ -162,15 +200,16 @@ def _cohorts(trial: Trial, bin_of: Indices) -> list[tuple[int, _Cohort]]:
     return [(len(each), _Cohort(each)) for each in np.split(bin_of[trial.cohorts.argsort()], ends)]
 
 
-def _spans(rows: Indices, known: Indices) -> list[list[tuple[int, int]]]:
+def _spans(rows: Indices, known: Indices, is_thin: Flags) -> list[list[tuple[int, int]]]:
     """The sorted rows that each cell draws from. One with no outcome borrows its whole bin's.
 
-    A bin with no rows has the place after the last.
+    A bin with no rows has the place after the last. A thin bin's cells have only their own.
     """
     ends = rows.cumsum().reshape(rows.shape)
-    starts = np.where(known, ends - rows, (ends - rows)[:, :1])
-    ends = np.where(known, ends, ends[:, -1:])
-    empty = starts == ends
+    is_own = (known > 0) | is_thin[:, None]
+    starts = np.where(is_own, ends - rows, (ends - rows)[:, :1])
+    ends = np.where(is_own, ends, ends[:, -1:])
+    empty = (starts == ends) & ~is_own
     starts[empty], ends[empty] = rows.sum(), rows.sum() + 1
     return [
         list(zip(*pair, strict=True)) for pair in zip(starts.tolist(), ends.tolist(), strict=True)

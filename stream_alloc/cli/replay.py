@@ -38,7 +38,7 @@ def replay(
     runs: Annotated[
         int | None,
         typer.Option(
-            min=1, max=100_000, help="How many times to run it. [default: 15 to 200, by its size]"
+            min=1, max=100_000, help="How many times to run it. [default: 5 to 200, by its size]"
         ),
     ] = None,
     seed: study_options.Seed = 0,

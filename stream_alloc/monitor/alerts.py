@@ -10,6 +10,7 @@ KINDS = (
     "no_workers",
     "outcomes_quiet",
     "boundaries_stopped",
+    "model_stale",
     "uneven_missing",
     "stray_assignments",
     "unreadable_events",
@@ -34,6 +35,13 @@ def warnings(seen: MonitorState, now: float, *, blind: bool) -> dict[str, str]:
         found["boundaries_stopped"] = (
             f"Boundaries have stopped: none for {duration(silence)}. Nothing is counted or "
             "eliminated until the next."
+        )
+    if seen.models.is_stale and seen.experiment.allocation.method == "pooled":
+        model = seen.models.in_force
+        found["model_stale"] = (
+            "The learner has sent no model for the latest outcomes, so "
+            + (f"the model {model.id} stays in force" if model else "the split stays even")
+            + ". Check the workers' logs."
         )
     stand_in, findings = seen.experiment.outcome.missing, seen.balance.findings
     # Where a number stands in, as for "never converted", who is missing more is itself a result.

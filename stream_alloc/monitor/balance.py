@@ -31,6 +31,7 @@ class _Reading:
 
     batch: int
     gaps: int
+    model: str | None
     assigned: Counts
     resolved: Counts  # counted or missing
     missing: Counts
@@ -99,7 +100,8 @@ class Balance:
             bin.last, bin.at_change = bin.last.widened(width), bin.at_change.widened(width)
         if bin is None:
             bin = self._bins[label] = self._start_bin(now)
-        elif now.gaps != bin.last.gaps:
+        # No status says when in a batch a new model came, or what chances those between gave.
+        elif (now.gaps, now.model) != (bin.last.gaps, bin.last.model):
             bin.changes.clear()
             bin.note_change(now)
         else:
@@ -120,7 +122,7 @@ class Balance:
         nobody = np.zeros_like(now.assigned)
         empty = replace(now, resolved=nobody, missing=nobody, fewest_done=0)
         # If no status is gone, this is the bin's first, and its subjects were assigned alike.
-        changes = deque([] if now.gaps else [0])
+        changes = deque([] if now.gaps or now.model else [0])
         e_processes = {fault: self._new_e_process(self._error_in_a_bin) for fault in _FAULTS}
         bin = _Bin(empty, e_processes, now, changes)
         bin.note_change(now)
@@ -189,6 +191,7 @@ class Balance:
         return _Reading(
             batch=status["batch"],
             gaps=self._gaps,
+            model=status.get("model"),
             assigned=assigned,
             resolved=counted + missing,
             missing=missing,

@@ -14,6 +14,7 @@ from stream_alloc.engine.outputs import Revision
 from stream_alloc.events import Status, TreatmentStatus
 from stream_alloc.experiment import Experiment
 from stream_alloc.presentation.cells import total
+from stream_alloc.presentation.words import state_of
 
 # A treatment that was less likely than this to get nobody, and got nobody, was not on offer.
 _IMPLAUSIBLE = 1e-3
@@ -87,10 +88,7 @@ class Increments:
                 chances = self._chances_in_gap(status, known)
                 cohort = Cohort(status["batch"], new - rise("excluded"), chances, False)
             else:
-                # A control event between boundaries reports on the open batch.
-                is_open = bool(known and _interventions(status) != _interventions(known))
-                chances = _chances(known) if known else self._first_chances(status)
-                cohort = Cohort(status["batch"] + is_open, new, chances)
+                cohort = self._cohort(status, known, new)
             bin.waiting.append(cohort)
             self._waiting[cohort.batch] += 1
         bin.gaps = self.gaps
@@ -103,6 +101,17 @@ class Increments:
         last, due = cohorts[-1], status["batch"] - self.experiment.deadline_batches
         bin.counted_to = max(bin.counted_to, last.batch if last.is_one_batch else due)
         return Increment(status["bin"], bin.counted_to, cohorts, before, bin.totals)
+
+    def _cohort(self, status: Status, known: Status | None, subjects: int) -> Cohort:
+        # A new model comes with no status, so its chances are first seen after their use.
+        is_new_model = status.get("model") != (known and known.get("model"))
+        states = _states(status)
+        if is_new_model and (states == _states(known) if known else "eliminated" not in states):
+            return Cohort(status["batch"], subjects, _chances(status))
+        # A control event between boundaries reports on the open batch.
+        is_open = bool(known and _interventions(status) != _interventions(known))
+        chances = _chances(known) if known else self._first_chances(status)
+        return Cohort(status["batch"] + is_open, subjects, chances)
 
     def _take(self, bin: _Bin, subjects: int, status: Status) -> list[Cohort]:
         waiting, taken = bin.waiting, []
@@ -201,6 +210,10 @@ class Increments:
 def _chances(status: Status) -> Chances:
     cells = status["treatments"]
     return {name: cell["probability"] for name, cell in cells.items() if not cell["withdrawn"]}
+
+
+def _states(status: Status) -> list[str]:
+    return list(map(state_of, status["treatments"].values()))
 
 
 def _all_active(status: Status) -> bool:

@@ -1,4 +1,4 @@
-"""The monitor's Prometheus metrics. None is by bin: there can be 100,000 of those."""
+"""The monitor's Prometheus metrics. None is by bin: there can be millions of those."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -44,11 +44,13 @@ class _ViewCollector(Collector):
             for stage in sorted({stage for stages in live for stage in stages})
         ]
         yield _by("lag_records", "Records unread, over all workers", "stage", lags)
+        model = summary.get("model")
         for name, meaning, value in (
             ("workers", "Workers that are reporting", len(live)),
             ("bins", "Bins that have had a subject", summary["occupied_bins"]),
             ("last_boundary_age_seconds", "Since the last boundary", summary["boundary_age"]),
             ("last_outcome_age_seconds", "Since the last outcome", summary["outcome_age"]),
+            ("model_age_seconds", "Since the model in force took effect", model and model["age"]),
         ):
             if value is not None:
                 yield GaugeMetricFamily(_PREFIX + name, meaning, value)

@@ -21,6 +21,7 @@ from stream_alloc.log.background import REJECTIONS_KEPT, Background
 from stream_alloc.log.statuses import read_status
 from stream_alloc.monitor.balance import Balance
 from stream_alloc.monitor.heartbeats import HeartbeatTracker
+from stream_alloc.monitor.models import ModelTracker
 from stream_alloc.monitor.overall import Overall
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.cells import COUNTS, total
@@ -51,6 +52,7 @@ class MonitorState:
         self.background = Background()
         self.warning_events: OrderedDict[str, WarningEvent] = OrderedDict()
         self.unreadable = 0
+        self.models = ModelTracker()
         self.balance = Balance(experiment)
         self.overall = Overall(experiment)
         self.heartbeats = HeartbeatTracker(experiment, outcome_silence, boundary_silence)
@@ -134,8 +136,14 @@ class MonitorState:
             self.eliminations[msgspec.convert(event, Elimination)["id"]] = event
             return
         action = msgspec.convert(event, ControlAction)
+        if action["action"] == "model":
+            self.models.add_model(action, time / 1000)
+            return
+        season = self.background.season
         if self.background.add_action(action, time) and "experiment" in action:
             self._amend(action["batch"])
+        if self.background.season > season:
+            self.models.begin_season(action["batch"])
         # Until the decisions have caught up with the statuses, the definition may be an old one.
         if self.background.season >= self.season:
             self.overall.follow(self.experiment, self.statuses.values())
@@ -154,6 +162,9 @@ class MonitorState:
             self.background.add_rejection(rejection, record.timestamp, record.offset)
             return
         warning = msgspec.convert(event, WarningEvent)
+        if warning["kind"] == "model_stale":
+            self.models.add_warning(warning)
+            return
         self.warning_events[warning["id"]] = warning
         if len(self.warning_events) > REJECTIONS_KEPT:
             self.warning_events.popitem(last=False)

@@ -17,7 +17,7 @@ from stream_alloc.presentation.scale import Scale
 from stream_alloc.presentation.words import state_in_words, state_of
 
 BINS_A_PAGE = 12
-_TILES = 2000
+_TILES = 2000  # of more bins than these, the largest come first
 _LATEST = 10
 _CELLS_A_SECOND = 10_000  # of bins by treatments, that the overall comparison may go through
 _NOT_WITHIN_A_WORD = r"(?:(?<![a-z])|(?![a-z]))"  # or "male" would find "female"
@@ -58,6 +58,13 @@ class View:
             ],
             "rejections": Counter(each["reason"] for each in seen.background.rejections),
         }
+        if seen.experiment.allocation.method == "pooled":
+            model = seen.models.in_force
+            summary["model"] = model and {
+                "id": model.id,
+                "batch": model.batch,
+                "age": now - model.time,
+            }
         return summary if self._blind else summary | {"treatments": self._treatments()}
 
     def page(self, now: float, search: str, page: int) -> dict[str, Any]:
@@ -74,6 +81,7 @@ class View:
             "found": len(found),
             "page": page,
             "pages": pages,
+            "largest_first": len(found) > _TILES,
             "bins": [self._bin(status) for status in shown],
             "actions": self._actions(),
             "latest_rejections": self._rejections(),
@@ -112,7 +120,8 @@ class View:
             return [statuses[search]]
         words = [re.compile(_NOT_WITHIN_A_WORD + re.escape(word), re.I) for word in search.split()]
         labels = [bin for bin in statuses if all(word.search(bin) for word in words)]
-        return [statuses[bin] for bin in sorted(labels, key=self._seen.order)]
+        found = [statuses[bin] for bin in sorted(labels, key=self._seen.order)]
+        return sorted(found, key=_subjects, reverse=True) if len(found) > _TILES else found
 
     def _bin(self, status: Status) -> dict[str, Any]:
         totals = self._seen.totals_of(status)
@@ -179,6 +188,10 @@ class View:
             | ({} if self._blind else {"message": each["message"]})
             for each in islice(reversed(self._seen.background.rejections), _LATEST)
         ]
+
+
+def _subjects(status: Status) -> int:
+    return sum(cell["assigned"] for cell in status["treatments"].values())
 
 
 def _action_in_words(action: ControlAction) -> str:

@@ -40,6 +40,7 @@ class PowerAssumptions:
 class AssumedWorld:
     """One bin with a `share` of the subjects. Its first treatment is the best.
 
+    Under `pooled` all the others make a second bin, from which the first one learns.
     It can go on past the planned end, until `horizon` subjects, to find when a decision would
     come. Regret stops at the planned end all the same.
     """
@@ -48,10 +49,12 @@ class AssumedWorld:
         self, experiment: Experiment, assumptions: PowerAssumptions, share: float, horizon: int = 0
     ) -> None:
         policy, self._share = policy_of(experiment), share
-        self.bins = [0]
+        is_pooled = experiment.allocation.method == "pooled"
+        shares = np.array([share, 1 - share] if is_pooled and share < 1 else [1.0])
+        self.bins, self.share_followed = range(len(shares)), 1.0 if is_pooled else share
         best, other = _outcomes(experiment, assumptions)
         self._outcomes = [best] + [other] * (len(experiment.treatments) - 1)
-        welfare = np.array([[each.welfare(policy) for each in self._outcomes]])
+        welfare = np.array([[each.welfare(policy) for each in self._outcomes]] * len(shares))
         self.gap = float(welfare[0, 0] - welfare[0, 1])
         if not self.gap > 1e-12 * policy.welfare.scale:
             raise UserError(
@@ -80,13 +83,15 @@ class AssumedWorld:
         # A period is a kind of step: its delay in steps, and whether it is before the planned end.
         self._kinds = sorted(set(kinds))
         self._periods = [self._kinds.index(kind) for kind in kinds]
-        truths = {each: Truth.of_bins(np.ones(1), welfare * each) for each in (True, False)}
+        truths = {each: Truth.of_bins(shares, welfare * each) for each in (True, False)}
         self.truths = [truths[is_planned] for _, is_planned in self._kinds]
 
     def batches(self, rng: Generator) -> Iterator[Batch]:
         before = last = 0
         for arrived, end, period in zip(self.arrived, self.ends, self._periods, strict=True):
-            yield Batch({0: rng.binomial(arrived - before, self._share)}, period, merges=end - last)
+            own = rng.binomial(arrived - before, self._share)
+            arrivals = dict(zip(self.bins, (own, arrived - before - own), strict=False))
+            yield Batch(arrivals, period, merges=end - last)
             before, last = arrived, end
 
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.covariates import MAX_NAME_LENGTH, Covariate
 from stream_alloc.planning.assumptions import AssumedWorld, PowerAssumptions
 from stream_alloc.policy import welfare_of
 from stream_alloc.simulation.run import Run
@@ -70,7 +71,7 @@ def forecast(
     assumptions: PowerAssumptions,
     run_options: RunOptions,
 ) -> Forecast:
-    """Bins do not affect each other, so each run simulates one, and many bins cost no more."""
+    """Each run follows one bin, so many bins cost no more."""
     # Thompson all but stops giving out a worse treatment, so its decision may never come.
     is_fixed = design.allocation.method in ("turns", "random")
     horizon = max(_HORIZON, 100 * assumptions.subjects) if is_fixed else 0
@@ -80,7 +81,7 @@ def forecast(
         world = AssumedWorld(experiment, assumptions, share, horizon)
         seed = run_options.seed * MAX_RUNS + number
         results = run_many(experiment, world, runs=runs, seed=seed, processes=run_options.processes)
-        summaries += [_summarise(run, world, assumptions, share) for run in results]
+        summaries += [_summarise(run, world, assumptions) for run in results]
     return Forecast(
         rule=design.elimination.rule,
         allocation=design.allocation.method,
@@ -126,9 +127,12 @@ def single_bin(design: Experiment, share: float) -> Experiment:
     if elimination.rule == "paper" and not elimination.gamma and continuous:
         gamma = welfare_of(design).lipschitz * max(1.0, design.bins.steepness)
         elimination = elimination.model_copy(update={"gamma": gamma})
-    balanced = tuple(each for each in design.covariates if each.use == "balance")
+    kept = tuple(each for each in design.covariates if each.use == "balance")
+    if design.allocation.method == "pooled" and share < 1:
+        name = "bin" + "'" * max((len(each.name) for each in kept), default=0)  # unlike theirs
+        kept += (Covariate(name=name[:MAX_NAME_LENGTH], levels=("this", "others")),)
     return vary(
-        design, expected_subjects=expected, covariates=balanced, bins={}, elimination=elimination
+        design, expected_subjects=expected, covariates=kept, bins={}, elimination=elimination
     )
 
 
@@ -137,11 +141,10 @@ def vary(experiment: Experiment, **changes: Any) -> Experiment:
     return Experiment.model_validate({**dict(experiment), **changes})
 
 
-def _summarise(
-    run: Run, world: AssumedWorld, assumptions: PowerAssumptions, share: float
-) -> _RunSummary:
-    planned = [each for each in run.exits if world.ends[each.batch - 1] <= assumptions.batches]
-    last = run.exits[-1].batch - 1 if run.decided[0] else None
+def _summarise(run: Run, world: AssumedWorld, assumptions: PowerAssumptions) -> _RunSummary:
+    exits, share = [each for each in run.exits if each.bin == 0], world.share_followed
+    planned = [each for each in exits if world.ends[each.batch - 1] <= assumptions.batches]
+    last = exits[-1].batch - 1 if run.decided[0] else None
     # A bin that expects less than one subject learns nothing, and most of its runs are empty.
     is_empty = share * assumptions.subjects < 1
     return _RunSummary(

@@ -90,7 +90,9 @@ class Planner:
                 self._notes.append(note.removesuffix("."))
         self._policies = self._other_policies()
         count = len(bins)
-        self._bin_counts = set(question.bins or (1, max(1, count // 2), 2 * count, 4 * count))
+        is_pooled = experiment.allocation.method == "pooled"  # and so loses little to more bins
+        usual = () if is_pooled else (1, max(1, count // 2), 2 * count, 4 * count)
+        self._bin_counts = set(question.bins or usual)
         self._bin_counts.discard(count)
 
     @property

@@ -46,7 +46,9 @@ class Bins:
 
     def parts(self, bin: int) -> list[str]:
         """The pieces of its label."""
-        return [axis.label(index) for axis, index in self._grid.split(bin)]
+        return [
+            each.parts[place] for each, place in zip(self.factors, self.places(bin), strict=True)
+        ]
 
     @cached_property
     def factors(self) -> list[Factor]:

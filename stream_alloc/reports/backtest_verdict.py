@@ -14,6 +14,10 @@ from stream_alloc.presentation.starvation import (
 )
 
 USUALLY = 0.8  # of runs
+_POOLED = (
+    "The bins learn together, and their chances shift toward what works for similar subjects. "
+    "An elimination rests on a single bin, and so is rare."
+)
 
 
 class Finding(NamedTuple):
@@ -50,6 +54,8 @@ def verdict(experiment: Experiment, layout: TrialColumns, result: Backtest) -> F
     if low > 0 and has_learnt:
         if rightly:
             return Finding(f"The policy would have stopped a worse treatment{where(rightly)}")
+        if experiment.allocation.method == "pooled":
+            return Finding("The policy would have given more subjects a better treatment", _POOLED)
         if not acting:
             headline = (
                 "The policy would have favoured better treatments, but not reliably ruled one out"
@@ -106,6 +112,8 @@ def _obstacle(experiment: Experiment, layout: TrialColumns, result: Backtest) ->
     is_clear = any(each.clearly_worse_than for b in result.bins for each in b.treatments.values())
     is_starved = is_fed and typical < FEWEST_IN_CELL
     is_diluted = bool(result.clearly_worse_overall) and not is_clear
+    if experiment.allocation.method == "pooled":
+        return "Even with all bins learning together, the gain cannot be told from chance."
     if len(rows) > 1 and (is_starved or is_diluted):
         overall = ", though over all bins the treatments clearly differ"
         return (

@@ -3,10 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from stream_alloc.backtest.backtest import Backtest, BinBacktest
 from stream_alloc.backtest.resampling import TableWorld
 from stream_alloc.backtest.trial import Trial, TrialColumns
 from stream_alloc.experiment import Experiment
+from stream_alloc.policy import Bins
 from stream_alloc.presentation.numbers import number, percent, span, whole
 from stream_alloc.presentation.scale import Scale
 from stream_alloc.presentation.words import plural, quoted
@@ -35,6 +38,9 @@ def findings(
     found = verdict(experiment, layout, result)
     described = _BRIEFLY_DESCRIBED_BINS if brief else _DESCRIBED_BINS
     listed = max(1, _BRIEF_ROWS // len(experiment.treatments)) if brief else LISTED_BINS
+    listings = [_listing(experiment, result, listed)]
+    if experiment.allocation.method == "pooled" and len(result.bins) > listed:
+        listings.insert(0, _by_covariate(experiment, result, _BRIEF_ROWS if brief else LISTED_BINS))
     return ReportText(
         headline=found.headline,
         basis=(
@@ -46,14 +52,14 @@ def findings(
         summary=[
             *filter(None, [found.cause, result.range_bias]),
             *_gain(experiment, layout, result),
-            *_leaders(result),
+            *_leaders(experiment, result),
             *_decisions(result, described),
         ],
         cautions=[
             *(each for each in result.warnings if each != result.range_bias),
             *(f"{note}." for note in result.notes),
         ],
-        listings=[_listing(experiment, result, listed)],
+        listings=listings[:1] if brief else listings,
     )
 
 
@@ -94,7 +100,7 @@ def _timing(experiment: Experiment, layout: TrialColumns) -> str:
     return f"Outcomes come {plural(delay, 'batch')} late."
 
 
-def _leaders(result: Backtest) -> Iterator[str]:
+def _leaders(experiment: Experiment, result: Backtest) -> Iterator[str]:
     """That the best differs is said only where two leaders each clearly beat the other."""
     if len({each.best for each in result.bins if each.best}) < 2:
         return
@@ -111,7 +117,8 @@ def _leaders(result: Backtest) -> Iterator[str]:
                 f"and clearly loses to it in “{wins[other, one]}”."
             )
             return
-    yield "The table does not show that bins need different treatments: the leads may be luck."
+    if experiment.allocation.method != "pooled":  # which can find what no two bins show
+        yield "The table does not show that bins need different treatments: the leads may be luck."
 
 
 def _decisions(result: Backtest, most: int) -> Iterator[str]:
@@ -185,10 +192,12 @@ def _figures(experiment: Experiment, result: Backtest) -> list[KeyFigure]:
     )
     if result.welfare_gained_by_even_split > gained / 2 > 0:
         meaning += ", mostly from splitting evenly"
+    figures = [KeyFigure(number(abs(gained)), meaning), *filter(None, [_spared(result)])]
     decided = sum(each.decided >= USUALLY for each in result.bins)
+    if experiment.allocation.method == "pooled" and not decided:
+        return figures
     return [
-        KeyFigure(number(abs(gained)), meaning),
-        *filter(None, [_spared(result)]),
+        *figures,
         KeyFigure(
             f"{decided:,} of {len(result.bins):,}",
             f"bins end with one treatment in at least {percent(USUALLY)} of runs",
@@ -222,6 +231,30 @@ def _listing(experiment: Experiment, result: Backtest, most: int) -> Listing:
     if len(result.bins) > most:
         note += f" These are the largest {most} of {len(result.bins):,} bins; --json has them all."
     return Listing("When each treatment went", headings, rows, note)
+
+
+def _by_covariate(experiment: Experiment, result: Backtest, most: int) -> Listing:
+    bins, groups = Bins(experiment), []
+    places = np.array([bins.places(bins.order(each.bin)) for each in result.bins])
+    assigned = np.array([[t.assigned for t in each.treatments.values()] for each in result.bins])
+    overall = assigned.sum(axis=0) / assigned.sum()
+    for factor, of_bin in zip(bins.factors, places.T, strict=True):
+        table = np.column_stack([np.bincount(of_bin, each) for each in assigned.T])
+        moved = np.abs(table - table.sum(axis=1, keepdims=True) * overall).sum()
+        rows = [
+            [part, whole(row.sum()), *map(percent, row / row.sum())]
+            for part, row in zip(factor.parts, table, strict=False)
+            if row.any()
+        ]
+        groups.append((moved, rows))
+    first, *others = (rows for _, rows in sorted(groups, key=lambda each: -each[0]))
+    shown = first[:most]
+    for rows in others:
+        if len(shown) + len(rows) > most:
+            break
+        shown += rows
+    note = "The covariates that moved the allocation most come first. Some of that may be luck."
+    return Listing("Who got what", ["Part", "Subjects", *experiment.treatments], shown, note)
 
 
 def _tile(experiment: Experiment, label: str, bin: BinBacktest | None) -> Tile:

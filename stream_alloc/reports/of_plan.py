@@ -21,6 +21,7 @@ _HEADLINES = {
     "doubtful": "This experiment may be too small to find a difference of {}",
     "too_small": "This experiment is too small to decide anything about a difference of {}",
 }
+_NOTABLE = 0.2  # of an even split's regret
 _HEADINGS = ("Chance of a decision", "Subjects until then", "Batches until then", "Regret")
 
 
@@ -56,7 +57,7 @@ def pictures(planner: Planner, plan: Plan, processes: int | None) -> Pictures:
     experiment = single_bin(planner.design, share)
     world = AssumedWorld(experiment, plan.premise, share)
     traced = Tracer(experiment, world, plan.runs, plan.seed).pictures(strategies(True), processes)
-    if plan.design.bins > 1:
+    if world.share_followed < 1:
         alone = f"One typical bin, with {percent(share)} of the subjects. "
         traced = replace(traced, captions={k: alone + text for k, text in traced.captions.items()})
     others = (f"Other {number}" for number in range(1, len(experiment.treatments)))
@@ -82,6 +83,12 @@ def pictures(planner: Planner, plan: Plan, processes: int | None) -> Pictures:
 
 
 def _headline(plan: Plan) -> str:
+    saved = 1 - plan.design.regret.mean / plan.even_split_regret
+    if plan.verdict != "large_enough" and plan.design.allocation == "pooled" and saved > _NOTABLE:
+        return (
+            f"“pooled” would save {percent(saved)} of what an even split loses to a difference of "
+            "{}, though a bin may never confirm it"
+        )
     if plan.verdict != "large_enough" and plan.design.allocation == "thompson":
         turns = (each for each in plan.policies if each.allocation == "turns")
         if any(each.chance_of_decision >= ENOUGH for each in turns):
@@ -130,11 +137,11 @@ def _alternatives(plan: Plan) -> Iterator[str]:
             if kindest.chance_of_decision < design.chance_of_decision - 0.1
             else "."
         )
-    pooled = plan.bin_counts[0]
-    if pooled.bins == 1 < design.bins and pooled.regret.mean < design.regret.mean:
-        cost = (design.regret.mean - pooled.regret.mean) / plan.premise.subjects
+    fewest = plan.bin_counts[0]
+    if fewest.bins == 1 < design.bins and fewest.regret.mean < design.regret.mean:
+        cost = (design.regret.mean - fewest.regret.mean) / plan.premise.subjects
         yield (
-            f"With one bin, the chance of a decision is {percent(pooled.chance_of_decision)}. The "
+            f"With one bin, the chance of a decision is {percent(fewest.chance_of_decision)}. The "
             f"{design.bins:,} bins repay their slower learning only if fitting treatments to "
             f"them gains more than {number(cost, 2)} a subject."
         )
@@ -172,6 +179,11 @@ def _assumptions(experiment: Experiment, plan: Plan) -> Iterator[str]:
         )
     if plan.design.bins > 1:
         yield "A bin’s share of subjects is as stated, or follows its width. Rare bins take longer."
+    if plan.design.bins > 1 and plan.design.allocation == "pooled":
+        yield (
+            "For “pooled” this is the best case: the same treatment is best everywhere, and the "
+            "covariates cost nothing. To see what they cost and gain, use simulate."
+        )
 
 
 def _listings(plan: Plan) -> Iterator[Listing]:
@@ -191,12 +203,13 @@ def _listings(plan: Plan) -> Iterator[Listing]:
         [row(each, f"{each.rule}, {each.allocation}") for each in plan.policies],
         "Waits are medians, and may lie past the planned end. Regret stops at the planned end.",
     )
-    yield Listing(
-        "Numbers of bins",
-        ("Bins", *_HEADINGS),
-        [row(each, f"{each.bins:,}") for each in plan.bin_counts],
-        "This is only the cost of more bins. They gain where their best treatments differ.",
-    )
+    if len(plan.bin_counts) > 1:
+        yield Listing(
+            "Numbers of bins",
+            ("Bins", *_HEADINGS),
+            [row(each, f"{each.bins:,}") for each in plan.bin_counts],
+            "This is only the cost of more bins. They gain where their best treatments differ.",
+        )
     if plan.delays:
         yield Listing(
             "Delays",

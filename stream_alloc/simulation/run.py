@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,10 +13,13 @@ from numpy.typing import NDArray
 from stream_alloc.engine.editions import policy_of
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Estimate, Policy, Stratum, Verdict
+from stream_alloc.simulation.pooling import Pool
 from stream_alloc.simulation.strategies import Design, Strategy, StrategyFactory
 from stream_alloc.simulation.world import Batch, ControlEvent, Floats, World
 
 T = TypeVar("T")
+
+_MOST_FORECASTS = 2000  # at the end of a run
 
 
 class EliminationRecord(NamedTuple):
@@ -76,7 +79,12 @@ def run_once(
         default_rng(SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, stream)))
         for stream in range(3)
     )
-    truths, bins = world.truths, _Bins(world, partial(strategy, policy), rng)
+    pool = (
+        Pool(experiment)
+        if strategy is Design and experiment.allocation.method == "pooled"
+        else None
+    )
+    truths, bins = world.truths, _Bins(world, partial(strategy, policy), rng, pool)
     gaps = np.array([truth.gaps for truth in truths])
     given, totals = np.zeros(gaps.shape, np.int64), np.zeros(policy.treatments, np.int64)
     best_eliminated, exits, snapshots = [False] * len(world.bins), [], []
@@ -87,8 +95,8 @@ def run_once(
         estimates = {}
         for index, bin in bins.concerned(number, batch):
             verdicts = [each for event in batch.events for each in bin.strategy.control(event)]
-            is_learning = bin.strategy.needs_outcomes or batch.has_events_ahead
-            if batch.arrivals.get(index):
+            is_learning = bin.strategy.needs_outcomes or batch.has_events_ahead or pool
+            if batch.arrivals.get(index) or index in batch.substitutes:
                 source = rng if is_learning else idle_rng if index in watched else None
                 counts = bin.enrol(number, batch, source)
                 given[period, index] += counts
@@ -103,7 +111,7 @@ def run_once(
                 best_eliminated[index] |= not gaps[period, index, verdict.treatment]
         if trace:
             snapshots.append(Snapshot(number, subjects, totals, regret, estimates))
-    recommended = bins.of_each(lambda each: each.recommend())
+    recommended, shares = bins.recommendations(truths[period].shares, idle_rng)
     return Run(
         subjects=subjects,
         batches=number,
@@ -112,7 +120,7 @@ def run_once(
         individual_regret=float((given * [truth.shortfall for truth in truths]).sum()),
         suboptimal_assignments=np.where(gaps > 0, given, 0.0).sum(axis=(0, 1)),
         suboptimal_subjects=float((given * [truth.suboptimal for truth in truths]).sum()),
-        out_of_sample_regret=float(truths[period].shares @ _gaps_of(recommended, gaps[period])),
+        out_of_sample_regret=float(shares @ _gaps_of(recommended, gaps[period])),
         recommended=recommended,
         decided=bins.of_each(lambda each: len(each.state.remaining) == 1),
         best_eliminated=best_eliminated,
@@ -131,23 +139,46 @@ class _Bins:
     """A bin costs nothing until its first subject, and nothing in a batch that passes it by."""
 
     def __init__(
-        self, world: World, strategy: Callable[[int, Generator], Strategy], rng: Generator
+        self,
+        world: World,
+        strategy: Callable[[int, Generator], Strategy],
+        rng: Generator,
+        pool: Pool | None,
     ) -> None:
-        self._world, self._strategy, self._rng = world, strategy, rng
+        self._world, self._strategy, self._rng, self._pool = world, strategy, rng, pool
         self._occupied: dict[int, _Bin] = {}
         self._events: list[ControlEvent] = []
         self._due: defaultdict[int, list[int]] = defaultdict(list)  # bins, by batch
 
     def concerned(self, number: int, batch: Batch) -> Iterator[tuple[int, "_Bin"]]:
-        """Those in which something can happen in this batch, in order."""
+        """Those in which something can happen in this batch, in order. The last one closes it."""
+        if self._pool:
+            self._pool.control(batch.events)
         everyone = self._occupied if batch.events else ()
-        for index in sorted({*batch.arrivals, *self._due.pop(number, ()), *everyone}):
+        for index in sorted(
+            {*batch.arrivals, *batch.substitutes, *self._due.pop(number, ()), *everyone}
+        ):
             if index not in self._occupied:
-                self._occupied[index] = _Bin(index, self._newcomer(index), self._world)
+                self._occupied[index] = _Bin(index, self._newcomer(index), self._world, self._pool)
             yield index, (bin := self._occupied[index])
             if (ready_at := bin.ready_at(number)) > number:
                 self._due[ready_at].append(index)
         self._events += batch.events
+        if self._pool:
+            self._pool.close(number)
+
+    def recommendations(self, shares: Floats, rng: Generator) -> tuple[list[int | None], Floats]:
+        """By bin, and the weight of each. A model is asked about only a sample of many bins."""
+        recommended = self.of_each(lambda each: each.recommend())
+        if self._pool:
+            if len(shares) > _MOST_FORECASTS:
+                shares = rng.multinomial(_MOST_FORECASTS, shares) / _MOST_FORECASTS
+            for index in np.flatnonzero(shares).tolist():
+                bin = self._occupied.get(index)
+                strategy = bin.strategy if bin else self._newcomer(index)
+                self._pool.inform(strategy.bin, strategy.state)
+                recommended[index] = strategy.recommend()
+        return recommended, shares
 
     def of_each(self, read: Callable[[Strategy], T]) -> list[T]:
         """For every bin of the world. Those that have had no subject are all alike."""
@@ -163,37 +194,57 @@ class _Bins:
         return strategy
 
 
-class _PendingBatch(NamedTuple):
-    ready_at: int
-    strata: list[Stratum]
+@dataclass(slots=True)
+class _PendingBatch:
+    number: int
+    delay: int = 0
+    strata: list[Stratum] = field(default_factory=list)
+
+    @property
+    def ready_at(self) -> int:
+        return self.number + self.delay
 
 
 class _Bin:
     """A bin's strategy, and its batches whose outcomes are on their way."""
 
-    def __init__(self, index: int, strategy: Strategy, world: World) -> None:
-        self._index, self.strategy, self._world = index, strategy, world
+    def __init__(self, index: int, strategy: Strategy, world: World, pool: Pool | None) -> None:
+        self._index, self.strategy, self._world, self._pool = index, strategy, world, pool
         self._pending: dict[int, _PendingBatch] = {}
 
     def enrol(self, number: int, batch: Batch, rng: Generator | None) -> list[int]:
         """How many get each treatment. With no `rng`, their outcomes are not drawn."""
-        state, bin = self.strategy.state, self._index
-        given, strata, delay = [0] * len(state.assigned), [], 0
-        for counts, chances in self.strategy.deal(batch.arrivals[bin], batch.merges):
+        strategy, pending = self.strategy, _PendingBatch(number)
+        if self._pool:
+            self._pool.inform(strategy.bin, strategy.state)
+        given = self._treat(batch.arrivals.get(self._index, 0), batch, rng, pending)
+        if self._pool and self._index in batch.substitutes:
+            self._treat(batch.substitutes[self._index], batch, rng, pending)
+        if pending.strata:
+            strategy.state.open_batches.append(number)
+            self._pending[number] = pending
+            if self._pool:
+                self._pool.hold(number, pending.ready_at, strategy.bin, pending.strata)
+        return given
+
+    def _treat(
+        self, subjects: int, batch: Batch, rng: Generator | None, pending: _PendingBatch
+    ) -> list[int]:
+        state = self.strategy.state
+        given = [0] * len(state.assigned)
+        for counts, chances in self.strategy.deal(subjects, batch.merges) if subjects else ():
             assigned, outcomes = {}, {}
             for treatment, count in enumerate(counts):
                 if count:
                     state.add_subjects(treatment, count)
                     given[treatment] += count
-                    if rng:
-                        response = self._world.treat(rng, batch.period, bin, treatment, count)
-                        outcomes[treatment] = response.moments
-                        assigned[treatment] = response.moments.count + response.missing
-                        delay = max(delay, response.delay)
-            strata.append(Stratum(assigned, outcomes, chances))
-        if rng:
-            state.open_batches.append(number)
-            self._pending[number] = _PendingBatch(number + delay, strata)
+                if count and rng:
+                    response = self._world.treat(rng, batch.period, self._index, treatment, count)
+                    if size := response.moments.count + response.missing:
+                        assigned[treatment], outcomes[treatment] = size, response.moments
+                        pending.delay = max(pending.delay, response.delay)
+            if assigned:
+                pending.strata.append(Stratum(assigned, outcomes, chances))
         return given
 
     def ready_at(self, number: int) -> int:

@@ -51,6 +51,8 @@ class Batch(NamedTuple):
     events: Sequence[ControlEvent] = ()  # they come before its first subject
     has_events_ahead: bool = False
     merges: int = 1  # how many real batches it stands for
+    # By bin: subjects who are in no figure, and replace those of whom the world knows nothing.
+    substitutes: Mapping[int, int] = {}
 
 
 class Response(NamedTuple):
@@ -79,7 +81,7 @@ class World(Protocol):
         """The batches of one run."""
 
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
-        """The outcomes of `count` ≥ 1 subjects."""
+        """The outcomes of `count` ≥ 1 subjects, or of none if it cannot say."""
 
 
 def by_bin(counts: NDArray[np.int64]) -> dict[int, int]:

@@ -19,7 +19,7 @@ export function overview(state) {
       style: colour(names.indexOf(recommended)),
     }));
   const decided = state.tiles.filter(([, , remaining]) => remaining === 1).length;
-  const which = tiles.length < state.found ? `the first ${count(tiles.length)} bins` : plural(tiles.length, "bin");
+  const which = tiles.length < state.found ? `the largest ${count(tiles.length)} bins` : plural(tiles.length, "bin");
   return [
     el("ul", "legend", legend),
     el("div", "tiles", tiles),

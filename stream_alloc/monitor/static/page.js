@@ -13,6 +13,9 @@ let page = 1;
 let latestRequest = 0;
 let timer;
 
+const model = (found) =>
+  found ? ["Model", found.id, `since batch ${count(found.batch)} · ${ago(found.age)}`] : ["Model", "None yet", "the split is even"];
+
 function figures(state) {
   const { assigned, counted, pending, missing, rejected, excluded } = state.totals;
   const share = missing ? `${((100 * missing) / (counted + missing)).toFixed(1)}% of those due` : "";
@@ -23,6 +26,7 @@ function figures(state) {
     ["Counted", count(counted), `last outcome: ${ago(state.outcome_age)}`],
     ["Pending", count(pending), "in uncounted batches"],
     ["Missing", count(missing), [share, ...others].filter(Boolean).join(" · ")],
+    ...("model" in state ? [model(state.model)] : []),
   ].map(([name, value, note]) => el("div", "card", el("dt", "", name), el("dd", "", value), el("dd", "muted", note)));
 }
 
@@ -84,7 +88,8 @@ function draw(state) {
   $("name").textContent = state.name;
   $("design").textContent = state.measure + (state.season > 1 ? ` · season ${state.season}` : "") + (state.finished ? " · finished" : "");
   $("blind").hidden = !state.blind;
-  $("found").textContent = state.found < state.occupied_bins ? `${count(state.found)} of ${count(state.occupied_bins)}` : "as of the last boundary";
+  $("found").textContent = (state.found < state.occupied_bins ? `${count(state.found)} of ${count(state.occupied_bins)}` : "as of the last boundary")
+    + (state.largest_first ? "; the largest first" : "");
   $("pager").hidden = state.pages === 1;
   $("page").textContent = `${count(state.page)} of ${count(state.pages)}`;
   $("previous").disabled = state.page === 1;

@@ -1,0 +1,131 @@
+"""What a table says of bins that are too thin to compare treatments on their own rows.
+
+Under `pooled` such bins learn from each other, so a choice in one is worth something even where no
+row of it had that treatment. It is valued by inverse probability weighting, which needs the trial
+to have randomised all thin bins alike.
+"""
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import chdtrc
+
+from stream_alloc.backtest.cells import Cells
+from stream_alloc.backtest.trial import Flags, Indices
+from stream_alloc.experiment import Experiment
+from stream_alloc.learning.learner import Learner
+from stream_alloc.policy import Bins, Moments, welfare_of
+from stream_alloc.policy.edition2.pooled import Forecaster
+from stream_alloc.simulation.pooling import fitted
+from stream_alloc.simulation.world import Floats
+
+FEWEST_ROWS = 15  # expected of each treatment, so that every fold of a bin has them all
+_PRIOR_ROWS, _SWEEPS = 10, 5
+_NO_ACCIDENT = 1e-3
+
+
+def are_thin(rows: Indices) -> Flags:
+    """By bin. It goes by a bin's size alone, so it says nothing of who got what there."""
+    expected = rows.sum(axis=1) * rows.sum(axis=0).min() / rows.sum()
+    is_thin: Flags = expected < FEWEST_ROWS
+    # Weighting needs every treatment to be among their rows.
+    return is_thin & rows[is_thin].any(axis=0).all()
+
+
+class PooledCells(Cells):
+    """A thin bin's `welfare` is the learner's estimate from the whole table.
+
+    `numbers` are the bins' own, and `rows` has their rows by treatment.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        numbers: list[int],
+        rows: Indices,
+        cell_of: Indices,
+        outcomes: Floats,
+    ) -> None:
+        super().__init__(welfare_of(experiment), rows.shape, cell_of, outcomes)
+        bins, self._is_thin = Bins(experiment), are_thin(rows)
+        self._places = np.array([bins.places(number) for number in numbers], np.intp)
+        self._weighted = np.flatnonzero(self._is_known & self._is_thin[cell_of // rows.shape[1]])
+        bin_of, given = np.divmod(cell_of[self._weighted], rows.shape[1])
+        # The chance that a row has this treatment, and an outcome.
+        chances = np.bincount(given, minlength=rows.shape[1]).clip(1) / rows[self._is_thin].sum()
+        self._expected = rows.sum(axis=1, keepdims=True) * chances
+        values = self._own_welfare(experiment, bin_of, given, outcomes[self._weighted])
+        baseline = self._baseline(bin_of, values)
+        self._residuals = values - baseline[bin_of]
+        effects = self._effects(experiment, [bins.parts(number) for number in numbers])
+        self.welfare = self._where_thin(baseline[:, None] + effects, self.welfare)
+
+    def held_out(self, dealt: Indices, groups: int) -> list[Floats]:
+        """For a thin bin, only the differences between its treatments mean anything."""
+        cells, tables = self._cell_of[self._weighted], []
+        for group, own in enumerate(super().held_out(dealt, groups)):
+            totals = np.bincount(
+                cells, self._residuals * (dealt[self._weighted] == group), own.size
+            )
+            tables.append(
+                self._where_thin(groups * totals.reshape(own.shape) / self._expected, own)
+            )
+        return tables
+
+    def variances(self, rng: Generator) -> Floats:
+        """For a thin bin, that of the weighted estimate."""
+        own, given = super().variances(rng), self._cell_of[self._weighted] % self._shape[1]
+        squares, sizes = (
+            np.bincount(given, each, own.shape[1]) for each in (self._residuals**2, None)
+        )
+        return self._where_thin(squares / sizes.clip(1) / self._expected, own)
+
+    def unevenly_randomised(self, rows: Indices) -> list[int]:
+        """The factors on which the treatments of the thin bins' rows depend."""
+        found = []
+        for factor, places in enumerate(self._places[self._is_thin].T):
+            table = np.column_stack([np.bincount(places, each) for each in rows[self._is_thin].T])
+            table = table[table.any(axis=1)]
+            expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
+            freedom = (len(table) - 1) * (table.shape[1] - 1)
+            chance = chdtrc(freedom, ((table - expected) ** 2 / expected).sum()) if freedom else 1
+            if chance * self._places.shape[1] < _NO_ACCIDENT:
+                found.append(factor)
+        return found
+
+    def _where_thin(self, thin: Floats, otherwise: Floats) -> Floats:
+        return np.where(self._is_thin[:, None], thin, otherwise)
+
+    def _own_welfare(
+        self, experiment: Experiment, bin_of: Indices, given: Indices, outcomes: Floats
+    ) -> Floats:
+        """Each row's part: its outcome, less the cost of its distance from its expected value."""
+        apart = outcomes - self._baseline(bin_of, outcomes)[bin_of]
+        apart -= (np.bincount(given, apart) / np.bincount(given).clip(1))[given]
+        risk_aversion = experiment.welfare.risk_aversion or 0.0
+        welfare: Floats = self._function.sign * outcomes - risk_aversion / 2 * apart**2
+        return welfare
+
+    def _baseline(self, bin_of: Indices, values: Floats) -> Floats:
+        """By bin, a sum over its parts. It never sees a treatment, so it cannot favour one."""
+        baseline = np.full(len(self._places), values.sum() / max(1, len(values)))
+        terms = [np.zeros(places.max() + 1) for places in self._places.T]
+        for _ in range(_SWEEPS):
+            for places, term in zip(self._places.T, terms, strict=True):
+                baseline -= term[places]
+                totals = np.bincount(places[bin_of], values - baseline[bin_of], len(term))
+                term[:] = totals / (np.bincount(places[bin_of], None, len(term)) + _PRIOR_ROWS)
+                baseline += term[places]
+        return baseline
+
+    def _effects(self, experiment: Experiment, parts: list[list[str]]) -> Floats:
+        learner = Learner(experiment)
+        for cell in np.flatnonzero(self.sizes).tolist():
+            (bin, treatment), (size, *sums) = (
+                divmod(cell, self._shape[1]),
+                self._sums[cell].tolist(),
+            )
+            learner.add(parts[bin], treatment, 1, Moments(int(size), self._origins[cell], *sums))
+        if not (model := fitted(learner)):
+            return np.zeros(self._shape)
+        forecast = Forecaster(model).forecast
+        return np.array([forecast(each).effects for each in parts], float) * np.float64(model.unit)

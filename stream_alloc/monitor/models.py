@@ -1,0 +1,36 @@
+"""The model in force under `pooled`, and whether a newer one is overdue."""
+
+from typing import NamedTuple
+
+from stream_alloc.events import ControlAction, WarningEvent
+
+
+class ModelSeen(NamedTuple):
+    id: str
+    batch: int  # during which it took effect
+    time: float
+
+
+class ModelTracker:
+    """Events may repeat, and either topic may be ahead, so they are compared by their batches."""
+
+    def __init__(self) -> None:
+        self.in_force: ModelSeen | None = None
+        self._latest = 0, 0  # the season and batch of the last model, which only grow
+        self._renewed_in = self._overdue_in = 0
+
+    @property
+    def is_stale(self) -> bool:
+        return self._overdue_in > self._renewed_in
+
+    def add_model(self, action: ControlAction, time: float) -> None:
+        season, batch = map(int, action["control_id"].split("."))
+        if (season, batch) > self._latest:
+            self._latest, self._renewed_in = (season, batch), action["batch"]
+            self.in_force = ModelSeen(action["control_id"], action["batch"], time)
+
+    def begin_season(self, batch: int) -> None:
+        self.in_force, self._renewed_in = None, batch
+
+    def add_warning(self, warning: WarningEvent) -> None:
+        self._overdue_in = max(self._overdue_in, int(warning["id"].rpartition(":")[2]))
