@@ -7,14 +7,14 @@ import numpy as np
 
 from stream_alloc.learning.cells import CellTable, Floats, shifted
 from stream_alloc.learning.design import Block, candidates, interaction, main_block
-from stream_alloc.learning.regression import Regression, Sample, log_evidence, scale_prior
+from stream_alloc.learning.regression import BASELINE, Regression, Sample, log_evidence, scale_prior
 from stream_alloc.policy.bins import Factor
 from stream_alloc.policy.edition2.pooled import Term
 
-_LEAST_ODDS = 0.02  # for an interaction to be fitted
+_LEAST_ODDS = 0.1  # for an interaction to be fitted
 _MOST_INTERACTIONS = 8
 _INTERACTION_ENTRIES = 1000  # in all, so that a model stays small
-_STEPS = 30  # the whole numbers in the smallest standard error of an average effect
+_STEPS = 30  # the whole numbers in the standard error of the best-known difference
 
 
 class Fit(NamedTuple):
@@ -27,85 +27,83 @@ def fit(
 ) -> Fit:
     """The welfare is sign × mean − risk_aversion / 2 × variance."""
     counts = table.sums[:, 0]
-    blocks = [Block((), np.zeros(len(counts), np.intp), np.ones((1, 1)))]
+    mains = []
     for number, (factor, parts) in enumerate(zip(factors, table.parts, strict=True)):
         known = {part: place for place, part in enumerate(factor.parts)}
         places = np.array([known[part] for part in parts]).take(table.places[:, number])
-        blocks.append(main_block(number, places, counts, len(known), factor.in_order))
-    periods, choices = int(table.periods.max()) + 1, int(table.choices.max()) + 1
-    nuisances = [
-        main_block(-1, table.periods, counts, periods, periods),
-        main_block(-1, table.choices, counts, choices, 0),
-    ]
-    problem = _Problem(table, treatments, blocks, nuisances)
+        mains.append(main_block(number, places, counts, len(known), factor.in_order))
     totals, squares = sign * table.sums[:, 1], table.sums[:, 2]
     if risk_aversion:
-        means = sign * problem.solve(totals, squares).fitted
+        regression, centre, deviation = _solve(table, treatments, mains, totals, squares)
+        means = sign * (centre + deviation * regression.fitted())
         totals, squares = _less_risk(table.sums, means, sign, risk_aversion / 2)
-    return _in_whole_numbers(problem.solve(totals, squares))
+    return _in_whole_numbers(_solve(table, treatments, mains, totals, squares))
 
 
 class _Solution(NamedTuple):
     regression: Regression
-    blocks: list[Block]
     centre: float
     deviation: float
 
-    @property
-    def fitted(self) -> Floats:
-        return self.centre + self.deviation * self.regression.fitted()
+
+def _solve(
+    table: CellTable, treatments: int, mains: list[Block], totals: Floats, squares: Floats
+) -> _Solution:
+    """With every factor, and then again with the interactions that its residuals point to."""
+    counts, everyone = table.sums[:, 0], range(BASELINE, treatments)
+    centre = totals.sum() / counts.sum()
+    totals, squares = totals - counts * centre, squares - centre * (2 * totals - counts * centre)
+    variance = squares.sum() / counts.sum()
+    deviation = np.sqrt(variance) if variance > 1e-12 * centre * centre else np.inf
+    sample = Sample(table.treatments, counts, totals / deviation, squares / deviation**2)
+    regression = Regression(sample, treatments)
+    for block in (Block((), np.zeros(len(counts), np.intp), np.ones((1, 1))), *mains):
+        regression.add(block, everyone)
+    periods, choices = int(table.periods.max()) + 1, int(table.choices.max()) + 1
+    regression.add(main_block(-1, table.periods, counts, periods, periods), [BASELINE])
+    regression.add(main_block(-1, table.choices, counts, choices, 0), [BASELINE])
+    regression.solve()
+    promising = _interactions(sample, regression, mains)
+    for each in promising:
+        regression.add(each.block, each.owners)
+    if promising:
+        regression.solve()
+    return _Solution(regression, centre, deviation if deviation < np.inf else 0.0)
 
 
-class _Problem:
-    def __init__(
-        self, table: CellTable, treatments: int, blocks: list[Block], nuisances: list[Block]
-    ) -> None:
-        self._table, self._treatments, self._mains = table, treatments, blocks[1:]
-        self._blocks, self._nuisances = (
-            [each for each in some if each.features.size] for some in (blocks, nuisances)
+class _Interaction(NamedTuple):
+    log_odds: float
+    block: Block
+    owners: list[int]
+
+
+def _interactions(sample: Sample, regression: Regression, mains: list[Block]) -> list[_Interaction]:
+    """By a score test of each, which leaves out how its features overlap with the others."""
+    noise, treatments = regression.noise.take(sample.treatments), len(regression.noise)
+    residuals = (sample.totals - sample.counts * regression.fitted()) / noise
+    weights, promising = sample.counts / noise, []
+    owners = np.array([*range(treatments), BASELINE])
+    sums = np.vstack([np.eye(treatments), np.ones(treatments)])
+    for factors in candidates([len(each.features) for each in mains]):
+        block = interaction([mains[each] for each in factors])
+        size = len(block.features)
+        rows = sample.treatments * size + block.rows
+        found, held = (
+            sums @ np.bincount(rows, each, treatments * size).reshape(treatments, size)
+            for each in (residuals, weights)
         )
-
-    def solve(self, totals: Floats, squares: Floats) -> _Solution:
-        """With every factor, and then again with the interactions that its residuals point to."""
-        counts = self._table.sums[:, 0]
-        centre = totals.sum() / counts.sum()
-        _, totals, squares = shifted(
-            np.column_stack([counts, totals, squares]), np.full(len(counts), -centre)
-        ).T
-        variance = squares.sum() / counts.sum()
-        deviation = np.sqrt(variance) if variance > 1e-12 * centre * centre else np.inf
-        sample = Sample(self._table.treatments, counts, totals / deviation, squares / deviation**2)
-        regression = Regression(sample, self._treatments, self._blocks, self._nuisances)
-        blocks = self._blocks + self._interactions(sample, regression)
-        if len(blocks) > len(self._blocks):
-            regression = Regression(sample, self._treatments, blocks, self._nuisances)
-        return _Solution(regression, blocks, centre, deviation if deviation < np.inf else 0.0)
-
-    def _interactions(self, sample: Sample, regression: Regression) -> list[Block]:
-        """A score test of each, which leaves out how its features overlap with the others."""
-        noise, treatments = regression.noise.take(sample.treatments), self._treatments
-        residuals = (sample.totals - sample.counts * regression.fitted()) / noise
-        weights, promising = sample.counts / noise, []
-        for factors in candidates([len(each.features) for each in self._mains]):
-            block = interaction([self._mains[each] for each in factors])
-            size = len(block.features)
-            rows = sample.treatments * size + block.rows
-            found, held = (
-                np.bincount(rows, each, treatments * size).reshape(treatments, size)
-                for each in (residuals, weights)
-            )
-            found, held = (np.vstack([each, each.sum(axis=0)]) for each in (found, held))
-            evidence = log_evidence(held @ block.features**2, found @ block.features)
-            prior, most = scale_prior(len(factors)), evidence.max()
-            odds = most + np.log((np.exp(evidence[:, 1:] - most) @ prior[1:]).max() + 1e-300)
-            if odds > np.log(_LEAST_ODDS):
-                promising.append((odds, block))
-        chosen, entries = [], 0
-        for _, block in sorted(promising, key=lambda each: -each[0])[:_MOST_INTERACTIONS]:
-            if entries + treatments * len(block.features) <= _INTERACTION_ENTRIES:
-                entries += treatments * len(block.features)
-                chosen.append(block)
-        return chosen
+        evidence = log_evidence(held @ block.features**2, found @ block.features)
+        log_odds = np.logaddexp.reduce((evidence + np.log(scale_prior(len(factors))))[:, 1:], axis=1)
+        if (is_promising := log_odds > np.log(_LEAST_ODDS)).any():
+            # With the baseline's, so that what all share is not put down to one treatment.
+            chosen = sorted({BASELINE, *owners[is_promising].tolist()})
+            promising.append(_Interaction(log_odds.max(), block, chosen))
+    kept, entries = [], 0
+    for each in sorted(promising, key=lambda each: -each.log_odds)[:_MOST_INTERACTIONS]:
+        if entries + treatments * len(each.block.features) <= _INTERACTION_ENTRIES:
+            entries += treatments * len(each.block.features)
+            kept.append(each)
+    return kept
 
 
 def _less_risk(sums: Floats, means: Floats, sign: int, cost: float) -> tuple[Floats, Floats]:
@@ -119,11 +117,15 @@ def _less_risk(sums: Floats, means: Floats, sign: int, cost: float) -> tuple[Flo
 
 
 def _in_whole_numbers(solution: _Solution) -> Fit:
-    effects = [solution.regression.effect(number) for number in range(len(solution.blocks))]
-    errors = [np.sqrt(_own_variances(each.covariances)) for each in effects]
-    step = np.sort(errors[0][0])[:2].max() / _STEPS
-    terms = []
-    for block, effect, error in zip(solution.blocks, effects, errors, strict=True):
+    regression = solution.regression
+    effects = [
+        (block, effect, np.sqrt(_own_variances(effect.covariances)))
+        for number, block in enumerate(regression.blocks)
+        if (effect := regression.effect(number))
+    ]
+    *_, [average_errors] = effects[0]
+    step, terms = np.sort(average_errors)[1] / _STEPS, []
+    for block, effect, error in effects:
         means = effect.means - effect.means.mean(axis=1, keepdims=True)
         if not np.isfinite([means, error]).all():
             raise FloatingPointError("the fit is not finite")

@@ -6,7 +6,7 @@ prior that shrinks as much, given what the data and the other groups say.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +20,8 @@ VARIANCES = np.array([0, 0.008, 0.02, 0.05, 0.12, 0.3, 0.75]) ** 2
 BASELINE = -1
 _LIVE = {1: 0.35, 2: 0.03}  # the prior chance of an effect, by its number of factors
 _PRIOR_WEIGHT = 4  # in groups, against what the groups of one kind say of their scales
-_INTERCEPT_VARIANCE = 0.3**2
-_LEAST_VARIANCE = 1e-7
-_ROUNDS = 3
+_FIRST_VARIANCE, _INTERCEPT_VARIANCE = 0.05**2, 0.3**2
+_ROUNDS = 2
 _CHUNK = 20_000  # cells
 
 
@@ -56,118 +55,118 @@ def log_evidence(precisions: Floats, scores: Floats) -> Floats:
 
 
 class Regression:
-    """The first of `blocks` is the intercept. The `nuisances` move only the baseline."""
-
-    def __init__(
-        self, sample: Sample, treatments: int, blocks: Sequence[Block], nuisances: Sequence[Block]
-    ) -> None:
-        self._sample, self._treatments = sample, treatments
-        self._blocks, self._varying = [*blocks, *nuisances], len(blocks)
-        self._columns: dict[tuple[int, int], Integers] = {}  # by block and treatment
-        features: list[int] = []
-        owners: list[int] = []
-        start = 0
-        for number, block in enumerate(self._blocks):
-            width = block.features.shape[1]
-            for owner in range(BASELINE, treatments if number < len(blocks) else 0):
-                self._columns[number, owner] = np.arange(len(features), len(features) + width)
-                features += range(start, start + width)
-                owners += [owner] * width
-            start += width
-        self._features, self._owners = np.array(features), np.array(owners)
-        self._grams, self._scores = self._cross_products(start)
+    def __init__(self, sample: Sample, treatments: int) -> None:
+        self.blocks: list[Block] = []
         self.noise = np.ones(treatments)  # the residual variance of each treatment
-        self._solve()
+        self._sample, self._treatments = sample, treatments
+        self._counts = np.bincount(sample.treatments, sample.counts, treatments)
+        self._squares = np.bincount(sample.treatments, sample.squares, treatments)
+        self._groups: list[dict[int, Integers]] = []  # the columns, by block and owner
+        self._columns: list[tuple[int, int]] = []  # each one's feature and owner
+        self._variances: Floats = np.empty(0)
+        self._width = 0
 
-    def effect(self, number: int) -> Effect:
-        features = self._blocks[number].features
-        columns = np.array([self._columns[number, each] for each in range(self._treatments)])
+    def add(self, block: Block, owners: Iterable[int]) -> None:
+        """A group for each owner: a treatment, or `BASELINE`."""
+        width, first = block.features.shape[1], len(self._columns)
+        if not width:
+            return
+        self.blocks.append(block)
+        self._groups.append(groups := {})
+        for owner in owners:
+            groups[owner] = np.arange(len(self._columns), len(self._columns) + width)
+            self._columns += ((self._width + feature, owner) for feature in range(width))
+        self._width += width
+        variance = _FIRST_VARIANCE if block.factors else _INTERCEPT_VARIANCE
+        self._variances = np.append(self._variances, [variance] * (len(self._columns) - first))
+
+    def solve(self) -> None:
+        """It carries on from the scales that it had before any blocks were added."""
+        self._features, self._owners = np.array(self._columns).T
+        self._grams, self._scores = self._cross_products()
+        kinds: defaultdict[tuple[int, bool], defaultdict[int, list[Integers]]]
+        kinds = defaultdict(lambda: defaultdict(list))
+        for block, groups in zip(self.blocks, self._groups, strict=True):
+            for owner, columns in groups.items() if block.factors else ():
+                kinds[len(block.factors), owner == BASELINE][len(columns)].append(columns)
+        for _ in range(_ROUNDS):
+            self._update()
+            for (order, _), by_width in kinds.items():
+                self._rescale(list(map(np.array, by_width.values())), order)
+            self._estimate_noise()
+        self._update()
+
+    def effect(self, number: int) -> Effect | None:
+        """None if the block moves only the baseline."""
+        features, groups = self.blocks[number].features, self._groups[number]
+        if not (owners := np.array([each for each in groups if each != BASELINE])).size:
+            return None
+        columns = np.array([groups[each] for each in owners])
         covariance = self._covariance[columns[:, None, :, None], columns[None, :, None, :]]
-        covariances = ((features @ covariance) * features).sum(axis=-1).transpose(2, 0, 1)
-        return Effect(features @ self._means[columns].T, covariances)
+        means = np.zeros((len(features), self._treatments))
+        covariances = np.zeros((*means.shape, self._treatments))
+        means[:, owners] = features @ self._means[columns].T
+        covariances[:, owners[:, None], owners] = ((features @ covariance) * features).sum(axis=-1).T
+        return Effect(means, covariances)
 
     def fitted(self) -> Floats:
         """Each cell's mean."""
         coefficients, total, start = self._by_treatment(), np.zeros(len(self._sample.counts)), 0
-        for block in self._blocks:
+        for block in self.blocks:
             end = start + block.features.shape[1]
             table = block.features @ coefficients[:, start:end].T
             total += table.take(block.rows * self._treatments + self._sample.treatments)
             start = end
         return total
 
-    def _cross_products(self, width: int) -> tuple[Floats, Floats]:
-        sample = self._sample
-        grams, scores = (
-            np.zeros((self._treatments, width, width)),
-            np.zeros((self._treatments, width)),
-        )
+    def _cross_products(self) -> tuple[Floats, Floats]:
+        sample, scores = self._sample, np.zeros((self._treatments, self._width))
+        grams = np.zeros((*scores.shape, self._width))
         for treatment in range(self._treatments):
             own = np.flatnonzero(sample.treatments == treatment)
             for start in range(0, len(own), _CHUNK):
                 cells = own[start : start + _CHUNK]
-                design = np.hstack([b.features.take(b.rows[cells], axis=0) for b in self._blocks])
+                design = np.hstack([b.features.take(b.rows[cells], axis=0) for b in self.blocks])
                 scores[treatment] += sample.totals[cells] @ design
                 design *= np.sqrt(sample.counts[cells])[:, None]
                 grams[treatment] += design.T @ design
         return grams, scores
 
-    def _solve(self) -> None:
-        variances = np.where(self._owners == BASELINE, 1.0, _INTERCEPT_VARIANCE)
-        kinds: defaultdict[tuple[int, bool], defaultdict[int, list[Integers]]]
-        kinds = defaultdict(lambda: defaultdict(list))
-        for (number, owner), columns in self._columns.items():
-            if number:
-                order = len(self._blocks[number].factors)
-                kinds[order, owner == BASELINE][len(columns)].append(columns)
-                variances[columns] = 0.05**2
-        groups = {kind: list(map(np.array, found.values())) for kind, found in kinds.items()}
-        for _ in range(_ROUNDS):
-            self._update(variances)
-            self._estimate_noise()
-            for (order, _), kind in groups.items():
-                self._rescale(variances, kind, order)
-        self._update(variances)
-
-    def _update(self, variances: Floats) -> None:
-        features, owners = self._features, self._owners
-        grams, scores = self._grams / self.noise[:, None, None], self._scores / self.noise[:, None]
-        # The last of each is the baseline's. Two treatments share no subject.
-        grams = np.concatenate([grams, grams.sum(axis=0, keepdims=True)])
-        scores = np.concatenate([scores, scores.sum(axis=0, keepdims=True)])
-        meet = (owners[:, None] == owners) | (np.minimum.outer(owners, owners) == BASELINE)
-        precision = grams[np.maximum.outer(owners, owners), features[:, None], features] * meet
-        precision[np.diag_indices_from(precision)] += 1 / variances
+    def _update(self) -> None:
+        precision, scores = np.diag(1 / self._variances), np.zeros(len(self._variances))
+        for treatment, noise in enumerate(self.noise):
+            columns = np.flatnonzero((self._owners == treatment) | (self._owners == BASELINE))
+            features = self._features[columns]
+            gram = self._grams[treatment].take(features, axis=0).take(features, axis=1)
+            precision[columns[:, None], columns] += gram / noise
+            scores[columns] += self._scores[treatment, features] / noise
         root, fault = lapack.dpotrf(precision, lower=True)
         if fault:
             raise np.linalg.LinAlgError("the posterior's precision is not positive")
         lower, _ = lapack.dpotri(root, lower=True)
-        self._covariance: Floats = lower + np.tril(lower, -1).T
-        self._means: Floats = self._covariance @ scores[owners, features]
+        self._covariance: Floats = lower + lower.T - np.diag(lower.diagonal())
+        self._means: Floats = self._covariance @ scores
 
     def _estimate_noise(self) -> None:
         """Never below the pooled one: a treatment with no successes yet would look certain."""
-        sample, fit, size = self._sample, self._by_treatment(), self._treatments
-        counts = np.bincount(sample.treatments, sample.counts, size)
-        explained = (fit * (2 * self._scores - (self._grams @ fit[:, :, None])[:, :, 0])).sum(
-            axis=1
-        )
-        left = np.maximum(0, np.bincount(sample.treatments, sample.squares, size) - explained)
-        pooled = (left.sum() + 10) / (counts.sum() + 10)  # as if ten more had the whole variance
-        self.noise = np.maximum(pooled, (left + 10 * pooled) / (counts + 10))
+        fit = self._by_treatment()
+        explained = fit * (2 * self._scores - (self._grams @ fit[:, :, None])[:, :, 0])
+        left = np.maximum(0, self._squares - explained.sum(axis=1))
+        pooled = (left.sum() + 10) / (self._counts.sum() + 10)  # as if ten more were unexplained
+        self.noise = np.maximum(pooled, (left + 10 * pooled) / (self._counts + 10))
 
-    def _rescale(self, variances: Floats, groups: list[Integers], order: int) -> None:
+    def _rescale(self, groups: Sequence[Integers], order: int) -> None:
         """For the groups of one kind, which come in arrays of equal widths."""
         evidence, typical = [], []
         for columns in groups:
             blocks = self._covariance[columns[:, :, None], columns[:, None, :]]
             spreads, directions = np.linalg.eigh(blocks)
             # What is left once each group's own prior is taken out.
-            precisions = np.maximum(0, 1 / spreads - 1 / variances[columns[:, :1]])
+            precisions = np.maximum(0, 1 / spreads - 1 / self._variances[columns[:, :1]])
             scores = (self._means[columns][:, None, :] @ directions)[:, 0] / spreads
             evidence.append(log_evidence(precisions, scores))
             typical.append(precisions.mean(axis=1))
-        logs, precision = np.concatenate(evidence), np.concatenate(typical)[:, None]
+        logs, precision = np.concatenate(evidence), np.concatenate(typical)
         likelihoods = np.exp(logs - logs.max(axis=1, keepdims=True))
         learnt = prior = scale_prior(order)
         for _ in range(3):
@@ -175,19 +174,17 @@ class Regression:
             chances /= chances.sum(axis=1, keepdims=True)
             # Interactions are here because they stood out, so they say nothing of their kind.
             learnt = _PRIOR_WEIGHT * prior + chances.sum(axis=0) * (order == 1)
-        kept = chances / (1 + VARIANCES * precision)
-        matched = np.maximum(
-            _LEAST_VARIANCE / max(1, self._sample.counts.sum() / 1e4),
-            kept @ VARIANCES / kept.sum(axis=1),
-        )
+        kept = chances / (1 + VARIANCES * precision[:, None])
+        # A variance of zero could not be inverted, and this one changes nothing.
+        matched = np.maximum(1e-4 / self._counts.sum(), kept @ VARIANCES / kept.sum(axis=1))
         start = 0
         for columns in groups:
-            variances[columns] = matched[start : start + len(columns), None]
+            self._variances[columns] = matched[start : start + len(columns), None]
             start += len(columns)
 
     def _by_treatment(self) -> Floats:
         """Each feature's coefficient, with the baseline's added in."""
-        table = np.zeros((self._treatments + 1, self._scores.shape[1]))
+        table = np.zeros((self._treatments + 1, self._width))
         table[self._owners, self._features] = self._means
         total: Floats = table[:-1] + table[BASELINE]
         return total
