@@ -93,7 +93,9 @@ def _interactions(sample: Sample, regression: Regression, mains: list[Block]) ->
             for each in (residuals, weights)
         )
         evidence = log_evidence(held @ block.features**2, found @ block.features)
-        log_odds = np.logaddexp.reduce((evidence + np.log(scale_prior(len(factors))))[:, 1:], axis=1)
+        log_odds = np.logaddexp.reduce(
+            (evidence + np.log(scale_prior(len(factors))))[:, 1:], axis=1
+        )
         if (is_promising := log_odds > np.log(_LEAST_ODDS)).any():
             # With the baseline's, so that what all share is not put down to one treatment.
             chosen = sorted({BASELINE, *owners[is_promising].tolist()})

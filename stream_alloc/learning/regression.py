@@ -106,7 +106,9 @@ class Regression:
         means = np.zeros((len(features), self._treatments))
         covariances = np.zeros((*means.shape, self._treatments))
         means[:, owners] = features @ self._means[columns].T
-        covariances[:, owners[:, None], owners] = ((features @ covariance) * features).sum(axis=-1).T
+        covariances[:, owners[:, None], owners] = (
+            ((features @ covariance) * features).sum(axis=-1).T
+        )
         return Effect(means, covariances)
 
     def fitted(self) -> Floats:

@@ -46,9 +46,7 @@ class Bins:
 
     def parts(self, bin: int) -> list[str]:
         """The pieces of its label."""
-        return [
-            each.parts[place] for each, place in zip(self.factors, self.places(bin), strict=True)
-        ]
+        return self._grid.parts(bin)
 
     @cached_property
     def factors(self) -> list[Factor]:
@@ -144,6 +142,9 @@ class _Grid:
             self._axes.append(axis)
             self.size = _within_limit(self.size * _within_limit(axis.size), limit)
         self._steps = [(axis.size, axis.locate) for axis in self._axes]
+        self._labels = [
+            (axis, dict[int, str]()) for axis in reversed(self._axes)
+        ]  # as they are met
 
     def locate(self, covariates: Mapping[str, object]) -> int:
         part = 0
@@ -152,7 +153,16 @@ class _Grid:
         return part
 
     def label(self, part: int) -> str:
-        return ", ".join(axis.label(index) for axis, index in self.split(part))
+        return ", ".join(self.parts(part))
+
+    def parts(self, part: int) -> list[str]:
+        if not 0 <= part < self.size:
+            raise IndexError(f"there is no bin {part}")
+        parts = []
+        for axis, labels in self._labels:
+            part, index = divmod(part, axis.size)
+            parts.append(labels.get(index) or labels.setdefault(index, axis.label(index)))
+        return parts[::-1]
 
     def volume(self, part: int) -> float:
         return math.prod(axis.volume(index) for axis, index in self.split(part))

@@ -31,6 +31,7 @@ from stream_alloc.engine.items import (
     FinishItem,
     ModelItem,
     Observe,
+    OutcomeItem,
     ReportItem,
     Revise,
     Terms,
@@ -100,7 +101,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         )
 
     def _enrol(self, item: Enrol, out: list[Output]) -> None:
-        shared, terms = self.shared, item.terms if isinstance(item, EnrolWithTerms) else None
+        shared, terms = self.shared, item.terms if type(item) is EnrolWithTerms else None
         if item.is_repeat:
             given = self._given[item.subject]
             assert given
@@ -136,17 +137,15 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
 
     def _randomise(self, bin: int, terms: Terms | None) -> SubjectAssignment:
         shared, policy, state = self.shared, self._policy, self._open_bin(bin)
-        allowed = terms.allowed if terms else None
-        if allowed and len(allowed) == len(state.assigned):
-            allowed = None
-        terms = Terms(terms.group, allowed) if terms and (terms.group or allowed) else None
-        offer = self._offers.get(key := (bin, allowed) if allowed else bin)
+        rounds, allowed = state.rounds, None
+        if terms:
+            if terms.allowed and len(terms.allowed) < len(state.assigned):
+                allowed = terms.allowed
+            if terms := Terms(terms.group, allowed) if terms.group or allowed else None:
+                rounds = self._rounds_of(bin, terms)
+        offer = self._offers.get((bin, allowed) if allowed else bin)
         if offer is None:
-            if len(self._offers) >= _MOST_OFFERS:
-                self._offers.clear()
-            self._model.inform(self.definition.bins, bin, state)
-            offer = self._offers[key] = policy.offer(state, shared.withdrawn, allowed)
-        rounds = self._rounds_of(bin, terms) if terms else state.rounds
+            offer = self._new_offer(bin, state, allowed)
         # Every control event ends a stratum, since it may change the chances.
         stratum = shared.controls if state.subjects >= PILOT_SUBJECTS else -2 - shared.controls
         if rounds.stratum != stratum:
@@ -166,6 +165,16 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
             treatment, shared.batch, probability, shared.season, slot, None, self._model.id
         )
 
+    def _new_offer(
+        self, bin: int, state: Edition2BinState, allowed: tuple[int, ...] | None
+    ) -> Offer:
+        if len(self._offers) >= _MOST_OFFERS:
+            self._offers.clear()
+        self._model.inform(self.definition.bins, bin, state)
+        offer = self._policy.offer(state, self.shared.withdrawn, allowed)
+        self._offers[(bin, allowed) if allowed else bin] = offer
+        return offer
+
     def _rounds_of(self, bin: int, terms: Terms) -> Rounds:
         rounds = self._rounds[key := (self.shared.season, bin, terms)]
         if rounds is None:
@@ -184,29 +193,40 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
                 self._reject_late(report, given, out)
             return
         entry = self._batches.entry(item.bin, given.batch, given.slot)
-        was = entry.state
-        if isinstance(item, Revise) and item.state != "reported":
-            entry.state, entry.value = EXCLUDED if item.state == "excluded" else REJECTED, None
+        value = report.value
+        # An `Observe` that revises nothing is a subject's first and plain outcome.
+        if type(item) is Revise:
+            head.settled += self._revise(entry, item, out)
+        elif value is None or self._low <= value <= self._high:
+            entry.state, entry.value = REPORTED, value
+            head.settled += self._takes_one_outcome
         else:
-            entry.state, entry.value = (
-                REPORTED,
-                item.value if isinstance(item, Revise) else report.value,
-            )
-            if entry.value is not None and not self._low <= entry.value <= self._high:
-                self._go_beyond_range(entry, item, out)
-        if entry.state == EXCLUDED and was != EXCLUDED:
-            self._count_exclusion(item.bin, entry.treatment)
-        head.settled += self._is_settled(entry.state) - (was != AWAITED and self._is_settled(was))
+            self._go_beyond_range(entry, value, report, out)
+            head.settled += self._is_settled(entry.state)
         if head.settled == head.size:
             self.shared.to_review[item.bin] = None
+
+    def _revise(self, entry: Entry, item: Revise, out: list[Output]) -> int:
+        """Returns the change in the number of subjects who are settled."""
+        was = entry.state
+        if item.state != "reported":
+            entry.state, entry.value = EXCLUDED if item.state == "excluded" else REJECTED, None
+        elif item.value is None or self._low <= item.value <= self._high:
+            entry.state, entry.value = REPORTED, item.value
+        else:
+            self._go_beyond_range(entry, item.value, item.outcome, out)
+        if entry.state == EXCLUDED and was != EXCLUDED:
+            self._count_exclusion(item.bin, entry.treatment)
+        return self._is_settled(entry.state) - (was != AWAITED and self._is_settled(was))
 
     def _is_settled(self, state: EntryState) -> bool:
         """Otherwise more may come, and the batch waits for its deadline."""
         return self._takes_one_outcome and state != REJECTED
 
-    def _go_beyond_range(self, entry: Entry, item: Observe, out: list[Output]) -> None:
-        value, report, experiment = entry.value, item.outcome, self.definition.experiment
-        assert value is not None
+    def _go_beyond_range(
+        self, entry: Entry, value: float, report: OutcomeItem, out: list[Output]
+    ) -> None:
+        experiment = self.definition.experiment
         is_news = not isinstance(report, ReportItem) or report.kind != "rejected"
         ends = list(experiment.outcome.range)
         cause = f"the subject's outcome, {value!r}, is outside the range {ends}"

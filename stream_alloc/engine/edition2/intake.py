@@ -40,6 +40,7 @@ from stream_alloc.policy.edition2.policy import Edition2Policy
 
 MAX_AMENDMENTS = 100
 _PLACEHOLDERS = frozenset(["undefined", "null", "None", "NaN", "[object Object]"])
+_TERMS = frozenset(["allowed", "forced", "treatment"])
 _SCOPES = ("subject", "bin", "covariates")
 _AS_FITTED = "as the learner writes it"
 _CONTROL_TYPES = "boundary, withdraw, reinstate, restart, amend or finish"
@@ -91,7 +92,7 @@ class Edition2Intake(Intake):
         return self
 
     def _subject(self, given: str | float) -> str:
-        subject = self._text("subject", given) if type(given) is not str else given.strip()
+        subject = given.strip() if type(given) is str else self._text("subject", given)
         if not subject.isascii() or not subject:
             subject = self._text("subject", tidy_subject(subject) or " ")
         if subject in _PLACEHOLDERS:
@@ -112,6 +113,8 @@ class Edition2Intake(Intake):
         self, event: dict[str, Any], subject: str, partition: int | None, offset: int
     ) -> ArrivalItem:
         covariates = event.get("covariates") or {}
+        if not self._balances and _TERMS.isdisjoint(event):
+            return ArrivalItem(offset, partition, subject, self._locate(covariates))
         allowed, forced = event.get("allowed"), event.get("forced")
         if event.get("treatment") is not None:
             raise InvalidEvent(

@@ -59,13 +59,13 @@ class Edition2Registry(Registry):
         self._combine = definition.experiment.outcome.combine or "first"
 
     def _arrive(self, arrival: ArrivalItem, onward: list[AllocatorItem], out: list[Output]) -> None:
-        terms = arrival.terms if isinstance(arrival, ArrivalWithTerms) else None
+        terms = arrival.terms if type(arrival) is ArrivalWithTerms else None
         if terms or self._ending.is_finished:
             subject = self._subjects[arrival.subject]
             if (subject is None or subject.bin is None) and self._turns_away(arrival, out):
                 return
         first = len(onward)
-        super()._arrive(arrival, onward, out)
+        Registry._arrive(self, arrival, onward, out)
         if terms:
             enrol = onward[first]
             assert isinstance(enrol, Enrol)
@@ -95,8 +95,7 @@ class Edition2Registry(Registry):
 
     def _report(self, outcome: OutcomeItem, onward: list[AllocatorItem], out: list[Output]) -> None:
         subject = self._subjects[outcome.subject]
-        assert subject is None or isinstance(subject, _SubjectRow)
-        if subject is None:
+        if type(subject) is not _SubjectRow:
             self._wait(outcome, out)
         elif subject.bin is None:
             self._wait_again(subject, outcome, out)

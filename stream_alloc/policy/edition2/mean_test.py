@@ -108,11 +108,16 @@ class MeanTest(Comparison):
         return sums.sum2 / (exposure * exposure)
 
     def interval(self, state: Edition2BinState, one: int, other: int) -> ConfidenceBounds:
+        sums = cast(BetSums, state.pairs[pair_key(one, other)])
+        lead = abs(sums.sum1) + abs(sums.first_by_chance) + abs(sums.second_by_chance)
+        # Log wealth is at most this, with any stake and against any difference.
+        if lead + sums.exposure + sums.chance_exposure < self._log_inverse_alpha:
+            return -1.0, 1.0
         return self._lower_limit(state, one, other), -self._lower_limit(state, other, one)
 
     def is_close(self, state: Edition2BinState, key: tuple[int, int]) -> bool:
         sums = cast(BetSums, state.pairs[key])
-        return sums.sum1 * sums.sum1 < 4 * sums.sum2
+        return sums.sum1 * sums.sum1 < 4 * sums.sum2 or not sums.sum2
 
     def evidence(
         self, state: Edition2BinState, winner: int, loser: int, alpha: float, margin: float

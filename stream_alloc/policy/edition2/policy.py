@@ -5,6 +5,8 @@ from functools import cached_property, partial
 from math import fsum, isfinite
 from typing import NamedTuple
 
+from msgspec.structs import astuple
+
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy.bin_state import Stratum
 from stream_alloc.policy.bins import Bins
@@ -31,6 +33,7 @@ from stream_alloc.policy.verdict import Figure, Verdict
 # A bin's first subjects are a stratum of their own, so that a large first batch has a centre.
 PILOT_SUBJECTS = 6
 _LEADERS = 3
+_MOST_ESTIMATES = 2000
 _MOST_BY_CHANCES = 9
 
 
@@ -50,8 +53,12 @@ class Edition2Policy(Policy[Edition2BinState]):
         super().__init__(experiment)
         stated, welfare = experiment.elimination, self.welfare
         self._experiment = experiment
-        if experiment.allocation.method == "pooled":
+        self._estimates: dict[tuple[float, ...], Estimate] = {}
+        self._is_pooled = experiment.allocation.method == "pooled"
+        if self._is_pooled:
             pooled.check_poolable(experiment)
+        # A model ranks the treatments, but among many the references still follow the bin.
+        self._ranks_bins = not self._is_pooled or self.treatments > ALL_PAIRS_UP_TO
         self.randomiser = Randomiser(experiment)
         # A stratum of up to so many subjects would often lack one treatment of a pair.
         self.most_by_chances = min(2 * self.treatments - 1, _MOST_BY_CHANCES)
@@ -118,12 +125,24 @@ class Edition2Policy(Policy[Edition2BinState]):
         return self.offer(state, withdrawn, None).probabilities
 
     def recommended(self, state: Edition2BinState) -> int:
+        if not self._is_pooled:
+            return state.recommended
         leader = pooled.leader(state.forecast, state.remaining) if state.forecast else None
-        return state.recommended if leader is None else leader
+        if leader is None:
+            found = standings(self._test, state, state.remaining)
+            return self._likeliest(state, found, ranked(self._test, state, found))
+        return leader
 
     def estimate(self, moments: Moments) -> Estimate:
-        estimate = super().estimate(moments)
-        return estimate if self._is_bounded else estimate._replace(interval=None)
+        """Thin bins ask for the same few again and again."""
+        estimate = self._estimates.get(key := astuple(moments))
+        if estimate is None:
+            if len(self._estimates) >= _MOST_ESTIMATES:
+                self._estimates.clear()
+            estimate = super().estimate(moments)
+            estimate = estimate if self._is_bounded else estimate._replace(interval=None)
+            self._estimates[key] = estimate
+        return estimate
 
     def difference(self, state: Edition2BinState, treatment: int) -> Difference:
         """From the control, among subjects who were randomised together."""
@@ -138,7 +157,9 @@ class Edition2Policy(Policy[Edition2BinState]):
 
     def review(self, bin: int, state: Edition2BinState, withdrawn: Sequence[int]) -> list[Verdict]:
         verdicts = []
-        if len(state.remaining) > 1:
+        if len(state.remaining) > 1 and (
+            self._ranks_bins or self._paper or self._open_pairs(state)
+        ):
             found = standings(self._test, state, state.remaining)
             judged = self._by_paper(bin, state) if self._paper else self._by_pairs(state, found)
             verdicts = list(judged)
@@ -161,7 +182,8 @@ class Edition2Policy(Policy[Edition2BinState]):
             for treatment, record in enumerate(state.records)
             if record.beaten_by is None and treatment not in withdrawn
         ]
-        self._settle(state, standings(self._test, state, state.remaining))
+        if self._ranks_bins:
+            self._settle(state, standings(self._test, state, state.remaining))
 
     def reconsider(
         self, bin: int, state: Edition2BinState, withdrawn: Sequence[int]
@@ -195,14 +217,17 @@ class Edition2Policy(Policy[Edition2BinState]):
             return []
         return self._paper.verdicts(bin, samples, state.subjects)
 
-    def _by_pairs(self, state: Edition2BinState, found: dict[int, Standing]) -> Iterator[Verdict]:
-        """Only a treatment that still remains can eliminate, so one is always left."""
-        keys = [
+    def _open_pairs(self, state: Edition2BinState) -> list[tuple[int, int]]:
+        """Those in which one may have beaten the other."""
+        return [
             key
             for key in pairs_among(state.remaining, state.references)
             if key in state.pairs and (self._margin or not self._test.is_close(state, key))
         ]
-        if not keys:
+
+    def _by_pairs(self, state: Edition2BinState, found: dict[int, Standing]) -> Iterator[Verdict]:
+        """Only a treatment that still remains can eliminate, so one is always left."""
+        if not (keys := self._open_pairs(state)):
             return
         order = ranked(self._test, state, found)
         places = dict.fromkeys(state.remaining, len(order)) | {t: n for n, t in enumerate(order)}
@@ -239,13 +264,16 @@ class Edition2Policy(Policy[Edition2BinState]):
         }
         return Verdict(loser, winner, evidence)
 
+    def _likeliest(
+        self, state: Edition2BinState, found: dict[int, Standing], order: list[int]
+    ) -> int:
+        """With nothing to go on, the control is the cautious choice."""
+        is_blind = len(found) == 1 and not state.counted[order[0]]
+        return self._control if is_blind and self._control in state.remaining else order[0]
+
     def _settle(self, state: Edition2BinState, found: dict[int, Standing]) -> None:
         order, anchor = ranked(self._test, state, found), next(iter(found))
-        # With nothing to go on, the control is the cautious choice.
-        is_blind = (
-            len(found) == 1 and not state.counted[anchor] and self._control in state.remaining
-        )
-        state.recommended = self._control if is_blind else order[0]
+        state.recommended = self._likeliest(state, found, order)
         if self.treatments > ALL_PAIRS_UP_TO:
             state.references = sorted({self._control, anchor, *order[:_LEADERS]})
         if self._thompson:

@@ -59,9 +59,10 @@ class Randomiser:
         ahead = rounds.ahead
         # Drawing again among the eligible, only when needed, gives the same chances and is quick.
         if treatment >= len(ahead) or ahead[treatment] >= self._most_ahead[treatment]:
-            eligible = self._eligible(treatments, rounds)
-            if treatment not in eligible:
-                edges = list(accumulate(self.ratios[each] for each in eligible))
+            self._complete_rounds(treatments, ahead)
+            if ahead[treatment] >= self._most_ahead[treatment]:
+                eligible = [each for each in treatments if ahead[each] < self._most_ahead[each]]
+                edges = list(accumulate(map(self.ratios.__getitem__, eligible)))
                 treatment = eligible[bisect_right(edges, number % edges[-1])]
         ahead[treatment] += 1
         return treatment
@@ -70,20 +71,21 @@ class Randomiser:
         """The next subject's exact chances, given the turns so far."""
         if not self.takes_turns or len(offer.treatments) == 1:
             return offer.probabilities
-        eligible = self._eligible(offer.treatments, rounds)
+        self._complete_rounds(offer.treatments, ahead := rounds.ahead)
+        eligible = [each for each in offer.treatments if ahead[each] < self._most_ahead[each]]
         if len(eligible) == len(offer.treatments):
             return offer.probabilities
         return self._mixed(eligible, [self.ratios[each] for each in eligible], offer.holdout)
 
-    def _eligible(self, treatments: Sequence[int], rounds: Rounds) -> list[int]:
-        """Takes the complete rounds off first. One that was away does not catch up."""
-        ahead, ratios, most = rounds.ahead, self.ratios, self._most_ahead
+    def _complete_rounds(self, treatments: Sequence[int], ahead: list[int]) -> None:
+        """Take them off. One that was away does not catch up."""
+        ratios = self.ratios
         if len(ahead) < len(ratios):
             ahead += [0] * (len(ratios) - len(ahead))
         if complete := min([ahead[each] // ratios[each] for each in treatments]):
             for each, ratio in enumerate(ratios):
-                ahead[each] = max(0, ahead[each] - complete * ratio)
-        return [each for each in treatments if ahead[each] < most[each]]
+                left = ahead[each] - complete * ratio
+                ahead[each] = left if left > 0 else 0
 
     def _mixed(
         self, treatments: Sequence[int], weights: Sequence[int], holdout: int
