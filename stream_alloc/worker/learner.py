@@ -30,7 +30,9 @@ async def run_learner(broker: Broker, first: Experiment, is_wanted: Callable[[],
         while not is_wanted():
             await asyncio.sleep(_IDLE_SECONDS)
         try:
+            logger.info("the learner has begun")
             await _learn(broker, first, is_wanted)
+            logger.info("the learner has moved, with the allocator's first partition")
         except Exception:
             logger.exception("the learner failed, and begins again in %d seconds", _RETRY_SECONDS)
             await asyncio.sleep(_RETRY_SECONDS)

@@ -39,12 +39,16 @@ class Edition1Stream:
 
 
 class Edition2Stream:
-    """Also corrections, exclusions, `allowed`, `forced`, amendments, restarts and a finish."""
+    """Also corrections, exclusions, terms, amendments, restarts, models and a finish."""
 
     def __init__(self, name, seed, subjects):
         outcome = {"range": [0, 1], "deadline": DEADLINE}
         self.table = e.definition(
-            edition=2, name=name, covariates=e.GROUPS | SITES, outcome=outcome
+            edition=2,
+            name=name,
+            covariates=e.GROUPS | SITES,
+            outcome=outcome,
+            allocation={"method": "pooled"},
         )
         self.events = messy_feed(seed, 4 * subjects, self.table, control_share=0.006)
         self.model = model = Edition2Model(self.events, self.table)

@@ -89,4 +89,5 @@ def test_the_engine_agrees_with_the_model_of_edition_2():
             raise
         seen |= {each.get(key) for each in outputs for key in ("type", "reason", "kind", "action")}
     reasons = set(get_args(RejectionReason)) - {"too_many_waiting", "too_many_outcomes"}
-    assert seen >= {*reasons, *get_args(WarningKind), "elimination", "amend", "finish", "restart"}
+    warnings = set(get_args(WarningKind)) - {"model_stale"}  # the Engine's learner is never late
+    assert seen >= {*reasons, *warnings, "model", "elimination", "amend", "finish", "restart"}

@@ -3,12 +3,15 @@
 import json
 import shutil
 import stat
+import threading
 from contextlib import closing, nullcontext
 from dataclasses import replace
+from itertools import count
 
 import pytest
 
 from stream_alloc import Engine, Experiment, UserError
+from stream_alloc.learning import fitting
 from stream_alloc.log import holder
 from stream_alloc.log.audit import audit
 from stream_alloc.log.folders import folder_of
@@ -17,7 +20,7 @@ from stream_alloc.stores.rocksdb import RocksStore
 from tests.http.servers import in_folder, serving
 from tests.support import events as e
 from tests.support.cli import invoke
-from tests.support.site import write_experiment
+from tests.support.site import eventually, write_experiment
 
 
 class Clinic:
@@ -183,3 +186,18 @@ def test_an_experiment_keeps_its_folder_whatever_is_served_beside_it(tmp_path):
     inner = folder_of(tmp_path, "db", is_shared=True)
     Engine(e.experiment(name="db"), e.SECRET, inner).close()
     assert folder_of(tmp_path, "db") == inner == tmp_path / "experiments" / "db"
+
+
+def test_the_learner_fits_beside_the_requests(tmp_path, monkeypatch):
+    may_fit, fit = threading.Event(), fitting.fit
+    monkeypatch.setattr(fitting, "fit", lambda *given: may_fit.wait(60) and fit(*given))
+    trial = e.experiment(edition=2, allocation={"method": "pooled"})
+    with serving(in_folder(trial, tmp_path)) as server:
+        for subject in range(9):
+            given = server.post("arrivals", {"subject": subject}).body["treatment"]
+            server.post("outcomes", {"subject": subject, "value": given == "b"})
+        assert server.post("control", {"type": "boundary", "id": 1}).status == 200
+        assert "model" not in server.post("arrivals", {"subject": "meanwhile"}).body
+        may_fit.set()
+        subjects = count(100)
+        eventually(lambda: server.post("arrivals", {"subject": next(subjects)}).body.get("model"))

@@ -82,7 +82,8 @@ class Edition2Model:
         self._check_warnings(of_type(outputs, "warning"), given)
         self._check_statuses(of_type(outputs, "status"), cells)
         actions = [(each["action"], each["control_id"]) for each in of_type(outputs, "control")]
-        assert sorted(actions) == sorted(self.actions)
+        # The learner's models come when they will, and decide only among what is possible.
+        assert sorted(each for each in actions if each[0] != "model") == sorted(self.actions)
 
     def differences_in_rejections(self, outputs):
         """By reason and subject: how many more there are than there should be."""
@@ -104,8 +105,8 @@ class Edition2Model:
                 expected.add(("treatment_withdrawn", name))
             if wanted and given[name]["treatment"] not in wanted:
                 expected.add(("treatment_not_allowed", name))
-        found = {(each["kind"], each["subject"]) for each in warnings}
-        assert {each for each in found if each[0] != "value_clipped"} == expected
+        others = [each for each in warnings if each["kind"] not in ("value_clipped", "model_stale")]
+        assert {(each["kind"], each["subject"]) for each in others} == expected
 
     def _check_statuses(self, statuses, cells):
         final = {
@@ -235,6 +236,8 @@ class Edition2Model:
         subject.is_settled = combine == "first" and subject.state != "rejected"
 
     def _control(self, event):
+        if event["type"] == "model":
+            return
         action, id, treatment = event["type"], event["id"], event.get("treatment")
         self._was_ended |= action == "finish"
         if action == "amend":

@@ -115,3 +115,11 @@ def messy_stream(seed, length, subjects=None):
         else:
             events.append(restart(f"r{step}"))
     return events
+
+
+def model(batch, effects, season=1, parts=("group=x", "group=y", "group=z"), error=10):
+    """As a learner would send it for GROUPS. `effects` has a row for each part."""
+    treatments = [*"abcd"][: len(effects[0])]
+    term = {"factors": [0], "effects": effects, "errors": [[error] * len(treatments)] * len(parts)}
+    head = {"type": "model", "season": season, "batch": batch, "outcomes": 100, "unit": 0.001}
+    return head | {"treatments": treatments, "factors": [list(parts)], "terms": [term]}

@@ -12,6 +12,7 @@ POLICIES = [
     {"elimination": {"rule": "asymptotic"}, "allocation": {"method": "random", "holdout": 0.2}},
     {"allocation": {"method": "thompson"}},
     {"allocation": {"ratio": {"b": 2}, "max_imbalance": 1}},
+    {"allocation": {"method": "pooled", "min_probability": 0.05}},
 ]
 LONGEST_DEADLINE = 3
 
@@ -41,6 +42,8 @@ def messy_feed(seed, length, table, control_share=0.1):
         number, chance = max(0, step // 4 + rng.randint(-8, 3)), rng.random()
         if chance < control_share:
             events.append(_control(rng, step, tables, may_finish=step > 0.7 * length))
+            if table.get("allocation", {}).get("method") == "pooled" and rng.random() < 0.5:
+                events.append(_model(rng, int(step * control_share / 2)))
             continue
         spellings = [f"s{number}"] * 30 + [f" s{number}\t", "null"]
         subject = rng.choice(
@@ -95,6 +98,12 @@ def _control(rng, step, tables, may_finish):
     if rng.random() < 0.15:
         tables.pop()
     return amendment
+
+
+def _model(rng, batches):
+    """As from a second learner, which may be behind or ahead."""
+    effects = [[rng.randint(-20, 20) for _ in "abc"] for _ in "xyz"]
+    return e.model(rng.randint(batches // 2, batches + 1), effects, rng.choice([1, 1, 2]))
 
 
 def _amended(rng, table):

@@ -339,7 +339,7 @@ class Site:
                 return all(
                     address in found
                     and found[address].offset >= end
-                    and (stage != "intake" or found[address].passed.offset == controls - 1)
+                    and (stage != "intake" or found[address].passed.offset >= controls - 1)
                     for address, end in ends.items()
                 )
 
