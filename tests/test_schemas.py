@@ -107,7 +107,8 @@ def test_the_experiment_schema_describes_the_file():
 
 
 def test_every_public_topic_holds_what_the_documents_say(new_site):
-    site = new_site(edition=2).create_topics()
+    pooled = {"edition": 2, "allocation": {"method": "pooled"}}
+    site = new_site(**pooled).create_topics()
     site.send(*map(arrival, range(300)), arrival(""), withdraw("w", "c"), reinstate("r", "c"))
     site.start()
     given = site.events("assignments", 300)
@@ -115,9 +116,10 @@ def test_every_public_topic_holds_what_the_documents_say(new_site):
     for event in correction(1, "fix", 2), exclude(2):
         site.produce("outcomes", event)
     site.send(*outcomes, outcome(0, 0.5), boundary("b"))
-    later = definition(edition=2, name=site.name, treatments=[*"abcd"])
+    site.events("decisions", 5)  # the last is the learner's
+    later = definition(**pooled, name=site.name, treatments=[*"abcd"])
     site.send(restart("again"), amend("v2", later), finish("end", roll_out=True))
-    for suffix, at_least in {"decisions": 7, "status": 7, "rejected": 3, "health": 1}.items():
+    for suffix, at_least in {"decisions": 8, "status": 7, "rejected": 3, "health": 1}.items():
         site.events(suffix, at_least)
 
     seen = set()
