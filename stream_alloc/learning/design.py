@@ -59,12 +59,14 @@ def _basis(size: int, in_order: int) -> Floats:
 
     The first `in_order` parts take a random walk, and the others are independent.
     """
+    if in_order < 2:  # any rotation would do, so `eigh` would not give the same one everywhere
+        waves = np.cos(np.outer(np.arange(size) + 0.5, np.arange(1, size)) * np.pi / size)
+        return waves * (2 / max(1, size - 1)) ** 0.5  # type: ignore[no-any-return]
     kernel, steps = np.eye(size), np.arange(in_order)
-    if in_order > 1:
-        walk = _centred(np.minimum.outer(steps, steps).astype(float))
-        kernel[:in_order, :in_order] = walk / walk.diagonal().mean()
+    walk = _centred(np.minimum.outer(steps, steps).astype(float))
+    kernel[:in_order, :in_order] = walk / walk.diagonal().mean()
     values, vectors = np.linalg.eigh(_centred(kernel))
-    basis: Floats = vectors[:, 1:] * np.sqrt(size * values[1:] / (values.sum() or 1))
+    basis: Floats = vectors[:, 1:] * np.sqrt(size * values[1:] / values.sum())
     return basis
 
 
