@@ -9,6 +9,7 @@ tests:
       - { series: 'stream_alloc_monitor_warning{kind="no_workers"}', values: 0 1 0 1x20 }
       - { series: 'stream_alloc_monitor_warning{kind="outcomes_quiet"}', values: 0 1 0 1x20 }
       - { series: 'stream_alloc_monitor_warning{kind="boundaries_stopped"}', values: 0 1 0 1x20 }
+      - { series: 'stream_alloc_monitor_warning{kind="model_stale"}', values: 0 1 0 1x20 }
       - { series: 'stream_alloc_monitor_warning{kind="uneven_missing"}', values: 0x2 1x20 }
       - { series: 'stream_alloc_monitor_warning{kind="stray_assignments"}', values: 0x2 1x20 }
       - { series: 'stream_alloc_monitor_warning{kind="unreadable_events"}', values: 0x2 1x20 }
@@ -22,6 +23,7 @@ tests:
           - { labels: '{alertname="StreamAllocNoWorkers"}', value: 1 }
           - { labels: '{alertname="StreamAllocOutcomesQuiet"}', value: 1 }
           - { labels: '{alertname="StreamAllocBoundariesStopped"}', value: 1 }
+          - { labels: '{alertname="StreamAllocModelStale"}', value: 1 }
           - { labels: '{alertname="StreamAllocUnevenMissing"}', value: 1 }
           - { labels: '{alertname="StreamAllocStrayAssignments"}', value: 1 }
           - { labels: '{alertname="StreamAllocUnreadableEvents"}', value: 1 }
@@ -68,6 +70,12 @@ tests:
         values: 0+1x40
       - series: stream_alloc_rejections_total{job="good", instance="b", reason="last_treatment"}
         values: 0x25 1x15
+      - series: stream_alloc_rejections_total{job="good", instance="b", reason="not_withdrawn"}
+        values: 0x25 1x15
+      - series: stream_alloc_rejections_total{job="good", instance="b", reason="invalid_amendment"}
+        values: 0x25 1x15
+      - series: stream_alloc_rejections_total{job="good", instance="b", reason="conflicting_control"}
+        values: 0x25 1x15
       - series: stream_alloc_stray_control_events_total{job="good", instance="b"}
         values: 0x25 1x15
     alert_rule_test:
@@ -90,3 +98,9 @@ tests:
         exp_alerts:
           - exp_labels: { job: good, instance: b, reason: last_treatment, severity: critical }
             exp_annotations: { summary: "A control event did not take effect: last_treatment." }
+          - exp_labels: { job: good, instance: b, reason: not_withdrawn, severity: critical }
+            exp_annotations: { summary: "A control event did not take effect: not_withdrawn." }
+          - exp_labels: { job: good, instance: b, reason: invalid_amendment, severity: critical }
+            exp_annotations: { summary: "A control event did not take effect: invalid_amendment." }
+          - exp_labels: { job: good, instance: b, reason: conflicting_control, severity: critical }
+            exp_annotations: { summary: "A control event did not take effect: conflicting_control." }

@@ -51,7 +51,8 @@ groups:
 
       - alert: StreamAllocControlEventRejected
         expr: >-
-          increase(stream_alloc_rejections_total{reason=~"last_treatment|conflicting_control"}[15m]) > 0
+          increase(stream_alloc_rejections_total{
+          reason=~"last_treatment|not_withdrawn|invalid_amendment|conflicting_control"}[15m]) > 0
         labels: { severity: critical }
         annotations:
           summary: "A control event did not take effect: {{ $labels.reason }}."
@@ -75,6 +76,13 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Boundaries have stopped, so nothing is counted or eliminated."
+
+      - alert: StreamAllocModelStale
+        expr: stream_alloc_monitor_warning{kind="model_stale"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The learner is overdue, so allocation does not use the latest outcomes."
 
       - alert: StreamAllocUnevenMissing
         expr: stream_alloc_monitor_warning{kind="uneven_missing"} == 1
