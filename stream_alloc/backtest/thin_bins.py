@@ -120,12 +120,11 @@ class PooledCells(Cells):
     def _effects(self, experiment: Experiment, parts: list[list[str]]) -> Floats:
         learner = Learner(experiment)
         for cell in np.flatnonzero(self.sizes).tolist():
-            (bin, treatment), (size, *sums) = (
-                divmod(cell, self._shape[1]),
-                self._sums[cell].tolist(),
-            )
+            bin, treatment = divmod(cell, self._shape[1])
+            size, *sums = self._sums[cell].tolist()
             learner.add(parts[bin], treatment, 1, Moments(int(size), self._origins[cell], *sums))
         if not (model := fitted(learner)):
             return np.zeros(self._shape)
         forecast = Forecaster(model).forecast
-        return np.array([forecast(each).effects for each in parts], float) * np.float64(model.unit)
+        effects: Floats = model.unit * np.array([forecast(each).effects for each in parts])
+        return effects

@@ -133,6 +133,12 @@ class Opening:
                 "however often this page is read. The chance of being best is for giving everyone "
                 "the same treatment. It swings while outcomes are few, and is no reason to stop."
             )
+        if self._seen.experiment.allocation.method == "pooled":
+            yield (
+                "“pooled” seldom gives a treatment where it does worse, so its effect on everyone "
+                "may stay unknown. stream-alloc results says who should get what, and has the "
+                "exact chances where a model came in mid-batch."
+            )
         if names := [name for name in self._figures if self._estimates[name].stopped_early]:
             yield (
                 f"For {quoted(names)}, the outcomes themselves cut the comparison short in some "

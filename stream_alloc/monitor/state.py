@@ -1,6 +1,6 @@
 """Everything that the monitor has read. Events may be repeated, out of order or unreadable."""
 
-from collections import Counter, OrderedDict
+from collections import Counter, OrderedDict, defaultdict
 from functools import cache
 from typing import Any
 
@@ -25,6 +25,7 @@ from stream_alloc.monitor.models import ModelTracker
 from stream_alloc.monitor.overall import Overall
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.cells import COUNTS, total
+from stream_alloc.presentation.labels import label_parts
 
 HISTORY = {"status": None, "decisions": None, "health": None, "rejected": REJECTIONS_KEPT}
 
@@ -46,6 +47,8 @@ class MonitorState:
         self._counts = [*COUNTS, *(["rejected", "excluded"] if experiment.control else [])]
         self.statuses: dict[str, Status] = {}
         self.totals: Counter[str] = Counter(dict.fromkeys(self._counts, 0))
+        # The subjects given each treatment, for each piece of the bins' labels.
+        self.given: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self.season = 1
         self.awaited_since: float | None = None  # since when some outcome has always been pending
         self.eliminations: dict[str, dict[str, Any]] = {}  # by id, with the rule's own fields
@@ -110,8 +113,16 @@ class MonitorState:
         self.statuses[status["bin"]] = status
         self.totals.update(self.totals_of(status))
         self.totals.subtract(self.totals_of(known) if known else {})
+        self._add_given(status, known)
         since = self.awaited_since or record.timestamp / 1000
         self.awaited_since = since if self.totals["pending"] else None
+
+    def _add_given(self, status: Status, known: Status | None) -> None:
+        before = known["treatments"] if known else {}
+        for name, cell in status["treatments"].items():
+            if new := cell["assigned"] - (before[name]["assigned"] if name in before else 0):
+                for part in label_parts(status["bin"]):
+                    self.given[part][name] += new
 
     def _belongs(self, status: Status) -> bool:
         experiment, found = self.experiment, status["treatments"].keys()
@@ -127,6 +138,7 @@ class MonitorState:
         if season > self.season:
             self.season, self.awaited_since = season, None
             self.statuses.clear()
+            self.given.clear()
             self.totals = Counter(dict.fromkeys(self._counts, 0))
             self.balance.begin_season()
             self.overall = Overall(self.experiment)

@@ -13,11 +13,13 @@ from stream_alloc.monitor.state import MonitorState
 from stream_alloc.presentation.axis import axis
 from stream_alloc.presentation.cells import cells_of
 from stream_alloc.presentation.eliminations import grounds
+from stream_alloc.presentation.labels import label_parts
 from stream_alloc.presentation.scale import Scale
 from stream_alloc.presentation.words import state_in_words, state_of
 
 BINS_A_PAGE = 12
 _TILES = 2000  # of more bins than these, the largest come first
+_PARTS = 12  # of one covariate
 _LATEST = 10
 _CELLS_A_SECOND = 10_000  # of bins by treatments, that the overall comparison may go through
 _NOT_WITHIN_A_WORD = r"(?:(?<![a-z])|(?![a-z]))"  # or "male" would find "female"
@@ -93,9 +95,11 @@ class View:
         eliminations = [each for each in seen.eliminations.values() if each["bin"] in labels]
         eliminations.sort(key=lambda each: -each["batch"])
         latest = eliminations[: max(_LATEST, len(seen.treatments))]
+        by_covariate = self._covariates() if len(found) == len(seen.statuses) > _TILES else []
         return state | {
             "overall": self._overall(now),
-            "tiles": [self._tile(status) for status in found[:_TILES]],
+            "tiles": [] if by_covariate else [self._tile(status) for status in found[:_TILES]],
+            "covariates": by_covariate,
             "eliminations": [each | {"shown": grounds(each, self._scale)} for each in latest],
             "elimination_count": len(eliminations),
             "control": experiment.control,
@@ -153,6 +157,17 @@ class View:
     def _tile(self, status: Status) -> tuple[str, str, int]:
         remaining = sum(cell["active"] for cell in status["treatments"].values())
         return status["bin"], status["recommended"], remaining
+
+    def _covariates(self) -> list[dict[str, Any]]:
+        """Who got what, where the bins are too many to see. A factor gives its first piece."""
+        given, names, rows = self._seen.given, self._seen.treatments, []
+        for factor in self._seen.bins.factors:
+            pieces = dict.fromkeys(label_parts(part)[0] for part in factor.parts)
+            parts = [each for each in pieces if each in given]
+            largest = set(sorted(parts, key=lambda each: -given[each].total())[:_PARTS])
+            shown = [(p, [given[p][name] for name in names]) for p in parts if p in largest]
+            rows.append({"name": factor.covariate, "parts": shown, "more": len(parts) - len(shown)})
+        return rows
 
     def _treatments(self) -> list[dict[str, Any]]:
         rows = []

@@ -11,5 +11,5 @@ def label_parts(label: str) -> list[str]:
     >>> label_parts('age<40, town="Bath, UK"')
     ['age<40', 'town="Bath, UK"']
     """
-    first, *others = _PART.findall(label)
+    first, *others = _PART.findall(label) or [label]
     return [first, *(part.removeprefix(" ") for part in others)]

@@ -95,8 +95,8 @@ class Forest(NamedTuple):
     rows: list[ForestRow]
 
 
-def first_bins(count: int) -> str:
+def first_bins(count: int, listed: int = LISTED_BINS) -> str:
     """The note under a listing that leaves bins out."""
-    if count <= LISTED_BINS:
+    if count <= listed:
         return ""
-    return f"These are the {LISTED_BINS} largest of {count:,} bins; --json has them all."
+    return f"These are the {listed} largest of {count:,} bins; --json has them all."

@@ -44,6 +44,7 @@ _LATER_COUNTS = {
 _DESCRIBED_BINS = 6
 _MUCH_MISSING = 0.1
 _MOST_POINTS = 200
+_THIN_BIN, _THIN_BINS_LISTED = 30, 10
 
 
 def findings(
@@ -126,7 +127,7 @@ def pictures(experiment: Experiment, statuses: list[Status], past: Iterable[Stat
     drawn = Pictures(
         assigned=from_zero(assigned),
         interval_histories=list(history.interval_histories(subjects_at)),
-        regret=regret if regret["Even split"].values[-1] else {},
+        regret=regret if regret["Even split"].values[-1] and not _are_thin(statuses) else {},
         tiles=[],
         captions={
             "allocation": "",
@@ -237,6 +238,7 @@ def _cautions(statuses: list[Status], missing: float, is_partial: bool) -> Itera
 
 def _listing(experiment: Experiment, statuses: list[Status]) -> Listing:
     scale, counts, control = Scale(experiment), counts_to_show(statuses), experiment.control
+    listed = _THIN_BINS_LISTED if _are_thin(statuses) else LISTED_BINS
     rows = [
         [
             "" if place else status["bin"],
@@ -247,12 +249,12 @@ def _listing(experiment: Experiment, statuses: list[Status]) -> Listing:
             scale.show_interval(cell["interval"]),
             *([scale.show_difference(cell)] if control else []),
         ]
-        for status in largest(statuses, LISTED_BINS)
+        for status in largest(statuses, listed)
         for place, (name, cell) in enumerate(status["treatments"].items())
     ]
     headings = ["Bin", "Treatment", "State", *map(str.title, counts), scale.label, "Interval"]
     headings += [f"Difference from “{control}”"] if control else []
-    return Listing("Each bin now", headings, rows, first_bins(len(statuses)))
+    return Listing("Each bin now", headings, rows, first_bins(len(statuses), listed))
 
 
 def _tile(experiment: Experiment, label: str, status: Status | None) -> Tile:
@@ -261,6 +263,12 @@ def _tile(experiment: Experiment, label: str, status: Status | None) -> Tile:
     name, left = status["recommended"], len(_names(status, "active"))
     text = f"“{name}” alone is left" if left == 1 else f"“{name}” leads; {left} remain"
     return Tile(label, experiment.treatments.index(name), _is_decided(status), text)
+
+
+def _are_thin(statuses: list[Status]) -> bool:
+    """Whether most subjects are in many small bins, whose own estimates are only luck."""
+    sizes = np.array([total(status, "assigned") for status in statuses])
+    return len(sizes) > LISTED_BINS and bool(2 * sizes[sizes < _THIN_BIN].sum() > sizes.sum())
 
 
 def _is_decided(status: Status) -> bool:

@@ -10,6 +10,13 @@ export function overview(state) {
     el("li", "", named(each.name, index), el("span", "muted",
       `remains in ${plural(each.active_bins, "bin")} · ${count(each.assigned)} assigned`,
       each.returned_bins > 0 && ` · returned in ${plural(each.returned_bins, "bin")}`)));
+  if (state.covariates.length) {
+    return [
+      el("ul", "legend", legend),
+      el("div", "covariates", state.covariates.map((each) => covariate(each, names))),
+      el("p", "muted", "The bins are too many to draw, so this is who got what, by covariate. Choose a part to find its bins."),
+    ];
+  }
   const tiles = state.tiles.map(([bin, recommended, remaining]) =>
     el("a", {
       className: remaining === 1 ? "tile" : "tile undecided",
@@ -25,6 +32,15 @@ export function overview(state) {
     el("div", "tiles", tiles),
     el("p", "muted", `One treatment is left in ${count(decided)} of ${which}. A faint square is still undecided, and has the colour of its leader.`),
   ];
+}
+
+function covariate({ name, parts, more }, names) {
+  const rows = parts.map(([part, given]) => {
+    const title = [part, ...given.map((subjects, index) => `${names[index]}: ${count(subjects)}`)].join("\n");
+    const shares = given.map((subjects, index) => el("i", { style: { ...colour(index), "flex-grow": subjects } }));
+    return el("a", { className: "part", href: `#${encodeURIComponent(part)}`, title }, el("span", "", part), el("span", "split", shares));
+  });
+  return el("div", "", el("h3", "", name), rows, more > 0 && el("p", "muted", `and ${count(more)} smaller`));
 }
 
 export function bins(state) {

@@ -14,7 +14,7 @@ let latestRequest = 0;
 let timer;
 
 const model = (found) =>
-  found ? ["Model", found.id, `since batch ${count(found.batch)} · ${ago(found.age)}`] : ["Model", "None yet", "the split is even"];
+  found ? ["Model", ago(found.age), `id ${found.id}, since batch ${count(found.batch)}`] : ["Model", "None yet", "the split is even"];
 
 function figures(state) {
   const { assigned, counted, pending, missing, rejected, excluded } = state.totals;
