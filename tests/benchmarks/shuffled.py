@@ -1,6 +1,6 @@
 """What a replay finds in tables where no treatment has any effect, and where one has.
 
-python -m tests.benchmarks.shuffled [TABLES]
+python -m tests.benchmarks.shuffled [thompson | pooled] [TABLES]
 """
 
 import sys
@@ -16,6 +16,7 @@ from stream_alloc.simulation.runner import Measure
 
 BATCHES = 3
 CASES = [(30, 180, 0.0), (8, 800, 0.0), (8, 800, 0.15)]  # bins, rows, and the effect of b
+POOLED_CASES = [(6, 600, 0.0), (3, 1800, 0.0), (6, 600, 0.25)]  # covariates in place of bins
 
 
 def replay(bins, rows, effect, seed):
@@ -44,10 +45,43 @@ def replay(bins, rows, effect, seed):
     return result, effect * (sum(each.treatments["b"].assigned for each in result.bins) - rows / 2)
 
 
-def main(tables=60):
-    print("Bins | Rows | Effect | True gain | At face value | Cross-fitted | Range holds the truth")
-    for case in CASES:
-        results, truths = zip(*(replay(*case, seed) for seed in range(tables)), strict=True)
+def pooled_table(covariates, rows, effect, seed, share_of_b=lambda parts: 0.5, **changes):
+    """Each covariate has four parts. b adds `effect` in half of the second's, and takes it away in
+    the others. Also returns b's effect, by bin.
+    """
+    design = {
+        "edition": 2,
+        "name": "shuffled",
+        "treatments": ["a", "b"],
+        "outcome": {"deadline": 0, "missing": "ignore"},
+        "allocation": {"method": "pooled"},
+        "covariates": {f"x{n}": {"levels": [0, 1, 2, 3]} for n in range(covariates)},
+    }
+    rng, none = default_rng(seed), np.zeros(rows, int)
+    parts = rng.integers(4, size=(covariates, rows))
+    bin_of, given = (
+        np.ravel_multi_index(parts, [4] * covariates),
+        none + (rng.random(rows) < share_of_b(parts)),
+    )
+    effects = np.where(parts[1] > 1, effect, -effect)
+    outcomes = (rng.random(rows) < 0.3 + 0.13 * parts[0] + effects * given).astype(float)
+    trial = Trial(bin_of, given, outcomes, outcomes, none > 0, none, None, rows // 4, rows, [])
+    by_bin = effects[np.unique(bin_of, return_index=True)[1]]
+    return Experiment.model_validate(design | changes), trial, by_bin
+
+
+def pooled_replay(covariates, rows, effect, seed):
+    experiment, trial, effects = pooled_table(covariates, rows, effect, seed)
+    result = backtest(experiment, trial, runs=5, seed=seed, processes=1)
+    a, b = (np.array([each.treatments[t].assigned for each in result.bins]) for t in "ab")
+    return result, effects @ (b - (a + b) * trial.treatments.mean())
+
+
+def main(method="thompson", tables=60):
+    run, cases = (pooled_replay, POOLED_CASES) if method == "pooled" else (replay, CASES)
+    print("Size | Rows | Effect | True gain | At face value | Cross-fitted | Range holds the truth")
+    for case in cases:
+        results, truths = zip(*(run(*case, seed) for seed in range(int(tables))), strict=True)
         ranges = (each.welfare_gained_with_table_error for each in results)
         held = sum(low <= true <= high for (low, high), true in zip(ranges, truths, strict=True))
         face = [each.welfare_gained_at_face_value for each in results]
@@ -57,4 +91,4 @@ def main(tables=60):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

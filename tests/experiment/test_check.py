@@ -40,7 +40,7 @@ def test_many_bins_fit_a_screen_and_are_warned_of(check):
     printed = check(covariates=MANY, expected_subjects=40_000)
     assert len(printed.splitlines()) <= 24 and "and 564 more" in printed
     assert "576 bins will starve: 40,000 subjects leave about 35" in printed
-    assert 'use = "balance"' in printed
+    assert 'use = "balance"' in printed and 'method = "pooled"' in printed
     report = json.loads(check("--json", covariates=MANY))
     assert len(report["bins"]) == 576 and "fewer than 230,400" in report["warnings"][0]
 
@@ -49,3 +49,23 @@ def test_bins_that_are_fed_are_not_warned_of():
     design = experiment(**PLAIN, covariates=MANY)
     assert starvation_warning(design, 230_399) and not starvation_warning(design, 230_400)
     assert not starvation_warning(experiment(**PLAIN), 10)
+
+
+def test_pooled_bins_are_not_said_to_learn_alone(check):
+    printed = check(covariates=MANY, expected_subjects=40_000, allocation={"method": "pooled"})
+    assert "Note: Eliminations will be rare" in printed
+    assert "alone" not in printed and "Warning" not in printed
+    assert "rules out method" in check(covariates=MANY, welfare={"kind": "variance"})
+
+
+def test_a_trillion_bins_are_checked_without_being_listed(check):
+    design = {
+        "covariates": {f"x{n}": {"range": [0, 1], "splits": 10} for n in range(12)},
+        "expected_subjects": 10**9,
+        "elimination": {"rule": "paper"},
+        "bins": {"shares": {", ".join(f"x{n}<0.1" for n in range(12)): 0.5}},
+    }
+    printed = check(**design)
+    assert "in 999,999,999,999 of 1,000,000,000,000 bins" in printed and "x11: 10 parts" in printed
+    report = json.loads(check("--json", **design))
+    assert (report["bins"], report["bin_count"], len(report["parts"]["x0"])) == (None, 10**12, 10)

@@ -158,3 +158,12 @@ def test_a_plan_warns_of_bins_that_will_starve(plan):
     grid = {name: {"range": [0, 1], "splits": 24} for name in "xy"}
     notes = plan("--difference 0.3 --subjects 400 --json", covariates=grid)["notes"]
     assert any("576 bins will starve" in note for note in notes)
+
+
+def test_bins_that_outnumber_the_subjects_learn_nothing_unless_pooled(plan):
+    grid = {"edition": 2, "covariates": {f"x{n}": {"cuts": [1, 2, 3]} for n in range(12)}}
+    options = "--difference 0.4 --subjects 400 --batch-size 40 --delay 0 --runs 3 --bins 16777216"
+    result = plan(f"{options} --json", **grid, allocation={"method": "pooled"})
+    pooled, *alone = (each["regret"]["mean"] for each in result["policies"])
+    assert alone == pytest.approx([80] * 5) and 4 < pooled < 20
+    assert result["summary"].startswith("“pooled” would save") and "starve" not in str(result)

@@ -225,3 +225,28 @@ def test_bins_with_no_stated_share_divide_the_rest_by_volume():
 def test_shares_that_cannot_be_right_are_refused(stated, message):
     with pytest.raises(ExperimentError, match=message):
         shares(stated)
+
+
+def test_a_label_names_its_bin_whatever_its_parts_hold():
+    covariates = {
+        "a, b": {"levels": ["x", "x, y", 'q", "r']},
+        "sex": {"levels": ["f", "m"]},
+        "income": {"by": "sex", "cuts_for": {"f": [1], "m": [1, 2]}, "allow_missing": True},
+    }
+    found = Bins(design(edition=2, covariates=covariates))
+    labels = [found.label(bin) for bin in range(len(found))]
+    assert list(map(found.named, labels)) == list(range(21))
+    for wrong in ("", "all", labels[0] + ", z=1", labels[0].rpartition(", ")[0]):
+        assert (found.named(wrong), found.order(wrong)) == (None, 21)
+    assert Bins(design()).named("all") == 0
+
+
+@pytest.mark.parametrize("count", [3, 19])
+def test_the_shares_of_all_bins_are_counted_without_visiting_them(count):
+    ends = {f"x{n}": {"range": [0, 50], "cuts": [n + 1, 23.3, 29.9 + n]} for n in range(count)}
+    found = Bins(design(edition=2, covariates=ends))
+    shares = found.shares()
+    assert shares.total() == 4**count and len(shares) <= 100_000
+    assert sum(share * bins for share, bins in shares.items()) == pytest.approx(1)
+    if count == 3:
+        assert sorted(shares.elements()) == sorted(map(found.share, range(64)))

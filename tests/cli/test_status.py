@@ -1,0 +1,24 @@
+"""What `status` prints."""
+
+from tests.support.cli import invoke
+from tests.support.events import withdraw
+from tests.support.trials import Trial
+
+
+def test_it_says_that_a_treatment_has_returned(tmp_path):
+    trial = Trial(lambda given, *_: int(given == "a")).run(3, 40)
+    trial.send(withdraw("w", "a"))
+    rows = [line.split()[:2] for line in invoke("status", *trial.saved(tmp_path)).splitlines()]
+    assert ["a", "withdrawn"] in rows and ["b", "returned"] in rows
+
+
+def test_many_bins_are_summed_up(tmp_path):
+    grid = {f"x{n}": {"levels": [0, 1, 2, 3]} for n in range(12)}
+    trial = Trial(lambda *_: 1, covariates=grid)
+    trial.run(1, 120, lambda rng: {name: rng.randrange(4) for name in grid})
+    printed = invoke("status", *trial.saved(tmp_path), "--report", tmp_path / "r.html")
+    assert printed.count("after batch") == 10
+    totals = printed.partition("All 120 bins with subjects")[2].splitlines()
+    assert sum(int(row.split()[1]) for row in totals if row.startswith((" a ", " b "))) == 120
+    page = (tmp_path / "r.html").read_text()
+    assert "each row is a covariate" in page and "Regret, beside" not in page

@@ -1,0 +1,90 @@
+"""The monitor under `pooled`, and with thousands of thin bins."""
+
+import pytest
+
+from stream_alloc.monitor import view
+from stream_alloc.monitor.view import View
+from tests.monitor.trials import START, Watcher, drifting_trial, opening, run_trial
+from tests.support.events import experiment, restart, withdraw
+
+POOLED = {"edition": 2, "treatments": ["a", "b"], "allocation": {"method": "pooled"}}
+TWELVE = {f"x{n}": {"levels": [0, 1, 2, 3]} for n in range(12)}
+
+
+def page(watcher, search="", *, blind=False, now=START):
+    return View(watcher.seen, blind=blind).page(now, search, 1)
+
+
+def stale(batch):
+    id = f"trial:warning:model_stale:0:{batch}"
+    return {"type": "warning", "id": id, "kind": "model_stale", "message": "late", "bin": "all"}
+
+
+@pytest.fixture(scope="module")
+def trial():
+    design = experiment(**POOLED | {"treatments": ["a", "b", "c"]})
+    between = {2: [withdraw("w", "c")]}
+    return design, *drifting_trial(design, 0, 14, 20, lambda rng, _: rng.random(), between=between)
+
+
+def test_models_do_not_crowd_out_interventions_and_the_latest_is_shown(trial):
+    design, _, outputs = trial
+    models = [each for each in outputs if each.get("action") == "model"]
+    assert len(models) > 10
+    watcher = Watcher(design, [*outputs, models[0]])
+    for blind in (False, True):
+        shown = page(watcher, blind=blind, now=START + 60)
+        assert [each["action"] for each in shown["actions"]] == ["withdraw"]
+        last = {"id": models[-1]["control_id"], "batch": models[-1]["batch"], "age": 60}
+        assert shown["model"] == last
+
+
+def test_a_stale_model_is_an_alert_until_a_newer_one_or_a_restart(trial):
+    design, engine, outputs = trial
+    *earlier, last = [each for each in outputs if each.get("action") == "model"]
+    watcher = Watcher(design, [*earlier, stale(last["batch"])])
+    assert f"model {earlier[-1]['control_id']} stays" in watcher.warnings()["model_stale"]
+    assert not page(watcher)["latest_warning_events"]
+    watcher.read(last, stale(last["batch"]))
+    assert not watcher.warnings()
+    late = Watcher(design, [*earlier, stale(last["batch"]), *engine.handle(restart("r"))])
+    assert not late.warnings() and page(late)["model"] is None
+
+
+def test_a_new_models_chances_raise_no_alarm_and_bias_nothing():
+    def value(rng, given):
+        return rng.random() < (0.5 if given["treatment"] == "a" else 0.7)
+
+    floored = POOLED | {"allocation": {"method": "pooled", "min_probability": 0.1}}
+    design = experiment(**floored, covariates={"group": {"levels": [0, 1]}})
+    _, outputs = drifting_trial(design, 0, 4, 600, value, delay=0)
+    watcher = Watcher(design, outputs)
+    low, high = opening(watcher)["rows"][1]["interval"]
+    assert not watcher.warnings() and 0 < low < 0.2 < high
+
+
+def test_assignments_that_stray_under_one_model_are_still_found():
+    design = experiment(**POOLED)
+    outputs = run_trial(design, 0, 3, 200, delay=3)
+    last = [each for each in outputs if each["type"] == "status"][-1]
+    assert not Watcher(design, outputs).warnings()
+    last["treatments"]["a"]["assigned"] += 200
+    assert "stray_assignments" in Watcher(design, outputs).warnings()
+
+
+def test_thin_bins_are_shown_by_covariate_and_raise_no_alarm(monkeypatch):
+    def arrive(rng):
+        return {"covariates": {name: rng.randrange(4) for name in TWELVE}}
+
+    monkeypatch.setattr(view, "_TILES", 100)
+    design = experiment(**POOLED, covariates=TWELVE)
+    _, outputs = drifting_trial(design, 0, 3, 60, lambda rng, _: rng.random(), arrive=arrive)
+    watcher = Watcher(design, outputs)
+    shown = page(watcher)
+    assert not watcher.warnings() and (shown["possible_bins"], shown["tiles"]) == (4**12, [])
+    assert [each["name"] for each in shown["covariates"]] == list(TWELVE)
+    totals = [each["assigned"] for each in shown["treatments"]]
+    for each in shown["covariates"]:
+        assert list(map(sum, zip(*(given for _, given in each["parts"]), strict=True))) == totals
+    assert 20 < len(page(watcher, "x3=1")["tiles"]) < 70
+    assert "covariates" not in page(watcher, blind=True)
