@@ -1,12 +1,15 @@
 """A confidence bound that is also sharp in small samples."""
 
 from bisect import bisect_left
+from collections.abc import Callable
 from math import sqrt
 
 from stream_alloc.policy import betting
 from stream_alloc.policy.betting import LIMIT_STAKES, LOG_LIMIT_STAKES, Sample, penalty_for
 from stream_alloc.policy.edition2 import mixture
+from stream_alloc.policy.edition2.comparison import ALL_PAIRS_UP_TO
 from stream_alloc.policy.edition2.mixture import Bet
+from stream_alloc.policy.welfare import Linear, WelfareFunction
 
 _HALVINGS = 6
 
@@ -19,6 +22,12 @@ def lower_limit(log_inverse_alpha: float, sample: Sample) -> float:
         return limit
     refine = _by_several_stakes if limit - sample.floor >= 0.8 * reach else _by_two_values
     return max(limit, refine(log_inverse_alpha, sample, limit))
+
+
+def for_status(welfare: WelfareFunction, treatments: int) -> Callable[[float, Sample], float]:
+    """Among many treatments, a ratio forgoes the sharper bound, which doubles the cost."""
+    is_costly = treatments > ALL_PAIRS_UP_TO and not isinstance(welfare, Linear)
+    return betting.lower_limit if is_costly else lower_limit
 
 
 def _by_several_stakes(log_inverse_alpha: float, sample: Sample, limit: float) -> float:

@@ -29,6 +29,7 @@ class Comparison(ABC):
     """Each method that takes two treatments needs them to have been randomised together."""
 
     reserved: ClassVar[float] = 0.0  # the share of `error` that it spends on something else
+    is_by_limits = False  # then what any treatment can beat, the leader nearly always can
 
     def __init__(self, welfare: WelfareFunction, error: float) -> None:
         self.welfare, self._error = welfare, error

@@ -9,6 +9,8 @@ from functools import partial
 from math import inf
 from typing import NamedTuple, cast
 
+from msgspec.structs import astuple
+
 from stream_alloc.policy.betting import pair_wealth
 from stream_alloc.policy.bounds import ConfidenceBounds
 from stream_alloc.policy.edition2 import bounds
@@ -18,10 +20,11 @@ from stream_alloc.policy.moments import Moments, Summary
 from stream_alloc.policy.portable import log
 from stream_alloc.policy.posterior import influence_variance
 from stream_alloc.policy.verdict import Figure
-from stream_alloc.policy.welfare import Linear
+from stream_alloc.policy.welfare import Linear, WelfareFunction
 
 # The pairwise test is the sharper, and needs the limits only roughly.
 _PAIRWISE_SHARE = 0.9
+_MOST_KNOWN = 2000
 
 
 class Side(NamedTuple):
@@ -33,6 +36,11 @@ class Side(NamedTuple):
 
 
 class MatchedTest(Comparison):
+    def __init__(self, welfare: WelfareFunction, error: float) -> None:
+        super().__init__(welfare, error)
+        self._least_squared_z = 4.0  # below it, no test is worth making
+        self._known: dict[tuple[float, ...], Side] = {}
+
     def add(
         self,
         state: Edition2BinState,
@@ -41,7 +49,8 @@ class MatchedTest(Comparison):
     ) -> None:
         for match in matches(outcomes, chances, state.references):
             if match.first in outcomes or match.second in outcomes:
-                found = state.pairs.setdefault((match.first, match.second), MatchedSamples())
+                if (found := state.pairs.get(key := (match.first, match.second))) is None:
+                    found = state.pairs[key] = MatchedSamples()
                 samples = cast(MatchedSamples, found)
                 if match.first in outcomes:
                     samples.first.add_weighted(outcomes[match.first], match.first_weight)
@@ -57,9 +66,11 @@ class MatchedTest(Comparison):
         return self._variance(sides) if sides else inf
 
     def is_close(self, state: Edition2BinState, key: tuple[int, int]) -> bool:
-        sides = self._sides(state, *key)
-        gap = sides[0].score - sides[1].score if sides else 0.0
-        return not sides or gap * gap < 4 * self._variance(sides)
+        if (sides := self._sides(state, *key)) is None:
+            return True
+        gap = sides[0].score - sides[1].score
+        left = gap * gap / self._least_squared_z - self._variance_of(sides[0])
+        return left < 0 or left < self._variance_of(sides[1])
 
     def _sides(self, state: Edition2BinState, one: int, other: int) -> tuple[Side, Side] | None:
         samples = cast(MatchedSamples, state.pairs[pair_key(one, other)])
@@ -71,26 +82,42 @@ class MatchedTest(Comparison):
     def _side(self, moments: WeightedMoments) -> Side | None:
         if not moments.count:
             return None
-        summary = self.welfare.summarise(moments)
-        score = self.welfare.score(summary)
-        size = moments.count * moments.count / moments.squared_weights
-        return None if score is None else Side(summary, score, size)
+        # A boundary asks for each several times.
+        if (side := self._known.get(key := astuple(moments))) is None:
+            summary = self.welfare.summarise(moments)
+            if (score := self.welfare.score(summary)) is None:
+                return None
+            if len(self._known) >= _MOST_KNOWN:
+                self._known.clear()
+            size = moments.count * moments.count / moments.squared_weights
+            side = self._known[key] = Side(summary, score, size)
+        return side
 
     def _variance(self, sides: tuple[Side, Side]) -> float:
         """Of the estimated difference, by the delta method."""
-        return sum(
-            influence_variance(self.welfare, side.summary) / side.effective_size for side in sides
-        )
+        return self._variance_of(sides[0]) + self._variance_of(sides[1])
+
+    def _variance_of(self, side: Side) -> float:
+        return influence_variance(self.welfare, side.summary) / side.effective_size
 
 
 class ExactTest(MatchedTest):
     """Exact at any size, if the outcomes that are compared do not drift."""
 
+    def __init__(self, welfare: WelfareFunction, error: float) -> None:
+        super().__init__(welfare, error)
+        if not isinstance(welfare, Linear):
+            self.is_by_limits = True
+            self._least_squared_z = 9.0  # its two sets of limits must not even touch
+        self._log_inverse_alpha = log(2 * welfare.claims / error)
+
     def interval(self, state: Edition2BinState, one: int, other: int) -> ConfidenceBounds:
         sides = self._sides(state, one, other)
         if sides is None:
             return -inf, inf
-        bound = partial(bounds.lower_limit, log(2 * self.welfare.claims / self._error))
+        bound = partial(
+            bounds.for_status(self.welfare, len(state.records)), self._log_inverse_alpha
+        )
         (low, high), (other_low, other_high) = (
             self.welfare.limits(s.summary, bound) for s in sides
         )

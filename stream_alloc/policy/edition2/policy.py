@@ -62,7 +62,7 @@ class Edition2Policy(Policy[Edition2BinState]):
         self.randomiser = Randomiser(experiment)
         # A stratum of up to so many subjects would often lack one treatment of a pair.
         self.most_by_chances = min(2 * self.treatments - 1, _MOST_BY_CHANCES)
-        self._bound = partial(bounds.lower_limit, self._log_inverse_alpha)
+        self._bound = partial(bounds.for_status(welfare, self.treatments), self._log_inverse_alpha)
         self._is_bounded = experiment.outcome.is_bounded
         self._control = experiment.control_index
         self._joined = joined or [self.treatments] * self.treatments
@@ -219,9 +219,10 @@ class Edition2Policy(Policy[Edition2BinState]):
 
     def _open_pairs(self, state: Edition2BinState) -> list[tuple[int, int]]:
         """Those in which one may have beaten the other."""
+        references = [state.recommended] if self._test.is_by_limits else state.references
         return [
             key
-            for key in pairs_among(state.remaining, state.references)
+            for key in pairs_among(state.remaining, references)
             if key in state.pairs and (self._margin or not self._test.is_close(state, key))
         ]
 

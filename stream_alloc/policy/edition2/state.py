@@ -41,8 +41,16 @@ class WeightedMoments(Moments, array_like=True):
     squared_weights: float = 0.0
 
     def add_weighted(self, other: Moments, weight: float) -> None:
-        sums = (weight * each for each in (other.sum1, other.sum2, other.sum3, other.sum4))
-        self.merge(WeightedMoments(weight * other.count, other.origin, *sums))
+        if not other.count:
+            return
+        if not self.count:
+            self.origin = other.origin
+        sum1, sum2, sum3, sum4 = other._shifted(other.origin - self.origin)
+        self.count += weight * other.count
+        self.sum1 += weight * sum1
+        self.sum2 += weight * sum2
+        self.sum3 += weight * sum3
+        self.sum4 += weight * sum4
         self.squared_weights += weight * weight * other.count
 
 
