@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from math import isfinite
 from typing import NamedTuple
 
-from stream_alloc.analysis.estimates import CannotTell, Difference, Sample
+from stream_alloc.analysis.estimates import CannotTell, Difference, Sample, Starved
 from stream_alloc.analysis.evidence import Evidence, gather
 from stream_alloc.analysis.groups import Contrast, Group, against_the_rest, groups_of
 from stream_alloc.analysis.intervals import Interval, Uncertainty, ratio_interval, uncertainty
@@ -37,6 +37,14 @@ def compare(
     ]
     comparer.mark_groups_that_differ()
     return found
+
+
+def remedy(experiment: Experiment) -> str:
+    """To follow a reason why an adaptive allocation's data cannot tell."""
+    if not experiment.allocation.is_adaptive:
+        return ""
+    higher = "a higher " * bool(experiment.allocation.min_probability)
+    return f"; {higher}allocation.min_probability is the remedy"
 
 
 class _Member(NamedTuple):
@@ -83,7 +91,7 @@ class Comparer:
         try:
             decisive = self._fill(row, Sample(evidence, cells))
         except CannotTell as reason:
-            row["note"] = str(reason)
+            row["note"] = str(reason) + remedy(self._experiment) * isinstance(reason, Starved)
             return row
         if sign := self._interval(decisive, self._error).sign:
             row["verdict"] = "better" if sign == (1 if self._welfare else self._sign) else "worse"
@@ -107,8 +115,8 @@ class Comparer:
 
     def _fill(self, row: Comparison, sample: Sample) -> Uncertainty:
         """Returns what the experiment ranks by: the welfare, or else the mean."""
-        means = sample.mean_difference()
-        means = means._replace(overshoot=self._sign * means.overshoot)
+        # A choice by welfare says little of which way the mean was pushed.
+        means = sample.mean_difference().corrected(0 if self._welfare else self._sign)
         row["difference"] = means.value
         row["mean"], row["control_mean"] = means.treatment.value, means.control.value
         row["missing"] = self._missing(sample, means)
@@ -116,10 +124,8 @@ class Comparer:
             row["note"] = "it leaves out up to 1% of subjects, in bins where the two never met"
         welfares = None
         if self._welfare:
-            # An elimination by welfare says little of which way the mean was pushed.
-            means = means._replace(overshoot=0.0)
             moments = moments_in_welfare(self._experiment)
-            welfares = sample.welfare_difference(self._welfare, moments)
+            welfares = sample.welfare_difference(self._welfare, moments).corrected(1)
             row["welfare"]["difference"] = welfares.value
         found = uncertainty(means, self._ends)
         row["standard_error"] = found.standard_error

@@ -21,6 +21,13 @@ class CannotTell(Exception):
     """The message says why there is no number."""
 
 
+class Starved(CannotTell):
+    """There were subjects enough, but nearly all had the same treatment."""
+
+    def __init__(self) -> None:
+        super().__init__("one of the two had too small a chance for some of the subjects")
+
+
 class Side(NamedTuple):
     """One treatment's estimate. Each outcome adds a term to its error."""
 
@@ -39,10 +46,24 @@ class Difference(NamedTuple):
     outcomes: int
     between_bins: float  # the variance that comes from which subjects happened to arrive
     overshoot: float  # what stopping at a lead may have added to the estimate
+    bias: float  # the part of that which can be estimated
 
     @property
     def value(self) -> float:
         return self.treatment.value - self.control.value
+
+    def corrected(self, sign: int) -> "Difference":
+        """Less its bias. `sign` is 1 if a higher value won subjects, −1 if a lower, and else 0."""
+        treatment, control = self.treatment, self.control
+        bias, variance = sign * self.bias, treatment.variance + control.variance
+        share = treatment.variance / variance if variance else 0.5
+        low, high = sorted((0.0, self.overshoot))
+        return self._replace(
+            treatment=treatment._replace(value=treatment.value - share * bias),
+            control=control._replace(value=control.value + (1 - share) * bias),
+            overshoot=sign * min(high, max(low, self.overshoot - self.bias)),
+            bias=0.0,
+        )
 
 
 class Sample:
@@ -69,7 +90,7 @@ class Sample:
         if self._sums[:, :, 0, 0].min() < _FEWEST_OUTCOMES or not self._sums[:, :, 2, 0].all():
             raise CannotTell("there are too few outcomes")
         if self._expected_squares.max() * _FEWEST_EXPECTED > 1:
-            raise CannotTell("one of the two had too small a chance for some of the subjects")
+            raise Starved
         self.outcomes = round(self._sums[:, :, 0, 0].sum())
         known = self._sums[:, :, 1, 0]
         # By side: the share of subjects who have no outcome.
@@ -123,6 +144,7 @@ class Sample:
         self._unknown = merged(evidence.unknown[cells] * scales[:, None])
         self._shares = merged(shares)
         self._cut_short = merged(evidence.cut_short[cells] * shares) / self._shares
+        self._bias = merged(evidence.bias[cells] * shares)
 
     def _welfare(self, welfare: WelfareFunction, raw: Floats) -> float:
         score = welfare.score(welfare.summarise(Moments(1, self.origin, *raw.tolist())))
@@ -172,4 +194,5 @@ class Sample:
         overshoot = shares @ (self._cut_short * 2 * noise / np.where(reach > 0, reach, 1))
         treatment, control = (Side(*each) for each in sides.T.tolist())
         between = float(max(0.0, spread) / self._subjects)
-        return Difference(treatment, control, self.outcomes, between, float(overshoot))
+        bias = float(self._bias @ np.sqrt(variances.sum(axis=1) / squares.sum(axis=1)))
+        return Difference(treatment, control, self.outcomes, between, float(overshoot), bias)

@@ -3,22 +3,21 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_alloc.analysis.strata import Period, Periods, PowerSums, Stratum, highest_power
-from stream_alloc.analysis.weights import TimeWeights, information, is_adaptive, time_weights
+from stream_alloc.analysis.weights import StarvationBias, Weights, information, is_adaptive
 from stream_alloc.experiment import Experiment
 
 Floats = NDArray[np.float64]
 
 # A cell stands alone if it could expect so many subjects on each side. The others are pooled.
-_EXPECTED_TO_STAND_ALONE = 8
+EXPECTED_TO_STAND_ALONE = 8
 # So many subjects who were never randomised between the two cannot be spoken for by others.
-_TOO_MANY_TO_POOL = 20
-_REMEMBERED_SUBJECTS = 100
-_LEAST_INFORMATION = 1e-6
+TOO_MANY_TO_POOL = 20
 _BUFFERED_ROWS = 2000
 
 
@@ -40,16 +39,19 @@ class Evidence:
     unknown: Floats  # Σ w over subjects with no outcome
     sums: Floats  # [cell, side, j, k] is Σ w^j (outcome − origin)^k
     cut_short: Floats  # from −1 to 1: how far, and positive if the control was the one to lose
+    bias: Floats  # in one outcome's deviations, towards the treatment's being the better
 
 
-@dataclass
+@dataclass(slots=True)
 class _Cell:
     number: int
     subjects: int = 0
     expected: float = 0.0
     expected_controls: float = 0.0
     is_together: bool = False
-    weights: TimeWeights | None = None  # its own, if it stands alone
+    weights: Weights | None = None  # its own, if it stands alone
+    bias: StarvationBias | None = None
+    known: float = 0.0  # its subjects' information so far
     weight: float = 0.0
     squares: float = 0.0
     control_squares: float = 0.0
@@ -57,7 +59,11 @@ class _Cell:
 
     @property
     def is_apart(self) -> bool:
-        return not self.is_together and self.subjects >= _TOO_MANY_TO_POOL
+        return not self.is_together and self.subjects >= TOO_MANY_TO_POOL
+
+
+# A stratum, its cell, and its chances of the treatment and of the control.
+_Found = tuple[Stratum, _Cell, float, float]
 
 
 def gather(experiment: Experiment, periods: Periods) -> dict[int, Evidence]:
@@ -82,8 +88,9 @@ class _Pair:
         self._cells: dict[tuple[str, tuple[int, ...] | None], _Cell] = {}
         self._count = self._total = 0.0
         self._rows: list[tuple[int, int, float, PowerSums]] = []
-        # Of the pooled cells' latest subjects: how many, and their mean of 1 / information.
-        self._recent = self._recent_variance = 0.0
+        # Whether every cell's chances follow the outcomes of all.
+        self._learns_together = experiment.allocation.method == "pooled"
+        self._known = 0.0
 
     def survey(self, period: Period) -> None:
         for stratum, cell, chance, control_chance in self._concerning(period):
@@ -97,32 +104,36 @@ class _Pair:
                     self._total += found.sums[0] * found.origin + found.sums[1]
 
     def plan(self) -> None:
-        pooled = 0
+        pooled = []
         for cell in self._cells.values():
-            if min(cell.expected, cell.expected_controls) >= _EXPECTED_TO_STAND_ALONE:
-                cell.weights = time_weights(self._experiment, cell.subjects)
+            if min(cell.expected, cell.expected_controls) >= EXPECTED_TO_STAND_ALONE:
+                cell.weights, cell.bias = self._weights(cell.subjects, is_shared=False)
             elif not cell.is_apart:
-                pooled += cell.subjects
-        self._pool_weights = time_weights(self._experiment, pooled)
+                pooled.append(cell)
+        subjects = sum(cell.subjects for cell in pooled)
+        self._pool_weights, self._pool_bias = self._weights(subjects, is_shared=True)
+        for cell in pooled:
+            cell.bias = self._pool_bias
         self._origin = self._total / max(1.0, self._count)
         self._sums = np.zeros((len(self._cells), 2, 5, highest_power(self._experiment) + 1))
         self._unknown = np.zeros((len(self._cells), 2))
 
     def add(self, period: Period) -> None:
-        pooled = []
+        pooled, known = [], self._known
         for found in self._concerning(period):
             stratum, cell, chance, control_chance = found
             if chance != control_chance:
                 cell.leader = 1 if chance > control_chance else -1
             if cell.weights:
-                each = information(chance, control_chance)
-                self._add(*found, cell.weights.next(stratum.subjects, each))
+                behind = known if self._learns_together else cell.known
+                self._weigh([found], cell.weights, cell.bias, behind)
             elif not cell.is_apart:
                 pooled.append(found)
+            told = stratum.subjects * information(chance, control_chance)
+            cell.known += told
+            self._known += told
         if pooled:
-            weight = self._pool_weight(pooled)
-            for found in pooled:
-                self._add(*found, weight)
+            self._weigh(pooled, self._pool_weights, self._pool_bias, known)
 
     def evidence(self) -> Evidence:
         self._flush()
@@ -140,10 +151,16 @@ class _Pair:
             np.array([(cell.squares, cell.control_squares) for cell in cells]).reshape(-1, 2),
             self._unknown,
             self._sums,
-            np.array([cell.leader * cell.weights.unspent if cell.weights else 0 for cell in cells]),
+            np.array(
+                [
+                    cell.leader * cell.weights.in_time.unspent if cell.weights else 0
+                    for cell in cells
+                ]
+            ),
+            np.array([cell.bias.value if cell.bias else 0 for cell in cells]),
         )
 
-    def _concerning(self, period: Period) -> Iterator[tuple[Stratum, _Cell, float, float]]:
+    def _concerning(self, period: Period) -> Iterator[_Found]:
         treatment, control = self._sides
         for stratum in period:
             chances = stratum.chances
@@ -153,20 +170,21 @@ class _Pair:
                     cell = self._cells[key] = _Cell(len(self._cells))
                 yield stratum, cell, chances[treatment], chances[control]
 
-    def _pool_weight(self, pooled: list[tuple[Stratum, _Cell, float, float]]) -> float:
-        """One weight for all, so that no kind of subject counts more (Zhan and others, 2021)."""
-        if not is_adaptive(self._experiment):
-            return 1.0
-        subjects = sum(stratum.subjects for stratum, *_ in pooled)
-        variance = sum(
-            stratum.subjects / max(_LEAST_INFORMATION, information(chance, control_chance))
-            for stratum, _, chance, control_chance in pooled
-        )
-        # A small batch's own subjects would make the weight depend on who they are.
-        earlier = min(self._recent, max(0, _REMEMBERED_SUBJECTS - subjects))
-        self._recent = earlier + subjects
-        self._recent_variance = (earlier * self._recent_variance + variance) / self._recent
-        return self._pool_weights.next(subjects, 1 / self._recent_variance)
+    def _weights(self, subjects: int, *, is_shared: bool) -> tuple[Weights, StarvationBias | None]:
+        """Small cells that learn alone hardly move the weight that they share."""
+        new = partial(Weights, self._experiment, subjects, is_shared=is_shared)
+        has_bias = self._learns_together or (is_adaptive(self._experiment) and not is_shared)
+        return new(), StarvationBias(self._experiment, new()) if has_bias else None
+
+    def _weigh(
+        self, strata: list[_Found], weights: Weights, bias: StarvationBias | None, known: float
+    ) -> None:
+        chances = [(stratum.subjects, chance, other) for stratum, _, chance, other in strata]
+        weight = weights.next(chances)
+        if bias:
+            bias.add(chances, weight, known)
+        for found in strata:
+            self._add(*found, weight)
 
     def _add(
         self, stratum: Stratum, cell: _Cell, chance: float, control_chance: float, weight: float

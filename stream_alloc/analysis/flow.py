@@ -16,7 +16,7 @@ class FlowCounter:
         self._outside: Counter[str] = Counter()
         self._counts = [Counter[str]() for _ in treatments]
         self.corrections: list[Correction] = []
-        self.corrections_in_all = 0
+        self.corrections_in_all = self._late_outcomes = 0
 
     def add(self, subject: Subject, *, is_observed: bool) -> None:
         if subject.draw is None or subject.season != self._season:
@@ -24,6 +24,7 @@ class FlowCounter:
             return
         counts = self._counts[subject.treatment]
         counts["assigned"] += 1
+        self._late_outcomes += sum(r.is_late and r.kind == "outcome" for r in subject.reports)
         if not is_observed:
             counts["excluded" if subject.state == "excluded" else "waiting"] += 1
         elif subject.analysed is None:
@@ -49,6 +50,7 @@ class FlowCounter:
             "rolled_out": self._outside["roll_out"],
             "other_seasons": self._outside["other_seasons"],
             "assigned": assigned,
+            "late_outcomes": self._late_outcomes,
             "treatments": {
                 name: cast(
                     TreatmentFlow, {key: counts[key] for key in TreatmentFlow.__annotations__}
@@ -58,20 +60,17 @@ class FlowCounter:
         }
 
     def _note_corrections(self, subject: Subject) -> None:
-        before = None
-        for report in subject.reports:
-            if report.kind in ("correction", "exclude"):
-                self.corrections_in_all += 1
-                if len(self.corrections) < MOST_CORRECTIONS:
-                    self.corrections.append(
-                        {
-                            "type": report.kind,
-                            "subject": subject.id,
-                            "treatment": self._treatments[subject.treatment],
-                            "before": before,
-                            "value": report.value,
-                            "reason": report.reason,
-                            "after_counting": report.is_late,
-                        }
-                    )
-            before = report.combined
+        for report, before in subject.revisions():
+            self.corrections_in_all += 1
+            if len(self.corrections) < MOST_CORRECTIONS:
+                self.corrections.append(
+                    {
+                        "type": report.kind,
+                        "subject": subject.id,
+                        "treatment": self._treatments[subject.treatment],
+                        "before": before,
+                        "value": report.value,
+                        "reason": report.reason,
+                        "after_counting": report.is_late,
+                    }
+                )

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 from scipy.special import stdtrit
 
-from stream_alloc.analysis.estimates import CannotTell, Difference, Side
+from stream_alloc.analysis.estimates import CannotTell, Difference, Side, Starved
 
 FEWEST_OUTCOMES = 30
 FEWEST_EFFECTIVE = 8
+_PLENTY = 100  # outcomes
 # The variance of a heavy-tailed outcome must rest on so many outcomes.
 FEWEST_INFLUENTIAL = 5
 _HEAVY_KURTOSIS = 6
@@ -63,10 +64,10 @@ class Uncertainty(NamedTuple):
 def uncertainty(difference: Difference, ends: tuple[float, float] | None) -> Uncertainty:
     """`ends` is the range, where this is a difference in bounded means. Raises `CannotTell`."""
     treatment, control = sides = difference.treatment, difference.control
-    if (
-        difference.outcomes < FEWEST_OUTCOMES
-        or min(s.size for s in sides) < FEWEST_EFFECTIVE - 1e-9
-    ):
+    is_thin = min(each.size for each in sides) < FEWEST_EFFECTIVE - 1e-9
+    if is_thin and difference.outcomes >= _PLENTY:
+        raise Starved
+    if is_thin or difference.outcomes < FEWEST_OUTCOMES:
         raise CannotTell("there are too few outcomes for an interval")
     variances = _variance(treatment, control, ends), _variance(control, treatment, ends)
     variance = sum(variances) + difference.between_bins

@@ -3,15 +3,18 @@
 import struct
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import groupby
 from operator import attrgetter
-from typing import IO
+from tempfile import SpooledTemporaryFile
 
 import msgspec
 
-from stream_alloc.analysis.strata import Period, PowerSums, Stratum
+from stream_alloc.analysis.strata import Period, Periods, PowerSums, Stratum, highest_power
+from stream_alloc.experiment import Experiment
 from stream_alloc.log.subjects import Subject
 
+_SPOOLED_BYTES = 2**20
 _LENGTH = struct.Struct("<Q")
 _decode = msgspec.msgpack.Decoder(list[Stratum]).decode
 
@@ -30,7 +33,7 @@ def is_observed(subject: Subject, season: int, last_batch: int) -> bool:
     )
 
 
-def periods_of(observed: Iterable[Subject], highest_power: int) -> Iterator[Period]:
+def periods_of(observed: Iterable[Subject], powers: int) -> Iterator[Period]:
     """The subjects come in order of batch."""
     for _, batch in groupby(observed, attrgetter("batch")):
         strata: dict[object, _Gathered] = {}
@@ -40,7 +43,7 @@ def periods_of(observed: Iterable[Subject], highest_power: int) -> Iterator[Peri
             gathered.add(subject)
         period_of = attrgetter("draw.period")
         for _, period in groupby(sorted(strata.values(), key=period_of), period_of):
-            yield [each.stratum(highest_power) for each in period]
+            yield [each.stratum(powers) for each in period]
 
 
 class _Gathered:
@@ -56,27 +59,28 @@ class _Gathered:
         else:
             self._values[subject.treatment].append(subject.analysed)
 
-    def stratum(self, highest_power: int) -> Stratum:
+    def stratum(self, powers: int) -> Stratum:
         return Stratum(
             self.bin,
             dict(self.draw.chances),
             self._unknown.total() + sum(map(len, self._values.values())),
-            {each: PowerSums.of(values, highest_power) for each, values in self._values.items()},
+            {each: PowerSums.of(values, powers) for each, values in self._values.items()},
             dict(self._unknown),
             self.draw.allowed,
         )
 
 
-class SpooledPeriods:
-    """`Periods` in a file, since small batches make nearly as many strata as there are subjects."""
-
-    def __init__(self, file: IO[bytes], periods: Iterable[Period]) -> None:
-        self._file = file
-        for period in periods:
+@contextmanager
+def spooled(experiment: Experiment, observed: Iterable[Subject]) -> Iterator[Periods]:
+    """In a file, since small batches make nearly as many strata as there are subjects."""
+    with SpooledTemporaryFile(_SPOOLED_BYTES) as file:
+        for period in periods_of(observed, highest_power(experiment)):
             body = msgspec.msgpack.encode(period)
             file.write(_LENGTH.pack(len(body)) + body)
 
-    def __call__(self) -> Iterator[Period]:
-        self._file.seek(0)
-        while head := self._file.read(_LENGTH.size):
-            yield _decode(self._file.read(*_LENGTH.unpack(head)))
+        def periods() -> Iterator[Period]:
+            file.seek(0)
+            while head := file.read(_LENGTH.size):
+                yield _decode(file.read(*_LENGTH.unpack(head)))
+
+        yield periods

@@ -1,20 +1,24 @@
 """The results of an experiment, from the record of its log."""
 
-from collections.abc import Iterator
-from tempfile import SpooledTemporaryFile
+from collections.abc import Iterator, Mapping
+from functools import cache
+from heapq import nlargest
+
+from threadpoolctl import ThreadpoolController
 
 from stream_alloc.analysis.comparisons import CONFIDENCE, compare
 from stream_alloc.analysis.flow import FlowCounter
-from stream_alloc.analysis.observations import SpooledPeriods, is_observed, periods_of
+from stream_alloc.analysis.observations import is_observed, spooled
 from stream_alloc.analysis.shapes import Intervention, Recommendation, Results
-from stream_alloc.analysis.strata import highest_power
+from stream_alloc.analysis.targeting import targeting
 from stream_alloc.engine.amendments import changes
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
-from stream_alloc.log.record import Record
+from stream_alloc.log.record import Record, Standing
 from stream_alloc.log.subjects import Subject
 
-_SPOOLED_BYTES = 2**20
+MOST_RECOMMENDATIONS = 1000
+_threads = cache(ThreadpoolController)
 
 
 def check_confidence(confidence: float) -> None:
@@ -36,16 +40,27 @@ def results_of(
     is_final = season == seasons and record.is_finished and not record.has_pending()
 
     def observed() -> Iterator[Subject]:
+        return (each for each in record.subjects() if is_observed(each, season, last_batch))
+
+    def counted() -> Iterator[Subject]:
         for subject in record.subjects():
             is_used = is_observed(subject, season, last_batch)
             counter.add(subject, is_observed=is_used)
             if is_used:
                 yield subject
 
-    with SpooledTemporaryFile(_SPOOLED_BYTES) as file:
-        periods = SpooledPeriods(file, periods_of(observed(), highest_power(experiment)))
-        bins = record.bins(season)
-        comparisons = compare(experiment, periods, bins, is_final=is_final, confidence=confidence)
+    standings, rules = record.standings(season), None
+    with spooled(experiment, counted()) as periods:
+        comparisons = compare(
+            experiment, periods, list(standings), is_final=is_final, confidence=confidence
+        )
+    if any(each.use != "balance" for each in experiment.covariates):
+        last = {event["treatment"]: event["action"] for event in record.controls}
+        offered = [name for name in experiment.treatments if last.get(name) != "withdraw"]
+        with _threads().limit(limits=1, user_api="blas"):  # more only cost more at this size
+            rules = targeting(
+                experiment, observed, standings, offered, is_final=is_final, confidence=confidence
+            )
     return {
         "name": experiment.name,
         "final": is_final,
@@ -56,16 +71,20 @@ def results_of(
         "batches": last_batch,
         "confidence": confidence,
         "comparisons": comparisons,
-        "recommendations": list(_recommendations(record, season)),
+        "targeting": rules,
+        "recommendations": list(_recommendations(standings)),
+        "bins": len(standings),
         "flow": counter.flow(record.turned_away()),
         "interventions": list(_interventions(record)),
+        "models": record.models[season],
         "corrections": counter.corrections,
         "corrections_in_all": counter.corrections_in_all,
     }
 
 
-def _recommendations(record: Record, season: int) -> Iterator[Recommendation]:
-    for bin, standing in record.standings(season).items():
+def _recommendations(standings: Mapping[str, Standing]) -> Iterator[Recommendation]:
+    largest = set(nlargest(MOST_RECOMMENDATIONS, standings, lambda bin: standings[bin].assigned))
+    for bin, standing in (each for each in standings.items() if each[0] in largest):
         yield {
             "bin": bin,
             "treatment": standing.recommended,

@@ -47,6 +47,32 @@ class Recommendation(TypedDict):
     subjects: int
 
 
+class Condition(TypedDict):
+    """A subject's bin has one of these parts."""
+
+    covariate: str
+    parts: list[str]
+
+
+class Rule(TypedDict):
+    who: str
+    conditions: list[Condition]
+    treatment: str
+    share: float
+
+
+class Targeting(TypedDict):
+    """Who should get what. The first rule whose conditions all hold decides."""
+
+    one_suits_all: bool | None
+    overall_best: str | None
+    rules: list[Rule]
+    covariates: list[str]
+    treatments: list[str]
+    gain: Figures | None
+    note: str | None
+
+
 class TreatmentFlow(TypedDict):
     """assigned = excluded + waiting + missing + rejected + analysed."""
 
@@ -72,11 +98,12 @@ class Flow(TypedDict):
     rolled_out: int
     other_seasons: int
     assigned: int
+    late_outcomes: int
     treatments: dict[str, TreatmentFlow]
 
 
 class Intervention(TypedDict):
-    """A control event other than a boundary."""
+    """A control event other than a boundary or a model."""
 
     action: str
     id: str
@@ -108,8 +135,11 @@ class Results(TypedDict):
     batches: int
     confidence: float
     comparisons: list[Comparison]
+    targeting: Targeting | None
     recommendations: list[Recommendation]
+    bins: int
     flow: Flow
     interventions: list[Intervention]
+    models: int
     corrections: list[Correction]
     corrections_in_all: int

@@ -1,15 +1,26 @@
 """How much each period counts. A weight is fixed before the period's treatments are drawn."""
 
+from collections.abc import Sequence
 from math import sqrt
+from statistics import NormalDist
 from typing import Protocol
 
 from stream_alloc.experiment import Experiment
+from stream_alloc.policy.edition2.pooled import _BOLDNESS
+from stream_alloc.policy.thompson import TOTAL_WEIGHT
 
 # Weights are equal until a subject tells less than this share of what one once did.
-_LEAST_EQUAL = 1 / 4
+LEAST_EQUAL = 1 / 4
 # An adaptive allocation that is still even is counted on for so many times what it has given.
 _GROWTH = 3
 _FEWEST_EFFECTIVE = 8
+_NORMAL = NormalDist()
+_NUDGE = 1e-3
+_REMEMBERED_SUBJECTS = 100
+_LEAST_INFORMATION = 1e-6
+
+# So many subjects, with their chances of the treatment and of the control.
+Chances = tuple[int, float, float]
 
 
 def information(chance: float, other: float) -> float:
@@ -36,7 +47,7 @@ class EqualWeights:
     def next(self, subjects: int, information: float) -> float:
         self._most = max(self._most, information)
         self.unspent = float(not information)
-        return information and min(1.0, information / (_LEAST_EQUAL * self._most))
+        return information and min(1.0, information / (LEAST_EQUAL * self._most))
 
 
 class StickBreaking:
@@ -66,6 +77,67 @@ class StickBreaking:
         weight = min(self.unspent * share, largest)
         self.unspent = max(0.0, self.unspent - subjects * weight)
         return weight
+
+
+class Weights:
+    """Of one cell, or one for many so that no kind counts more (Zhan and others, 2021)."""
+
+    def __init__(self, experiment: Experiment, subjects: int, *, is_shared: bool) -> None:
+        self.in_time = time_weights(experiment, subjects)
+        self._is_shared, self._is_adaptive = is_shared, is_adaptive(experiment)
+        # Of the latest subjects: how many, and their mean of 1 / information.
+        self._recent = self._recent_variance = 0.0
+
+    def next(self, strata: Sequence[Chances]) -> float:
+        if not self._is_shared:
+            [(subjects, chance, other)] = strata
+            return self.in_time.next(subjects, information(chance, other))
+        if not self._is_adaptive:
+            return 1.0
+        subjects = sum(count for count, _, _ in strata)
+        variance = sum(n / max(_LEAST_INFORMATION, information(*both)) for n, *both in strata)
+        # A small batch's own subjects would make the weight depend on who they are.
+        earlier = min(self._recent, max(0, _REMEMBERED_SUBJECTS - subjects))
+        self._recent = earlier + subjects
+        self._recent_variance = (earlier * self._recent_variance + variance) / self._recent
+        return self.in_time.next(subjects, 1 / self._recent_variance)
+
+
+class StarvationBias:
+    """What a stick that is left partly unspent adds to a difference.
+
+    Weights that add up to H are scaled by 1 / H, and H is small just when the early lead is too
+    large. By Stein's lemma the bias is the derivative of 1 / H along the estimate's own error. A
+    second stick finds it, from the chances that a slightly larger lead would have given.
+    """
+
+    def __init__(self, experiment: Experiment, second: Weights) -> None:
+        self._second, self._is_pooled = second, experiment.allocation.method == "pooled"
+        self._floor = max(experiment.allocation.min_probability, 1 / TOTAL_WEIGHT)
+        self._spent = 0.0
+
+    @property
+    def value(self) -> float:
+        """In one outcome's standard deviations, and positive if it favours the first treatment."""
+        return self._spent and (1 / (1 - self._second.in_time.unspent) - 1 / self._spent) / _NUDGE
+
+    def add(self, strata: Sequence[Chances], weight: float, known: float) -> None:
+        """`known` is the information behind the lead that set these chances."""
+        step = known and _NUDGE * self._spent / sqrt(known)  # by their covariance
+        nudged = []
+        for subjects, chance, other in strata:
+            change = step * self._slope(chance - self._floor, other - self._floor)
+            nudged.append((subjects, chance + change, other - change))
+            self._spent += subjects * weight
+        self._second.next(nudged)
+
+    def _slope(self, own: float, other: float) -> float:
+        """Of a chance above the floor, for each standard error of its lead."""
+        if min(own, other) <= 0:
+            return 0.0
+        if self._is_pooled:
+            return _BOLDNESS * information(own, other)
+        return (own + other) * _NORMAL.pdf(_NORMAL.inv_cdf(min(own, other) / (own + other)))
 
 
 def is_adaptive(experiment: Experiment) -> bool:

@@ -47,16 +47,11 @@ def rows(record: Record) -> Iterator[Row]:
 
 
 def _history(subject: Subject, names: tuple[str, ...]) -> Row:
-    original = reason = None
-    is_corrected = False
-    for report in subject.reports:
-        is_corrected |= report.kind == "correction"
-        if not is_corrected and (not report.is_late or original is None):
-            original = report.combined
-        if report.kind in ("correction", "exclude"):
-            reason = report.reason
-        if report.kind == "exclude":
-            break
+    revisions = list(subject.revisions()) if subject.is_revised else []
+    corrected = [before for report, before in revisions if report.kind == "correction"]
+    original = corrected[0] if corrected else subject.outcome
+    reasons = {report.kind: report.reason for report, _ in revisions}
+    reason = reasons.get("exclude", reasons.get("correction"))
     allowed = subject.draw and subject.draw.allowed
     return (
         *(subject.analysed, int(subject.is_clipped), original, reason),

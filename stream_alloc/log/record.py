@@ -63,7 +63,8 @@ class Record:
         """`experiment` stands in until the replay gives the log's first definition."""
         self.first_experiment = experiment
         self.experiments = {1: experiment}  # the last definition of each season
-        self.controls: list[ControlAction] = []
+        self.controls: list[ControlAction] = []  # apart from the learner's models
+        self.models: Counter[int] = Counter()  # by season
         # With no name, SQLite makes a private file that is gone once it is closed.
         self._db = sqlite3.connect(":memory:" if in_memory else "", check_same_thread=False)
         self._db.executescript(_TABLES)
@@ -104,7 +105,7 @@ class Record:
                 self._flush()
         self._flush()
         for allocator, progress in self._allocators.items():
-            self._note_statuses(allocator.status())
+            self._note_statuses(allocator.each_status())
             progress.first_pending = allocator.first_pending_batch()
 
     def note_rejections(self, rejections: Iterable[Rejection]) -> None:
@@ -191,7 +192,9 @@ class Record:
             self.experiments[season] = self.experiments[season - 1]
         self._note_statuses(each for each in replayed.events if each["type"] == "status")
         for event in replayed.events:
-            if event["type"] == "control":
+            if event["type"] == "control" and event["action"] == "model":
+                self.models[season] += 1
+            elif event["type"] == "control":
                 self.controls.append(event)
                 if season > progress.season:
                     self._restarts[progress.season] = event["batch"]

@@ -1,5 +1,6 @@
 """One subject's whole record: what it was given, what was reported, and what became of it."""
 
+from collections.abc import Iterator
 from typing import Literal
 
 from msgspec import Struct
@@ -57,6 +58,18 @@ class Subject(Struct, array_like=True, gc=False):
     @property
     def was_excluded_in_time(self) -> bool:
         return any(each.kind == "exclude" and not each.is_late for each in self.reports)
+
+    def revisions(self) -> Iterator[tuple[Report, float | None]]:
+        """Each correction and exclusion, with what `outcome` was until then."""
+        taken = late = None
+        is_corrected_late = False
+        for report in self.reports:
+            if report.kind in ("correction", "exclude"):
+                yield report, late if taken is None and not is_corrected_late else taken
+            if not report.is_late or report.kind == "correction":
+                taken, is_corrected_late = report.combined, report.is_late
+            elif report.kind == "outcome":
+                late = report.combined
 
     def settle(self, batch: BatchState, rules: Outcome) -> None:
         """Work out the rest from its reports, and from what became of its batch."""

@@ -8,12 +8,12 @@ from stream_alloc.analysis.comparisons import CONFIDENCE
 from stream_alloc.monitor.chances import chances_of_best
 from stream_alloc.monitor.overall import NOTHING_COUNTED, Estimate, Figure, Point
 from stream_alloc.monitor.state import MonitorState
+from stream_alloc.presentation import verdicts
 from stream_alloc.presentation.axis import axis
 from stream_alloc.presentation.differences import OutcomeWords, signed, signed_span
 from stream_alloc.presentation.numbers import UNKNOWN, percent, whole
 from stream_alloc.presentation.words import plural, quoted
 
-_SPOKEN_OF = 2
 _CHARTED = 6
 _SURE = percent(CONFIDENCE)
 _VERDICTS = {"better": "clearly better", "worse": "clearly worse", None: "no clear difference"}
@@ -44,7 +44,7 @@ class Opening:
         return {
             "control": self._overall.control,
             "headline": self._headline(),
-            "summary": " ".join(self._summary(ranked[:_SPOKEN_OF])),
+            "summary": " ".join(self._summary(ranked[: verdicts.SPOKEN_OF])),
             "measure": f"Difference in {measure} from {self._control}",
             "direction": f"{'lower' if self._sign < 0 else 'higher'} is better",
             "interval_name": f"{_SURE} interval",
@@ -72,36 +72,23 @@ class Opening:
         return chances_of_best({name: self._figures[name] for name in rivals}, control, self._sign)
 
     def _headline(self) -> str:
-        clauses = []
-        for verdict in ("better", "worse"):
-            if names := [name for name in self._figures if self._verdict(name) == verdict]:
-                who = quoted(names) if len(names) <= 3 else plural(len(names), "treatment")
-                clauses.append(f"{who} {'is' if len(names) == 1 else 'are'} {verdict}")
-        if clauses:
-            return ", and ".join([f"So far, {clauses[0]} than {self._control}", *clauses[1:]])
-        if self._figures:
-            return f"No treatment differs clearly from {self._control} overall so far"
-        return f"The monitor cannot yet compare anything with {self._control}"
+        if not self._figures:
+            return f"The monitor cannot yet compare anything with {self._control}"
+        found = {name: self._verdict(name) for name in self._figures}
+        return verdicts.headline(found, self._overall.control, is_final=False)
 
     def _summary(self, names: Sequence[str]) -> Iterator[str]:
         if self._figures:
             yield from map(self._sentence, names)
-        if out := self._withdrawn:
-            yield f"{quoted(out)} {'is' if len(out) == 1 else 'are'} withdrawn."
+        if self._withdrawn:
+            yield verdicts.withdrawn(self._withdrawn)
 
     def _sentence(self, name: str) -> str:
-        found, words, who = self._estimates[name], self._words, quoted([name])
+        found, control = self._estimates[name], self._overall.control
         if not (found.mean and found.decisive):
-            return f"{who} cannot be compared with {self._control}: {found.note}."
-        than = "than" if found.mean.value else "from that"
-        text = (
-            f"With {who}, mean {words.label} is {words.change(found.mean.value)} {than} with "
-            f"{self._control} ({_SURE} interval: {words.changes(found.mean.interval)})"
-        )
-        if not self._is_mean:
-            difference = f"{signed(found.decisive.value)} ({signed_span(found.decisive.interval)})"
-            text += f", and welfare, which weighs risk, differs by {difference}"
-        return text + "."
+            return verdicts.not_compared(name, control, found.note)
+        welfare = None if self._is_mean else found.decisive[:2]
+        return verdicts.compared(self._words, name, control, _SURE, found.mean[:2], welfare)
 
     def _row(self, name: str, chance: float | None) -> dict[str, Any]:
         found, figure = self._estimates.get(name, Estimate()), self._figures.get(name)

@@ -4,16 +4,17 @@ from math import isclose, isnan, sqrt
 
 import numpy as np
 
-from stream_alloc.analysis.evidence import Evidence, Floats, shifted
+from stream_alloc.analysis.evidence import (
+    EXPECTED_TO_STAND_ALONE,
+    TOO_MANY_TO_POOL,
+    Evidence,
+    Floats,
+    shifted,
+)
 from stream_alloc.analysis.strata import highest_power
-from stream_alloc.analysis.weights import information, is_adaptive
+from stream_alloc.analysis.weights import LEAST_EQUAL, information, is_adaptive
 from stream_alloc.experiment import Experiment
 from stream_alloc.monitor.increments import Increment, Totals
-
-# As in the results.
-_EXPECTED_TO_STAND_ALONE = 8
-_TOO_MANY_TO_POOL = 20
-_LEAST_EQUAL = 1 / 4
 
 _EVEN = information(0.5, 0.5)
 _WEIGHT_POWERS = np.arange(5)
@@ -86,19 +87,20 @@ class Pair:
     def evidence(self, origin: float) -> Evidence:
         """Its cells are the bins, in no order."""
         cells = self._cells[: len(self._numbers)]
-        is_pooled = cells["expected"].min(axis=1) < _EXPECTED_TO_STAND_ALONE
+        is_pooled = cells["expected"].min(axis=1) < EXPECTED_TO_STAND_ALONE
         return Evidence(
             origin=origin,
             is_adaptive=self._is_adaptive,
             cells_of={},
             subjects=cells["subjects"],
             is_pooled=is_pooled,
-            is_apart=(cells["weight"] == 0) & (cells["subjects"] >= _TOO_MANY_TO_POOL),
+            is_apart=(cells["weight"] == 0) & (cells["subjects"] >= TOO_MANY_TO_POOL),
             weight=cells["weight"],
             expected_squares=cells["expected_squares"],
             unknown=np.zeros((len(cells), 2)),
             sums=cells["sums"],
             cut_short=cells["cut_short"] * ~is_pooled,
+            bias=np.zeros(len(cells)),  # only the results' weights give it
         )
 
     def _cell(self, bin: str) -> np.void:
@@ -116,7 +118,7 @@ class Pair:
         # The results' adaptive weights need to know how many subjects are to come. These keep each
         # subject's variance the same instead (Zhan and others, 2021), until one would weigh much.
         share = each and each / most
-        weight = min(sqrt(share) if self._is_adaptive else 1.0, share / _LEAST_EQUAL)
+        weight = min(sqrt(share) if self._is_adaptive else 1.0, share / LEAST_EQUAL)
         leader = np.sign(chance - control_chance) or np.sign(cell["cut_short"])
         cell["cut_short"] = leader * (1 - weight if self._is_adaptive else not each)
         if weight > 0:

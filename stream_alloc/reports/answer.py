@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from operator import itemgetter
 
-from stream_alloc.analysis.shapes import Comparison, Figures, Results
+from stream_alloc.analysis.shapes import Comparison, Figures, Results, Targeting
 from stream_alloc.experiment import Experiment
-from stream_alloc.presentation.differences import OutcomeWords, signed, signed_span
+from stream_alloc.presentation import verdicts
+from stream_alloc.presentation.differences import OutcomeWords
 from stream_alloc.presentation.numbers import percent
 from stream_alloc.presentation.words import plural, quoted
-
-_SPOKEN_OF = 2  # treatments
 
 
 def overall(results: Results) -> list[Comparison]:
@@ -26,23 +25,13 @@ def confidence(results: Results) -> str:
 
 
 def headline(results: Results) -> str:
-    rows, control = overall(results), quoted([results["control"]])
-    clauses = []
-    for verdict in ("better", "worse"):
-        if names := [row["treatment"] for row in rows if row["verdict"] == verdict]:
-            who = quoted(names) if len(names) <= 3 else plural(len(names), "treatment")
-            clauses.append(f"{who} {'is' if len(names) == 1 else 'are'} {verdict}")
-    if clauses:
-        first, *second = clauses
-        text = ", and ".join([f"{first} than {control}", *second])
-        return text if results["final"] else f"So far, {text}"
+    rows, control, is_final = overall(results), results["control"], results["final"]
     if not any(interval_of(row.get("welfare", row)) for row in rows):
         return (
-            f"The data cannot {'' if results['final'] else 'yet '}compare anything with {control}"
+            f"The data cannot {'' if is_final else 'yet '}compare anything with {quoted([control])}"
         )
-    return f"No treatment differs clearly from {control} overall" + " so far" * (
-        not results["final"]
-    )
+    found = {row["treatment"]: row["verdict"] for row in rows}
+    return verdicts.headline(found, control, is_final=is_final)
 
 
 def summary(experiment: Experiment, results: Results) -> list[str]:
@@ -53,24 +42,53 @@ def summary(experiment: Experiment, results: Results) -> list[str]:
         lead = row["welfare"]["difference"] if "welfare" in row else sign * (row["difference"] or 0)
         return row["verdict"] != "better", not interval_of(row), -(lead or 0)
 
-    rows = sorted(overall(results), key=rank)[:_SPOKEN_OF]
+    rows = sorted(overall(results), key=rank)[: verdicts.SPOKEN_OF]
     sentences = [_sentence(row, words, confidence(results)) for row in rows]
-    return [" ".join([*sentences, *_about_groups(results, words)])]
+    paragraphs = [" ".join([*sentences, *_about_groups(results, words)])]
+    if (found := results["targeting"]) and found["rules"]:
+        paragraphs.append(" ".join(_about_rules(found, words, sign, confidence(results))))
+    return paragraphs
+
+
+def _measured(figures: Figures | None) -> verdicts.Measured | None:
+    if not figures or figures["difference"] is None or not (ends := interval_of(figures)):
+        return None
+    return figures["difference"], ends
 
 
 def _sentence(row: Comparison, words: OutcomeWords, sure: str) -> str:
-    name, control = quoted([row["treatment"]]), quoted([row["against"]])
-    if row["difference"] is None or not (ends := interval_of(row)):
-        return f"{name} cannot be compared with {control}: {row['note']}."
-    than = "than" if row["difference"] else "from that"
-    text = (
-        f"With {name}, mean {words.label} is {words.change(row['difference'])} {than} with "
-        f"{control} ({sure} interval: {words.changes(ends)})"
-    )
-    if (welfare := row.get("welfare")) and (ends := interval_of(welfare)):
-        difference = f"{signed(welfare['difference'])} ({signed_span(ends)})"
-        text += f", and welfare, which weighs risk, differs by {difference}"
-    return text + "."
+    name, control = row["treatment"], row["against"]
+    if not (mean := _measured(row)):
+        return verdicts.not_compared(name, control, row["note"])
+    return verdicts.compared(words, name, control, sure, mean, _measured(row.get("welfare")))
+
+
+def _about_rules(found: Targeting, words: OutcomeWords, sign: int, sure: str) -> Iterator[str]:
+    best, covariates = quoted([found["overall_best"] or ""]), found["covariates"]
+    if found["one_suits_all"] is None:
+        yield (
+            f"The allocation has come to choose by {quoted(covariates)}. The rules under “Who "
+            "should get what” sum that up, but are only a best guess, and the data cannot tell "
+            f"what they gain over giving everyone {best}: {found['note']}."
+        )
+        return
+    if covariates:
+        yield f"The differences between treatments depend on {quoted(covariates)}."
+    if found["one_suits_all"]:
+        yield (
+            f"{'Even so, as' if covariates else 'As'} far as the data can tell, one treatment "
+            f"suits all: no rule is shown to beat giving everyone {best}."
+        )
+    elif gain := _measured(found["gain"]):
+        against = verdicts.mean_against(words, gain, f"if everyone got {best}", sure)
+        yield f"By the rules under “Who should get what”, {against}."
+        if min(sign * end for end in gain[1]) <= 0:
+            yield "So they are not shown to gain anything."
+    else:
+        yield (
+            "The rules under “Who should get what” sum that up. The data cannot tell what they "
+            f"gain over giving everyone {best}: {found['note']}."
+        )
 
 
 def _about_groups(results: Results, words: OutcomeWords) -> Iterator[str]:
@@ -85,7 +103,7 @@ def _about_groups(results: Results, words: OutcomeWords) -> Iterator[str]:
             yield f"{name} is shown to be {row['verdict']} only for {group}, where {there}."
         else:
             yield f"The effect of {name} differs between groups: for {group}, {there}."
-    elif rows:
+    elif rows and not (results["targeting"] and results["targeting"]["rules"]):
         yield "There is no clear sign that the answer differs between groups of subjects."
 
 
@@ -114,7 +132,7 @@ def _about_the_state(experiment: Experiment, results: Results) -> Iterator[str]:
         yield f"{plural(waiting, 'subject')} left out: their batches {why}."
     last = {each["treatment"]: each["action"] for each in results["interventions"]}
     if names := [name for name in experiment.treatments if last.get(name) == "withdraw"]:
-        yield f"{quoted(names)} {'is' if len(names) == 1 else 'are'} withdrawn."
+        yield verdicts.withdrawn(names)
     if len(experiment.treatments) > 2:
         yield f"Each interval has {confidence(results)} confidence alone, and not all together."
 
@@ -136,6 +154,13 @@ def _about_the_data(experiment: Experiment, results: Results) -> Iterator[str]:
             )
         if row["note"] and interval_of(row):
             yield f"For {quoted([row['treatment']])}, {row['note']}."
+    if experiment.allocation.method == "pooled" and not experiment.allocation.min_probability:
+        yield (
+            "“pooled” soon stops giving a subject what looks worse, so these figures rest mostly "
+            "on the earliest subjects. allocation.min_probability, such as 0.05, narrows them."
+        )
+    if late := results["flow"]["late_outcomes"]:
+        yield f"{plural(late, 'outcome')} came after the deadline, and counted for nothing."
     flows = results["flow"]["treatments"].values()
     if clipped := sum(each["clipped"] for each in flows):
         yield f"{plural(clipped, 'outcome')} beyond the range counted as its nearest end."

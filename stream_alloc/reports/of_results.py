@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from stream_alloc.analysis.comparisons import FEWEST_IN_A_BIN
 from stream_alloc.analysis.shapes import Comparison, Figures, Results
 from stream_alloc.experiment import Experiment
 from stream_alloc.presentation.differences import OutcomeWords, signed, signed_percent, signed_span
@@ -14,13 +15,13 @@ from stream_alloc.reports.content import (
     ForestRow,
     Listing,
     ReportText,
-    first_bins,
 )
 
 _MOST_GROUPS = 60
 _MOST_FORESTS = 12
 _MOST_CORRECTIONS = 100
 _EVERYONE = "All subjects"
+_WHO = "Who should get what"
 
 
 def findings(experiment: Experiment, results: Results, *, by_group: bool = True) -> ReportText:
@@ -28,9 +29,13 @@ def findings(experiment: Experiment, results: Results, *, by_group: bool = True)
     words = OutcomeWords(experiment)
     analysed = sum(each["analysed"] for each in results["flow"]["treatments"].values())
     state = "Final" if results["final"] else "Interim"
+    models = (
+        f" The allocation used {plural(count, 'model')}." if (count := results["models"]) else ""
+    )
     listings = [
         _overall(results, words),
         *([_groups(results, words)] if by_group else []),
+        _rules(experiment, results),
         _recommendations(results),
         _arrivals(results),
         _flow(results),
@@ -41,7 +46,7 @@ def findings(experiment: Experiment, results: Results, *, by_group: bool = True)
     return ReportText(
         answer.headline(results),
         f"{state} results, from {plural(analysed, 'subject')} analysed up to batch "
-        f"{results['batches']:,}. A {experiment.outcome.better} outcome is better.",
+        f"{results['batches']:,}. A {experiment.outcome.better} outcome is better.{models}",
         answer.summary(experiment, results),
         answer.cautions(experiment, results),
         [listing for listing in listings if listing.rows],
@@ -141,8 +146,26 @@ def _groups(results: Results, words: OutcomeWords) -> Listing:
     return Listing("By group", headings, lines, f"The difference in {words.heading}. {remark}")
 
 
+def _rules(experiment: Experiment, results: Results) -> Listing:
+    found, headings = results["targeting"], ["Who", "Treatment", "Share of subjects"]
+    if not (found and found["rules"]):
+        return Listing(_WHO, headings, [])
+    rows = [[each["who"], each["treatment"], percent(each["share"])] for each in found["rules"]]
+    notes = ["The first rule that fits decides."] * (len(rows) > 1)
+    if found["gain"]:
+        notes.append("Their gain is measured on subjects who had no part in choosing the rules.")
+    if len(found["treatments"]) < len(experiment.treatments):
+        notes.append(f"The choice is among {quoted(found['treatments'])}.")
+    if len(rows) > 1:
+        notes.append("A roll-out goes by bin, and not by these.")
+    return Listing(_WHO, headings, rows, " ".join(notes))
+
+
 def _recommendations(results: Results) -> Listing:
-    bins = results["recommendations"]
+    """Among many bins, one with a handful of subjects says nothing that the rules do not."""
+    bins, found = results["recommendations"], results["targeting"]
+    if results["bins"] > LISTED_BINS:
+        bins = [each for each in bins if each["subjects"] >= FEWEST_IN_A_BIN]
     largest = {each["bin"] for each in sorted(bins, key=lambda b: -b["subjects"])[:LISTED_BINS]}
     rows = []
     for each in (each for each in bins if each["bin"] in largest):
@@ -152,10 +175,13 @@ def _recommendations(results: Results) -> Listing:
         rows.append(
             [label, each["treatment"], rivals if others else "none", whole(each["subjects"])]
         )
-    note = f"What a roll-out gives: a best guess, while others remain. {first_bins(len(bins))}"
-    return Listing(
-        "Who should get what", ["Bin", "Treatment", "Not ruled out", "Subjects"], rows, note
-    )
+    note = "What a roll-out gives: a best guess, while others remain."
+    if len(rows) < results["bins"]:
+        note += f" These are the {len(rows)} largest of {results['bins']:,} bins; `status` has all."
+    if found and not found["rules"]:
+        note += f" No rules sum them up: {found['note']}."
+    title = "Bin by bin" if found and found["rules"] else _WHO
+    return Listing(title, ["Bin", "Treatment", "Not ruled out", "Subjects"], rows, note)
 
 
 def _arrivals(results: Results) -> Listing:

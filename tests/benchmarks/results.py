@@ -24,6 +24,8 @@ HARDER = [
     World("random", (0.15, -0.05, 0.0) * 70, 0.3, name="trend, 210 bins"),
     World("thompson", (0.15, -0.05, 0.0) * 10, 0.3, name="trend, 30 bins"),
     World("thompson", (0.03,), 0.3, batches=40, size=20, looks=20, name="trend, 20 looks"),
+    World("pooled", (0.2, 0.15), name="a large effect"),
+    World("pooled", (0.15, -0.05, 0.0) * 10, 0.3, name="trend, 30 bins"),
 ]
 
 
@@ -54,13 +56,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=2000)
     parser.add_argument("--harder", action="store_true", help="the second set of worlds")
+    parser.add_argument("--allocation", choices=ALLOCATIONS, help="only its worlds")
     options = parser.parse_args()
     print(
         "| Allocation | World | `interval` ever misses | `final_interval` misses | No interval "
         "| Bias | Stated over true standard error | Runs with an elimination | Their bias |"
     )
     for world in HARDER if options.harder else STEADY_AND_RISING:
-        print(measure(world, options.runs), flush=True)
+        if options.allocation in (None, world.allocation):
+            print(measure(world, options.runs), flush=True)
     print(f"{options.runs:,} runs of each, in {time.process_time():.0f} CPU-seconds")
 
 

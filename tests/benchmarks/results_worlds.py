@@ -14,7 +14,10 @@ from stream_alloc.analysis.strata import PowerSums, Stratum
 from stream_alloc.engine.draws import Draws
 from stream_alloc.engine.edition2.open_batches import Entry, strata_of
 from stream_alloc.engine.editions import policy_of
+from stream_alloc.learning.learner import Learner
+from stream_alloc.policy import Moments
 from stream_alloc.policy.edition2.policy import PILOT_SUBJECTS
+from stream_alloc.policy.edition2.pooled import Forecaster
 from tests.support import events as e
 
 ALLOCATIONS = {
@@ -22,6 +25,7 @@ ALLOCATIONS = {
     "turns 3, 2:1": {"ratio": {"a": 2}},
     "random": {"method": "random"},
     "thompson": {"method": "thompson"},
+    "pooled": {"method": "pooled"},
     "holdout": {"holdout": 0.1},
 }
 
@@ -81,18 +85,25 @@ def run(world, seed):
     experiment, policy = design(world), policy_of(design(world))
     draws, states = Draws(f"secret {seed}", experiment.name), defaultdict(policy.new_bin)
     periods, looks, has_eliminated = [], [], False
+    learner, model = Learner(experiment) if world.allocation == "pooled" else None, None
     for batch, (bins, outcomes) in enumerate(world.subjects(seed), 1):
         arrivals = defaultdict(list)
         for bin, both in zip(bins, outcomes, strict=True):
             arrivals[bin].append(both)
         periods.append([])
         for bin, subjects in sorted(arrivals.items()):
-            offer = policy.offer(state := states[bin], [], None)
+            state = states[bin]
+            state.forecast = model and model.forecast([f"g={bin}"])
+            offer = policy.offer(state, [], None)
             entries = list(_randomise(policy, state, offer, partial(draws.draw, 1, bin), subjects))
             periods[-1].append(_stratum(f"g={bin}", offer.probabilities, entries))
             state.open_batches.append(batch)
             policy.count_batches(state, {batch: list(strata_of(entries))}.get)
             has_eliminated |= bool(policy.review(bin, state, []))
+            for entry in (each for each in entries if learner and each.value is not None):
+                learner.add([f"g={bin}"], entry.treatment, batch, Moments.repeated(entry.value, 1))
+        if learner and learner.is_due and batch < world.batches:
+            model = Forecaster(learner.fit())
         if not batch % (world.batches // world.looks):
             comparer = Comparer(experiment, 0.05, is_final=batch == world.batches)
             everyone = Group("all", "all", None, [f"g={bin}" for bin in states])

@@ -1,0 +1,227 @@
+"""Who should get what, as a few rules, and what those gain on subjects that they have not seen."""
+
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import compress
+from statistics import NormalDist
+
+import numpy as np
+from msgspec.structs import replace
+
+from stream_alloc.analysis.comparisons import Comparer, remedy
+from stream_alloc.analysis.conditions import axes_of
+from stream_alloc.analysis.effects import MOST_TERMS, select
+from stream_alloc.analysis.estimates import CannotTell
+from stream_alloc.analysis.evidence import gather
+from stream_alloc.analysis.groups import ALL, Group
+from stream_alloc.analysis.intervals import FEWEST_OUTCOMES
+from stream_alloc.analysis.observations import spooled
+from stream_alloc.analysis.rules import RuleList, Stakes, rules_of
+from stream_alloc.analysis.scores import FOLDS, fold_of, scores_of
+from stream_alloc.analysis.shapes import Figures, Rule, Targeting
+from stream_alloc.experiment import Experiment
+from stream_alloc.log.draws import Draw
+from stream_alloc.log.record import Standing
+from stream_alloc.log.subjects import Subject
+
+MOST_TREATMENTS = 8
+# Of a treatment, as Σ z²: what about 16 subjects tell on an even split.
+_LEAST_INFORMATION = 4
+_NEITHER = -1
+_SELDOM_TRIED = "too few subjects had another treatment than the one that their rule gives"
+# The learner has made up its mind if, for this share of the latest subjects, it leaves its overall
+# favourite less than this chance above the floor.
+_SMALL = 0.05
+_LATEST_SUBJECTS = 1000
+
+
+def targeting(
+    experiment: Experiment,
+    subjects: Callable[[], Iterable[Subject]],
+    standings: Mapping[str, Standing],
+    offered: Sequence[str],
+    *,
+    is_final: bool,
+    confidence: float,
+) -> Targeting:
+    """The rules choose among the treatments that are `offered`."""
+    try:
+        finder = _Finder(experiment, subjects, standings, offered)
+    except CannotTell as reason:
+        return _nothing(str(reason))
+    error = 1 - confidence
+    model = select(finder.scores, finder.axes, error, MOST_TERMS)
+    least_z = NormalDist().inv_cdf(1 - error / 2)
+    found = rules_of(model.stakes(), finder.axes, lambda by: least_z * model.standard_error(by))
+    if len(found.rules) == 1 and experiment.allocation.method == "pooled":
+        return finder.by_the_learner(model.covariates)
+    described = finder.described(found, model.covariates)
+    if len(found.rules) > 1:
+        stakes = model.stakes()
+        given = stakes.values[np.arange(len(stakes.places)), found.treatments(stakes.places)]
+        hoped = (given - stakes.values[:, found.overall_best]).sum() / finder.scores.outcomes.sum()
+        pair_of = finder.held_out(len(model.terms), len(found.rules) - 1)
+        comparer = Comparer(experiment, error, is_final=is_final)
+        try:
+            described["gain"] = _gain(experiment, subjects(), pair_of, comparer, hoped / 2)
+        except CannotTell as reason:
+            described["note"] = str(reason)
+    return described
+
+
+class _Finder:
+    """Treatments go by their places in `_names`."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        subjects: Callable[[], Iterable[Subject]],
+        standings: Mapping[str, Standing],
+        offered: Sequence[str],
+    ) -> None:
+        """Raises `CannotTell`."""
+        if experiment.welfare.kind != "mean":
+            raise CannotTell("rules are found only where the welfare is the mean")
+        if len(offered) < 2:
+            raise CannotTell("only one treatment is not withdrawn")
+        self._experiment, self._subjects = experiment, subjects
+        self._standings = standings.values()
+        self._bins = {bin: number for number, bin in enumerate(standings)}
+        self.axes, self._places = axes_of(experiment, list(standings))
+        favour: Counter[str] = Counter()
+        for each in self._standings:
+            favour[each.recommended] += each.assigned
+        names = sorted(offered, key=lambda name: -favour[name])[:MOST_TREATMENTS]
+        sign = 1 if experiment.outcome.better == "higher" else -1
+        while len(names) > 1:
+            self._treatments = sorted(map(experiment.treatments.index, names))
+            self._names = [experiment.treatments[each] for each in self._treatments]
+            self.scores, self._folds = scores_of(
+                subjects(), self._bins, self._places, self._treatments, sign
+            )
+            is_known = self.scores.information.sum(axis=0).diagonal() >= _LEAST_INFORMATION
+            if (names := list(compress(self._names, is_known))) == self._names:
+                break
+        if len(names) < 2 or self.scores.outcomes.sum() < FEWEST_OUTCOMES:
+            raise CannotTell("there are too few outcomes")
+        if np.count_nonzero(np.bincount(self._folds, self.scores.squares)) < 2:
+            raise CannotTell("the outcomes do not vary")
+
+    def held_out(self, terms: int, rules: int) -> Callable[[Subject], tuple[int, int]]:
+        """A subject's treatment by such rules from the other folds, and their overall best."""
+        choices, rivals = [], []
+        for fold in range(FOLDS):
+            model = select(self.scores.where(self._folds != fold), self.axes, np.inf, terms)
+            found = rules_of(model.stakes(), self.axes, most=rules)
+            choices.append(np.take(self._treatments, found.treatments(self._places)).tolist())
+            rivals.append(self._treatments[found.overall_best])
+
+        def pair_of(subject: Subject) -> tuple[int, int]:
+            fold = fold_of(subject)
+            return choices[fold][self._bins[subject.bin]], rivals[fold]
+
+        return pair_of
+
+    def by_the_learner(self, covariates: Sequence[int]) -> Targeting:
+        """It stops trying a treatment long before a test is satisfied, and may be right to."""
+        values = [[s.assigned * (s.recommended == n) for n in self._names] for s in self._standings]
+        stakes = Stakes(self._places, np.array(values, float), range(len(self.axes)))
+        found = rules_of(stakes, self.axes)
+        if len(found.rules) == 1 or not self._is_given_up(self._treatments[found.overall_best]):
+            return self.described(rules_of(stakes, self.axes, most=0), covariates)
+        asked = dict.fromkeys([*covariates, *(n for rule in found.rules for n in rule.conditions)])
+        described = self.described(found, list(asked))
+        described["one_suits_all"] = None
+        described["note"] = _SELDOM_TRIED + remedy(self._experiment)
+        return described
+
+    def _is_given_up(self, treatment: int) -> bool:
+        latest = deque((each.draw for each in self._subjects()), _LATEST_SUBJECTS)
+        least = self._experiment.allocation.min_probability + _SMALL
+        chances = [p for draw in filter(None, latest) for t, p in draw.chances if t == treatment]
+        return sum(each < least for each in chances) > _SMALL * len(chances)
+
+    def described(self, found: RuleList, covariates: Sequence[int]) -> Targeting:
+        subjects = [each.assigned for each in self._standings]
+        counts = np.bincount(found.deciding(self._places), subjects, len(found.rules))
+        rules: list[Rule] = []
+        for rule, share in zip(found.rules, (counts / counts.sum()).tolist(), strict=True):
+            asked = [(self.axes[n], mask) for n, mask in rule.conditions.items()]
+            who = " and ".join(
+                axis.in_words(mask, is_joined=len(asked) > 1) for axis, mask in asked
+            )
+            rules.append(
+                {
+                    "who": who or ("everyone else" if rules else "everyone"),
+                    "conditions": [
+                        {"covariate": axis.factor.covariate, "parts": axis.parts(mask)}
+                        for axis, mask in asked
+                    ],
+                    "treatment": self._names[rule.treatment],
+                    "share": share,
+                }
+            )
+        return {
+            "one_suits_all": len(rules) == 1,
+            "overall_best": self._names[found.overall_best],
+            "rules": rules,
+            "covariates": [self.axes[each].factor.covariate for each in covariates],
+            "treatments": self._names,
+            "gain": None,
+            "note": None,
+        }
+
+
+def _nothing(note: str) -> Targeting:
+    return {
+        "one_suits_all": None,
+        "overall_best": None,
+        "rules": [],
+        "covariates": [],
+        "treatments": [],
+        "gain": None,
+        "note": note,
+    }
+
+
+def _gain(
+    experiment: Experiment,
+    subjects: Iterable[Subject],
+    pair_of: Callable[[Subject], tuple[int, int]],
+    comparer: Comparer,
+    largest_error: float,
+) -> Figures:
+    """Those whom the rules move are a trial of their rule's treatment against the overall best.
+
+    Raises `CannotTell`, as it does if the standard error would pass `largest_error`.
+    """
+    control = experiment.control_index
+    other, everyone, moved = int(not control), 0, 0
+
+    def as_two_treatments() -> Iterator[Subject]:
+        nonlocal everyone, moved
+        for subject in subjects:
+            sides = dict(zip(pair := pair_of(subject), (other, control), strict=True))
+            everyone += 1
+            if len(sides) == 2 and (draw := subject.draw):
+                moved += 1
+                chances = tuple((sides[each], p) for each, p in draw.chances if each in sides)
+                yield replace(
+                    subject,
+                    bin=f"{subject.bin} {pair}",
+                    treatment=sides.get(subject.treatment, _NEITHER),
+                    draw=Draw(draw.period, chances, draw.allowed),
+                )
+
+    with spooled(experiment, as_two_treatments()) as periods:
+        evidence = gather(experiment, periods)[other]
+    row = comparer.compare(Group(ALL, "all", None, list(evidence.cells_of)), other, evidence)
+    if row["difference"] is None or not (row["interval"] or row["final_interval"]):
+        raise CannotTell(row["note"])
+    share = moved / everyone
+    if share * (row["standard_error"] or 0.0) > largest_error:
+        raise CannotTell(_SELDOM_TRIED + remedy(experiment))
+    anytime, final = (
+        ends and [share * end for end in ends] for ends in (row["interval"], row["final_interval"])
+    )
+    return {"difference": share * row["difference"], "interval": anytime, "final_interval": final}
