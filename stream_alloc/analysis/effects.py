@@ -93,7 +93,7 @@ def select(scores: Scores, axes: Sequence[Axis], error: float, most: int) -> Eff
             (EffectModel(scores, [*model.terms, term]), cost) for term, cost in search.best(model)
         ]
         log_ps = [each.log_p_of_last_term() + cost for each, cost in tried]
-        if min(log_ps, default=np.inf) > log(error):
+        if not tried or min(log_ps) > log(error):
             break
         model = tried[int(np.argmin(log_ps))][0]
     return model

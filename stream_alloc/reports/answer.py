@@ -159,6 +159,8 @@ def _about_the_data(experiment: Experiment, results: Results) -> Iterator[str]:
             "“pooled” soon stops giving a subject what looks worse, so these figures rest mostly "
             "on the earliest subjects. allocation.min_probability, such as 0.05, narrows them."
         )
+    if (found := results["targeting"]) and not found["rules"]:
+        yield f"No rules sum up who should get what: {found['note']}."
     if late := results["flow"]["late_outcomes"]:
         yield f"{plural(late, 'outcome')} came after the deadline, and counted for nothing."
     flows = results["flow"]["treatments"].values()

@@ -178,8 +178,6 @@ def _recommendations(results: Results) -> Listing:
     note = "What a roll-out gives: a best guess, while others remain."
     if len(rows) < results["bins"]:
         note += f" These are the {len(rows)} largest of {results['bins']:,} bins; `status` has all."
-    if found and not found["rules"]:
-        note += f" No rules sum them up: {found['note']}."
     title = "Bin by bin" if found and found["rules"] else _WHO
     return Listing(title, ["Bin", "Treatment", "Not ruled out", "Subjects"], rows, note)
 

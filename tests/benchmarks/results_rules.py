@@ -108,11 +108,22 @@ def fared(intervals):
     return f"{missed} of {len(given)}, ±{median(width(ends) for ends, _ in given) / 2:.3f}"
 
 
-def measure(name, allocation, runs):
+def spoil(subjects, seed):
+    """A success becomes a lognormal amount with a mean of 1, and b loses 40% of its outcomes."""
+    rng = random.Random(f"amounts {seed}")
+    for each in subjects:
+        is_lost = each.treatment == 1 and rng.random() < 0.4
+        each.analysed = None if is_lost else each.analysed * rng.lognormvariate(-0.5, 1)
+
+
+def measure(name, allocation, runs, is_spoilt):
     rows = []
     for seed in range(runs):
         world = WORLDS[name](seed)
-        rows.append(measure_one(world, *run(world, allocation, seed)))
+        experiment, subjects, standings = run(world, allocation, seed)
+        if is_spoilt:
+            spoil(subjects, seed)
+        rows.append(measure_one(world, experiment, subjects, standings))
     shown = [(found, gain) for found, gain, _ in rows if found["one_suits_all"] is False]
     gains = [(f["gain"], gain) for f, gain in shown if f["gain"]]
     named = Counter(each for found, *_ in rows for each in found["covariates"])
@@ -134,6 +145,7 @@ def main():
     parser.add_argument("--runs", type=int, default=20)
     parser.add_argument("--world", choices=WORLDS, action="append")
     parser.add_argument("--allocation", choices=ALLOCATIONS, action="append")
+    parser.add_argument("--spoil", action="store_true", help=spoil.__doc__.replace("%", "%%"))
     options = parser.parse_args()
     print(
         "| World | Allocation | Runs | One suits all | Best guess | Rules | Bias of `gain` "
@@ -141,7 +153,7 @@ def main():
     )
     for name in options.world or WORLDS:
         for allocation in options.allocation or ALLOCATIONS:
-            print(measure(name, allocation, options.runs), flush=True)
+            print(measure(name, allocation, options.runs, options.spoil), flush=True)
     print(f"In {time.process_time():.0f} CPU-seconds")
 
 

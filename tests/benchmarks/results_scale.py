@@ -16,12 +16,14 @@ from tests.support import events as e
 from tests.support.site import write_experiment
 
 DESIGN = {"edition": 2, "covariates": e.GROUPS}
+WIDE = {"edition": 2, "covariates": {f"x{n}": {"levels": [0, 1, 2, 3]} for n in range(12)}}
 
 
-def events(subjects):
+def events(subjects, design=DESIGN):
     rng = random.Random(0)
     for n in range(subjects):
-        yield e.arrival(f"subject-{n}", group="xyz"[n % 3])
+        levels = {name: rng.choice(each["levels"]) for name, each in design["covariates"].items()}
+        yield e.arrival(f"subject-{n}", **levels)
         yield e.outcome(f"subject-{n}", rng.random())
         if n % 1000 == 999:
             yield e.boundary(n)
@@ -52,20 +54,23 @@ def handling_ratio():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--subjects", type=int, default=40_000, help="and ten times as many")
-    least = parser.parse_args().subjects
-    for subjects in (least, 10 * least):
+    parser.add_argument("--wide", action="store_true", help="with twelve covariates of four parts")
+    options = parser.parse_args()
+    design = WIDE if options.wide else DESIGN
+    for subjects in (options.subjects, 10 * options.subjects):
         with TemporaryDirectory() as name:
             folder = Path(name)
-            source = [write_experiment(folder / "t.toml", **DESIGN), "--state", folder / "state"]
+            source = [write_experiment(folder / "t.toml", **design), "--state", folder / "state"]
             with (folder / "events.jsonl").open("w") as file:
-                file.writelines(json.dumps(event) + "\n" for event in events(subjects))
+                file.writelines(json.dumps(event) + "\n" for event in events(subjects, design))
             cost("run", *source, folder / "events.jsonl")
             for command in ("results", "export"):
                 seconds, peak = cost(command, *source)
                 print(
                     f"{command}, {subjects:,} subjects: {seconds:.1f} s, {peak:.0f} MiB", flush=True
                 )
-    print(f"Engine.handle takes {handling_ratio():.3f} of the time that it would with no log")
+    if not options.wide:
+        print(f"Engine.handle takes {handling_ratio():.3f} of the time that it would with no log")
 
 
 if __name__ == "__main__":

@@ -125,6 +125,29 @@ def test_edition_2_shows_every_value_and_what_became_of_it(ran):
     assert rows["allergic"]["allowed"] == '["a","c"]'
 
 
+def test_late_outcomes_are_in_no_sum_of_the_export_or_the_results(ran):
+    table = e.definition(edition=2, outcome={"range": [0, 100], "combine": "sum", "missing": 0})
+    names = ["partly", "wholly", "fixed", "bot", "fixed first"]
+    events = [*map(arrival, names), *(outcome(name, 5, id=1) for name in names if name != "wholly")]
+    events += [boundary(1), boundary(2), e.correction("fixed first", "f", 8)]
+    events += [outcome(name, value, id=value) for name in names for value in (3, 4)]
+    events += [e.correction(name, "g", 9) for name in ("fixed", "fixed first")]
+    source = ran([*events, e.exclude("bot"), outcome("fixed", 6, id=6)], **table)
+    keys = ("state", "outcome", "analysed", "original", "live_outcome")
+    assert {row["subject"]: " ".join(row[k] or "-" for k in keys) for row in exported(source)} == {
+        "partly": "counted 5.0 5.0 5.0 5.0",
+        "wholly": "late 7.0 0.0 7.0 -",
+        "fixed": "counted 9.0 9.0 5.0 5.0",
+        "bot": "excluded 5.0 - 5.0 5.0",
+        "fixed first": "counted 9.0 9.0 5.0 5.0",
+    }
+    results = json.loads(invoke("results", *source, "--json"))
+    told = [(each["subject"], each["before"]) for each in results["corrections"]]
+    assert told == [("fixed", 5), ("bot", 5), ("fixed first", 5), ("fixed first", 8)]
+    assert results["flow"]["late_outcomes"] == 11
+    assert sum(each["stand_ins"] for each in results["flow"]["treatments"].values()) == 1
+
+
 def test_edition_1_keeps_its_columns(ran):
     [row] = exported(ran([arrival("s")]))
     assert " ".join(row) == "subject bin batch treatment probability outcome state season"
