@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     from stream_alloc.engine.amendments import Change
 
 _EFFECTS = {"at_once": "", "new_season": " (needs a new season)", "refused": " (can never change)"}
+# Said whether or not the control has gone, since that is an interim result.
+_NEEDS_HOLDOUT = (
+    "Note: where the control is eliminated, a new treatment cannot be compared with it unless "
+    "allocation.holdout is set."
+)
 
 
 def amend(
@@ -42,8 +47,9 @@ def amend(
 
     given = Experiment.load(experiment_file)
     proposed = Experiment.load(new_file) if new_file else given
-    destination = open_destination(given, broker, state)
-    present = destination.definition() or (given if new_file else None)
+    present = open_destination(given, broker, state).definition() or (given if new_file else None)
+    if present is None and state:
+        raise UserError(f"{state} holds no state: until an experiment begins, just edit its file")
     if present is None:
         raise UserError(
             f"{given.name} has not begun, or this user may not read its log. If it is running, "
@@ -59,6 +65,8 @@ def amend(
     _show(found, restart)
     if refusal := amendments.refusal(found, restart=restart, remedy="give --restart"):
         raise UserError(f"nothing was sent: {printable(refusal)}")
+    if len(proposed.treatments) > len(present.treatments) and not proposed.allocation.holdout:
+        typer.echo(_NEEDS_HOLDOUT)
     if dry_run:
         typer.echo("Nothing was sent.")
         return
@@ -66,7 +74,7 @@ def amend(
         typer.confirm("Send it?", abort=True)
     table = proposed.model_dump(mode="json", exclude_none=True)
     event = new_event("amend", id, experiment=table, restart=restart, reason=reason)
-    send_and_report(event, destination, wait)
+    send_and_report(event, open_destination(present, broker, state), wait)
 
 
 def _show(found: list["Change"], restart: bool) -> None:

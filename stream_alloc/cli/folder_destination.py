@@ -13,9 +13,11 @@ from stream_alloc.client.sending import InputRecord
 from stream_alloc.engine.intake import TOPICS
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
-from stream_alloc.log.folders import holds_state
+from stream_alloc.log.folders import DATABASE, holds_state
 from stream_alloc.log.holder import open_writer
 from stream_alloc.log.journal import Journal
+from stream_alloc.stores.owner import owner
+from stream_alloc.stores.snapshot import SnapshotStore
 
 
 class FolderDestination:
@@ -25,7 +27,11 @@ class FolderDestination:
     def definition(self) -> Experiment | None:
         if not holds_state(self._folder):
             return None
-        with self._view() as journal:
+        with closing(SnapshotStore(self._folder / DATABASE)) as store:
+            manifest = owner(store)
+        first = manifest.experiment() if manifest else self._experiment
+        # The file may have been edited for an amendment, and the journal would refuse it.
+        with self._view(first if first.name == self._experiment.name else None) as journal:
             return journal.experiment
 
     def send(self, event: dict[str, Any], wait: float) -> Receipt:
@@ -60,5 +66,6 @@ class FolderDestination:
             with self._view() as journal:
                 yield from journal.reports()
 
-    def _view(self) -> closing[Journal]:
-        return closing(Journal(self._folder, self._experiment, self._secret, read_only=True))
+    def _view(self, experiment: Experiment | None = None) -> closing[Journal]:
+        experiment = experiment or self._experiment
+        return closing(Journal(self._folder, experiment, self._secret, read_only=True))

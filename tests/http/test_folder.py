@@ -81,6 +81,23 @@ def test_every_command_takes_a_folder(tmp_path, is_served):
         assert "does not match" in clinic("close-batch", code=2)
 
 
+@pytest.mark.parametrize("is_served", [False, True])
+def test_a_file_that_was_edited_in_place_is_an_amendment(tmp_path, is_served):
+    clinic = Clinic(tmp_path)
+    assert "holds no state" in clinic("amend", code=2)
+    with clinic.served() if is_served else nullcontext():
+        clinic("send", clinic.table("subject,group\ns,x\n"))
+        for treatments, holdout in (("abcd", 0), ("abcde", 0.1)):
+            design = {"treatments": [*treatments], "allocation": {"holdout": holdout}}
+            write_experiment(clinic.file, edition=2, covariates=e.GROUPS, **design)
+            assert "does not match" in clinic("close-batch", code=2)
+            shown = clinic("amend")
+            assert "came into force" in shown and ("cannot be compared" in shown) == (not holdout)
+            assert "was withdrawn" in clinic("withdraw", treatments[-1])
+        write_experiment(clinic.file, edition=2, name="another")
+        assert "does not match" in clinic("amend", code=2)
+
+
 def test_a_control_event_never_begins_a_folder(tmp_path):
     clinic = Clinic(tmp_path)
     assert "holds no state" in clinic("withdraw", "a", code=2) and not clinic.state.exists()
