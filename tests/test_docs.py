@@ -19,23 +19,15 @@ from stream_alloc import Engine, Experiment, Scenario
 from stream_alloc.cli import app
 from stream_alloc.engine.intake import TOPICS
 from stream_alloc.schemas import all_documents
+from tests import reference
 from tests.support.commands import parse
 from tests.support.events import SECRET, reasons
+from tests.support.manual import ROOT, blocks, prose, save_if_named
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 STARTER = (files("stream_alloc.experiment") / "starter.toml").read_text()
-FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.M | re.S)
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-
-
-def blocks(page):
-    return FENCED.findall(page.read_text(encoding="utf-8"))
-
-
-def prose(page):
-    return FENCED.sub("", page.read_text(encoding="utf-8"))
 
 
 def check_toml(text, design):
@@ -75,7 +67,12 @@ def on_a_real_worker(code, design, request):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if {"toml", "json", "python"} & {kind for kind, _ in blocks(page)}],
+    [
+        page
+        for page in PAGES
+        if {"toml", "json", "python"} & {kind for kind, _ in blocks(page)}
+        and page.name != "tutorial.md"  # it has a test of its own
+    ],
     ids=lambda page: page.name,
 )
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
@@ -85,8 +82,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
         Path(name).write_text(STARTER)
     design, names = Experiment.load("trial.toml"), {"__name__": "__main__"}
     for kind, text in blocks(page):
-        if named := re.match(r"# (\w+\.(?:toml|py))\b", text):
-            Path(named[1]).write_text(text, encoding="utf-8")
+        save_if_named(text)
         if kind == "toml":
             design = check_toml(text, design)
         elif kind == "json":
@@ -135,3 +131,14 @@ def test_the_architecture_lists_the_packages_in_the_layers_that_are_enforced():
     assert listed == [set(layer.split(" | ")) for layer in layers]
     tops = {path.relative_to(ROOT).parts[1] for path in ROOT.glob("stream_alloc/**/[!_]*.py")}
     assert set().union(*listed) == {name.removesuffix(".py") for name in tops}
+
+
+@pytest.mark.parametrize("name", reference.PAGES)
+def test_a_reference_is_up_to_date(name):
+    written = (ROOT / "docs" / name).read_text(encoding="utf-8")
+    assert written == reference.PAGES[name](), "write it again with: python -m tests.reference"
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\]\(([^)#]+\.md)\)", prose(PAGES[0]).partition("## Manual")[2])
+    assert {ROOT / each for each in listed} == set(PAGES[1:])

@@ -83,7 +83,8 @@ def _root(
 ) -> None:
     """Assign treatments as subjects arrive, and stop giving out the worse ones.
 
-    An option such as --web-port can also be set as STREAM_ALLOC_WEB_PORT.
+    An option such as --web-port can also be set as STREAM_ALLOC_WEB_PORT, except for --id,
+    --restart, --correct and --roll-out.
     """
 
 

@@ -9,7 +9,9 @@ from stream_alloc.errors import UserError
 Encoding = Annotated[
     str | None, typer.Option(metavar="NAME", help="The table's code page, such as cp1252.")
 ]
-Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")]
+Sheet = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Which sheet, zipped file or R data frame.")
+]
 DecimalMark = Annotated[
     Literal["point", "comma"] | None, typer.Option(help="The table's decimal mark.")
 ]
