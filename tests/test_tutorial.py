@@ -30,6 +30,8 @@ class Shell:
         match shlex.split(line):
             case ["export", setting]:
                 self.monkeypatch.setenv(*setting.split("="))
+            case ["unset", name]:
+                self.monkeypatch.delenv(name)
             case ["stream-alloc", *words, "&"]:
                 self.server = self.stack.enter_context(subprocess.Popen([*COMMAND, *words]))
                 self.stack.callback(self.server.kill)

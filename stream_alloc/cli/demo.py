@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stream_alloc.cli.options import AsJson
+from stream_alloc.cli.terminal import print_findings
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -18,6 +19,7 @@ def demo(
 ) -> None:
     """Run a whole made-up experiment on the embedded engine."""
     import json
+    from dataclasses import replace
 
     from rich.console import Console
 
@@ -46,11 +48,11 @@ def demo(
         f"\nWelfare gained over an even split: blood pressure {result.gain:.1f} mmHg lower per "
         f"subject, across {result.subjects:,} subjects. That is "
         f"{result.gain / result.possible_gain:.0%} of what knowing each subject's best treatment "
-        "from the start would have gained. Design your own with: stream-alloc init\n"
+        "from the start would have gained.\nDesign your own with: stream-alloc init\n"
     )
     answer = of_results.findings(EXPERIMENT, results)
-    console.print(f"{answer.headline}.", style="bold")
-    console.print(" ".join(answer.summary))
+    cited = [each for each in answer.listings if each.title in " ".join(answer.summary)]
+    print_findings(replace(answer, listings=cited, cautions=[]))
 
 
 def _table(result: "Demo") -> "Table":
