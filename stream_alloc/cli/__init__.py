@@ -64,7 +64,9 @@ for command in (
 ):
     # Or a negative outcome would be taken for an option.
     settings = {"ignore_unknown_options": True} if command is control.correct else None
-    app.command(context_settings=settings)(command)
+    # Given outright, since the list of commands would cut a long one short.
+    summary = (command.__doc__ or "").partition("\n")[0]
+    app.command(context_settings=settings, short_help=summary)(command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -88,6 +90,12 @@ def _root(
     """
 
 
+def _may_have_forgotten_state(group: Any, arguments: list[str]) -> bool:
+    parameters = getattr(group.commands.get(arguments[0]), "params", ())
+    takes_state = any("--state" in each.opts for each in parameters)
+    return takes_state and not any(word.startswith("--broker") for word in arguments)
+
+
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     group: Any = typer.main.get_command(app)
@@ -107,6 +115,8 @@ def main(arguments: list[str] | None = None) -> None:
         group(arguments, prog_name="stream-alloc")
     except UserError as error:
         typer.echo(f"error: {error}", err=True)
+        if str(error).startswith("Kafka at") and _may_have_forgotten_state(group, arguments):
+            typer.echo("If the experiment is in a state folder, give --state DIR.", err=True)
         sys.exit(2)
     finally:
         logging.root.removeHandler(notes)

@@ -1,5 +1,6 @@
 """Finding the row that names a table's columns."""
 
+import difflib
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,6 +13,7 @@ from stream_alloc.experiment.reading import shorten, unknown
 from stream_alloc.files.encodings import fold
 
 SEARCHED_ROWS = 100
+_LISTED_COLUMNS = 12
 NOT_A_TABLE = (
     "it is not a table in a known format; give CSV or other delimited text, xlsx, Parquet, or a "
     "file of Stata, SPSS, SAS or R"
@@ -81,12 +83,20 @@ class Wanted:
                 if re.search(r"[\x00-\x08\x0e-\x1f\ufffd]", "".join(names)):
                     raise UserError(NOT_A_TABLE)
                 known = [name[:100] for name in names[:1000]]
-                raise UserError(f"row {header.row}: {unknown('column', column, known)}")
+                raise UserError(f"row {header.row}: {_unknown_column(column, known)}")
 
     def _as_header(self, row: Row) -> Header:
         names = [str(cell) for cell in row[1]]
         folded = set(map(fold, names))
         return Header(row[0], names, [each for each in self.columns if fold(each) in folded])
+
+
+def _unknown_column(column: str, known: list[str]) -> str:
+    if difflib.get_close_matches(column[:100], known):
+        return unknown("column", column, known)
+    listed = ", ".join(map(shorten, known[:_LISTED_COLUMNS]))
+    more = " and others" * (len(known) > _LISTED_COLUMNS)
+    return f"unknown column {shorten(column)}; the table has {listed}{more}"
 
 
 def read_by_column(
