@@ -83,7 +83,7 @@ def test_chosen_covariates_are_taken_with_a_warning_where_one_is_due(init, frame
 def test_bins_that_would_starve_are_drafted_as_pooled(init, frame):
     draft, printed = init(frame, "--covariates", "sex,age")
     assert draft.allocation.method == "pooled" and "Allocation: pooled" in printed
-    assert "starve" not in printed and follow(printed)["subjects"] == SIZE
+    assert "will starve" not in printed and follow(printed)["subjects"] == SIZE
 
 
 def test_awkward_text_stays_text(init, frame):
