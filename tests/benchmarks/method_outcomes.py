@@ -5,7 +5,7 @@ that loses the better one, or has not decided at twenty times the reach, counts 
 """
 
 import csv
-from math import inf
+from math import inf, isqrt
 from statistics import median
 
 import numpy as np
@@ -98,11 +98,20 @@ def each_runs_outcomes(name, rule, runs, processes, growth=0.01):
     ]
 
 
+def median_outcomes(name, rule, reach, processes):
+    """One that is too near its reach to tell, on either side, gets five times the runs."""
+    found = sorted(each_runs_outcomes(name, rule, RUNS, processes))
+    middle, doubt = RUNS // 2, isqrt(RUNS)  # two standard errors of the median's rank
+    if found[middle - doubt] <= reach <= found[middle + doubt]:
+        found = each_runs_outcomes(name, rule, 5 * RUNS, processes)
+    return median(found)
+
+
 def rows(processes):
     for name, (_, _, (reach, aim, asymptotic_reach)) in CASES.items():
         exact, asymptotic = (
-            median(each_runs_outcomes(name, rule, RUNS, processes))
-            for rule in ("anytime", "asymptotic")
+            median_outcomes(name, *each, processes)
+            for each in (("anytime", reach), ("asymptotic", asymptotic_reach))
         )
         cells = [f"{each:,.0f}" for each in (exact, reach, aim, asymptotic, asymptotic_reach)]
         yield [name, *cells], exact <= reach and asymptotic <= asymptotic_reach
