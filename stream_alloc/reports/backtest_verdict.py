@@ -115,10 +115,11 @@ def _obstacle(experiment: Experiment, layout: TrialColumns, result: Backtest) ->
     if experiment.allocation.method == "pooled":
         return "Even with all bins learning together, the gain cannot be told from chance."
     if len(rows) > 1 and (is_starved or is_diluted):
+        each_has = "under one" if typical < 1 else whole(typical)
         overall = ", though over all bins the treatments clearly differ"
         return (
             f"There are too many bins: each of the {len(rows):,} with subjects learns alone, and a "
-            f"typical subject's has {whole(typical)} for each treatment"
+            f"typical subject's has {each_has} for each treatment"
             f"{overall * bool(result.clearly_worse_overall)}. {remedy_for_starvation(experiment)}"
         )
     if experiment.elimination.rule == "paper":
