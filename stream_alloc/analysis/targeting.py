@@ -27,6 +27,9 @@ from stream_alloc.log.subjects import Subject
 MOST_TREATMENTS = 8
 # Of a treatment, as Σ z²: what about 16 subjects tell on an even split.
 _LEAST_INFORMATION = 4
+# Two subjects in different folds each help to choose the other's rule. Where the rules are all
+# noise, each such pair then counts twice in the variance, as in a degenerate U-statistic.
+_WIDENING = 2**0.5
 _NEITHER = -1
 _SELDOM_TRIED = "too few subjects had another treatment than the one that their rule gives"
 # The learner has made up its mind if, for this share of the latest subjects, it leaves its overall
@@ -221,7 +224,9 @@ def _gain(
     share = moved / everyone
     if share * (row["standard_error"] or 0.0) > largest_error:
         raise CannotTell(_SELDOM_TRIED + remedy(experiment))
+    gain = row["difference"]
     anytime, final = (
-        ends and [share * end for end in ends] for ends in (row["interval"], row["final_interval"])
+        ends and [share * (gain + _WIDENING * (end - gain)) for end in ends]
+        for ends in (row["interval"], row["final_interval"])
     )
-    return {"difference": share * row["difference"], "interval": anytime, "final_interval": final}
+    return {"difference": share * gain, "interval": anytime, "final_interval": final}

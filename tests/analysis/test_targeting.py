@@ -59,7 +59,7 @@ def test_it_finds_the_rule_and_what_it_gains(design):
     assert found["rules"][0]["conditions"] == [{"covariate": "age", "parts": ["age>=65"]}]
     assert (found["covariates"], found["overall_best"]) == (["age"], "a")
     low, high = found["gain"]["interval"]
-    assert low < found["rules"][0]["share"] < high < low + 0.7
+    assert low < found["rules"][0]["share"] < high < low + 1
 
 
 def test_it_finds_two_covariates_that_matter_only_together():

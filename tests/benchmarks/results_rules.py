@@ -24,7 +24,7 @@ from stream_alloc.policy import Bins, Moments
 from stream_alloc.policy.edition2 import pooled
 from stream_alloc.presentation.labels import label_parts
 from tests.benchmarks import pooled_worlds
-from tests.benchmarks.pooled_worlds import DELAY, TREATMENTS, uniform
+from tests.benchmarks.pooled_worlds import DELAY, TREATMENTS, additive, uniform
 from tests.support.trials import holds, width
 
 ALLOCATIONS = {
@@ -35,6 +35,7 @@ ALLOCATIONS = {
 WORLDS = pooled_worlds.WORLDS | {
     "equal, with a trend": partial(uniform, lambda x: (0, 0, 0), subjects=4000, trend=0.3),
     "b helps only some": partial(uniform, lambda x: (0, 0.2 * (x[1] > 1), 0), subjects=4000),
+    "additive, small": partial(uniform, additive, subjects=4000, trend=0.3),
 }
 EVERY = range(len(TREATMENTS))
 
