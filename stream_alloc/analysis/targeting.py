@@ -56,8 +56,6 @@ def targeting(
     model = select(finder.scores, finder.axes, error, MOST_TERMS)
     least_z = NormalDist().inv_cdf(1 - error / 2)
     found = rules_of(model.stakes(), finder.axes, lambda by: least_z * model.standard_error(by))
-    if len(found.rules) == 1 and experiment.allocation.method == "pooled":
-        return finder.by_the_learner(model.covariates)
     described = finder.described(found, model.covariates)
     if len(found.rules) > 1:
         stakes = model.stakes()
@@ -69,6 +67,8 @@ def targeting(
             described["gain"] = _gain(experiment, subjects(), pair_of, comparer, hoped / 2)
         except CannotTell as reason:
             described["note"] = str(reason)
+    if experiment.allocation.method == "pooled" and not described["gain"]:
+        return finder.by_the_learner(model.covariates, is_expected=len(found.rules) > 1)
     return described
 
 
@@ -125,12 +125,16 @@ class _Finder:
 
         return pair_of
 
-    def by_the_learner(self, covariates: Sequence[int]) -> Targeting:
-        """It stops trying a treatment long before a test is satisfied, and may be right to."""
+    def by_the_learner(self, covariates: Sequence[int], *, is_expected: bool) -> Targeting:
+        """It stops trying a treatment long before a test is satisfied, and then guesses better.
+
+        `is_expected` if the tests have found that one treatment does not suit all.
+        """
         values = [[s.assigned * (s.recommended == n) for n in self._names] for s in self._standings]
         stakes = Stakes(self._places, np.array(values, float), range(len(self.axes)))
         found = rules_of(stakes, self.axes)
-        if len(found.rules) == 1 or not self._is_given_up(self._treatments[found.overall_best]):
+        best = self._treatments[found.overall_best]
+        if len(found.rules) == 1 or not (is_expected or self._is_given_up(best)):
             return self.described(rules_of(stakes, self.axes, most=0), covariates)
         asked = dict.fromkeys([*covariates, *(n for rule in found.rules for n in rule.conditions)])
         described = self.described(found, list(asked))
