@@ -34,7 +34,7 @@ class AsymptoticTest(MatchedTest):
         if sides is None or not all(map(self._is_large_enough, sides)):
             return None
         lead = sides[0].score - sides[1].score + margin
-        if lead <= 0 or lead * lead < 4 * (variance := self._variance(sides)):
+        if lead <= 0 or lead * lead < 4 * (variance := self._cautious_variance(sides)):
             return None
         variance = max(variance + self._growth(sides, variance) * lead, 1e-12 * lead * lead)
         wealth = mixture.wealth(_bets(sides, variance, lead, lead), 0.0)
@@ -44,7 +44,7 @@ class AsymptoticTest(MatchedTest):
 
     def _width(self, sides: tuple[Side, Side]) -> float:
         """How far below its estimate the first's lead may be."""
-        variance, level = self._variance(sides), log(2 / self._error)
+        variance, level = self._cautious_variance(sides), log(2 / self._error)
         if not variance:
             return 0.0
         bets = _bets(sides, variance, 0.0, sqrt(2 * (level + 2) * variance))
@@ -52,6 +52,13 @@ class AsymptoticTest(MatchedTest):
         # As many standard errors, with the variance that there would be at that distance.
         half = width * width / variance * self._growth(sides, variance) / 2
         return half + sqrt(half * half + width * width)
+
+    def _cautious_variance(self, sides: tuple[Side, Side]) -> float:
+        """The larger of Welch's and the pooled one: the smaller side may not have met the tail."""
+        (one, size), (other, other_size) = (
+            (self._variance_of(side), side.effective_size) for side in sides
+        )
+        return max(one + other, one * size / other_size + other * other_size / size)
 
     def _growth(self, sides: tuple[Side, Side], variance: float) -> float:
         """How fast the variance would grow, if the first's true lead were smaller than it looks.
