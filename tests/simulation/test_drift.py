@@ -51,6 +51,12 @@ def test_asymptotic_keeps_its_error_with_a_skewed_outcome(name):
     assert method_asymptotic.mistakes(name, {}, 150, 1) <= method_asymptotic.ERROR * 150
 
 
+def test_asymptotic_does_not_trust_a_small_sample_that_has_not_met_the_tail():
+    """On Welch's variance alone, about 6% of runs go wrong."""
+    uneven = {"method": "random", "ratio": {"t1": 4}}
+    assert method_asymptotic.mistakes("Lognormal, σ = 1.5, both", uneven, 200, 1) <= 4
+
+
 def test_a_common_trend_costs_thompson_little():
     def regret(drift):
         world = scenario([{"mean": mean, "drift": drift} for mean in (0.25, 0.2)], 20_000, 500)
