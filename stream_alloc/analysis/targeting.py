@@ -69,6 +69,9 @@ def targeting(
             described["note"] = str(reason)
     if experiment.allocation.method == "pooled" and not described["gain"]:
         return finder.by_the_learner(model.covariates, is_expected=len(found.rules) > 1)
+    if experiment.allocation.method == "thompson" and described["one_suits_all"]:
+        guess = finder.by_the_learner(model.covariates, is_expected=False)
+        return described if guess["one_suits_all"] else guess
     return described
 
 

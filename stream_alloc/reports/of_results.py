@@ -153,7 +153,7 @@ def _rules(experiment: Experiment, results: Results) -> Listing:
     rows = [[each["who"], each["treatment"], percent(each["share"])] for each in found["rules"]]
     notes = ["The first rule that fits decides."] * (len(rows) > 1)
     if found["gain"]:
-        notes.append("Their gain is measured on subjects who had no part in choosing the rules.")
+        notes.append("For their gain, each subject tests rules that were found without it.")
     if len(found["treatments"]) < len(experiment.treatments):
         notes.append(f"The choice is among {quoted(found['treatments'])}.")
     if len(rows) > 1:

@@ -21,9 +21,11 @@ def test_the_benchmark_measures_what_the_engine_gives(allocation):
         assert quick[key] == pytest.approx(real[key], rel=1e-9)
 
 
-@pytest.mark.parametrize("effect", [0.08, 0.25])
-def test_starving_the_loser_brings_no_bias(effect):
-    world = World("thompson", (effect,), size=60, looks=1)
+@pytest.mark.parametrize(
+    ("allocation", "effect"), [("thompson", 0.08), ("thompson", 0.25), ("pooled", 0.25)]
+)
+def test_starving_the_loser_brings_no_bias(allocation, effect):
+    world = World(allocation, (effect,), size=60, looks=1)
     rows = [run(world, seed)[0][-1] for seed in range(200)]
     errors = np.array([row["difference"] for row in rows]) - world.truth
     assert abs(errors.mean()) < 0.2 * errors.std()
