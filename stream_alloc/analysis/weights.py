@@ -6,7 +6,7 @@ from statistics import NormalDist
 from typing import Protocol
 
 from stream_alloc.experiment import Experiment
-from stream_alloc.policy.edition2.pooled import _BOLDNESS
+from stream_alloc.policy.edition2.pooled import BOLDNESS
 from stream_alloc.policy.thompson import TOTAL_WEIGHT
 
 # Weights are equal until a subject tells less than this share of what one once did.
@@ -136,7 +136,7 @@ class StarvationBias:
         if min(own, other) <= 0:
             return 0.0
         if self._is_pooled:
-            return _BOLDNESS * information(own, other)
+            return BOLDNESS * information(own, other)
         return (own + other) * _NORMAL.pdf(_NORMAL.inv_cdf(min(own, other) / (own + other)))
 
 

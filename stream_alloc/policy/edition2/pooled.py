@@ -13,7 +13,7 @@ from stream_alloc.policy.portable import exp
 TOTAL_WEIGHT = 1_000_000
 # A treatment that trails the leader by z standard errors has exp(−2.8 z) times its chance. That is
 # bolder than Thompson sampling while z is small, and gives up no sooner once it is large.
-_BOLDNESS = 2.8
+BOLDNESS = 2.8
 # A model is due once the outcomes, or the batches, have grown by so much.
 OUTCOME_GROWTH, BATCH_GROWTH = 1.05, 1.1
 # These keep a model within the size of an event, and a fit within seconds.
@@ -116,7 +116,7 @@ def weights(forecast: Forecast, treatments: Sequence[int], min_probability: floa
         return list(whole.values())
     top, doubt = effects[best], variances[best] + 1  # never zero, since it divides
     odds = {
-        each: exp(_BOLDNESS * (effects[each] - top) / sqrt(doubt + variances[each]))
+        each: exp(BOLDNESS * (effects[each] - top) / sqrt(doubt + variances[each]))
         for each in treatments
         if each < len(effects) and each != best
     }
