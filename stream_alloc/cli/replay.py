@@ -70,7 +70,7 @@ def replay(
         from stream_alloc.reports.page import write_report
 
         pictures = of_backtest.pictures(experiment, trial, result, processes)
-        write_report(report, "Backtest", experiment, findings, pictures)
+        write_report(report, "Replay", experiment, findings, pictures)
     if as_json:
         typer.echo(json.dumps({"summary": findings.headline, **asdict(result)}, indent=2))
     else:

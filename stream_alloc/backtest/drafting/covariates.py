@@ -134,7 +134,7 @@ def _by_cuts(column: str, values: Floats) -> CovariateGuess:
     cuts, is_whole = set(), (known == known.round()).all()
     for share in (1 / 3, 2 / 3):
         low, middle, high = np.quantile(
-            known, [share - 0.08, share, share + 0.08], method="inverted_cdf"
+            known, [share - 0.05, share, share + 0.05], method="inverted_cdf"
         ).tolist()
         cut = round_within(middle, min(middle - low, high - middle) or (high - low) / 2)
         if cut <= known.min():  # many rows share the lowest value
