@@ -46,10 +46,7 @@ class ModelInForce:
         self._rows = state.table(b"o", Model)
         model = self._rows[0] if self._progress.model_batch else None
         self._forecaster = model and Forecaster(model)
-
-    @property
-    def id(self) -> str | None:
-        return self._forecaster.id if self._forecaster else None
+        self.id = model.id if model else None
 
     def accept(self, model: Model, shared: AllocatorState, definition: Definition) -> bool:
         treatments = definition.experiment.treatments
@@ -60,12 +57,12 @@ class ModelInForce:
             or len(model.factors) != len(definition.bins.grid.factors)
         ):
             return False
-        self._rows[0], self._forecaster = model, Forecaster(model)
+        self._rows[0], self._forecaster, self.id = model, Forecaster(model), model.id
         self._progress.model_batch, self._progress.stale_at = model.batch, None
         return True
 
     def forget(self) -> None:
-        self._forecaster, progress = None, self._progress
+        self._forecaster, self.id, progress = None, None, self._progress
         progress.model_batch, progress.counted_batch, progress.stale_at = 0, 0, None
 
     def inform(self, bins: BinNumbers, bin: int, state: Edition2BinState) -> None:

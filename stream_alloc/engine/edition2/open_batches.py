@@ -2,7 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import Literal
+from itertools import chain, groupby
+from operator import attrgetter
+from typing import Literal, cast
 
 from msgspec import Struct
 
@@ -79,7 +81,7 @@ class BatchPages:
             return None
         keys = [(bin, number, page) for page in range(-(-head.size // PAGE))]
         self.pages.prefetch(keys)
-        entries = [entry for key in keys for entry in self.pages[key] or ()]
+        entries = list(chain.from_iterable(self.pages[key] or () for key in keys))
         for key in keys:
             self.pages.discard(key)
         self.heads.discard((bin, number))
@@ -89,8 +91,8 @@ class BatchPages:
 def strata_of(entries: Iterable[Entry]) -> Iterator[Stratum]:
     """A small stratum comes a subject at a time, with the chances that each had."""
     groups: defaultdict[tuple[int, Terms | None], list[Entry]] = defaultdict(list)
-    for entry in entries:
-        groups[entry.stratum, entry.terms].append(entry)
+    for key, neighbours in groupby(entries, attrgetter("stratum", "terms")):
+        groups[key] += neighbours
     for (_, terms), group in groups.items():
         is_restricted = bool(terms and terms.allowed)
         if group[-1].chances:
@@ -107,8 +109,11 @@ def _stratum(entries: list[Entry], chances: dict[int, float] | None, restricted:
         elif chances:
             values[entry.treatment] = []
     assigned = {treatment: len(found) for treatment, found in values.items()}
-    outcomes = {
-        treatment: Moments.of([value for value in found if value is not None])
-        for treatment, found in values.items()
-    }
+    outcomes = {treatment: Moments.of(_known(found)) for treatment, found in values.items()}
     return Stratum(assigned, outcomes, chances, restricted)
+
+
+def _known(values: list[float | None]) -> list[float]:
+    if None in values:
+        return [value for value in values if value is not None]
+    return cast(list[float], values)

@@ -60,10 +60,12 @@ class Edition2Registry(Registry):
 
     def _arrive(self, arrival: ArrivalItem, onward: list[AllocatorItem], out: list[Output]) -> None:
         terms = arrival.terms if type(arrival) is ArrivalWithTerms else None
-        if terms or self._ending.is_finished:
-            subject = self._subjects[arrival.subject]
-            if (subject is None or subject.bin is None) and self._turns_away(arrival, out):
-                return
+        if terms is None and not self._ending.is_finished:
+            Registry._arrive(self, arrival, onward, out)
+            return
+        subject = self._subjects[arrival.subject]
+        if (subject is None or subject.bin is None) and self._turns_away(arrival, out):
+            return
         first = len(onward)
         Registry._arrive(self, arrival, onward, out)
         if terms:

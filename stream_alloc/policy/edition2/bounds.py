@@ -1,7 +1,6 @@
 """A confidence bound that is also sharp in small samples."""
 
 from bisect import bisect_left
-from collections.abc import Callable
 from math import sqrt
 
 from stream_alloc.policy import betting
@@ -14,20 +13,25 @@ from stream_alloc.policy.welfare import Linear, WelfareFunction
 _HALVINGS = 6
 
 
-def lower_limit(log_inverse_alpha: float, sample: Sample) -> float:
-    """`betting.lower_limit`, raised where the same bets prove more."""
+def lower_limit(log_inverse_alpha: float, sample: Sample, *, adds_stakes: bool = True) -> float:
+    """`betting.lower_limit`, raised where the same bets prove more.
+
+    Adding stakes narrows a large sample's interval by a few percent, and doubles the cost.
+    """
     limit = betting.lower_limit(log_inverse_alpha, sample)
     reach = sample.mean - sample.floor
     if reach < 1e-12 * sample.span:
         return limit
-    refine = _by_several_stakes if limit - sample.floor >= 0.8 * reach else _by_two_values
-    return max(limit, refine(log_inverse_alpha, sample, limit))
+    if limit - sample.floor < 0.8 * reach:
+        return max(limit, _by_two_values(log_inverse_alpha, sample, limit))
+    return (
+        max(limit, _by_several_stakes(log_inverse_alpha, sample, limit)) if adds_stakes else limit
+    )
 
 
-def for_status(welfare: WelfareFunction, treatments: int) -> Callable[[float, Sample], float]:
-    """Among many treatments, a ratio forgoes the sharper bound, which doubles the cost."""
-    is_costly = treatments > ALL_PAIRS_UP_TO and not isinstance(welfare, Linear)
-    return betting.lower_limit if is_costly else lower_limit
+def is_costly(welfare: WelfareFunction, treatments: int) -> bool:
+    """Among many treatments, a ratio's statuses forgo the sharper bounds."""
+    return treatments > ALL_PAIRS_UP_TO and not isinstance(welfare, Linear)
 
 
 def _by_several_stakes(log_inverse_alpha: float, sample: Sample, limit: float) -> float:

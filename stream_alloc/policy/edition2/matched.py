@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 
 from msgspec.structs import astuple
 
+from stream_alloc.policy import betting
 from stream_alloc.policy.betting import pair_wealth
 from stream_alloc.policy.bounds import ConfidenceBounds
 from stream_alloc.policy.edition2 import bounds
@@ -115,9 +116,8 @@ class ExactTest(MatchedTest):
         sides = self._sides(state, one, other)
         if sides is None:
             return -inf, inf
-        bound = partial(
-            bounds.for_status(self.welfare, len(state.records)), self._log_inverse_alpha
-        )
+        module = betting if bounds.is_costly(self.welfare, len(state.records)) else bounds
+        bound = partial(module.lower_limit, self._log_inverse_alpha)
         (low, high), (other_low, other_high) = (
             self.welfare.limits(s.summary, bound) for s in sides
         )

@@ -62,7 +62,9 @@ class Edition2Policy(Policy[Edition2BinState]):
         self.randomiser = Randomiser(experiment)
         # A stratum of up to so many subjects would often lack one treatment of a pair.
         self.most_by_chances = min(2 * self.treatments - 1, _MOST_BY_CHANCES)
-        self._bound = partial(bounds.for_status(welfare, self.treatments), self._log_inverse_alpha)
+        if not bounds.is_costly(welfare, self.treatments):
+            # A treatment's own interval decides nothing.
+            self._bound = partial(bounds.lower_limit, self._log_inverse_alpha, adds_stakes=False)
         self._is_bounded = experiment.outcome.is_bounded
         self._control = experiment.control_index
         self._joined = joined or [self.treatments] * self.treatments

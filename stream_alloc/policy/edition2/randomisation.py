@@ -29,6 +29,7 @@ class Randomiser:
     def __init__(self, experiment: Experiment) -> None:
         allocation = experiment.allocation
         self.ratios = [(allocation.ratio or {}).get(name, 1) for name in experiment.treatments]
+        self._is_even = max(self.ratios) == 1
         self.takes_turns = allocation.method == "turns"
         self._most_ahead = [(allocation.max_imbalance or 0) * ratio for ratio in self.ratios]
         self.control = experiment.control_index
@@ -49,7 +50,7 @@ class Randomiser:
 
     def draw_among(self, offer: Offer, rounds: Rounds, number: int) -> int:
         """For a subject who is not held out."""
-        treatments, edges = offer.treatments, offer.edges
+        treatments, edges, _, _ = offer
         if len(treatments) == 1:
             return treatments[0]
         if not self.takes_turns:
@@ -62,8 +63,7 @@ class Randomiser:
             self._complete_rounds(treatments, ahead)
             if ahead[treatment] >= self._most_ahead[treatment]:
                 eligible = [each for each in treatments if ahead[each] < self._most_ahead[each]]
-                edges = list(accumulate(map(self.ratios.__getitem__, eligible)))
-                treatment = eligible[bisect_right(edges, number % edges[-1])]
+                treatment = self._by_ratios(eligible, number)
         ahead[treatment] += 1
         return treatment
 
@@ -77,12 +77,22 @@ class Randomiser:
             return offer.probabilities
         return self._mixed(eligible, [self.ratios[each] for each in eligible], offer.holdout)
 
+    def _by_ratios(self, treatments: Sequence[int], number: int) -> int:
+        if self._is_even:
+            return treatments[number % len(treatments)]
+        edges = list(accumulate(map(self.ratios.__getitem__, treatments)))
+        return treatments[bisect_right(edges, number % edges[-1])]
+
     def _complete_rounds(self, treatments: Sequence[int], ahead: list[int]) -> None:
         """Take them off. One that was away does not catch up."""
         ratios = self.ratios
         if len(ahead) < len(ratios):
             ahead += [0] * (len(ratios) - len(ahead))
-        if complete := min([ahead[each] // ratios[each] for each in treatments]):
+        if self._is_even and len(treatments) == len(ratios):
+            complete = min(ahead)
+        else:
+            complete = min([ahead[each] // ratios[each] for each in treatments])
+        if complete:
             for each, ratio in enumerate(ratios):
                 left = ahead[each] - complete * ratio
                 ahead[each] = left if left > 0 else 0
