@@ -1,6 +1,7 @@
 """A stage's tables: a write-back cache over one shard of a store."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any, Generic, Protocol, TypeVar
 
 import msgspec
@@ -28,6 +29,7 @@ class StateTable(dict[K, V | None], Generic[K, V]):
         self._prefix = prefix
         self._decode = msgspec.msgpack.Decoder(row_type).decode
         self._stored: dict[K, bytes] = {}
+        self._recent: Mapping[K, bytes | None] = {}  # as the last checkpoint left them
 
     def __missing__(self, key: K) -> V | None:
         if self._shard is None:
@@ -42,10 +44,12 @@ class StateTable(dict[K, V | None], Generic[K, V]):
         wanted = dict.fromkeys([key for key in keys if key not in self])
         if not wanted:
             return
-        prefix, decode, stored = self._prefix, self._decode, self._stored
-        found = self._shard.read([prefix + _encode(key) for key in wanted])
+        prefix, decode, stored, recent = self._prefix, self._decode, self._stored, self._recent
+        unread = [key for key in wanted if key not in recent] if recent else wanted
+        found = self._shard.read([prefix + _encode(key) for key in unread]) if unread else ()
         self.update(wanted)
-        for key, raw in zip(wanted, found, strict=True):
+        known = [(key, recent[key]) for key in wanted if key in recent] if recent else ()
+        for key, raw in chain(zip(unread, found, strict=True), known):
             if raw is not None:
                 stored[key] = raw
                 self[key] = decode(raw)
@@ -57,17 +61,18 @@ class StateTable(dict[K, V | None], Generic[K, V]):
         else:
             self[key] = None
 
-    def changes(self) -> dict[bytes, bytes | None]:
-        prefix, stored = self._prefix, self._stored.get
-        return {
-            prefix + _encode(key): raw
-            for key, row in self.items()
-            if (raw := None if row is None else _encode(row)) != stored(key)
-        }
+    def encoded(self) -> dict[K, bytes | None]:
+        return {key: None if row is None else _encode(row) for key, row in self.items()}
 
-    def forget(self) -> None:
+    def changes(self, encoded: Mapping[K, bytes | None]) -> dict[bytes, bytes | None]:
+        prefix, stored = self._prefix, self._stored.get
+        return {prefix + _encode(key): raw for key, raw in encoded.items() if raw != stored(key)}
+
+    def forget(self, keeping: Mapping[K, bytes | None] | None = None) -> None:
+        """What is kept must be as the store has it."""
         self.clear()
         self._stored.clear()
+        self._recent = keeping or {}
 
 
 class State:
@@ -95,13 +100,17 @@ class State:
     def cached_rows(self) -> int:
         return sum(map(len, self._tables))
 
-    def save(self) -> None:
-        """Write every change in one atomic step, and empty the cache so that memory stays flat."""
+    def save(self, *, keep_recent: bool = False) -> None:
+        """Write every change in one atomic step, and empty the cache so that memory stays flat.
+
+        With `keep_recent` its rows stay as bytes until the next save, and need no round trip.
+        """
         if self._shard is None:
             return
         changes: dict[bytes, bytes | None] = {key: _encode(row) for key, row in self._heads.items()}
-        for table in self._tables:
-            changes.update(table.changes())
+        tables = [(table, table.encoded()) for table in self._tables]
+        for table, encoded in tables:
+            changes.update(table.changes(encoded))
         self._shard.write(changes)
-        for table in self._tables:
-            table.forget()
+        for table, encoded in tables:
+            table.forget(encoded if keep_recent else None)

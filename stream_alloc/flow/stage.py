@@ -119,7 +119,8 @@ class Stage(ABC):
 
     def save(self) -> None:
         if self._unsaved:
-            self._state.save()
+            # A backlog fills the cache, and its rounds are so large that round trips cost little.
+            self._state.save(keep_recent=not self.is_full)
             self._unsaved = False
 
     def take(self) -> Round:
