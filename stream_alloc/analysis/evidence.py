@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_alloc.analysis.strata import Period, Periods, PowerSums, Stratum, highest_power
-from stream_alloc.analysis.weights import StarvationBias, Weights, information, is_adaptive
+from stream_alloc.analysis.weights import StarvationBias, Weights, information
 from stream_alloc.experiment import Experiment
 
 Floats = NDArray[np.float64]
@@ -142,7 +142,7 @@ class _Pair:
             cells_of[bin].append(cell.number)
         return Evidence(
             self._origin,
-            is_adaptive(self._experiment),
+            self._experiment.allocation.is_adaptive,
             dict(cells_of),
             np.array([cell.subjects for cell in cells], float),
             np.array([cell.weights is None for cell in cells], bool),
@@ -173,7 +173,9 @@ class _Pair:
     def _weights(self, subjects: int, *, is_shared: bool) -> tuple[Weights, StarvationBias | None]:
         """Small cells that learn alone hardly move the weight that they share."""
         new = partial(Weights, self._experiment, subjects, is_shared=is_shared)
-        has_bias = self._learns_together or (is_adaptive(self._experiment) and not is_shared)
+        has_bias = self._learns_together or (
+            self._experiment.allocation.is_adaptive and not is_shared
+        )
         return new(), StarvationBias(self._experiment, new()) if has_bias else None
 
     def _weigh(

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy.edition2.pooled import BOLDNESS
-from stream_alloc.policy.thompson import TOTAL_WEIGHT
+from stream_alloc.policy.weights import TOTAL_WEIGHT
 
 # Weights are equal until a subject tells less than this share of what one once did.
 LEAST_EQUAL = 1 / 4
@@ -84,7 +84,7 @@ class Weights:
 
     def __init__(self, experiment: Experiment, subjects: int, *, is_shared: bool) -> None:
         self.in_time = time_weights(experiment, subjects)
-        self._is_shared, self._is_adaptive = is_shared, is_adaptive(experiment)
+        self._is_shared, self._is_adaptive = is_shared, experiment.allocation.is_adaptive
         # Of the latest subjects: how many, and their mean of 1 / information.
         self._recent = self._recent_variance = 0.0
 
@@ -140,12 +140,8 @@ class StarvationBias:
         return (own + other) * _NORMAL.pdf(_NORMAL.inv_cdf(min(own, other) / (own + other)))
 
 
-def is_adaptive(experiment: Experiment) -> bool:
-    return experiment.allocation.is_adaptive
-
-
 def time_weights(experiment: Experiment, subjects: int) -> TimeWeights:
-    if not is_adaptive(experiment):
+    if not experiment.allocation.is_adaptive:
         return EqualWeights()
     floor = experiment.allocation.min_probability
     return StickBreaking(subjects, information(floor, floor))

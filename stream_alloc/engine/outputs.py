@@ -3,11 +3,13 @@
 from functools import lru_cache
 from typing import Generic, NamedTuple, Self, cast
 
+from msgspec.structs import astuple
+
 from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.items import ControlItem
 from stream_alloc.engine.rows import AllocatorState, AssignmentRow
 from stream_alloc.events import Assignment, ControlAction, Elimination, Status, TreatmentStatus
-from stream_alloc.policy import Policy, Verdict
+from stream_alloc.policy import Moments, Policy, Verdict
 from stream_alloc.policy.policy import StateT
 
 
@@ -24,9 +26,6 @@ class Revision(NamedTuple):
         *_, season, controls, subjects = status["id"].split(":")
         return cls(int(season), int(controls), int(subjects))
 
-    def __str__(self) -> str:
-        return f"{self.season}:{self.controls}:{self.subjects}"
-
 
 class OutputEvents(Generic[StateT]):
     def __init__(
@@ -37,6 +36,8 @@ class OutputEvents(Generic[StateT]):
         self._label = lru_cache(maxsize=65_536)(definition.bins.label)
         self._policy = policy
         self._shared = shared
+        # Thin bins have the same few outcomes again and again.
+        self._templates = lru_cache(maxsize=512)(lambda sums: self._template(Moments(*sums)))
 
     def assignment(self, subject: str, bin: int, given: AssignmentRow) -> Assignment:
         return {
@@ -76,10 +77,9 @@ class OutputEvents(Generic[StateT]):
         shared = self._shared
         best = self._policy.recommended(state)
         probabilities = self._policy.probabilities(state, shared.withdrawn)
-        revision = Revision(shared.season, shared.controls, state.subjects)
         return {
             "type": "status",
-            "id": f"{self._name}:status:{bin}:{revision}",
+            "id": f"{self._name}:status:{bin}:{shared.season}:{shared.controls}:{state.subjects}",
             "bin": self._label(bin),
             "batch": shared.batch - 1,
             "season": shared.season,
@@ -93,17 +93,29 @@ class OutputEvents(Generic[StateT]):
     def _treatment_status(
         self, state: StateT, treatment: int, probability: float
     ) -> TreatmentStatus:
-        estimate = self._policy.estimate(state.moments[treatment])
-        assigned = state.assigned[treatment]
-        counted, missing = state.counted[treatment], state.missing[treatment]
+        status = self._templates(astuple(state.moments[treatment])).copy()
+        if interval := status["interval"]:
+            status["interval"] = interval.copy()
+        status["active"] = treatment in state.remaining
+        status["withdrawn"] = treatment in self._shared.withdrawn
+        status["probability"] = probability
+        status["assigned"] = assigned = state.assigned[treatment]
+        status["counted"] = counted = state.counted[treatment]
+        status["missing"] = missing = state.missing[treatment]
+        status["pending"] = assigned - counted - missing
+        return status
+
+    def _template(self, moments: Moments) -> TreatmentStatus:
+        """What follows from a treatment's outcomes alone, and a place for all else."""
+        estimate = self._policy.estimate(moments)
         return {
-            "active": treatment in state.remaining,
-            "withdrawn": treatment in self._shared.withdrawn,
-            "probability": probability,
-            "assigned": assigned,
-            "counted": counted,
-            "pending": assigned - counted - missing,
-            "missing": missing,
+            "active": True,
+            "withdrawn": False,
+            "probability": 0.0,
+            "assigned": 0,
+            "counted": 0,
+            "pending": 0,
+            "missing": 0,
             "mean": estimate.mean,
             "variance": estimate.variance,
             "welfare": estimate.welfare,

@@ -9,7 +9,6 @@ import numpy as np
 
 from stream_alloc.analysis.evidence import Floats
 from stream_alloc.analysis.strata import highest_power
-from stream_alloc.analysis.weights import is_adaptive
 from stream_alloc.engine.outputs import Revision
 from stream_alloc.events import Status, TreatmentStatus
 from stream_alloc.experiment import Experiment
@@ -148,7 +147,7 @@ class Increments:
             or (not cell["withdrawn"] and (1 - cell["probability"]) ** subjects > _IMPLAUSIBLE)
         ]
         is_unchanged = offered == [name for name, cell in cells.items() if cell["active"]]
-        if is_unchanged and not is_adaptive(self.experiment):
+        if is_unchanged and not self.experiment.allocation.is_adaptive:
             return {name: cells[name]["probability"] for name in offered}
         ratios = {name: (allocation.ratio or {}).get(name, 1) for name in offered}
         control = self.experiment.treatments[self.experiment.control_index]
@@ -160,7 +159,7 @@ class Increments:
         """They are known, in proportion, for treatments whose odds cannot have changed."""
         cells, chances = status["treatments"], _chances(status)
         is_steady = (
-            not is_adaptive(self.experiment)
+            not self.experiment.allocation.is_adaptive
             and _interventions(status) == (_interventions(known) if known else 0)
             and not (self.experiment.allocation.holdout and not _all_active(status))
         )

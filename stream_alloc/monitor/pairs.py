@@ -12,7 +12,7 @@ from stream_alloc.analysis.evidence import (
     shifted,
 )
 from stream_alloc.analysis.strata import highest_power
-from stream_alloc.analysis.weights import LEAST_EQUAL, information, is_adaptive
+from stream_alloc.analysis.weights import LEAST_EQUAL, information
 from stream_alloc.experiment import Experiment
 from stream_alloc.monitor.increments import Increment, Totals
 
@@ -29,7 +29,7 @@ class Pair:
     def __init__(self, experiment: Experiment, treatment: str) -> None:
         self.unused = 0  # subjects who could have had both, and whose chances are not known
         self._sides = treatment, experiment.treatments[experiment.control_index]
-        self._is_adaptive = is_adaptive(experiment)
+        self._is_adaptive = experiment.allocation.is_adaptive
         self._can_summarise = experiment.control is not None and experiment.welfare.kind == "mean"
         self._sign = 1 if experiment.outcome.better == "higher" else -1
         self._numbers: dict[str, int] = {}

@@ -20,6 +20,7 @@ class BinNumbers:
         self._grids = grids
         self._starts = list(accumulate(map(len, grids), initial=0))
         self._number = lru_cache(maxsize=65_536)(self._first_number)
+        self.parts = lru_cache(maxsize=8192)(self._parts)
         # The bin of a subject with these covariates. Raises `CovariateError` if there is none.
         self.locate: Callable[[Mapping[str, object]], int] = (
             grids[0].locate if len(grids) == 1 else self._locate
@@ -39,14 +40,16 @@ class BinNumbers:
         """The present one."""
         return self._grids[-1]
 
-    def parts(self, bin: int) -> list[str]:
-        grid, place = self._home(bin)
-        return grid.parts(place)
-
     def place(self, bin: int) -> int | None:
         """The bin's place in the present grid, or None if that has been cut differently."""
+        if len(self._grids) == 1 and bin != NO_BIN:
+            return bin
         grid, place = self._home(bin)
         return place if grid is self._grids[-1] else self._grids[-1].find(grid.parts(place))
+
+    def _parts(self, bin: int) -> tuple[str, ...]:
+        grid, place = self._home(bin)
+        return tuple(grid.parts(place))
 
     def _locate(self, covariates: Mapping[str, object]) -> int:
         return self._number(self._grids[-1].locate(covariates))

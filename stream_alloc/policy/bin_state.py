@@ -1,14 +1,14 @@
 """What is kept for each bin. The allocator stores it, and the simulator holds it in memory."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import Self
 
 from msgspec import Struct
 
 from stream_alloc.policy.moments import Moments
 
 
-class Stratum(NamedTuple):
+class Stratum(Struct, gc=False):
     """Subjects of one bin and batch who were randomised together, by treatment."""
 
     assigned: Mapping[int, int]

@@ -8,6 +8,7 @@ from math import floor, frexp, ldexp
 
 _LOG_2 = 0.6931471805599453
 _SQRT_HALF = 0.7071067811865476
+_ORDERS = [float(order) for order in range(12, 0, -1)]
 
 
 def log(x: float) -> float:
@@ -30,8 +31,8 @@ def exp(x: float) -> float:
     exponent = floor(x / _LOG_2 + 0.5)
     rest = x - exponent * _LOG_2
     series = 1.0
-    for order in range(12, 0, -1):
-        series = 1 + series * rest / order
+    for order in _ORDERS:
+        series = 1.0 + series * rest / order
     return ldexp(series, exponent)
 
 

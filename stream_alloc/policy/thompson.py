@@ -5,7 +5,7 @@ arithmetic, sorting and running totals, whose results are the same on every mach
 """
 
 from collections.abc import Mapping, Sequence
-from math import ceil, fsum
+from math import fsum
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 from stream_alloc.policy.portable import exp
 from stream_alloc.policy.posterior import bends, posterior
 from stream_alloc.policy.verdict import ScoredSample
+from stream_alloc.policy.weights import TOTAL_WEIGHT, floor_and_share
 from stream_alloc.policy.welfare import Linear, WelfareFunction
-
-TOTAL_WEIGHT = 1_000_000
 
 # Each posterior is drawn as straight lines through its quantiles at these normal deviates.
 _DEVIATES = np.arange(-20, 21) / 4
@@ -35,9 +34,7 @@ def weights(
     min_probability: float,
 ) -> list[int]:
     """Positive whole weights, parallel to `remaining`, that add up to `TOTAL_WEIGHT`."""
-    count = len(remaining)
-    floor = max(1, min(ceil(min_probability * TOTAL_WEIGHT - 1e-6), TOTAL_WEIGHT // count))
-    share = (TOTAL_WEIGHT - floor * count) / count
+    floor, share = floor_and_share(len(remaining), min_probability)
     whole = dict.fromkeys(remaining, floor + int(share))  # a treatment with no outcomes keeps this
     if len(samples) > 1:
         chances = _chances_of_best(_quantiles(welfare, list(samples.values())))

@@ -45,9 +45,8 @@ class Pool:
     def inform(self, bin: int, state: BinState) -> None:
         """Give a bin the forecast of the model in force."""
         assert isinstance(state, Edition2BinState)
-        forecaster = self._forecaster
-        if forecaster and not (state.forecast and state.forecast.model == forecaster.id):
-            state.forecast = forecaster.forecast(self._parts(bin))
+        if self._forecaster:
+            self._forecaster.inform(state, bin, self._parts)
 
     def hold(self, batch: int, ready_at: int, bin: int, strata: Sequence[Stratum]) -> None:
         if not self._held or self._held[-1][0].batch != batch:

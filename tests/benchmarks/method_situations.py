@@ -93,7 +93,7 @@ def a_falling_rate(edition, runs):
             best, other = (bin.policy.estimate(each).interval for each in bin.state.moments)
             wrong += other[0] > best[1]
         else:
-            low, high = bin.policy.difference(bin.state, 1).interval
+            _, (low, high) = bin.policy.difference(bin.state, 1)
             wrong += not low <= -0.005 <= high
     return wrong
 

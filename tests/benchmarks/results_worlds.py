@@ -98,7 +98,7 @@ def run(world, seed):
             entries = list(_randomise(policy, state, offer, partial(draws.draw, 1, bin), subjects))
             periods[-1].append(_stratum(f"g={bin}", offer.probabilities, entries))
             state.open_batches.append(batch)
-            policy.count_batches(state, {batch: list(strata_of(entries))}.get)
+            policy.count_batches(state, {batch: strata_of(entries)}.get)
             has_eliminated |= bool(policy.review(bin, state, []))
             for entry in (each for each in entries if learner and each.value is not None):
                 learner.add([f"g={bin}"], entry.treatment, batch, Moments.repeated(entry.value, 1))

@@ -85,7 +85,7 @@ def test_the_interval_for_a_difference_holds_at_every_look_and_narrows(welfare, 
         state, intervals = policy.new_bin(), []
         for size in (5, 20, 100, 400, 2000):
             count(policy, state, *(sample(rng.beta(*s, size * n)) for n, s in enumerate(shapes, 1)))
-            intervals.append(policy.difference(state, 1).interval or (-np.inf, np.inf))
+            intervals.append(policy.difference(state, 1)[1] or (-np.inf, np.inf))
         missed += any(not low <= other - control <= high for low, high in intervals)
     assert missed <= 1
     assert np.diff(intervals[-1]) < 0.6 * np.diff(intervals[-2]) < np.inf
@@ -128,7 +128,7 @@ def test_a_newcomer_is_ranked_on_all_its_comparisons():
     for rates in [(50, 52, 0)] * 20 + [(55, 45, 46), (0, 50, 50)]:
         count(policy, state, *(rate and tallied({1: rate, 0: 100 - rate}) for rate in rates))
     assert not policy.review(0, state, [])
-    assert policy.difference(state, 2).estimate < -0.05 and state.recommended == 1
+    assert policy.difference(state, 2)[0] < -0.05 and state.recommended == 1
 
 
 def test_a_circle_of_victories_leaves_one_treatment():

@@ -255,7 +255,9 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         entries = self._batches.take_if_ready(bin, due, batch)
         if entries is None:
             return None
-        for entry in [each for each in entries if each.state > REPORTED]:
+        for entry in entries:
+            if entry.state <= REPORTED:
+                continue
             if entry.state == CLIPPED:
                 state.records[entry.treatment].clipped += 1
             elif entry.state == REJECTED:
@@ -263,7 +265,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         self._restricted.add_batch(bin, entries)
         if self._is_pooled:
             self._model.add_batch(bin, state, batch, entries, self._policy.stand_in)
-        return list(strata_of(entries))
+        return strata_of(entries)
 
     def _read(self, bins: list[int]) -> Iterator[tuple[int, Edition2BinState]]:
         self._restricted.prefetch(bins)

@@ -66,10 +66,8 @@ class ModelInForce:
         progress.model_batch, progress.counted_batch, progress.stale_at = 0, 0, None
 
     def inform(self, bins: BinNumbers, bin: int, state: Edition2BinState) -> None:
-        """A bin takes up a new model only when it is next used, so a model visits none."""
-        forecaster = self._forecaster
-        if forecaster and not (state.forecast and state.forecast.model == forecaster.id):
-            state.forecast = forecaster.forecast(bins.parts(bin))
+        if self._forecaster:
+            self._forecaster.inform(state, bin, bins.parts)
 
     def add_batch(
         self,

@@ -1,8 +1,8 @@
 """An open batch as each subject's entry, so that an outcome can be revised until it is counted."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from itertools import chain, groupby
+from collections.abc import Iterable, Sequence
+from itertools import groupby
 from operator import attrgetter
 from typing import Literal, cast
 
@@ -81,36 +81,47 @@ class BatchPages:
             return None
         keys = [(bin, number, page) for page in range(-(-head.size // PAGE))]
         self.pages.prefetch(keys)
-        entries = list(chain.from_iterable(self.pages[key] or () for key in keys))
+        entries: list[Entry] = []
         for key in keys:
+            entries += self.pages[key] or ()
             self.pages.discard(key)
         self.heads.discard((bin, number))
         return entries
 
 
-def strata_of(entries: Iterable[Entry]) -> Iterator[Stratum]:
+def strata_of(entries: Sequence[Entry]) -> list[Stratum]:
     """A small stratum comes a subject at a time, with the chances that each had."""
+    if len(entries) == 1 and entries[0].chances:  # as in most thin bins
+        return [_by_chances(entries[0])]
     groups: defaultdict[tuple[int, Terms | None], list[Entry]] = defaultdict(list)
     for key, neighbours in groupby(entries, attrgetter("stratum", "terms")):
         groups[key] += neighbours
-    for (_, terms), group in groups.items():
-        is_restricted = bool(terms and terms.allowed)
-        if group[-1].chances:
-            yield from (_stratum([entry], entry.chances, is_restricted) for entry in group)
-        else:
-            yield _stratum(group, None, is_restricted)
+    strata: list[Stratum] = []
+    for group in groups.values():
+        strata += map(_by_chances, group) if group[-1].chances else [_by_counts(group)]
+    return strata
 
 
-def _stratum(entries: list[Entry], chances: dict[int, float] | None, restricted: bool) -> Stratum:
+def _by_chances(entry: Entry) -> Stratum:
+    treatment, value, is_in = entry.treatment, entry.value, entry.state < REJECTED
+    outcome = Moments(1, float(value)) if is_in and value is not None else Moments()
+    return Stratum(
+        {treatment: int(is_in)}, {treatment: outcome}, entry.chances, _is_restricted(entry)
+    )
+
+
+def _by_counts(entries: list[Entry]) -> Stratum:
     values: defaultdict[int, list[float | None]] = defaultdict(list)
     for entry in entries:
         if entry.state < REJECTED:
             values[entry.treatment].append(entry.value)
-        elif chances:
-            values[entry.treatment] = []
     assigned = {treatment: len(found) for treatment, found in values.items()}
     outcomes = {treatment: Moments.of(_known(found)) for treatment, found in values.items()}
-    return Stratum(assigned, outcomes, chances, restricted)
+    return Stratum(assigned, outcomes, None, _is_restricted(entries[0]))
+
+
+def _is_restricted(entry: Entry) -> bool:
+    return bool(entry.terms and entry.terms.allowed)
 
 
 def _known(values: list[float | None]) -> list[float]:

@@ -27,7 +27,7 @@ from stream_alloc.events import (
     WarningEvent,
     WarningKind,
 )
-from stream_alloc.policy import Verdict
+from stream_alloc.policy import Moments, Verdict
 from stream_alloc.policy.edition2.comparison import pair_key
 from stream_alloc.policy.edition2.policy import Edition2Policy
 from stream_alloc.policy.edition2.state import Edition2BinState, LearnerSums
@@ -130,21 +130,32 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
         self, state: Edition2BinState, treatment: int, probability: float
     ) -> TreatmentStatus:
         status = super()._treatment_status(state, treatment, probability)
-        record, difference = state.records[treatment], self._policy.difference(state, treatment)
-        status["pending"] -= record.rejected + record.excluded
-        status["clipped"] = record.clipped
-        status["rejected"] = record.rejected
-        status["excluded"] = record.excluded
-        status["cut_short"] = record.cut_short
-        status["difference"] = difference.estimate
-        status["difference_interval"] = list(difference.interval) if difference.interval else None
-        pair = state.pairs.get(pair_key(treatment, self._control_index))
-        status["compared"] = pair.outcomes if pair else 0.0
-        summary = moments.summary() if (moments := state.moments[treatment]).count else None
-        status["third_moment"] = summary.third if summary else None
-        status["fourth_moment"] = summary.fourth if summary else None
-        status["beaten_by"] = (
-            None if record.beaten_by is None else self._treatments[record.beaten_by]
-        )
+        record = state.records[treatment]
+        if record.clipped or record.rejected or record.excluded or record.cut_short:
+            status["pending"] -= record.rejected + record.excluded
+            status["clipped"], status["rejected"] = record.clipped, record.rejected
+            status["excluded"], status["cut_short"] = record.excluded, record.cut_short
+        if pair := state.pairs.get(pair_key(treatment, self._control_index)):
+            status["difference"], interval = self._policy.difference(state, treatment)
+            status["difference_interval"] = list(interval) if interval else None
+            status["compared"] = pair.outcomes
+        if record.beaten_by is not None:
+            status["beaten_by"] = self._treatments[record.beaten_by]
         status["returned"] = record.has_returned
         return status
+
+    def _template(self, moments: Moments) -> TreatmentStatus:
+        summary = moments.summary() if moments.count else None
+        return super()._template(moments) | {
+            "clipped": 0,
+            "rejected": 0,
+            "excluded": 0,
+            "cut_short": 0,
+            "difference": None,
+            "difference_interval": None,
+            "compared": 0.0,
+            "third_moment": summary.third if summary else None,
+            "fourth_moment": summary.fourth if summary else None,
+            "beaten_by": None,
+            "returned": False,
+        }

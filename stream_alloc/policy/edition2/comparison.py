@@ -3,7 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
+
+from msgspec import Struct
 
 from stream_alloc.policy.bounds import ConfidenceBounds
 from stream_alloc.policy.edition2.state import Edition2BinState
@@ -15,7 +17,7 @@ from stream_alloc.policy.welfare import WelfareFunction
 ALL_PAIRS_UP_TO = 10
 
 
-class Match(NamedTuple):
+class Match(Struct, gc=False):
     """Two treatments in one stratum, with weights that make their subjects count equally."""
 
     first: int

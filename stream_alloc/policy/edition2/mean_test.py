@@ -7,7 +7,7 @@ supermartingale. docs/proofs.md has the argument.
 
 from collections.abc import Mapping
 from functools import lru_cache
-from math import inf, sqrt
+from math import copysign, inf, sqrt
 from typing import NamedTuple, cast
 
 from stream_alloc.policy.betting import Sample
@@ -83,9 +83,10 @@ class MeanTest(Comparison):
             # The first outcomes only find the centre: a poor one would cost more than they give.
             if one is not None and other is not None:
                 sums = state.pairs.get(key := (match.first, match.second))
-                if sums is None:
+                if type(sums) is not BetSums:
                     sums = state.pairs[key] = BetSums()
-                _bet(cast(BetSums, sums), match, summaries, (one + other) / 2, bool(chances))
+                bet = _bet_by_chances if chances else _bet_by_counts
+                bet(sums, match, summaries, (one + other) / 2)
         for treatment, summary in summaries.items():
             record = records[treatment]
             earlier = min(_MEMORY, state.moments[treatment].count - summary.size)
@@ -97,10 +98,11 @@ class MeanTest(Comparison):
         sums = cast(BetSums, state.pairs[key])
         total, exposure = sums.sum1, sums.exposure
         if sums.chance_exposure:
-            rates = [_reporting_rate(state, each) for each in key]
-            total -= _given_up(sums, rates[1] / rates[0])
-            exposure += min(rates) * sums.chance_exposure
-        return max(-1.0, min(1.0, (total if one < other else -total) / exposure))
+            first, second = _reporting_rate(state, key[0]), _reporting_rate(state, key[1])
+            total -= _given_up(sums, second / first)
+            exposure += (first if first < second else second) * sums.chance_exposure
+        gap = (total if one < other else -total) / exposure
+        return gap if -1.0 < gap < 1.0 else copysign(1.0, gap)
 
     def variance(self, state: Edition2BinState, one: int, other: int) -> float:
         sums = cast(BetSums, state.pairs[pair_key(one, other)])
@@ -163,37 +165,55 @@ class MeanTest(Comparison):
         return _rate_limits(record.reported_by_chance, record.compared_by_chance, alpha)
 
 
-def _bet(
-    sums: BetSums, match: Match, summaries: Mapping[int, Summary], centre: float, by_chance: bool
+def _bet_by_counts(
+    sums: BetSums, match: Match, summaries: Mapping[int, Summary], centre: float
 ) -> None:
     reach = max(centre, 1 - centre)
     below, above = centre / reach, (1 - centre) / reach
     sums.outcomes += match.pairs
-    if by_chance:
-        sums.chance_exposure += match.pairs / reach
-    else:
-        sums.exposure += match.pairs / reach
+    sums.exposure += match.pairs / reach
     for treatment, weight, adverse, favourable in (
         (match.first, match.first_weight, below, above),
         (match.second, -match.second_weight, above, below),
     ):
-        if treatment not in summaries:
-            continue
         size, mean, variance, third, fourth = summaries[treatment]
         gap, stake = mean - centre, weight / reach
-        square, total = stake * stake, size * stake * gap
+        square = stake * stake
         fourth += gap * (4 * third + gap * (6 * variance + gap * gap))
         fourth *= size * square * square
-        sums.sum1 += total
+        sums.sum1 += size * stake * gap
         sums.sum2 += size * square * (variance + gap * gap)
         sums.sum3 += size * square * stake * (third + gap * (3 * variance + gap * gap))
         sums.sum4 += fourth
         sums.tail += fourth * abs(weight) * adverse
         sums.opposite_tail += fourth * abs(weight) * favourable
-        if by_chance and weight > 0:
-            sums.first_by_chance += total
-        elif by_chance:
-            sums.second_by_chance += total
+
+
+def _bet_by_chances(
+    sums: BetSums, match: Match, summaries: Mapping[int, Summary], centre: float
+) -> None:
+    """On one subject, who may have had neither treatment, or no outcome."""
+    reach = centre if centre > 0.5 else 1 - centre
+    sums.outcomes += match.pairs
+    sums.chance_exposure += match.pairs / reach
+    if match.first in summaries:
+        stake, adverse = match.first_weight / reach, centre
+        payoff = stake * (summaries[match.first].mean - centre)
+        sums.first_by_chance += payoff
+    elif match.second in summaries:
+        stake, adverse = match.second_weight / reach, 1 - centre
+        payoff = stake * (centre - summaries[match.second].mean)
+        sums.second_by_chance += payoff
+    else:
+        return
+    square = payoff * payoff
+    fourth = square * square
+    sums.sum1 += payoff
+    sums.sum2 += square
+    sums.sum3 += square * payoff
+    sums.sum4 += fourth
+    sums.tail += fourth * stake * adverse
+    sums.opposite_tail += fourth * stake * (1 - adverse)
 
 
 def _given_up(sums: BetSums, ratio: float) -> float:

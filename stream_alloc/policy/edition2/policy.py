@@ -1,11 +1,8 @@
 """Edition 2's decisions in a bin."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from math import fsum, isfinite
-from typing import NamedTuple
-
-from msgspec.structs import astuple
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy.bin_state import Stratum
@@ -24,7 +21,7 @@ from stream_alloc.policy.edition2.matched import ExactTest
 from stream_alloc.policy.edition2.mean_test import MeanTest
 from stream_alloc.policy.edition2.randomisation import Offer, Randomiser
 from stream_alloc.policy.edition2.ranking import Standing, ranked, standings
-from stream_alloc.policy.edition2.state import Edition2BinState
+from stream_alloc.policy.edition2.state import Edition2BinState, Forecast
 from stream_alloc.policy.moments import Moments
 from stream_alloc.policy.paper import PaperRule
 from stream_alloc.policy.policy import Estimate, Policy
@@ -33,15 +30,8 @@ from stream_alloc.policy.verdict import Figure, Verdict
 # A bin's first subjects are a stratum of their own, so that a large first batch has a centre.
 PILOT_SUBJECTS = 6
 _LEADERS = 3
-_MOST_ESTIMATES = 2000
+_MOST_OFFERS = 2048
 _MOST_BY_CHANCES = 9
-
-
-class Difference(NamedTuple):
-    """A treatment's welfare less the control's, in own units."""
-
-    estimate: float | None
-    interval: tuple[float, float] | None
 
 
 class Edition2Policy(Policy[Edition2BinState]):
@@ -53,7 +43,8 @@ class Edition2Policy(Policy[Edition2BinState]):
         super().__init__(experiment)
         stated, welfare = experiment.elimination, self.welfare
         self._experiment = experiment
-        self._estimates: dict[tuple[float, ...], Estimate] = {}
+        # A bin's statuses ask again for the offer that its subjects had.
+        self._offer = lru_cache(_MOST_OFFERS)(self._new_offer)
         self._is_pooled = experiment.allocation.method == "pooled"
         if self._is_pooled:
             pooled.check_poolable(experiment)
@@ -94,18 +85,16 @@ class Edition2Policy(Policy[Edition2BinState]):
         self, state: Edition2BinState, withdrawn: Sequence[int], allowed: Sequence[int] | None
     ) -> Offer:
         """At least one of `allowed` is not withdrawn."""
-        places = [n for n, each in enumerate(state.remaining) if not allowed or each in allowed]
-        treatments = [state.remaining[place] for place in places]
-        if not treatments:
-            treatments = [self.best_of(state, withdrawn, allowed)]
-        if state.forecast:
-            weights = pooled.weights(state.forecast, treatments, self._min_probability)
-        elif places and state.weights:
-            weights = [state.weights[place] for place in places]
-        else:
-            weights = [self.randomiser.ratios[each] for each in treatments]
+        treatments = state.remaining
+        if allowed:
+            treatments = [each for each in treatments if each in allowed]
         holds_out = self._control not in withdrawn and (not allowed or self._control in allowed)
-        return self.randomiser.offer(treatments, weights, holds_out)
+        if not treatments:
+            return self.randomiser.offer([self.best_of(state, withdrawn, allowed)], [1], holds_out)
+        if state.forecast or not state.weights:
+            return self._offer(state.forecast, tuple(treatments), holds_out)
+        weights = dict(zip(state.remaining, state.weights, strict=True))
+        return self.randomiser.offer(treatments, [weights[each] for each in treatments], holds_out)
 
     def best_of(
         self, state: Edition2BinState, withdrawn: Sequence[int], allowed: Sequence[int] | None
@@ -136,26 +125,22 @@ class Edition2Policy(Policy[Edition2BinState]):
         return leader
 
     def estimate(self, moments: Moments) -> Estimate:
-        """Thin bins ask for the same few again and again."""
-        estimate = self._estimates.get(key := astuple(moments))
-        if estimate is None:
-            if len(self._estimates) >= _MOST_ESTIMATES:
-                self._estimates.clear()
-            estimate = super().estimate(moments)
-            estimate = estimate if self._is_bounded else estimate._replace(interval=None)
-            self._estimates[key] = estimate
-        return estimate
+        estimate = super().estimate(moments)
+        return estimate if self._is_bounded else estimate._replace(interval=None)
 
-    def difference(self, state: Edition2BinState, treatment: int) -> Difference:
-        """From the control, among subjects who were randomised together."""
+    def difference(
+        self, state: Edition2BinState, treatment: int
+    ) -> tuple[float | None, tuple[float, float] | None]:
+        """Its welfare less the control's in own units, and an interval, from like-for-like data."""
         control, scale = self._control, self.welfare.scale
         if pair_key(treatment, control) not in state.pairs:
-            return Difference(None, None)
+            return None, None
         gap = self._test.difference(state, treatment, control)
         low, high = self._test.interval(state, treatment, control)
         if gap is None or not isfinite(high - low):
-            return Difference(gap and scale * gap, None)
-        return Difference(scale * gap, (scale * min(low, gap), scale * max(high, gap)))
+            return gap and scale * gap, None
+        low, high = low if low < gap else gap, high if high > gap else gap
+        return scale * gap, (scale * low, scale * high)
 
     def review(self, bin: int, state: Edition2BinState, withdrawn: Sequence[int]) -> list[Verdict]:
         verdicts = []
@@ -192,6 +177,15 @@ class Edition2Policy(Policy[Edition2BinState]):
     ) -> list[Verdict]:
         self.update_choices(state, withdrawn)
         return self.review(bin, state, withdrawn)
+
+    def _new_offer(
+        self, forecast: Forecast | None, treatments: tuple[int, ...], holds_out: bool
+    ) -> Offer:
+        if forecast:
+            weights = pooled.weights(forecast, treatments, self._min_probability)
+        else:
+            weights = [self.randomiser.ratios[each] for each in treatments]
+        return self.randomiser.offer(treatments, weights, holds_out)
 
     def _count(self, state: Edition2BinState, stratum: Stratum) -> None:
         self.add_to_totals(state, stratum)

@@ -1,16 +1,18 @@
 """Allocation by a logged model. Its arithmetic gives the same bits on every machine."""
 
-from collections.abc import Sequence
-from math import ceil, fsum, sqrt
+from collections.abc import Callable, Sequence
+from itertools import product
+from math import fsum, sqrt
+from operator import itemgetter
 
 from msgspec import Struct, json
 
 from stream_alloc.experiment import Experiment, ExperimentError
 from stream_alloc.policy.bins import Bins
-from stream_alloc.policy.edition2.state import Forecast
+from stream_alloc.policy.edition2.state import Edition2BinState, Forecast
 from stream_alloc.policy.portable import exp
+from stream_alloc.policy.weights import TOTAL_WEIGHT, floor_and_share
 
-TOTAL_WEIGHT = 1_000_000
 # A treatment that trails the leader by z standard errors has exp(−2.8 z) times its chance. That is
 # bolder than Thompson sampling while z is small, and gives up no sooner once it is large.
 BOLDNESS = 2.8
@@ -53,33 +55,34 @@ class Forecaster:
 
     def __init__(self, model: Model) -> None:
         self.id, self._treatments = model.id, len(model.treatments)
-        self._places = [{part: n for n, part in enumerate(parts)} for parts in model.factors]
         self._terms = []
         for term in model.terms:
             rows = [
-                (*effects, *(error * error for error in errors))
+                (*effects, *[error * error for error in errors])
                 for effects, errors in zip(term.effects, term.errors, strict=True)
             ]
             # A part that an amendment has added since has no effect, and the most doubt.
             doubts = [max(column) for column in zip(*rows, strict=True)][self._treatments :]
-            sizes = [(factor, len(model.factors[factor])) for factor in term.factors]
-            self._terms.append((sizes, rows, (*[0] * self._treatments, *doubts)))
+            keys = product(*(model.factors[each] for each in term.factors))
+            table = dict(zip(map(_key(range(len(term.factors))), keys), rows, strict=True))
+            self._terms.append((_key(term.factors), table, (*[0] * self._treatments, *doubts)))
 
     def forecast(self, parts: Sequence[str]) -> Forecast:
         """For the bin whose label has these pieces."""
-        places = list(map(dict.get, self._places, parts))
-        found = []
-        for sizes, rows, unknown in self._terms:
-            row = 0
-            for factor, size in sizes:
-                if (place := places[factor]) is None:
-                    found.append(unknown)
-                    break
-                row = row * size + place
-            else:
-                found.append(rows[row])
-        totals = list(map(sum, zip(*found, strict=True)))
+        rows = [table.get(key(parts), unknown) for key, table, unknown in self._terms]
+        totals = tuple(map(sum, zip(*rows, strict=True)))
         return Forecast(self.id, totals[: self._treatments], totals[self._treatments :])
+
+    def inform(
+        self, state: Edition2BinState, bin: int, parts_of: Callable[[int], Sequence[str]]
+    ) -> None:
+        """A bin takes up a new model only when it is next used, so a model visits none."""
+        if state.forecast is None or state.forecast.model != self.id:
+            state.forecast = self.forecast(parts_of(bin))
+
+
+def _key(places: Sequence[int]) -> Callable[[Sequence[str]], object]:
+    return itemgetter(*places) if places else lambda _: None
 
 
 def check_poolable(experiment: Experiment) -> None:
@@ -101,27 +104,25 @@ def check_poolable(experiment: Experiment) -> None:
 def leader(forecast: Forecast, treatments: Sequence[int]) -> int | None:
     """The best of those that the model knows."""
     effects = forecast.effects
-    known = [each for each in treatments if each < len(effects)]
-    return max(known, key=effects.__getitem__, default=None)
+    if max(treatments) >= len(effects):
+        treatments = [each for each in treatments if each < len(effects)]
+    return max(treatments, key=effects.__getitem__) if treatments else None
 
 
 def weights(forecast: Forecast, treatments: Sequence[int], min_probability: float) -> list[int]:
     """Positive whole weights that add up to `TOTAL_WEIGHT`. A newcomer has an even share."""
-    count, effects, variances = len(treatments), forecast.effects, forecast.variances
-    floor = max(1, min(ceil(min_probability * TOTAL_WEIGHT - 1e-6), TOTAL_WEIGHT // count))
-    share = (TOTAL_WEIGHT - floor * count) / count
-    whole = dict.fromkeys(treatments, floor + int(share))
-    best = leader(forecast, treatments)
+    floor, share = floor_and_share(len(treatments), min_probability)
+    whole = [floor + int(share)] * len(treatments)
+    best, effects, variances = leader(forecast, treatments), forecast.effects, forecast.variances
     if best is None:
-        return list(whole.values())
+        return whole
     top, doubt = effects[best], variances[best] + 1  # never zero, since it divides
-    odds = {
-        each: exp(BOLDNESS * (effects[each] - top) / sqrt(doubt + variances[each]))
-        for each in treatments
-        if each < len(effects) and each != best
-    }
+    odds = {}
+    for place, each in enumerate(treatments):
+        if each != best and each < len(effects):
+            odds[place] = exp(BOLDNESS * (effects[each] - top) / sqrt(doubt + variances[each]))
     scale = share * (len(odds) + 1) / (1 + fsum(odds.values()))
-    for treatment, each in odds.items():
-        whole[treatment] = floor + int(each * scale)
-    whole[best] += TOTAL_WEIGHT - sum(whole.values())
-    return list(whole.values())
+    for place, found in odds.items():
+        whole[place] = floor + int(found * scale)
+    whole[treatments.index(best)] += TOTAL_WEIGHT - sum(whole)
+    return whole

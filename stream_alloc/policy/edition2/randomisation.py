@@ -3,7 +3,8 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy.edition2.state import Rounds
@@ -11,7 +12,7 @@ from stream_alloc.policy.edition2.state import Rounds
 _MILLION = 1_000_000
 
 
-class Offer(NamedTuple):
+class Offer(Struct, gc=False):
     """What subjects with the same `allowed` list can get, until the next control event."""
 
     treatments: Sequence[int]
@@ -38,7 +39,7 @@ class Randomiser:
     def offer(self, treatments: Sequence[int], weights: Sequence[int], holds_out: bool) -> Offer:
         holdout = self._holdout if holds_out else 0
         probabilities = self._mixed(treatments, weights, holdout)
-        return Offer(treatments, list(accumulate(weights)), holdout, probabilities)
+        return Offer(treatments, tuple(accumulate(weights)), holdout, probabilities)
 
     def draw(self, offer: Offer, rounds: Rounds, number: int) -> int:
         """`number` is uniform on at least 64 bits."""
@@ -50,7 +51,7 @@ class Randomiser:
 
     def draw_among(self, offer: Offer, rounds: Rounds, number: int) -> int:
         """For a subject who is not held out."""
-        treatments, edges, _, _ = offer
+        treatments, edges = offer.treatments, offer.edges
         if len(treatments) == 1:
             return treatments[0]
         if not self.takes_turns:
@@ -100,8 +101,10 @@ class Randomiser:
     def _mixed(
         self, treatments: Sequence[int], weights: Sequence[int], holdout: int
     ) -> dict[int, float]:
-        rest, total = _MILLION - holdout, _MILLION * sum(weights)
+        total = sum(weights)
+        if not holdout:
+            return {each: weights[place] / total for place, each in enumerate(treatments)}
+        rest = _MILLION - holdout
         parts = {each: rest * weight for each, weight in zip(treatments, weights, strict=True)}
-        if holdout:
-            parts[self.control] = parts.get(self.control, 0) + holdout * sum(weights)
-        return {each: part / total for each, part in parts.items()}
+        parts[self.control] = parts.get(self.control, 0) + holdout * total
+        return {each: part / (_MILLION * total) for each, part in parts.items()}

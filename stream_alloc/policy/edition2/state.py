@@ -81,12 +81,12 @@ class TreatmentRecord(Struct, array_like=True, gc=False):
     unrestricted: Moments | None = None  # for the paper's rule: subjects with no `allowed` list
 
 
-class Forecast(Struct, array_like=True, gc=False):
+class Forecast(Struct, array_like=True, gc=False, frozen=True):
     """What a model says of each treatment in one bin, in its own units."""
 
     model: str
-    effects: list[int]
-    variances: list[int]
+    effects: tuple[int, ...]
+    variances: tuple[int, ...]
 
 
 class LearnerSums(Struct, array_like=True, gc=False):
