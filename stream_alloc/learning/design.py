@@ -32,6 +32,13 @@ def interaction(blocks: Sequence[Block]) -> Block:
     return reduce(_product, blocks)
 
 
+def project(tables: Floats, features: Sequence[Floats]) -> Floats:
+    """`tables @` the features of an interaction of these, which need not be built for it."""
+    for each in features:
+        tables = tables.reshape(len(tables), len(each), -1).transpose(0, 2, 1) @ each
+    return tables.reshape(len(tables), -1)
+
+
 def candidates(sizes: Sequence[int]) -> Iterator[tuple[int, ...]]:
     """Every pair of factors, and among few factors larger sets too."""
     factors, total = [n for n, size in enumerate(sizes) if size > 1], 0

@@ -1,12 +1,13 @@
 """From cells to a model's terms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from stream_alloc.learning.cells import CellTable, Floats, shifted
-from stream_alloc.learning.design import Block, candidates, interaction, main_block
+from stream_alloc.learning.design import Block, candidates, interaction, main_block, project
 from stream_alloc.learning.regression import BASELINE, Regression, Sample, log_evidence, scale_prior
 from stream_alloc.policy.bins import Factor
 from stream_alloc.policy.edition2.pooled import Term
@@ -63,49 +64,54 @@ def _solve(
     regression.add(main_block(-1, table.periods, counts, periods, periods), [BASELINE])
     regression.add(main_block(-1, table.choices, counts, choices, 0), [BASELINE])
     regression.solve()
-    promising = _interactions(sample, regression, mains)
-    for each in promising:
-        regression.add(each.block, each.owners)
+    promising = list(_interactions(sample, regression, mains))
+    for block, owners in promising:
+        regression.add(block, owners)
     if promising:
         regression.solve()
     return _Solution(regression, centre, deviation if deviation < np.inf else 0.0)
 
 
-class _Interaction(NamedTuple):
-    log_odds: float
-    block: Block
-    owners: list[int]
-
-
-def _interactions(sample: Sample, regression: Regression, mains: list[Block]) -> list[_Interaction]:
-    """By a score test of each, which leaves out how its features overlap with the others."""
-    noise, treatments = regression.noise.take(sample.treatments), len(regression.noise)
-    residuals = (sample.totals - sample.counts * regression.fitted()) / noise
-    weights, promising = sample.counts / noise, []
+def _interactions(
+    sample: Sample, regression: Regression, mains: list[Block]
+) -> Iterator[tuple[Block, list[int]]]:
+    """Those that stand out, each with the owners that it seems to move."""
+    treatments, entries = len(regression.noise), 0
     owners = np.array([*range(treatments), BASELINE])
-    sums = np.vstack([np.eye(treatments), np.ones(treatments)])
-    for factors in candidates([len(each.features) for each in mains]):
-        block = interaction([mains[each] for each in factors])
-        size = len(block.features)
-        rows = sample.treatments * size + block.rows
-        found, held = (
-            sums @ np.bincount(rows, each, treatments * size).reshape(treatments, size)
-            for each in (residuals, weights)
-        )
-        evidence = log_evidence(held @ block.features**2, found @ block.features)
-        log_odds = np.logaddexp.reduce(
-            (evidence + np.log(scale_prior(len(factors))))[:, 1:], axis=1
-        )
-        if (is_promising := log_odds > np.log(_LEAST_ODDS)).any():
+    scored = sorted(_log_odds(sample, regression, mains), key=lambda each: -each[1].max())
+    for factors, log_odds in scored[:_MOST_INTERACTIONS]:
+        is_promising = log_odds > np.log(_LEAST_ODDS)
+        size = treatments * prod(len(mains[each].features) for each in factors)
+        if is_promising.any() and entries + size <= _INTERACTION_ENTRIES:
+            entries += size
             # With the baseline's, so that what all share is not put down to one treatment.
             chosen = sorted({BASELINE, *owners[is_promising].tolist()})
-            promising.append(_Interaction(log_odds.max(), block, chosen))
-    kept, entries = [], 0
-    for each in sorted(promising, key=lambda each: -each.log_odds)[:_MOST_INTERACTIONS]:
-        if entries + treatments * len(each.block.features) <= _INTERACTION_ENTRIES:
-            entries += treatments * len(each.block.features)
-            kept.append(each)
-    return kept
+            yield interaction([mains[each] for each in factors]), chosen
+
+
+def _log_odds(
+    sample: Sample, regression: Regression, mains: list[Block]
+) -> Iterator[tuple[tuple[int, ...], Floats]]:
+    """Of each candidate, for each treatment and then the baseline.
+
+    It is a score test, which leaves out how a candidate's features overlap with the others.
+    """
+    noise, treatments = regression.noise.take(sample.treatments), len(regression.noise)
+    residuals = (sample.totals - sample.counts * regression.fitted()) / noise
+    weights, sums = sample.counts / noise, np.vstack([np.eye(treatments), np.ones(treatments)])
+    for factors in candidates([len(each.features) for each in mains]):
+        features, rows = [mains[each].features for each in factors], sample.treatments
+        for each in factors:
+            rows = rows * len(mains[each].features) + mains[each].rows
+        size = treatments * prod(map(len, features))
+        found, held = (
+            sums @ np.bincount(rows, each, size).reshape(treatments, -1)
+            for each in (residuals, weights)
+        )
+        precisions = project(held, [each * each for each in features])
+        evidence = log_evidence(precisions, project(found, features))
+        slabs = (evidence + np.log(scale_prior(len(factors))))[:, 1:]
+        yield factors, np.logaddexp.reduce(slabs, axis=1)
 
 
 def _less_risk(sums: Floats, means: Floats, sign: int, cost: float) -> tuple[Floats, Floats]:
