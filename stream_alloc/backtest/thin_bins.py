@@ -15,7 +15,6 @@ from stream_alloc.experiment import Experiment
 from stream_alloc.learning.learner import Learner
 from stream_alloc.policy import Bins, Moments, welfare_of
 from stream_alloc.policy.edition2.pooled import Forecaster
-from stream_alloc.simulation.pooling import fitted
 from stream_alloc.simulation.world import Floats
 
 FEWEST_ROWS = 15  # expected of each treatment, so that every fold of a bin has them all
@@ -123,7 +122,7 @@ class PooledCells(Cells):
             bin, treatment = divmod(cell, self._shape[1])
             size, *sums = self._sums[cell].tolist()
             learner.add(parts[bin], treatment, 1, Moments(int(size), self._origins[cell], *sums))
-        if not (model := fitted(learner)):
+        if not (model := learner.fit()):
             return np.zeros(self._shape)
         forecast = Forecaster(model).forecast
         effects: Floats = model.unit * np.array([forecast(each).effects for each in parts])

@@ -1,22 +1,22 @@
 """Feeds a learner from the published statuses and decisions, with or without a broker."""
 
-import logging
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
+from operator import sub
 from typing import NamedTuple
 
 import msgspec
 
-from stream_alloc.events import ControlAction, Output, Status
+from stream_alloc.events import ControlAction, Output, Status, StatusSums
 from stream_alloc.experiment import Experiment
 from stream_alloc.learning.learner import Learner
 from stream_alloc.policy import Bins, Moments
 from stream_alloc.policy.edition2.pooled import Model
 from stream_alloc.presentation.labels import label_parts
 
-logger = logging.getLogger(__name__)
+_NO_MOMENTS = (0.0,) * 6
 
 
 class _Increment(NamedTuple):
@@ -36,7 +36,7 @@ class _Bin(msgspec.Struct, gc=False):
     parts: list[str]
     batch: int = 0
     first_pending: int | None = None
-    sums: list[tuple[int, list[float]]] = []
+    sums: list[tuple[int, Sequence[float]]] = []  # each row's batches and moments
 
 
 class Follower:
@@ -70,9 +70,7 @@ class Follower:
     def _begin(self, experiment: Experiment, season: int) -> None:
         self._learner = Learner(experiment, season)
         self._bins: dict[str, _Bin] = {}
-        self._pending: Counter[int] = (
-            Counter()
-        )  # the bins, by their first batch that is not counted
+        self._pending: Counter[int] = Counter()  # the bins, by their first uncounted batch
         self._held: defaultdict[int, list[_Increment]] = defaultdict(list)
         self._define(experiment)
 
@@ -116,18 +114,23 @@ class Follower:
         self._move(bin, status["first_pending_batch"])
         for place, row in enumerate(status["sums"]):
             if place == len(bin.sums):
-                bin.sums.append((0, [0, 0.0, 0.0, 0.0, 0.0, 0.0]))
-            batches, (count, _, *sums) = bin.sums[place]
-            total, origin, *totals = row["moments"]
-            if (added := int(total - count)) > 0:
-                bin.sums[place] = row["batches"], row["moments"]
-                moments = Moments(added, origin, *map(float.__sub__, map(float, totals), sums))
-                allowed = row["allowed"] and tuple(map(self._numbers.__getitem__, row["allowed"]))
-                treatment, batch = self._numbers[row["treatment"]], row["last_batch"]
-                mean_batch = (row["batches"] - batches) // added
-                self._held[batch].append(
-                    _Increment(bin.parts, treatment, batch, moments, allowed or None, mean_batch)
-                )
+                bin.sums.append((0, _NO_MOMENTS))
+            if row["moments"][0] > bin.sums[place][1][0]:
+                self._hold(bin.parts, row, *bin.sums[place])
+                bin.sums[place] = row["batches"], tuple(row["moments"])
+
+    def _hold(
+        self, parts: list[str], row: StatusSums, batches: int, before: Sequence[float]
+    ) -> None:
+        """The outcomes that the row has gained."""
+        count, _, *sums = map(sub, row["moments"], before)
+        moments = Moments(int(count), row["moments"][1], *sums)
+        allowed = row["allowed"] and tuple(map(self._numbers.__getitem__, row["allowed"]))
+        treatment, batch = self._numbers[row["treatment"]], row["last_batch"]
+        mean_batch = (row["batches"] - batches) // moments.count
+        self._held[batch].append(
+            _Increment(parts, treatment, batch, moments, allowed or None, mean_batch)
+        )
 
     def _new_bin(self, label: str) -> _Bin | None:
         pieces = label_parts(label)
@@ -148,9 +151,7 @@ class Follower:
                 del self._pending[before]
 
 
-def _event(fit: Callable[[], Model]) -> bytes | None:
-    try:
-        return msgspec.json.encode({"type": "model", **msgspec.structs.asdict(fit())})
-    except (ArithmeticError, ValueError, MemoryError):
-        logger.exception("a model could not be fitted, so the last one stays in force")
+def _event(fit: Callable[[], Model | None]) -> bytes | None:
+    if (model := fit()) is None:
         return None
+    return msgspec.json.encode({"type": "model", **msgspec.structs.asdict(model)})

@@ -1,5 +1,6 @@
 """One season's outcomes, and when to fit them."""
 
+import logging
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 
@@ -10,6 +11,8 @@ from stream_alloc.learning import fitting
 from stream_alloc.learning.cells import Cells, CellTable
 from stream_alloc.policy import Bins, Moments
 from stream_alloc.policy.edition2.pooled import BATCH_GROWTH, OUTCOME_GROWTH, Model
+
+logger = logging.getLogger(__name__)
 
 _threads = cache(ThreadpoolController)
 
@@ -51,21 +54,26 @@ class Learner:
             or self._batch > BATCH_GROWTH * self._fitted_batch
         )
 
-    def fit(self) -> Model:
+    def fit(self) -> Model | None:
+        """None if the fit fails, which leaves the last model in force."""
         return self.prepare()()
 
-    def prepare(self) -> Callable[[], Model]:
+    def prepare(self) -> Callable[[], Model | None]:
         """A fit of the outcomes so far, which may run on another thread while more are added."""
         self._fitted_outcomes, self._fitted_batch = self._outcomes, self._batch
         return partial(_model, self.experiment, self.season, self._batch, self._cells.table())
 
 
-def _model(experiment: Experiment, season: int, batch: int, table: CellTable) -> Model:
+def _model(experiment: Experiment, season: int, batch: int, table: CellTable) -> Model | None:
     factors, treatments = Bins(experiment).factors, list(experiment.treatments)
     sign = 1 if experiment.outcome.better == "higher" else -1
     risk_aversion = experiment.welfare.risk_aversion or 0.0
-    # More threads only cost more at this size, and could change the last digits.
-    with _threads().limit(limits=1, user_api="blas"):
-        unit, terms = fitting.fit(table, factors, len(treatments), sign, risk_aversion)
+    try:
+        # More threads only cost more at this size, and could change the last digits.
+        with _threads().limit(limits=1, user_api="blas"):
+            unit, terms = fitting.fit(table, factors, len(treatments), sign, risk_aversion)
+    except (ArithmeticError, ValueError, MemoryError):
+        logger.exception("a model could not be fitted, so the last one stays in force")
+        return None
     outcomes, parts = round(table.sums[:, 0].sum()), [factor.parts for factor in factors]
     return Model(season, batch, outcomes, unit, treatments, parts, terms)

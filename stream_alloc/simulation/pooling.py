@@ -8,7 +8,7 @@ from typing import NamedTuple
 from stream_alloc.experiment import Experiment
 from stream_alloc.learning.learner import Learner
 from stream_alloc.policy import Bins, BinState, Moments, Stratum
-from stream_alloc.policy.edition2.pooled import Forecaster, Model
+from stream_alloc.policy.edition2.pooled import Forecaster
 from stream_alloc.policy.edition2.state import Edition2BinState
 from stream_alloc.simulation.world import ControlEvent
 
@@ -58,9 +58,8 @@ class Pool:
         while self._held and all(each.ready_at <= now for each in self._held[0]):
             for each in self._held.popleft():
                 self._add(each)
-        if self._learner.is_due:
-            model = fitted(self._learner)
-            self._forecaster = Forecaster(model) if model else self._forecaster
+        if self._learner.is_due and (model := self._learner.fit()):
+            self._forecaster = Forecaster(model)
 
     def _add(self, held: _Held) -> None:
         parts, stand_in = self._parts(held.bin), self._experiment.outcome.missing
@@ -70,11 +69,3 @@ class Pool:
                 if stand_in != "ignore" and (absent := stratum.assigned[treatment] - known.count):
                     stand_ins = Moments.repeated(stand_in, absent)
                     self._learner.add(parts, treatment, held.batch, stand_ins)
-
-
-def fitted(learner: Learner) -> Model | None:
-    """None if the fit fails, which in an experiment leaves the last model in force."""
-    try:
-        return learner.fit()
-    except (ArithmeticError, ValueError):
-        return None

@@ -47,7 +47,7 @@ async def _learn(broker: Broker, first: Experiment, is_wanted: Callable[[], bool
     def note(suffix: str, record: ConsumerRecord) -> None:
         try:
             follower.see(msgspec.json.decode(record.value or b""))
-        except (msgspec.DecodeError, LookupError, TypeError, ValueError):
+        except (msgspec.DecodeError, ArithmeticError, LookupError, TypeError, ValueError):
             logger.warning("the learner passed over %s offset %d", record.topic, record.offset)
 
     async def send(event: bytes) -> None:
