@@ -95,6 +95,8 @@ def _recommendations(standings: Mapping[str, Standing]) -> Iterator[Recommendati
 
 def _interventions(record: Record) -> Iterator[Intervention]:
     before = record.first_experiment
+    # It is announced after it has closed its batch.
+    finish = next((event for event in record.controls if event["action"] == "finish"), None)
     for event in record.controls:
         found = []
         if "experiment" in event:
@@ -105,7 +107,7 @@ def _interventions(record: Record) -> Iterator[Intervention]:
         yield {
             "action": event["action"],
             "id": event["control_id"],
-            "batch": event["batch"],
+            "batch": event["batch"] - (event is finish),
             "treatment": event["treatment"],
             "reason": event["reason"],
             "changes": found,

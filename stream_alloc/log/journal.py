@@ -10,7 +10,13 @@ import msgspec
 from stream_alloc.engine.editions import advise_on_edition
 from stream_alloc.engine.embedded import Chain
 from stream_alloc.engine.intake import ANY_TOPIC, Invalid
-from stream_alloc.engine.items import AllocatorItem, ControlItem, RegistryItem, ReportItem
+from stream_alloc.engine.items import (
+    AllocatorItem,
+    ControlItem,
+    ModelItem,
+    RegistryItem,
+    ReportItem,
+)
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.rejections import reject
 from stream_alloc.engine.state import State
@@ -204,7 +210,8 @@ class Journal:
         for event in effect.outputs:
             if event["type"] == "rejection" and event["source"]["offset"] == item.position:
                 effect.rejection = event
-        if onward or effect.rejection:
+        is_stale_model = isinstance(item, ModelItem) and not effect.outputs
+        if (onward and not is_stale_model) or effect.rejection:
             return effect
         effect.state = "repeat"
         if not isinstance(item, ControlItem):

@@ -282,3 +282,10 @@ def test_the_parts_of_a_number_that_is_cut_by_a_level_name_that_level():
         *("all", "sex=f", "sex=m", "sex=f, age<50", "sex=f, age>=50"),
         *("sex=m, age<40", "sex=m, age>=40"),
     ]
+
+
+def test_a_finish_is_listed_in_the_batch_that_it_closed():
+    engine = Engine(e.experiment(edition=2), e.SECRET)
+    events = [e.arrival("s"), e.boundary(1), e.arrival("t"), e.finish("end")]
+    e.handle_all(engine, [*events, e.finish("again", roll_out=True)])
+    assert [each["batch"] for each in engine.results()["interventions"]] == [2, 3]

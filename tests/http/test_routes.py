@@ -104,6 +104,13 @@ def test_a_control_event_may_be_repeated_and_a_refusal_stays_one(serve, edition)
     assert [server.post("control", e.withdraw(n, n)).status for n in "abcc"] == [200, 200, 422, 422]
 
 
+def test_a_model_that_does_nothing_is_not_said_to_be_done(serve):
+    server = serve(allocation={"method": "pooled"})
+    server.post("control", e.boundary(1))
+    model = e.model(1, [[0, 5, 9]] * 3)
+    assert [server.post("control", model).body["state"] for _ in range(2)] == ["done", "repeat"]
+
+
 def test_the_clock_closes_batches_once_an_amendment_sets_it(serve):
     server = serve()
     server.post("arrivals", e.arrival("s", group="x"))
