@@ -19,7 +19,9 @@ import redis
 from deploy.local import KafkaServer, RedisServer
 from stream_alloc import Engine, Experiment
 from stream_alloc.engine.editions import EDITIONS
+from tests.compatibility.test_surface import released, without_a_broker
 from tests.support import events as e
+from tests.support.messy_feed import messy_feed
 from tests.support.site import Site, command, write_experiment
 
 TOPICS = ("arrivals", "outcomes", "control", "by-subject", "by-bin")
@@ -36,6 +38,11 @@ POLICIES = {
         "welfare": {"kind": "coefficient_of_variation", "min_mean": 0.1, "min_variance": 0.001}
     },
     "variance-thompson": {"welfare": {"kind": "variance"}, **THOMPSON},
+    "asymptotic": {
+        "elimination": {"rule": "asymptotic"},
+        "allocation": {"method": "random", "holdout": 0.1},
+    },
+    "pooled": {"allocation": {"method": "pooled", "min_probability": 0.05}},
 }
 
 
@@ -53,7 +60,8 @@ def archive(folder, path):
 def record_run(target, scratch, name, policy):
     """A state folder, and what the run printed when it was resumed from there."""
     target.mkdir(parents=True)
-    trial = write_experiment(target / "trial.toml", edition=NEWEST, covariates=e.GROUPS, **policy)
+    table = e.definition(edition=NEWEST, covariates=e.GROUPS, **policy)
+    trial = write_experiment(target / "trial.toml", **table)
     engine, rng = Engine(Experiment.load(trial), secret=e.SECRET), random.Random(name)
     shapes = {"a": (16, 4), "b": (2, 2), "c": (0.3, 1)}
     events = []
@@ -67,11 +75,12 @@ def record_run(target, scratch, name, policy):
         later = [*later[batch % 3 :], e.boundary(f"batch {batch}")]
         e.handle_all(engine, later)
         events += arrivals + later
-    lines = [json.dumps(event) for event in events + e.messy_stream(1, 200)]
-    state = scratch / name
-    command("run", trial, "--state", state, stdin="\n".join(lines[:450])).check_returncode()
+    messy = messy_feed(name, 400, table, control_share=0.05)
+    stored, later = events + messy[:200], messy[200:] + events[:3]
+    state, first = scratch / name, "\n".join(map(json.dumps, stored))
+    command("run", trial, "--state", state, stdin=first).check_returncode()
     archive(state, target / "state.tar.gz")
-    rest = "\n".join(lines[450:] + lines[:3])
+    rest = "\n".join(map(json.dumps, later))
     printed = command("run", trial, "--state", state, stdin=rest).stdout
     (target / "resumed.json.gz").write_bytes(gzip.compress(json.dumps([rest, printed]).encode()))
 
@@ -79,14 +88,11 @@ def record_run(target, scratch, name, policy):
 def record_worker(target, scratch, broker, redis_url):
     """Every topic at the end of a run, and both stores as they were half way through it."""
     target.mkdir(parents=True)
-    events = e.messy_stream(3, 600)
-    with Site(
-        broker,
-        scratch,
-        name=f"golden-{EDITIONS[NEWEST].format}-{EDITIONS[NEWEST].method}",
-        edition=NEWEST,
-        covariates=e.GROUPS,
-    ) as site:
+    name = f"golden-{EDITIONS[NEWEST].format}-{EDITIONS[NEWEST].method}"
+    table = e.definition(name=name, edition=NEWEST, covariates=e.GROUPS)
+    # With no finish, so that the test can enrol again.
+    events = [event for event in messy_feed(3, 600, table) if event["type"] != "finish"]
+    with Site(broker, scratch, **table) as site:
         site.create_topics("--partitions", 2)
 
         def run(store, *events):
@@ -113,6 +119,11 @@ def record_worker(target, scratch, broker, redis_url):
         (target / f"{name}.msgpack.gz").write_bytes(gzip.compress(msgspec.msgpack.encode(content)))
 
 
+def record_surface(target, scratch):
+    added = sorted(without_a_broker(scratch) - released("surface.txt"))
+    (target / "surface.txt").write_text("".join(f"{line}\n" for line in added), encoding="utf-8")
+
+
 if __name__ == "__main__":
     golden = (
         Path(__file__).parent / f"format-{EDITIONS[NEWEST].format}-method-{EDITIONS[NEWEST].method}"
@@ -124,3 +135,4 @@ if __name__ == "__main__":
             record_run(golden / f"run-{name}", scratch, name, policy)
         with KafkaServer(scratch / "kafka") as kafka, RedisServer(scratch / "redis") as store:
             record_worker(golden / "worker", scratch, kafka.address, store.url)
+        record_surface(golden, Path(tempfile.mkdtemp(dir=scratch)))

@@ -6,11 +6,11 @@ from tests.compatibility import surface
 from tests.support import events as e
 from tests.support.site import Monitor, eventually, write_experiment
 
-RELEASED = Path(__file__).parent / "format-1-method-1"
-
 
 def released(name):
-    return set((RELEASED / name).read_text(encoding="utf-8").splitlines())
+    """Each release's file lists what it added."""
+    files = Path(__file__).parent.glob(f"format-*/{name}")
+    return {line for file in files for line in file.read_text(encoding="utf-8").splitlines()}
 
 
 def without_a_broker(folder):
