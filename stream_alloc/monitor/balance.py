@@ -1,6 +1,5 @@
 """Whether assignments follow their probabilities, and outcomes go missing evenly."""
 
-from collections import deque
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -15,6 +14,7 @@ from stream_alloc.monitor.e_process import (
     excess_of_draws,
     excess_of_missing,
 )
+from stream_alloc.monitor.stretches import QuietBatches, Stretch, Stretches
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.cells import cells_of, total
 
@@ -23,6 +23,7 @@ Fault = Literal["stray_assignments", "uneven_missing"]
 # For each fault, over a whole season: half for all bins together, half shared among the bins.
 FALSE_ALARM_CHANCE = 0.01
 _FAULTS: tuple[Fault, ...] = ("stray_assignments", "uneven_missing")
+_FEW = 6  # subjects: too few to compare with each other, or to eliminate a treatment
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,9 @@ class _Reading:
 
     batch: int
     gaps: int
+    is_pooled: bool
     model: str | None
+    eliminated: int
     assigned: Counts
     resolved: Counts  # counted or missing
     missing: Counts
@@ -53,12 +56,11 @@ class _Bin:
     last: _Reading
     e_processes: dict[Fault, EProcess]
     at_change: _Reading  # when the present probabilities took effect
-    # How many subjects the bin had had at each change of probabilities that still matters.
-    changes: deque[int]
+    stretches: Stretches
 
     def note_change(self, now: _Reading) -> None:
         self.at_change = now
-        self.changes.append(now.subjects)
+        self.stretches.append(Stretch(now.subjects, now.probabilities if now.is_pooled else None))
 
 
 class Balance:
@@ -68,6 +70,7 @@ class Balance:
         self.findings: dict[Fault, dict[str | None, str]] = {}  # treatments by bin; None for all
         self.treatments: list[str] = []  # in the order in which statuses have named them
         self._bins: dict[str, _Bin] = {}
+        self._quiet = QuietBatches()
         self._gaps = self._amended_in = 0
         self._largest_ratio = 1
         self._define(experiment)
@@ -98,12 +101,14 @@ class Balance:
         bin = self._bins.get(label)
         if bin and len(bin.last.assigned) < width:
             bin.last, bin.at_change = bin.last.widened(width), bin.at_change.widened(width)
+        is_quiet = now.is_pooled and self._quiet.add(status)
         if bin is None:
             bin = self._bins[label] = self._start_bin(now)
-        # No status says when in a batch a new model came, or what chances those between gave.
+            is_one_batch = status.get("first_pending_batch") == now.batch and not now.most_done
+            self._begin_anew(label, bin, now, is_quiet and (is_one_batch or not now.gaps))
         elif (now.gaps, now.model) != (bin.last.gaps, bin.last.model):
-            bin.changes.clear()
-            bin.note_change(now)
+            bin.stretches.append(Stretch(bin.last.subjects, is_alike=False))
+            self._begin_anew(label, bin, now, is_quiet and now.gaps == bin.last.gaps)
         else:
             self._check_assignments(label, bin, now)
             if not np.array_equal(now.probabilities, bin.last.probabilities):
@@ -120,13 +125,23 @@ class Balance:
 
     def _start_bin(self, now: _Reading) -> _Bin:
         nobody = np.zeros_like(now.assigned)
-        empty = replace(now, resolved=nobody, missing=nobody, fewest_done=0)
+        empty = replace(now, assigned=nobody, resolved=nobody, missing=nobody, eliminated=0)
+        empty = replace(empty, subjects=0, fewest_done=0)
         # If no status is gone, this is the bin's first, and its subjects were assigned alike.
-        changes = deque([] if now.gaps or now.model else [0])
+        stretches = Stretches([Stretch(0, is_alike=not (now.gaps or now.model))])
         e_processes = {fault: self._new_e_process(self._error_in_a_bin) for fault in _FAULTS}
-        bin = _Bin(empty, e_processes, now, changes)
+        return _Bin(empty, e_processes, now, stretches)
+
+    def _begin_anew(self, label: str, bin: _Bin, now: _Reading, is_quiet: bool) -> None:
+        """No earlier status has the new subjects' chances. After a quiet batch this one has."""
+        last = bin.last
+        # Subjects who could have caused an elimination are left out whether or not they did.
+        had_no_say = now.most_done <= last.subjects or now.subjects <= _FEW
+        if is_quiet and had_no_say and now.eliminated == last.eliminated:
+            bin.stretches.append(Stretch(last.subjects, now.probabilities))
+            if (given := now.assigned - last.assigned).any():
+                self._weigh("stray_assignments", label, excess_of_draws(given, now.probabilities))
         bin.note_change(now)
-        return bin
 
     def _check_assignments(self, label: str, bin: _Bin, now: _Reading) -> None:
         given, probabilities = now.assigned - bin.last.assigned, bin.last.probabilities
@@ -163,12 +178,14 @@ class Balance:
 
         Batches are counted whole and in order, so the totals say which subjects these are.
         """
-        first, end, changes = bin.last.fewest_done, now.most_done, bin.changes
-        while len(changes) > 1 and changes[1] <= first:
-            changes.popleft()
-        assigned_alike = changes[0] <= first and (len(changes) == 1 or end <= changes[1])
+        stretch = bin.stretches.holding(bin.last.fewest_done, now.most_done)
         subjects, missing = now.resolved - bin.last.resolved, now.missing - bin.last.missing
-        if assigned_alike and 0 < missing.sum() < subjects.sum() and (subjects > 0).sum() > 1:
+        if stretch is None or not missing.any():
+            return
+        if stretch.chances is not None and subjects.sum() <= _FEW:
+            chances = np.pad(stretch.chances, (0, len(missing) - len(stretch.chances)))
+            self._weigh("uneven_missing", label, excess_of_draws(missing, chances))
+        elif missing.sum() < subjects.sum() and (subjects > 0).sum() > 1:
             self._weigh("uneven_missing", label, excess_of_missing(missing, subjects))
 
     def _weigh(self, fault: Fault, label: str, payoffs: Figures) -> None:
@@ -191,7 +208,9 @@ class Balance:
         return _Reading(
             batch=status["batch"],
             gaps=self._gaps,
+            is_pooled="model" in status,
             model=status.get("model"),
+            eliminated=sum(not (cell["active"] or cell["withdrawn"]) for cell in cells),
             assigned=assigned,
             resolved=counted + missing,
             missing=missing,

@@ -9,9 +9,9 @@ import numpy as np
 
 from stream_alloc.analysis.evidence import Floats
 from stream_alloc.analysis.strata import highest_power
-from stream_alloc.engine.outputs import Revision
 from stream_alloc.events import Status, TreatmentStatus
 from stream_alloc.experiment import Experiment
+from stream_alloc.monitor.stretches import interventions
 from stream_alloc.presentation.cells import total
 from stream_alloc.presentation.words import state_of
 
@@ -108,7 +108,7 @@ class Increments:
         if is_new_model and (states == _states(known) if known else "eliminated" not in states):
             return Cohort(status["batch"], subjects, _chances(status))
         # A control event between boundaries reports on the open batch.
-        is_open = bool(known and _interventions(status) != _interventions(known))
+        is_open = bool(known and interventions(status) != interventions(known))
         chances = _chances(known) if known else self._first_chances(status)
         return Cohort(status["batch"] + is_open, subjects, chances)
 
@@ -160,7 +160,7 @@ class Increments:
         cells, chances = status["treatments"], _chances(status)
         is_steady = (
             not self.experiment.allocation.is_adaptive
-            and _interventions(status) == (_interventions(known) if known else 0)
+            and interventions(status) == (interventions(known) if known else 0)
             and not (self.experiment.allocation.holdout and not _all_active(status))
         )
         steady = {name for name in chances if is_steady and cells[name]["active"]}
@@ -217,8 +217,3 @@ def _states(status: Status) -> list[str]:
 
 def _all_active(status: Status) -> bool:
     return all(cell["active"] for cell in status["treatments"].values())
-
-
-def _interventions(status: Status) -> int:
-    """The control events so far that closed no batch."""
-    return Revision.of(status).controls - status["batch"]
