@@ -11,15 +11,16 @@ from tests.benchmarks.speed.rig import EDITIONS, Contender, cpu_seconds
 from tests.benchmarks.speed.streaming import STORES
 from tests.benchmarks.speed.workload import PARTITIONS, batches
 
-RATE, WARM_UP_SECONDS, SECONDS, ROUNDS = 1000, 5, 15, 3
+RATE, WARM_UP_SECONDS, SECONDS, ROUNDS = 1000, 5, 15, 7
 
 
 def latency(servers, report, subjects):
     """The contenders take turns, so that a slow spell of the machine falls on all of them."""
     runs = {("bare", 2): []} | {(store, each): [] for store in STORES for each in EDITIONS}
-    for _ in range(ROUNDS):
-        for kind, found in runs.items():
-            found.append(measure(servers, *kind))
+    measure(servers, "rocksdb", 1)  # a new broker is slow until its code is compiled
+    for number in range(ROUNDS):
+        for kind in reversed(runs) if number % 2 else runs:
+            runs[kind].append(measure(servers, *kind))
     p99 = {}
     for kind, found in runs.items():
         middle, p99[kind], load = map(median, zip(*found, strict=True))
