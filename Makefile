@@ -6,7 +6,7 @@ CHECK_PYTHON = $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2
 	{ echo "stream-alloc needs Python 3.11 or later, and '$(PYTHON)' is older or missing." \
 		"Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.13" >&2; exit 1; }
 
-.PHONY: benchmark chaos crash-simulation help install demo demo-kafka test lint constraints services services-stop
+.PHONY: benchmark chaos crash-simulation help install demo demo-kafka test lint constraints services services-install services-stop
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -41,6 +41,10 @@ lint: .venv/.dev ## Check style, types and the direction of imports
 services: ## Start Kafka on 127.0.0.1:9092 and Redis on 127.0.0.1:6379
 	@$(CHECK_PYTHON)
 	@$(PYTHON) -m deploy.local start $(ARGS)
+
+services-install: ## Fetch them ahead of time, and make Kafka quicker to start
+	@$(CHECK_PYTHON)
+	@$(PYTHON) -m deploy.local install
 
 services-stop: ## Stop them, keeping their data
 	@$(CHECK_PYTHON)

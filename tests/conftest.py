@@ -4,6 +4,7 @@ Tests that share a server keep apart by using names of their own. A test that st
 a server starts its own from `deploy.local`.
 """
 
+import gc
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -18,6 +19,12 @@ from tests.support.site import Site
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
+
+
+def pytest_collection_finish() -> None:
+    """Every library is loaded by now, and need not be walked in each of the tests' collections."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 # For the whole run, so that fixtures of any scope see the clean environment too.

@@ -1,11 +1,13 @@
-"""Start or stop Kafka and Redis in the background, on loopback."""
+"""Install Kafka and Redis, or start or stop them in the background, on loopback."""
 
 import argparse
 import sys
 
 from . import KafkaServer, RedisServer, ServiceError
 from .folders import data_folder, locked
+from .kafka import archive_classes
 from .pidfile import PidFile
+from .programs import require
 from .server import Server
 
 
@@ -26,10 +28,14 @@ def stop(server: Server, record: PidFile) -> str:
 def main() -> None:
     actions = {"start": start, "stop": stop}
     parser = argparse.ArgumentParser(prog="python -m deploy.local", description=__doc__)
-    parser.add_argument("action", choices=actions)
+    parser.add_argument("action", choices=["install", *actions])
     parser.add_argument("--kafka-port", type=int, default=9092)
     parser.add_argument("--redis-port", type=int, default=6379)
     arguments = parser.parse_args()
+    if arguments.action == "install":
+        require("redis-server")
+        archive_classes()
+        return
 
     folder = data_folder() / "services"
     servers = [

@@ -7,6 +7,7 @@ import subprocess
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from .jars import kafka_jars
 from .ports import HOST, free_port
@@ -82,6 +83,8 @@ class KafkaServer(Server):
 
     def _prepare(self) -> list[str]:
         java = ["java", *self.tuning, *JAVA_OPTIONS, "-cp", str(kafka_jars() / "*")]
+        if _class_archive().exists():  # Java ignores one that another version has made
+            java.insert(1, f"-XX:SharedArchiveFile={_class_archive()}")
         require("java")
         config = self.directory / "server.properties"
         lines = "".join(f"{key}={value}\n" for key, value in self.properties.items())
@@ -104,6 +107,22 @@ class KafkaServer(Server):
 
     def _is_ready(self) -> bool:
         return broker_is_ready(self.port)
+
+
+def archive_classes() -> None:
+    """Run a broker once, and keep the classes that it loaded. Later ones start much sooner."""
+    if _class_archive().exists():
+        return
+    with TemporaryDirectory(dir=kafka_jars().parent) as folder:
+        server, made = KafkaServer(folder), Path(folder) / "classes.jsa"
+        server.tuning += (f"-XX:ArchiveClassesAtExit={made}",)
+        server.start().stop()
+        if made.exists():  # not every Java can
+            made.replace(_class_archive())
+
+
+def _class_archive() -> Path:
+    return kafka_jars().with_suffix(".jsa")
 
 
 def new_cluster_id() -> str:
