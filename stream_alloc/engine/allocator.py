@@ -65,7 +65,12 @@ class Allocator(ABC, Generic[StateT, RowT]):
         self._given.prefetch(subjects + [item.subject for item in enrolled if item.is_repeat])
         bins = {item.bin for item in enrolled}
         self._bins.prefetch(bins)
-        batches = {(bin, self.shared.batch) for bin in bins}
+        batch, states = self.shared.batch, self._bins
+        batches = {
+            (bin, batch)
+            for bin in bins
+            if (state := states[bin]) and batch in state.open_batches[-1:]
+        }
         rows = zip(observed, map(self._given.get, subjects), strict=True)
         batches |= {(item.bin, row.batch) for item, row in rows if row}
         self._batches.prefetch(map(BatchKey._make, batches))
@@ -177,7 +182,9 @@ class Allocator(ABC, Generic[StateT, RowT]):
         shared = self.shared
         shared.controls += 1
         bins = set(shared.to_review)
-        for batch in self._due_batches(shared.batch - self.definition.experiment.deadline_batches):
+        due = self._due_batches(shared.batch - self.definition.experiment.deadline_batches)
+        self._index.prefetch([*due, shared.batch + 1])
+        for batch in due:
             bins.update(self._index[batch] or ())
             self._index.discard(batch)
         shared.batch += 1

@@ -81,24 +81,22 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
     def prefetch(self, items: Sequence[AllocatorItem]) -> None:
         super().prefetch(items)
         shared, heads = self.shared, self._batches.heads
-        bins = {item.bin for item in items if isinstance(item, Enrol)}
-        pages = {
-            (bin, shared.batch, head.size // PAGE)
-            for bin in bins
-            if (head := heads.get((bin, shared.batch)))
-        }
+        pages, rounds = set(), []
         for item in items:
-            if isinstance(item, Observe):
+            if isinstance(item, Enrol):
+                head = heads.get((item.bin, shared.batch))
+                if head and head.size % PAGE:  # or else it begins a page
+                    pages.add((item.bin, shared.batch, head.size // PAGE))
+                if type(item) is EnrolWithTerms:
+                    rounds.append((shared.season, item.bin, item.terms))
+            elif isinstance(item, Observe):
                 row = self._given.get(item.outcome.subject)
                 if row and row.slot is not None and heads.get((item.bin, row.batch)):
                     pages.add((item.bin, row.batch, row.slot // PAGE))
         self._batches.pages.prefetch(pages)
-        self._restricted.prefetch(bins)
-        self._rounds.prefetch(
-            (shared.season, item.bin, item.terms)
-            for item in items
-            if isinstance(item, EnrolWithTerms)
-        )
+        if rounds:  # only subjects with terms can be restricted
+            self._rounds.prefetch(rounds)
+            self._restricted.prefetch({bin for _, bin, _ in rounds})
 
     def _enrol(self, item: Enrol, out: list[Output]) -> None:
         shared, terms = self.shared, item.terms if type(item) is EnrolWithTerms else None

@@ -3,80 +3,98 @@
 import gc
 import json
 import time
+from contextlib import ExitStack, closing
+from itertools import chain, islice
 from statistics import median, quantiles
 
 from confluent_kafka import OFFSET_END, Consumer, Producer, TopicPartition
+from scipy.stats import quantile_test
 
-from tests.benchmarks.speed.rig import EDITIONS, Contender, cpu_seconds
+from tests.benchmarks.speed.rig import EDITIONS, Contender
 from tests.benchmarks.speed.streaming import STORES
 from tests.benchmarks.speed.workload import PARTITIONS, batches
 
-RATE, WARM_UP_SECONDS, SECONDS, ROUNDS = 1000, 5, 15, 7
+RATE, SECONDS, WARM_UP_TURNS, TURNS = 1000, 3, 3, 40
 
 
 def latency(servers, report, subjects):
-    """The contenders take turns, so that a slow spell of the machine falls on all of them."""
-    runs = {("bare", 2): []} | {(store, each): [] for store in STORES for each in EDITIONS}
-    measure(servers, "rocksdb", 1)  # a new broker is slow until its code is compiled
-    for number in range(ROUNDS):
-        for kind in reversed(runs) if number % 2 else runs:
-            runs[kind].append(measure(servers, *kind))
-    p99 = {}
-    for kind, found in runs.items():
-        middle, p99[kind], load = map(median, zip(*found, strict=True))
-        each = ", ".join(f"{run[1]:.1f}" for run in found)
-        figures = (
-            f"median {middle:.1f} ms, p99 {p99[kind]:.1f} ms (of {each}), {load:.0%} of a core"
-        )
+    """The contenders take short turns, so that a slow spell of the machine falls on all of them."""
+    kinds = [("bare", 2)] + [(store, each) for store in STORES for each in EDITIONS]
+    delays = {kind: [] for kind in kinds}
+    with ExitStack() as stack:
+        timers = {kind: _Timer(stack, servers, *kind) for kind in kinds}
+        for number in range(-WARM_UP_TURNS, TURNS):
+            for kind in reversed(kinds) if number % 2 else kinds:
+                delays[kind] += [timers[kind].turn()] * (number >= 0)
+    p99s = {kind: list(map(_p99, turns)) for kind, turns in delays.items()}
+    for kind, turns in delays.items():
+        everyone = list(chain.from_iterable(turns))
         label = "bare" if kind[0] == "bare" else f"{kind[0]}, edition {kind[1]}"
-        report.figure(f"latency, {label}", figures)
-    for store in STORES:
-        report.ratio(f"p99 latency, {store} / bare", p99[store, 2] / p99["bare", 2], 5, 3)
-        report.ratio(
-            f"p99 latency, {store}, edition 2 / edition 1", p99[store, 2] / p99[store, 1], 1
+        report.figure(
+            f"latency, {label}",
+            f"median {median(everyone):.1f} ms, p99 {median(p99s[kind]):.1f} ms in the median turn "
+            f"and {_p99(everyone):.1f} ms over all",
         )
+    for store in STORES:
+        for name, peer, *bounds in (("bare", kinds[0], 5, 3), ("edition 1", (store, 1), 1)):
+            ratios = [
+                ours / theirs for ours, theirs in zip(p99s[store, 2], p99s[peer], strict=True)
+            ]
+            low, high = quantile_test(ratios).confidence_interval()
+            report.ratio(f"p99 latency, {store}, edition 2 / {name}", median(ratios), *bounds)
+            report.figure("  its 95% interval", f"{low:.3g} to {high:.3g}")
 
 
-def measure(servers, kind, edition):
-    with Contender(servers, kind, edition=edition) as contender:
-        worker = contender.launch()
-        producer = Producer(contender.client | {"linger.ms": 0, "socket.nagle.disable": True})
-        consumer = Consumer(contender.client | {"group.id": "timer", "socket.nagle.disable": True})
+def _p99(delays):
+    return quantiles(delays, n=100)[98]
+
+
+class _Timer:
+    """Keeps one contender running, and loads it when its turn comes."""
+
+    def __init__(self, stack, servers, kind, edition):
+        self._contender = contender = stack.enter_context(Contender(servers, kind, edition=edition))
+        contender.launch()
+        quick = contender.client | {"socket.nagle.disable": True}
+        self._producer = Producer(quick | {"linger.ms": 0})
+        self._consumer = stack.enter_context(closing(Consumer(quick | {"group.id": "timer"})))
         topic = contender.topic("assignments")
-        consumer.assign([TopicPartition(topic, n, OFFSET_END) for n in range(PARTITIONS)])
+        self._consumer.assign([TopicPartition(topic, n, OFFSET_END) for n in range(PARTITIONS)])
+        self._batches = batches((WARM_UP_TURNS + TURNS) * SECONDS * RATE // 2, size=RATE // 2)
+        self._sent, self._delays = {}, []
         time.sleep(4)
-        sent, delays = {}, []
 
-        def listen(until):
-            while (wait := until - time.perf_counter()) > 0:
-                if record := consumer.poll(0):
-                    event = json.loads(record.value())
-                    if event["type"] != "outcome" and event["subject"] in sent:
-                        delays.append(1000 * (time.perf_counter() - sent.pop(event["subject"])))
-                else:
-                    time.sleep(min(wait, 0.0002))
-
-        schedule = _schedule()
+    def turn(self):
+        """Each arrival's delay, in milliseconds."""
+        schedule, self._delays = list(self._schedule()), []
         gc.disable()
-        began, cpu = time.perf_counter(), cpu_seconds(worker.process.pid)
+        began = time.perf_counter()
         for number, (suffix, body) in enumerate(schedule):
-            listen(began + number / RATE)
-            if suffix == "arrivals" and number >= WARM_UP_SECONDS * RATE:
-                sent[json.loads(body)["subject"]] = time.perf_counter()
-            producer.produce(contender.topic(suffix), body)
-        load = (cpu_seconds(worker.process.pid) - cpu) / (time.perf_counter() - began)
-        listen(time.perf_counter() + 2)
+            self._listen(began + number / RATE)
+            if suffix == "arrivals":
+                self._sent[json.loads(body)["subject"]] = time.perf_counter()
+            self._producer.produce(self._contender.topic(suffix), body)
+        give_up = time.perf_counter() + 60
+        while self._sent:
+            assert time.perf_counter() < give_up, f"{len(self._sent)} arrivals got no answer"
+            self._listen(time.perf_counter() + 0.05)
         gc.enable()
-        consumer.close()
-        assert not sent, f"{len(sent)} arrivals got no answer"
-        return median(delays), quantiles(delays, n=100)[98], load
+        return self._delays
 
+    def _listen(self, until):
+        while (wait := until - time.perf_counter()) > 0:
+            if record := self._consumer.poll(0):
+                event = json.loads(record.value())
+                if event["type"] != "outcome" and event["subject"] in self._sent:
+                    began = self._sent.pop(event["subject"])
+                    self._delays.append(1000 * (time.perf_counter() - began))
+            else:
+                time.sleep(min(wait, 0.0002))
 
-def _schedule():
-    """Arrivals and outcomes in turn, and a boundary every second."""
-    events = []
-    for batch in batches((WARM_UP_SECONDS + SECONDS) * RATE // 2, size=RATE // 2):
-        half = len(batch) // 2
-        mixed = [event for pair in zip(batch[:half], batch[half:-1], strict=True) for event in pair]
-        events += [(topic, body) for topic, _, body in [*mixed, batch[-1]]]
-    return events
+    def _schedule(self):
+        """Arrivals and outcomes in turn. Each second has a boundary, with arrivals behind it."""
+        for batch in islice(self._batches, SECONDS):
+            half = len(batch) // 2
+            pairs = zip(batch[:half], batch[half:-1], strict=True)
+            events = [(topic, body) for topic, _, body in chain.from_iterable(pairs)]
+            yield from [*events[:half], (batch[-1][0], batch[-1][2]), *events[half:]]
