@@ -37,6 +37,11 @@ def pooled(world, places, seed):
     return through_engine(world, engine_for(world, seed))
 
 
+def unpooled(world, places, seed):
+    """The same bins with no learner, for what they cost by themselves."""
+    return through_engine(world, engine_for(world, seed, allocation={"method": "random"}))
+
+
 def delayed(world, places, choose, learn):
     """`choose` gives a batch's treatments, and `learn` has their outcomes two batches later."""
     given, waiting = [], deque()
@@ -99,7 +104,7 @@ def vowpal_wabbit(world, places, seed):
 
 def measure(name, runs):
     """By contender: each run's regret, and the microseconds of CPU for a subject."""
-    regrets = {each: [] for each in (linucb, vowpal_wabbit, pooled)}
+    regrets = {each: [] for each in (linucb, vowpal_wabbit, pooled, unpooled)}
     seconds, even = dict.fromkeys(regrets, 0.0), []
     for seed in range(runs):
         world = WORLDS[name](seed)
@@ -121,12 +126,14 @@ def measure(name, runs):
 
 
 def table(names, runs):
-    print("| World | Even split | LinUCB | Vowpal Wabbit | `pooled` | Reach | Aim | CPU to VW's |")
-    print("|---" * 8 + "|")
+    heads = "World | Even split | LinUCB | Vowpal Wabbit | `pooled` | Reach | Aim | CPU to VW's"
+    print(f"| {heads} | The same, under `random` |")
+    print("|---" * 9 + "|")
     means, holds = {}, True
     for name in names:
         even, regrets, costs = measure(name, runs)
         means[name], ratio = fmean(regrets[pooled]), costs[pooled] / costs[vowpal_wabbit]
+        del regrets[unpooled]
         reach, aim = TARGETS.get(name) or (MOST_WITH_TREND * means["additive"], None)
         cells = [f"{fmean(each):,.0f} ± {stdev(each) / runs**0.5:.0f}" for each in regrets.values()]
         cells += (
@@ -134,7 +141,8 @@ def table(names, runs):
             for bound in (reach, aim)
         )
         cpu = f"{ratio:.1f}× ({costs[pooled]:.0f} µs){': MISSED' * (ratio > 1)}"
-        print("|", " | ".join([name, f"{even:,.0f}", *cells, cpu]), "|", flush=True)
+        floor = f"{costs[unpooled] / costs[vowpal_wabbit]:.1f}×"
+        print("|", " | ".join([name, f"{even:,.0f}", *cells, cpu, floor]), "|", flush=True)
         holds &= means[name] <= reach and ratio <= 1
     return holds
 

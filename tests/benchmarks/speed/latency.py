@@ -79,6 +79,7 @@ class _Timer:
             assert time.perf_counter() < give_up, f"{len(self._sent)} arrivals got no answer"
             self._listen(time.perf_counter() + 0.05)
         gc.enable()
+        assert not self._producer.flush(60)
         return self._delays
 
     def _listen(self, until):
