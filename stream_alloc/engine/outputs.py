@@ -12,6 +12,20 @@ from stream_alloc.events import Assignment, ControlAction, Elimination, Status, 
 from stream_alloc.policy import Moments, Policy, Verdict
 from stream_alloc.policy.policy import StateT
 
+UNTRIED: TreatmentStatus = {
+    "active": True,
+    "withdrawn": False,
+    "probability": 0.0,
+    "assigned": 0,
+    "counted": 0,
+    "pending": 0,
+    "missing": 0,
+    "mean": None,
+    "variance": None,
+    "welfare": None,
+    "interval": None,
+}
+
 
 class Revision(NamedTuple):
     """Rises with each status of a bin. A status's `id` ends with it."""
@@ -108,14 +122,7 @@ class OutputEvents(Generic[StateT]):
     def _template(self, moments: Moments) -> TreatmentStatus:
         """What follows from a treatment's outcomes alone, and a place for all else."""
         estimate = self._policy.estimate(moments)
-        return {
-            "active": True,
-            "withdrawn": False,
-            "probability": 0.0,
-            "assigned": 0,
-            "counted": 0,
-            "pending": 0,
-            "missing": 0,
+        return UNTRIED | {
             "mean": estimate.mean,
             "variance": estimate.variance,
             "welfare": estimate.welfare,

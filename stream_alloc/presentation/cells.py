@@ -3,29 +3,16 @@
 from collections.abc import Iterable
 from typing import Any, cast
 
+from stream_alloc.engine.outputs import UNTRIED
 from stream_alloc.events import Status, TreatmentStatus
 
 COUNTS = ("assigned", "counted", "pending", "missing")
 LATER_COUNTS = ("rejected", "excluded", "clipped")  # from edition 2 on; clipped is part of counted
 
-_NOT_YET_ADDED: TreatmentStatus = {
-    "active": True,
-    "withdrawn": False,
-    "probability": 0.0,
-    "assigned": 0,
-    "counted": 0,
-    "pending": 0,
-    "missing": 0,
-    "mean": None,
-    "variance": None,
-    "welfare": None,
-    "interval": None,
-}
-
 
 def cells_of(status: Status, treatments: Iterable[str]) -> list[TreatmentStatus]:
     """In this order. A status from before an amendment has no figures for what that added."""
-    return [status["treatments"].get(name, _NOT_YET_ADDED) for name in treatments]
+    return [status["treatments"].get(name, UNTRIED) for name in treatments]
 
 
 def count_in(cell: TreatmentStatus, count: str) -> int:
