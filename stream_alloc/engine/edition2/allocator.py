@@ -100,7 +100,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
 
     def _enrol(self, item: Enrol, out: list[Output]) -> None:
         shared, terms = self.shared, item.terms if type(item) is EnrolWithTerms else None
-        if is_repeat := item.is_repeat:
+        if item.is_repeat:
             given = self._given[item.subject]
             assert given
         elif terms and terms.forced is not None:
@@ -118,7 +118,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         if given.model:
             assignment["model"] = given.model
         out.append(assignment)
-        if is_repeat:
+        if item.is_repeat:
             out += self._outputs.warnings_on_return(item.subject, given, terms)
 
     def chances(self, bin: int, allowed: Sequence[int] | None) -> dict[int, float]:
@@ -153,10 +153,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         if rounds.size <= policy.most_by_chances:
             chances = randomiser.chances(offer, rounds)
         draw = self._draws.draw(shared.season, bin, state.subjects)
-        if offer.holdout:
-            treatment = randomiser.draw(offer, rounds, draw)
-        else:
-            treatment = randomiser.draw_among(offer, rounds, draw)
+        treatment = randomiser.draw(offer, rounds, draw)
         state.add_subjects(treatment, 1)
         if allowed:
             self._restricted.add_assigned(bin, treatment)
@@ -254,8 +251,6 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         if entries is None:
             return None
         for entry in entries:
-            if entry.state <= REPORTED:
-                continue
             if entry.state == CLIPPED:
                 state.records[entry.treatment].clipped += 1
             elif entry.state == REJECTED:

@@ -193,7 +193,7 @@ def _bet_by_chances(
     sums: BetSums, match: Match, summaries: Mapping[int, Summary], centre: float
 ) -> None:
     """On one subject, who may have had neither treatment, or no outcome."""
-    reach = centre if centre > 0.5 else 1 - centre
+    reach = max(centre, 1 - centre)
     sums.outcomes += match.pairs
     sums.chance_exposure += match.pairs / reach
     if match.first in summaries:
