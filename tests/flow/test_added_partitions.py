@@ -27,6 +27,11 @@ class GrowingWorld(World):
         grown = {topic: self.config.partitions[topic] + self.rng.randint(0, 2) for topic in INPUTS}
         self.config = replace(self.config, partitions=self.config.partitions | grown)
         self._before_growth, self._early = self.rng.randrange(len(self.events) // 2), set()
+        self._is_lagging = self.rng.random() < 0.5  # then the added ones start after all is sent
+
+    def _produce(self):
+        yield from super()._produce()
+        self._is_lagging = False
 
     def _append(self, address, key, value):
         if address[0] in INPUTS:
@@ -56,7 +61,8 @@ class GrowingWorld(World):
         class Task(IntakeTask):
             @property
             def has_work(self):
-                return super().has_work and not (is_added and world._before_growth)
+                is_waiting = is_added and (world._before_growth or world._is_lagging)
+                return super().has_work and not is_waiting
 
             def work(self, buffer):
                 if not world._before_growth and (world._announces or is_added):
