@@ -13,7 +13,7 @@ from stream_alloc.engine.items import AllocatorItem, ControlItem, Enrol, Observe
 from stream_alloc.engine.outputs import OutputEvents
 from stream_alloc.engine.rejections import reject
 from stream_alloc.engine.rows import AllocatorState, AssignmentRow, BatchKey
-from stream_alloc.engine.state import State
+from stream_alloc.engine.state import Reads, State, read_together
 from stream_alloc.events import Output, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Policy, Stratum
@@ -28,7 +28,7 @@ _BINS_A_READ = 100
 class OpenBatches(Protocol):
     """Where a bin's batch keeps its outcomes until it is counted."""
 
-    def prefetch(self, keys: Iterable[BatchKey]) -> None: ...
+    def fetch(self, keys: Iterable[BatchKey]) -> Reads: ...
     def open(self, bin: int, batch: int, treatments: int) -> None: ...
     def is_open(self, bin: int, batch: int) -> bool: ...
 
@@ -58,13 +58,14 @@ class Allocator(ABC, Generic[StateT, RowT]):
         self._bins = state.table(b"l", self._policy.bin_state)
         self._index = state.table(b"i", list[int])
 
-    def prefetch(self, items: Sequence[AllocatorItem]) -> None:
+    def fetch(self, items: Sequence[AllocatorItem]) -> Reads:
         observed = [item for item in items if isinstance(item, Observe)]
         enrolled = [item for item in items if isinstance(item, Enrol)]
         subjects = [item.outcome.subject for item in observed]
-        self._given.prefetch(subjects + [item.subject for item in enrolled if item.is_repeat])
+        repeats = [item.subject for item in enrolled if item.is_repeat]
+        yield from self._given.fetch(subjects + repeats)
         bins = {item.bin for item in enrolled}
-        self._bins.prefetch(bins)
+        yield from self._bins.fetch(bins)
         batch, states = self.shared.batch, self._bins
         batches = {
             (bin, batch)
@@ -73,7 +74,7 @@ class Allocator(ABC, Generic[StateT, RowT]):
         }
         rows = zip(observed, map(self._given.get, subjects), strict=True)
         batches |= {(item.bin, row.batch) for item, row in rows if row}
-        self._batches.prefetch(map(BatchKey._make, batches))
+        yield from self._batches.fetch(map(BatchKey._make, batches))
 
     def apply(self, item: AllocatorItem, out: list[Output]) -> None:
         """Add the events that the item causes."""
@@ -260,10 +261,7 @@ class Allocator(ABC, Generic[StateT, RowT]):
         """Those that have not been dropped, in a few round trips."""
         for start in range(0, len(bins), _BINS_A_READ):
             self._bins.prefetch(some := bins[start : start + _BINS_A_READ])
-            self._batches.prefetch(
-                BatchKey(bin, batch)
-                for bin in some
-                if (state := self._bins[bin])
-                for batch in state.open_batches[:2]
-            )
-            yield from ((bin, state) for bin in some if (state := self._bins[bin]))
+            found = [(bin, state) for bin in some if (state := self._bins[bin])]
+            keys = (BatchKey(bin, each) for bin, state in found for each in state.open_batches[:2])
+            read_together(self._batches.fetch(keys))
+            yield from found

@@ -17,7 +17,7 @@ from stream_alloc.engine.items import (
     RegistryItem,
 )
 from stream_alloc.engine.rejections import reject
-from stream_alloc.engine.state import State, StateTable
+from stream_alloc.engine.state import Reads, State, StateTable
 from stream_alloc.events import Output, RejectionReason
 from stream_alloc.experiment import Experiment
 
@@ -62,12 +62,12 @@ class Registry:
         self._waiting: StateTable[Any, OutcomeItem] = state.table(b"w", self.waiting_row)
         self._controls = state.table(b"c", tuple[str, int | None])
 
-    def prefetch(self, items: Sequence[RegistryItem]) -> None:
+    def fetch(self, items: Sequence[RegistryItem]) -> Reads:
         subjects = [item.subject for item in items if not isinstance(item, ControlItem)]
-        self._subjects.prefetch(subjects)
+        yield from self._subjects.fetch(subjects)
         if self._head.queues:
             rows = map(self._subjects.get, subjects)
-            self._waiting.prefetch(row.slot for row in rows if row and row.slot)
+            yield from self._waiting.fetch(row.slot for row in rows if row and row.slot)
 
     def apply(self, item: RegistryItem, onward: list[AllocatorItem], out: list[Output]) -> None:
         """Add what the item causes: work for the allocator, and events to publish."""

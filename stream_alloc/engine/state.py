@@ -1,7 +1,7 @@
 """A stage's tables: a write-back cache over one shard of a store."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain, zip_longest
 from typing import Any, Generic, Protocol, TypeVar
 
 import msgspec
@@ -9,16 +9,28 @@ import msgspec
 K = TypeVar("K")
 V = TypeVar("V")
 
+Rows = Sequence[bytes | None]
+Reads = Iterator[None]  # it pauses after each request, and does nothing until `read_together`
+
 _encode = msgspec.msgpack.Encoder().encode
 
 
 class Shard(Protocol):
     """The part of a store that holds one partition of one stage."""
 
-    def read(self, keys: Sequence[bytes]) -> Sequence[bytes | None]: ...
+    def read(self, keys: Sequence[bytes]) -> Rows: ...
+
+    def request(self, keys: Sequence[bytes]) -> Callable[[], Rows]:
+        """A read to be finished later, in one round trip with the store's other requests."""
 
     def write(self, changes: Mapping[bytes, bytes | None]) -> None:
         """Apply all the changes or none. None deletes a key."""
+
+
+def read_together(*reads: Reads) -> None:
+    """In step, so that many partitions need no more round trips than one."""
+    for _ in zip_longest(*reads):
+        pass
 
 
 class StateTable(dict[K, V | None], Generic[K, V]):
@@ -38,7 +50,12 @@ class StateTable(dict[K, V | None], Generic[K, V]):
         return self[key]
 
     def prefetch(self, keys: Iterable[K]) -> None:
-        """Load these rows in one round trip."""
+        """Load these rows now, in one round trip."""
+        if self._shard is not None:
+            read_together(self.fetch(keys))
+
+    def fetch(self, keys: Iterable[K]) -> Reads:
+        """Load these rows. The table must not be changed until that is done."""
         if self._shard is None:
             return
         wanted = dict.fromkeys([key for key in keys if key not in self])
@@ -46,7 +63,11 @@ class StateTable(dict[K, V | None], Generic[K, V]):
             return
         prefix, decode, stored, recent = self._prefix, self._decode, self._stored, self._recent
         unread = [key for key in wanted if key not in recent] if recent else wanted
-        found = self._shard.read([prefix + _encode(key) for key in unread]) if unread else ()
+        found: Rows = ()
+        if unread:
+            answer = self._shard.request([prefix + _encode(key) for key in unread])
+            yield
+            found = answer()
         self.update(wanted)
         known = [(key, recent[key]) for key in wanted if key in recent] if recent else ()
         for key, raw in chain(zip(unread, found, strict=True), known):

@@ -1,8 +1,9 @@
 """The commit order, written once for all three stages."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple, Protocol
 
+from stream_alloc.engine.state import Reads, read_together
 from stream_alloc.flow.output_buffer import Address, OutputBuffer
 
 
@@ -38,8 +39,11 @@ class Task(Protocol):
     @property
     def progress(self) -> Progress: ...
 
+    def load(self) -> Reads:
+        """Read from the store what the next `work` needs."""
+
     def work(self, buffer: OutputBuffer) -> None:
-        """Apply a bounded amount of what has been fetched."""
+        """Straight after `load`, apply a bounded amount of what has been fetched."""
 
     def save(self) -> None: ...
 
@@ -52,23 +56,31 @@ class Sink(Protocol):
 
 
 async def advance(
-    tasks: Mapping[Address, Task], buffer: OutputBuffer, sink: Sink, *, checkpoint: bool
+    tasks: Mapping[Address, Task],
+    buffer: OutputBuffer,
+    sink: Sink,
+    *,
+    checkpoint: Collection[Address],
 ) -> None:
-    """One round. If it fails at any step, drop the tasks and load them again.
+    """One round, which saves the tasks in `checkpoint`, or all if one is full.
 
-    They then redo the work since their last checkpoint, and publish the same bytes.
+    If it fails at any step, drop the tasks and open them again. They then redo the work since their
+    last checkpoint, and publish the same bytes.
     """
     # 1. Apply, in memory only.
-    for task in tasks.values():
-        if task.has_work:
-            task.work(buffer)
+    busy = [task for task in tasks.values() if task.has_work]
+    read_together(*(task.load() for task in busy))
+    for task in busy:
+        task.work(buffer)
     # 2. Publish. Nothing may remember this round before the broker has its outputs.
     await sink.publish(buffer)
-    if checkpoint or any(task.is_full for task in tasks.values()):
+    if any(task.is_full for task in tasks.values()):
+        checkpoint = tasks
+    if checkpoint:
         try:
             # 3. Save state and offset in one atomic write.
-            for task in tasks.values():
-                task.save()
+            for address in checkpoint:
+                tasks[address].save()
         finally:
             # 4. Tell the broker how far we have published, so that a rebuild can stay silent.
             # That is true even if the store refused, and spares its retries from publishing again.

@@ -7,6 +7,7 @@ from zlib import crc32
 
 from stream_alloc.engine.intake import Intake, Invalid
 from stream_alloc.engine.items import AdoptItem, AnyItem, ControlItem
+from stream_alloc.engine.state import Reads
 from stream_alloc.events import Output, Rejection
 from stream_alloc.flow.commit import ControlPosition, Progress
 from stream_alloc.flow.output_buffer import BY_SUBJECT, Address, OutputBuffer
@@ -108,6 +109,9 @@ class IntakeTask:
                 break
             earlier.time = time
         self._cuts.append(_Cut(control, time, end))
+
+    def load(self) -> Reads:
+        return iter(())
 
     def work(self, buffer: OutputBuffer) -> None:
         fetched, cuts = self._fetched, self._cuts

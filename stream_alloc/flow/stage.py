@@ -11,7 +11,7 @@ from msgspec import Struct
 from stream_alloc.engine.control_steps import ControlCursor
 from stream_alloc.engine.editions import edition_of
 from stream_alloc.engine.items import AllocatorItem, AnyItem, ControlItem
-from stream_alloc.engine.state import State
+from stream_alloc.engine.state import Reads, State, read_together
 from stream_alloc.events import Output
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.barriers import BarrierAligner
@@ -83,6 +83,7 @@ class Stage(ABC):
         self._head = state.head(b"O", _Head())
         self.aligner = BarrierAligner(state, senders)
         self._fetched: deque[Fetched] = deque()
+        self._loaded = Round([], 0)
         self._unsaved = False
         self.published = published
         self._note_published()  # a checkpoint follows publication, whatever the broker remembers
@@ -108,9 +109,15 @@ class Stage(ABC):
     def feed(self, records: Iterable[Fetched]) -> None:
         self._fetched.extend(records)
 
+    def load(self) -> Reads:
+        if not self._unfinished:
+            self._loaded = self.take()
+            yield from self._fetch(self._loaded.items)
+
     def work(self, buffer: OutputBuffer) -> None:
         self._unsaved, rest = True, self._unfinished
-        items, since = Round(rest.items, rest.since) if rest else self.take()
+        items, since = Round(rest.items, rest.since) if rest else self._loaded
+        self._loaded = Round([], 0)
         if self.offset <= self.published:
             buffer = OutputBuffer(buffer.partitions)
         self._apply(items, since, buffer)
@@ -161,6 +168,9 @@ class Stage(ABC):
             self.published = max(self.published, self.offset)
 
     @abstractmethod
+    def _fetch(self, items: list[Any]) -> Reads: ...
+
+    @abstractmethod
     def _apply(self, items: list[Any], since: int, buffer: OutputBuffer) -> None: ...
 
 
@@ -174,10 +184,12 @@ class RegistryStage(Stage):
         registry = edition_of(config.experiment).registry
         self.registry = registry(config.experiment, state, leader=partition == 0)
 
+    def _fetch(self, items: list[Any]) -> Reads:
+        return self.registry.fetch(items)
+
     def _apply(self, items: list[Any], since: int, buffer: OutputBuffer) -> None:
         onward: list[AllocatorItem] = []
         out: list[Output] = []
-        self.registry.prefetch(items)
         for item in items:
             self.registry.apply(item, onward, out)
         lanes = route_by_bin(onward, buffer.partitions[BY_BIN])
@@ -211,14 +223,15 @@ class AllocatorStage(Stage):
             super().save()
             self._saved_unfinished = bool(self._unfinished)
 
+    def _fetch(self, items: list[Any]) -> Reads:
+        return self.allocator.fetch(items)
+
     def _apply(self, items: list[Any], since: int, buffer: OutputBuffer) -> None:
         allocator, rest = self.allocator, self._unfinished
         cursor = rest.cursor if rest else ControlCursor()
         bins_left = max(1, ROUND_ITEMS // len(allocator.definition.experiment.treatments))
         out: list[Output] = []
         self._head.position = self.offset
-        if not rest:
-            allocator.prefetch(items)
         for number, item in enumerate(items):
             if not isinstance(item, ControlItem):
                 allocator.apply(item, out)
@@ -229,7 +242,7 @@ class AllocatorStage(Stage):
                 break
             cursor = ControlCursor()
             if rest:  # what was read for the items behind it may have left the cache
-                allocator.prefetch(items[number + 1 :])
+                read_together(allocator.fetch(items[number + 1 :]))
                 rest = None
         buffer.add_events(out, since)
 

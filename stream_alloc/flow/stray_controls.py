@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Sequence
 
 from stream_alloc.engine.rejections import Origin, rejection
+from stream_alloc.engine.state import Reads
 from stream_alloc.flow.commit import Progress
 from stream_alloc.flow.output_buffer import Address, OutputBuffer
 from stream_alloc.flow.stage import ROUND_ITEMS, Fetched
@@ -32,6 +33,9 @@ class StrayControlTask:
     def feed(self, records: Sequence[Fetched], position: int) -> None:
         self._fetched.extend(records)
         self._fetched_to = position
+
+    def load(self) -> Reads:
+        return iter(())
 
     def work(self, buffer: OutputBuffer) -> None:
         for _ in range(min(len(self._fetched), ROUND_ITEMS)):

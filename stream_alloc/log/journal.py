@@ -19,7 +19,7 @@ from stream_alloc.engine.items import (
 )
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.rejections import reject
-from stream_alloc.engine.state import State
+from stream_alloc.engine.state import State, read_together
 from stream_alloc.errors import Refusal, UserError
 from stream_alloc.events import Assignment, Output, Status
 from stream_alloc.experiment import Experiment
@@ -172,7 +172,7 @@ class Journal:
         items = [
             kept for item in read if (kept := item.trace if isinstance(item, Invalid) else item)
         ]
-        self._chain.registry.prefetch(items)
+        read_together(self._chain.registry.fetch(items))
         logged: list[RegistryItem] = []
         effects = [self._apply_and_learn(item, logged) for item in read]
         lines = encode_lines([event for each in effects for event in each.outputs])

@@ -9,6 +9,7 @@ from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.embedded import Chain
 from stream_alloc.engine.items import AllocatorItem, AnyItem, Enrol, Observe, RegistryItem
 from stream_alloc.engine.registry import Registry
+from stream_alloc.engine.state import read_together
 from stream_alloc.events import Output, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.log.draws import Draw, draw_of
@@ -49,7 +50,7 @@ def replay(
 
 
 def replay_chain(chain: Chain, items: Sequence[RegistryItem]) -> Iterator[ReplayedItem]:
-    chain.registry.prefetch(items)
+    read_together(chain.registry.fetch(items))
     for registered in replay(chain.registry, items):
         yield registered
         yield from replay(chain.allocator, registered.onward)

@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
-from stream_alloc.engine.state import Shard
+from stream_alloc.engine.state import Rows, Shard
 from stream_alloc.stores.base import Superseded
 
 
@@ -32,10 +33,13 @@ class _LocalShard:
         self._prefix = name.encode() + b"\0"
         self._writes = store.writes[name]
 
-    def read(self, keys: Sequence[bytes]) -> Sequence[bytes | None]:
+    def read(self, keys: Sequence[bytes]) -> Rows:
         self._check()
         prefix = self._prefix
         return self._store.get([prefix + key for key in keys])
+
+    def request(self, keys: Sequence[bytes]) -> Callable[[], Rows]:
+        return partial(self.read, keys)
 
     def write(self, changes: Mapping[bytes, bytes | None]) -> None:
         self._check()

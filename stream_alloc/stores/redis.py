@@ -1,12 +1,14 @@
 """A store that workers share: one Redis hash for each shard."""
 
 import secrets
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
 
 from redis import exceptions
 
-from stream_alloc.engine.state import Shard
+from stream_alloc.engine.state import Rows, Shard
 from stream_alloc.errors import UserError
 from stream_alloc.stores.base import StoreUnavailable, Superseded, WriteRefused
 from stream_alloc.stores.redis_clients import redis_client
@@ -40,12 +42,20 @@ return redis.call('HDEL', KEYS[1], '#')
 """
 
 
+@dataclass
+class _Request:
+    key: str
+    fields: list[bytes]
+    answer: list[bytes | None] | None = None
+
+
 class RedisStore:
     def __init__(self, url: str, experiment_name: str) -> None:
         self.client = redis_client(url)
         self._prefix = f"stream-alloc:{experiment_name}:"
         self._write = self.client.register_script(_WRITE)
         self._refused: list[object] = []  # the arguments of the last write, if it was refused
+        self._unsent: list[_Request] = []
         self._is_known = False
 
     def shard(self, name: str) -> Shard:
@@ -59,6 +69,26 @@ class RedisStore:
 
     def close(self) -> None:
         self.client.close()
+
+    def request(self, key: str, fields: list[bytes]) -> _Request:
+        self._unsent.append(request := _Request(key, fields))
+        return request
+
+    def answer(self, request: _Request) -> list[bytes | None]:
+        """The first answer that is wanted sends every request so far."""
+        if request.answer is None:
+            others, self._unsent = [each for each in self._unsent if each is not request], []
+            with self.translated_errors(), self.client.pipeline(transaction=False) as pipeline:
+                for each in (requests := [request, *others]):
+                    pipeline.hmget(each.key, each.fields)
+                # Its own error would quote the keys, which hold subjects' ids.
+                answers = pipeline.execute(raise_on_error=False)
+                for each, answer in zip(requests, answers, strict=True):
+                    if isinstance(answer, Exception):
+                        raise answer
+                    each.answer = answer
+        assert request.answer
+        return request.answer
 
     def write(self, key: str, arguments: list[object]) -> bool:
         try:
@@ -97,12 +127,11 @@ class _RedisShard:
         with store.translated_errors():
             self._revision = store.client.hget(key, _REVISION)
 
-    def read(self, keys: Sequence[bytes]) -> Sequence[bytes | None]:
-        with self._store.translated_errors():
-            rows: list[bytes | None] = self._store.client.hmget(self._key, [*keys, _REVISION])
-        if rows.pop() != self._revision:
-            raise Superseded(self._key)
-        return rows
+    def read(self, keys: Sequence[bytes]) -> Rows:
+        return self.request(keys)()
+
+    def request(self, keys: Sequence[bytes]) -> Callable[[], Rows]:
+        return partial(self._rows, self._store.request(self._key, [*keys, _REVISION]))
 
     def write(self, changes: Mapping[bytes, bytes | None]) -> None:
         revision = secrets.token_bytes(12)
@@ -115,6 +144,12 @@ class _RedisShard:
         if not self._store.write(self._key, [self._revision or b"", len(kept), *kept, *deleted]):
             raise Superseded(self._key)
         self._revision = revision
+
+    def _rows(self, request: _Request) -> Rows:
+        *rows, revision = self._store.answer(request)
+        if revision != self._revision:
+            raise Superseded(self._key)
+        return rows
 
 
 def _translate(error: exceptions.RedisError) -> Exception:

@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T", bound=Task)
 
 _CHECKPOINT_SECONDS = 1.0
+_CHECKPOINT_TURNS = 4  # a save holds up every stage, so only some tasks are saved at a time
 _POLL_MS = 200
 _NEVER_MS = 2**31 - 1  # a wide event keeps a stage from polling, and stalls have their own check
 _FETCH_BYTES = 256 * 1024
@@ -69,7 +70,7 @@ class Runner(ABC, Generic[T]):
         self._to_open: Collection[TopicPartition] | None = None
         self._is_open = False
         self._sessions = 0
-        self._next_checkpoint = 0.0
+        self._next_checkpoint, self._turn = 0.0, 0
         self._has_worked = False
         self._committer: Committer
         self._consumer: Any = None
@@ -97,13 +98,12 @@ class Runner(ABC, Generic[T]):
 
     async def commit(self, progress: Mapping[Address, Progress]) -> None:
         await self._committer.begin(progress)
-        self._next_checkpoint = time.monotonic() + _CHECKPOINT_SECONDS
 
     async def revoke(self) -> None:
         self._is_open, self._to_open = False, None  # long work gives way
         async with self._lock:
             try:
-                await self._round(checkpoint=True)
+                await self._round(is_last=True)
                 await self._committer.finish()
             finally:
                 self._drop_tasks()
@@ -172,15 +172,15 @@ class Runner(ABC, Generic[T]):
             await asyncio.sleep(0)  # a silent replay awaits nothing else, and heartbeats must go on
             await self._round()
 
-    async def _round(self, *, checkpoint: bool = False) -> None:
+    async def _round(self, *, is_last: bool = False) -> None:
         self.last_alive = time.monotonic()
-        checkpoint = checkpoint or self.last_alive >= self._next_checkpoint
         try:
             await self._before_round()
             buffer = OutputBuffer(self._context.config.partitions)
             if self._has_work:
                 self._note_progress()
                 self._has_worked = True
+            checkpoint = self.tasks if is_last else self._due_tasks()
             await advance(self.tasks, buffer, self, checkpoint=checkpoint)
             if checkpoint and self._has_worked:
                 self.failure = None
@@ -188,6 +188,15 @@ class Runner(ABC, Generic[T]):
             # They may be ahead of what was published, so no later checkpoint may see them.
             self._drop_tasks()
             raise
+
+    def _due_tasks(self) -> Collection[Address]:
+        if time.monotonic() < self._next_checkpoint:
+            return ()
+        self._next_checkpoint = time.monotonic() + _CHECKPOINT_SECONDS / _CHECKPOINT_TURNS
+        if self.failure:  # it is over only once all have been saved
+            return self.tasks
+        self._turn = (self._turn + 1) % _CHECKPOINT_TURNS
+        return list(self.tasks)[self._turn :: _CHECKPOINT_TURNS]
 
     async def _reopen(self) -> None:
         """Without the lock. A member that kept a rebalance waiting would be dropped from the group,

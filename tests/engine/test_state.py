@@ -13,6 +13,9 @@ class CountingShard:
         self.reads += 1
         return list(map(self.rows.get, keys))
 
+    def request(self, keys):
+        return lambda: self.read(keys)
+
     def write(self, changes):
         self.written = changes
         self.rows |= changes

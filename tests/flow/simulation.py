@@ -224,7 +224,7 @@ class World:
                         task.expect(control, len(self.topics[address]), 0)
             idle = not any(task.has_work for task in tasks.values())
             while idle or any(task.has_work for task in tasks.values()):
-                checkpoint = idle or self.rng.random() < 0.3
+                checkpoint = [each for each in tasks if idle or self.rng.random() < 0.3]
                 await self._advance(
                     tasks, OutputBuffer(self.config.partitions), self, checkpoint=checkpoint
                 )

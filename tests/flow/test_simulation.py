@@ -5,6 +5,7 @@ from typing import get_args
 import pytest
 
 from stream_alloc import Engine, Experiment
+from stream_alloc.engine.state import read_together
 from stream_alloc.events import RejectionReason, WarningKind
 from stream_alloc.flow import intake_task, output_buffer, stage
 from stream_alloc.flow.commit import advance
@@ -47,8 +48,8 @@ def test_the_stages_agree_with_the_model_whatever_fails(case):
 def test_the_simulation_catches_a_swapped_commit_order(early):
     async def swapped(tasks, buffer, sink, *, checkpoint):
         async def save():
-            for task in tasks.values() if checkpoint else ():
-                task.save()
+            for address in checkpoint:
+                tasks[address].save()
 
         async def commit():
             if checkpoint:
@@ -56,6 +57,7 @@ def test_the_simulation_catches_a_swapped_commit_order(early):
 
         for task in tasks.values():
             if task.has_work:
+                read_together(task.load())
                 task.work(buffer)
         first, last = (save, commit) if early == "save" else (commit, save)
         await first()

@@ -9,7 +9,7 @@ import pytest
 from stream_alloc import Engine
 from stream_alloc.engine.editions import edition_of, intake_of
 from stream_alloc.engine.items import Envelope
-from stream_alloc.engine.state import State
+from stream_alloc.engine.state import State, read_together
 from stream_alloc.flow import stage as stages
 from stream_alloc.flow.output_buffer import OutputBuffer
 from stream_alloc.flow.stage import AllocatorStage, StageConfig
@@ -65,6 +65,7 @@ def rounds(experiment, log, store, *, reload):
         if stage is None:
             stage = AllocatorStage(config, 0, State(store.shard("0")), 0)
             stage.feed(log[stage.offset :])
+        read_together(stage.load())
         stage.work(buffer := OutputBuffer(PARTITIONS))
         yield stage, [record.value for records in buffer.records.values() for record in records]
         if stage.is_full:

@@ -3,8 +3,10 @@
 from contextlib import closing, suppress
 
 import pytest
+from redis import Connection, ResponseError
 
 from deploy.local import HOST, RedisServer, free_port
+from stream_alloc.engine.state import State, read_together
 from stream_alloc.errors import UserError
 from stream_alloc.stores import StoreUnavailable, open_store
 from stream_alloc.stores.base import WriteRefused
@@ -33,6 +35,36 @@ def test_room_for_a_small_write_does_not_pass_for_room_for_a_large_one(tmp_path)
         call(redis, "CONFIG", "SET", "maxmemory", 0)
         store.check()
         assert call(redis, "DBSIZE") == 0
+
+
+def test_many_partitions_need_no_more_round_trips_than_one(tmp_path, monkeypatch):
+    def follow_pointer(table):
+        yield from table.fetch([0])
+        yield from table.fetch([table[0]])
+
+    with RedisServer(tmp_path) as redis, closing(open_store(redis.url, "trial")) as store:
+        tables = []
+        for number in range(1, 9):
+            state = State(store.shard(str(number)))
+            tables.append(state.table(b"t", int))
+            tables[-1].update({0: number, number: -number})
+            state.save()
+        sent, send = [], Connection.send_packed_command
+        monkeypatch.setattr(Connection, "send_packed_command", lambda *a: sent.append(send(*a)))
+        read_together(*map(follow_pointer, tables))
+        assert [table[table[0]] for table in tables] == list(range(-1, -9, -1))
+        assert len(sent) == 2
+
+
+def test_a_failed_read_quotes_no_subject_and_spoils_no_later_one(tmp_path):
+    with RedisServer(tmp_path) as redis, closing(open_store(redis.url, "trial")) as store:
+        broken, sound = store.shard("broken"), store.shard("sound")
+        sound.write({b"a": b"1"})
+        call(redis, "SET", "stream-alloc:trial:broken", "not a hash")
+        failing, later = broken.request([b"patient-17"]), sound.request([b"a"])
+        with pytest.raises(ResponseError, match=r"^WRONGTYPE"):
+            failing()
+        assert later() == [b"1"]
 
 
 def test_sentinels_name_the_primary(tmp_path):

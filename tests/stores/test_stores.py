@@ -107,3 +107,15 @@ def test_a_bad_url_is_refused_without_quoting_it(bad):
     with pytest.raises(UserError) as error:
         open_store(bad, "trial")
     assert "hunter2" not in str(error.value)
+
+
+def test_each_request_gets_its_own_answer_and_its_own_check(store):
+    shards = [store.shard(name) for name in "abc"]
+    for number, shard in enumerate(shards):
+        shard.write({b"key": b"%d" % number})
+    store.shard("b").write({b"key": b"a successor's"})
+    first, superseded, last = (shard.request([b"none", b"key"]) for shard in shards)
+    assert last() == [None, b"2"]
+    with pytest.raises(StoreUnavailable):
+        superseded()
+    assert first() == [None, b"0"]

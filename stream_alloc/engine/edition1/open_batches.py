@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from msgspec import Struct
 
 from stream_alloc.engine.rows import AssignmentRow, BatchKey
-from stream_alloc.engine.state import State
+from stream_alloc.engine.state import Reads, State
 from stream_alloc.policy import Moments, Stratum
 
 
@@ -23,8 +23,8 @@ class BatchTotals:
     def __init__(self, state: State) -> None:
         self._batches = state.table(b"t", OpenBatch)
 
-    def prefetch(self, keys: Iterable[BatchKey]) -> None:
-        self._batches.prefetch(keys)
+    def fetch(self, keys: Iterable[BatchKey]) -> Reads:
+        return self._batches.fetch(keys)
 
     def open(self, bin: int, batch: int, treatments: int) -> None:
         self._batches[bin, batch] = OpenBatch(

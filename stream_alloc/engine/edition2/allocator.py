@@ -37,7 +37,7 @@ from stream_alloc.engine.items import (
     Terms,
 )
 from stream_alloc.engine.rejections import reject
-from stream_alloc.engine.state import State
+from stream_alloc.engine.state import Reads, State, read_together
 from stream_alloc.events import Output
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Stratum
@@ -78,8 +78,8 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         self._is_pooled = experiment.allocation.method == "pooled"
         self._takes_one_outcome = experiment.outcome.combine == "first"
 
-    def prefetch(self, items: Sequence[AllocatorItem]) -> None:
-        super().prefetch(items)
+    def fetch(self, items: Sequence[AllocatorItem]) -> Reads:
+        yield from super().fetch(items)
         shared, heads = self.shared, self._batches.heads
         pages, rounds = set(), []
         for item in items:
@@ -93,10 +93,10 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
                 row = self._given.get(item.outcome.subject)
                 if row and row.slot is not None and heads.get((item.bin, row.batch)):
                     pages.add((item.bin, row.batch, row.slot // PAGE))
-        self._batches.pages.prefetch(pages)
+        yield from self._batches.pages.fetch(pages)
         if rounds:  # only subjects with terms can be restricted
-            self._rounds.prefetch(rounds)
-            self._restricted.prefetch({bin for _, bin, _ in rounds})
+            yield from self._rounds.fetch(rounds)
+            yield from self._restricted.fetch({bin for _, bin, _ in rounds})
 
     def _enrol(self, item: Enrol, out: list[Output]) -> None:
         shared, terms = self.shared, item.terms if type(item) is EnrolWithTerms else None
@@ -261,7 +261,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         return strata_of(entries)
 
     def _read(self, bins: list[int]) -> Iterator[tuple[int, Edition2BinState]]:
-        self._restricted.prefetch(bins)
+        read_together(self._restricted.fetch(bins))
         return super()._read(bins)
 
     def _control(self, control: ControlItem, out: list[Output]) -> list[ControlStep]:

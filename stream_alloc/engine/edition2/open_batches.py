@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from stream_alloc.engine.items import Terms
 from stream_alloc.engine.rows import BatchKey
-from stream_alloc.engine.state import State
+from stream_alloc.engine.state import Reads, State
 from stream_alloc.policy import Moments, Stratum
 
 # A page is the unit that is read and written, so an outcome costs the same in a batch of any size.
@@ -45,8 +45,8 @@ class BatchPages:
         self.heads = state.table(b"t", BatchHead)
         self.pages = state.table(b"p", list[Entry])
 
-    def prefetch(self, keys: Iterable[BatchKey]) -> None:
-        self.heads.prefetch(keys)
+    def fetch(self, keys: Iterable[BatchKey]) -> Reads:
+        return self.heads.fetch(keys)
 
     def open(self, bin: int, batch: int, treatments: int) -> None:
         self.heads[bin, batch] = BatchHead()

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from stream_alloc.engine.edition2.open_batches import REJECTED, Entry
 from stream_alloc.engine.edition2.rows import Edition2AllocatorState
-from stream_alloc.engine.state import State
+from stream_alloc.engine.state import Reads, State
 from stream_alloc.events import RestrictedCounts
 
 
@@ -24,9 +24,9 @@ class RestrictedSubjects:
         self._exist = state.head(b"W", _Counts())  # so that other experiments read no rows
         self._rows = state.table(b"a", dict[int, _Counts])
 
-    def prefetch(self, bins: Iterable[int]) -> None:
+    def fetch(self, bins: Iterable[int]) -> Reads:
         if self._exist.assigned:
-            self._rows.prefetch((self._shared.season, bin) for bin in bins)
+            yield from self._rows.fetch((self._shared.season, bin) for bin in bins)
 
     def add_assigned(self, bin: int, treatment: int) -> None:
         self._exist.assigned += 1
