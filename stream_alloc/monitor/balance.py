@@ -1,6 +1,7 @@
 """Whether assignments follow their probabilities, and outcomes go missing evenly."""
 
 from dataclasses import dataclass, replace
+from math import inf
 from typing import Any, Literal
 
 import numpy as np
@@ -60,7 +61,7 @@ class _Bin:
 
     def note_change(self, now: _Reading) -> None:
         self.at_change = now
-        self.stretches.append(Stretch(now.subjects, now.probabilities if now.is_pooled else None))
+        self.stretches.append(Stretch(now.subjects, now.probabilities))
 
 
 class Balance:
@@ -73,6 +74,7 @@ class Balance:
         self._quiet = QuietBatches()
         self._gaps = self._amended_in = 0
         self._largest_ratio = 1
+        self._independent_draws = inf  # in a bin, before turns can hold a treatment back
         self._define(experiment)
         self.begin_season()
 
@@ -101,9 +103,9 @@ class Balance:
         bin = self._bins.get(label)
         if bin and len(bin.last.assigned) < width:
             bin.last, bin.at_change = bin.last.widened(width), bin.at_change.widened(width)
-        is_quiet = now.is_pooled and self._quiet.add(status)
+        is_quiet = self._quiet.add(status)
         if bin is None:
-            bin = self._bins[label] = self._start_bin(now)
+            bin = self._bins[label] = self._start_bin(now, is_quiet)
             is_one_batch = status.get("first_pending_batch") == now.batch and not now.most_done
             self._begin_anew(label, bin, now, is_quiet and (is_one_batch or not now.gaps))
         elif (now.gaps, now.model) != (bin.last.gaps, bin.last.model):
@@ -122,13 +124,18 @@ class Balance:
         self._groups = len(Bins(experiment, "balance"))
         ratios = (experiment.allocation.ratio or {}).values()
         self._largest_ratio = max([self._largest_ratio, *ratios])
+        if experiment.allocation.method == "turns":
+            lead = experiment.allocation.max_imbalance or 1
+            self._independent_draws = min(self._independent_draws, lead)
 
-    def _start_bin(self, now: _Reading) -> _Bin:
+    def _start_bin(self, now: _Reading, is_quiet: bool) -> _Bin:
         nobody = np.zeros_like(now.assigned)
         empty = replace(now, assigned=nobody, resolved=nobody, missing=nobody, eliminated=0)
         empty = replace(empty, subjects=0, fewest_done=0)
         # If no status is gone, this is the bin's first, and its subjects were assigned alike.
-        stretches = Stretches([Stretch(0, is_alike=not (now.gaps or now.model))])
+        has_learnt = now.eliminated or (now.most_done and self._experiment.allocation.is_adaptive)
+        chances = now.probabilities if is_quiet and not has_learnt else None
+        stretches = Stretches([Stretch(0, chances, is_alike=not (now.gaps or now.model))])
         e_processes = {fault: self._new_e_process(self._error_in_a_bin) for fault in _FAULTS}
         return _Bin(empty, e_processes, now, stretches)
 
@@ -137,7 +144,7 @@ class Balance:
         last = bin.last
         # Subjects who could have caused an elimination are left out whether or not they did.
         had_no_say = now.most_done <= last.subjects or now.subjects <= _FEW
-        if is_quiet and had_no_say and now.eliminated == last.eliminated:
+        if now.is_pooled and is_quiet and had_no_say and now.eliminated == last.eliminated:
             bin.stretches.append(Stretch(last.subjects, now.probabilities))
             if (given := now.assigned - last.assigned).any():
                 self._weigh("stray_assignments", label, excess_of_draws(given, now.probabilities))
@@ -182,7 +189,8 @@ class Balance:
         subjects, missing = now.resolved - bin.last.resolved, now.missing - bin.last.missing
         if stretch is None or not missing.any():
             return
-        if stretch.chances is not None and subjects.sum() <= _FEW:
+        were_drawn = now.most_done <= self._independent_draws
+        if stretch.chances is not None and were_drawn and subjects.sum() <= _FEW:
             chances = np.pad(stretch.chances, (0, len(missing) - len(stretch.chances)))
             self._weigh("uneven_missing", label, excess_of_draws(missing, chances))
         elif missing.sum() < subjects.sum() and (subjects > 0).sum() > 1:

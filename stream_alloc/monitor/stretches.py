@@ -12,7 +12,7 @@ class Stretch(NamedTuple):
     """A bin's subjects in their order of arrival, up to the next stretch."""
 
     first: int
-    chances: Figures | None = None  # if it is known that each drew a treatment with these
+    chances: Figures | None = None  # in the long run, if they are known
     is_alike: bool = True
 
 

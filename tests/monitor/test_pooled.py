@@ -5,7 +5,7 @@ import pytest
 from stream_alloc.monitor import view
 from stream_alloc.monitor.view import View
 from tests.monitor.trials import START, Watcher, drifting_trial, opening, run_trial
-from tests.support.events import experiment, of_type, restart, withdraw
+from tests.support.events import experiment, of_type, reinstate, restart, withdraw
 
 POOLED = {"edition": 2, "treatments": ["a", "b"], "allocation": {"method": "pooled"}}
 TWELVE = {f"x{n}": {"levels": [0, 1, 2, 3]} for n in range(12)}
@@ -90,8 +90,12 @@ def test_thin_bins_are_shown_by_covariate_and_raise_no_alarm(monkeypatch):
     assert "covariates" not in page(watcher, blind=True)
 
 
-def thin_trial(seed, lost):
-    """Most subjects have a bin of their own, and `c` soon gets most of them."""
+FLOORED = {"method": "pooled", "min_probability": 0.15}
+OTHERS = [{"method": "turns", "ratio": {"a": 3}}, {"method": "random"}, {"method": "thompson"}]
+
+
+def thin_trial(seed, lost, allocation=FLOORED, **timing):
+    """Most subjects have a bin of their own, and under `pooled` `c` soon gets most of them."""
 
     def arrive(rng):
         return {"covariates": {name: rng.randrange(17) for name in covariates}}
@@ -100,13 +104,17 @@ def thin_trial(seed, lost):
         return None if rng.random() < lost(given) else rng.random() < rates[given["treatment"]]
 
     covariates = {f"x{n}": {"levels": list(range(17))} for n in range(3)}
-    rates, floored = {"a": 0.3, "b": 0.3, "c": 0.6}, {"method": "pooled", "min_probability": 0.15}
-    design = experiment(edition=2, allocation=floored, covariates=covariates)
-    return design, drifting_trial(design, seed, 60, 20, value, arrive=arrive)[1]
+    rates = {"a": 0.3, "b": 0.3, "c": 0.6}
+    design = experiment(edition=2, allocation=allocation, covariates=covariates)
+    return design, drifting_trial(design, seed, 60, 20, value, arrive=arrive, **timing)[1]
 
 
-def test_a_feed_that_loses_one_treatments_outcomes_is_found_in_bins_of_one_subject():
-    watcher = Watcher(*thin_trial(0, lambda given: 0.8 if given["treatment"] == "b" else 0.1))
+@pytest.mark.parametrize("allocation", [FLOORED, *OTHERS])
+def test_a_feed_that_loses_one_treatments_outcomes_is_found_in_bins_of_one_subject(allocation):
+    def lost(given):
+        return 0.8 if given["treatment"] == "b" else 0.1
+
+    watcher = Watcher(*thin_trial(0, lost, allocation))
     assert list(watcher.warnings()) == ["uneven_missing"]
     assert "for “b” overall" in watcher.warnings()["uneven_missing"]
 
@@ -119,3 +127,12 @@ def test_in_bins_of_one_subject_a_bad_week_raises_no_alarm_and_stray_assignments
         if status["bin"].endswith(("1", "2", "3")):
             a["assigned"], c["assigned"] = a["assigned"] + c["assigned"], 0
     assert "too many for “a”" in Watcher(design, outputs).warnings()["stray_assignments"]
+
+
+@pytest.mark.parametrize("allocation", OTHERS)
+def test_in_bins_of_one_subject_a_bad_week_during_a_withdrawal_raises_no_alarm(allocation):
+    def lost(given):
+        return 0.9 if 20 <= given["batch"] < 40 else 0.02
+
+    changes = {20: [withdraw("w", "b")], 40: [reinstate("r", "b")]}
+    assert not Watcher(*thin_trial(0, lost, allocation, between=changes, at=10)).warnings()
