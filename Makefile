@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := -m pip --disable-pip-version-check
-INSTALL := $(BIN)/python $(PIP) install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python $(PIP) install --quiet --no-compile --constraint constraints.txt --editable
+# pip would compile on one core, and compile the libraries' own tests too.
+COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/tests/' .venv/lib || true
 CHECK_PYTHON = $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || \
 	{ echo "stream-alloc needs Python 3.11 or later, and '$(PYTHON)' is older or missing." \
 		"Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.13" >&2; exit 1; }
@@ -74,8 +76,10 @@ $(BIN)/pip:
 
 .venv/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) .
+	@$(COMPILE)
 	@touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) '.[dev]'
+	@$(COMPILE)
 	@touch $@ .venv/.runtime
