@@ -29,6 +29,7 @@ class OpenBatches(Protocol):
     """Where a bin's batch keeps its outcomes until it is counted."""
 
     def fetch(self, keys: Iterable[BatchKey]) -> Reads: ...
+    def fetch_to_count(self, keys: Sequence[BatchKey], due: int) -> Reads: ...
     def open(self, bin: int, batch: int, treatments: int) -> None: ...
     def is_open(self, bin: int, batch: int) -> bool: ...
 
@@ -195,12 +196,17 @@ class Allocator(ABC, Generic[StateT, RowT]):
 
     def _review(self, bin: int, state: StateT, out: list[Output]) -> None:
         shared = self.shared
-        self._count(bin, state, shared.batch - 1 - self.definition.experiment.deadline_batches)
+        self._count(bin, state, self._last_due)
         if state.changed:
             state.changed = False
             for verdict in self._policy.review(self._place(bin), state, shared.withdrawn):
                 out.append(self._outputs.elimination(bin, verdict))
             out.append(self._outputs.status(bin, state))
+
+    @property
+    def _last_due(self) -> int:
+        """The latest batch whose deadline has passed."""
+        return self.shared.batch - 1 - self.definition.experiment.deadline_batches
 
     def _due_batches(self, due: int) -> range:
         return range(max(1, due), due + 1)
@@ -262,6 +268,6 @@ class Allocator(ABC, Generic[StateT, RowT]):
         for start in range(0, len(bins), _BINS_A_READ):
             self._bins.prefetch(some := bins[start : start + _BINS_A_READ])
             found = [(bin, state) for bin in some if (state := self._bins[bin])]
-            keys = (BatchKey(bin, each) for bin, state in found for each in state.open_batches[:2])
-            read_together(self._batches.fetch(keys))
+            keys = [BatchKey(bin, each) for bin, state in found for each in state.open_batches[:2]]
+            read_together(self._batches.fetch_to_count(keys, self._last_due))
             yield from found

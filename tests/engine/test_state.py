@@ -2,7 +2,9 @@
 
 import pytest
 
-from stream_alloc.engine.state import State
+from stream_alloc.engine.embedded import Chain
+from stream_alloc.engine.state import State, read_together
+from tests.support import events as e
 
 
 class CountingShard:
@@ -52,3 +54,39 @@ def test_recent_rows_are_changed_and_deleted_like_any_other(shard):
     for each in (table, State(shard).table(b"t", list[int])):
         each.prefetch(keys)
         assert [each[key] for key in keys] == expected
+
+
+@pytest.mark.parametrize("edition", [1, 2])
+@pytest.mark.parametrize("subjects", [1, 40])
+def test_a_boundary_needs_no_more_round_trips_for_many_bins_than_for_two(edition, subjects):
+    def round_trips(bins):
+        groups = {"group": {"levels": list(range(bins))}}
+        design = e.experiment(edition=edition, covariates=groups, outcome={"deadline": 0})
+        state = State(shard := CountingShard())
+        chain = Chain(design, e.SECRET, state)
+        for number in range(bins * subjects):
+            chain.apply(chain.read(e.arrival(number, group=number % bins), number))
+        state.save()
+        shard.reads = 0
+        statuses = chain.apply(chain.read(e.boundary("b"), bins * subjects))
+        assert e.totals(statuses)["missing"] == bins * subjects
+        return shard.reads
+
+    assert round_trips(100) == round_trips(2)
+
+
+def test_what_edition_2_reads_ahead_is_all_that_its_reports_need(shard):
+    design = e.experiment(edition=2, covariates={"group": {"levels": list(range(9))}})
+    chain, onward = Chain(design, e.SECRET, state := State(shard)), []
+    for number in range(9):
+        chain.apply(chain.read(e.arrival(number, group=number), number))
+    state.save()
+    kinds = ["outcome", "correction", "exclude"] * 3
+    for number, kind in enumerate(kinds):
+        report = {"type": kind, "subject": number, "id": "r", "value": 1}
+        chain.registry.apply(chain.read(report, 9 + number), onward, [])
+    read_together(chain.allocator.fetch(onward))
+    shard.reads = 0
+    for item in onward:
+        chain.allocator.apply(item, [])
+    assert (len(onward), shard.reads) == (9, 0)

@@ -1,6 +1,6 @@
 """Where a bin's batch keeps its outcomes until it is counted."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from msgspec import Struct
 
@@ -25,6 +25,9 @@ class BatchTotals:
 
     def fetch(self, keys: Iterable[BatchKey]) -> Reads:
         return self._batches.fetch(keys)
+
+    def fetch_to_count(self, keys: Sequence[BatchKey], due: int) -> Reads:
+        return self.fetch(keys)
 
     def open(self, bin: int, batch: int, treatments: int) -> None:
         self._batches[bin, batch] = OpenBatch(

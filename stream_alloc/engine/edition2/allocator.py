@@ -81,7 +81,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
     def fetch(self, items: Sequence[AllocatorItem]) -> Reads:
         yield from super().fetch(items)
         shared, heads = self.shared, self._batches.heads
-        pages, rounds = set(), []
+        pages, rounds, excluded_from = set(), [], []
         for item in items:
             if isinstance(item, Enrol):
                 head = heads.get((item.bin, shared.batch))
@@ -93,7 +93,10 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
                 row = self._given.get(item.outcome.subject)
                 if row and row.slot is not None and heads.get((item.bin, row.batch)):
                     pages.add((item.bin, row.batch, row.slot // PAGE))
+                    if type(item) is Revise and item.state == "excluded":
+                        excluded_from.append(item.bin)
         yield from self._batches.pages.fetch(pages)
+        yield from self._bins.fetch(excluded_from)
         if rounds:  # only subjects with terms can be restricted
             yield from self._rounds.fetch(rounds)
             yield from self._restricted.fetch({bin for _, bin, _ in rounds})

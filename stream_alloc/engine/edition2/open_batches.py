@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import groupby
+from itertools import groupby, islice
 from operator import attrgetter
 from typing import Literal, cast
 
@@ -15,6 +15,7 @@ from stream_alloc.policy import Moments, Stratum
 
 # A page is the unit that is read and written, so an outcome costs the same in a batch of any size.
 PAGE = 32
+_PAGES_A_READ = 1000  # beyond these, batches are so large that a read for each costs little
 
 EntryState = Literal[0, 1, 2, 3, 4]
 AWAITED: EntryState = 0
@@ -39,6 +40,13 @@ class BatchHead(Struct, array_like=True, gc=False):
     size: int = 0
     settled: int = 0  # subjects who are awaited no longer
 
+    @property
+    def pages(self) -> range:
+        return range(-(-self.size // PAGE))
+
+    def is_ready(self, batch: int, due: int) -> bool:
+        return self.settled >= self.size or batch <= due
+
 
 class BatchPages:
     def __init__(self, state: State) -> None:
@@ -47,6 +55,17 @@ class BatchPages:
 
     def fetch(self, keys: Iterable[BatchKey]) -> Reads:
         return self.heads.fetch(keys)
+
+    def fetch_to_count(self, keys: Sequence[BatchKey], due: int) -> Reads:
+        """With the pages of those that are ready."""
+        yield from self.heads.fetch(keys)
+        pages = (
+            (*key, page)
+            for key in keys
+            if (head := self.heads[key]) and head.is_ready(key.batch, due)
+            for page in head.pages
+        )
+        yield from self.pages.fetch(islice(pages, _PAGES_A_READ))
 
     def open(self, bin: int, batch: int, treatments: int) -> None:
         self.heads[bin, batch] = BatchHead()
@@ -77,9 +96,9 @@ class BatchPages:
         """Remove the batch if it is complete, or is no later than the batch `due`."""
         head = self.heads[bin, number]
         assert head
-        if head.settled < head.size and number > due:
+        if not head.is_ready(number, due):
             return None
-        keys = [(bin, number, page) for page in range(-(-head.size // PAGE))]
+        keys = [(bin, number, page) for page in head.pages]
         self.pages.prefetch(keys)
         entries: list[Entry] = []
         for key in keys:
