@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 from itertools import chain, islice
 from statistics import median, quantiles
 
+import psutil
 from confluent_kafka import OFFSET_END, Consumer, Producer, TopicPartition
 from scipy.stats import quantile_test
 
@@ -23,9 +24,12 @@ def latency(servers, report, subjects):
     delays = {kind: [] for kind in kinds}
     with ExitStack() as stack:
         timers = {kind: _Timer(stack, servers, *kind) for kind in kinds}
+        psutil.cpu_times_percent()
         for number in range(-WARM_UP_TURNS, TURNS):
             for kind in reversed(kinds) if number % 2 else kinds:
                 delays[kind] += [timers[kind].turn()] * (number >= 0)
+        stolen = psutil.cpu_times_percent().steal
+    report.figure("time that the machine's host took", f"{stolen:.1f}%, which adds to every delay")
     p99s = {kind: list(map(_p99, turns)) for kind, turns in delays.items()}
     for kind, turns in delays.items():
         everyone = list(chain.from_iterable(turns))
