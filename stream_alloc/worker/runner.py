@@ -270,14 +270,19 @@ async def until_one_ends(*jobs: Coroutine[Any, Any, None]) -> None:
 class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
     def __init__(self, runner: Runner[Any]) -> None:
         self._runner: Runner[Any] | None = runner
+        self._revoking: asyncio.Task[None] | None = None
 
     def detach(self) -> None:
         """A consumer can finish a rebalance as it closes, and must not touch the next session."""
         self._runner = None
+        if self._revoking:  # it holds the lock, and a closing consumer can retry a commit for ever
+            self._revoking.cancel()
 
     async def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
         if self._runner:
-            await self._runner.revoke()
+            self._revoking = asyncio.create_task(self._runner.revoke())
+            # As in aiokafka, its failure does not stop the rebalance. The tasks have been dropped.
+            await asyncio.gather(self._revoking, return_exceptions=True)
 
     def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
         if self._runner:

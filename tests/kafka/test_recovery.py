@@ -182,3 +182,28 @@ def test_a_stage_that_fails_or_stalls_ends_the_process(new_site):
     for message, worker in workers.items():
         assert worker.exit_code() == 1
         assert message in worker.log
+
+
+# Once its consumer is closing in an outage, aiokafka retries a commit for ever.
+FAILS_DURING_A_REBALANCE = """
+from stream_alloc.worker.committer import Committer
+serve, finish, closing = StageRunner._serve, Committer.finish, []
+async def fail_once(runner):
+    if runner._sessions > 1:
+        return await serve(runner)
+    closing.append(runner._committer)
+    while not runner._lock.locked():
+        await asyncio.sleep(0.01)
+    raise ConnectionError("the broker has gone")
+async def never_finish(committer):
+    await (asyncio.Event().wait() if committer in closing else finish(committer))
+StageRunner._serve, Committer.finish = fail_once, never_finish"""
+
+
+def test_a_rebalance_that_outlives_its_session_does_not_block_the_next(new_site):
+    site = new_site()
+    worker = site.start("memory://", "--partitions", 1, program=patched(FAILS_DURING_A_REBALANCE))
+    worker.ready()
+    run_batch(site, 1)
+    wait_for_batch(site, 1)
+    assert "the allocator is waiting 0.2 s for an outage to pass: the broker has gone" in worker.log
