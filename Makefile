@@ -32,7 +32,7 @@ crash-simulation: .venv/.dev ## Check the stages against a model under 10,000 se
 	STREAM_ALLOC_TEST_SEEDS=10000 $(BIN)/pytest -s tests/flow/test_simulation.py
 
 benchmark: .venv-benchmark/.ready ## Measure speed and memory beside the peers, on real Kafka
-	.venv-benchmark/bin/python -m tests.benchmarks.speed $(ARGS)
+	.venv-benchmark/bin/python -m benchmarks.speed $(ARGS)
 
 lint: .venv/.dev ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, cast
 
 from stream_alloc.analysis.shapes import Results
-from stream_alloc.engine.embedded import BareEngine
+from stream_alloc.engine.chain import BareEngine
 from stream_alloc.engine.items import ControlItem
 from stream_alloc.errors import UserError
 from stream_alloc.events import Output, Status

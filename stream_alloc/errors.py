@@ -17,3 +17,11 @@ class UserError(ValueError):
 
 class Refusal(UserError):
     """A log or store does not belong with this experiment, and carrying on could do harm."""
+
+
+class StoreInUse(UserError):
+    """Another process holds the store or state folder. It may be free in a moment."""
+
+
+class KafkaUnavailable(UserError):
+    """Kafka could not be reached, or cannot serve a request for now."""

@@ -17,7 +17,7 @@ from jsonschema import Draft202012Validator
 
 from stream_alloc import Engine, Experiment, Scenario
 from stream_alloc.cli import app
-from stream_alloc.engine.intake import TOPICS
+from stream_alloc.inputs.kinds import TOPICS
 from stream_alloc.schemas import all_documents
 from tests import reference
 from tests.support.commands import parse

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.experiment.reading import shorten
 from stream_alloc.files import columns
 from stream_alloc.files.encodings import fold
@@ -168,7 +169,7 @@ def _bins(table: Table, experiment: Experiment, treatments: list[int | None]) ->
                 locate_group(covariates)
             bins.append(None if treatment is None else locate(covariates))
         except CovariateError as error:
-            can_mend = error.remedy and experiment.edition > 1
+            can_mend = error.remedy and capabilities_of(experiment).has_optional_covariates
             remedy = f"; {error.remedy} = true would keep it" if can_mend else ""
             table.notes.add(_NO_BIN, row, f"{error}{remedy}")
             bins.append(None)

@@ -25,7 +25,7 @@ from stream_alloc.cli import (
     simulate,
     status,
 )
-from stream_alloc.errors import UserError
+from stream_alloc.errors import KafkaUnavailable, UserError
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -115,7 +115,7 @@ def main(arguments: list[str] | None = None) -> None:
         group(arguments, prog_name="stream-alloc")
     except UserError as error:
         typer.echo(f"error: {error}", err=True)
-        if str(error).startswith("Kafka at") and _may_have_forgotten_state(group, arguments):
+        if isinstance(error, KafkaUnavailable) and _may_have_forgotten_state(group, arguments):
             typer.echo("If the experiment is in a state folder, give --state DIR.", err=True)
         sys.exit(2)
     finally:

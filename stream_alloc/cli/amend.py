@@ -43,7 +43,7 @@ def amend(
     from stream_alloc import Experiment
     from stream_alloc.cli.destination import open_destination
     from stream_alloc.engine import amendments
-    from stream_alloc.engine.editions import edition_of
+    from stream_alloc.experiment.capabilities import capabilities_of
 
     given = Experiment.load(experiment_file)
     proposed = Experiment.load(new_file) if new_file else given
@@ -55,7 +55,7 @@ def amend(
             f"{given.name} has not begun, or this user may not read its log. If it is running, "
             "name the file that it began with and then the new one"
         )
-    if not edition_of(present).intake.takes_amendments:
+    if not capabilities_of(present).takes_amendments:
         raise UserError("this experiment is edition 1, and only edition 2 can be amended")
     found = amendments.changes(present, proposed)
     if not found:

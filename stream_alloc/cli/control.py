@@ -184,7 +184,8 @@ def _command(
 
 def _fault(event: dict[str, Any], experiment: "Experiment") -> str | None:
     from stream_alloc.engine.editions import intake_of
-    from stream_alloc.engine.intake import TOPICS, Invalid
+    from stream_alloc.engine.intake import Invalid
+    from stream_alloc.inputs.kinds import TOPICS
 
     kind, intake = event["type"], intake_of(experiment)
     if kind not in intake.grammar.kinds:

@@ -57,9 +57,9 @@ def open_destination(experiment: Experiment, broker: str, state: Path | None) ->
 
 def in_force(experiment: Experiment, destination: Destination) -> Experiment:
     """The definition to check events against, given any of the experiment's files."""
-    from stream_alloc.engine.editions import edition_of
+    from stream_alloc.experiment.capabilities import capabilities_of
 
-    if edition_of(experiment).intake.takes_amendments:
+    if capabilities_of(experiment).takes_amendments:
         # A fault in the input should be told first. Sending will meet this one again.
         with suppress(UserError):
             return destination.definition() or experiment

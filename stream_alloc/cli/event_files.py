@@ -64,11 +64,11 @@ class TableOptions(NamedTuple):
         return False
 
     def read(self, experiment: "Experiment", file: Path) -> "TableEvents":
-        from stream_alloc.engine.editions import edition_of
+        from stream_alloc.experiment.capabilities import capabilities_of
         from stream_alloc.files.table_events import EventColumns, TableEvents
         from stream_alloc.files.tables import Hints
 
-        if (new := self._of_edition_2()) and not edition_of(experiment).intake.takes_amendments:
+        if (new := self._of_edition_2()) and not capabilities_of(experiment).takes_terms:
             raise UserError(f"{new[0]} needs `edition = 2`, and this experiment is edition 1")
         codes = outcome_codes(self.missing, self.recode)
         columns = (self.outcome_id, self.allowed, self.forced)

@@ -10,9 +10,9 @@ from typing import Any
 from stream_alloc.cli.destination import Receipt
 from stream_alloc.client.encoding import encode
 from stream_alloc.client.sending import InputRecord
-from stream_alloc.engine.intake import TOPICS
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.kinds import TOPICS
 from stream_alloc.log.folders import DATABASE, holds_state
 from stream_alloc.log.holder import open_writer
 from stream_alloc.log.journal import Journal

@@ -14,12 +14,12 @@ from stream_alloc.client.encoding import encode
 from stream_alloc.client.exchange import Call, Exchange
 from stream_alloc.client.replies import Expected, action_for, heartbeat_after, rejection_of
 from stream_alloc.client.sending import CLOCK_TICK_SECONDS, InputRecord, send_events
-from stream_alloc.engine.edition2.intake import tidy_subject
-from stream_alloc.engine.edition2.wrappers import parse_object
-from stream_alloc.engine.intake import TOPICS
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.output_buffer import CONTROL
+from stream_alloc.inputs.kinds import TOPICS
+from stream_alloc.inputs.subject_ids import tidy_subject
+from stream_alloc.inputs.wrappers import parse_object
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.manifest import visible_topics
 from stream_alloc.kafka.retry import user_errors

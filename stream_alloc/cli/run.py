@@ -40,7 +40,7 @@ def run(
     from stream_alloc import Experiment
     from stream_alloc.cli.destination import in_force, open_destination
     from stream_alloc.client.routing import implied_topic
-    from stream_alloc.engine.embedded import Chain
+    from stream_alloc.engine.chain import Chain
     from stream_alloc.engine.state import State
     from stream_alloc.log.folders import folder_of
     from stream_alloc.log.holder import open_writer

@@ -47,6 +47,7 @@ def send(
     from stream_alloc.client.changed_cells import ChangedCells
     from stream_alloc.client.routing import Router
     from stream_alloc.engine.editions import intake_of
+    from stream_alloc.experiment.capabilities import capabilities_of
     from stream_alloc.files.lines import read_lines
     from stream_alloc.kafka.topics import INPUTS
 
@@ -75,7 +76,8 @@ def send(
     )
     event_files.print_notes(table)
     if changed and changed.found:
-        _report_changes(changed.found, correct, can_correct=intake.takes_amendments)
+        can_correct = capabilities_of(experiment).takes_corrections
+        _report_changes(changed.found, correct, can_correct=can_correct)
     if rejected:
         _warn(f"Rejected: {', '.join(f'{n:,} as {why}' for why, n in rejected.most_common())}.")
     elif router.invalid:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import msgspec
 
-from stream_alloc.engine.edition2.outcomes import OutcomeRecord, Refused
-from stream_alloc.engine.edition2.wrappers import parse_object
 from stream_alloc.engine.intake import Intake
 from stream_alloc.engine.items import OutcomeItem, ReportItem
+from stream_alloc.engine.outcomes import OutcomeRecord, Refused
+from stream_alloc.inputs.wrappers import parse_object
 
 Cells = dict[str, float | None]  # a subject's outcomes by id, or "" for one with none
 TableEvent = tuple[int, bytes]  # after the number of its row

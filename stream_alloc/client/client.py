@@ -11,10 +11,10 @@ from stream_alloc.client.encoding import encode, spelling
 from stream_alloc.client.exchange import Exchange
 from stream_alloc.client.replies import action_for, assignment_for
 from stream_alloc.client.sending import CLOCK_TICK_SECONDS
-from stream_alloc.engine.edition2.intake import tidy_subject
 from stream_alloc.errors import UserError
 from stream_alloc.events import ControlAction, Enrolment, Rejection, WarningEvent
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.subject_ids import tidy_subject
 from stream_alloc.kafka.broker import Broker
 
 logger = logging.getLogger(__name__)
@@ -137,10 +137,11 @@ class Client:
         name = spelling(subject)
         async with self._exchange.call(timeout) as call:
             if terms or tidy_subject(name) != name:
-                edition = await call.edition("arrivals")
-                if terms and edition == 1:
+                capabilities = await call.capabilities("arrivals")
+                if terms and not capabilities.takes_terms:
                     raise self._too_new(f"`{next(iter(terms))}`")
-                name = name if edition == 1 else tidy_subject(name)
+                if capabilities.tidies_subject_ids:
+                    name = tidy_subject(name)
             answer = await call.ask("arrivals", name.encode(), body, assignment_for(name))
         wanted = terms.get("allowed") if forced is None else [forced]
         names = list(map(spelling, wanted)) if isinstance(wanted, list) else None
@@ -363,7 +364,7 @@ class Client:
         """`new` names what edition 1 would not understand."""
         body = encode(event)
         async with self._exchange.call() as call:
-            if new and await call.edition("outcomes") == 1:
+            if new and not (await call.capabilities("outcomes")).takes_corrections:
                 raise self._too_new(new)
             await call.tell("outcomes", tidy_subject(spelling(event["subject"])).encode(), body)
 

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from stream_alloc import events
-from stream_alloc.engine.embedded import to_body
+from stream_alloc.engine.chain import to_body
 from stream_alloc.errors import UserError
 
 # No worker answers these, so their shape is checked before they are sent.

@@ -8,6 +8,7 @@ from typing import Any
 from stream_alloc.client.producer import EventProducer
 from stream_alloc.client.replies import Expected, Reply, ReplyListener, rejection_of
 from stream_alloc.events import Source
+from stream_alloc.experiment.capabilities import CAPABILITIES, Capabilities
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.connection import Connection
 from stream_alloc.kafka.manifest import find_manifest
@@ -101,10 +102,11 @@ class Call:
             raise result
         return result
 
-    async def edition(self, topic: str) -> int | None:
-        """The log's, for a call that will write to `topic`. None if it cannot be known.
+    async def capabilities(self, topic: str) -> Capabilities:
+        """Find what the experiment can do, for a call that will write to `topic`.
 
-        One who enrols may not be allowed to read the log, and then asks a worker, once.
+        One who enrols may not be allowed to read the log, and then asks a worker, once. Where the
+        edition cannot be known, it is taken to be the newest, and the workers judge the event.
         """
         finder = self._exchange.finder
         await self._open(self._exchange.producers[topic])
@@ -114,7 +116,7 @@ class Call:
                 if finder.edition is None:
                     rejection = await self.ask(topic, None, _EDITION_CHECK)
                     finder.edition = 2 if rejection["subject"] else 1
-        return finder.edition
+        return CAPABILITIES[finder.edition or max(CAPABILITIES)]
 
     async def _open(self, connection: Connection) -> None:
         if self._exchange.is_closed:

@@ -7,9 +7,10 @@ from itertools import islice
 import msgspec
 
 from stream_alloc.client.sending import InputRecord
-from stream_alloc.engine.edition2.wrappers import NoEvent, parse_object, unwrapped
-from stream_alloc.engine.intake import ANY_TOPIC, TOPICS, Intake, Invalid
+from stream_alloc.engine.intake import Intake, Invalid
 from stream_alloc.engine.items import ArrivalItem, ControlItem
+from stream_alloc.inputs.kinds import ANY_TOPIC, TOPICS
+from stream_alloc.inputs.wrappers import NoEvent, parse_object, unwrapped
 
 _WARNINGS = 10
 _CHUNK_EVENTS = 2000

@@ -130,9 +130,13 @@ class Allocator(ABC, Generic[StateT, RowT]):
         """In the long run, of the subject who has just been randomised in this bin."""
         return self._policy.probabilities(cast(StateT, self._bins[bin]), self.shared.withdrawn)
 
+    def given_to(self, subject: str) -> RowT:
+        """Look up what a subject who has been assigned was given."""
+        return cast(RowT, self._given[subject])
+
     def is_pending(self, subject: str, bin: int) -> bool:
         """Whether the batch of this assigned subject has yet to be counted."""
-        return self._is_open(bin, cast(RowT, self._given[subject]))
+        return self._is_open(bin, self.given_to(subject))
 
     @abstractmethod
     def _set_up(self, experiment: Experiment, state: State) -> None:

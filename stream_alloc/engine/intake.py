@@ -14,17 +14,9 @@ from stream_alloc.engine.edition1 import shapes
 from stream_alloc.engine.items import ArrivalItem, ControlItem, OutcomeItem, RegistryItem
 from stream_alloc.engine.rejections import Origin, rejection, shorten
 from stream_alloc.events import MAX_DEPTH, MAX_EVENT_BYTES, MAX_ID_LENGTH, Rejection
+from stream_alloc.inputs.kinds import ANY_TOPIC, IMPLIED_TYPES
 from stream_alloc.policy import CovariateError
 
-ANY_TOPIC = "any"
-
-TOPICS = {
-    "arrival": "arrivals",
-    **dict.fromkeys(("outcome", "correction", "exclude"), "outcomes"),
-    **dict.fromkeys(("boundary", "withdraw", "reinstate", "restart", "amend", "finish"), "control"),
-    "model": "control",
-}
-IMPLIED_TYPES = {"arrivals": "arrival", "outcomes": "outcome"}
 _ABOUT_A_SUBJECT = ("arrival", "outcome", "correction", "exclude")
 _IDENTIFIER = f"text or a whole number, of 1 to {MAX_ID_LENGTH} characters"
 _STRING_OR_BRACKET = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[][{}]', re.DOTALL)
@@ -59,7 +51,6 @@ class Grammar:
 class Intake:
     """It never changes. `after` gives the intake for what follows a control event."""
 
-    takes_amendments: ClassVar[bool] = False
     grammar: ClassVar[Grammar] = Grammar(
         {
             "arrivals": shapes.Arrival,

@@ -7,6 +7,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from stream_alloc.inputs.withdrawals import withdrawn_after
 from stream_alloc.policy.edition2.pooled import Model
 
 OutcomeState = Literal["reported", "rejected", "excluded"]
@@ -48,10 +49,7 @@ class ControlItem(Item, tag=2):
     time: int | None = None
 
     def withdrawn_after(self, withdrawn: list[int]) -> list[int]:
-        if self.treatment is None:
-            return withdrawn
-        others = [treatment for treatment in withdrawn if treatment != self.treatment]
-        return [*others, self.treatment] if self.action == "withdraw" else others
+        return withdrawn_after(withdrawn, self.action, self.treatment)
 
 
 class Terms(Struct, array_like=True, frozen=True, gc=False):

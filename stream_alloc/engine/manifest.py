@@ -14,6 +14,7 @@ from stream_alloc.engine.editions import EDITIONS, edition_of
 from stream_alloc.engine.rejections import shorten
 from stream_alloc.errors import Refusal
 from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.capabilities import capabilities_of
 
 
 class _Versions(msgspec.Struct, frozen=True):
@@ -82,7 +83,7 @@ class Manifest(_Versions, frozen=True):
         found = list(_differences(self.definition, definition, ""))
         if found and any(not changes(each, experiment) for each in amended):
             found.clear()
-        if found and edition_of(experiment).intake.takes_amendments:
+        if found and capabilities_of(experiment).takes_amendments:
             found[:5] = ["; ".join(found[:5]) + " (`stream-alloc amend` changes a running one)"]
         if secret is not None and _fingerprint(secret, self.log_id) != self.fingerprint:
             found.append("the secret is not the one that it began with")

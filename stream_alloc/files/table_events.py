@@ -9,6 +9,7 @@ import msgspec
 
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.experiment.reading import shorten, unknown
 from stream_alloc.files import columns
 from stream_alloc.files.encodings import fold
@@ -131,7 +132,7 @@ class TableEvents:
             self._terms["allowed"] = columns.read_allowed(table, column, treatments)
         if column := _only_one(table, forced, "--forced"):
             self._terms["forced"] = columns.read_forced(table, column, treatments)
-        if experiment.edition == 1:
+        if not capabilities_of(experiment).takes_terms:
             for field, cells in self._terms.items():
                 for row in compress(table.rows, cells):
                     self.notes.add(f"sent without `{field}`, which needs edition 2", row)

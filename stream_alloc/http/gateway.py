@@ -12,7 +12,6 @@ import msgspec
 from stream_alloc.client.exchange import Call, Exchange
 from stream_alloc.client.replies import action_for, assignment_for
 from stream_alloc.client.sending import CLOCK_TICK_SECONDS
-from stream_alloc.engine.edition2.wrappers import NoEvent, unwrapped
 from stream_alloc.engine.intake import Invalid
 from stream_alloc.engine.items import ControlItem, RegistryItem
 from stream_alloc.engine.rejections import Origin, rejection
@@ -23,6 +22,7 @@ from stream_alloc.http.cluster_watch import ClusterWatch
 from stream_alloc.http.limits import Limits
 from stream_alloc.http.reading import Question, Reader
 from stream_alloc.http.shapes import Event, receipt
+from stream_alloc.inputs.wrappers import NoEvent, unwrapped
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.log.sources import LogSource
 

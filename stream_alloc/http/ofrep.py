@@ -8,12 +8,12 @@ from typing import Any
 from aiohttp import web
 
 from stream_alloc.client.encoding import spelling
-from stream_alloc.engine.edition2.wrappers import parse_object
-from stream_alloc.engine.embedded import to_body
+from stream_alloc.engine.chain import to_body
 from stream_alloc.http.backend import Problem
 from stream_alloc.http.limits import Limits
 from stream_alloc.http.routes import ExperimentRoutes, Route, json_response
 from stream_alloc.http.shapes import Evaluation, EvaluationFailure, Event
+from stream_alloc.inputs.wrappers import parse_object
 
 FLAGS = "/ofrep/v1/evaluate/flags"
 

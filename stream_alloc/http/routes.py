@@ -7,13 +7,13 @@ from typing import NamedTuple
 import msgspec
 from aiohttp import web
 
-from stream_alloc.engine.edition2.intake import tidy_subject
-from stream_alloc.engine.edition2.wrappers import parse_object
-from stream_alloc.engine.editions import edition_of
 from stream_alloc.engine.rejections import Origin, rejection
+from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.http.backend import Backend, Problem
 from stream_alloc.http.limits import Limits
 from stream_alloc.http.shapes import Event, Role
+from stream_alloc.inputs.subject_ids import tidy_subject
+from stream_alloc.inputs.wrappers import parse_object
 
 Handler = Callable[[web.BaseRequest, bytes], Awaitable[web.StreamResponse]]
 
@@ -56,7 +56,7 @@ class ExperimentRoutes:
         self.name = backend.experiment.name
         self._backend, self._limits, self._blind = backend, limits, blind
         self._hides_results = blind or not is_open
-        self._takes_terms = edition_of(backend.experiment).intake.takes_amendments
+        self._capabilities = capabilities_of(backend.experiment)
 
     def routes(self) -> dict[str, Route]:
         one, many = self._limits.event_bytes, self._limits.list_bytes
@@ -72,13 +72,15 @@ class ExperimentRoutes:
 
     async def enrol(self, body: bytes) -> Event:
         """The assignment or the rejection, as one who enrols may see it."""
-        if not self._takes_terms and (refusal := self._refuse_terms(body)):
+        if not self._capabilities.takes_terms and (refusal := self._refuse_terms(body)):
             return refusal
         answer = await self._backend.enrol(body)
         return self._for_enrolment(answer) if answer["type"] == "assignment" else answer
 
     async def look_up(self, subject: str) -> Event | None:
-        found = await self._backend.look_up(tidy_subject(subject) if self._takes_terms else subject)
+        if self._capabilities.tidies_subject_ids:
+            subject = tidy_subject(subject)
+        found = await self._backend.look_up(subject)
         return found and self._for_enrolment(found)
 
     async def _arrivals(self, request: web.BaseRequest, body: bytes) -> web.Response:

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from aiokafka import errors
 
-from stream_alloc.errors import Refusal, UserError
+from stream_alloc.errors import KafkaUnavailable, Refusal, UserError
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.outage_log import REMINDER_SECONDS, report_outage
 from stream_alloc.stores import StoreUnavailable
@@ -75,13 +75,13 @@ def user_errors(broker: Broker) -> Iterator[None]:
             raise
         is_ours = type(error) in (ConnectionError, TimeoutError) and error.args  # it names a cause
         if is_ours or isinstance(error, _TOO_FEW_COPIES):
-            raise UserError(cause_of(error)) from None
+            raise KafkaUnavailable(cause_of(error)) from None
         if isinstance(error, errors.BrokerResponseError):
-            raise UserError(
+            raise KafkaUnavailable(
                 f"Kafka at {broker.address} cannot serve this for now ({type(error).__name__}): "
                 "a broker may be down, or an election under way"
             ) from None
-        raise UserError(
+        raise KafkaUnavailable(
             f"Kafka at {broker.address} is not answering ({type(error).__name__}): "
             "check the address, and the TLS and SASL settings"
         ) from None

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
-from stream_alloc.engine.embedded import Chain
+from stream_alloc.engine.chain import Chain
 from stream_alloc.engine.items import ControlItem, ModelItem
 from stream_alloc.events import Output
 

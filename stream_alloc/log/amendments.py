@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from stream_alloc.engine.intake import Intake
+from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.flow.intake_task import read_control
 from stream_alloc.flow.output_buffer import CONTROL
 from stream_alloc.kafka.broker import Broker
@@ -12,7 +13,7 @@ from stream_alloc.kafka.scan import extents, scan
 async def intakes_over_time(broker: Broker, first: Intake) -> list[Intake]:
     """The first intake, and the one after each amendment that was accepted."""
     intakes = [first]
-    if first.takes_amendments:
+    if capabilities_of(first.definition.experiment).takes_amendments:
         async for _, records in scan(broker, await extents(broker, [CONTROL])):
             for record in records:
                 if (intake := read_control(intakes[-1], record).intake) is not intakes[-1]:

@@ -11,9 +11,9 @@ from tempfile import TemporaryDirectory
 
 import msgspec
 
-from stream_alloc.engine.intake import ANY_TOPIC, TOPICS
-from stream_alloc.errors import UserError
+from stream_alloc.errors import StoreInUse, UserError
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.kinds import ANY_TOPIC, TOPICS
 from stream_alloc.log.effects import Effect
 from stream_alloc.log.folders import SOCKET
 from stream_alloc.log.journal import Journal, encode_lines
@@ -79,8 +79,8 @@ def open_writer(
             writer = HolderLink(folder)
         try:
             writer = writer or Journal(folder, experiment, secret)
-        except UserError as error:
-            if "another process is using it" not in str(error) or time.monotonic() > give_up:
+        except StoreInUse:
+            if time.monotonic() > give_up:
                 raise
             time.sleep(_PAUSE_SECONDS)
     with closing(writer):

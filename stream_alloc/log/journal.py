@@ -7,9 +7,9 @@ from typing import Any, cast
 
 import msgspec
 
+from stream_alloc.engine.chain import Chain
 from stream_alloc.engine.editions import advise_on_edition
-from stream_alloc.engine.embedded import Chain
-from stream_alloc.engine.intake import ANY_TOPIC, Invalid
+from stream_alloc.engine.intake import Invalid
 from stream_alloc.engine.items import (
     AllocatorItem,
     ControlItem,
@@ -24,6 +24,7 @@ from stream_alloc.errors import Refusal, UserError
 from stream_alloc.events import Assignment, Output, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.stage import CACHED_ROWS
+from stream_alloc.inputs.kinds import ANY_TOPIC
 from stream_alloc.learning.inline import ChainLearner
 from stream_alloc.log import folders
 from stream_alloc.log.effects import Effect
@@ -64,7 +65,7 @@ class Journal:
             self._head = self._state.head(b"J", Head())
             self._entries = self._state.table(b"e", Entry)
             self._tally = self._state.head(b"T", Tally())
-            for entry in self._read(self._tally.entries):
+            for entry in self.entries_from(self._tally.entries):
                 self._tally.add(entry.lines)
         except BaseException:
             self._store.close()
@@ -85,6 +86,11 @@ class Journal:
     @property
     def batch(self) -> int:
         return self._shared.batch
+
+    @property
+    def controls(self) -> int:
+        """How many control events have taken effect."""
+        return self._shared.controls
 
     @property
     def season(self) -> int:
@@ -142,10 +148,10 @@ class Journal:
         return self._chain.allocator.status()
 
     def history(self, new_state: NewState = State) -> Iterator[ReplayedItem]:
-        return self._replay(self._fresh_chain(new_state()))
+        return self._replay(self.fresh_chain(new_state()))
 
     def verified_history(self, on_fault: Callable[[str], None]) -> Iterator[ReplayedItem]:
-        yield from self._replay(chain := self._fresh_chain(State()))
+        yield from self._replay(chain := self.fresh_chain(State()))
         if chain.allocator.status() != self.status():
             on_fault("the saved statistics differ from the replay")
 
@@ -156,10 +162,10 @@ class Journal:
 
     def outputs_from(self, first: int) -> Iterator[bytes]:
         """As JSON Lines, for each entry from this one on."""
-        return (entry.lines for entry in self._read(first))
+        return (entry.lines for entry in self.entries_from(first))
 
     def reports(self) -> Iterator[tuple[int, bytes]]:
-        return (report for entry in self._read(0) for report in entry.reports())
+        return (report for entry in self.entries_from(0) for report in entry.reports())
 
     def _append(
         self, events: Sequence[object], topics: Sequence[str] | None, *, is_delivered: bool
@@ -223,7 +229,7 @@ class Journal:
         return effect
 
     def _replay(self, chain: Chain) -> Iterator[ReplayedItem]:
-        for entry in self._read(0):
+        for entry in self.entries_from(0):
             yield from replay_chain(chain, entry.items)
 
     def _mark_delivered(self) -> None:
@@ -243,7 +249,8 @@ class Journal:
         if self._fault:
             raise UserError(f"the state in {self.folder} cannot be used, since {self._fault}")
 
-    def _read(self, first: int) -> Iterator[Entry]:
+    def entries_from(self, first: int) -> Iterator[Entry]:
+        """Read the log in order, beginning with the entry of this number."""
         for number in range(first, self._head.entries):
             self._check()
             entry = self._entries[number]
@@ -252,7 +259,8 @@ class Journal:
             self._entries.forget()
             yield entry
 
-    def _fresh_chain(self, state: State) -> Chain:
+    def fresh_chain(self, state: State) -> Chain:
+        """Make the stages as they were before the first entry, for a replay."""
         self._check()
         if self._secret is None:
             raise UserError("a replay needs the experiment's secret: set STREAM_ALLOC_SECRET")

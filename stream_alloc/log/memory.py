@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import msgspec
 
-from stream_alloc.engine.embedded import Chain
+from stream_alloc.engine.chain import Chain
 from stream_alloc.engine.intake import Invalid
 from stream_alloc.engine.items import RegistryItem
 from stream_alloc.engine.state import State

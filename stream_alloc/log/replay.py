@@ -6,7 +6,7 @@ from typing import Any
 from msgspec import Struct
 
 from stream_alloc.engine.allocator import Allocator
-from stream_alloc.engine.embedded import Chain
+from stream_alloc.engine.chain import Chain
 from stream_alloc.engine.items import AllocatorItem, AnyItem, Enrol, Observe, RegistryItem
 from stream_alloc.engine.registry import Registry
 from stream_alloc.engine.state import read_together

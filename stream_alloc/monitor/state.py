@@ -17,6 +17,7 @@ from stream_alloc.events import (
     WarningEvent,
 )
 from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.log.background import REJECTIONS_KEPT, Background
 from stream_alloc.log.statuses import read_status
 from stream_alloc.monitor.balance import Balance
@@ -44,7 +45,8 @@ class MonitorState:
         boundary_silence: float | None = None,
     ) -> None:
         self._define(experiment)
-        self._counts = [*COUNTS, *(["rejected", "excluded"] if experiment.control else [])]
+        self._has_detailed_statuses = capabilities_of(experiment).has_detailed_statuses
+        self._counts = [*COUNTS, *(["rejected", "excluded"] if self._has_detailed_statuses else [])]
         self.statuses: dict[str, Status] = {}
         self.totals: Counter[str] = Counter(dict.fromkeys(self._counts, 0))
         # The subjects given each treatment, for each piece of the bins' labels.
@@ -127,7 +129,7 @@ class MonitorState:
     def _belongs(self, status: Status) -> bool:
         experiment, found = self.experiment, status["treatments"].keys()
         treatments = set(experiment.treatments)
-        if experiment.control is None:
+        if not self._has_detailed_statuses:
             return self.bins.named(status["bin"]) is not None and found == treatments
         # It may be of an earlier definition, or of one that has not been read yet.
         is_related = found <= treatments or found >= treatments

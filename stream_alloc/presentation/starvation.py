@@ -1,6 +1,7 @@
 """The warning for a design whose bins are too many for its subjects."""
 
 from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.numbers import number
 
@@ -37,7 +38,7 @@ def remedy_for_starvation(experiment: Experiment) -> str:
         )
     else:
         remedy = f'This welfare rules out method = "pooled", so {balance},'
-    edition = " Those keys need edition = 2." * (experiment.edition == 1)
+    edition = "" if capabilities_of(experiment).can_pool_bins else " Those keys need edition = 2."
     return f"{remedy} or use fewer covariates or cuts.{edition}"
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
-from stream_alloc.engine.embedded import BareEngine
+from stream_alloc.engine.chain import BareEngine
 from stream_alloc.events import Elimination, Status
 from stream_alloc.experiment import Experiment
 

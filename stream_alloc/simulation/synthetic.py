@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from stream_alloc.experiment import Experiment, ExperimentError
+from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.experiment.covariates import MAX_BINS
 from stream_alloc.policy import Bins, Moments, welfare_of
 from stream_alloc.simulation.population import Population, outcomes_in_order, populate
@@ -46,8 +47,9 @@ class SyntheticWorld:
             occupied, bins = np.unique(bins, return_inverse=True)
             self.bins = occupied.tolist()
         bin_count = len(self.bins)
-        # Edition 1 keeps the draws that it was released with.
-        self._drawn_singly = bin_count if experiment.edition > 1 else 0
+        self._drawn_singly = (
+            bin_count if capabilities_of(experiment).simulates_subjects_singly else 0
+        )
         order = np.argsort(bins, kind="stable")
         bins, self._means = bins[order], (means[order] - self._worst) / self._unit
         self._people, self._starts = bins, bins.searchsorted(np.arange(bin_count + 1))

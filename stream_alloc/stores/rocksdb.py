@@ -6,7 +6,7 @@ from typing import cast
 
 import rocksdict
 
-from stream_alloc.errors import UserError
+from stream_alloc.errors import StoreInUse, UserError
 from stream_alloc.stores.local import LocalStore
 
 _MIB = 1024 * 1024
@@ -26,8 +26,10 @@ class RocksStore(LocalStore):
                 path.mkdir(parents=True, exist_ok=True)
             self._db = rocksdict.Rdict(str(path), _options(), {"default": _options()}, access)
         except Exception as error:  # rocksdict raises nothing narrower
-            cause = "another process is using it" if "/LOCK" in str(error) else error
-            raise UserError(f"cannot open the store in {path}: {cause}") from None
+            failure = f"cannot open the store in {path}"
+            if "/LOCK" in str(error):
+                raise StoreInUse(f"{failure}: another process is using it") from None
+            raise UserError(f"{failure}: {error}") from None
 
     def get(self, keys: list[bytes]) -> Sequence[bytes | None]:
         return cast(list[bytes | None], self._db.get(keys))  # type: ignore[arg-type]

@@ -34,7 +34,7 @@ from stream_alloc.worker.intake_runner import IntakeRunner
 from stream_alloc.worker.learner import run_learner
 from stream_alloc.worker.logs import log_as_json
 from stream_alloc.worker.metrics import worker_metrics
-from stream_alloc.worker.runner import Context, Runner
+from stream_alloc.worker.runner import Runner, RunnerContext
 from stream_alloc.worker.stage_runner import StageRunner
 
 logger = logging.getLogger(__name__)
@@ -102,7 +102,7 @@ class _Worker:
 
         manifest = await retry_with_backoff("the worker", prepare)
         config = StageConfig(manifest.experiment(), secret, manifest.partitions)
-        context = Context(
+        context = RunnerContext(
             broker,
             config,
             manifest,

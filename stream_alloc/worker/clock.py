@@ -10,6 +10,7 @@ import msgspec
 from aiokafka import ConsumerRecord
 
 from stream_alloc.engine.intake import Intake
+from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.flow.intake_task import read_control
 from stream_alloc.flow.output_buffer import CONTROL, OutputRecord
 from stream_alloc.kafka.broker import Broker
@@ -37,12 +38,14 @@ async def run_clock(broker: Broker, intake: Intake) -> None:
     `intake` is the log's first. The clock reads the control topic, since an amendment can reset it.
     """
 
+    can_be_amended = capabilities_of(intake.definition.experiment).takes_amendments
+
     def note(suffix: str, record: ConsumerRecord) -> None:
         nonlocal intake
         intake = read_control(intake, record).intake
 
     def period() -> float | None:
-        is_known = tail.has_read_history or not intake.takes_amendments
+        is_known = tail.has_read_history or not can_be_amended
         return intake.definition.experiment.batch_seconds if is_known else None
 
     async def send_ticks() -> None:
@@ -56,7 +59,7 @@ async def run_clock(broker: Broker, intake: Intake) -> None:
 
     tail = Tail(broker, {"control": None}, note)
     jobs = [retry_with_backoff("the batch clock", send_ticks)]
-    await until_one_ends(*jobs, *([tail.run()] if intake.takes_amendments else []))
+    await until_one_ends(*jobs, *([tail.run()] if can_be_amended else []))
 
 
 async def next_tick_in_time(period: Callable[[], float | None]) -> float | None:

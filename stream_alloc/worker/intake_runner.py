@@ -17,7 +17,7 @@ from stream_alloc.kafka.probe import ACKNOWLEDGED_END, STAMPED_END, OffsetProbe
 from stream_alloc.log.kafka_log import check_growth
 from stream_alloc.worker.control_follower import ControlFollower
 from stream_alloc.worker.resume import Resumption
-from stream_alloc.worker.runner import Context, Runner, until_one_ends
+from stream_alloc.worker.runner import Runner, RunnerContext, until_one_ends
 
 logger = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ _ASK_AGAIN_SECONDS = 1
 
 
 class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: RunnerContext) -> None:
         super().__init__(context, "intake", INPUTS)
         self._intake = intake_of(context.config.experiment)
         self._resumption = Resumption(self._broker, context.config, self._intake)

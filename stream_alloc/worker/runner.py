@@ -35,7 +35,7 @@ _FETCH_BYTES = 256 * 1024
 
 
 @dataclass(frozen=True)
-class Context:
+class RunnerContext:
     """What a worker's three runners share."""
 
     broker: Broker
@@ -56,7 +56,7 @@ class Failure(NamedTuple):
 class Runner(ABC, Generic[T]):
     """There is one way to recover from anything: end the session, and load the tasks again."""
 
-    def __init__(self, context: Context, name: str, topics: tuple[str, ...]) -> None:
+    def __init__(self, context: RunnerContext, name: str, topics: tuple[str, ...]) -> None:
         self.name = name
         self.topics = topics
         self.tasks: dict[Address, T] = {}

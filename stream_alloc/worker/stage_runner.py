@@ -13,7 +13,7 @@ from stream_alloc.kafka.offsets import committed
 from stream_alloc.kafka.scan import extents
 from stream_alloc.stores import Store
 from stream_alloc.stores.owner import claim
-from stream_alloc.worker.runner import Context, Runner
+from stream_alloc.worker.runner import Runner, RunnerContext
 
 logger = logging.getLogger(__name__)
 
@@ -22,7 +22,11 @@ _REPORT_SECONDS = 2.0
 
 class StageRunner(Runner[Stage]):
     def __init__(
-        self, context: Context, name: str, kind: type[RegistryStage | AllocatorStage], store: Store
+        self,
+        context: RunnerContext,
+        name: str,
+        kind: type[RegistryStage | AllocatorStage],
+        store: Store,
     ) -> None:
         super().__init__(context, name, (kind.topic,))
         self._kind = kind

@@ -8,8 +8,8 @@ from stream_alloc.analysis.comparisons import compare
 from stream_alloc.analysis.intervals import Uncertainty
 from stream_alloc.analysis.strata import PowerSums, Stratum
 from stream_alloc.analysis.weights import StickBreaking
-from tests.benchmarks.results_worlds import ALLOCATIONS, World, run, run_through_the_engine
 from tests.support import events as e
+from tests.support.results_worlds import ALLOCATIONS, World, run, run_through_the_engine
 from tests.support.trials import holds
 
 

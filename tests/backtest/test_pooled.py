@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 from numpy.random import default_rng
 
+from benchmarks.shuffled import pooled_table
 from stream_alloc.backtest.backtest import backtest
 from stream_alloc.backtest.cautions import cautions
 from stream_alloc.backtest.resampling import TableWorld, shuffled
 from stream_alloc.backtest.trial import TrialColumns
 from stream_alloc.reports import of_backtest
 from stream_alloc.simulation.runner import Measure
-from tests.benchmarks.shuffled import pooled_table
 from tests.support.cli import invoke
 from tests.support.site import write_experiment
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from stream_alloc import Engine, Experiment
 from stream_alloc.engine.edition2.intake import MAX_AMENDMENTS
-from stream_alloc.engine.edition2.outcomes import MAX_REPORTS
+from stream_alloc.engine.outcomes import MAX_REPORTS
 from stream_alloc.log.journal import Journal
 from tests.support import events as e
 from tests.support.edition2_model import subject_of

@@ -2,7 +2,7 @@
 
 import pytest
 
-from stream_alloc.engine.embedded import Chain
+from stream_alloc.engine.chain import Chain
 from stream_alloc.engine.state import State, read_together
 from tests.support import events as e
 

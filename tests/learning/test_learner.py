@@ -11,8 +11,8 @@ from stream_alloc.learning.cells import MOST_PERIODS, Cells
 from stream_alloc.learning.learner import Learner
 from stream_alloc.policy import Bins, Moments
 from stream_alloc.policy.edition2 import pooled
-from tests.benchmarks.pooled_worlds import additive, crossed
 from tests.support.events import experiment
+from tests.support.pooled_worlds import additive, crossed
 
 
 def design(covariates=6, **changes):

@@ -9,13 +9,13 @@ from itertools import count
 import pytest
 
 from stream_alloc import Engine, ExperimentError
-from stream_alloc.engine.embedded import BareEngine
+from stream_alloc.engine.chain import BareEngine
 from stream_alloc.learning import fitting
 from stream_alloc.learning.follower import Follower
 from stream_alloc.log.audit import audit
 from stream_alloc.log.journal import Journal
-from tests.benchmarks import pooled_worlds as worlds
 from tests.support import events as e
+from tests.support import pooled_worlds as worlds
 from tests.support.events import SECRET, handle_all, of_type
 
 POOLED = {"edition": 2, "covariates": e.GROUPS, "allocation": {"method": "pooled"}}

@@ -4,12 +4,12 @@ import hashlib
 import json
 from itertools import count, islice
 
+from stream_alloc.engine.chain import BareEngine
 from stream_alloc.engine.editions import policy_of
-from stream_alloc.engine.embedded import BareEngine
 from stream_alloc.policy import Moments
-from tests.benchmarks import pooled_worlds
 from tests.policy.designs import WELFARES, design, sample
 from tests.support import events as e
+from tests.support import pooled_worlds
 
 # Never edit a digest: logs replay under the version that wrote them. Add a version instead.
 DIGESTS = {1: "289a6bfff5b2ae667b14142c061b87a3", 2: "7d48279ac4c9a123e47d20de8bf6bb49"}

@@ -12,8 +12,8 @@ from stream_alloc.simulation.run import run_once
 from stream_alloc.simulation.runner import Measure, run_many
 from stream_alloc.simulation.synthetic import SyntheticWorld
 from stream_alloc.simulation.world import Batch, Response, Truth, moments_of
-from tests.benchmarks.method_worlds import scenario
 from tests.policy.designs import WELFARES, design
+from tests.support.method_worlds import scenario
 
 DEADLINE = 3
 

@@ -1,9 +1,9 @@
-"""Quick seeded versions of `python -m tests.benchmarks.method`."""
+"""Quick seeded versions of `python -m benchmarks.method`."""
 
 import numpy as np
 import pytest
 
-from tests.benchmarks import method_errors, method_rates, method_regret
+from benchmarks import method_errors, method_rates, method_regret
 from tests.policy.designs import WELFARES
 
 ERROR_RUNS = 120

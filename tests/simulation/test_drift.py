@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from numpy.random import SeedSequence
 
+from benchmarks import method_asymptotic, method_drift, method_outcomes, method_situations
+from benchmarks.method_situations import SITUATIONS, timed
 from stream_alloc import ExperimentError, simulate
 from stream_alloc.simulation.run import run_once
 from stream_alloc.simulation.runner import run_many
 from stream_alloc.simulation.synthetic import SyntheticWorld
-from tests.benchmarks import method_asymptotic, method_drift, method_outcomes, method_situations
-from tests.benchmarks.method_situations import SITUATIONS, timed
-from tests.benchmarks.method_worlds import scenario
 from tests.policy.designs import design
 from tests.support.hillstrom import TRIALS
+from tests.support.method_worlds import scenario
 
 
 def needs_its_table(name):

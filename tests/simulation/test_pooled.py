@@ -9,9 +9,9 @@ from stream_alloc.simulation.run import run_once
 from stream_alloc.simulation.runner import Measure, run_many
 from stream_alloc.simulation.strategies import Strategy
 from stream_alloc.simulation.synthetic import SyntheticWorld
-from tests.benchmarks.method_worlds import scenario
 from tests.policy.designs import design
 from tests.simulation.test_agreement import through_the_engine
+from tests.support.method_worlds import scenario
 
 POOLED = {"edition": 2, "allocation": {"method": "pooled"}}
 TWELVE = {f"x{n}": {"levels": [0, 1, 2, 3]} for n in range(12)}

@@ -9,8 +9,8 @@ from stream_alloc.engine.editions import policy_of
 from stream_alloc.policy import Moments
 from stream_alloc.simulation.run import run_once
 from stream_alloc.simulation.synthetic import SyntheticWorld
-from tests.benchmarks.method_worlds import scenario
 from tests.policy.designs import WELFARES, design
+from tests.support.method_worlds import scenario
 
 X = {"x": {"range": [0, 1], "cuts": [0.25]}}
 

@@ -36,6 +36,7 @@ from stream_alloc.engine.items import (
     Revise,
     Terms,
 )
+from stream_alloc.engine.outcomes import CountedState, counted_as
 from stream_alloc.engine.rejections import reject
 from stream_alloc.engine.state import Reads, State, read_together
 from stream_alloc.events import Output
@@ -46,6 +47,12 @@ from stream_alloc.policy.edition2.randomisation import Offer
 from stream_alloc.policy.edition2.state import Edition2BinState, Rounds
 
 _MOST_OFFERS = 10_000
+_ENTRY_STATES: dict[CountedState, EntryState] = {
+    "reported": REPORTED,
+    "clipped": CLIPPED,
+    "rejected": REJECTED,
+    "excluded": EXCLUDED,
+}
 
 
 class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
@@ -74,7 +81,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         self._outputs = Edition2Outputs(
             self.definition, self._policy, self.shared, self._restricted, self._model
         )
-        self._low, self._high = experiment.outcome.range
+        self._outcome_rules = experiment.outcome
         self._is_pooled = experiment.allocation.method == "pooled"
         self._takes_one_outcome = experiment.outcome.combine == "first"
 
@@ -194,51 +201,41 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
                 self._reject_late(report, given, out)
             return
         entry = self._batches.entry(item.bin, given.batch, given.slot)
-        value = report.value
+        was_settled, was_excluded = self._is_settled(entry.state), entry.state == EXCLUDED
         # An `Observe` that revises nothing is a subject's first and plain outcome.
-        if type(item) is Revise:
-            head.settled += self._revise(entry, item, out)
-        elif value is None or self._low <= value <= self._high:
-            entry.state, entry.value = REPORTED, value
-            head.settled += self._takes_one_outcome
-        else:
-            self._go_beyond_range(entry, value, report, out)
-            head.settled += self._is_settled(entry.state)
+        value, state = (
+            (item.value, item.state) if type(item) is Revise else (report.value, "reported")
+        )
+        counted, entry.value = counted_as(self._outcome_rules, value, state)
+        entry.state = _ENTRY_STATES[counted]
+        if counted != state:
+            self._tell_of_range(report, value, entry, out)
+        elif state == "excluded" and not was_excluded:
+            self._count_exclusion(item.bin, entry.treatment)
+        if self._is_settled(entry.state) != was_settled:
+            head.settled += -1 if was_settled else 1
         if head.settled == head.size:
             self.shared.to_review[item.bin] = None
 
-    def _revise(self, entry: Entry, item: Revise, out: list[Output]) -> int:
-        """Returns the change in the number of subjects who are settled."""
-        was = entry.state
-        if item.state != "reported":
-            entry.state, entry.value = EXCLUDED if item.state == "excluded" else REJECTED, None
-        elif item.value is None or self._low <= item.value <= self._high:
-            entry.state, entry.value = REPORTED, item.value
-        else:
-            self._go_beyond_range(entry, item.value, item.outcome, out)
-        if entry.state == EXCLUDED and was != EXCLUDED:
-            self._count_exclusion(item.bin, entry.treatment)
-        return self._is_settled(entry.state) - (was != AWAITED and self._is_settled(was))
-
     def _is_settled(self, state: EntryState) -> bool:
-        """Otherwise more may come, and the batch waits for its deadline."""
-        return self._takes_one_outcome and state != REJECTED
+        """Say whether a subject's batch can be counted without waiting for more from it."""
+        return self._takes_one_outcome and state != AWAITED and state != REJECTED
 
-    def _go_beyond_range(
-        self, entry: Entry, value: float, report: OutcomeItem, out: list[Output]
+    def _tell_of_range(
+        self, report: OutcomeItem, value: float | None, entry: Entry, out: list[Output]
     ) -> None:
+        """Publish that a subject's outcome is outside the range, and what became of it."""
+        if isinstance(report, ReportItem) and report.kind == "rejected":
+            return  # it changed nothing, and the intake has rejected it already
         experiment = self.definition.experiment
-        is_news = not isinstance(report, ReportItem) or report.kind != "rejected"
         ends = list(experiment.outcome.range)
         cause = f"the subject's outcome, {value!r}, is outside the range {ends}"
-        if experiment.outcome.beyond_range == "clip":
-            entry.state, entry.value = CLIPPED, min(self._high, max(self._low, value))
+        if entry.state == CLIPPED:
             message = f"{cause}, and counts as {entry.value!r}"
-            out += [self._outputs.value_clipped(report, message)] * is_news
+            out.append(self._outputs.value_clipped(report, message))
         else:
-            entry.state, entry.value = REJECTED, None
             message = f"{cause}, and is not counted while it stays there"
-            out += [reject(experiment, report, "invalid_event", message)] * is_news
+            out.append(reject(experiment, report, "invalid_event", message))
 
     def _count_exclusion(self, bin: int, treatment: int) -> None:
         state = self._bins[bin]

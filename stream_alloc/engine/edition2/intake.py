@@ -1,6 +1,5 @@
 """Edition 2's intake: more kinds of event, tidied ids, wrappers and amendments."""
 
-import unicodedata
 from contextlib import suppress
 from typing import Any, Self, cast
 
@@ -9,16 +8,7 @@ from stream_alloc.engine import amendments
 from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.edition2 import shapes
 from stream_alloc.engine.edition2.models import model_of
-from stream_alloc.engine.edition2.wrappers import NoEvent, parse_object, unwrapped
-from stream_alloc.engine.intake import (
-    ANY_TOPIC,
-    IMPLIED_TYPES,
-    TOPICS,
-    Grammar,
-    Intake,
-    Invalid,
-    InvalidEvent,
-)
+from stream_alloc.engine.intake import Grammar, Intake, Invalid, InvalidEvent
 from stream_alloc.engine.items import (
     AmendItem,
     ArrivalItem,
@@ -34,6 +24,9 @@ from stream_alloc.engine.items import (
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.experiment import Experiment, ExperimentError, reading
 from stream_alloc.experiment.editions import MAX_OUTCOME
+from stream_alloc.inputs.kinds import ANY_TOPIC, IMPLIED_TYPES, TOPICS
+from stream_alloc.inputs.subject_ids import tidy_subject
+from stream_alloc.inputs.wrappers import NoEvent, parse_object, unwrapped
 from stream_alloc.policy import CovariateError
 from stream_alloc.policy.bin_numbers import NO_BIN
 from stream_alloc.policy.edition2.policy import Edition2Policy
@@ -47,7 +40,6 @@ _CONTROL_TYPES = "boundary, withdraw, reinstate, restart, amend or finish"
 
 
 class Edition2Intake(Intake):
-    takes_amendments = True
     grammar = Grammar(
         {
             "arrivals": shapes.Arrival,
@@ -223,10 +215,6 @@ class Edition2Intake(Intake):
         return Invalid(
             rejected, ReportItem(origin.offset, origin.partition, subject, None, "rejected")
         )
-
-
-def tidy_subject(subject: str) -> str:
-    return unicodedata.normalize("NFC", subject.strip())
 
 
 def _encoded(experiment: Experiment) -> bytes:

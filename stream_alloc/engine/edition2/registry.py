@@ -3,7 +3,6 @@
 from msgspec import Struct
 
 from stream_alloc.engine.definition import Definition, StoredAmendments
-from stream_alloc.engine.edition2.outcomes import MAX_REPORTS, OutcomeRecord, Refused
 from stream_alloc.engine.items import (
     AllocatorItem,
     AmendItem,
@@ -20,6 +19,7 @@ from stream_alloc.engine.items import (
     ReportItem,
     Revise,
 )
+from stream_alloc.engine.outcomes import MAX_REPORTS, OutcomeRecord, Refused
 from stream_alloc.engine.registry import Registry, SubjectRow
 from stream_alloc.engine.state import State
 from stream_alloc.events import Output, RejectionReason

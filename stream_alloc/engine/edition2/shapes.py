@@ -5,7 +5,7 @@ from typing import Annotated, Any, NotRequired
 from pydantic import Discriminator, Field, Tag
 
 from stream_alloc import events
-from stream_alloc.engine.edition2.wrappers import Unwrapped
+from stream_alloc.inputs.wrappers import Unwrapped
 
 
 # A sender who gives one of these fields expects it to count, so it is not ignored like others.

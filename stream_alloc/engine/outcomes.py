@@ -1,13 +1,35 @@
 """A subject's one outcome, made from all that has been reported about it."""
 
 from math import fsum
+from typing import Literal
 
 from msgspec import Struct
 
 from stream_alloc.engine.items import OutcomeItem, OutcomeState, ReportItem
 from stream_alloc.events import RejectionReason
+from stream_alloc.experiment.model import Outcome
 
 MAX_REPORTS = 1000  # outcomes of one subject, and as many corrections
+
+
+CountedState = Literal["reported", "clipped", "rejected", "excluded"]
+
+
+def counted_as(
+    rules: Outcome, value: float | None, state: OutcomeState = "reported"
+) -> tuple[CountedState, float | None]:
+    """Apply the experiment's range to a subject's outcome, and return its state and its value.
+
+    The allocator and the results both call this, so they count every outcome alike.
+    """
+    if state != "reported":
+        return state, None
+    low, high = rules.range
+    if value is None or low <= value <= high:
+        return "reported", value
+    if rules.beyond_range == "clip":
+        return "clipped", min(high, max(low, value))
+    return "rejected", None
 
 
 class Refused(Exception):

@@ -1,4 +1,4 @@
-"""The streaming peers: `python -m tests.benchmarks.speed.peers PEER BROKER NAME FOLDER`.
+"""The streaming peers: `python -m benchmarks.speed.peers PEER BROKER NAME FOLDER`.
 
 Each reads NAME.arrivals and NAME.outcomes, and writes one event to NAME.assignments for each.
 """
@@ -6,7 +6,7 @@ Each reads NAME.arrivals and NAME.outcomes, and writes one event to NAME.assignm
 import json
 import sys
 
-from tests.benchmarks.speed.workload import PARTITIONS
+from benchmarks.speed.workload import PARTITIONS
 
 
 def bare(broker, name, folder):

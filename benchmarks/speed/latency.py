@@ -11,9 +11,9 @@ import psutil
 from confluent_kafka import OFFSET_END, Consumer, Producer, TopicPartition
 from scipy.stats import quantile_test
 
-from tests.benchmarks.speed.rig import EDITIONS, Contender
-from tests.benchmarks.speed.streaming import STORES
-from tests.benchmarks.speed.workload import PARTITIONS, batches
+from benchmarks.speed.rig import EDITIONS, Contender
+from benchmarks.speed.streaming import STORES
+from benchmarks.speed.workload import PARTITIONS, batches
 
 RATE, SECONDS, WARM_UP_TURNS, TURNS = 1000, 3, 3, 40
 

@@ -1,4 +1,4 @@
-"""The rules in `results`, and their gain: `python -m tests.benchmarks.results_rules`.
+"""The rules in `results`, and their gain: `python -m benchmarks.results_rules`.
 
 It runs the real learner and chances without the stages around them, so nothing is eliminated.
 """
@@ -23,8 +23,8 @@ from stream_alloc.log.subjects import Subject
 from stream_alloc.policy import Bins, Moments
 from stream_alloc.policy.edition2 import pooled
 from stream_alloc.presentation.labels import label_parts
-from tests.benchmarks import pooled_worlds
-from tests.benchmarks.pooled_worlds import DELAY, TREATMENTS, additive, uniform
+from tests.support import pooled_worlds
+from tests.support.pooled_worlds import DELAY, TREATMENTS, additive, uniform
 from tests.support.trials import holds, width
 
 ALLOCATIONS = {

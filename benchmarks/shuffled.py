@@ -1,6 +1,6 @@
 """What a replay finds in tables where no treatment has any effect, and where one has.
 
-python -m tests.benchmarks.shuffled [thompson | pooled] [TABLES]
+python -m benchmarks.shuffled [thompson | pooled] [TABLES]
 """
 
 import sys

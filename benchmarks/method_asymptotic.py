@@ -5,8 +5,8 @@
 
 import numpy as np
 
+from benchmarks.method_outcomes import DrawnWorld, beta, coin, resampled, spend
 from stream_alloc.simulation.runner import run_many
-from tests.benchmarks.method_outcomes import DrawnWorld, beta, coin, resampled, spend
 from tests.policy.designs import WELFARES, design
 
 RUNS = 1000

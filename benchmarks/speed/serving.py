@@ -14,8 +14,8 @@ from statistics import median, quantiles
 import uvloop
 from aiohttp import web
 
+from benchmarks.speed.workload import ARRIVAL, TRIAL
 from deploy.local.ports import free_port
-from tests.benchmarks.speed.workload import ARRIVAL, TRIAL
 from tests.http.load import Load
 from tests.http.servers import TOKENS, WITH_TOKENS, Server
 from tests.support.site import Site, Worker

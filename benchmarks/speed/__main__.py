@@ -11,12 +11,12 @@ from importlib.metadata import version
 from pathlib import Path
 from types import SimpleNamespace
 
+from benchmarks.speed.embedded import boundaries, engine, journal
+from benchmarks.speed.latency import latency
+from benchmarks.speed.serving import serving
+from benchmarks.speed.streaming import hard_cases, scale, throughput
+from benchmarks.speed.wide import wide_event
 from deploy.local import KafkaServer, RedisServer
-from tests.benchmarks.speed.embedded import boundaries, engine, journal
-from tests.benchmarks.speed.latency import latency
-from tests.benchmarks.speed.serving import serving
-from tests.benchmarks.speed.streaming import hard_cases, scale, throughput
-from tests.benchmarks.speed.wide import wide_event
 
 PARTS = {
     f.__name__: f

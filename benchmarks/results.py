@@ -1,10 +1,10 @@
-"""How often the results' intervals miss, and their bias: `python -m tests.benchmarks.results`."""
+"""How often the results' intervals miss, and their bias: `python -m benchmarks.results`."""
 
 import argparse
 import time
 from statistics import fmean, stdev
 
-from tests.benchmarks.results_worlds import ALLOCATIONS, World, run
+from tests.support.results_worlds import ALLOCATIONS, World, run
 from tests.support.trials import holds
 
 STEADY_AND_RISING = [

@@ -5,8 +5,8 @@ The best leads by 0.0001 at every time, so that the rule has no help from the tr
 
 from stream_alloc.simulation.runner import run_many
 from stream_alloc.simulation.synthetic import SyntheticWorld
-from tests.benchmarks.method_worlds import scenario
 from tests.policy.designs import design
+from tests.support.method_worlds import scenario
 
 RUNS = 2000
 ERROR = 0.05

@@ -3,7 +3,7 @@
 import json
 from itertools import pairwise
 
-from tests.benchmarks.speed.rig import EDITIONS, Contender, cpu_seconds, peak_bytes
+from benchmarks.speed.rig import EDITIONS, Contender, cpu_seconds, peak_bytes
 from tests.support.events import arrival, withdraw
 from tests.support.site import eventually
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, NotRequired
 from pydantic_core import from_json, to_json
 from typing_extensions import TypedDict
 
-from stream_alloc.engine.intake import TOPICS
+from stream_alloc.inputs.kinds import TOPICS
 
 _MOST_WRAPPERS = 4
 _FRAME = 5  # Schema Registry's zero byte and schema id

@@ -11,7 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from stream_alloc import Engine
-from stream_alloc.engine.embedded import BareEngine
+from stream_alloc.engine.chain import BareEngine
 from tests.support import events as e
 from tests.support.site import write_experiment
 

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from stream_alloc import simulate
-from tests.benchmarks.method_worlds import scenario
 from tests.policy.designs import WELFARES, design
+from tests.support.method_worlds import scenario
 
 COLUMNS = (
     "Scenario",

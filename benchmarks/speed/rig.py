@@ -9,8 +9,8 @@ from pathlib import Path
 import psutil
 from confluent_kafka import Consumer, TopicPartition
 
+from benchmarks.speed.workload import PARTITIONS, TRIAL
 from stream_alloc.policy import Bins
-from tests.benchmarks.speed.workload import PARTITIONS, TRIAL
 from tests.support.site import Site, Worker, eventually
 
 PEERS = ("bare", "faust", "quix")
@@ -83,7 +83,7 @@ class Contender(Site):
     def launch(self):
         if self.kind not in PEERS:
             return self.start(self.store, "--session-timeout", 10)
-        program = [sys.executable, "-m", "tests.benchmarks.speed.peers"]
+        program = [sys.executable, "-m", "benchmarks.speed.peers"]
         arguments = [self.kind, self.broker, self.name, self.folder / self.name]
         self.workers.append(Worker(arguments, self.folder / f"{self.name}.log", {}, program))
         return self.workers[-1]

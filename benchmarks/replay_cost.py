@@ -1,6 +1,6 @@
 """The CPU that a default replay of a generated table takes, reading included.
 
-python -m tests.benchmarks.replay_cost [CASE ...]
+python -m benchmarks.replay_cost [CASE ...]
 """
 
 import sys

@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 
 from stream_alloc.simulation.runner import run_many
 from stream_alloc.simulation.synthetic import SyntheticWorld
-from tests.benchmarks.method_worlds import GrowingWorld, scenario
 from tests.policy.designs import WELFARES, design
+from tests.support.method_worlds import GrowingWorld, scenario
 
 RUNS = 2000
 ERROR = 0.05

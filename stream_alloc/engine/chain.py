@@ -6,12 +6,13 @@ from typing import Any, cast
 from pydantic_core import to_json
 
 from stream_alloc.engine.editions import edition_of
-from stream_alloc.engine.intake import ANY_TOPIC, Invalid
+from stream_alloc.engine.intake import Invalid
 from stream_alloc.engine.items import AllocatorItem, ControlItem, Enrol, RegistryItem
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.engine.state import State
 from stream_alloc.events import Assignment, Output, Status
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.kinds import ANY_TOPIC
 
 
 class Chain:

@@ -1,4 +1,4 @@
-"""The monitor's overall comparison: `python -m tests.benchmarks.monitor [--runs N | --bins N]`."""
+"""The monitor's overall comparison: `python -m benchmarks.monitor [--runs N | --bins N]`."""
 
 import argparse
 import resource

@@ -4,8 +4,8 @@ import json
 from collections import deque
 from functools import partial
 
-from tests.benchmarks.pooled_worlds import DELAY, TREATMENTS
 from tests.support.events import boundary, outcome
+from tests.support.pooled_worlds import DELAY, TREATMENTS
 from tests.support.site import eventually
 
 

@@ -1,6 +1,6 @@
 """The figures in docs/pooled.md. It needs the `benchmark` extra, and exits 1 on any miss.
 
-python -m tests.benchmarks.pooled [--runs N] [--world NAME]... [--kafka]
+python -m benchmarks.pooled [--runs N] [--world NAME]... [--kafka]
 """
 
 import argparse
@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 from deploy.local import KafkaServer, RedisServer
 from stream_alloc import Experiment
 from stream_alloc.policy import Bins
-from tests.benchmarks.pooled_worlds import DELAY, TREATMENTS, WORLDS, engine_for, through_engine
+from tests.support.pooled_worlds import DELAY, TREATMENTS, WORLDS, engine_for, through_engine
 
 # The reach, and the aim.
 TARGETS = {
@@ -149,7 +149,7 @@ def table(names, runs):
 
 def on_kafka():
     """It needs the `dev` extra instead."""
-    from tests.benchmarks.pooled_on_kafka import through_workers
+    from benchmarks.pooled_on_kafka import through_workers
     from tests.support.site import Site
 
     world = WORLDS["warfarin"](0)

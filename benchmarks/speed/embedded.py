@@ -8,10 +8,10 @@ import time
 from contextlib import closing
 from statistics import median
 
+from benchmarks.speed.rig import Cost, cpu_seconds, folder_bytes, peak_bytes
+from benchmarks.speed.workload import TRIAL, batches
 from stream_alloc import Engine
 from stream_alloc.log.journal import Journal
-from tests.benchmarks.speed.rig import Cost, cpu_seconds, folder_bytes, peak_bytes
-from tests.benchmarks.speed.workload import TRIAL, batches
 from tests.support.events import SECRET, arrival, boundary, experiment, outcome
 from tests.support.site import COMMAND, write_experiment
 

@@ -5,8 +5,8 @@ from statistics import median
 
 import redis
 
-from tests.benchmarks.speed.rig import EDITIONS, Contender, cpu_seconds, folder_bytes
-from tests.benchmarks.speed.workload import batches
+from benchmarks.speed.rig import EDITIONS, Contender, cpu_seconds, folder_bytes
+from benchmarks.speed.workload import batches
 
 STORES = ("rocksdb", "redis")
 

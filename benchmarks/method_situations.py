@@ -11,9 +11,9 @@ from stream_alloc import Engine
 from stream_alloc.simulation.runner import run_many
 from stream_alloc.simulation.strategies import Design
 from stream_alloc.simulation.synthetic import SyntheticWorld
-from tests.benchmarks.method_worlds import scenario
 from tests.policy.designs import design
 from tests.support.events import arrival, boundary, outcome, restart
+from tests.support.method_worlds import scenario
 
 COLUMNS = ("Situation", "Runs", "Edition 1", "Edition 2")
 ERROR = 0.05

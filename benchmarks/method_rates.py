@@ -9,8 +9,8 @@ from stream_alloc.policy.portable import logbar
 from stream_alloc.simulation.population import Population
 from stream_alloc.simulation.runner import run_many
 from stream_alloc.simulation.synthetic import SyntheticWorld
-from tests.benchmarks.method_worlds import GrowingWorld, scenario
 from tests.policy.designs import design
+from tests.support.method_worlds import GrowingWorld, scenario
 
 COLUMNS = ("Claim", "Rule", "Over", "Measured", "Expected")
 RULES = ("paper", "anytime")

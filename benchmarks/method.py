@@ -1,12 +1,12 @@
 """The figures in docs/method.md. Exits 1 if any misses its target.
 
-python -m tests.benchmarks.method [SECTION ...] [--processes N]
+python -m benchmarks.method [SECTION ...] [--processes N]
 """
 
 import argparse
 import sys
 
-from tests.benchmarks import (
+from benchmarks import (
     method_asymptotic,
     method_boundary,
     method_drift,

@@ -1,0 +1,1 @@
+"""What senders write: the kinds of event, subject ids, and the wrappers round JSON."""
