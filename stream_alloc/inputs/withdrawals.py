@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TypeVar
 
-Treatment = TypeVar("Treatment", int, str)  # its number inside the stages, and else its name
+Treatment = TypeVar("Treatment", bound=int | str)  # its number inside the stages, and else its name
 
 
 def withdrawn_after(
@@ -12,5 +12,7 @@ def withdrawn_after(
     """Return the treatments that are withdrawn after one more control event, oldest first."""
     if treatment is None or action not in ("withdraw", "reinstate"):
         return list(withdrawn)
-    others: list[Treatment] = [each for each in withdrawn if each != treatment]
-    return [*others, treatment] if action == "withdraw" else others
+    found = [each for each in withdrawn if each != treatment]
+    if action == "withdraw":
+        found.append(treatment)
+    return found
