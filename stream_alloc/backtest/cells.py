@@ -25,7 +25,7 @@ class _Parts(NamedTuple):
     welfare: Floats
 
 
-class Cells:
+class CellWelfare:
     """A cell is one treatment in one bin. Tables are by bin and treatment, in the welfare's units.
 
     `cell_of` and `outcomes` have an entry for each row, in order of cell. NaN is not known.
@@ -131,3 +131,6 @@ def _filled(welfare: Floats, sizes: Floats) -> Floats:
     """A cell with no outcome takes its bin's mean, and so is neither better nor worse."""
     means = (welfare * sizes).sum(axis=1) / np.maximum(1, sizes.sum(axis=1))
     return np.where(sizes > 0, welfare, means[:, None])
+
+
+Cells = CellWelfare  # until thin_bins.py imports the new name

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from stream_alloc.backtest.cells import Cells
+from stream_alloc.backtest.cells import CellWelfare
 from stream_alloc.backtest.thin_bins import PooledCells, are_thin
 from stream_alloc.backtest.trial import Flags, Indices, Trial
 from stream_alloc.errors import UserError
@@ -58,7 +58,7 @@ class TableWorld:
         self.cells = (
             PooledCells(experiment, self.bins, self.rows, self._cell_of, outcomes)
             if self.is_thin.any()
-            else Cells(welfare_of(experiment), shape, self._cell_of, outcomes)
+            else CellWelfare(welfare_of(experiment), shape, self._cell_of, outcomes)
         )
         self.truths = [Truth.of_bins(self.rows.sum(axis=1) / len(cell_of), self.cells.welfare)]
 

@@ -27,7 +27,7 @@ class CellTable(NamedTuple):
     parts: list[list[str]]
 
 
-class Cells:
+class CellSums:
     def __init__(self, factors: int) -> None:
         self._parts: list[dict[str, int]] = [{} for _ in range(factors)]
         self._choices: dict[tuple[int, ...] | None, int] = {None: 0}

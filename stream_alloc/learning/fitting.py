@@ -8,7 +8,13 @@ import numpy as np
 
 from stream_alloc.learning.cells import CellTable, Floats, shifted
 from stream_alloc.learning.design import Block, candidates, interaction, main_block, project
-from stream_alloc.learning.regression import BASELINE, Regression, Sample, log_evidence, scale_prior
+from stream_alloc.learning.regression import (
+    BASELINE,
+    CellTotals,
+    Regression,
+    log_evidence,
+    scale_prior,
+)
 from stream_alloc.policy.bins import Factor
 from stream_alloc.policy.edition2.pooled import Term
 
@@ -56,7 +62,7 @@ def _solve(
     totals, squares = totals - counts * centre, squares - centre * (2 * totals - counts * centre)
     variance = squares.sum() / counts.sum()
     deviation = np.sqrt(variance) if variance > 1e-12 * centre * centre else np.inf
-    sample = Sample(table.treatments, counts, totals / deviation, squares / deviation**2)
+    sample = CellTotals(table.treatments, counts, totals / deviation, squares / deviation**2)
     regression = Regression(sample, treatments)
     for block in (Block((), np.zeros(len(counts), np.intp), np.ones((1, 1))), *mains):
         regression.add(block, everyone)
@@ -73,7 +79,7 @@ def _solve(
 
 
 def _interactions(
-    sample: Sample, regression: Regression, mains: list[Block]
+    sample: CellTotals, regression: Regression, mains: list[Block]
 ) -> Iterator[tuple[Block, list[int]]]:
     """Those that stand out, each with the owners that it seems to move."""
     treatments, entries = len(regression.noise), 0
@@ -90,7 +96,7 @@ def _interactions(
 
 
 def _log_odds(
-    sample: Sample, regression: Regression, mains: list[Block]
+    sample: CellTotals, regression: Regression, mains: list[Block]
 ) -> Iterator[tuple[tuple[int, ...], Floats]]:
     """Of each candidate, for each treatment and then the baseline.
 

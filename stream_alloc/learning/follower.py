@@ -30,7 +30,7 @@ class _Increment(NamedTuple):
     mean_batch: int
 
 
-class _Bin(msgspec.Struct, gc=False):
+class _FollowedBin(msgspec.Struct, gc=False):
     """What its latest status said. A bin's sums keep their places, and new ones come last."""
 
     parts: list[str]
@@ -69,7 +69,7 @@ class Follower:
 
     def _begin(self, experiment: Experiment, season: int) -> None:
         self._learner = Learner(experiment, season)
-        self._bins: dict[str, _Bin] = {}
+        self._bins: dict[str, _FollowedBin] = {}
         self._pending: Counter[int] = Counter()  # the bins, by their first uncounted batch
         self._held: defaultdict[int, list[_Increment]] = defaultdict(list)
         self._define(experiment)
@@ -132,16 +132,18 @@ class Follower:
             _Increment(parts, treatment, batch, moments, allowed or None, mean_batch)
         )
 
-    def _new_bin(self, label: str) -> _Bin | None:
+    def _new_bin(self, label: str) -> _FollowedBin | None:
         pieces = label_parts(label)
         if len(pieces) != len(self._spans):
             pieces = [", ".join(pieces[start:end]) for start, end in self._spans]
         try:
-            return _Bin([known[piece] for known, piece in zip(self._parts, pieces, strict=True)])
+            return _FollowedBin(
+                [known[piece] for known, piece in zip(self._parts, pieces, strict=True)]
+            )
         except KeyError:
             return None
 
-    def _move(self, bin: _Bin, first_pending: int | None) -> None:
+    def _move(self, bin: _FollowedBin, first_pending: int | None) -> None:
         before, bin.first_pending = bin.first_pending, first_pending
         if first_pending is not None:
             self._pending[first_pending] += 1

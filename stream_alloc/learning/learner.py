@@ -8,7 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.learning import fitting
-from stream_alloc.learning.cells import Cells, CellTable
+from stream_alloc.learning.cells import CellSums, CellTable
 from stream_alloc.policy import Bins, Moments
 from stream_alloc.policy.edition2.pooled import BATCH_GROWTH, OUTCOME_GROWTH, Model
 
@@ -25,7 +25,7 @@ class Learner:
 
     def __init__(self, experiment: Experiment, season: int = 1) -> None:
         self.experiment, self.season = experiment, season
-        self._cells = Cells(len(Bins(experiment).factors))
+        self._cells = CellSums(len(Bins(experiment).factors))
         self._outcomes = self._batch = self._fitted_outcomes = self._fitted_batch = 0
 
     def add(

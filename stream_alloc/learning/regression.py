@@ -25,7 +25,7 @@ _ROUNDS = 2
 _CHUNK = 20_000  # cells
 
 
-class Sample(NamedTuple):
+class CellTotals(NamedTuple):
     """By cell, for an outcome of mean 0 and variance 1."""
 
     treatments: Integers
@@ -34,7 +34,7 @@ class Sample(NamedTuple):
     squares: Floats
 
 
-class Effect(NamedTuple):
+class BlockPosterior(NamedTuple):
     """A block's posterior, by combination of parts and then by treatment."""
 
     means: Floats
@@ -55,7 +55,7 @@ def log_evidence(precisions: Floats, scores: Floats) -> Floats:
 
 
 class Regression:
-    def __init__(self, sample: Sample, treatments: int) -> None:
+    def __init__(self, sample: CellTotals, treatments: int) -> None:
         self.blocks: list[Block] = []
         self.noise = np.ones(treatments)  # the residual variance of each treatment
         self._sample, self._treatments = sample, treatments
@@ -96,7 +96,7 @@ class Regression:
             self._estimate_noise()
         self._update()
 
-    def effect(self, number: int) -> Effect | None:
+    def effect(self, number: int) -> BlockPosterior | None:
         """None if the block moves only the baseline."""
         features, groups = self.blocks[number].features, self._groups[number]
         if not (owners := np.array([each for each in groups if each != BASELINE])).size:
@@ -109,7 +109,7 @@ class Regression:
         covariances[:, owners[:, None], owners] = (
             ((features @ covariance) * features).sum(axis=-1).T
         )
-        return Effect(means, covariances)
+        return BlockPosterior(means, covariances)
 
     def fitted(self) -> Floats:
         """Each cell's mean."""

@@ -25,7 +25,7 @@ LOG_LIMIT_STAKES = log(len(LIMIT_STAKES))
 _PAIR_STAKES = _ladder(1.8, 14)
 
 
-class Sample(NamedTuple):
+class BoundedSample(NamedTuple):
     """A sample of a variable that is never below `floor`, or a pessimistic stand-in for one.
 
     A stand-in may understate the mean and the floor by the same amount and overstate the variance.
@@ -41,7 +41,7 @@ class Sample(NamedTuple):
     shape: tuple[float, float] | None = None
 
 
-def lower_limit(log_inverse_alpha: float, sample: Sample) -> float:
+def lower_limit(log_inverse_alpha: float, sample: BoundedSample) -> float:
     """A number that is ever above the true mean with probability at most α."""
     size, mean, variance, floor, span, _ = sample
     margin = reach = max(0.0, mean - floor)
@@ -62,7 +62,7 @@ def lower_limit(log_inverse_alpha: float, sample: Sample) -> float:
     return mean - margin
 
 
-def pair_wealth(backed: Sample, opposed: Sample, low: float, high: float) -> float:
+def pair_wealth(backed: BoundedSample, opposed: BoundedSample, low: float, high: float) -> float:
     """The least wealth from backing one treatment and opposing another with equal stakes.
 
     `opposed` is a sample of the second treatment's negated variable. The least is over every mean
@@ -84,7 +84,7 @@ def pair_wealth(backed: Sample, opposed: Sample, low: float, high: float) -> flo
     return total / len(_PAIR_STAKES)
 
 
-def _log_wealths(sample: Sample, truth: float, stakes: list[float]) -> list[float]:
+def _log_wealths(sample: BoundedSample, truth: float, stakes: list[float]) -> list[float]:
     """For each stake, a lower bound on Σ log(1 + stake·(Z − truth))."""
     size, mean, variance, floor, _, shape = sample
     reach = max(0.0, truth - floor)

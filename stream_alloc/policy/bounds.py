@@ -7,19 +7,19 @@ each function takes limits for μ and allows for the worst μ between them.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from stream_alloc.policy.betting import Sample
+from stream_alloc.policy.betting import BoundedSample
 from stream_alloc.policy.moments import Summary
 
 ConfidenceBounds = tuple[float, float]
 # A lower limit for a sample's true mean, which is ever wrong with probability at most some α.
-Bound = Callable[[Sample], float]
+Bound = Callable[[BoundedSample], float]
 
 
 class Sides(NamedTuple):
     """Samples of a variable and of its negative, for betting that its mean is high or low."""
 
-    backed: Sample
-    opposed: Sample
+    backed: BoundedSample
+    opposed: BoundedSample
 
     def limits(self, bound: Bound) -> ConfidenceBounds:
         """Each is ever wrong with probability at most α."""
@@ -30,8 +30,8 @@ def mean_sides(summary: Summary) -> Sides:
     """For U itself."""
     size, mean, variance, third, fourth = summary
     return Sides(
-        Sample(size, mean, variance, 0.0, 1.0, (third, fourth)),
-        Sample(size, -mean, variance, -1.0, 1.0, (-third, fourth)),
+        BoundedSample(size, mean, variance, 0.0, 1.0, (third, fourth)),
+        BoundedSample(size, -mean, variance, -1.0, 1.0, (-third, fourth)),
     )
 
 
@@ -92,6 +92,6 @@ def _sides(
     """Stand-ins for a variable between `ends`, whose sample mean lies somewhere in `means`."""
     slack = means[1] - means[0]
     return Sides(
-        Sample(size, means[0], variance, ends[0] - slack, span),
-        Sample(size, -means[1], variance, -ends[1] - slack, span),
+        BoundedSample(size, means[0], variance, ends[0] - slack, span),
+        BoundedSample(size, -means[1], variance, -ends[1] - slack, span),
     )

@@ -146,11 +146,11 @@ class _Bins:
         pool: Pool | None,
     ) -> None:
         self._world, self._strategy, self._rng, self._pool = world, strategy, rng, pool
-        self._occupied: dict[int, _Bin] = {}
+        self._occupied: dict[int, _SimulatedBin] = {}
         self._events: list[ControlEvent] = []
         self._due: defaultdict[int, list[int]] = defaultdict(list)  # bins, by batch
 
-    def concerned(self, number: int, batch: Batch) -> Iterator[tuple[int, "_Bin"]]:
+    def concerned(self, number: int, batch: Batch) -> Iterator[tuple[int, "_SimulatedBin"]]:
         """Those in which something can happen in this batch, in order. The last one closes it."""
         if self._pool:
             self._pool.control(batch.events)
@@ -159,7 +159,9 @@ class _Bins:
             {*batch.arrivals, *batch.substitutes, *self._due.pop(number, ()), *everyone}
         ):
             if index not in self._occupied:
-                self._occupied[index] = _Bin(index, self._newcomer(index), self._world, self._pool)
+                self._occupied[index] = _SimulatedBin(
+                    index, self._newcomer(index), self._world, self._pool
+                )
             yield index, (bin := self._occupied[index])
             if (ready_at := bin.ready_at(number)) > number:
                 self._due[ready_at].append(index)
@@ -205,7 +207,7 @@ class _PendingBatch:
         return self.number + self.delay
 
 
-class _Bin:
+class _SimulatedBin:
     """A bin's strategy, and its batches whose outcomes are on their way."""
 
     def __init__(self, index: int, strategy: Strategy, world: World, pool: Pool | None) -> None:

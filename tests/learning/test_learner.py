@@ -7,7 +7,7 @@ import msgspec
 import pytest
 
 from stream_alloc.events import MAX_EVENT_BYTES
-from stream_alloc.learning.cells import MOST_PERIODS, Cells
+from stream_alloc.learning.cells import MOST_PERIODS, CellSums
 from stream_alloc.learning.learner import Learner
 from stream_alloc.policy import Bins, Moments
 from stream_alloc.policy.edition2 import pooled
@@ -135,7 +135,7 @@ def test_models_grow_with_the_logarithm_of_the_outcomes():
 
 
 def test_memory_does_not_grow_with_time():
-    cells = Cells(1)
+    cells = CellSums(1)
     for batch in range(5000):
         cells.add([str(batch % 2)], 0, None, batch, Moments(2, batch, 1, 1, 1, 1))
         table = cells.table() if batch % 50 == 49 else None

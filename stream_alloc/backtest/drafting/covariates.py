@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from stream_alloc.backtest.drafting.entries import Entry, round_within
-from stream_alloc.backtest.drafting.levels import Levels, is_name, levels_of
+from stream_alloc.backtest.drafting.entries import DraftEntry, round_within
+from stream_alloc.backtest.drafting.levels import ColumnLevels, is_name, levels_of
 from stream_alloc.backtest.trial import Flags, Indices
 from stream_alloc.errors import UserError
 from stream_alloc.experiment.covariates import MISSING, OTHER
@@ -37,7 +37,7 @@ class Unsuitable(Exception):
 
 class CovariateGuess(NamedTuple):
     name: str
-    entries: list[Entry]
+    entries: list[DraftEntry]
     parts: int
     of_row: Indices  # each row's part
 
@@ -100,7 +100,7 @@ def _counts_rows(values: Floats) -> bool:
     return bool(np.ptp(values) < 2 * len(values)) or (len(lengths) == 1 and min(lengths) > 6)
 
 
-def _by_level(column: str, levels: Levels) -> CovariateGuess:
+def _by_level(column: str, levels: ColumnLevels) -> CovariateGuess:
     counts, names = levels.counts, levels.names
     if all(map(_DATE.fullmatch, names)):
         raise Unsuitable("dates")
@@ -118,10 +118,10 @@ def _by_level(column: str, levels: Levels) -> CovariateGuess:
         raise Unsuitable("text with too many values")
     common.sort()
     sizes = ", ".join(f"{each:,}" for each in counts[common])
-    entries = [Entry("levels", [names[place] for place in common], f"rows: {sizes}")]
+    entries = [DraftEntry("levels", [names[place] for place in common], f"rows: {sizes}")]
     if others:
         rarer = f"{plural(others, 'row')}, in {plural(len(names) - len(common), 'other level')}"
-        entries.append(Entry("allow_other", True, rarer))
+        entries.append(DraftEntry("allow_other", True, rarer))
     part_of = np.full(len(names), len(common))
     part_of[common] = range(len(common))
     parts = len(common) + bool(others)
@@ -146,13 +146,16 @@ def _by_cuts(column: str, values: Floats) -> CovariateGuess:
     of_row = np.searchsorted(ordered, values, side="right")
     sizes = ", ".join(f"{each:,}" for each in np.bincount(of_row[~np.isnan(values)]))
     reason = f"near the thirds of {number(known.min())} to {number(known.max())}; rows: {sizes}"
-    entries = [Entry("cuts", ordered, reason)]
+    entries = [DraftEntry("cuts", ordered, reason)]
     return _with_missing(column, entries, len(ordered) + 1, of_row, np.isnan(values))
 
 
 def _with_missing(
-    column: str, entries: list[Entry], parts: int, of_row: Indices, is_blank: Flags
+    column: str, entries: list[DraftEntry], parts: int, of_row: Indices, is_blank: Flags
 ) -> CovariateGuess:
     if blanks := int(is_blank.sum()):
-        entries = [*entries, Entry("allow_missing", True, f"{plural(blanks, 'row')} with none")]
+        entries = [
+            *entries,
+            DraftEntry("allow_missing", True, f"{plural(blanks, 'row')} with none"),
+        ]
     return CovariateGuess(column, entries, parts + bool(blanks), np.where(is_blank, parts, of_row))

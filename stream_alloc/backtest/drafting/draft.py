@@ -16,8 +16,8 @@ from stream_alloc.backtest.drafting.covariates import (
     guess_covariate,
     reason_for_doubt,
 )
-from stream_alloc.backtest.drafting.entries import Entry, comment, literal
-from stream_alloc.backtest.drafting.levels import Levels, levels_of
+from stream_alloc.backtest.drafting.entries import DraftEntry, comment, literal
+from stream_alloc.backtest.drafting.levels import ColumnLevels, levels_of
 from stream_alloc.backtest.drafting.outcome import guess_outcome
 from stream_alloc.backtest.trial import TOLERATED_SHARE, TrialColumns, check_columns
 from stream_alloc.errors import UserError
@@ -38,8 +38,8 @@ _CONTROLS = re.compile(
     r"\b(control|ctrl|placebo|usual|standard|baseline|sham|none|no|old)\b|^[0n]$"
 )
 _METHODS = (  # the first under which the bins do not starve
-    Entry("method", "turns", "the default"),
-    Entry("method", "pooled", "the rows are too few for each bin to learn alone"),
+    DraftEntry("method", "turns", "the default"),
+    DraftEntry("method", "pooled", "the rows are too few for each bin to learn alone"),
 )
 _AFTER_TREATMENT = (
     "A column recorded after treatment is no covariate: it is not known when a subject arrives, "
@@ -83,7 +83,7 @@ def draft_experiment(
         *comment(f"Drafted from {path.name}. Every value is a guess until you have checked it."),
         *(line for entry in _top(path, treatments) for line in entry.lines()),
         *_section("outcome", outcome.entries),
-        *_section("elimination", [Entry("rule", "anytime", "the default")]),
+        *_section("elimination", [DraftEntry("rule", "anytime", "the default")]),
     ]
     for method in _METHODS:
         lines = [*head, *_section("allocation", [method]), *_covariate_lines(columns)]
@@ -105,7 +105,7 @@ def draft_experiment(
     return Draft(text, list(_summary(experiment, bins, columns)), warnings, options)
 
 
-def _treatments(table: Table, column: str) -> Levels:
+def _treatments(table: Table, column: str) -> ColumnLevels:
     levels = levels_of(table, column)
     if not 2 <= len(levels.names) <= MAX_TREATMENTS:
         raise UserError(
@@ -115,24 +115,26 @@ def _treatments(table: Table, column: str) -> Levels:
     return levels
 
 
-def _top(path: Path, treatments: Levels) -> list[Entry]:
+def _top(path: Path, treatments: ColumnLevels) -> list[DraftEntry]:
     plain = unicodedata.normalize("NFKD", path.name.partition(".")[0]).encode("ascii", "ignore")
     name = "-".join(re.findall(r"[A-Za-z0-9]+", plain.decode()))[:100] or "my-trial"
     names, counts = treatments.names, treatments.counts
     likely = [each for each in names if _CONTROLS.search(fold(each).replace("_", " "))]
     return [
-        Entry("edition", 2),
-        Entry("name", name, "the table's name; also the prefix of its topics"),
-        Entry("treatments", names, f"rows: {', '.join(f'{each:,}' for each in counts)}"),
-        Entry("control", [*likely, *names][0], "a guess from its name" if likely else "the first"),
-        Entry("expected_subjects", int(counts.sum()), "as many as the table has"),
+        DraftEntry("edition", 2),
+        DraftEntry("name", name, "the table's name; also the prefix of its topics"),
+        DraftEntry("treatments", names, f"rows: {', '.join(f'{each:,}' for each in counts)}"),
+        DraftEntry(
+            "control", [*likely, *names][0], "a guess from its name" if likely else "the first"
+        ),
+        DraftEntry("expected_subjects", int(counts.sum()), "as many as the table has"),
     ]
 
 
 def _sort_columns(
     table: Table,
     layout: TrialColumns,
-    treatments: Levels,
+    treatments: ColumnLevels,
     outcomes: Floats,
     is_guessing: bool,
     named: list[str],
@@ -175,7 +177,7 @@ def _choose(
     guesses: list[CovariateGuess],
     table: Table,
     layout: TrialColumns,
-    treatments: Levels,
+    treatments: ColumnLevels,
 ) -> None:
     """Tables tend to run in order of time, so a column after the outcome is the last resort."""
     places = {fold(name): place for place, name in enumerate(table.header)}
@@ -199,11 +201,11 @@ def _choose(
             found.balance.append(guess)
 
 
-def _section(heading: str, entries: list[Entry]) -> list[str]:
+def _section(heading: str, entries: list[DraftEntry]) -> list[str]:
     return ["", f"[{heading}]", *(line for entry in entries for line in entry.lines())]
 
 
-def _covariate(guess: CovariateGuess, *more: Entry) -> list[str]:
+def _covariate(guess: CovariateGuess, *more: DraftEntry) -> list[str]:
     key = guess.name if re.fullmatch(r"[A-Za-z0-9_-]+", guess.name) else literal(guess.name)
     return _section(f"covariates.{key}", [*guess.entries, *more])
 
@@ -214,7 +216,9 @@ def _covariate_lines(columns: _Columns) -> Iterator[str]:
     for guess in columns.bins:
         yield from _covariate(guess)
     for guess in columns.balance:
-        yield from _covariate(guess, Entry("use", "balance", "the rows are too few for more bins"))
+        yield from _covariate(
+            guess, DraftEntry("use", "balance", "the rows are too few for more bins")
+        )
     if columns.spare:
         yield ""
         yield from comment(
@@ -244,7 +248,7 @@ def _summary(experiment: Experiment, bins: int, columns: _Columns) -> Iterator[s
         yield f"Left out as {reason}: {_some(left_out)}"
 
 
-def _on_reading(table: Table, layout: TrialColumns, treatments: Levels) -> Iterator[str]:
+def _on_reading(table: Table, layout: TrialColumns, treatments: ColumnLevels) -> Iterator[str]:
     if blanks := int((treatments.of_row < 0).sum()):
         yield f"A replay leaves out the {plural(blanks, 'row')} with no {layout.treatment}."
     counts = treatments.counts
@@ -255,7 +259,7 @@ def _on_reading(table: Table, layout: TrialColumns, treatments: Levels) -> Itera
     yield from (f"{note}." for note in table.notes.lines())
 
 
-def _options(layout: TrialColumns, hints: Hints, treatments: Levels) -> list[str]:
+def _options(layout: TrialColumns, hints: Hints, treatments: ColumnLevels) -> list[str]:
     given = {
         "missing": ",".join(layout.missing),
         "recode": ",".join(f"{old}={literal(new)}" for old, new in layout.recode.items()),

@@ -10,7 +10,7 @@ Value = bool | str | float | list[str] | list[float]
 _WIDTH, _COMMENT_COLUMN = 100, 34
 
 
-class Entry(NamedTuple):
+class DraftEntry(NamedTuple):
     """A key of the file, with the reason for its value."""
 
     key: str

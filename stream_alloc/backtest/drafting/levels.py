@@ -13,7 +13,7 @@ from stream_alloc.files.numbers import is_blank, parse_number
 from stream_alloc.files.tables import Table
 
 
-class Levels(NamedTuple):
+class ColumnLevels(NamedTuple):
     names: list[str]  # in their natural order
     of_row: Indices  # places among the names; -1 where the cell is blank
 
@@ -22,7 +22,7 @@ class Levels(NamedTuple):
         return np.bincount(self.of_row[self.of_row >= 0], minlength=len(self.names))
 
 
-def levels_of(table: Table, column: str) -> Levels:
+def levels_of(table: Table, column: str) -> ColumnLevels:
     """Spellings that the engine takes as one are one level, under the commonest of them."""
     cells = table.columns[column]
     texts = {cell: str(cell) for cell, _ in Counter(cells).most_common()}
@@ -37,7 +37,7 @@ def levels_of(table: Table, column: str) -> Levels:
     ordered = sorted(commonest.values(), key=_natural_order)
     places = {keys[cell]: place for place, cell in enumerate(ordered)}
     place_of = {cell: places[key] for cell, key in keys.items()}
-    return Levels(
+    return ColumnLevels(
         [re.sub(r"^(-?\d+)\.0$", r"\1", texts[cell]) for cell in ordered],
         np.array([place_of.get(cell, -1) for cell in cells], np.intp),
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_alloc.backtest.drafting.entries import Entry, literal, round_within
+from stream_alloc.backtest.drafting.entries import DraftEntry, literal, round_within
 from stream_alloc.backtest.drafting.levels import is_name, levels_of
 from stream_alloc.backtest.trial import TrialColumns
 from stream_alloc.errors import UserError
@@ -27,7 +27,7 @@ _WIDE = 20  # standard deviations in a range
 
 
 class OutcomeGuess(NamedTuple):
-    entries: list[Entry]
+    entries: list[DraftEntry]
     values: Floats  # by row; NaN where there is none
     layout: TrialColumns  # with any recoding that was guessed
     warnings: list[str]
@@ -50,11 +50,13 @@ def guess_outcome(table: Table, layout: TrialColumns) -> OutcomeGuess:
     better = "lower" if is_harm else "higher"
     blanks = len(values) - len(known)
     entries = [
-        *([Entry("label", column, "the column's name")] if is_name(column) else []),
+        *([DraftEntry("label", column, "the column's name")] if is_name(column) else []),
         _range(known),
-        Entry("better", better, f"A GUESS, which no table can settle{_meanings(table, column)}"),
-        Entry("deadline", 1, "a guess: batch b's outcomes are due when batch b+1 closes"),
-        Entry(
+        DraftEntry(
+            "better", better, f"A GUESS, which no table can settle{_meanings(table, column)}"
+        ),
+        DraftEntry("deadline", 1, "a guess: batch b's outcomes are due when batch b+1 closes"),
+        DraftEntry(
             "missing",
             "ignore",
             f"{plural(blanks, 'row')} empty; write 0 if empty means no sale or event",
@@ -78,12 +80,12 @@ def _with_yes_and_no(table: Table, layout: TrialColumns) -> TrialColumns:
     return replace(layout, recode={names[0]: 0.0, names[1]: 1.0})
 
 
-def _range(known: Floats) -> Entry:
+def _range(known: Floats) -> DraftEntry:
     """It holds every value, since one that is cut off biases the comparison."""
     least, most = float(known.min()), float(known.max())
     seen = f"the table has {number(least, 6)} to {number(most, 6)}"
     if len(np.unique(known)) <= 11 and (known == known.round()).all():
-        return Entry("range", [least, most], seen)
+        return DraftEntry("range", [least, most], seen)
     slack = (most - least) / 20
     low = 0.0 if 0 <= least <= 4 * slack else min(least, round_within(least - slack, slack))
     high = max(most, round_within(most + slack, slack))
@@ -92,7 +94,7 @@ def _range(known: Floats) -> Entry:
     advice = "a later value beyond it counts as the nearest end"
     if high - low > _WIDE * known.std():
         advice = 'so wide a range learns slowly, and rule = "asymptotic" needs none'
-    return Entry("range", [low, high], f"{seen}; {advice}")
+    return DraftEntry("range", [low, high], f"{seen}; {advice}")
 
 
 def _meanings(table: Table, column: str) -> str:

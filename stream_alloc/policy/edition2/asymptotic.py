@@ -4,7 +4,7 @@ from math import inf, sqrt
 
 from stream_alloc.policy.bounds import ConfidenceBounds
 from stream_alloc.policy.edition2 import mixture
-from stream_alloc.policy.edition2.matched import MatchedTest, Side
+from stream_alloc.policy.edition2.matched import MatchedSide, MatchedTest
 from stream_alloc.policy.edition2.mixture import Bet, Ladder
 from stream_alloc.policy.edition2.state import Edition2BinState
 from stream_alloc.policy.portable import log
@@ -42,7 +42,7 @@ class AsymptoticTest(MatchedTest):
             return None
         return {"test": "asymptotic", "wealth": wealth, "wealth_needed": 1 / alpha}
 
-    def _width(self, sides: tuple[Side, Side]) -> float:
+    def _width(self, sides: tuple[MatchedSide, MatchedSide]) -> float:
         """How far below its estimate the first's lead may be."""
         variance, level = self._cautious_variance(sides), log(2 / self._error)
         if not variance:
@@ -53,14 +53,14 @@ class AsymptoticTest(MatchedTest):
         half = width * width / variance * self._growth(sides, variance) / 2
         return half + sqrt(half * half + width * width)
 
-    def _cautious_variance(self, sides: tuple[Side, Side]) -> float:
+    def _cautious_variance(self, sides: tuple[MatchedSide, MatchedSide]) -> float:
         """The larger of Welch's and the pooled one: the smaller side may not have met the tail."""
         (one, size), (other, other_size) = (
             (self._variance_of(side), side.effective_size) for side in sides
         )
         return max(one + other, one * size / other_size + other * other_size / size)
 
-    def _growth(self, sides: tuple[Side, Side], variance: float) -> float:
+    def _growth(self, sides: tuple[MatchedSide, MatchedSide], variance: float) -> float:
         """How fast the variance would grow, if the first's true lead were smaller than it looks.
 
         It does where the second has rare gains, or the first rare losses.
@@ -68,7 +68,7 @@ class AsymptoticTest(MatchedTest):
         first, second = map(self._skew, sides)
         return max(0.0, second - first) / variance if variance else 0.0
 
-    def _skew(self, side: Side) -> float:
+    def _skew(self, side: MatchedSide) -> float:
         """Two thirds of its estimate's third moment, as in Edgeworth's expansion of a t statistic.
 
         It takes more where a few extreme outcomes may understate a long tail.
@@ -77,7 +77,7 @@ class AsymptoticTest(MatchedTest):
         allowance = 2 / 3 + _INFLUENTIAL / influential if influential else 0.0
         return allowance * influence_third(self.welfare, side.summary) / (size * size)
 
-    def _is_large_enough(self, side: Side) -> bool:
+    def _is_large_enough(self, side: MatchedSide) -> bool:
         if side.effective_size < _FEWEST_OUTCOMES:
             return False
         if not side.summary.fourth:
@@ -87,7 +87,9 @@ class AsymptoticTest(MatchedTest):
         )
 
 
-def _bets(sides: tuple[Side, Side], variance: float, lead: float, likely: float) -> list[Bet]:
+def _bets(
+    sides: tuple[MatchedSide, MatchedSide], variance: float, lead: float, likely: float
+) -> list[Bet]:
     """Normal likelihood ratios, for alternatives near the difference `likely`."""
     # The standard deviation of one outcome's influence, with both sides pooled.
     deviation = sqrt(variance / (1 / sides[0].effective_size + 1 / sides[1].effective_size))
@@ -99,7 +101,7 @@ def _bets(sides: tuple[Side, Side], variance: float, lead: float, likely: float)
     return bets
 
 
-def _influential(side: Side) -> float:
+def _influential(side: MatchedSide) -> float:
     """The sample's size over its kurtosis: for rare events, about how many there have been."""
     _, _, variance, _, fourth = side.summary
     return side.effective_size * variance * (variance / fourth) if fourth else 0.0

@@ -4,7 +4,7 @@ from bisect import bisect_left
 from math import sqrt
 
 from stream_alloc.policy import betting
-from stream_alloc.policy.betting import LIMIT_STAKES, LOG_LIMIT_STAKES, Sample, penalty_for
+from stream_alloc.policy.betting import LIMIT_STAKES, LOG_LIMIT_STAKES, BoundedSample, penalty_for
 from stream_alloc.policy.edition2 import mixture
 from stream_alloc.policy.edition2.comparison import ALL_PAIRS_UP_TO
 from stream_alloc.policy.edition2.mixture import Bet
@@ -13,7 +13,9 @@ from stream_alloc.policy.welfare import Linear, WelfareFunction
 _HALVINGS = 6
 
 
-def lower_limit(log_inverse_alpha: float, sample: Sample, *, adds_stakes: bool = True) -> float:
+def lower_limit(
+    log_inverse_alpha: float, sample: BoundedSample, *, adds_stakes: bool = True
+) -> float:
     """`betting.lower_limit`, raised where the same bets prove more.
 
     Adding stakes narrows a large sample's interval by a few percent, and doubles the cost.
@@ -34,7 +36,7 @@ def is_costly(welfare: WelfareFunction, treatments: int) -> bool:
     return treatments > ALL_PAIRS_UP_TO and not isinstance(welfare, Linear)
 
 
-def _by_several_stakes(log_inverse_alpha: float, sample: Sample, limit: float) -> float:
+def _by_several_stakes(log_inverse_alpha: float, sample: BoundedSample, limit: float) -> float:
     """Adds up the wealth of the stakes near the best, where `limit` rests on one alone."""
     size, mean, variance, floor, span, _ = sample
     margin = mean - limit
@@ -48,7 +50,7 @@ def _by_several_stakes(log_inverse_alpha: float, sample: Sample, limit: float) -
     return mean + mixture.lower_limit(bets, log_inverse_alpha) if bets else limit
 
 
-def _by_two_values(log_inverse_alpha: float, sample: Sample, limit: float) -> float:
+def _by_two_values(log_inverse_alpha: float, sample: BoundedSample, limit: float) -> float:
     """Given a mean and a variance, a bet's log wealth is least for a sample of two values, one of
     them the floor. That is exact for a binary outcome, and far sharper in a small sample.
     """

@@ -27,7 +27,7 @@ class Match(Struct, gc=False):
     pairs: float  # the weighted outcomes of each: as they are by counts, as expected by chances
 
 
-class Comparison(ABC):
+class PairTest(ABC):
     """Each method that takes two treatments needs them to have been randomised together."""
 
     reserved: ClassVar[float] = 0.0  # the share of `error` that it spends on something else

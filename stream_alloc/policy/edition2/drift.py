@@ -1,17 +1,17 @@
 """What `thompson` is told of each treatment, so that the common level does not mislead it."""
 
-from stream_alloc.policy.edition2.comparison import Comparison
-from stream_alloc.policy.edition2.ranking import Standing
+from stream_alloc.policy.edition2.comparison import PairTest
+from stream_alloc.policy.edition2.ranking import AnchorGap
 from stream_alloc.policy.edition2.state import Edition2BinState
 from stream_alloc.policy.posterior import influence_variance
 from stream_alloc.policy.verdict import ScoredSample
 
 
 def allowing_for_drift(
-    test: Comparison,
+    test: PairTest,
     state: Edition2BinState,
     lifetime: dict[int, ScoredSample],
-    standings: dict[int, Standing],
+    standings: dict[int, AnchorGap],
 ) -> dict[int, ScoredSample]:
     """Each treatment's outcomes, placed by its like-for-like difference from the anchor.
 

@@ -15,7 +15,7 @@ from stream_alloc.policy import betting
 from stream_alloc.policy.betting import pair_wealth
 from stream_alloc.policy.bounds import ConfidenceBounds
 from stream_alloc.policy.edition2 import bounds
-from stream_alloc.policy.edition2.comparison import Comparison, matches, pair_key
+from stream_alloc.policy.edition2.comparison import PairTest, matches, pair_key
 from stream_alloc.policy.edition2.state import Edition2BinState, MatchedSamples, WeightedMoments
 from stream_alloc.policy.moments import Moments, Summary
 from stream_alloc.policy.portable import log
@@ -28,7 +28,7 @@ _PAIRWISE_SHARE = 0.9
 _MOST_KNOWN = 2000
 
 
-class Side(NamedTuple):
+class MatchedSide(NamedTuple):
     """One treatment's half of a matched sample."""
 
     summary: Summary
@@ -36,11 +36,11 @@ class Side(NamedTuple):
     effective_size: float
 
 
-class MatchedTest(Comparison):
+class MatchedTest(PairTest):
     def __init__(self, welfare: WelfareFunction, error: float) -> None:
         super().__init__(welfare, error)
         self._least_squared_z = 4.0  # below it, no test is worth making
-        self._known: dict[tuple[float, ...], Side] = {}
+        self._known: dict[tuple[float, ...], MatchedSide] = {}
 
     def add(
         self,
@@ -73,14 +73,16 @@ class MatchedTest(Comparison):
         left = gap * gap / self._least_squared_z - self._variance_of(sides[0])
         return left < 0 or left < self._variance_of(sides[1])
 
-    def _sides(self, state: Edition2BinState, one: int, other: int) -> tuple[Side, Side] | None:
+    def _sides(
+        self, state: Edition2BinState, one: int, other: int
+    ) -> tuple[MatchedSide, MatchedSide] | None:
         samples = cast(MatchedSamples, state.pairs[pair_key(one, other)])
         first, second = self._side(samples.first), self._side(samples.second)
         if first is None or second is None:
             return None
         return (first, second) if one < other else (second, first)
 
-    def _side(self, moments: WeightedMoments) -> Side | None:
+    def _side(self, moments: WeightedMoments) -> MatchedSide | None:
         if not moments.count:
             return None
         # A boundary asks for each several times.
@@ -91,14 +93,14 @@ class MatchedTest(Comparison):
             if len(self._known) >= _MOST_KNOWN:
                 self._known.clear()
             size = moments.count * moments.count / moments.squared_weights
-            side = self._known[key] = Side(summary, score, size)
+            side = self._known[key] = MatchedSide(summary, score, size)
         return side
 
-    def _variance(self, sides: tuple[Side, Side]) -> float:
+    def _variance(self, sides: tuple[MatchedSide, MatchedSide]) -> float:
         """Of the estimated difference, by the delta method."""
         return self._variance_of(sides[0]) + self._variance_of(sides[1])
 
-    def _variance_of(self, side: Side) -> float:
+    def _variance_of(self, side: MatchedSide) -> float:
         return influence_variance(self.welfare, side.summary) / side.effective_size
 
 

@@ -10,10 +10,10 @@ from functools import lru_cache
 from math import copysign, inf, sqrt
 from typing import NamedTuple, cast
 
-from stream_alloc.policy.betting import Sample
+from stream_alloc.policy.betting import BoundedSample
 from stream_alloc.policy.bounds import ConfidenceBounds
 from stream_alloc.policy.edition2 import bounds, mixture
-from stream_alloc.policy.edition2.comparison import Comparison, Match, matches, pair_key
+from stream_alloc.policy.edition2.comparison import Match, PairTest, matches, pair_key
 from stream_alloc.policy.edition2.mixture import Bet, Ladder
 from stream_alloc.policy.edition2.state import BetSums, Edition2BinState
 from stream_alloc.policy.moments import Moments, Summary
@@ -61,7 +61,7 @@ class _Payoffs(NamedTuple):
         return bets
 
 
-class MeanTest(Comparison):
+class MeanTest(PairTest):
     reserved = _REPORTING_SHARE
 
     def __init__(self, welfare: WelfareFunction, error: float) -> None:
@@ -237,6 +237,6 @@ def _rate_limits(reported: int, subjects: int, alpha: float) -> ConfidenceBounds
         return 0.0, 1.0
     rate, log_inverse_alpha = reported / subjects, -log(alpha)
     variance = rate * (1 - rate)
-    low = bounds.lower_limit(log_inverse_alpha, Sample(subjects, rate, variance, 0.0))
-    high = -bounds.lower_limit(log_inverse_alpha, Sample(subjects, -rate, variance, -1.0))
+    low = bounds.lower_limit(log_inverse_alpha, BoundedSample(subjects, rate, variance, 0.0))
+    high = -bounds.lower_limit(log_inverse_alpha, BoundedSample(subjects, -rate, variance, -1.0))
     return low, max(high, 1e-12)

@@ -12,7 +12,7 @@ from stream_alloc.policy.edition2.asymptotic import AsymptoticTest
 from stream_alloc.policy.edition2.budget import share_of_error
 from stream_alloc.policy.edition2.comparison import (
     ALL_PAIRS_UP_TO,
-    Comparison,
+    PairTest,
     pair_key,
     pairs_among,
 )
@@ -20,8 +20,8 @@ from stream_alloc.policy.edition2.drift import allowing_for_drift
 from stream_alloc.policy.edition2.matched import ExactTest
 from stream_alloc.policy.edition2.mean_test import MeanTest
 from stream_alloc.policy.edition2.randomisation import Offer, Randomiser
-from stream_alloc.policy.edition2.ranking import Standing, ranked, standings
-from stream_alloc.policy.edition2.state import Edition2BinState, Forecast
+from stream_alloc.policy.edition2.ranking import AnchorGap, ranked, standings
+from stream_alloc.policy.edition2.state import BinForecast, Edition2BinState
 from stream_alloc.policy.moments import Moments
 from stream_alloc.policy.paper import PaperRule
 from stream_alloc.policy.policy import Estimate, Policy
@@ -64,7 +64,7 @@ class Edition2Policy(Policy[Edition2BinState]):
         self._paper = PaperRule(experiment, welfare) if stated.rule == "paper" else None
         exact = MeanTest if welfare.is_mean else ExactTest
         test = AsymptoticTest if stated.rule == "asymptotic" else exact
-        self._test: Comparison = test(welfare, stated.error)
+        self._test: PairTest = test(welfare, stated.error)
         self._error = stated.error * (1 - test.reserved)
 
     @cached_property
@@ -179,7 +179,7 @@ class Edition2Policy(Policy[Edition2BinState]):
         return self.review(bin, state, withdrawn)
 
     def _new_offer(
-        self, forecast: Forecast | None, treatments: tuple[int, ...], holds_out: bool
+        self, forecast: BinForecast | None, treatments: tuple[int, ...], holds_out: bool
     ) -> Offer:
         if forecast:
             weights = pooled.weights(forecast, treatments, self._min_probability)
@@ -222,7 +222,7 @@ class Edition2Policy(Policy[Edition2BinState]):
             if key in state.pairs and (self._margin or not self._test.is_close(state, key))
         ]
 
-    def _by_pairs(self, state: Edition2BinState, found: dict[int, Standing]) -> Iterator[Verdict]:
+    def _by_pairs(self, state: Edition2BinState, found: dict[int, AnchorGap]) -> Iterator[Verdict]:
         """Only a treatment that still remains can eliminate, so one is always left."""
         if not (keys := self._open_pairs(state)):
             return
@@ -262,13 +262,13 @@ class Edition2Policy(Policy[Edition2BinState]):
         return Verdict(loser, winner, evidence)
 
     def _likeliest(
-        self, state: Edition2BinState, found: dict[int, Standing], order: list[int]
+        self, state: Edition2BinState, found: dict[int, AnchorGap], order: list[int]
     ) -> int:
         """With nothing to go on, the control is the cautious choice."""
         is_blind = len(found) == 1 and not state.counted[order[0]]
         return self._control if is_blind and self._control in state.remaining else order[0]
 
-    def _settle(self, state: Edition2BinState, found: dict[int, Standing]) -> None:
+    def _settle(self, state: Edition2BinState, found: dict[int, AnchorGap]) -> None:
         order, anchor = ranked(self._test, state, found), next(iter(found))
         state.recommended = self._likeliest(state, found, order)
         if self.treatments > ALL_PAIRS_UP_TO:

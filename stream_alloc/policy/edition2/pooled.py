@@ -9,7 +9,7 @@ from msgspec import Struct, json
 
 from stream_alloc.experiment import Experiment, ExperimentError
 from stream_alloc.policy.bins import Bins
-from stream_alloc.policy.edition2.state import Edition2BinState, Forecast
+from stream_alloc.policy.edition2.state import BinForecast, Edition2BinState
 from stream_alloc.policy.portable import exp
 from stream_alloc.policy.weights import TOTAL_WEIGHT, floor_and_share
 
@@ -67,11 +67,11 @@ class Forecaster:
             table = dict(zip(map(_key(range(len(term.factors))), keys), rows, strict=True))
             self._terms.append((_key(term.factors), table, (*[0] * self._treatments, *doubts)))
 
-    def forecast(self, parts: Sequence[str]) -> Forecast:
+    def forecast(self, parts: Sequence[str]) -> BinForecast:
         """For the bin whose label has these pieces."""
         rows = [table.get(key(parts), unknown) for key, table, unknown in self._terms]
         totals = tuple(map(sum, zip(*rows, strict=True)))
-        return Forecast(self.id, totals[: self._treatments], totals[self._treatments :])
+        return BinForecast(self.id, totals[: self._treatments], totals[self._treatments :])
 
     def inform(
         self, state: Edition2BinState, bin: int, parts_of: Callable[[int], Sequence[str]]
@@ -101,7 +101,7 @@ def check_poolable(experiment: Experiment) -> None:
         )
 
 
-def leader(forecast: Forecast, treatments: Sequence[int]) -> int | None:
+def leader(forecast: BinForecast, treatments: Sequence[int]) -> int | None:
     """The best of those that the model knows."""
     effects = forecast.effects
     if max(treatments) >= len(effects):
@@ -109,7 +109,7 @@ def leader(forecast: Forecast, treatments: Sequence[int]) -> int | None:
     return max(treatments, key=effects.__getitem__) if treatments else None
 
 
-def weights(forecast: Forecast, treatments: Sequence[int], min_probability: float) -> list[int]:
+def weights(forecast: BinForecast, treatments: Sequence[int], min_probability: float) -> list[int]:
     """Positive whole weights that add up to `TOTAL_WEIGHT`. A newcomer has an even share."""
     floor, share = floor_and_share(len(treatments), min_probability)
     whole = [floor + int(share)] * len(treatments)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from stream_alloc.policy.edition2.comparison import (
     ALL_PAIRS_UP_TO,
-    Comparison,
+    PairTest,
     pair_key,
     pairs_among,
 )
@@ -15,7 +15,7 @@ from stream_alloc.policy.edition2.state import Edition2BinState
 _ENOUGH_TO_LEAD = 20  # matched outcomes
 
 
-class Standing(NamedTuple):
+class AnchorGap(NamedTuple):
     """A treatment against the anchor, the one that has been compared with the others most."""
 
     difference: float
@@ -23,8 +23,8 @@ class Standing(NamedTuple):
 
 
 def standings(
-    test: Comparison, state: Edition2BinState, treatments: Sequence[int]
-) -> dict[int, Standing]:
+    test: PairTest, state: Edition2BinState, treatments: Sequence[int]
+) -> dict[int, AnchorGap]:
     """The anchor comes first. A treatment that never met it is left out."""
     compared = dict.fromkeys(treatments, 0.0)
     for key in pairs_among(treatments, state.references):
@@ -33,15 +33,15 @@ def standings(
             compared[key[1]] += pair.outcomes
     # Two treatments are always compared equally.
     anchor = max(treatments, key=lambda each: (compared[each], state.counted[each]))
-    found = {anchor: Standing(0.0, compared[anchor])}
+    found = {anchor: AnchorGap(0.0, compared[anchor])}
     for each in treatments:
         pair = state.pairs.get(pair_key(each, anchor))
         if pair and pair.outcomes and (gap := test.difference(state, each, anchor)) is not None:
-            found[each] = Standing(gap, pair.outcomes)
+            found[each] = AnchorGap(gap, pair.outcomes)
     return found
 
 
-def ranked(test: Comparison, state: Edition2BinState, found: dict[int, Standing]) -> list[int]:
+def ranked(test: PairTest, state: Edition2BinState, found: dict[int, AnchorGap]) -> list[int]:
     """Best first. One that has hardly been tried comes after the others, however lucky."""
     if len(found) == 1:
         return list(found)
@@ -53,7 +53,7 @@ def ranked(test: Comparison, state: Edition2BinState, found: dict[int, Standing]
     return sorted(found, key=lambda each: (found[each].outcomes < enough, -scores[each]))
 
 
-def _reconcile(test: Comparison, state: Edition2BinState, scores: dict[int, float]) -> None:
+def _reconcile(test: PairTest, state: Edition2BinState, scores: dict[int, float]) -> None:
     """Pairs that met at different times can disagree, so each score follows all its comparisons.
 
     This is one sweep toward their weighted least-squares fit, as in a network meta-analysis.

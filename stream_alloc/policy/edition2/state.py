@@ -81,7 +81,7 @@ class TreatmentRecord(Struct, array_like=True, gc=False):
     unrestricted: Moments | None = None  # for the paper's rule: subjects with no `allowed` list
 
 
-class Forecast(Struct, array_like=True, gc=False, frozen=True):
+class BinForecast(Struct, array_like=True, gc=False, frozen=True):
     """What a model says of each treatment in one bin, in its own units."""
 
     model: str
@@ -108,7 +108,7 @@ class Edition2BinState(BinState, array_like=True, gc=False):
     recommended: int = 0
     rounds: Rounds = field(default_factory=Rounds)  # of subjects with no terms of their own
     # Under `pooled`.
-    forecast: Forecast | None = None
+    forecast: BinForecast | None = None
     sums: list[LearnerSums] = field(default_factory=list)
 
     @classmethod
