@@ -1,1 +1,1 @@
-"""Numbers, signs and states in words, once for the terminal, the reports and the pages."""
+"""Puts numbers and states into words, so that the terminal, the reports and the monitor agree."""

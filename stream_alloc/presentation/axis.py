@@ -1,4 +1,4 @@
-"""An axis with round ticks, for a page that draws its own charts."""
+"""Chooses round tick marks for a page that draws its own charts."""
 
 from collections.abc import Callable, Iterable
 from math import ceil, floor, isfinite, log10
@@ -8,11 +8,15 @@ _MOST_STEPS = 5
 
 
 class Tick(TypedDict):
+    """One labelled mark on an axis."""
+
     value: float
     label: str
 
 
 class Axis(TypedDict):
+    """The two ends of a chart's axis, and the marks between them."""
+
     low: float
     high: float
     ticks: list[Tick]
@@ -21,7 +25,7 @@ class Axis(TypedDict):
 def axis(
     values: Iterable[float | None], show: Callable[[float], str], *, least_step: float = 0.0
 ) -> Axis | None:
-    """From the least of the values to the greatest. None if no two differ.
+    """Return an axis that spans the values, or None if they are all the same.
 
     >>> [tick["label"] for tick in axis([-0.3, None, 7], "{:g}".format)["ticks"]]
     ['0', '2', '4', '6']

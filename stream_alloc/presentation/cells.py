@@ -1,4 +1,4 @@
-"""A treatment's figures in a status."""
+"""Reads the counts of each treatment out of status events."""
 
 from collections.abc import Iterable
 from typing import Any, cast
@@ -11,7 +11,10 @@ LATER_COUNTS = ("rejected", "excluded", "clipped")  # from edition 2 on; clipped
 
 
 def cells_of(status: Status, treatments: Iterable[str]) -> list[TreatmentStatus]:
-    """In this order. A status from before an amendment has no figures for what that added."""
+    """Return the figures of these treatments in one bin, in the order given.
+
+    A treatment that an amendment added after this status is shown as untried.
+    """
     return [status["treatments"].get(name, UNTRIED) for name in treatments]
 
 
@@ -24,12 +27,12 @@ def total(status: Status, count: str) -> int:
 
 
 def largest(statuses: list[Status], count: int) -> list[Status]:
-    """The bins with the most subjects, in their own order."""
+    """Pick the `count` bins with the most subjects, and keep them in their original order."""
     chosen = sorted(range(len(statuses)), key=lambda i: -total(statuses[i], "assigned"))[:count]
     return [statuses[index] for index in sorted(chosen)]
 
 
 def counts_to_show(statuses: list[Status]) -> list[str]:
-    """The later ones only where there are any."""
+    """Choose a table's columns: the usual counts, and any other that is not zero everywhere."""
     later = [count for count in LATER_COUNTS if any(total(each, count) for each in statuses)]
     return [*COUNTS, *later]

@@ -1,28 +1,40 @@
-"""An experiment's definition in a few lines."""
+"""Explains an experiment's settings in a few lines, for `check`."""
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.words import plural
 
 _COMBINED = {
-    "first": "a subject's first counts",
-    "last": "a subject's last counts",
-    "sum": "a subject's are summed",
-    "max": "a subject's highest counts",
+    "first": "only a subject's first outcome counts",
+    "last": "only a subject's last outcome counts",
+    "sum": "a subject's outcomes are summed",
+    "max": "only a subject's highest outcome counts",
+}
+_RANKED_BY = {
+    "mean": "their mean outcome",
+    "mean_variance": "their mean outcome, with a penalty for outcomes that vary",
+    "variance": "how little their outcomes vary",
+    "sharpe": "their mean outcome divided by its standard deviation",
+    "coefficient_of_variation": "how little their outcomes vary, relative to the mean",
+    "custom": "your own function",
+}
+_METHODS = {
+    "turns": "draws treatments at random, but keeps their counts in step",
+    "random": "draws each subject's treatment independently",
+    "thompson": "gives a treatment more often the likelier it is to be the best",
+    "pooled": "favours the treatment that has worked best for similar subjects",
 }
 
 
 def describe(experiment: Experiment) -> dict[str, str]:
-    """The text under each heading that applies."""
-    outcome = experiment.outcome
-    missing = "ignored" if outcome.missing == "ignore" else f"counted as {outcome.missing:.15g}"
+    """Return a line of explanation under each heading that applies to this experiment."""
     lines = {
         "Treatments": ", ".join(experiment.treatments),
         "Control": experiment.control,
         "Outcome": _outcome(experiment),
         "Values": _values(experiment),
-        "Deadline": f"batch b+{experiment.deadline_batches}; missing outcomes are {missing}",
-        "Welfare": experiment.welfare.kind,
+        "Deadline": _deadline(experiment),
+        "Welfare": f"treatments are ranked by {_RANKED_BY[experiment.welfare.kind]}",
         "Elimination": _elimination(experiment),
         "Allocation": _allocation(experiment),
         "Balance": _balance(experiment),
@@ -33,46 +45,62 @@ def describe(experiment: Experiment) -> dict[str, str]:
 def _outcome(experiment: Experiment) -> str:
     outcome = experiment.outcome
     low, high = outcome.range
-    ends = f"{low:.15g} to {high:.15g}" if outcome.is_bounded else "any number"
+    text = f"a number from {low:.15g} to {high:.15g}" if outcome.is_bounded else "any number"
     if outcome.unit:
-        ends += f" {outcome.unit}" if outcome.is_bounded else f" of {outcome.unit}"
-    return _joined(outcome.label, ends, f"{outcome.better} is better")
+        text += f" {outcome.unit}" if outcome.is_bounded else f" of {outcome.unit}"
+    if outcome.label:
+        text = f"{outcome.label}, {text}"
+    return f"{text}; {outcome.better} is better"
 
 
 def _values(experiment: Experiment) -> str | None:
     outcome = experiment.outcome
     if outcome.combine is None:
         return None
-    fate = "counts as the nearest end" if outcome.beyond_range == "clip" else "is rejected"
-    return _COMBINED[outcome.combine] + f"; one beyond the range {fate}" * outcome.is_bounded
+    text = _COMBINED[outcome.combine]
+    if not outcome.is_bounded:
+        return text
+    fate = "counts as its nearest end" if outcome.beyond_range == "clip" else "is rejected"
+    return f"{text}; a value outside the range {fate}"
+
+
+def _deadline(experiment: Experiment) -> str:
+    batches, missing = experiment.deadline_batches, experiment.outcome.missing
+    due = f"{plural(batches, 'batch')} after" if batches else "when"
+    fate = "is ignored" if missing == "ignore" else f"counts as {missing:.15g}"
+    return f"an outcome is due {due} the subject's batch closes; a missing one {fate}"
 
 
 def _elimination(experiment: Experiment) -> str:
     elimination = experiment.elimination
-    return _joined(
-        elimination.rule,
-        elimination.rule != "paper" and f"error {elimination.error:g} per bin",
-        elimination.margin and f"margin {elimination.margin:.15g}",
-    )
+    parts = [f'rule "{elimination.rule}" drops a treatment that is clearly worse']
+    if elimination.margin:
+        parts.append(f"it also drops one that cannot lead by the margin {elimination.margin:.15g}")
+    if elimination.rule != "paper":
+        parts.append(f"it accepts a {100 * elimination.error:g}% risk of a mistake in each bin")
+    return "; ".join(parts)
 
 
 def _allocation(experiment: Experiment) -> str:
     allocation = experiment.allocation
-    ratio = ":".join(str((allocation.ratio or {}).get(each, 1)) for each in experiment.treatments)
-    return _joined(
-        allocation.method,
-        allocation.ratio and f"ratio {ratio}",
-        allocation.max_imbalance and f"imbalance at most {allocation.max_imbalance}",
-        allocation.min_probability and f"each chance at least {allocation.min_probability:g}",
-        allocation.holdout and f"{100 * allocation.holdout:g}% held out on the control",
-    )
+    parts = [f'method "{allocation.method}" {_METHODS[allocation.method]}']
+    if allocation.ratio:
+        ratio = ":".join(str(allocation.ratio.get(each, 1)) for each in experiment.treatments)
+        parts.append(f"treatments are given in the ratio {ratio}")
+    if allocation.max_imbalance:
+        parts.append(f"none gets more than {plural(allocation.max_imbalance, 'turn')} ahead")
+    if allocation.min_probability:
+        least = f"{100 * allocation.min_probability:g}%"
+        parts.append(f"each remaining treatment keeps a chance of at least {least}")
+    if allocation.holdout:
+        share = f"{100 * allocation.holdout:g}%"
+        parts.append(f"{share} of subjects are held out, and get the control whatever is learnt")
+    return "; ".join(parts)
 
 
 def _balance(experiment: Experiment) -> str | None:
     names = ", ".join(each.name for each in experiment.covariates if each.use == "balance")
+    if not names:
+        return None
     groups = plural(len(Bins(experiment, "balance")), "group")
-    return f"{names} ({groups} in each bin)" if names else None
-
-
-def _joined(*parts: object) -> str:
-    return ", ".join(str(part) for part in parts if part)
+    return f"{names} ({groups} in each bin, over which the treatments are spread evenly)"

@@ -1,4 +1,4 @@
-"""A difference between two treatments, in the outcome's label and unit."""
+"""Puts a difference between two treatments into words, with the outcome's label and unit."""
 
 from collections.abc import Sequence
 
@@ -7,12 +7,14 @@ from stream_alloc.presentation.numbers import UNKNOWN, number
 
 
 def signed(value: float | None) -> str:
-    """With its sign always shown.
+    """Show a difference with its sign, even when it is positive.
 
     >>> signed(6.9), signed(-0.25), signed(0)
     ('+6.9', '-0.25', '0')
     """
-    return UNKNOWN if value is None else "+" * (value > 0) + number(value)
+    if value is None:
+        return UNKNOWN
+    return f"+{number(value)}" if value > 0 else number(value)
 
 
 def signed_span(ends: Sequence[float] | None) -> str:
@@ -20,10 +22,15 @@ def signed_span(ends: Sequence[float] | None) -> str:
 
 
 def signed_percent(ratio: float | None) -> str:
-    return UNKNOWN if ratio is None else f"{'+' * (ratio > 0)}{number(100 * ratio, 2)}%"
+    if ratio is None:
+        return UNKNOWN
+    text = f"{number(100 * ratio, 2)}%"
+    return f"+{text}" if ratio > 0 else text
 
 
 class OutcomeWords:
+    """Speaks of amounts of one experiment's outcome, using its label and unit."""
+
     def __init__(self, experiment: Experiment) -> None:
         self.label = experiment.outcome.label or "outcome"
         self._unit = experiment.outcome.unit
@@ -33,13 +40,13 @@ class OutcomeWords:
         return f"{number(value)} {self._unit}" if self._unit else number(value)
 
     def change(self, difference: float) -> str:
-        """Such as "6.9 mmHg lower"."""
+        """Describe a difference, as in "6.9 mmHg lower"."""
         if not difference:
             return "no different"
         return f"{self.amount(abs(difference))} {'higher' if difference > 0 else 'lower'}"
 
     def changes(self, ends: Sequence[float]) -> str:
-        """Such as "3.4 to 10.5 mmHg lower", or "1 mmHg lower to 2 mmHg higher"."""
+        """Describe an interval, as in "3 to 9 mmHg lower" or "1 mmHg lower to 2 mmHg higher"."""
         low, high = ends
         if low > 0 or high < 0:
             near, far = sorted(ends, key=abs)

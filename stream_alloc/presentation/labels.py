@@ -1,4 +1,4 @@
-"""A bin's label."""
+"""Takes a bin's label apart."""
 
 import re
 
@@ -6,7 +6,7 @@ _PART = re.compile(r'(?:"(?:[^"\\]|\\.)*"|[^,"])+')
 
 
 def label_parts(label: str) -> list[str]:
-    """One piece for each covariate.
+    """Split a bin's label into one piece for each covariate.
 
     >>> label_parts('age<40, town="Bath, UK"')
     ['age<40', 'town="Bath, UK"']

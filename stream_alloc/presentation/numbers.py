@@ -1,4 +1,4 @@
-"""Figures as a reader would say them."""
+"""Rounds and formats numbers for people to read."""
 
 from collections.abc import Sequence
 from math import floor, log10
@@ -9,6 +9,8 @@ _TIME_UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60))
 
 
 class Estimated(Protocol):
+    """Anything that has a mean and a standard error to show."""
+
     @property
     def mean(self) -> float: ...
 
@@ -17,7 +19,7 @@ class Estimated(Protocol):
 
 
 def number(value: float | None, digits: int = 3) -> str:
-    """To so many significant digits, but never with a whole digit rounded away.
+    """Round to so many significant digits, but keep every digit before the decimal point.
 
     >>> number(0.012345), number(12345.6), number(None)
     ('0.0123', '12,346', '–')
@@ -35,8 +37,12 @@ def whole(value: float | None) -> str:
 
 
 def percent(share: float) -> str:
-    """Never rounded to a certainty that was not seen."""
-    return "<1%" if 0 < share < 0.01 else ">99%" if 0.99 < share < 1 else f"{share:.0%}"
+    """Show a share as a whole percentage, without ever rounding it to 0% or 100%."""
+    if 0 < share < 0.01:
+        return "<1%"
+    if 0.99 < share < 1:
+        return ">99%"
+    return f"{share:.0%}"
 
 
 def span(ends: Sequence[float], *, is_count: bool = False) -> str:
@@ -50,5 +56,7 @@ def with_error(measure: Estimated) -> str:
 
 
 def duration(seconds: float) -> str:
-    unit, length = next((each for each in _TIME_UNITS if seconds >= 2 * each[1]), ("seconds", 1))
-    return f"{seconds / length:.0f} {unit}"
+    for unit, length in _TIME_UNITS:
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.0f} seconds"

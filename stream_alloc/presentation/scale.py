@@ -1,4 +1,4 @@
-"""Welfare as people read it."""
+"""Shows welfare, the score that ranks treatments, in the way that people read the outcome."""
 
 from collections.abc import Sequence
 from math import floor, log10
@@ -10,16 +10,17 @@ from stream_alloc.presentation.numbers import UNKNOWN, number
 
 
 class Scale:
-    """In events a higher welfare is always better, so a blood pressure of 142 is −142.
+    """Turns the welfare in events into figures with the outcome's own sign, label and unit.
 
-    Where lower is better it is negated again here, to read like the outcome.
+    In events a higher welfare is always better, so a blood pressure of 142 is −142. Where lower
+    is better, this class takes the minus sign off again.
     """
 
     def __init__(self, experiment: Experiment) -> None:
         kind, is_lower = experiment.welfare.kind, experiment.outcome.better == "lower"
         names = {"mean": "Mean outcome", "mean_variance": "Risk-adjusted outcome"}
         self.sign = -1 if kind == "variance" or (is_lower and kind in names) else 1
-        self.name = {**names, "variance": "Variance"}.get(kind, "Welfare")
+        self.name = {**names, "variance": "Variance"}.get(kind, "Welfare score")
         outcome = experiment.outcome
         if outcome.label:
             self.name = self.name.replace("outcome", outcome.label)
@@ -31,10 +32,12 @@ class Scale:
         self._digits = 4 + max(0, floor(log10(max(-low, high) / (high - low))))
 
     def signed(self, welfare: float | None) -> float | None:
-        return welfare and self.sign * welfare
+        if not welfare:  # None stays None, and 0 does not become −0
+            return welfare
+        return self.sign * welfare
 
     def signed_interval(self, ends: Sequence[float | None] | None) -> list[float | None]:
-        """From low to high."""
+        """Return an interval's two ends as they are shown, the lower one first."""
         return [self.signed(end) for end in (ends or [None, None])[:: self.sign]]
 
     def show(self, welfare: float | None) -> str:
@@ -44,7 +47,7 @@ class Scale:
         return number(value, self._digits)
 
     def show_difference(self, cell: TreatmentStatus) -> str:
-        """From the control, with its interval if it has one."""
+        """Show a treatment's difference from the control, with its interval if it has one."""
         ends = cell.get("difference_interval")
         span = f" ({signed_span([self.sign * end for end in ends[:: self.sign]])})" if ends else ""
         return signed(self.signed(cell.get("difference"))) + span

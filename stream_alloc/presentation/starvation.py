@@ -1,4 +1,4 @@
-"""The warning for a design whose bins are too many for its subjects."""
+"""Warns of a design that spreads its subjects over too many bins."""
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.capabilities import capabilities_of
@@ -12,43 +12,58 @@ _MANY_BINS = 50
 
 
 def starvation_warning(experiment: Experiment, subjects: int | None = None) -> str | None:
-    """None if the bins are fed, or learn together. `subjects` defaults to `expected_subjects`."""
+    """Warn that each bin will have too few subjects to learn from, if that is so.
+
+    There is no warning where bins learn together. `subjects` defaults to `expected_subjects`.
+    """
     shortage = _shortage(experiment, subjects)
     if not shortage or experiment.allocation.method == "pooled":
         return None
     return (
-        f"{len(Bins(experiment)):,} bins will starve: {shortage}, and each bin learns alone. "
+        f"{len(Bins(experiment)):,} bins are too many: {shortage}. A bin is a group of similar "
+        "subjects, and each bin learns alone, so learning will be slow. "
         f"{remedy_for_starvation(experiment)}"
     )
 
 
 def pooling_note(experiment: Experiment, subjects: int | None = None) -> str | None:
-    """What thin bins still mean where they learn together."""
+    """Say that small bins will seldom eliminate anything, even though they learn together."""
     shortage = _shortage(experiment, subjects)
     if not shortage or experiment.allocation.method != "pooled":
         return None
-    return f"Eliminations will be rare, since each rests on a single bin: {shortage}."
+    return (
+        "Eliminations will be rare. A treatment is dropped from a bin (a group of similar "
+        f"subjects) only on that bin's own outcomes, and {shortage}."
+    )
 
 
 def remedy_for_starvation(experiment: Experiment) -> str:
-    balance = 'give use = "balance" to the covariates that need only balance'
+    """Say how to change a design that has too many bins."""
+    sentences = [
+        'To get fewer bins, use fewer covariates or cuts, or set use = "balance" on a covariate '
+        "that only needs to be spread evenly over the treatments."
+    ]
     if experiment.welfare.kind in ("mean", "mean_variance"):
-        remedy = (
-            f'Set method = "pooled" under [allocation], so that they learn together; {balance};'
+        sentences.append(
+            'Or set method = "pooled" under [allocation], so that bins learn together.'
         )
     else:
-        remedy = f'This welfare rules out method = "pooled", so {balance},'
-    edition = "" if capabilities_of(experiment).can_pool_bins else " Those keys need edition = 2."
-    return f"{remedy} or use fewer covariates or cuts.{edition}"
+        sentences.append('The kind under [welfare] rules out method = "pooled".')
+    if not capabilities_of(experiment).can_pool_bins:
+        sentences.append('Both "balance" and "pooled" need edition = 2.')
+    return " ".join(sentences)
 
 
 def _shortage(experiment: Experiment, subjects: int | None) -> str | None:
+    """Say how few subjects each bin will have, or return None if they are enough."""
     bins, subjects = len(Bins(experiment)), subjects or experiment.expected_subjects
     cells = bins * len(experiment.treatments)
     if subjects is None:
-        needed = f"fewer than {cells * FEWEST_IN_CELL:,} subjects leave too few in a bin"
+        needed = (
+            f"a total of fewer than {cells * FEWEST_IN_CELL:,} subjects leaves too few in a bin"
+        )
         return needed if bins > _MANY_BINS else None
     if bins == 1 or subjects >= cells * FEWEST_IN_CELL:
         return None
-    each = "under one" if subjects < cells else f"about {number(subjects / cells, 2)}"
+    each = "less than one" if subjects < cells else f"about {number(subjects / cells, 2)}"
     return f"{subjects:,} subjects leave {each} for each treatment in a bin"

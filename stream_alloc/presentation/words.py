@@ -1,4 +1,4 @@
-"""Nouns, names and a treatment's state."""
+"""Small pieces of sentences: plurals, lists of names, and a treatment's state."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -7,7 +7,10 @@ from stream_alloc.events import TreatmentStatus
 
 
 def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('ch') else 's'}"
+    if count == 1:
+        return f"1 {noun}"
+    ending = "es" if noun.endswith("ch") else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 def quoted(names: Sequence[str]) -> str:
@@ -22,7 +25,10 @@ def state_of(treatment: TreatmentStatus) -> Literal["active", "withdrawn", "elim
 
 
 def state_in_words(treatment: TreatmentStatus) -> str:
-    """It also says whether the treatment came back, when what had beaten it was withdrawn."""
+    """Name a treatment's state for a table.
+
+    A treatment has "returned" if it came back because the one that beat it was withdrawn.
+    """
     state = state_of(treatment)
     if not treatment.get("returned"):
         return state

@@ -154,10 +154,10 @@ def test_a_plan_for_an_outcome_with_no_range(tmp_path):
     assert 100 <= found["design"]["subjects_until_decision"]["median"] < 500
 
 
-def test_a_plan_warns_of_bins_that_will_starve(plan):
+def test_a_plan_warns_of_too_many_bins(plan):
     grid = {name: {"range": [0, 1], "splits": 24} for name in "xy"}
     notes = plan("--difference 0.3 --subjects 400 --json", covariates=grid)["notes"]
-    assert any("576 bins will starve" in note for note in notes)
+    assert any("576 bins are too many" in note for note in notes)
 
 
 def test_bins_that_outnumber_the_subjects_learn_nothing_unless_pooled(plan):
@@ -166,4 +166,4 @@ def test_bins_that_outnumber_the_subjects_learn_nothing_unless_pooled(plan):
     result = plan(f"{options} --json", **grid, allocation={"method": "pooled"})
     pooled, *alone = (each["regret"]["mean"] for each in result["policies"])
     assert alone == pytest.approx([80] * 5) and 4 < pooled < 20
-    assert result["summary"].startswith("“pooled” would save") and "starve" not in str(result)
+    assert result["summary"].startswith("“pooled” would save") and "too many" not in str(result)
