@@ -23,7 +23,7 @@ demo-kafka: .venv/.runtime ## Run a live trial on Kafka, with the monitor's page
 
 test: .venv/.dev ## Run every test, on real Kafka and Redis; ARGS goes to pytest
 	@$(BIN)/python -m compileall -q stream_alloc # once, and not in each process that a test starts
-	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 chaos: .venv/.dev ## Break real workers, three brokers and a replicated Redis, for each store
 	$(BIN)/python -m tests.chaos $(ARGS)

@@ -7,18 +7,33 @@ a server starts its own from `deploy.local`.
 import gc
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from deploy.local import KafkaServer, RedisServer
 from tests.support.containers import docker_answers, kafka_container, redis_container
-from tests.support.servers import SecureKafka, SecureRedis
+from tests.support.processes import forking
+from tests.support.servers import SecureKafka, SecureRedis, thrown_away
+from tests.support.shared_servers import SharedServers
 from tests.support.site import Site
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
+
+
+_AT_THE_END = pytest.StashKey[ExitStack]()
+
+
+def pytest_sessionstart(session: pytest.Session) -> None:
+    session.config.stash[_AT_THE_END] = ExitStack()
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_sessionfinish(session: pytest.Session) -> None:
+    session.config.stash[_AT_THE_END].close()
 
 
 def pytest_collection_finish() -> None:
@@ -38,35 +53,60 @@ def clean_environment() -> Iterator[None]:
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def fork_server(clean_environment: None) -> Iterator[None]:
+    with forking():
+        yield
+
+
 @pytest.fixture(scope="session")
-def broker(tmp_path_factory: pytest.TempPathFactory) -> Iterator[str]:
+def shared_servers(
+    pytestconfig: pytest.Config, tmp_path_factory: pytest.TempPathFactory
+) -> SharedServers:
+    folder = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        folder = folder.parent  # each process has a folder inside the run's
+    servers = SharedServers(folder / "servers")
+    # After the last test, whose time limit must not cover the wait for the other processes.
+    pytestconfig.stash[_AT_THE_END].callback(servers.close)
+    return servers
+
+
+@pytest.fixture(scope="session")
+def broker(shared_servers: SharedServers) -> str:
     """The "host:port" of a Kafka broker. Set STREAM_ALLOC_TEST_BROKER to use a running one."""
-    if address := os.environ.get("STREAM_ALLOC_TEST_BROKER"):
-        yield address
-    elif docker_answers():
+    return os.environ.get("STREAM_ALLOC_TEST_BROKER") or shared_servers.address("kafka", _kafka)
+
+
+@pytest.fixture(scope="session")
+def redis_url(shared_servers: SharedServers) -> str:
+    """The URL of a Redis server. Set STREAM_ALLOC_TEST_REDIS to use a running one."""
+    return os.environ.get("STREAM_ALLOC_TEST_REDIS") or shared_servers.address("redis", _redis)
+
+
+@contextmanager
+def _kafka(folder: Path) -> Iterator[str]:
+    if docker_answers():
         with kafka_container() as address:
             yield address
     else:
-        with KafkaServer(tmp_path_factory.mktemp("kafka")) as server:
+        with thrown_away(KafkaServer(folder)) as server:
             yield server.address
 
 
-@pytest.fixture(scope="session")
-def redis_url(tmp_path_factory: pytest.TempPathFactory) -> Iterator[str]:
-    """The URL of a Redis server. Set STREAM_ALLOC_TEST_REDIS to use a running one."""
-    if url := os.environ.get("STREAM_ALLOC_TEST_REDIS"):
-        yield url
-    elif docker_answers():
+@contextmanager
+def _redis(folder: Path) -> Iterator[str]:
+    if docker_answers():
         with redis_container() as url:
             yield url
     else:
-        with RedisServer(tmp_path_factory.mktemp("redis")) as server:
+        with RedisServer(folder) as server:
             yield server.url
 
 
 @pytest.fixture(scope="session")
 def secure_kafka(tmp_path_factory: pytest.TempPathFactory) -> Iterator[SecureKafka]:
-    with SecureKafka(tmp_path_factory.mktemp("secure-kafka")) as server:
+    with thrown_away(SecureKafka(tmp_path_factory.mktemp("secure-kafka"))) as server:
         yield server
 
 

@@ -1,7 +1,7 @@
 """Kafka and Redis with TLS, passwords or a replica, all made on the fly."""
 
 import secrets
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from urllib.parse import urlencode
 
@@ -13,6 +13,15 @@ from tests.support.site import eventually
 from tests.support.tokens import AUDIENCE, ISSUER, TokenServer
 
 SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+
+
+@contextmanager
+def thrown_away(server):
+    """Runs a server whose data nobody needs afterwards, and so spares it a clean shutdown."""
+    try:
+        yield server.start()
+    finally:
+        server.kill()
 
 
 class SecureKafka(KafkaServer):

@@ -5,7 +5,6 @@ import json
 import os
 import re
 import signal
-import subprocess
 import sys
 import time
 import urllib.error
@@ -29,9 +28,12 @@ from confluent_kafka.admin import (
 from stream_alloc import Experiment
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.offsets import committed
+from tests.support import processes
 from tests.support.events import SECRET, by_id, definition
+from tests.support.processes import Forkable
 
-COMMAND = [sys.executable, "-m", "stream_alloc"]
+COMMAND = Forkable([sys.executable, "-m", "stream_alloc"])
+FRESH_COMMAND = list(COMMAND)  # a new interpreter, with its own imports and its own hash seed
 TOPICS = {"arrival": "arrivals", "outcome": "outcomes"}
 _IMPORTS = """
 import asyncio, time
@@ -51,19 +53,18 @@ def eventually(condition, what="the condition", patience=90):
     return value
 
 
-def command(*arguments, stdin=None, **variables):
-    return subprocess.run(
-        [*COMMAND, *map(str, arguments)],
-        input=stdin,
-        capture_output=True,
-        text=True,
-        env=os.environ | {"STREAM_ALLOC_SECRET": SECRET} | variables,
-    )
+def command(*arguments, stdin=None, program=COMMAND, **variables):
+    """Run the command in a process of its own, to its end."""
+    return processes.run(program, arguments, _environment(variables), stdin or "")
+
+
+def _environment(variables):
+    return os.environ | {"STREAM_ALLOC_SECRET": SECRET} | variables
 
 
 def patched(*lines):
     """A command line that runs these lines before the worker."""
-    return [sys.executable, "-c", "\n".join([_IMPORTS, *lines, "main()"])]
+    return Forkable([sys.executable, "-c", "\n".join([_IMPORTS, *lines, "main()"])])
 
 
 def write_experiment(path, **changes):
@@ -74,13 +75,9 @@ def write_experiment(path, **changes):
 class Worker:
     def __init__(self, arguments, log, variables, program=COMMAND):
         self._log = log
-        with log.open("w") as output:
-            self.process = subprocess.Popen(
-                [*program, *map(str, arguments)],
-                stdout=output,
-                stderr=output,
-                env=os.environ | {"STREAM_ALLOC_SECRET": SECRET} | variables,
-            )
+        environment = _environment(variables)
+        with open(os.devnull) as nothing, log.open("w") as output:
+            self.process = processes.start(program, arguments, environment, nothing, output, output)
 
     @property
     def log(self):
