@@ -4,6 +4,7 @@ import ast
 import inspect
 import re
 import textwrap
+from collections import Counter
 
 import typer
 
@@ -13,6 +14,7 @@ from stream_alloc.cli import app
 from tests.support.manual import ROOT
 
 NOTICE = "<!-- Written from the code by `python -m tests.reference`. Do not edit it. -->"
+SHARED_FROM = 3  # uses of an option or a parameter
 
 
 def commands_page():
@@ -21,32 +23,34 @@ def commands_page():
         name: typer.Context(command, info_name=f"stream-alloc {name}")
         for name, command in group.commands.items()
     }
-    index = [
-        (f"[`{name}`](#{name})", _paragraphs(context.command.help)[0])
-        for name, context in contexts.items()
-    ]
-    parts = [NOTICE, "# Commands", *_paragraphs(group.help), _table(["Command", "Does"], index)]
+    options = {name: _options(context) for name, context in contexts.items()}
+    shared = _shared(options.values())
+    parts = [NOTICE, "# Commands", *_paragraphs(group.help), _index(contexts)]
+    parts.append("## Shared options")
+    parts.append("These mean the same in every command that takes them.")
+    parts.append(_definitions(shared))
     for name, context in contexts.items():
-        command = context.command
-        usage = " ".join([context.command_path, *command.collect_usage_pieces(context)])
-        usage = re.sub(r"[{}]|(?<=\[)\[|(?<=\])\]|(?<=})\.\.\.", "", usage)
-        records = filter(None, (each.get_help_record(context) for each in command.params))
-        rows = [(f"`{_plain(flags)}`", " ".join(meaning.split())) for flags, meaning in records]
-        parts += [f"## `{name}`", f"```text\n{usage}\n```", *_paragraphs(command.help)]
-        parts.append(_table(["Argument or option", "Meaning"], rows))
-    return "\n\n".join(parts) + "\n"
+        parts += [f"## `{name}`", f"```text\n{_usage(context)}\n```"]
+        parts += _paragraphs(context.command.help)
+        parts.append(_definitions(each for each in options[name] if each not in shared))
+        flags = [each[0].split()[0] for each in options[name] if each in shared]
+        if flags := [f"`{flag}`" for flag in flags if flag.startswith("-")]:
+            parts.append(f"[Shared options](#shared-options): {', '.join(flags)}.")
+    return "\n\n".join(filter(None, parts)) + "\n"
 
 
 def api_page():
-    parts = [NOTICE, "# The Python API", _markdown(stream_alloc)]
-    parts.append(", ".join(f"[`{name}`](#{name.lower()})" for name in stream_alloc.__all__))
+    parts = [NOTICE, "# The Python API", _markdown(stream_alloc), _index(stream_alloc.__all__)]
     for name in stream_alloc.__all__:
         exported = getattr(stream_alloc, name)
         parts += [f"## `{name}`", _signature(name, exported), _markdown(exported)]
-        for attribute in vars(exported) if inspect.isclass(exported) else ():
-            if not attribute.startswith("_") and inspect.isroutine(getattr(exported, attribute)):
-                method, title = getattr(exported, attribute), f"{name}.{attribute}"
-                parts += [f"### `{title}`", _signature(title, method), _markdown(method)]
+        methods = _methods(exported)
+        shared = _shared(_entries(inspect.getdoc(method)) for method in methods.values())
+        if shared:
+            parts += ["Where a method below does not say otherwise:", _definitions(shared)]
+        for attribute, method in methods.items():
+            title = f"{name}.{attribute}"
+            parts += [f"### `{title}`", _signature(title, method), _markdown(method, shared)]
     shapes = [
         (f"`{name}`", _paragraphs(shape.__doc__)[0], _fields(shape))
         for name, shape in vars(events).items()
@@ -60,6 +64,42 @@ def api_page():
 PAGES = {"commands.md": commands_page, "api.md": api_page}
 
 
+def _index(names):
+    return ", ".join(f"[`{name}`](#{name.lower()})" for name in names)
+
+
+def _shared(lists):
+    """The (name, meaning) pairs that recur, so that a page can give them once.
+
+    A name that recurs with two meanings is shared only in the commoner one.
+    """
+    counts = Counter(pair for pairs in lists for pair in pairs)
+    meanings = {}
+    for (name, meaning), count in counts.most_common():
+        if count >= SHARED_FROM:
+            meanings.setdefault(name, meaning)
+    return sorted(meanings.items(), key=lambda pair: (pair[0].startswith("-"), pair))
+
+
+def _usage(context):
+    pieces = context.command.collect_usage_pieces(context)
+    usage = " ".join([context.command_path, *pieces]).replace(" [OPTIONS]", "")
+    return re.sub(r"[{}]|(?<=\[)\[|(?<=\])\]|(?<=})\.\.\.", "", usage)
+
+
+def _options(context):
+    """A command's arguments and options, as (name, meaning) pairs."""
+    records = filter(None, (each.get_help_record(context) for each in context.command.params))
+    return [(_plain(flags), " ".join(meaning.split())) for flags, meaning in records]
+
+
+def _methods(exported):
+    if not inspect.isclass(exported):
+        return {}
+    public = {name: getattr(exported, name) for name in vars(exported) if not name.startswith("_")}
+    return {name: member for name, member in public.items() if inspect.isroutine(member)}
+
+
 def _plain(flags):
     """With the usual placeholders, where the help has the names of types."""
     if not flags.startswith("-"):
@@ -70,7 +110,8 @@ def _plain(flags):
 
 def _fields(shape):
     optional = shape.__optional_keys__
-    return ", ".join(f"`{key}`" + "?" * (key in optional) for key in shape.__annotations__)
+    fields = (f"`{key}`?" if key in optional else f"`{key}`" for key in shape.__annotations__)
+    return ", ".join(fields)
 
 
 def _signature(title, member):
@@ -82,26 +123,39 @@ def _signature(title, member):
     [node] = ast.parse(textwrap.dedent(inspect.getsource(function))).body
     node.args.args = [each for each in node.args.args if each.arg not in ("self", "cls")]
     result = "" if inspect.isclass(member) else f" -> {ast.unparse(node.returns)}"
-    line = "await " * inspect.iscoroutinefunction(function) + f"{title}({ast.unparse(node.args)})"
+    line = f"{title}({ast.unparse(node.args)})"
+    if inspect.iscoroutinefunction(function):
+        line = f"await {line}"
     line = re.sub(r"(?<=\S)=", " = ", line) + result
     unbroken = re.sub(r" (?!\w+:|\*)", "\0", line)  # so that it wraps only between parameters
     wrapped = textwrap.fill(unbroken, 96, subsequent_indent="    ", break_long_words=False)
     return "```text\n{}\n```".format(wrapped.replace("\0", " "))
 
 
-def _markdown(member):
-    """From a docstring in numpydoc's layout."""
+def _markdown(member, shared=()):
+    """A docstring in numpydoc's layout as Markdown, without the entries in `shared`."""
     text = re.sub(r"(?<![\w(/])docs/(\w+\.md)", r"[\1](\1)", inspect.getdoc(member))
     opening, *rest = re.split(r"^(\w+)\n-+\n", text, flags=re.M)
     parts = [_with_examples(opening)]
     for heading, body in zip(rest[::2], rest[1::2], strict=True):
-        entries = re.findall(r"^(\S.*)\n((?: +.*\n?)+)", body, re.M)
+        entries = _entries(body)
         if entries and heading != "Examples":
-            rows = [(f"`{name}`", " ".join(meaning.split())) for name, meaning in entries]
-            parts.append(_table([heading.removesuffix("s"), "Meaning"], rows))
+            if heading != "Parameters":
+                parts.append(f"{heading}:")
+            parts.append(_definitions(each for each in entries if each not in shared))
         else:
             parts.append(_with_examples(body))
-    return "\n\n".join(parts)
+    return "\n\n".join(filter(None, parts))
+
+
+def _entries(text):
+    """The (name, meaning) pairs of a docstring: a name on one line, and its meaning indented."""
+    found = re.findall(r"^(\w.*)\n((?: +.*\n?)+)", text, re.M)
+    return [(name, " ".join(meaning.split())) for name, meaning in found]
+
+
+def _definitions(pairs):
+    return "\n".join(f"- `{name}`: {meaning}" for name, meaning in pairs)
 
 
 def _with_examples(text):

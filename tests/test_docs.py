@@ -27,7 +27,14 @@ from tests.support.manual import ROOT, blocks, prose, save_if_named
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 STARTER = (files("stream_alloc.experiment") / "starter.toml").read_text()
 
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+COMMANDS = typer.main.get_command(app).commands
+
+
+def page_id(page):
+    return str(page.relative_to(ROOT))
+
+
+every_page = pytest.mark.parametrize("page", PAGES, ids=page_id)
 
 
 def check_toml(text, design):
@@ -73,7 +80,7 @@ def on_a_real_worker(code, design, request):
         if {"toml", "json", "python"} & {kind for kind, _ in blocks(page)}
         and page.name != "tutorial.md"  # it has a test of its own
     ],
-    ids=lambda page: page.name,
+    ids=page_id,
 )
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
@@ -102,9 +109,8 @@ def test_every_command_line_parses(page):
 
 @every_page
 def test_the_commands_options_and_targets_that_are_named_exist(page):
-    commands = typer.main.get_command(app).commands
     for name, rest in re.findall(r"`stream-alloc ([a-z][a-z-]*)([^`]*)`", prose(page)):
-        known = {flag for each in commands[name].params for flag in each.opts + each.secondary_opts}
+        known = {flag for each in COMMANDS[name].params for flag in each.opts + each.secondary_opts}
         assert set(re.findall(r"--[a-z-]+", rest)) <= known | {"--help"}
     targets = re.findall(r"^([a-z-]+):", (ROOT / "Makefile").read_text(), re.M)
     named = re.findall(r"(?:^|`)make ([a-z-]+)(?=`|$| +[#A-Z])", page.read_text(), re.M)
@@ -137,6 +143,15 @@ def test_the_architecture_lists_the_packages_in_the_layers_that_are_enforced():
 def test_a_reference_is_up_to_date(name):
     written = (ROOT / "docs" / name).read_text(encoding="utf-8")
     assert written == reference.PAGES[name](), "write it again with: python -m tests.reference"
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_reference_gives_each_option_under_its_command(name):
+    page = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
+    section = page.partition(f"## `{name}`\n")[2].partition("\n## ")[0]
+    given = set(re.findall(r"--[a-z-]+", " ".join(re.findall(r"`[^`\n]*`", section))))
+    options = [each for each in COMMANDS[name].params if not getattr(each, "hidden", False)]
+    assert {flag for each in options for flag in each.opts if flag.startswith("--")} <= given
 
 
 def test_the_readme_lists_every_page():
