@@ -1,4 +1,4 @@
-"""What about a trial's table could mislead whoever reads its replay."""
+"""Warns of anything in a trial's table that could mislead whoever reads its replay."""
 
 from collections.abc import Iterator
 
@@ -18,15 +18,18 @@ _EXPECTED_IN_COHORT = 8  # so many subjects are expected that none at all is no 
 _NO_ACCIDENT = 3.5  # standard errors
 
 _TABLE_AS_TRUTH = (
-    "Eliminations and regret take the table as the truth, which flatters small differences. "
-    "The gain does not."
+    "Some of the differences in your table are luck. The gain is corrected for that. The other "
+    "figures, such as how often a treatment is dropped, are not, so they make small differences "
+    "look easier to find than they are."
 )
 
 
 def cautions(experiment: Experiment, trial: Trial, world: TableWorld) -> list[str]:
+    """List the warnings that apply to this table."""
+    about_small_bins = _weighted if world.is_thin.any() else _thin_cells
     return [
         _TABLE_AS_TRUTH,
-        *(_weighted if world.is_thin.any() else _thin_cells)(experiment, world),
+        *about_small_bins(experiment, world),
         *_left_out(trial),
         *_uneven_losses(experiment, trial),
         *_absences(experiment, trial),
@@ -34,7 +37,7 @@ def cautions(experiment: Experiment, trial: Trial, world: TableWorld) -> list[st
 
 
 def range_bias(experiment: Experiment, trial: Trial) -> str | None:
-    """How far the outcomes beyond the range move the comparison that they move most."""
+    """Warn of outcomes outside the range, and show the comparison that they change most."""
     low, high = experiment.outcome.range
     if not (beyond := int(np.count_nonzero((trial.written < low) | (trial.written > high)))):
         return None
@@ -50,13 +53,15 @@ def range_bias(experiment: Experiment, trial: Trial) -> str | None:
     counted, written = differences(trial.outcomes), differences(trial.written)
     others = (each for each in range(len(counted)) if each != control)
     worst = max(others, key=lambda each: abs(counted[each] - written[each]))
-    fate = "clipped to it" if experiment.outcome.beyond_range == "clip" else "rejected"
+    is_clipped = experiment.outcome.beyond_range == "clip"
+    fate = "counted as the nearest end of the range" if is_clipped else "rejected"
     return (
-        f"Bias: {plural(beyond, 'outcome')} beyond the range {low:g} to {high:g} "
-        f"{'is' if beyond == 1 else 'are'} {fate}. “{experiment.treatments[worst]}” less "
-        f"“{experiment.treatments[control]}” is {number(counted[worst])} as counted here, and "
-        f"{number(written[worst])} as the table has it. Widen the range if the values are real, "
-        "or give --missing if they are codes."
+        f"Your table has {plural(beyond, 'outcome')} outside the range {low:g} to {high:g}. Such "
+        f"an outcome is {fate}, which can bias the comparison. The difference of "
+        f"“{experiment.treatments[worst]}” from “{experiment.treatments[control]}” is "
+        f"{number(counted[worst])} as counted here, and {number(written[worst])} with the values "
+        "as written. If those values are real, widen the range. If they are codes for “unknown”, "
+        "list them with --missing."
     )
 
 
@@ -67,35 +72,41 @@ def _thin_cells(experiment: Experiment, world: TableWorld) -> Iterator[str]:
     bin, treatment = np.unravel_index(sizes.argmin(), sizes.shape)
     label = Bins(experiment).label(world.bins[bin])
     empty = np.count_nonzero(sizes == 0)
-    yield (
-        f"Thin cells: {thin:,} of the pairs of bin and treatment have fewer than {THIN_CELL} "
-        f"outcomes, so their results are mostly luck. The thinnest is "
-        f"“{experiment.treatments[treatment]}” in “{label}”, with {sizes[bin, treatment]:.0f}."
-        + (f" The {empty:,} with none draw from their whole bin." if empty > 1 else "")
+    text = (
+        f"In {plural(int(thin), 'case')}, a treatment has fewer than {THIN_CELL} outcomes in a "
+        "bin, so its results there are mostly luck. The fewest are for "
+        f"“{experiment.treatments[treatment]}” in “{label}”, which has {sizes[bin, treatment]:.0f}."
     )
+    if empty > 1:
+        text += (
+            f" In {empty:,} cases it has none, and the replay borrows the outcomes of the bin’s "
+            "other treatments."
+        )
+    yield text
 
 
 def _weighted(experiment: Experiment, world: TableWorld) -> Iterator[str]:
     assert isinstance(world.cells, PooledCells)
     share = world.rows[world.is_thin].sum() / world.rows.sum()
     yield (
-        f"Thin bins: {percent(share)} of the rows are in bins too small to compare treatments "
-        "alone. Their figures come from a model of the whole table, and their gain assumes that "
-        "the trial randomised them all alike."
+        f"{percent(share)} of the rows are in bins that are too small to compare treatments on "
+        "their own. The figures for those bins come from a model of the whole table. Their gain is "
+        "right only if the real trial gave each treatment the same chance in all of those bins."
     )
     factors = Bins(experiment).factors
     if names := [factors[each].covariate for each in world.cells.unevenly_randomised(world.rows)]:
         yield (
-            f"Confounding: the trial’s treatments depend on {quoted(names)}, so the gain in thin "
-            "bins may be wrong. Replay each part that was randomised alike on its own."
+            f"The treatments that the real trial gave depend on {quoted(names)}, so the gain in "
+            "small bins may be wrong. Split the table into parts in which every subject had the "
+            "same chances, and replay each part on its own."
         )
 
 
 def _left_out(trial: Trial) -> Iterator[str]:
     if count := trial.rows - len(trial.bins):
         yield (
-            f"The replay leaves out {plural(count, 'row')} ({percent(count / trial.rows)}). It is "
-            "biased if the treatments work otherwise for such subjects."
+            f"The replay leaves out {plural(count, 'row')} ({percent(count / trial.rows)}). Its "
+            "figures are biased if the treatments work differently for those subjects."
         )
 
 
@@ -108,14 +119,14 @@ def _uneven_losses(experiment: Experiment, trial: Trial) -> Iterator[str]:
     error = np.sqrt(mean * (1 - mean) * (1 / sizes[most] + 1 / sizes[least]))
     if shares[most] - shares[least] > _NO_ACCIDENT * error:
         yield (
-            f"Outcomes are missing for {percent(shares[most])} of “{experiment.treatments[most]}”, "
-            f"and {percent(shares[least])} of “{experiment.treatments[least]}”. Ignoring them may "
-            "bias the comparison."
+            f"Outcomes are missing for {percent(shares[most])} of the subjects who got "
+            f"“{experiment.treatments[most]}”, but for {percent(shares[least])} of those who got "
+            f"“{experiment.treatments[least]}”. Ignoring missing outcomes may bias the comparison."
         )
 
 
 def _absences(experiment: Experiment, trial: Trial) -> Iterator[str]:
-    """A treatment that ran for only part of a trial is compared with subjects of other times."""
+    """Warn of a treatment that ran for only part of the trial, and so at other times."""
     if trial.cohorts is None:
         return
     sizes = np.bincount(trial.cohorts)
@@ -124,6 +135,7 @@ def _absences(experiment: Experiment, trial: Trial) -> Iterator[str]:
         share = given.sum() / sizes[given > 0].sum()
         if absent := np.count_nonzero((given == 0) & (share * sizes >= _EXPECTED_IN_COHORT)):
             yield (
-                f"“{name}” was not given in {absent:,} sizeable cohorts. A replay pools "
-                "all cohorts, so a change over time may pass for an effect of this treatment."
+                f"“{name}” was not given at all in {absent:,} of the larger cohorts. A replay "
+                "mixes the outcomes of all cohorts, so a change over time could look like an "
+                "effect of this treatment."
             )

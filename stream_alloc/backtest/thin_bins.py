@@ -1,4 +1,4 @@
-"""What a table says of bins that are too thin to compare treatments on their own rows.
+"""Estimates what treatments are worth in thin bins, which have too few rows to compare them.
 
 Under `pooled` such bins learn from each other, so a choice in one is worth something even where no
 row of it had that treatment. It is valued by inverse probability weighting, which needs the trial
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import chdtrc
 
-from stream_alloc.backtest.cells import Cells
+from stream_alloc.backtest.cells import CellWelfare
 from stream_alloc.backtest.trial import Flags, Indices
 from stream_alloc.experiment import Experiment
 from stream_alloc.learning.learner import Learner
@@ -23,17 +23,18 @@ _NO_ACCIDENT = 1e-3
 
 
 def are_thin(rows: Indices) -> Flags:
-    """By bin. It goes by a bin's size alone, so it says nothing of who got what there."""
+    """Mark the thin bins. Only a bin's size decides, so the mark says nothing of who got what."""
     expected = rows.sum(axis=1) * rows.sum(axis=0).min() / rows.sum()
     is_thin: Flags = expected < FEWEST_ROWS
     # Weighting needs every treatment to be among their rows.
     return is_thin & rows[is_thin].any(axis=0).all()
 
 
-class PooledCells(Cells):
-    """A thin bin's `welfare` is the learner's estimate from the whole table.
+class PooledCells(CellWelfare):
+    """Gives each treatment's welfare in each bin, where the bins learn together.
 
-    `numbers` are the bins' own, and `rows` has their rows by treatment.
+    A thin bin's `welfare` is the learner's estimate from the whole table. `numbers` has each
+    bin's number in the experiment, and `rows` counts each bin's rows by treatment.
     """
 
     def __init__(
@@ -59,27 +60,28 @@ class PooledCells(Cells):
         self.welfare = self._where_thin(baseline[:, None] + effects, self.welfare)
 
     def held_out(self, dealt: Indices, groups: int) -> list[Floats]:
-        """For a thin bin, only the differences between its treatments mean anything."""
+        """Estimate the welfare from each group of held-out rows on its own.
+
+        In a thin bin, only the differences between the treatments mean anything.
+        """
         cells, tables = self._cell_of[self._weighted], []
         for group, own in enumerate(super().held_out(dealt, groups)):
-            totals = np.bincount(
-                cells, self._residuals * (dealt[self._weighted] == group), own.size
-            )
+            residuals = np.where(dealt[self._weighted] == group, self._residuals, 0.0)
+            totals = np.bincount(cells, residuals, own.size)
             tables.append(
                 self._where_thin(groups * totals.reshape(own.shape) / self._expected, own)
             )
         return tables
 
     def variances(self, rng: Generator) -> Floats:
-        """For a thin bin, that of the weighted estimate."""
+        """Give the variance of each estimate, which in a thin bin is the weighted estimate."""
         own, given = super().variances(rng), self._cell_of[self._weighted] % self._shape[1]
-        squares, sizes = (
-            np.bincount(given, each, own.shape[1]) for each in (self._residuals**2, None)
-        )
+        squares = np.bincount(given, self._residuals**2, own.shape[1])
+        sizes = np.bincount(given, minlength=own.shape[1])
         return self._where_thin(squares / sizes.clip(1) / self._expected, own)
 
     def unevenly_randomised(self, rows: Indices) -> list[int]:
-        """The factors on which the treatments of the thin bins' rows depend."""
+        """Find the covariates that predict which treatment a thin bin's row got (chi-squared)."""
         found = []
         for factor, places in enumerate(self._places[self._is_thin].T):
             table = np.column_stack([np.bincount(places, each) for each in rows[self._is_thin].T])
@@ -97,7 +99,7 @@ class PooledCells(Cells):
     def _own_welfare(
         self, experiment: Experiment, bin_of: Indices, given: Indices, outcomes: Floats
     ) -> Floats:
-        """Each row's part: its outcome, less the cost of its distance from its expected value."""
+        """Score each row: its outcome, less a penalty for lying far from its expected value."""
         apart = outcomes - self._baseline(bin_of, outcomes)[bin_of]
         apart -= (np.bincount(given, apart) / np.bincount(given).clip(1))[given]
         risk_aversion = experiment.welfare.risk_aversion or 0.0
@@ -105,7 +107,10 @@ class PooledCells(Cells):
         return welfare
 
     def _baseline(self, bin_of: Indices, values: Floats) -> Floats:
-        """By bin, a sum over its parts. It never sees a treatment, so it cannot favour one."""
+        """Fit each bin's usual value as a sum of one term for each covariate.
+
+        The fit never sees a treatment, so it cannot favour one.
+        """
         baseline = np.full(len(self._places), values.sum() / max(1, len(values)))
         terms = [np.zeros(places.max() + 1) for places in self._places.T]
         for _ in range(_SWEEPS):
@@ -117,6 +122,7 @@ class PooledCells(Cells):
         return baseline
 
     def _effects(self, experiment: Experiment, parts: list[list[str]]) -> Floats:
+        """Fit the real learner to the whole table, and give its effects by bin and treatment."""
         learner = Learner(experiment)
         for cell in np.flatnonzero(self.sizes).tolist():
             bin, treatment = divmod(cell, self._shape[1])

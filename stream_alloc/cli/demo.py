@@ -1,4 +1,4 @@
-"""The `demo` command."""
+"""The `demo` command, which shows a whole experiment without any set-up."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -31,8 +31,11 @@ def demo(
     console = Console(highlight=False, markup=False)
     if not as_json:
         console.print(
-            f"A made-up blood pressure trial: {BATCHES} batches of {BATCH_SIZE} subjects, binned "
-            "by age and sex. Outcomes come 1 to 3 batches late, and some never do.\n"
+            "This is a made-up trial of two blood pressure drugs against usual care. Patients "
+            f"arrive in {BATCHES} batches of {BATCH_SIZE}. Each result comes back 1 to 3 batches "
+            "later, and a few never do.\n\nUnlike an ordinary A/B test, this trial learns as it "
+            "goes. It groups the patients by age and sex, and within each group it drops a "
+            "treatment as soon as that treatment is clearly worse. This is how each group ended:\n"
         )
     engine = Engine(EXPERIMENT, secret=f"the demo's secret, number {seed}")
     with progress_bar("Batches", BATCHES + EXPERIMENT.deadline_batches, hidden=as_json) as advance:
@@ -45,14 +48,17 @@ def demo(
         return
     console.print(_table(result))
     console.print(
-        f"\nWelfare gained over an even split: blood pressure {result.gain:.1f} mmHg lower per "
-        f"subject, across {result.subjects:,} subjects. That is "
-        f"{result.gain / result.possible_gain:.0%} of what knowing each subject's best treatment "
-        "from the start would have gained.\nDesign your own with: stream-alloc init\n"
+        f"\nBecause worse treatments were dropped early, the {result.subjects:,} patients' blood "
+        f"pressure was {result.gain:.1f} mmHg lower on average than if they had been split evenly "
+        "to the end. Knowing every patient's best treatment from the start would have made it "
+        f"{result.possible_gain:.1f} mmHg lower, so the trial got "
+        f"{result.gain / result.possible_gain:.0%} of the possible benefit.\n\n"
+        "The trial's own report follows. It calls the patients subjects.\n"
     )
     answer = of_results.findings(EXPERIMENT, results)
     cited = [each for each in answer.listings if each.title in " ".join(answer.summary)]
     print_findings(replace(answer, listings=cited, cautions=[]))
+    console.print("To design your own experiment, run: stream-alloc init")
 
 
 def _table(result: "Demo") -> "Table":
@@ -60,13 +66,18 @@ def _table(result: "Demo") -> "Table":
     from rich.table import Table
 
     went = {(event["bin"], event["treatment"]): event["batch"] for event in result.eliminations}
-    table = Table("Bin", *result.status[0]["treatments"], box=box.SIMPLE_HEAD, pad_edge=False)
+    headings = ["Group", *result.status[0]["treatments"]]
+    table = Table(
+        *headings, box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0), show_edge=False, pad_edge=False
+    )
     for status in result.status:
         cells = []
         for treatment in status["treatments"]:
             if (status["bin"], treatment) in went:
-                cells.append(f"out in batch {went[status['bin'], treatment]}")
+                cells.append(f"dropped, batch {went[status['bin'], treatment]}")
             else:
-                cells.append("RECOMMENDED" if treatment == status["recommended"] else "still in")
+                cells.append(
+                    "RECOMMENDED" if treatment == status["recommended"] else "not ruled out"
+                )
         table.add_row(status["bin"], *cells)
     return table

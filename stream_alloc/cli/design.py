@@ -54,7 +54,7 @@ def init(
     draft = draft_experiment(table, layout, chosen, Hints(encoding, sheet, decimal))
     _create(path, draft.text.encode())
     lines = [
-        f"Wrote {path}. Each guess in it has a comment: read them all.",
+        f"Wrote {path}. Its settings are guesses from your table, so read the comment on each.",
         *draft.summary,
         *(f"Warning: {warning}" for warning in draft.warnings),
         "Then run:",
@@ -96,9 +96,10 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
         stuck = PaperRule(experiment, policy.welfare).stuck_bins()
         if stuck:
             warnings.append(
-                f'rule "paper" can never eliminate in {stuck:,} of {len(bins):,} bins with '
-                f"{experiment.expected_subjects:,} subjects: its threshold is wider than any "
-                'possible gap, so this is an even split. Try rule "anytime".'
+                f'The rule "paper" can never eliminate a treatment in {stuck:,} of {len(bins):,} '
+                f"bins. With only {experiment.expected_subjects:,} subjects, it asks for a larger "
+                "gap between treatments than is possible, so those bins would never drop "
+                'one. Try rule = "anytime" under [elimination].'
             )
     notes = list(filter(None, [pooling_note(experiment)]))
     if as_json:
@@ -118,13 +119,17 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
     lines = [
         f"{experiment.name} is valid.",
         *(f"{heading + ':':<13}{text}" for heading, text in describe(experiment).items()),
-        f"Bins:        {len(bins):,}",
+        f"Bins:        {len(bins):,} (a bin is a group of similar subjects, in which treatments "
+        "are compared)",
     ]
     if is_listable:
         lines += [f"  {bins.label(bin)}" for bin in range(min(len(bins), _LISTED_BINS))]
         if len(bins) > _LISTED_BINS:
             lines.append(f"  and {len(bins) - _LISTED_BINS:,} more; --json lists them all")
     else:
-        lines += [f"  {each.covariate}: {plural(len(each.parts), 'part')}" for each in bins.factors]
+        lines += [
+            f"  {each.covariate} divides subjects into {plural(len(each.parts), 'part')}"
+            for each in bins.factors
+        ]
     lines += [f"Warning: {warning}" for warning in warnings]
     typer.echo("\n".join([*lines, *(f"Note: {note}" for note in notes)]))

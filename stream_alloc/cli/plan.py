@@ -1,4 +1,4 @@
-"""`plan`."""
+"""The `plan` command, which says how many subjects an experiment needs."""
 
 import json
 from dataclasses import asdict
@@ -60,8 +60,17 @@ def plan(
 
     experiment = Experiment.load(experiment_file)
     noises, notes = read_noise(noise, Hints(encoding, sheet, decimal)) if noise else ([], [])
-    sizes = subjects, batch_size, delay, _counts(bins)
-    question = Question(difference, baseline, sd, *sizes, noises, notes)
+    question = Question(
+        difference=difference,
+        baseline=baseline,
+        sd=sd,
+        subjects=subjects,
+        batch_size=batch_size,
+        delay=delay,
+        bins=_counts(bins),
+        noises=noises,
+        notes=notes,
+    )
     planner = Planner(experiment, question, RunOptions(runs, seed, processes))
     with progress_bar("Designs", planner.forecasts, hidden=as_json) as advance:
         result = planner.plan(advance)

@@ -11,7 +11,7 @@ from rich.progress import MofNCompleteColumn, Progress
 def progress_bar(
     description: str, total: int, *, hidden: bool = False
 ) -> Iterator[Callable[[], None]]:
-    """Yields the function that advances the bar by one."""
+    """Show a progress bar while the block runs, and yield a function that advances it by one."""
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=console, disable=hidden) as progress:

@@ -1,4 +1,4 @@
-"""`replay`."""
+"""The `replay` command, which tries a design on the table of a finished trial."""
 
 import json
 from dataclasses import asdict
@@ -57,8 +57,18 @@ def replay(
 
     experiment = Experiment.load(experiment_file)
     codes, numbers = table_options.outcome_codes(missing, recode)
-    timing = batch_size, cohort, delay, delay_column, batch_length
-    layout = TrialColumns(treatment, outcome, codes, numbers, *timing, skip_invalid)
+    layout = TrialColumns(
+        treatment,
+        outcome,
+        codes,
+        numbers,
+        batch_size,
+        cohort,
+        delay,
+        delay_column,
+        batch_length,
+        skip_invalid,
+    )
     trial = read_trial(experiment, table, layout, Hints(encoding, sheet, decimal))
     runs = runs or default_runs(experiment, trial)
     with progress_bar("Runs", total_runs(runs), hidden=as_json) as advance:

@@ -1,4 +1,4 @@
-"""The `simulate` command."""
+"""The `simulate` command, which tries a design in a made-up world."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -34,6 +34,7 @@ def simulate(
 
     from stream_alloc.cli.progress import progress_bar
     from stream_alloc.experiment import Experiment
+    from stream_alloc.reports import of_simulation, terms
     from stream_alloc.simulation.performance import compare, strategies
     from stream_alloc.simulation.scenario import Scenario
     from stream_alloc.simulation.synthetic import SyntheticWorld
@@ -48,20 +49,21 @@ def simulate(
     with progress_bar("Runs", runs * len(rivals), hidden=as_json) as advance:
         result = compare(experiment, world, rivals, runs, seed, processes, advance)
     if report:
-        from stream_alloc.reports import of_simulation
         from stream_alloc.reports.page import write_report
 
         pictures = of_simulation.pictures(experiment, world, result, processes)
-        write_report(report, "Simulation", experiment, of_simulation.findings(result), pictures)
+        findings = of_simulation.findings(experiment, result)
+        write_report(report, "Simulation", experiment, findings, pictures)
     if as_json:
         typer.echo(json.dumps(asdict(result), indent=2))
         return
     console = Console(highlight=False, markup=False, emoji=False)
-    console.print(
-        f"{experiment.name}: {runs:,} runs of {result.subjects.mean:,.0f} subjects, seed {seed}. "
-        "Each figure is a mean ± its standard error. Regret is welfare lost, in its own units."
-    )
+    console.print(f"{of_simulation.basis(experiment, result)}\n")
+    console.print(f"{terms.explain_regret(experiment)}\n")
     console.print(_table(result))
+    console.print(f"\n{of_simulation.ABOUT_THE_FIGURES}")
+    if baselines:
+        console.print(of_simulation.ABOUT_THE_RIVALS)
 
 
 def _table(result: "Simulation") -> "Table":
@@ -82,14 +84,14 @@ def _table(result: "Simulation") -> "Table":
 
 def _measures(performance: "Performance") -> dict[str, "Measure"]:
     return {
-        "Regret, bin's best": performance.regret,
-        "Regret, subject's best": performance.individual_regret,
-        "Treated suboptimally": performance.suboptimal_subjects,
+        "Regret against each bin's best": performance.regret,
+        "Regret against each subject's best": performance.individual_regret,
+        "Subjects not given their best": performance.suboptimal_subjects,
         **{
-            f"Given {name} when not bin's best": measure
+            f"Given {name} where it is not best": measure
             for name, measure in performance.suboptimal_assignments.items()
         },
-        "Out-of-sample regret": performance.out_of_sample_regret,
-        "Share of bins decided": performance.decided,
-        "Share that lost best": performance.best_eliminated,
+        "Regret of one new subject afterwards": performance.out_of_sample_regret,
+        "Share of bins with one treatment left": performance.decided,
+        "Share of bins that dropped their best": performance.best_eliminated,
     }

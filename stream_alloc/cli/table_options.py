@@ -30,6 +30,7 @@ Recoding = Annotated[
 def outcome_codes(
     missing: list[str] | None, recode: list[str] | None
 ) -> tuple[list[str], dict[str, float]]:
+    """Read --missing and --recode: the codes for "unknown", and the number for each other code."""
     from stream_alloc.experiment.covariates import level_key
     from stream_alloc.files.numbers import parse_number
 

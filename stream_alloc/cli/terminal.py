@@ -1,4 +1,4 @@
-"""Printing results, and text that may come from users."""
+"""Prints reports in a terminal, and makes text that came from users safe to print."""
 
 from typing import TYPE_CHECKING
 
@@ -9,7 +9,7 @@ PIPE_WIDTH = 160
 
 
 def printable(text: str) -> str:
-    """With terminal codes and line breaks spelt out, so that they do nothing."""
+    """Make text safe to print, by spelling out terminal codes and line breaks."""
     return "".join(c if c.isprintable() or c == "\u200d" else repr(c)[1:-1] for c in text)
 
 
@@ -43,7 +43,7 @@ def print_findings(findings: "ReportText") -> None:
 
 
 def _encodable(text: str, encoding: str) -> str:
-    """Not every console has every character."""
+    """Replace the characters that this console cannot show."""
     if not encoding.startswith("utf"):
         text = text.translate(str.maketrans("“”’–", '""\'-')).replace("±", "+/-")
     return text.encode(encoding, "backslashreplace").decode(encoding)

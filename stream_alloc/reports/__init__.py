@@ -1,1 +1,1 @@
-"""Results in plain words and in pictures, as one page that works offline."""
+"""Explains results in plain words and pictures, in a terminal or on one page that works offline."""

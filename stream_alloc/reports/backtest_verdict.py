@@ -1,4 +1,4 @@
-"""A replay's verdict, and its cause."""
+"""Chooses the headline of a replay, and explains why it came out that way."""
 
 from typing import NamedTuple
 
@@ -12,25 +12,31 @@ from stream_alloc.presentation.starvation import (
     FEWEST_IN_CELL,
     remedy_for_starvation,
 )
+from stream_alloc.presentation.words import plural
+from stream_alloc.reports.terms import in_groups
 
 USUALLY = 0.8  # of runs
 _POOLED = (
-    "The bins learn together, and their chances shift toward what works for similar subjects. "
-    "An elimination rests on a single bin, and so is rare."
+    "With the method “pooled”, the bins learn together, and each subject becomes more likely to "
+    "get what has worked for similar subjects. A treatment is seldom dropped for good, because "
+    "that takes strong evidence from within a single bin."
 )
 
 
 class Finding(NamedTuple):
+    """A replay's headline, and the reason for it if that needs saying."""
+
     headline: str
     cause: str | None = None
 
 
 def usually_gone(bin: BinBacktest) -> list[str]:
+    """List the treatments that most runs eliminate from this bin."""
     return [name for name, each in bin.treatments.items() if each.eliminated >= USUALLY]
 
 
 def verdict(experiment: Experiment, layout: TrialColumns, result: Backtest) -> Finding:
-    """A success is claimed only where it beats both the trial and an even split, beyond chance."""
+    """Judge the design. It succeeds only if it clearly beats both the trial and an even split."""
     low, high = result.welfare_gained_with_table_error
     has_learnt = result.welfare_gained_beyond_even_split.range[0] > 0
     acting = [bin for bin in result.bins if usually_gone(bin)]
@@ -41,32 +47,31 @@ def verdict(experiment: Experiment, layout: TrialColumns, result: Backtest) -> F
     ]
 
     def where(bins: list[BinBacktest]) -> str:
-        return f" in {len(bins):,} of {len(result.bins):,} bins" if len(result.bins) > 1 else ""
+        return in_groups(len(bins), len(result.bins))
 
     if high < 0:
         cause = _why_it_loses(result) or _why_undecided(experiment, layout, result)
-        return Finding("The policy would have done worse than the trial as it was run", cause)
+        return Finding("This design would have done worse than the trial as it was run", cause)
     if acting and result.welfare_gained.mean <= 0:
         headline = (
-            f"The policy would have gained nothing, though it stops a treatment{where(acting)}"
+            f"This design would have gained nothing, though it drops a treatment{where(acting)}"
         )
         return Finding(headline, _why_it_loses(result) or _why_doubtful(result))
     if low > 0 and has_learnt:
         if rightly:
-            return Finding(f"The policy would have stopped a worse treatment{where(rightly)}")
+            return Finding(f"This design would have dropped a worse treatment{where(rightly)}")
         if experiment.allocation.method == "pooled":
-            return Finding("The policy would have given more subjects a better treatment", _POOLED)
+            return Finding("This design would have given more subjects a better treatment", _POOLED)
         if not acting:
             headline = (
-                "The policy would have favoured better treatments, but not reliably ruled one out"
+                "This design would have favoured better treatments, but not reliably ruled one out"
             )
             return Finding(headline, _why_undecided(experiment, layout, result))
     if acting:
-        headline = f"The policy would have stopped a treatment{where(acting)}, but that may be luck"
+        dropped = f"This design would have dropped a treatment{where(acting)}"
         if rightly:
-            headline = headline.replace("but that may", "but its gain may")
-            return Finding(headline, _why_it_loses(result))
-        return Finding(headline, _why_doubtful(result))
+            return Finding(f"{dropped}, but its gain may be luck", _why_it_loses(result))
+        return Finding(f"{dropped}, but that may be luck", _why_doubtful(result))
     headline = "Little or nothing can be decided from this trial"
     return Finding(headline, _why_undecided(experiment, layout, result))
 
@@ -75,36 +80,36 @@ def _why_it_loses(result: Backtest) -> str | None:
     if result.welfare_gained_by_even_split >= 0:
         return None
     return (
-        "The trial already gave more of its subjects the treatments that did better, while the "
-        "policy must first try them all."
+        "The real trial already gave more of its subjects the treatments that did better. This "
+        "design starts with no such knowledge, and must first try every treatment."
     )
 
 
 def _why_doubtful(result: Backtest) -> str:
     fewest = min(bin.treatments[name].rows for bin in result.bins for name in usually_gone(bin))
     return (
-        "A run draws the table's rows again and again, and so can be surer than the table is. "
-        f"One treatment that goes has only {fewest:,} rows in its bin."
+        "A run draws the same rows of your table again and again, so it can become surer than the "
+        f"table justifies. One of the dropped treatments has only {fewest:,} rows in its bin."
     )
 
 
 def _why_undecided(experiment: Experiment, layout: TrialColumns, result: Backtest) -> str:
     most = max(each.eliminated for bin in result.bins for each in bin.treatments.values())
-    seen = f"No treatment leaves a bin in more than {percent(most)} of runs."
+    seen = f"No treatment is dropped from any bin in more than {percent(most)} of runs."
     return (
         f"{_obstacle(experiment, layout, result)} "
-        f"{seen if most else 'No run eliminates any treatment.'} "
-        "That does not show that the treatments are equal."
+        f"{seen if most else 'No run drops any treatment.'} "
+        "That does not mean that the treatments are equally good."
     )
 
 
 def _obstacle(experiment: Experiment, layout: TrialColumns, result: Backtest) -> str:
-    """The first that applies, since each would hide those after it."""
+    """Name what kept the design from deciding. The first cause found would hide any later one."""
     delay = experiment.deadline_batches if layout.delay is None else layout.delay
     if not layout.delay_column and delay + 1 > result.batches / 2:
         return (
-            f"Outcomes come too late: most of the subjects are assigned before the first of the "
-            f"{result.batches:,} batches is counted."
+            "Outcomes come too late: most subjects already have their treatment before the "
+            f"outcomes of the first of the {result.batches:,} batches are known."
         )
     rows = [bin.rows for bin in result.bins]
     typical = float(np.median(np.repeat(rows, rows))) / len(experiment.treatments)
@@ -113,25 +118,29 @@ def _obstacle(experiment: Experiment, layout: TrialColumns, result: Backtest) ->
     is_starved = is_fed and typical < FEWEST_IN_CELL
     is_diluted = bool(result.clearly_worse_overall) and not is_clear
     if experiment.allocation.method == "pooled":
-        return "Even with all bins learning together, the gain cannot be told from chance."
+        return "Even with all bins learning together, any gain is too small to tell from luck."
     if len(rows) > 1 and (is_starved or is_diluted):
-        each_has = "under one" if typical < 1 else whole(typical)
-        overall = ", though over all bins the treatments clearly differ"
-        return (
-            f"There are too many bins: each of the {len(rows):,} with subjects learns alone, and a "
-            f"typical subject's has {each_has} for each treatment"
-            f"{overall * bool(result.clearly_worse_overall)}. {remedy_for_starvation(experiment)}"
+        each_has = "less than one subject" if typical < 1 else plural(round(typical), "subject")
+        text = (
+            f"There are too many bins: each of the {len(rows):,} that have subjects learns alone, "
+            f"and a typical subject’s bin has only {each_has} for each treatment."
         )
+        if result.clearly_worse_overall:
+            text += " Yet over all bins the treatments clearly differ."
+        return f"{text} {remedy_for_starvation(experiment)}"
     if experiment.elimination.rule == "paper":
-        return "The rule “paper” needs far more subjects than “anytime” does."
+        return "The rule “paper” needs far more subjects to drop a treatment than “anytime” does."
     if experiment.allocation.method == "thompson":
-        method = experiment.allocation.method
-        return f"“{method}” gives a trailing treatment too few subjects to rule it out soon."
+        return (
+            "The method “thompson” gives few subjects to a treatment that is behind, so it takes "
+            "long to gather enough evidence to drop that treatment."
+        )
     if is_clear or result.clearly_worse_overall:
         return (
-            "The whole table shows a difference, but a rule that looks after every batch needs "
-            "more subjects, quicker outcomes or a narrower range to be sure of it."
+            "Your table as a whole shows a difference. But this design checks after every batch, "
+            "so it needs stronger evidence than a single test at the end does. More subjects, "
+            "quicker outcomes or a narrower `range` for the outcome would help."
         )
     if not is_fed:
         return f"There are too few subjects: about {whole(typical)} for each treatment in a bin."
-    return "The differences are too small for this many subjects and this delay."
+    return "The differences are too small to detect with this many subjects and this delay."

@@ -1,4 +1,4 @@
-"""The pictures, as SVG. They hold no text of a user's: names are in the page around them."""
+"""Draws a report's charts as SVG. The names of treatments and bins stay in the page around them."""
 
 import io
 import re
@@ -55,17 +55,19 @@ def colour(treatment: int) -> str:
 
 
 class ForestAxis(NamedTuple):
+    """The horizontal axis of a forest plot."""
+
     low: float
     high: float
     ticks: dict[float, str]
 
     def place(self, value: float) -> float:
-        """In percent of the width."""
+        """Say how far along the axis a value lies, in percent of the width."""
         return round(100 * min(1, max(0, (value - self.low) / (self.high - self.low))), 2)
 
 
 def forest_axis(forest: Forest) -> ForestAxis:
-    """The page draws the plot itself, so that its text wraps on a narrow screen."""
+    """Choose a forest plot's axis. The page draws the rest, so that text wraps on a phone."""
     shown = [0.0, *(row.estimate or 0.0 for row in forest.rows)]
     intervals = [ends for row in forest.rows if (ends := row.interval or row.final_interval)]
     if intervals:  # a very wide one runs off the edge, and does not squash the rest
@@ -78,6 +80,7 @@ def forest_axis(forest: Forest) -> ForestAxis:
 
 
 def allocation(assigned: Curve) -> Markup:
+    """Draw each treatment's share of new subjects over time."""
     given = np.diff(assigned.values, axis=0)
     shares = given / np.maximum(given.sum(axis=1, keepdims=True), 1e-9)
     with _axes(WIDE, "Share of new subjects") as axes:
@@ -91,7 +94,8 @@ def allocation(assigned: Curve) -> Markup:
 
 
 def regret(curves: dict[str, Curve]) -> Markup:
-    with _axes(WIDE, "Welfare lost so far") as axes:
+    """Draw the regret of the design, which comes first, beside that of its rivals."""
+    with _axes(WIDE, "Regret so far") as axes:
         (name, design), *rivals = curves.items()
         axes.plot(*design, color=_INK, linewidth=2.6, label=name)
         for name, curve in rivals:
@@ -109,6 +113,7 @@ def intervals(
     end: float,
     size: tuple[float, float],
 ) -> Markup:
+    """Draw how these treatments' estimates and intervals changed in one bin."""
     welfare = scale.sign * np.where(np.isfinite(bin.welfare), bin.welfare, np.nan)
     for treatment, subjects in bin.exits.items():
         welfare[bin.subjects > subjects, treatment] = np.nan
@@ -135,7 +140,7 @@ def intervals(
 
 
 def _zoom(axes: Axes, welfare: Floats) -> None:
-    """The first intervals span the whole range, and would squash all that follows."""
+    """Fit the vertical axis to the later intervals, since the first ones span the whole range."""
     shown = []
     for treatment in welfare.transpose(1, 0, 2):
         known = treatment[~np.isnan(treatment[:, 0])]

@@ -1,4 +1,4 @@
-"""What a report says and shows. A terminal prints the `ReportText` alone."""
+"""Holds what a report says and shows, apart from how a terminal or a page lays it out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,6 +17,8 @@ POLICY_NAMES = {
 
 
 class KeyFigure(NamedTuple):
+    """A number that a page shows in large type, with a few words on what it means."""
+
     value: str
     meaning: str
 
@@ -32,6 +34,8 @@ class Listing(NamedTuple):
 
 @dataclass(frozen=True)
 class ReportText:
+    """All the words and tables of a report. A terminal prints this, and a page adds pictures."""
+
     headline: str
     basis: str  # what was run, in a line
     summary: list[str]
@@ -41,6 +45,8 @@ class ReportText:
 
 
 class Curve(NamedTuple):
+    """A quantity to plot against the number of subjects so far."""
+
     subjects: Floats
     values: Floats  # by point, then by treatment if there is one for each
 
@@ -66,6 +72,8 @@ class Tile(NamedTuple):
 
 @dataclass(frozen=True)
 class Pictures:
+    """The data behind the charts and the map of one page."""
+
     assigned: Curve  # running totals
     interval_histories: list[IntervalHistory]
     regret: dict[str, Curve]  # the design first
@@ -76,6 +84,8 @@ class Pictures:
 
 
 class ForestRow(NamedTuple):
+    """One group's line in a forest plot."""
+
     group: str
     text: str  # its figures, or why it has none
     estimate: float | None
@@ -85,7 +95,7 @@ class ForestRow(NamedTuple):
 
 
 class Forest(NamedTuple):
-    """One treatment's differences from the control."""
+    """A forest plot: one treatment's difference from the control, with a line for each group."""
 
     title: str
     note: str
@@ -96,7 +106,7 @@ class Forest(NamedTuple):
 
 
 def first_bins(count: int, listed: int = LISTED_BINS) -> str:
-    """The note under a listing that leaves bins out."""
+    """Write the note for a table that leaves bins out, or nothing if it has them all."""
     if count <= listed:
         return ""
-    return f"These are the {listed} largest of {count:,} bins; --json has them all."
+    return f"Only the {listed} largest of {count:,} bins are shown; --json has them all."

@@ -1,4 +1,4 @@
-"""The map of the bins: a tile for each, or where they are too many, for each covariate's parts."""
+"""Lays out the map that shows which treatment is ahead in each bin."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,7 +16,7 @@ _NEARLY_ALL = 0.8
 
 
 class Lead(NamedTuple):
-    """A treatment is ahead for so many subjects of a bin."""
+    """Records that a treatment is ahead for some number of a bin's subjects."""
 
     bin: int
     treatment: int
@@ -26,7 +26,10 @@ class Lead(NamedTuple):
 def with_map(
     pictures: Pictures, experiment: Experiment, tile: Callable[[int, str], Tile], caption: str
 ) -> Pictures:
-    """`tile` is given each bin and its label. There is no map of too many."""
+    """Add a map with one tile for each bin, unless the bins are too many to draw.
+
+    `tile` makes a tile from a bin's number and its label.
+    """
     bins = Bins(experiment)
     if len(bins) > MAPPED_BINS:
         return pictures
@@ -36,13 +39,18 @@ def with_map(
 def or_map_of_parts(
     pictures: Pictures, experiment: Experiment, leads: Iterable[Lead], ahead: str
 ) -> Pictures:
-    """Unless there is a map already. `ahead` says what a lead means, as in "is best"."""
+    """Add a map with a row for each covariate, if the bins were too many to get a map of their own.
+
+    `ahead` says what a lead means, as in "is best".
+    """
     if pictures.tiles:
         return pictures
+    bins = Bins(experiment)
     caption = (
-        f"The {len(bins := Bins(experiment)):,} bins are too many to draw, so each row is a "
-        f"covariate. A part has the colour of the treatment that {ahead} for most of its subjects, "
-        f"and is strong where those are at least {percent(_NEARLY_ALL)}."
+        f"The {len(bins):,} bins are too many to draw, so each row is a covariate (something known "
+        "about a subject, such as age), and each tile is one of its values or ranges. A tile has "
+        f"the colour of the treatment that {ahead} for the largest share of its subjects. The "
+        f"colour is strong where that share is at least {percent(_NEARLY_ALL)}."
     )
     return _with_tiles(pictures, list(_parts(bins, experiment.treatments, leads, ahead)), caption)
 
@@ -54,11 +62,13 @@ def _parts(bins: Bins, names: Sequence[str], leads: Iterable[Lead], ahead: str) 
             by_part[part][treatment] += subjects  # type: ignore[assignment]
     for factor, by_part in zip(bins.factors, found, strict=True):
         largest = sorted(by_part, key=lambda part: -by_part[part].total())[:_MOST_PARTS]
-        row = factor.covariate + f" (the largest {_MOST_PARTS})" * (len(by_part) > _MOST_PARTS)
+        row = factor.covariate
+        if len(by_part) > _MOST_PARTS:
+            row += f" (the {_MOST_PARTS} most common)"
         for part in sorted(largest):
             [(treatment, subjects)] = by_part[part].most_common(1)
             share = subjects / by_part[part].total()
-            text = f"“{names[treatment]}” {ahead} for {percent(share)}"
+            text = f"“{names[treatment]}” {ahead} for {percent(share)} of subjects"
             yield Tile(factor.parts[part], treatment, share >= _NEARLY_ALL, text, row)
 
 

@@ -1,4 +1,4 @@
-"""The report of a replay."""
+"""Builds the report of `replay`: what a design would have done in a finished trial."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,9 +10,11 @@ from stream_alloc.backtest.resampling import TableWorld
 from stream_alloc.backtest.trial import Trial, TrialColumns
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Bins
+from stream_alloc.presentation.differences import OutcomeWords
 from stream_alloc.presentation.numbers import number, percent, span, whole
 from stream_alloc.presentation.scale import Scale
 from stream_alloc.presentation.words import plural, quoted
+from stream_alloc.reports import terms
 from stream_alloc.reports.backtest_verdict import USUALLY, usually_gone, verdict
 from stream_alloc.reports.content import (
     LISTED_BINS,
@@ -21,6 +23,7 @@ from stream_alloc.reports.content import (
     Pictures,
     ReportText,
     Tile,
+    first_bins,
 )
 from stream_alloc.reports.maps import Lead, or_map_of_parts, with_map
 from stream_alloc.reports.tracing import Tracer
@@ -34,7 +37,7 @@ _BRIEF_ROWS = 10
 def findings(
     experiment: Experiment, layout: TrialColumns, result: Backtest, *, brief: bool = False
 ) -> ReportText:
-    """`brief` is for a terminal, where it should fit one screen."""
+    """Write the text and tables of a replay. `brief` shortens them for a terminal."""
     found = verdict(experiment, layout, result)
     described = _BRIEFLY_DESCRIBED_BINS if brief else _DESCRIBED_BINS
     listed = max(1, _BRIEF_ROWS // len(experiment.treatments)) if brief else LISTED_BINS
@@ -44,11 +47,12 @@ def findings(
     return ReportText(
         headline=found.headline,
         basis=(
-            f"{plural(result.runs, 'run')} (seed {result.seed}) of {result.subjects:,} subjects, "
-            f"resampled from the table’s {result.rows:,} rows, in "
-            f"{plural(result.batches, 'batch')}. {_timing(experiment, layout)}"
+            f"These figures come from {plural(result.runs, 'simulated run')} (seed {result.seed}) "
+            f"of your design. Each run draws {result.subjects:,} subjects at random from your "
+            f"table’s {result.rows:,} rows, in {plural(result.batches, 'batch')}. "
+            f"{_timing(experiment, layout)} {terms.explain_bins(experiment)}"
         ),
-        figures=_figures(experiment, result),
+        figures=_figures(experiment, layout, result),
         summary=[
             *filter(None, [found.cause, result.range_bias]),
             *_gain(experiment, layout, result),
@@ -66,17 +70,20 @@ def findings(
 def pictures(
     experiment: Experiment, trial: Trial, result: Backtest, processes: int | None
 ) -> Pictures:
+    """Repeat some of the runs, to draw the charts and the map."""
     world = TableWorld(experiment, trial)
     strategies = {"design": Design, "as_run": world.as_run, **BASELINES}
     traced = Tracer(experiment, world, result.runs, result.seed).pictures(strategies, processes)
     found = {each.bin: each for each in result.bins}
     caption = (
-        "Each bin has the colour of the treatment that did best in the table. It is strong where "
-        "that one is clearly ahead of all the others. Where it is pale, the lead may be luck."
+        "Each bin has the colour of the treatment that did best there in your table. A strong "
+        "colour means that it clearly beat all the others. A pale colour means that its lead may "
+        "be luck."
     )
     regret = (
-        f"{traced.captions['regret']} These curves take the table as the truth, which flatters "
-        "every policy that learns. The gain in the summary does not."
+        f"{traced.captions['regret']} It treats every difference in your table as real, which "
+        "flatters any method that learns. The gain at the top of this page is corrected for that. "
+        "UCB1 and Beta-Thompson are textbook methods, shown for comparison."
     )
     traced = with_map(
         replace(traced, captions={**traced.captions, "regret": regret}),
@@ -95,13 +102,13 @@ def pictures(
 
 def _timing(experiment: Experiment, layout: TrialColumns) -> str:
     if layout.delay_column:
-        return f"Outcomes are delayed as in “{layout.delay_column}”."
+        return f"Each outcome becomes known after the delay in the column “{layout.delay_column}”."
     delay = experiment.deadline_batches if layout.delay is None else layout.delay
-    return f"Outcomes come {plural(delay, 'batch')} late."
+    return terms.explain_delay(delay)
 
 
 def _leaders(experiment: Experiment, result: Backtest) -> Iterator[str]:
-    """That the best differs is said only where two leaders each clearly beat the other."""
+    """Say that bins need different treatments only if two leaders each clearly beat the other."""
     if len({each.best for each in result.bins if each.best}) < 2:
         return
     wins = {
@@ -118,10 +125,14 @@ def _leaders(experiment: Experiment, result: Backtest) -> Iterator[str]:
             )
             return
     if experiment.allocation.method != "pooled":  # which can find what no two bins show
-        yield "The table does not show that bins need different treatments: the leads may be luck."
+        yield (
+            "Different treatments lead in different bins, but those leads may be luck. Your table "
+            "does not show that the bins need different treatments."
+        )
 
 
 def _decisions(result: Backtest, most: int) -> Iterator[str]:
+    """Say which treatments are usually dropped in the largest bins, and how soon."""
     acting = sorted(filter(usually_gone, result.bins), key=lambda each: -each.rows)
     for bin in acting[:most]:
         gone = {name: bin.treatments[name] for name in usually_gone(bin)}
@@ -130,50 +141,60 @@ def _decisions(result: Backtest, most: int) -> Iterator[str]:
         times = (each.eliminated_at_subjects for each in gone.values())
         last = whole(max(time.mean for time in times if time))
         doubtful = [name for name, each in gone.items() if not each.clearly_worse_than]
-        yield (
-            f"{'' if bin.bin == 'all' else f'In “{bin.bin}”, '}{share} of runs drop "
-            f"{quoted(list(gone))}, by about {last} subjects in all."
-            + (f" The table does not show {quoted(doubtful)} to be worse." if doubtful else "")
+        place = "" if bin.bin == "all" else f"In “{bin.bin}”, "
+        text = (
+            f"{place}{share} of runs drop {quoted(list(gone))}, typically by the time that {last} "
+            "subjects have joined the trial."
         )
+        if doubtful:
+            text += f" But your table does not show {quoted(doubtful)} to be worse."
+        yield text
 
 
 def _gain(experiment: Experiment, layout: TrialColumns, result: Backtest) -> Iterator[str]:
     gained, even = result.welfare_gained.mean, result.welfare_gained_by_even_split
     low, high = result.welfare_gained_with_table_error
-    meaning = ", summed over subjects"
-    if experiment.welfare.kind == "mean":
-        is_more = (experiment.outcome.better == "higher") == (gained >= 0)
-        name = experiment.outcome.label or layout.outcome
-        meaning = f", which is that much {'more' if is_more else 'less'} “{name}” in total"
     yield (
-        f"Against the trial as it was run, the policy {'gains' if gained >= 0 else 'loses'} "
-        f"{number(abs(gained))} {_units(experiment)}{meaning} (95% range: {_ends(low, high)})."
+        f"Compared with the trial as it was run, this design {'gains' if gained >= 0 else 'loses'} "
+        f"{_amount(experiment, abs(gained))} (95% range: {_ends(low, high)}). That is how much "
+        f"{_what_changes(experiment, layout, gained)} there would be, added up over all subjects."
     )
     if abs(even) > _NOTABLE * max(abs(gained), high - low):
         yield (
-            "The trial gave out its treatments unequally, so an even split that learns nothing "
-            f"would itself {'gain' if even > 0 else 'lose'} {number(abs(even))}."
+            "The real trial gave some treatments to more subjects than others. So just splitting "
+            f"subjects evenly, with no learning, would {'gain' if even > 0 else 'lose'} "
+            f"{_amount(experiment, abs(even))}."
         )
     if abs(result.welfare_gained_at_face_value - gained) > _NOTABLE * (high - low) / 2:
         yield (
-            "Each run is valued on rows that it did not learn from. Taking the table as the truth "
-            f"would give {number(result.welfare_gained_at_face_value)}."
+            "So that luck is not counted as a gain, each run is scored on rows that it did not "
+            "learn from. Treating every difference in your table as real would put the gain at "
+            f"{_amount(experiment, result.welfare_gained_at_face_value)}."
         )
     if spared := _spared(result):
-        yield f"{spared.value} {spared.meaning}."
+        yield f"{spared.value} {spared.meaning} than in the real trial."
 
 
 def _ends(low: float, high: float) -> str:
-    """With no minus sign, which is easily missed or misread after “loses”."""
+    """Describe a range of gains with no minus sign, which is easily misread after “loses”."""
     first, second = (f"a {'loss' if x < 0 else 'gain'} of {number(abs(x))}" for x in (low, high))
     if low < 0 <= high:
         return f"{first} to {second}"
     return span(sorted([abs(low), abs(high)]))
 
 
-def _units(experiment: Experiment) -> str:
-    unit = experiment.outcome.unit
-    return unit if unit and experiment.welfare.kind == "mean" else "in welfare"
+def _amount(experiment: Experiment, value: float) -> str:
+    if experiment.welfare.kind == "mean":
+        return OutcomeWords(experiment).amount(value)
+    return number(value)
+
+
+def _what_changes(experiment: Experiment, layout: TrialColumns, gained: float) -> str:
+    """Say what a gain or a loss consists of, as in "more “visit”"."""
+    if experiment.welfare.kind != "mean":
+        return f"{'more' if gained >= 0 else 'less'} of {terms.WELFARE}"
+    is_more = (experiment.outcome.better == "higher") == (gained >= 0)
+    return f"{'more' if is_more else 'less'} “{experiment.outcome.label or layout.outcome}”"
 
 
 def _spared(result: Backtest) -> KeyFigure | None:
@@ -184,27 +205,28 @@ def _spared(result: Backtest) -> KeyFigure | None:
     return KeyFigure(whole(abs(fewer)), meaning)
 
 
-def _figures(experiment: Experiment, result: Backtest) -> list[KeyFigure]:
+def _figures(experiment: Experiment, layout: TrialColumns, result: Backtest) -> list[KeyFigure]:
     gained = result.welfare_gained.mean
     meaning = (
-        f"{_units(experiment)} {'gained' if gained >= 0 else 'lost'} "
+        f"{_what_changes(experiment, layout, gained)} in total, which is a "
+        f"{'gain' if gained >= 0 else 'loss'} "
         f"(95% range: {_ends(*result.welfare_gained_with_table_error)})"
     )
     if result.welfare_gained_by_even_split > gained / 2 > 0:
-        meaning += ", mostly from splitting evenly"
-    figures = [KeyFigure(number(abs(gained)), meaning), *filter(None, [_spared(result)])]
+        meaning += ", mostly from splitting subjects evenly"
+    figures = [KeyFigure(_amount(experiment, abs(gained)), meaning)]
+    if spared := _spared(result):
+        figures.append(spared)
     decided = sum(each.decided >= USUALLY for each in result.bins)
     if experiment.allocation.method == "pooled" and not decided:
         return figures
-    return [
-        *figures,
-        KeyFigure(
-            f"{decided:,} of {len(result.bins):,}",
-            f"bins end with one treatment in at least {percent(USUALLY)} of runs",
-        )
-        if len(result.bins) > 1
-        else KeyFigure(percent(result.bins[0].decided), "of runs end with one treatment"),
-    ]
+    if len(result.bins) == 1:
+        return [
+            *figures,
+            KeyFigure(percent(result.bins[0].decided), "of runs end with one treatment"),
+        ]
+    meaning = f"bins end with one treatment in at least {percent(USUALLY)} of runs"
+    return [*figures, KeyFigure(f"{decided:,} of {len(result.bins):,}", meaning)]
 
 
 def _listing(experiment: Experiment, result: Backtest, most: int) -> Listing:
@@ -212,28 +234,33 @@ def _listing(experiment: Experiment, result: Backtest, most: int) -> Listing:
     largest = {each.bin for each in sorted(result.bins, key=lambda b: -b.rows)[:most]}
     for bin in (each for each in result.bins if each.bin in largest):
         for place, (name, each) in enumerate(bin.treatments.items()):
-            at = each.eliminated_at_batch
+            at, estimate = each.eliminated_at_batch, scale.show(each.welfare)
+            if name == bin.best:
+                estimate += " (leads)"
+            if each.clearly_worse_than:
+                estimate += " (clearly worse)"
             rows.append(
                 [
                     "" if place else bin.bin,
                     name,
-                    scale.show(each.welfare)
-                    + " (leads)" * (name == bin.best)
-                    + " (clearly worse)" * bool(each.clearly_worse_than),
+                    estimate,
                     whole(each.rows),
                     whole(each.assigned),
                     percent(each.eliminated),
                     f"{whole(at.mean)} ({span(at.interval, is_count=True)})" if at else "–",
                 ]
             )
-    headings = ("Bin", "Treatment", scale.label, "In trial", "In replay", "Eliminated", "At batch")
-    note = "“Eliminated” is the share of runs. “At batch” is their mean, and the range of 95%."
-    if len(result.bins) > most:
-        note += f" These are the largest {most} of {len(result.bins):,} bins; --json has them all."
-    return Listing("When each treatment went", headings, rows, note)
+    headings = ("Bin", "Treatment", scale.label, "In trial", "In replay", "Dropped", "At batch")
+    note = (
+        "“In trial” and “In replay” count the subjects who got the treatment. “Dropped” is the "
+        "share of runs that stopped giving it. “At batch” says when they did so on average, and "
+        f"the brackets cover 95% of those runs. {first_bins(len(result.bins), most)}"
+    )
+    return Listing("When each treatment was dropped", headings, rows, note)
 
 
 def _by_covariate(experiment: Experiment, result: Backtest, most: int) -> Listing:
+    """Show who got which treatment by one covariate at a time, where bins are too many to list."""
     bins, groups = Bins(experiment), []
     places = np.array([bins.places(bins.order(each.bin)) for each in result.bins])
     assigned = np.array([[t.assigned for t in each.treatments.values()] for each in result.bins])
@@ -253,14 +280,17 @@ def _by_covariate(experiment: Experiment, result: Backtest, most: int) -> Listin
         if len(shown) + len(rows) > most:
             break
         shown += rows
-    note = "The covariates that moved the allocation most come first. Some of that may be luck."
-    return Listing("Who got what", ["Part", "Subjects", *experiment.treatments], shown, note)
+    note = (
+        "Each row shows how the design shared one group of subjects among the treatments. The "
+        "traits that made the most difference to its choices come first. Some of that may be luck."
+    )
+    return Listing("Who got what", ["Group", "Subjects", *experiment.treatments], shown, note)
 
 
 def _tile(experiment: Experiment, label: str, bin: BinBacktest | None) -> Tile:
     if bin is None or bin.best is None:
-        return Tile(label, None, False, "All level" if bin else "No subjects")
-    text = f"“{bin.best}” leads; decided in {percent(bin.decided)} of runs"
+        return Tile(label, None, False, "No treatment leads" if bin else "No subjects")
+    text = f"“{bin.best}” leads; {percent(bin.decided)} of runs end with one treatment"
     others = (each for name, each in bin.treatments.items() if name != bin.best)
     is_clear = all(bin.best in each.clearly_worse_than for each in others)
     return Tile(label, experiment.treatments.index(bin.best), is_clear, text)

@@ -1,4 +1,4 @@
-"""The report of an experiment's results."""
+"""Builds the report of `results`: the answer, its tables and its plots."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,7 @@ from stream_alloc.experiment import Experiment
 from stream_alloc.presentation.differences import OutcomeWords, signed, signed_percent, signed_span
 from stream_alloc.presentation.numbers import UNKNOWN, number, percent, whole
 from stream_alloc.presentation.words import plural, quoted
-from stream_alloc.reports import answer
+from stream_alloc.reports import answer, terms
 from stream_alloc.reports.content import (
     LISTED_BINS,
     Forest,
@@ -21,22 +21,21 @@ _MOST_GROUPS = 60
 _MOST_FORESTS = 12
 _MOST_CORRECTIONS = 100
 _EVERYONE = "All subjects"
+_WELFARE = "Difference in welfare score"
 _WHO = "Who should get what"
 
 
 def findings(experiment: Experiment, results: Results, *, by_group: bool = True) -> ReportText:
-    """A page leaves out the table `by_group`, since its forest plots hold the same."""
+    """Write the text and tables of the results.
+
+    A page turns `by_group` off, since its plots show the same figures as that table.
+    """
     words = OutcomeWords(experiment)
-    analysed = sum(each["analysed"] for each in results["flow"]["treatments"].values())
-    state = "Final" if results["final"] else "Interim"
-    models = (
-        f" The allocation used {plural(count, 'model')}." if (count := results["models"]) else ""
-    )
     listings = [
         _overall(results, words),
         *([_groups(results, words)] if by_group else []),
         _rules(experiment, results),
-        _recommendations(results),
+        _recommendations(experiment, results),
         _arrivals(results),
         _flow(results),
         _missing(results, words),
@@ -45,35 +44,40 @@ def findings(experiment: Experiment, results: Results, *, by_group: bool = True)
     ]
     return ReportText(
         answer.headline(results),
-        f"{state} results, from {plural(analysed, 'subject')} analysed up to batch "
-        f"{results['batches']:,}. A {experiment.outcome.better} outcome is better.{models}",
+        _basis(experiment, results),
         answer.summary(experiment, results),
         answer.cautions(experiment, results),
         [listing for listing in listings if listing.rows],
     )
 
 
-def forests(experiment: Experiment, results: Results) -> Iterator[Forest]:
-    """Of what the experiment ranks by: the welfare, if it weighs risk."""
-    rows, remark = _shown_groups(results)
-    by_welfare, sure = experiment.welfare.kind != "mean", answer.confidence(results)
-    what = "welfare" if by_welfare else OutcomeWords(experiment).heading
-    lines = f"A thin line is the {sure} interval that is valid at any time"
-    lines += (
-        ", and a thick one, like the figures, is the final interval." if results["final"] else "."
+def _basis(experiment: Experiment, results: Results) -> str:
+    analysed = sum(each["analysed"] for each in results["flow"]["treatments"].values())
+    state = "These are the final results" if results["final"] else "These are the results so far"
+    text = (
+        f"{state}, from {plural(analysed, 'subject')} up to the end of batch "
+        f"{results['batches']:,}. A {experiment.outcome.better} outcome is better."
     )
+    if models := results["models"]:
+        text += f" Treatments were chosen with the help of {plural(models, 'fitted model')}."
+    return text
+
+
+def forests(experiment: Experiment, results: Results) -> Iterator[Forest]:
+    """Lay out a plot for each treatment, of its difference from the control in each group.
+
+    The difference is in what the experiment ranks by: the mean outcome, or else the welfare.
+    """
+    rows, remark = _shown_groups(results)
+    is_higher_better = experiment.welfare.kind != "mean" or experiment.outcome.better == "higher"
     drawable = [row["treatment"] for row in rows if answer.interval_of(row.get("welfare", row))]
     for name in list(dict.fromkeys(drawable))[:_MOST_FORESTS]:
         own = [row for row in rows if row["treatment"] == name]
         sides = [f"{quoted([each])} is better" for each in (results["control"], name)]
-        star = (
-            " A star marks a group that differs from the rest, allowing for the number of groups."
-        )
-        note = f"The difference in {what}. {lines}{star * any(r['differs_from_rest'] for r in own)}"
-        left, right = sides if by_welfare or experiment.outcome.better == "higher" else sides[::-1]
+        left, right = sides if is_higher_better else sides[::-1]
         yield Forest(
-            f"{quoted([name])} against {quoted([results['control']])}",
-            f"{note} {remark}",
+            f"{quoted([name])} compared with {quoted([results['control']])}",
+            f"{_how_to_read_a_forest(experiment, results, own)} {remark}",
             experiment.treatments.index(name),
             left,
             right,
@@ -81,11 +85,30 @@ def forests(experiment: Experiment, results: Results) -> Iterator[Forest]:
         )
 
 
+def _how_to_read_a_forest(experiment: Experiment, results: Results, rows: list[Comparison]) -> str:
+    what = OutcomeWords(experiment).heading if experiment.welfare.kind == "mean" else terms.WELFARE
+    sentences = [
+        f"Each dot is the estimated difference in {what} for one group of subjects.",
+        f"The thin line is its {answer.confidence(results)} interval, which holds however often "
+        "you check the results.",
+    ]
+    if results["final"]:
+        sentences.append("The thick line is the final interval, which is also given in brackets.")
+    sentences.append("Where an interval crosses zero, the difference may be chance.")
+    if any(row["differs_from_rest"] for row in rows):
+        sentences.append(
+            "A star marks a group whose difference is clearly unlike that of the other subjects, "
+            "even allowing for how many groups were tested."
+        )
+    return " ".join(sentences)
+
+
 def _forest_row(row: Comparison, before: Comparison) -> ForestRow:
     figures = row.get("welfare", row)
     ends = answer.interval_of(figures)
+    group = _EVERYONE if row["kind"] == "all" else row["group"]
     return ForestRow(
-        _EVERYONE if row["kind"] == "all" else row["group"] + " ★" * row["differs_from_rest"],
+        f"{group} ★" if row["differs_from_rest"] else group,
         _with_interval(figures) if ends else f"cannot tell: {row['note']}",
         figures["difference"] if ends else None,
         figures["interval"],
@@ -100,13 +123,20 @@ def _with_interval(figures: Figures) -> str:
 
 
 def _shown_groups(results: Results) -> tuple[list[Comparison], str]:
-    """Everyone and the parts come before any bin, and larger groups before smaller."""
+    """Choose the comparisons that fit in a report, and say so if some are left out.
+
+    All subjects come first, then groups by one covariate, then bins. Larger groups go first.
+    """
     rows = results["comparisons"]
     ranked = sorted(rows, key=lambda r: (r["kind"] != "all", r["kind"] == "bin", -r["subjects"]))
     groups = list(dict.fromkeys(row["group"] for row in ranked))
     shown = set(groups[:_MOST_GROUPS])
-    remark = f"These are {_MOST_GROUPS} of {len(groups):,} groups; --json has them all."
-    return [row for row in rows if row["group"] in shown], remark * (len(groups) > _MOST_GROUPS)
+    remark = ""
+    if len(groups) > _MOST_GROUPS:
+        remark = (
+            f"Only {_MOST_GROUPS} of the {len(groups):,} groups are shown; --json has them all."
+        )
+    return [row for row in rows if row["group"] in shown], remark
 
 
 def _overall(results: Results, words: OutcomeWords) -> Listing:
@@ -114,36 +144,54 @@ def _overall(results: Results, words: OutcomeWords) -> Listing:
     columns = {
         "Treatment": [row["treatment"] for row in rows],
         "Mean": [number(row["mean"], 4) for row in rows],
-        "Control’s": [number(row["control_mean"], 4) for row in rows],
+        "Control’s mean": [number(row["control_mean"], 4) for row in rows],
         "Difference": [signed(row["difference"]) for row in rows],
         "Final interval": [signed_span(row["final_interval"]) for row in rows],
-        "At any time": [signed_span(row["interval"]) for row in rows],
-        "Relative": [signed_percent((r := row["relative"]) and r["difference"]) for row in rows],
-        "Welfare": [_with_interval(row["welfare"]) for row in rows if "welfare" in row],
+        "Any-time interval": [signed_span(row["interval"]) for row in rows],
+        "Change in %": [_relative(row) for row in rows],
+        _WELFARE: [_with_interval(row["welfare"]) for row in rows if "welfare" in row],
     }
     shown = {heading: cells for heading, cells in columns.items() if set(cells) - {UNKNOWN}}
+    sure = answer.confidence(results)
+    notes = [
+        f"The table gives the {words.heading}. An interval is the range in which the true "
+        f"difference lies, with {sure} confidence. The any-time interval holds however often you "
+        "check the results."
+    ]
+    if "Final interval" in shown:
+        notes.append("The final interval is meant to be read once, at the planned end.")
+    notes.append(
+        "Each treatment is compared only with those control subjects who could have been given it."
+    )
     return Listing(
-        f"Against {quoted([results['control']])}",
+        f"Each treatment compared with {quoted([results['control']])}",
         list(shown),
         list(zip(*shown.values(), strict=True)) if len(shown) > 1 else [],
-        f"The {words.heading}, with {answer.confidence(results)} intervals. Each treatment is "
-        "compared only with controls who could have had it.",
+        " ".join(notes),
     )
+
+
+def _relative(row: Comparison) -> str:
+    return signed_percent(row["relative"]["difference"]) if row["relative"] else UNKNOWN
 
 
 def _groups(results: Results, words: OutcomeWords) -> Listing:
     rows, remark = _shown_groups(results)
     lines = []
     for row in (row for row in rows if row["kind"] != "all"):
-        note = "differs from the rest" if row["differs_from_rest"] else row["note"] or ""
+        note = "unlike the other subjects" if row["differs_from_rest"] else row["note"] or ""
         figures = [
             _with_interval(row),
             *([_with_interval(row["welfare"])] if "welfare" in row else []),
         ]
         lines.append([row["group"], row["treatment"], whole(row["subjects"]), *figures, note])
-    welfare = ["Welfare"] * any("welfare" in row for row in rows)
+    welfare = [_WELFARE] if any("welfare" in row for row in rows) else []
     headings = ["Group", "Treatment", "Subjects", "Difference", *welfare, ""]
-    return Listing("By group", headings, lines, f"The difference in {words.heading}. {remark}")
+    note = (
+        f"Each row gives the treatment’s difference from the control in {words.heading}, with its "
+        f"{answer.confidence(results)} interval in brackets. {remark}"
+    )
+    return Listing("The same comparison in each group of subjects", headings, lines, note)
 
 
 def _rules(experiment: Experiment, results: Results) -> Listing:
@@ -151,18 +199,24 @@ def _rules(experiment: Experiment, results: Results) -> Listing:
     if not (found and found["rules"]):
         return Listing(_WHO, headings, [])
     rows = [[each["who"], each["treatment"], percent(each["share"])] for each in found["rules"]]
-    notes = ["The first rule that fits decides."] * (len(rows) > 1)
-    if found["gain"]:
-        notes.append("For their gain, each subject tests rules that were found without it.")
-    if len(found["treatments"]) < len(experiment.treatments):
-        notes.append(f"The choice is among {quoted(found['treatments'])}.")
+    notes = []
     if len(rows) > 1:
-        notes.append("A roll-out goes by bin, and not by these.")
+        notes.append("Read from the top: a subject gets the treatment in the first row that fits.")
+    if found["gain"]:
+        notes.append(
+            "Rules tend to look too good on the data that they came from. So their benefit was "
+            "measured by finding rules from four fifths of the subjects and testing them on the "
+            "other fifth, five times over."
+        )
+    if len(found["treatments"]) < len(experiment.treatments):
+        notes.append(f"Only {quoted(found['treatments'])} were considered for these rules.")
+    if len(rows) > 1:
+        notes.append("The rules are advice for you: the experiment itself does not follow them.")
     return Listing(_WHO, headings, rows, " ".join(notes))
 
 
-def _recommendations(results: Results) -> Listing:
-    """Among many bins, one with a handful of subjects says nothing that the rules do not."""
+def _recommendations(experiment: Experiment, results: Results) -> Listing:
+    """List each bin's recommended treatment. Where bins are many, tiny ones are left out."""
     bins, found = results["recommendations"], results["targeting"]
     if results["bins"] > LISTED_BINS:
         bins = [each for each in bins if each["subjects"] >= FEWEST_IN_A_BIN]
@@ -175,28 +229,36 @@ def _recommendations(results: Results) -> Listing:
         rows.append(
             [label, each["treatment"], rivals if others else "none", whole(each["subjects"])]
         )
-    note = "What a roll-out gives: a best guess, while others remain."
+    note = (
+        f"{terms.explain_bins(experiment)} If you finish with a roll-out, each new subject gets "
+        "the treatment recommended for their bin. Where other treatments are not ruled out, the "
+        "recommendation is only a best guess."
+    )
     if len(rows) < results["bins"]:
-        note += f" These are the {len(rows)} largest of {results['bins']:,} bins; `status` has all."
-    title = "Bin by bin" if found and found["rules"] else _WHO
-    return Listing(title, ["Bin", "Treatment", "Not ruled out", "Subjects"], rows, note)
+        note += (
+            f" Only the {len(rows)} largest of {results['bins']:,} bins are shown; "
+            "`status --json` has them all."
+        )
+    title = "The recommended treatment for each group" if found and found["rules"] else _WHO
+    return Listing(title, ["Bin", "Recommended", "Not ruled out", "Subjects"], rows, note)
 
 
 def _arrivals(results: Results) -> Listing:
     flow = results["flow"]
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in flow["rejected_for"].items())
     optional = {
-        "Forced, and in no statistic": flow["forced"],
-        "Given the roll-out": flow["rolled_out"],
-        "In other seasons": flow["other_seasons"],
+        "Given a treatment on request (forced), and not analysed": flow["forced"],
+        "Given the recommended treatment after the finish": flow["rolled_out"],
+        "Enrolled in another season (before or after a restart)": flow["other_seasons"],
     }
     counts = {
         "Arrived": flow["arrived"],
-        f"Rejected ({reasons})" if reasons else "Rejected": flow["rejected"],
+        f"Turned away ({reasons})" if reasons else "Turned away": flow["rejected"],
         **{name: count for name, count in optional.items() if count},
-        "Assigned at random": flow["assigned"],
+        "Given a treatment at random": flow["assigned"],
     }
-    return Listing("Flow of subjects", ["", "Subjects"], [[k, whole(n)] for k, n in counts.items()])
+    rows = [[name, whole(count)] for name, count in counts.items()]
+    return Listing("What happened to the subjects who arrived", ["", "Subjects"], rows)
 
 
 def _flow(results: Results) -> Listing:
@@ -204,8 +266,8 @@ def _flow(results: Results) -> Listing:
     headings = {
         "assigned": "Assigned",
         "excluded": "Excluded",
-        "waiting": "Not counted",
-        "missing": "Missing",
+        "waiting": "Not yet counted",
+        "missing": "No outcome",
         "rejected": "Invalid outcome",
         "analysed": "Analysed",
         "stand_ins": "Stand-ins",
@@ -215,8 +277,20 @@ def _flow(results: Results) -> Listing:
     always = ("assigned", "excluded", "missing", "analysed")
     keys = [key for key in headings if key in always or any(each[key] for each in flows.values())]
     rows = [[name, *(f"{each[key]:,}" for key in keys)] for name, each in flows.items()]
-    note = "Any column after Analysed is a part of it." * (keys[-1] != "analysed")
-    return Listing("After assignment", ["Treatment", *(headings[key] for key in keys)], rows, note)
+    parts_of_analysed = {
+        "stand_ins": "“Stand-ins” counts those with no outcome, who got the value of `missing`.",
+        "clipped": "“Clipped” counts those whose outcome was moved to the range’s nearest end.",
+        "corrected": "“Corrected” counts those whose outcome was replaced by a correction.",
+    }
+    notes = [text for key, text in parts_of_analysed.items() if key in keys]
+    if notes:
+        notes.insert(0, "The subjects in any column after “Analysed” are among those analysed.")
+    return Listing(
+        "What happened after they were given a treatment",
+        ["Treatment", *(headings[key] for key in keys)],
+        rows,
+        " ".join(notes),
+    )
 
 
 def _missing(results: Results, words: OutcomeWords) -> Listing:
@@ -233,12 +307,13 @@ def _missing(results: Results, words: OutcomeWords) -> Listing:
     ]
     return Listing(
         "How far missing outcomes could move the answer",
-        ["Treatment", "Its missing, and the control’s", "Difference", "At worst", "Tipping point"],
+        ["Treatment", "Missing for it and the control", "Difference", "At worst", "Tipping point"],
         rows,
-        "The results take missing outcomes to be like the known ones of the same bin and "
-        "treatment. At worst they lie at opposite ends of the range. If they were off by the "
-        "tipping point, one way for the treatment and the other for the control, the difference "
-        "would vanish.",
+        "The results assume that a missing outcome is like the known outcomes of similar subjects "
+        "on the same treatment. “At worst” shows where the difference could lie if the missing "
+        "outcomes were all at the ends of the range. The tipping point is how wrong the assumption "
+        "must be to erase the difference: the treatment’s missing outcomes would have to be off by "
+        "that much in one direction, and the control’s by that much in the other.",
     )
 
 
@@ -252,7 +327,9 @@ def _interventions(results: Results) -> Listing:
         ]
         for each in results["interventions"]
     ]
-    return Listing("Amendments and other changes", ["Batch", "Event", "What", "Reason"], rows)
+    return Listing(
+        "Changes made to the experiment", ["Batch", "Event (id)", "What", "Reason"], rows
+    )
 
 
 def _corrections(results: Results) -> Listing:
@@ -263,14 +340,14 @@ def _corrections(results: Results) -> Listing:
             "excluded"
             if each["type"] == "exclude"
             else f"{number(each['before'], 6)} became {number(each['value'], 6)}",
-            "after counting" if each["after_counting"] else "in time",
+            "after it was counted" if each["after_counting"] else "before it was counted",
             each["reason"] or "",
         ]
         for each in results["corrections"][:_MOST_CORRECTIONS]
     ]
     total = results["corrections_in_all"]
-    note = f"These are the first {len(rows)} of {total:,}; `export` has them all." * (
-        total > len(rows)
-    )
+    note = ""
+    if total > len(rows):
+        note = f"Only the first {len(rows)} of {total:,} are shown; `export` has them all."
     headings = ["Subject", "Treatment", "What", "When", "Reason"]
     return Listing("Corrections and exclusions", headings, rows, note)

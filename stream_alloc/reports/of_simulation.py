@@ -1,10 +1,11 @@
-"""The report of a simulation."""
+"""Builds the report of `simulate`: what a design costs in a made-up scenario."""
 
 from statistics import fmean
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.presentation.numbers import number, percent, whole, with_error
 from stream_alloc.presentation.words import plural
+from stream_alloc.reports import terms
 from stream_alloc.reports.content import (
     POLICY_NAMES,
     KeyFigure,
@@ -19,32 +20,53 @@ from stream_alloc.simulation.performance import Simulation, strategies
 from stream_alloc.simulation.world import World
 
 _MEASURES = {
-    "regret": "Regret against the bin’s best",
-    "individual_regret": "Regret against each subject’s best",
-    "suboptimal_subjects": "Subjects not given their best",
-    "out_of_sample_regret": "Regret of one more subject, afterwards",
-    "decided": "Share of bins decided",
-    "best_eliminated": "Share of bins that lost their best",
+    "regret": "Regret against the best treatment for each bin",
+    "individual_regret": "Regret against the best treatment for each subject",
+    "suboptimal_subjects": "Subjects who did not get their own best treatment",
+    "out_of_sample_regret": "Regret of one new subject who gets the final recommendation",
+    "decided": "Share of bins that end with one treatment",
+    "best_eliminated": "Share of bins that wrongly drop their best treatment",
 }
+ABOUT_THE_FIGURES = "Each figure is the mean over the runs, ± its standard error."
+ABOUT_THE_RIVALS = (
+    "An even split is an ordinary A/B test. UCB1 and Beta-Thompson are textbook methods that "
+    "favour the treatment with the best mean so far, and never drop a treatment for good."
+)
 
 
-def findings(result: Simulation) -> ReportText:
+def basis(experiment: Experiment, result: Simulation) -> str:
+    """Say what was simulated."""
+    return (
+        f"These figures come from {plural(result.runs, 'simulated run')} (seed {result.seed}) of "
+        f"a made-up scenario with {whole(result.subjects.mean)} subjects. "
+        f"{terms.explain_bins(experiment)}"
+    )
+
+
+def findings(experiment: Experiment, result: Simulation) -> ReportText:
+    """Write the text and the table of a simulation's page."""
     design, even = result.policies["design"], result.policies.get("even_split")
-    headline = f"This design ends with one treatment in {percent(design.decided.mean)} of bins"
+    decided = percent(design.decided.mean)
+    headline = f"This design settles on one treatment in {decided} of the groups of subjects"
     summary = [
         f"About {whole(design.suboptimal_subjects.mean)} of {whole(result.subjects.mean)} subjects "
-        f"do not get the treatment that is best for them. A bin is down to one treatment by the "
-        f"end {percent(design.decided.mean)} of the time, and loses its best treatment "
-        f"{percent(design.best_eliminated.mean)} of the time."
+        f"do not get the treatment that is best for them. By the end, {decided} of bins have only "
+        f"one treatment left, and {percent(design.best_eliminated.mean)} of bins have wrongly "
+        "dropped their best treatment.",
+        terms.explain_regret(experiment),
     ]
     if even and even.regret.mean:
         saved = 1 - design.regret.mean / even.regret.mean
-        headline = "This design does little or no better than an even split"
+        headline = "This design does little or no better than splitting subjects evenly"
         if saved >= 0.05:
-            headline = f"This design saves {percent(saved)} of the welfare that an even split loses"
+            headline = (
+                f"This design avoids {percent(saved)} of what an even split loses by giving worse "
+                "treatments"
+            )
         summary.append(
-            f"An even split has a regret of {number(even.regret.mean)}, and gives "
-            f"{whole(even.suboptimal_subjects.mean)} subjects a worse treatment."
+            f"This design has a regret of {number(design.regret.mean)}. Splitting subjects evenly "
+            f"has a regret of {number(even.regret.mean)}, and gives "
+            f"{whole(even.suboptimal_subjects.mean)} subjects a worse treatment than their best."
         )
     elif even:
         headline = "The treatments are equally good in this scenario, so no design can gain"
@@ -54,21 +76,25 @@ def findings(result: Simulation) -> ReportText:
     ]
     return ReportText(
         headline=headline,
-        basis=f"{plural(result.runs, 'run')} (seed {result.seed}) of a made-up scenario.",
+        basis=basis(experiment, result),
         figures=[
-            KeyFigure(number(design.regret.mean), "regret: the welfare lost while learning"),
+            KeyFigure(
+                number(design.regret.mean), "regret: the total cost of giving worse treatments"
+            ),
             KeyFigure(whole(design.suboptimal_subjects.mean), "subjects get a worse treatment"),
             KeyFigure(percent(design.decided.mean), "of bins end with one treatment"),
         ],
         summary=summary,
-        cautions=["These figures are only as good as the scenario. Try less hopeful ones too."],
+        cautions=[
+            "These figures are only as realistic as the scenario that you wrote. Also try a less "
+            "hopeful one, for example with smaller differences between the treatments."
+        ],
         listings=[
             Listing(
-                "The measures",
+                "The figures in full",
                 ["", *(POLICY_NAMES[name] for name in result.policies)],
                 rows,
-                "Means over runs, ± their standard errors. UCB1 and Beta-Thompson are textbook "
-                "methods that seek the best mean and never eliminate a treatment.",
+                f"{ABOUT_THE_FIGURES} {ABOUT_THE_RIVALS}" if even else ABOUT_THE_FIGURES,
             )
         ],
     )
@@ -77,22 +103,25 @@ def findings(result: Simulation) -> ReportText:
 def pictures(
     experiment: Experiment, world: World, result: Simulation, processes: int | None
 ) -> Pictures:
+    """Repeat some of the runs, to draw the charts and the map."""
     tracer = Tracer(experiment, world, result.runs, result.seed)
     traced = tracer.pictures(strategies(len(result.policies) > 1), processes)
     caption = (
-        "Each bin has the colour of the treatment that is truly best there at the end. It is "
-        f"strong where most of {plural(tracer.runs, 'run')} ended with that one alone."
+        "Each bin has the colour of the treatment that is truly best there at the end. A strong "
+        f"colour means that at least half of {plural(tracer.runs, 'run')} ended with only that "
+        "treatment left."
     )
     truth, names = world.truths[-1], experiment.treatments
     gaps = truth.gaps
 
     def tile(bin: int, label: str) -> Tile:
-        """A world has every bin where they are few enough to draw."""
+        # Where bins are few enough to draw, the world has all of them, in their own order.
         if not truth.shares[bin] or not gaps[bin].any():
-            return Tile(label, None, False, "All level" if truth.shares[bin] else "No subjects")
+            text = "The treatments are equally good" if truth.shares[bin] else "No subjects"
+            return Tile(label, None, False, text)
         best = int(gaps[bin].argmin())
         found = fmean(run.decided[bin] and run.recommended[bin] == best for run in tracer.design)
-        text = f"“{names[best]}” is best; left alone in {percent(found)} of runs"
+        text = f"“{names[best]}” is best, and is the only one left in {percent(found)} of runs"
         return Tile(label, best, found >= 0.5, text)
 
     bests = zip(world.bins, gaps.argmin(axis=1).tolist(), truth.shares.tolist(), strict=True)

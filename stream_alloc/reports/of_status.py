@@ -1,4 +1,4 @@
-"""The report on a running experiment."""
+"""Builds the report of `status`: how a running experiment stands, and how it got there."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,6 +21,7 @@ from stream_alloc.presentation.cells import (
 from stream_alloc.presentation.numbers import percent, whole
 from stream_alloc.presentation.scale import Scale
 from stream_alloc.presentation.words import quoted, state_in_words, state_of
+from stream_alloc.reports import terms
 from stream_alloc.reports.content import (
     LISTED_BINS,
     Curve,
@@ -38,8 +39,8 @@ from stream_alloc.simulation.world import Floats
 
 _LATER_COUNTS = {
     "rejected": "Subjects whose outcome was rejected: {}.",
-    "excluded": "Subjects who were excluded: {}.",
-    "clipped": "Counted outcomes that were clipped to the range: {}.",
+    "excluded": "Subjects who were excluded from the analysis: {}.",
+    "clipped": "Outcomes outside the range, each counted as its nearest end (clipped): {}.",
 }
 _DESCRIBED_BINS = 6
 _MUCH_MISSING = 0.1
@@ -54,7 +55,10 @@ def findings(
     is_partial: bool,
     warnings: Sequence[str] = (),
 ) -> ReportText:
-    """`is_partial` says that the history came from the status topic, which forgets."""
+    """Write the text and the table of a status report.
+
+    `is_partial` says that the history came from the status topic, which loses old entries.
+    """
     if not statuses:
         return ReportText(
             "No subject has been reported yet", "There is nothing to show.", [], [*warnings], []
@@ -64,38 +68,45 @@ def findings(
     )
     acting = [status for status in statuses if _names(status, "eliminated")]
     decided = sum(map(_is_decided, statuses))
-    headline = "No treatment has been eliminated so far"
+    headline = "No treatment has been dropped for doing worse so far"
     if acting:
-        where = f" in {len(acting):,} of {len(statuses):,} bins" if len(statuses) > 1 else ""
-        headline = f"A worse treatment has been stopped{where}"
+        where = terms.in_groups(len(acting), len(statuses))
+        headline = f"A treatment that did worse has been dropped{where}"
     summary = [
-        f"{assigned:,} subjects have a treatment. Of their outcomes, {counted:,} are counted, "
-        f"{pending:,} are pending and {missing:,} are missing."
+        f"{assigned:,} subjects have been given a treatment. The outcomes of {counted:,} have been "
+        f"counted. Another {pending:,} are pending, which means that their batch has not been "
+        f"counted yet, and {missing:,} are missing, because no outcome came by the deadline."
     ]
     later = {count: sum(total(each, count) for each in statuses) for count in LATER_COUNTS}
     summary += [_LATER_COUNTS[count].format(whole(later[count])) for count in later if later[count]]
     if any(status.get("finished") for status in statuses):
         summary.append("Enrolment has finished.")
     for status in largest(acting, _DESCRIBED_BINS):
-        place = "The evidence" if status["bin"] == "all" else f"In “{status['bin']}”, the evidence"
+        place = (
+            "The experiment" if status["bin"] == "all" else f"In “{status['bin']}”, the experiment"
+        )
         summary.append(
-            f"{place} is against {quoted(_names(status, 'eliminated'))}, which leaves "
-            f"{quoted(_names(status, 'active'))}."
+            f"{place} has eliminated (stopped giving) {quoted(_names(status, 'eliminated'))}, "
+            f"which leaves {quoted(_names(status, 'active'))}."
         )
     if withdrawn := _names(statuses[0], "withdrawn"):
-        summary.append(f"Withdrawn by an operator: {quoted(withdrawn)}.")
+        summary.append(f"An operator has withdrawn {quoted(withdrawn)} from every bin.")
     cells = (each for status in statuses for each in status["treatments"].items())
     if returned := list(dict.fromkeys(name for name, cell in cells if cell.get("returned"))):
         summary.append(
-            f"Eliminated by a treatment since withdrawn, and so brought back: {quoted(returned)}."
+            "An eliminated treatment comes back if the treatment that beat it is withdrawn. That "
+            f"has happened to {quoted(returned)}."
         )
     return ReportText(
         headline=headline,
-        basis=f"After batch {max(status['batch'] for status in statuses):,}.",
+        basis=(
+            f"This is the state after batch {max(status['batch'] for status in statuses):,}. "
+            f"{terms.explain_bins(experiment)}"
+        ),
         figures=[
-            KeyFigure(whole(assigned), "subjects have a treatment"),
-            KeyFigure(whole(counted), "outcomes are counted"),
-            KeyFigure(f"{decided:,} of {len(statuses):,}", "bins are down to one treatment"),
+            KeyFigure(whole(assigned), "subjects have been given a treatment"),
+            KeyFigure(whole(counted), "outcomes have been counted"),
+            KeyFigure(f"{decided:,} of {len(statuses):,}", "bins have only one treatment left"),
         ],
         summary=summary,
         cautions=[*warnings, *_cautions(statuses, missing / max(1, counted + missing), is_partial)],
@@ -104,8 +115,11 @@ def findings(
 
 
 def pictures(experiment: Experiment, statuses: list[Status], past: Iterable[Status]) -> Pictures:
-    """`statuses` is not empty. `past` holds earlier status events, in order within each bin."""
-    history = _History(experiment, statuses)
+    """Work out the charts and the map from the latest statuses, of which there must be some.
+
+    `past` holds earlier status events, in order within each bin.
+    """
+    history = _RunningTotals(experiment, statuses)
     for status in past:
         history.add(status, status["batch"])
     for status in statuses:
@@ -132,13 +146,16 @@ def pictures(experiment: Experiment, statuses: list[Status], past: Iterable[Stat
         captions={
             "allocation": "",
             "intervals": "",
-            "regret": "It takes today’s estimates as the truth, which flatters the experiment.",
+            "regret": (
+                "The true effects are unknown, so this chart treats today’s estimates as the "
+                "truth. That makes the experiment look better than it is."
+            ),
         },
     )
     found = {status["bin"]: status for status in statuses}
     caption = (
-        "Each bin has the colour of its recommended treatment. It is strong where the others have "
-        "been eliminated. Where it is pale, the lead may be luck."
+        "Each bin has the colour of its recommended treatment. A strong colour means that no other "
+        "treatment is left there. A pale colour means that the lead may still be luck."
     )
     drawn = with_map(
         drawn, experiment, lambda _, label: _tile(experiment, label, found.get(label)), caption
@@ -154,7 +171,7 @@ def _leads(experiment: Experiment, statuses: list[Status]) -> Iterator[Lead]:
             yield Lead(bin, treatment, total(status, "assigned"))
 
 
-class _History:
+class _RunningTotals:
     """Folds status events into running totals, so that a long experiment fits in memory."""
 
     def __init__(self, experiment: Experiment, statuses: list[Status]) -> None:
@@ -221,18 +238,25 @@ class _History:
 
 def _cautions(statuses: list[Status], missing: float, is_partial: bool) -> Iterator[str]:
     yield (
-        "These are interim results: keep them from anyone who enrols or assesses subjects. A lead "
-        "among remaining treatments may be luck, and the estimate of an eliminated one tends to "
-        "look worse than the truth. The intervals allow for that."
+        "The experiment’s figures could influence anyone who enrols subjects or measures their "
+        "outcomes, so keep this page from those people."
+    )
+    yield (
+        "A lead among the remaining treatments may be luck. An eliminated treatment tends to look "
+        "worse than it is, because it was dropped at a low point. The intervals allow for both."
     )
     if missing >= _MUCH_MISSING:
-        yield f"{percent(missing)} of the outcomes due are missing, which can bias the comparison."
+        yield (
+            f"{percent(missing)} of the outcomes that were due are missing, which can bias the "
+            "comparison."
+        )
     if statuses[0]["season"] > 1:
-        yield "This covers only the time since the last restart."
+        yield "This report covers only the time since the last restart of the experiment."
     if is_partial:
         yield (
-            "The pictures come from the status topic, from which Kafka removes old entries, so "
-            "their early parts may be coarse. Set STREAM_ALLOC_SECRET for the whole history."
+            "The charts are drawn from the statuses that Kafka still holds. Kafka removes old "
+            "ones, so the early part of a chart may lack detail. Set STREAM_ALLOC_SECRET to draw "
+            "the whole history from the experiment’s log."
         )
 
 
@@ -254,19 +278,19 @@ def _listing(experiment: Experiment, statuses: list[Status]) -> Listing:
     ]
     headings = ["Bin", "Treatment", "State", *map(str.title, counts), scale.label, "Interval"]
     headings += [f"Difference from “{control}”"] if control else []
-    return Listing("Each bin now", headings, rows, first_bins(len(statuses), listed))
+    return Listing("The treatments in each bin", headings, rows, first_bins(len(statuses), listed))
 
 
 def _tile(experiment: Experiment, label: str, status: Status | None) -> Tile:
     if status is None or all(cell["welfare"] is None for cell in status["treatments"].values()):
         return Tile(label, None, False, "No outcomes yet" if status else "No subjects")
     name, left = status["recommended"], len(_names(status, "active"))
-    text = f"“{name}” alone is left" if left == 1 else f"“{name}” leads; {left} remain"
+    text = f"Only “{name}” is left" if left == 1 else f"“{name}” leads; {left} treatments remain"
     return Tile(label, experiment.treatments.index(name), _is_decided(status), text)
 
 
 def _are_thin(statuses: list[Status]) -> bool:
-    """Whether most subjects are in many small bins, whose own estimates are only luck."""
+    """Tell whether most subjects are in many small bins, whose own estimates are only luck."""
     sizes = np.array([total(status, "assigned") for status in statuses])
     return len(sizes) > LISTED_BINS and bool(2 * sizes[sizes < _THIN_BIN].sum() > sizes.sum())
 

@@ -1,4 +1,4 @@
-"""The HTML page."""
+"""Writes a report as one HTML page that needs no other file."""
 
 from collections.abc import Sequence
 from itertools import groupby
@@ -13,7 +13,7 @@ from stream_alloc.experiment import Experiment
 from stream_alloc.files.writing import replacing
 from stream_alloc.presentation.labels import label_parts
 from stream_alloc.presentation.scale import Scale
-from stream_alloc.reports import charts
+from stream_alloc.reports import charts, terms
 from stream_alloc.reports.content import Forest, IntervalHistory, Pictures, ReportText, Tile
 
 _LABELLED_BINS = 60
@@ -22,6 +22,8 @@ _MOST_PANELS = 12
 
 
 class _Panel(NamedTuple):
+    """One chart of how some treatments' intervals narrowed in one bin."""
+
     bin: str
     treatments: list[int]
     svg: Markup
@@ -35,6 +37,7 @@ def write_report(
     pictures: Pictures | None,
     forests: Sequence[Forest] = (),
 ) -> None:
+    """Write the page to `path`. `kind` names the command that it comes from, as in "Plan"."""
     environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
@@ -42,14 +45,15 @@ def write_report(
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    renamed = pictures.treatments if pictures else ()
     page = environment.get_template("page.html").render(
         kind=kind,
         name=experiment.name,
         findings=findings,
-        treatments=(pictures and pictures.treatments) or experiment.treatments,
+        treatments=renamed or experiment.treatments,
         colour=charts.colour,
         forests=[(each, charts.forest_axis(each)) for each in forests],
-        pictures=pictures and _draw(experiment, pictures),
+        pictures=_draw(experiment, pictures) if pictures else None,
     )
     with replacing(path) as file:
         file.write(page.encode(errors="replace"))
@@ -66,7 +70,8 @@ def _draw(experiment: Experiment, pictures: Pictures) -> dict[str, object]:
         "hides_bins": len({panel.bin for panel in panels}) < occupied,
         "scale": scale.label,
         "confidence": f"{100 * (1 - experiment.elimination.error):.10g}%",
-        "regret": pictures.regret and charts.regret(pictures.regret),
+        "regret": charts.regret(pictures.regret) if pictures.regret else None,
+        "about_regret": terms.explain_regret(experiment),
         "map": _map_rows(pictures.tiles),
         "is_dense": len(pictures.tiles) > _LABELLED_BINS and not pictures.tiles[0].covariate,
         "is_anonymous": bool(pictures.treatments),
@@ -75,7 +80,7 @@ def _draw(experiment: Experiment, pictures: Pictures) -> dict[str, object]:
 
 
 def _panels(bins: list[IntervalHistory], scale: Scale, end: float) -> tuple[list[_Panel], int]:
-    """Many bands on one chart are a blur, so then each is drawn beside the leader's alone."""
+    """Draw the charts of intervals, and choose how many go side by side."""
     views = [(bin, treatments) for bin in bins for treatments in _groups(bin)][:_MOST_PANELS]
     columns = 2 if len(views) == 4 else min(3, len(views)) or 1
     size = (charts.WIDE, charts.HALF, charts.THIRD)[columns - 1]
@@ -86,6 +91,7 @@ def _panels(bins: list[IntervalHistory], scale: Scale, end: float) -> tuple[list
 
 
 def _groups(bin: IntervalHistory) -> list[list[int]]:
+    """Choose which treatments share a chart. Many would blur, so then each joins the leader."""
     treatments = list(range(bin.welfare.shape[1]))
     if len(treatments) <= _OVERLAID_TREATMENTS:
         return [treatments]
@@ -95,7 +101,7 @@ def _groups(bin: IntervalHistory) -> list[list[int]]:
 
 
 def _map_rows(tiles: list[Tile]) -> list[tuple[str, list[tuple[str, Tile]]]]:
-    """The last covariate runs across, and the others down."""
+    """Arrange the tiles in rows, so that the last covariate runs across and the others down."""
     parts = [
         ([tile.covariate, tile.bin] if tile.covariate else label_parts(tile.bin), tile)
         for tile in tiles

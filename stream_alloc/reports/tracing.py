@@ -1,4 +1,4 @@
-"""The course of simulated runs, for the pictures."""
+"""Follows simulated runs from start to end, so that a report can chart them."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -24,7 +24,7 @@ _POINTS = 100
 
 
 class _Course(NamedTuple):
-    """A run at evenly spaced points."""
+    """How one run went, measured at evenly spaced numbers of subjects."""
 
     subjects: Floats
     regret: Floats
@@ -44,7 +44,7 @@ class Tracer:
     def pictures(
         self, strategies: Mapping[str, StrategyFactory], processes: int | None
     ) -> Pictures:
-        """Without the map, which each kind of report draws from its own results."""
+        """Run each strategy and return the charts' data. Each kind of report adds its own map."""
         tasks = (
             delayed(_course)(self._experiment, self._world, self._sequence(number), strategy)
             for strategy in strategies.values()
@@ -61,7 +61,7 @@ class Tracer:
         typical = run_once(
             self._experiment, self._world, self._sequence(middle), trace=True, watched=shown
         )
-        mean_of = f"The mean of {plural(self.runs, 'run')}."
+        mean_of = f"The chart shows the average of {plural(self.runs, 'simulated run')}."
         return Pictures(
             assigned=_mean(design, [each.assigned for each in design]),
             interval_histories=self._interval_histories(typical, shown),
@@ -72,7 +72,7 @@ class Tracer:
             tiles=[],
             captions={
                 "allocation": mean_of,
-                "intervals": f"This is one run: of {self.runs:,}, the one with the middle regret.",
+                "intervals": f"These charts follow one typical run out of {self.runs:,}.",
                 "regret": mean_of,
             },
         )
@@ -102,14 +102,14 @@ class Tracer:
 
 
 def trace_size(world: World) -> int:
-    """About how many counts a run's trace holds. Refuses one that would not fit in memory."""
+    """Estimate how many counts it takes to follow one run, and refuse if they would not fit."""
     size, treatments = 0, world.truths[0].welfare.shape[1]
     for batch in world.batches(default_rng(0)):
         size += treatments * len(batch.arrivals)
         if size > MAX_TRACE_CELLS:
             raise UserError(
-                f"a report can follow {MAX_TRACE_CELLS:,} batches × their bins × treatments at "
-                "most; use larger batches"
+                "this experiment is too long to draw in a report, which can follow at most "
+                f"{MAX_TRACE_CELLS:,} batches × their bins × treatments; use larger batches"
             )
     return size
 

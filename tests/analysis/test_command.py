@@ -45,10 +45,10 @@ def test_it_opens_with_the_answer_in_the_outcomes_words(source):
     headline, _, _, answer, *rest = invoke("results", *source).splitlines()
     assert headline.startswith(f"“{HOSTILE}” ") and "better than “usual care”" in headline
     assert answer.startswith(f"With “{HOSTILE}”, mean systolic is ") and "mmHg lower than" in answer
-    assert "for age>=65" in answer and answer.count(". ") == 2
+    assert "with age>=65" in answer and answer.count(". ") == 3
     for part in (
         "Who should get what",
-        "Flow of subjects",
+        "What happened to the subjects who arrived",
         "Tipping point",
         "supply ran out",
         "“diet” is withdrawn",
@@ -78,7 +78,7 @@ def test_an_experiment_with_no_subjects_says_that_it_cannot_tell(edition, tmp_pa
     trial = Trial(None, edition=edition)
     trial.send(e.boundary(1))
     text = invoke("results", *trial.saved(tmp_path), "--report", tmp_path / "r.html")
-    assert text.startswith("The data cannot yet compare anything with “a”.")
+    assert text.startswith("The data cannot yet show how any treatment compares with “a”.")
 
 
 def test_a_broker_gives_the_results_of_its_own_export(new_site, monkeypatch):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from stream_alloc.backtest.backtest import backtest, default_runs
-from stream_alloc.backtest.cells import Cells
+from stream_alloc.backtest.cells import CellWelfare
 from stream_alloc.backtest.trial import Trial
 from stream_alloc.policy import welfare_of
 from stream_alloc.simulation.runner import in_parallel
@@ -69,19 +69,19 @@ def test_on_shuffled_tables_with_thin_bins_it_finds_no_gain():
 
 def test_held_out_rows_give_their_own_mean_and_an_unbiased_variance():
     values, cells = np.array([0.1, 0.5, 0.6, 1.0]), np.zeros(4, int)
-    of_mean = Cells(welfare_of(experiment(**DESIGN)), (1, 2), cells, values)
+    of_mean = CellWelfare(welfare_of(experiment(**DESIGN)), (1, 2), cells, values)
     halves = of_mean.held_out(np.array([0, 0, 1, 1]), 2)
     assert np.ravel(halves) == pytest.approx([0.3, 0.3, 0.8, 0.8])
     spread = experiment(**DESIGN, welfare={"kind": "variance"})
-    singles = Cells(welfare_of(spread), (1, 2), cells, values).held_out(np.arange(4), 4)
+    singles = CellWelfare(welfare_of(spread), (1, 2), cells, values).held_out(np.arange(4), 4)
     assert np.mean(singles) == pytest.approx(-values.var(ddof=1))
 
 
 def test_a_policy_that_loses_welfare_is_not_praised_and_no_count_is_negative(replay, tmp_path):
     rows = binary("a", 1330, 1900) + binary("b", 30, 100)
     printed = replay(rows, "--report", tmp_path / "page.html", batches=3)
-    assert printed.startswith("The policy would have done worse than the trial as it was run.")
-    assert "already gave more of its subjects" in printed and "the policy loses" in printed
+    assert printed.startswith("This design would have done worse than the trial as it was run.")
+    assert "already gave more of its subjects" in printed and "this design loses" in printed
     page = (tmp_path / "page.html").read_text()
     assert "more subjects get a clearly worse" in page and "fewer subjects" not in page + printed
 
@@ -140,9 +140,10 @@ def test_outcomes_beyond_the_range_are_treated_as_live_and_their_bias_is_given(
     rows, stated = ["a,10"] * 50 + ["b,20"] * 48 + ["b,520"] * 2, outcome(range=[0, 100], **keys)
     result = replay(rows, "--json", outcome=stated)
     assert result["bins"][0]["treatments"]["b"]["welfare"] == pytest.approx(welfare)
-    bias = f"“b” less “a” is {welfare - 10:g} as counted here, and 30 as the table has it"
+    bias = f"“b” from “a” is {welfare - 10:g} as counted here, and 30 with the values as written"
     assert bias in result["range_bias"]
-    assert re.search(f"Bias: 2 outcomes.*{bias}.*Against", replay(rows, outcome=stated), re.S)
+    printed = replay(rows, outcome=stated)
+    assert re.search(f"2 outcomes outside the range.*{bias}.*Compared with", printed, re.S)
 
 
 def test_with_no_range_every_number_counts(replay):
@@ -159,7 +160,7 @@ def test_missing_and_other_levels_have_bins_where_they_are_allowed(replay):
     assert sizes == {"g=0": 8, "g=(other)": 4, "g=(missing)": 8}
     strict = replay(rows, "--json", "--skip-invalid", covariates=groups(1, use="balance"))
     assert strict["subjects"] == 8 and "allow_other = true would keep it" in strict["notes"][0]
-    assert "leaves out 12 rows (60%). It is biased if" in " ".join(strict["warnings"])
+    assert "leaves out 12 rows (60%). Its figures are biased if" in " ".join(strict["warnings"])
 
 
 def test_a_treatment_with_only_stand_ins_does_not_borrow_anothers_outcomes(replay):
@@ -169,7 +170,7 @@ def test_a_treatment_with_only_stand_ins_does_not_borrow_anothers_outcomes(repla
 
 def test_outcomes_that_are_lost_unevenly_are_warned_of(replay):
     printed = replay(["a,1", "a,", "b,1", "b,0"] * 50)
-    assert "missing for 50% of “a”, and 0% of “b”" in printed
+    assert "missing for 50% of the subjects who got “a”, but for 0% of those who got “b”" in printed
 
 
 def test_a_large_replay_has_fewer_runs_by_default():

@@ -166,4 +166,6 @@ def test_bins_that_outnumber_the_subjects_learn_nothing_unless_pooled(plan):
     result = plan(f"{options} --json", **grid, allocation={"method": "pooled"})
     pooled, *alone = (each["regret"]["mean"] for each in result["policies"])
     assert alone == pytest.approx([80] * 5) and 4 < pooled < 20
-    assert result["summary"].startswith("“pooled” would save") and "too many" not in str(result)
+    assert result["summary"].startswith(
+        "The method “pooled” would avoid"
+    ) and "too many" not in str(result)

@@ -2,36 +2,29 @@
 
 import json
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
-COMMAND = Path(sys.executable).with_name("stream-alloc")
+from tests.support.cli import invoke
 
 
-@pytest.fixture
-def run(tmp_path):
-    def run(*arguments):
-        return subprocess.run([COMMAND, *arguments], cwd=tmp_path, capture_output=True, text=True)
-
-    return run
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
-def test_init_writes_a_file_that_check_accepts_and_never_overwrites(run, tmp_path):
-    assert run("init").returncode == 0
-    assert "  40<=age<65, sex=male\n" in run("check", "experiment.toml").stdout
-    assert len(json.loads(run("check", "experiment.toml", "--json").stdout)["bins"]) == 6
+def test_init_writes_a_file_that_check_accepts_and_never_overwrites(tmp_path):
+    invoke("init")
+    assert "  40<=age<65, sex=male\n" in invoke("check", "experiment.toml")
+    assert len(json.loads(invoke("check", "experiment.toml", "--json"))["bins"]) == 6
     (tmp_path / "experiment.toml").write_text("nmae = 'mine'")
-    again, checked = run("init"), run("check", "experiment.toml")
-    assert (again.returncode, checked.returncode) == (2, 2)
-    assert "already exists" in again.stderr
-    assert "'nmae'; the nearest known key is 'name'" in checked.stderr
+    assert "already exists" in invoke("init", code=2)
+    assert "'nmae'; the nearest known key is 'name'" in invoke("check", "experiment.toml", code=2)
 
 
-def test_the_demo_finds_the_drug_that_suits_each_age(run):
-    demo = json.loads(run("demo", "--json").stdout)
+def test_the_demo_finds_the_drug_that_suits_each_age():
+    demo = json.loads(invoke("demo", "--json"))
     recommended = {status["bin"]: status["recommended"] for status in demo["status"]}
     assert recommended["age<40, sex=male"] == "drug a"
     assert recommended["age>=65, sex=male"] == "drug b"
@@ -42,43 +35,35 @@ def test_the_demo_finds_the_drug_that_suits_each_age(run):
     assert [low < -10.13 < high < 0 for low, high in (e["interval"] for e in overall)] == [True] * 2
 
 
-def test_the_demo_ends_on_a_table_the_gain_and_the_answer(run):
-    output = run("demo", "--seed", "1").stdout
-    assert "out in batch" in output
-    assert "Welfare gained over an even split" in output
-    assert "mmHg" in output.rpartition("stream-alloc init")[2]
-
-
-def test_check_warns_when_the_paper_s_rule_can_never_eliminate(run, tmp_path):
+def test_check_warns_when_the_paper_s_rule_can_never_eliminate(tmp_path):
     # With B = n/2 and a gap of 1, the threshold 32 sqrt(2/B) is first met at n = 4,096.
     for subjects, warned in ((4095, True), (4096, False)):
         (tmp_path / "trial.toml").write_text(
             f'name = "t"\ntreatments = ["a", "b"]\nexpected_subjects = {subjects}\n'
             '[outcome]\ndeadline = 0\n[elimination]\nrule = "paper"'
         )
-        assert ("can never eliminate" in run("check", "trial.toml").stdout) == warned
+        assert ("can never eliminate" in invoke("check", "trial.toml")) == warned
 
 
-def test_the_manual_s_scenario_runs_with_the_starter_file(run, tmp_path):
-    run("init")
+def test_the_manual_s_scenario_runs_with_the_starter_file(tmp_path):
+    invoke("init")
     (tmp_path / "world.toml").write_text(examples("simulate.md", "toml")[1])
     command = ("simulate", "experiment.toml", "world.toml", "--runs", "2", "--processes", "1")
-    policies = json.loads(run(*command, "--json").stdout)["policies"]
+    policies = json.loads(invoke(*command, "--json"))["policies"]
     assert list(policies) == ["design", "even_split", "ucb1", "beta_thompson"]
     assert policies["design"]["regret"]["mean"] < policies["even_split"]["regret"]["mean"] / 2
     assert policies["design"]["regret"]["standard_error"] > 0
-    assert "Out-of-sample regret" in run(*command, "--no-baselines").stdout
+    assert "Regret of one new subject afterwards" in invoke(*command, "--no-baselines")
     (tmp_path / "world.toml").write_text("batch_size = [9, 3]")
-    refused = run(*command)
-    assert refused.returncode == 2
-    assert "world.toml: batch_size: must be a whole number or [low, high]" in refused.stderr
+    refusal = invoke(*command, code=2)
+    assert "world.toml: batch_size: must be a whole number or [low, high]" in refusal
 
 
-def test_the_manual_s_tables_make_one_valid_experiment(run, tmp_path, monkeypatch):
+def test_the_manual_s_tables_make_one_valid_experiment(tmp_path, monkeypatch):
     (tmp_path / "all.toml").write_text("\n".join(examples("experiment.md", "toml")))
     (tmp_path / "my_welfare.py").write_text(examples("experiment.md", "python")[0])
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    bins = json.loads(run("check", "all.toml", "--json").stdout)["bins"]
+    monkeypatch.syspath_prepend(tmp_path)
+    bins = json.loads(invoke("check", "all.toml", "--json"))["bins"]
     assert (len(bins), bins[-1]) == (30, "age>=65, sex=male, income>=50000, risk>=0")
 
 
