@@ -85,6 +85,7 @@ def on_a_real_worker(code, design, request):
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # `simulate` then starts no processes
     for name in ("experiment.toml", "trial.toml"):
         Path(name).write_text(STARTER)
     design, names = Experiment.load("trial.toml"), {"__name__": "__main__"}
