@@ -25,7 +25,7 @@ PAGE_PORT = 6066
 
 
 class Command(Server):
-    """A `stream-alloc` command that serves /readyz."""
+    """Runs a `stream-alloc` command as a server, which is ready when /readyz says so."""
 
     def __init__(self, name: str, folder: Path, *words: str, port: int | None = None) -> None:
         super().__init__(folder / name.replace(" ", "-"), port)
@@ -47,6 +47,7 @@ class Command(Server):
 
 
 def run(stack: ExitStack) -> None:
+    """Start everything, and wait. `stack` stops it all again, in the reverse order."""
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="stream-alloc-demo-")))
     kafka, redis = KafkaServer(folder / "kafka"), RedisServer(folder / "redis")
     worker = ("worker", "--broker", kafka.address, "--store", redis.url)
@@ -81,7 +82,7 @@ def stop_feed(feed: subprocess.Popen[bytes]) -> None:
 
 
 def interrupt(*_: object) -> None:
-    """Only once, so that a second Ctrl-C cannot cut the cleaning short."""
+    """Turn a signal into Ctrl-C, once only, so that a second one cannot cut the cleaning short."""
     for ending in ENDINGS:
         signal.signal(ending, signal.SIG_IGN)
     raise KeyboardInterrupt

@@ -16,13 +16,15 @@ MISTYPED = 0.001
 
 
 def blood_pressure(treatment: str, age: int, sex: str) -> int:
-    """Drug a works best in the young, and drug b in the old and in women."""
-    effect = {"drug a": 26 - 0.3 * age, "drug b": 0.18 * age + 3 * (sex == "female")}
+    """Make up a reading. Drug a works best in the young, and drug b in the old and in women."""
+    extra_for_women = 3 if sex == "female" else 0
+    effect = {"drug a": 26 - 0.3 * age, "drug b": 0.18 * age + extra_for_women}
     measured = random.gauss(135 + 0.25 * age - effect.get(treatment, 0), 12)
     return min(220, max(60, round(measured)))
 
 
 async def treat_one(client: Client) -> None:
+    """Enrol a made-up subject, and report their outcome a few seconds later."""
     subject, age, sex = uuid.uuid4().hex, random.randint(18, 90), random.choice(["female", "male"])
     typed_age = age * 10 if random.random() < MISTYPED else age
     try:

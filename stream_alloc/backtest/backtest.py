@@ -33,7 +33,7 @@ _RUNS, _SHUFFLES, _JACKKNIFE = range(3)  # the streams of random numbers
 
 @dataclass(frozen=True)
 class TreatmentBacktest:
-    """One treatment in one bin. The times are over the runs that eliminated it."""
+    """How one treatment fared in one bin. The times are over the runs that eliminated it."""
 
     rows: int
     outcomes: int
@@ -48,6 +48,8 @@ class TreatmentBacktest:
 
 @dataclass(frozen=True)
 class BinBacktest:
+    """How one bin fared in a replay."""
+
     bin: str
     rows: int
     best: str | None  # in the table; None if all are level
@@ -57,7 +59,10 @@ class BinBacktest:
 
 @dataclass(frozen=True)
 class Backtest:
-    """Welfare is in its own units, summed over subjects. Gains are over the trial as it was run."""
+    """The result of `replay`: what the design would have gained over the trial as it was run.
+
+    Welfare is in its own units, summed over subjects.
+    """
 
     experiment: str
     runs: int
@@ -84,13 +89,17 @@ class Backtest:
 
 
 def default_runs(experiment: Experiment, trial: Trial) -> int:
-    """Fewer where a run is long. Its gain is then a sum over many bins, and varies less."""
+    """How many runs to make when the user does not say.
+
+    There are fewer where a run is long. Its gain is then a sum over many bins, and varies less.
+    """
     cells = len(np.unique(trial.bins)) * len(experiment.treatments)
     runs = _CELL_BATCHES // (cells * trial.batches) // FOLDS * FOLDS
     return max(FOLDS if cells > _MANY_CELLS else _FEWEST_RUNS, min(_MOST_RUNS, runs))
 
 
 def total_runs(runs: int) -> int:
+    """How many runs a replay makes in all, with those on shuffled tables."""
     return runs + sum(_shuffles(runs))
 
 
@@ -103,7 +112,10 @@ def backtest(
     processes: int | None = None,
     on_run: Callable[[], object] = lambda: None,
 ) -> Backtest:
-    """The result depends on `seed`, and not on `processes` or on the order of the rows."""
+    """Run a design many times on a finished trial's rows, and estimate what it would have gained.
+
+    The result depends on `seed`, and not on `processes` or on the order of the rows.
+    """
     check_runs(runs, seed)
     world = TableWorld(experiment, trial)
     judged, by_chance = _run_all(experiment, trial, world, runs, seed, processes, on_run)
@@ -122,6 +134,9 @@ def backtest(
         _DECISIVE,
     )
     bias = range_bias(experiment, trial)
+    warnings = list(cautions(experiment, trial, world))
+    if bias:
+        warnings.append(bias)
     return Backtest(
         experiment=experiment.name,
         runs=runs,
@@ -136,6 +151,7 @@ def backtest(
         welfare_gained_at_face_value=float(gains.mean()),
         welfare_gained_by_even_split=float(((world.rows - evenly) * truth.gaps).sum()),
         welfare_gained_beyond_even_split=crossfit.honest_gain(world, learnt, optimism, variances),
+        # Subtracting from zero, unlike negating, never gives −0.0.
         fewer_on_worse_treatment=Spread.of(0 - (each * truth.suboptimal).sum() for each in moves),
         fewer_on_clearly_worse_treatment=Spread.of(
             0 - each[behind.any(axis=2)].sum() for each in moves
@@ -148,12 +164,12 @@ def backtest(
         bins=list(_bins(experiment, world, results, variances, behind)),
         notes=trial.notes,
         range_bias=bias,
-        warnings=[*cautions(experiment, trial, world), *filter(None, [bias])],
+        warnings=warnings,
     )
 
 
 def _shuffles(runs: int) -> list[int]:
-    """The runs on each shuffled table."""
+    """How many runs to make on each shuffled table."""
     return [min(runs, FOLDS)] * max(1, min(_MOST_SHUFFLES, runs // _RUNS_PER_SHUFFLE))
 
 
@@ -168,23 +184,29 @@ def _run_all(
 ) -> tuple[list[JudgedRun], list[float]]:
     """The runs on the table, and the gain on each shuffled copy."""
     shuffles, rounds = _shuffles(runs), crossfit.rounds(runs)
-    tasks = [
-        delayed(task)(experiment, source, size, SeedSequence(seed, spawn_key=(stream, number)))
-        for task, source, stream, sizes in (
-            (_gain_by_chance, trial, _SHUFFLES, shuffles),  # the slowest first
-            (crossfit.cross_fit, world, _RUNS, rounds),
-        )
-        for number, size in enumerate(sizes)
+
+    def seeded(stream: int, number: int) -> SeedSequence:
+        return SeedSequence(seed, spawn_key=(stream, number))
+
+    tasks = [  # the slowest first
+        delayed(_gain_by_chance)(experiment, trial, size, seeded(_SHUFFLES, number))
+        for number, size in enumerate(shuffles)
+    ]
+    tasks += [
+        delayed(crossfit.cross_fit)(experiment, world, size, seeded(_RUNS, number))
+        for number, size in enumerate(rounds)
     ]
     results = []
     for result, size in zip(in_parallel(tasks, processes), shuffles + rounds, strict=True):
         results.append(result)
         for _ in range(size):
             on_run()
-    return [run for each in results[len(shuffles) :] for run in each], results[: len(shuffles)]
+    by_chance, by_round = results[: len(shuffles)], results[len(shuffles) :]
+    return [run for each in by_round for run in each], by_chance
 
 
 def _gain_by_chance(experiment: Experiment, trial: Trial, runs: int, seed: SeedSequence) -> float:
+    """The gain that a replay finds in a shuffled table, where there is none to find."""
     for_shuffle, for_runs = seed.spawn(2)
     world = TableWorld(experiment, shuffled(experiment, trial, default_rng(for_shuffle)))
     judged = crossfit.cross_fit(experiment, world, runs, for_runs)
@@ -193,7 +215,10 @@ def _gain_by_chance(experiment: Experiment, trial: Trial, runs: int, seed: SeedS
 
 
 def _clearly_behind(welfare: Floats, variances: Floats, sizes: Floats, least_z: float = 0) -> Flags:
-    """By bin, treatment and rival. The error is shared among all the comparisons."""
+    """Whether each treatment is significantly behind each rival, by bin, treatment and rival.
+
+    The error is shared among all the comparisons.
+    """
     is_thick = sizes >= THIN_CELL
     comparisons = max(1, sum(comb(count, 2) for count in is_thick.sum(axis=1).tolist()))
     z = max(least_z, -NormalDist().inv_cdf(_ERROR / 2 / comparisons))

@@ -17,7 +17,7 @@ _PRIOR_ROWS = 10  # the weight of the whole table's variance in a cell's
 
 
 class _Parts(NamedTuple):
-    """An entry for each group of a cell's outcomes."""
+    """The groups into which the cells' outcomes are dealt. Each array has an entry for each."""
 
     cells: Indices
     groups: Indices
@@ -26,9 +26,10 @@ class _Parts(NamedTuple):
 
 
 class CellWelfare:
-    """A cell is one treatment in one bin. Tables are by bin and treatment, in the welfare's units.
+    """Estimates the welfare of each cell of a table, which is one treatment in one bin.
 
-    `cell_of` and `outcomes` have an entry for each row, in order of cell. NaN is not known.
+    Its tables are by bin and treatment, in the welfare's units. `cell_of` and `outcomes` have an
+    entry for each row, in order of cell. An outcome that is not known is NaN.
     """
 
     def __init__(
@@ -53,8 +54,10 @@ class CellWelfare:
         self.welfare: Floats = np.where(best - welfare > _TIE * largest, welfare, best)
 
     def deal(self, groups: int, rng: Generator) -> Indices:
-        """A group for each row, at random, and as evenly as each cell's outcomes allow."""
-        order = np.argsort(2.0 * self._cell_of + ~self._is_known + rng.random(len(self._cell_of)))
+        """Put each row in a group at random, as evenly as each cell's outcomes allow."""
+        # Sort by cell, then with the known outcomes first, and then at random.
+        unknown_last = np.where(self._is_known, 0.0, 1.0)
+        order = np.argsort(2.0 * self._cell_of + unknown_last + rng.random(len(self._cell_of)))
         dealt = np.empty_like(order)
         offsets = rng.integers(groups, size=len(self._own))
         dealt[order] = (np.arange(len(order)) + offsets[self._cell_of]) % groups
@@ -72,10 +75,10 @@ class CellWelfare:
         return tables
 
     def variances(self, rng: Generator) -> Floats:
-        """Of the `welfare`, by the jackknife. A cell with no outcome counts as having one.
+        """The variance of each cell's estimated welfare, by the jackknife.
 
         A few rows may agree by luck, so a cell's spread is drawn toward the table's, and is never
-        taken to be below its bin's.
+        taken to be below its bin's. A cell with no outcome counts as having one.
         """
         parts = self._parts(self.deal(_JACKKNIFE_GROUPS, rng), _JACKKNIFE_GROUPS)
 
@@ -84,9 +87,8 @@ class CellWelfare:
 
         sizes = np.maximum(1, self.sizes)
         means = total(parts.sizes * parts.welfare) / sizes.ravel()
-        squares = total(parts.sizes * (parts.welfare - means[parts.cells]) ** 2).reshape(
-            self._shape
-        )
+        deviations = parts.welfare - means[parts.cells]
+        squares = total(parts.sizes * deviations**2).reshape(self._shape)
         freedom = np.maximum(0, total(None) - 1).reshape(self._shape)
         of_table = squares.sum() / freedom.sum() if freedom.any() else parts.welfare.var()
         of_bin = squares.sum(axis=1) / np.maximum(1, freedom.sum(axis=1))
@@ -95,9 +97,10 @@ class CellWelfare:
         return variances
 
     def _parts(self, dealt: Indices, groups: int) -> _Parts:
-        """A group's welfare is its jackknife pseudo-value, which for the mean is its own mean.
+        """Estimate the welfare of each group of each cell, as its jackknife pseudo-value.
 
-        Unlike a variance or a ratio of the group alone, that is of use with a single row.
+        For the mean, that is the group's own mean. Unlike a variance or a ratio of the group alone,
+        it is of use with a single row.
         """
         keys, places = np.unique(
             (self._cell_of * groups + dealt)[self._is_known], return_inverse=True
@@ -115,7 +118,7 @@ class CellWelfare:
         return np.column_stack(sums).astype(float)
 
     def _welfare(self, cells: Indices, sums: Floats) -> Floats:
-        """NaN where there is none."""
+        """The welfare that each row of sums gives, or NaN where there is none."""
         function = self._function
         scores = [
             function.score(function.summarise(Moments(int(size), origin, *rest))) if size else None
@@ -128,7 +131,7 @@ class CellWelfare:
 
 
 def _filled(welfare: Floats, sizes: Floats) -> Floats:
-    """A cell with no outcome takes its bin's mean, and so is neither better nor worse."""
+    """Give a cell with no outcome its bin's mean, so that it is neither better nor worse."""
     means = (welfare * sizes).sum(axis=1) / np.maximum(1, sizes.sum(axis=1))
     return np.where(sizes > 0, welfare, means[:, None])
 

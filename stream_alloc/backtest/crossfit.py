@@ -19,6 +19,8 @@ _Z_95 = 1.96
 
 
 class JudgedRun(NamedTuple):
+    """A run, and how far the rows that it learnt from flatter its choices."""
+
     run: Run
     # By bin: how much more its choices are worth in the whole table than in the rows that it
     # never saw.
@@ -27,7 +29,7 @@ class JudgedRun(NamedTuple):
 
 @dataclass(frozen=True)
 class Gain:
-    """`range` is a 95% range, which allows for chance both in the runs and in the table."""
+    """A gain in welfare, with a 95% range that allows for chance in the runs and in the table."""
 
     mean: float
     range: tuple[float, float]
@@ -42,7 +44,7 @@ def rounds(runs: int) -> list[int]:
 def cross_fit(
     experiment: Experiment, world: TableWorld, runs: int, seed: SeedSequence
 ) -> list[JudgedRun]:
-    """One split of the rows, with a run for each fold that is held out."""
+    """Split the rows into folds, and make a run with each fold held out."""
     folds, policy = max(2, runs), policy_of(experiment)
     dealt = world.cells.deal(folds, default_rng(seed))
     judged = []
@@ -55,13 +57,13 @@ def cross_fit(
 
 
 def beyond_even_split(run: Run) -> Floats:
-    """How many more subjects it gave each treatment in each bin."""
+    """How many more subjects a run gave each treatment in each bin than an even split would."""
     moved: Floats = run.assigned - run.assigned.mean(axis=1, keepdims=True)
     return moved
 
 
 def beyond_trial(world: TableWorld, run: Run) -> Floats:
-    """The same, against the trial's own shares given to the same subjects."""
+    """How many more subjects a run gave each treatment in each bin than the trial would have."""
     moved: Floats = run.assigned - run.assigned.sum(axis=1, keepdims=True) * world.shares_as_run
     return moved
 
@@ -74,9 +76,10 @@ def face_values(world: TableWorld, moves: Sequence[Floats]) -> Floats:
 def honest_gain(
     world: TableWorld, moves: Sequence[Floats], optimism: Floats, variances: Floats
 ) -> Gain:
-    """The table's error enters twice: in what the choices are worth, and in which were made.
+    """The mean gain less its optimism, with a range.
 
-    By Stein's identity, the second has about the size of the optimism.
+    The table's error enters twice: in what the choices are worth, and in which were made. By
+    Stein's identity, the second has about the size of the optimism.
     """
     gains = face_values(world, moves)
     mean = float(gains.mean() - optimism.sum())

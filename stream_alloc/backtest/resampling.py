@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from math import ceil
+from math import ceil, isnan
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,10 +71,11 @@ class TableWorld:
 
     @property
     def as_run(self) -> StrategyFactory:
+        """The strategy that gives out treatments in the trial's own shares."""
         return partial(_FixedShares, dict(zip(self.bins, self.shares_as_run, strict=True)))
 
     def drawing_on(self, kept: Flags) -> "TableWorld":
-        """With the same subjects and truth, but outcomes from only these of the `cells`' rows."""
+        """A copy with the same subjects and truth, and outcomes from only the `kept` rows."""
         world = copy(self)
         world._pool = self._pool_of(kept)
         return world
@@ -94,7 +95,7 @@ class TableWorld:
         if count > _FEW:
             moments = moments_of(outcomes[~np.isnan(outcomes)])
         else:
-            moments = Moments.of([each for each in outcomes.tolist() if each == each])
+            moments = Moments.of([each for each in outcomes.tolist() if not isnan(each)])
         return Response(moments, count - moments.count, delay)
 
     def _pool_of(self, kept: Flags) -> "_Pool":
@@ -109,6 +110,7 @@ class TableWorld:
         )
 
     def _substitutes(self, rng: Generator, size: int, cohort: "_Cohort") -> dict[int, int]:
+        """Draw extra subjects for thin bins, to make up for those who will teach nothing."""
         rates = self._pool.substitutes
         if not (most := ceil(rates.max())):
             return {}
@@ -142,6 +144,8 @@ class _Cohort:
 
 
 class _FixedShares(Strategy):
+    """Gives out treatments at random in fixed shares, and never learns."""
+
     def __init__(
         self, shares: Mapping[int, Floats], policy: Policy[Any], bin: int, rng: Generator
     ) -> None:
@@ -170,7 +174,9 @@ def shuffled(experiment: Experiment, trial: Trial, rng: Generator) -> Trial:
 
 
 def _thin_and_pooled(experiment: Experiment, rows: Indices) -> Flags:
-    return are_thin(rows) & (experiment.allocation.method == "pooled")
+    if experiment.allocation.method != "pooled":
+        return np.zeros(len(rows), bool)
+    return are_thin(rows)
 
 
 def _count(cells: Indices, shape: tuple[int, ...]) -> Indices:

@@ -54,7 +54,7 @@ class TrialColumns:
 
 @dataclass(frozen=True)
 class Trial:
-    """The arrays have an entry for each usable row."""
+    """A finished trial's subjects. Each array has an entry for each usable row of its table."""
 
     bins: Indices
     treatments: Indices
@@ -70,11 +70,12 @@ class Trial:
     @property
     def batches(self) -> int:
         if self.cohorts is None:
-            return -(-len(self.bins) // (self.batch_size or 1))
+            return math.ceil(len(self.bins) / (self.batch_size or 1))
         return len(np.unique(self.cohorts))
 
 
 def read_trial(experiment: Experiment, path: Path, layout: TrialColumns, hints: Hints) -> Trial:
+    """Read a trial's table, noting the rows that do not fit the experiment."""
     _check(experiment, layout)
     timing = [column for column in (layout.cohort, layout.delay_column) if column]
     wanted = Wanted(
@@ -93,19 +94,20 @@ def read_trial(experiment: Experiment, path: Path, layout: TrialColumns, hints: 
     written = _outcomes(table, experiment, layout, usable)
     beyond_range, within = experiment.outcome.beyond_range, written.clip(*experiment.outcome.range)
     is_beyond = (within != written) & ~np.isnan(written)
-    outcomes = np.where(is_beyond & (beyond_range != "clip"), np.nan, within)
+    outcomes = within if beyond_range == "clip" else np.where(is_beyond, np.nan, within)
     delays = _delays(table, experiment, layout, usable, outcomes.tolist())
     if not layout.skip_invalid:
         _refuse_many_faults(table)
+    batch_size = layout.batch_size or math.ceil(len(usable) / _DEFAULT_BATCHES)
     trial = Trial(
         bins=np.array([bins[index] for index in usable], np.intp),
         treatments=np.array([treatments[index] for index in usable], np.intp),
         outcomes=outcomes,
         written=written,
-        rejected=is_beyond & (beyond_range == "reject"),
+        rejected=is_beyond if beyond_range == "reject" else np.zeros_like(is_beyond),
         delays=np.array(delays, np.intp),
         cohorts=np.array([cohorts[index] for index in usable], np.intp) if cohorts else None,
-        batch_size=None if cohorts else layout.batch_size or -(-len(usable) // _DEFAULT_BATCHES),
+        batch_size=None if cohorts else batch_size,
         rows=len(table.rows),
         notes=table.notes.lines(),
     )
@@ -159,15 +161,17 @@ def _treatments(table: Table, experiment: Experiment, column: str) -> list[int |
 
 
 def _bins(table: Table, experiment: Experiment, treatments: list[int | None]) -> list[int | None]:
-    """A covariate that is only balanced makes no bins, but the engine needs it all the same."""
+    """Each row's bin, or None for a row that cannot be used."""
     locate, locate_group = Bins(experiment).locate, Bins(experiment, "balance").locate
     bins: list[int | None] = []
     rows = zip(table.rows, treatments, columns.read_covariates(table, experiment), strict=True)
     for row, treatment, covariates in rows:
+        if treatment is None:
+            bins.append(None)
+            continue
         try:
-            if treatment is not None:
-                locate_group(covariates)
-            bins.append(None if treatment is None else locate(covariates))
+            locate_group(covariates)  # these make no bins, but the engine needs them all the same
+            bins.append(locate(covariates))
         except CovariateError as error:
             can_mend = error.remedy and capabilities_of(experiment).has_optional_covariates
             remedy = f"; {error.remedy} = true would keep it" if can_mend else ""
@@ -179,7 +183,7 @@ def _bins(table: Table, experiment: Experiment, treatments: list[int | None]) ->
 def _outcomes(
     table: Table, experiment: Experiment, layout: TrialColumns, usable: list[int]
 ) -> Floats:
-    """NaN where there is no number."""
+    """Each usable row's outcome as the table has it, or NaN where there is no number."""
     values, _ = columns.read_outcomes(table, layout.outcome, layout.missing, layout.recode)
     low, high = experiment.outcome.range
     ends = f" from {low:g} to {high:g}" if experiment.outcome.is_bounded else ""
@@ -204,6 +208,7 @@ def _delays(
     usable: list[int],
     outcomes: list[float],
 ) -> list[int]:
+    """How many batches each usable row's outcome takes to come."""
     deadline = experiment.deadline_batches
     if not layout.delay_column:
         return [deadline if layout.delay is None else layout.delay] * len(usable)

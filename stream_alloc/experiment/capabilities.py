@@ -15,6 +15,7 @@ class Capabilities:
     tidies_subject_ids: bool
     has_optional_covariates: bool  # `allow_missing`, `allow_other` and `use`
     can_pool_bins: bool
+    has_asymptotic_rule: bool
     # Its statuses name the control, give differences from it, and count excluded subjects.
     has_detailed_statuses: bool
     # The simulator draws a thin bin's subjects one at a time. Edition 1's draws are frozen.
@@ -29,6 +30,7 @@ CAPABILITIES = {
         tidies_subject_ids=False,
         has_optional_covariates=False,
         can_pool_bins=False,
+        has_asymptotic_rule=False,
         has_detailed_statuses=False,
         simulates_subjects_singly=False,
     ),
@@ -39,6 +41,7 @@ CAPABILITIES = {
         tidies_subject_ids=True,
         has_optional_covariates=True,
         can_pool_bins=True,
+        has_asymptotic_rule=True,
         has_detailed_statuses=True,
         simulates_subjects_singly=True,
     ),

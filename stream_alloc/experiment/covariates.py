@@ -22,10 +22,15 @@ NUMERAL = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?
 
 
 def level_key(level: str | float) -> str | Decimal:
-    """Equal for spellings of one level: "Male " and "male"; 1, 1.0 and "1"; true and "TRUE"."""
+    """The key by which levels are compared, which is the same for every spelling of one level.
+
+    "Male " and "male" are one level. So are 1, 1.0 and "1", and so are true and "TRUE".
+    """
     text = unicodedata.normalize("NFC", str(level).strip().casefold())
-    if text in ("false", "true"):
-        return Decimal(text == "true")
+    if text == "true":
+        return Decimal(1)
+    if text == "false":
+        return Decimal(0)
     return Decimal(text) if NUMERAL.fullmatch(text) else text
 
 
@@ -86,9 +91,14 @@ class Covariate(Section):
     @property
     def parts(self) -> dict[str, tuple[str, ...]] | None:
         """The levels in each part of a discrete covariate, or None for a number."""
-        listed = self._listed_parts
-        added = [OTHER] * bool(self.allow_other) + [MISSING] * bool(self.allow_missing)
-        return None if listed is None else listed | dict.fromkeys(added, ())
+        parts = self._listed_parts
+        if parts is None:
+            return None
+        if self.allow_other:
+            parts[OTHER] = ()
+        if self.allow_missing:
+            parts[MISSING] = ()
+        return parts
 
     @property
     def _listed_parts(self) -> dict[str, tuple[str, ...]] | None:
@@ -107,15 +117,14 @@ class Covariate(Section):
         if listed is None:
             self._check_number()
             return self
-        for key in self._given("range", "score", "by", "cuts_for"):
-            raise ValueError(f"`{key}` does not go with `{ways[0]}`")
+        if for_numbers := self._given("range", "score", "by", "cuts_for"):
+            raise ValueError(f"`{for_numbers[0]}` does not go with `{ways[0]}`")
         if not listed or not all(listed.values()):
             raise ValueError("name at least one level" + (" in each group" if self.groups else ""))
         _check_distinct(self.levels or [level for part in listed.values() for level in part])
         _check_distinct(listed)
-        if (self.allow_missing or self.allow_other) and {MISSING, OTHER} & set(
-            map(level_key, listed)
-        ):
+        uses_added_name = any(level_key(name) in (MISSING, OTHER) for name in listed)
+        if uses_added_name and (self.allow_missing or self.allow_other):
             raise ValueError(f"{MISSING} and {OTHER} name the parts that `allow_*` adds")
         return self
 

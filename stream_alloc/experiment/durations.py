@@ -10,7 +10,10 @@ _DURATION = re.compile(r"\s*([0-9]{1,12}(?:\.[0-9]{1,12})?)\s*(ms|s|m|h|d|w)\s*"
 
 
 def seconds(duration: str) -> Fraction:
-    """Exact, so that "0.3s" is three batches of "100ms" and not four."""
+    """Read a duration as a number of seconds.
+
+    The result is exact, so that "0.3s" is three batches of "100ms" and not four.
+    """
     match = _DURATION.fullmatch(duration)
     if match is None:
         raise ValueError(

@@ -72,6 +72,7 @@ def with_defaults(data: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _filled(section: Any, **defaults: object) -> Any:
+    """A section as a dictionary, with these defaults for the keys that it leaves out."""
     if not isinstance(section, Mapping | BaseModel):
         return section
     return defaults | {key: value for key, value in dict(section).items() if value is not None}

@@ -48,8 +48,9 @@ class Outcome(Section):
 
     @property
     def is_bounded(self) -> bool:
-        """False where the rule needs no range, and the file gives none."""
-        return self.combine is None or self.range != UNBOUNDED  # edition 1 takes it as given
+        """Whether the outcome has a range. Only a rule that needs none lets a file leave it out."""
+        is_edition_1 = self.combine is None  # which takes even the widest range as given
+        return is_edition_1 or self.range != UNBOUNDED
 
     @field_validator("range")
     @classmethod
@@ -218,7 +219,7 @@ class Experiment(Section):
 
     @model_validator(mode="after")
     def _check_edition(self) -> Self:
-        for message in too_new(self, self.edition):
+        if message := next(too_new(self, self.edition), None):
             raise ValueError(message)
         return self
 

@@ -26,7 +26,7 @@ MAX_FILE_BYTES = 256 * 1024
 
 
 def moderate(number: float) -> float:
-    """Products of a few such numbers neither overflow nor vanish."""
+    """Refuse a number so large or so small that a product of a few could overflow or vanish."""
     if number and not 1e-50 <= number <= 1e50:
         raise ValueError(f"must lie between 1e-50 and 1e50, not {number:g}")
     return number
@@ -91,7 +91,10 @@ def shorten(value: object) -> str:
 
 
 def only_word(word: str) -> BeforeValidator:
-    """For a key that takes a number or one word. Pydantic's message would name only the number."""
+    """A validator for a key that takes either a number or this one word.
+
+    Without it, pydantic's message would mention only the number.
+    """
 
     def check(value: Any) -> Any:
         if isinstance(value, str) and value != word:
@@ -150,7 +153,7 @@ _EXPECTED = {
 
 
 def _place(data: Any, location: Iterable[int | str]) -> str:
-    """A dotted path such as `covariates.age.cuts`."""
+    """Name the place of a fault by a dotted path, such as `covariates.age.cuts`."""
     parts = []
     for step in location:
         if isinstance(data, Mapping):
@@ -166,6 +169,7 @@ def _place(data: Any, location: Iterable[int | str]) -> str:
 
 
 def _decode(raw: bytes) -> str:
+    """The file's text, from UTF-8, UTF-16 or UTF-32, and with plain line ends."""
     if len(raw) > MAX_FILE_BYTES:
         raise ExperimentError(f"the file is larger than {MAX_FILE_BYTES // 1024} KiB")
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -197,7 +201,8 @@ def _stray(text: str, message: str) -> str:
     place = re.search(r"line (\d+), column (\d+)", message)
     if place is None:
         return ""
-    character = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+    line, column = int(place[1]), int(place[2])
+    character = text.split("\n")[line - 1][column - 1 : column]
     if character.isascii() and character != "`":
         return ""
     return f"; remove or retype the {unicodedata.name(character, 'character').lower()} there"

@@ -27,23 +27,26 @@ _TABLE_SUFFIXES = {
 
 
 class Unpacked(NamedTuple):
+    """A table's bytes, once any compression has been taken off."""
+
     content: bytes
     format: Format  # ZIP only for a workbook
     sheet: str | None  # None once it has been used to choose a file in an archive
 
 
 def unpack(raw: bytes, sheet: str | None, most_bytes: int) -> Unpacked:
-    """A file that is not compressed comes back as it is."""
+    """Take a file out of any layers of compression. One that has none comes back as it is."""
     for _ in range(_MOST_LAYERS + 1):
         kind = format_of(raw)
         with reading(kind.value):
+            archive = zipfile.ZipFile(io.BytesIO(raw)) if kind is Format.ZIP else None
             if kind in _STREAMS:
                 stream = _STREAMS[kind](io.BytesIO(raw))
-            elif kind is Format.ZIP and not _is_workbook(
-                zipped := zipfile.ZipFile(io.BytesIO(raw))
-            ):
-                member, is_named = _member(zipped, sheet)
-                stream, sheet = zipped.open(member), None if is_named else sheet
+            elif archive is not None and not _is_workbook(archive):
+                member, is_named = _member(archive, sheet)
+                stream = archive.open(member)
+                if is_named:
+                    sheet = None
             else:
                 return Unpacked(raw, kind, sheet)
             with stream:

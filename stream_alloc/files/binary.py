@@ -25,11 +25,10 @@ def read_workbook(raw: bytes, wanted: Wanted, name: str | None) -> tuple[Header,
         if unpacked > MAX_UNPACKED_BYTES:
             raise UserError(f"it unpacks to more than {MAX_UNPACKED_BYTES // 2**30} GiB")
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    sheets = [
-        sheet
-        for sheet in book.worksheets
-        if (sheet.sheet_state == "visible" if name is None else fold(sheet.title) == fold(name))
-    ]
+    if name is None:
+        sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    else:
+        sheets = [sheet for sheet in book.worksheets if fold(sheet.title) == fold(name)]
     if not sheets:
         raise UserError(unknown("sheet", name or "", book.sheetnames))
     headers = {sheet: wanted.likeliest_header(_sheet_rows(sheet)) for sheet in sheets}
@@ -42,6 +41,7 @@ def read_workbook(raw: bytes, wanted: Wanted, name: str | None) -> tuple[Header,
 
 
 def read_parquet(raw: bytes, wanted: Wanted, most_rows: int) -> tuple[Header, Iterator[Row]]:
+    """The header and the rows of a Parquet file, of which only the wanted columns are read."""
     import pyarrow.parquet
 
     with reading(Format.PARQUET.value):
@@ -80,5 +80,6 @@ def _sheet_cell(cell: Any) -> Cell:
 def _column_cells(column: Any) -> list[Cell]:
     values = column.to_pylist()
     if str(column.type) == "float":  # 0.7 in 32 bits would fall below a cut at 0.7
-        values = [text and float(text) for text in column.cast("string").to_pylist()]
+        texts = column.cast("string").to_pylist()
+        values = [None if text is None else float(text) for text in texts]
     return list(map(as_cell, values))

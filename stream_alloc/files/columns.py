@@ -37,6 +37,7 @@ def covariate_fields(experiment: Experiment) -> dict[str, list[str] | None]:
 
 
 def known_words(experiment: Experiment) -> list[str]:
+    """The treatments and levels that a table for this experiment is expected to hold."""
     levels = (level for each in covariate_fields(experiment).values() for level in each or ())
     return [*experiment.treatments, *levels]
 
@@ -57,7 +58,10 @@ def read_covariates(table: Table, experiment: Experiment) -> Iterator[dict[str, 
 
 
 def read_names(table: Table, column: str, names: Sequence[str]) -> list[str | None]:
-    """Each cell as it is spelt in `names`, or as it stands if it is not there. None if empty."""
+    """Read a column of names, giving each the spelling that it has in `names`.
+
+    A cell that matches none stays as it is, and an empty one is None.
+    """
     ways: list[Callable[[str], object]] = [str, level_key, _loose_key]
     indices = [(key, {key(name): name for name in names}) for key in ways]
 
@@ -74,7 +78,10 @@ def read_forced(table: Table, column: str, treatments: Sequence[str]) -> list[st
 
 
 def read_allowed(table: Table, column: str, treatments: Sequence[str]) -> list[list[str] | None]:
-    """Each cell's treatments: a JSON list, or names with `;`, `|` or `,` between. None if blank."""
+    """Read each row's list of allowed treatments, which is None where the cell is blank.
+
+    A cell holds a JSON list, or names with `;`, `|` or `,` between them.
+    """
     spellings = {_loose_key(name): name for name in treatments}
 
     def split(text: str) -> list[str]:
@@ -95,7 +102,7 @@ def read_allowed(table: Table, column: str, treatments: Sequence[str]) -> list[l
 
 
 def _without_blanks(table: Table, column: str, names: Sequence[str]) -> list[str | None]:
-    """As `read_names`, but the likes of NA are blank too, unless they are among the `names`."""
+    """Read a column of names, taking the likes of NA as blank unless they are among `names`."""
     cells = read_names(table, column, names)
     texts = [text for text in set(cells) if text is not None and text not in names]
     marks = replace(table, columns={column: list(texts)}, hints=Hints(decimal="point"))
@@ -107,7 +114,10 @@ def _without_blanks(table: Table, column: str, names: Sequence[str]) -> list[str
 def read_outcomes(
     table: Table, column: str, missing: Collection[str], recode: dict[str, float]
 ) -> tuple[list[float | str | None], list[bool]]:
-    """The values as in `read_numbers`, and whether each cell is one of the `missing` codes."""
+    """Read a column of outcomes, and mark the cells that hold one of the `missing` codes.
+
+    The values are those of `read_numbers`, after any recoding.
+    """
     codes = read_names(table, column, [*missing, *recode])
     cells = table.columns[column]
     coded = [code in missing or code in recode for code in codes]
@@ -126,7 +136,10 @@ def read_outcomes(
 
 
 def read_subjects(table: Table, column: str, noun: str = "subject") -> list[str]:
-    """Exactly as written, since a misread subject could be given a second treatment."""
+    """Read a column of ids exactly as written, and refuse any that may have been altered.
+
+    A misread subject could be given a second treatment.
+    """
     subjects = [str(cell) for cell in table.columns[column]]
     for index, subject in enumerate(subjects):
         if re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", subject):
@@ -196,5 +209,6 @@ def _label_time(numbers: dict[str, list[str]], text: str) -> float:
 
 
 def _loose_key(text: str) -> object:
+    """A key that matches names across case, spacing and decimal commas."""
     number = parse_number(text, ",") if "," in text else None
     return level_key(fold(text) if number is None else number)

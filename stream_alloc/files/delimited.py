@@ -15,7 +15,7 @@ _PADDING = "\0\x1a\ufeff"  # of fixed-width exports, of DOS, and of files joined
 
 
 def read_delimited(text: str, wanted: Wanted) -> tuple[Header, Iterator[Row], str]:
-    """The header, the rows below it, and the separator: the one that gives the wanted columns."""
+    """Split text into its header and rows, and say which separator gave the wanted columns."""
     lines = io.StringIO(text, newline=None)
     top = list(islice(lines, SEARCHED_ROWS))
     headers = {each: wanted.likeliest_header(_lenient(top, each)) for each in _SEPARATORS}
@@ -23,10 +23,10 @@ def read_delimited(text: str, wanted: Wanted) -> tuple[Header, Iterator[Row], st
     # Spaces come last, since they would also split a title, or a name such as "subject id".
     spaced = wanted.likeliest_header(_lenient(top, " "))
     header = headers[separator]
-    is_plain = header.fit[1] <= 1 and (not header.found or spaced.row == header.row)
+    is_plain = header.width <= 1 and (not header.found or spaced.row == header.row)
     if len(spaced.found) > len(header.found) and (len(spaced.found) > 1 or is_plain):
         header, separator = spaced, " "
-    elif not header.found and header.fit[1] <= 1 < spaced.fit[1]:
+    elif not header.found and header.width <= 1 < spaced.width:
         header = spaced  # so that the message can name the nearest column
     wanted.check(header)
     if separator in " \t" and _has_row_names(top[header.row - 1 :], separator):
@@ -53,12 +53,13 @@ def _rows(lines: Iterable[str], separator: str, first: int, strict: bool = True)
 
 
 def _lenient(lines: list[str], separator: str) -> Iterator[Row]:
+    """The rows that can be read with this separator, for trying it out."""
     with suppress(UserError):
         yield from _rows(lines, separator, 1, strict=False)
 
 
 def _has_row_names(lines: list[str], separator: str) -> bool:
-    """R's `write.table` begins each row with a quoted name, and gives that column no heading."""
+    """Whether each row begins with a quoted name that has no heading, as from R's `write.table`."""
     header, *widths = (len(cells) for _, cells in _lenient(lines, separator) if cells)
     quoted = all(line.startswith('"') for line in lines if line.strip())
     return quoted and set(widths) == {header + 1}
@@ -71,12 +72,16 @@ def _aligned(rows: Iterator[Row], width: int, separator: str) -> Iterator[Row]:
         if len(cells) == 1 and str(cells[0]).startswith("```"):  # copied with its code fence
             continue
         if any(cells):
-            long = len(cells) > width
-            trailing = long if trailing is None else trailing
-            if any(cells[width:]) or long != trailing or (separator == " " and len(cells) < width):
-                raise UserError(
+            is_long = len(cells) > width
+            if trailing is None:
+                trailing = is_long
+            is_short = separator == " " and len(cells) < width
+            if any(cells[width:]) or is_long != trailing or is_short:
+                message = (
                     f"row {number:,} has {len(cells)} cells and the header has {width}; "
                     f"give every row the same number, quote any value that holds {separator!r}"
-                    + (", and write NA for an empty one" if separator == " " else "")
                 )
+                if separator == " ":
+                    message += ", and write NA for an empty one"
+                raise UserError(message)
         yield number, cells

@@ -22,15 +22,21 @@ _STRAY_BYTES = {
 
 
 class Text(NamedTuple):
-    """`certain` is None, unless the encoding was inferred: then it holds the characters beyond
-    ASCII that every likely encoding agrees on."""
+    """A file's decoded text, and how far its characters can be trusted.
+
+    `certain` is None unless the encoding was inferred. Then it holds the characters beyond ASCII
+    that every likely encoding agrees on.
+    """
 
     content: str
     certain: frozenset[str] | None = None
 
 
 def decode(raw: bytes, stated: str | None, words: Iterable[str]) -> Text:
-    """Without a mark or valid UTF-8, choose the code page that spells most of the known `words`."""
+    """Turn a file's bytes into text, by its byte order mark, the `stated` encoding or UTF-8.
+
+    Failing those, it chooses the code page that spells most of the known `words`.
+    """
     marked = json.detect_encoding(raw[:4])
     encoding = marked if marked != "utf-8" else stated
     try:
@@ -46,7 +52,7 @@ def decode(raw: bytes, stated: str | None, words: Iterable[str]) -> Text:
 
 
 def fold(text: str) -> str:
-    """Equal for texts that differ in letter case, spacing, or how their accents are stored."""
+    """The form in which texts are compared, ignoring case, spacing and how accents are stored."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 

@@ -17,7 +17,7 @@ MAX_UNPACKED_BYTES = 2 * 2**30  # for formats that spend many bytes on a cell
 
 
 class Format(Enum):
-    """Each value is what a message calls it."""
+    """The kinds of file that can be read. Each value is what a message calls it."""
 
     TEXT = "text"
     GZIP = "a gzip file"
@@ -60,7 +60,7 @@ _NOT_READ = {
 
 
 def format_of(raw: bytes) -> Format:
-    """Refuses the formats that it knows and cannot read."""
+    """Tell a file's format from its first bytes, and refuse a known one that cannot be read."""
     for mark, what in _NOT_READ.items():
         if re.match(mark, raw, re.DOTALL):
             raise UserError(f"it is {what}")
@@ -69,6 +69,7 @@ def format_of(raw: bytes) -> Format:
 
 
 def optional_library(name: str, kind: Format) -> Any:
+    """Import the library that reads a format, or tell the user how to install it."""
     try:
         return import_module(name)
     except ImportError:
@@ -80,7 +81,10 @@ def optional_library(name: str, kind: Format) -> Any:
 
 @contextmanager
 def reading(kind: str) -> Iterator[None]:
-    """A damaged file can make a library raise nearly anything, and quote the file's bytes."""
+    """Turn whatever a library raises on a damaged file into one plain message.
+
+    It can raise nearly anything, and its own message may quote the file's bytes.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and classes, not values
             yield
@@ -96,7 +100,7 @@ def reading(kind: str) -> Iterator[None]:
 
 
 def as_cell(value: object) -> Cell:
-    """A value that a file stores with its type."""
+    """Turn a value that a file stores with its type into a cell."""
     if value is None or value != value:
         return ""
     if isinstance(value, bool):

@@ -25,16 +25,27 @@ Row = tuple[int, list[Cell]]  # its number in the file, and its cells
 
 
 class Header(NamedTuple):
+    """A row that may name a table's columns."""
+
     row: int
     names: list[str]
     found: list[str]  # the wanted columns among them
 
     @property
+    def width(self) -> int:
+        """How many of its cells hold a name."""
+        return sum(name != "" for name in self.names)
+
+    @property
     def fit(self) -> tuple[int, int]:
-        """A title may repeat a column's name, but the header has more of them, or is wider."""
-        return len(self.found), sum(map(bool, self.names))
+        """A key by which the likeliest header sorts last.
+
+        A title may repeat a column's name, but the header has more of them, or is wider.
+        """
+        return len(self.found), self.width
 
     def position(self, column: str) -> int:
+        """The place of the one column with this name. An exact spelling beats a loose one."""
         exact = [place for place, name in enumerate(self.names) if name == column]
         loose = [place for place, name in enumerate(self.names) if fold(name) == fold(column)]
         first, *others = exact or loose
@@ -75,6 +86,7 @@ class Wanted:
         return bool(header.found) and set(self.required) <= set(header.found)
 
     def check(self, header: Header) -> None:
+        """Refuse a header that is empty, or lacks a required column."""
         names = [name for name in header.names if name]
         if not names:
             raise UserError("it is empty")
@@ -95,16 +107,17 @@ def _unknown_column(column: str, known: list[str]) -> str:
     if difflib.get_close_matches(column[:100], known):
         return unknown("column", column, known)
     listed = ", ".join(map(shorten, known[:_LISTED_COLUMNS]))
-    more = " and others" * (len(known) > _LISTED_COLUMNS)
+    more = " and others" if len(known) > _LISTED_COLUMNS else ""
     return f"unknown column {shorten(column)}; the table has {listed}{more}"
 
 
 def read_by_column(
     names: Sequence[str], wanted: Wanted, read: Callable[[list[str]], Iterable[list[Cell]]]
 ) -> tuple[Header, Iterator[Row]]:
-    """For a format that stores columns, of which `read` gives those that it is asked for.
+    """Make a header and rows from a format that stores its data column by column.
 
-    Rows are numbered as in a spreadsheet, where the header is row 1.
+    `read` gives the columns that it is asked for. Rows are numbered as in a spreadsheet, where the
+    header is row 1.
     """
     header = wanted.likeliest_header([(1, [name.strip() for name in names])])
     wanted.check(header)

@@ -8,7 +8,10 @@ from typing import Any
 
 
 def in_child_process(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """Its result, or a RuntimeError with its message. A crash raises EOFError."""
+    """Call a function in a child process, so that a crash cannot take this one down.
+
+    If the function raises, this raises a RuntimeError with its message. A crash raises EOFError.
+    """
     context = multiprocessing.get_context("fork")  # so nothing is imported or copied again
     receiver, sender = context.Pipe(duplex=False)
 

@@ -10,7 +10,7 @@ from stream_alloc.files.header import Cell, Wanted
 
 
 class Labelled(float):
-    """As a number it is its code, and as text it is its label."""
+    """A cell that holds a code with a label. As a number it is the code, and as text the label."""
 
     label: str
 
@@ -24,7 +24,7 @@ class Labelled(float):
 
 
 def with_labels(cells: list[Cell], labels: Mapping[object, object], wanted: Wanted) -> list[Cell]:
-    """Each code reads as its label, unless it is the code that the experiment names."""
+    """Replace a column's codes by their labels, unless the experiment names the codes."""
     present = set(cells) - {""}
     texts = {as_cell(code): str(as_cell(label)) for code, label in labels.items()}
     texts = {code: label for code, label in texts.items() if code in present and label}

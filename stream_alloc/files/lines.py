@@ -49,7 +49,7 @@ def read_lines(path: Path | None) -> Iterator[list[bytes]]:
 
 
 def _split(text: bytes) -> list[bytes]:
-    """The whole lines, and then what is left."""
+    """Split text into its whole lines, followed by what is left of an unfinished one."""
     if b"\0\0" not in text:
         return text.replace(b"\r", b"\n").split(b"\n")
     lines, start = [], 0
@@ -78,5 +78,7 @@ def _utf8_chunks(stream: BufferedReader) -> Iterator[bytes]:
 
 
 def _is_too_short(start: bytes) -> bool:
-    """To tell the encoding. A frame begins like UTF-32."""
-    return len(start) < 6 if start.startswith(b"\0\0") else len(start) < 4 and b"\n" not in start
+    """Whether more bytes are needed to tell the encoding."""
+    if start.startswith(b"\0\0"):  # a frame begins like UTF-32
+        return len(start) < 6
+    return len(start) < 4 and b"\n" not in start

@@ -26,15 +26,21 @@ _PATTERNS = {
 def read_numbers(
     table: Table, column: str, codes: Collection[str] = ()
 ) -> list[float | str | None]:
-    """None for a blank. A cell that is no number, or is one of `codes`, stays as text."""
+    """Read a column as numbers, with None for a blank.
+
+    A cell that is no number, or is one of `codes`, stays as text.
+    """
     cells = table.columns[column]
     texts = [cell for cell in dict.fromkeys(cells) if isinstance(cell, str)]
     mark = _decimal_mark(table, column, [text for text in texts if text not in codes])
     read: dict[Cell, float | str | None] = {}
     for text in texts:
-        number = None if text in codes else parse_number(text, mark)
-        is_empty = text not in codes and is_blank(text)
-        read[text] = number if number is not None or is_empty else text
+        if text in codes:
+            read[text] = text
+        elif (number := parse_number(text, mark)) is not None:
+            read[text] = number
+        else:
+            read[text] = None if is_blank(text) else text
     return [read[cell] if isinstance(cell, str) else _stored(cell) for cell in cells]
 
 
@@ -43,13 +49,16 @@ def is_blank(text: str) -> bool:
 
 
 def parse_number(text: str, mark: str = ".") -> float | None:
-    """Thousands may be set apart, and true and false are 1 and 0."""
+    """Read a number whose decimal mark is `mark`, or return None if the text is no number.
+
+    Thousands may be set apart, and true and false are 1 and 0.
+    """
     if not text.isascii():
         # Only spaces and full-width forms: in general NFKC would turn 10² into 102.
         text = re.sub(r"[\s\uff01-\uff5e]", lambda m: unicodedata.normalize("NFKC", m[0]), text)
         text = text.replace("−", "-")
     if text.lower() in ("true", "false"):
-        return float(text.lower() == "true")
+        return 1.0 if text.lower() == "true" else 0.0
     match = _PATTERNS[mark].fullmatch(text) if len(text) < 400 else None
     if not match:
         return None
@@ -62,7 +71,10 @@ def _stored(number: float) -> float | str:
 
 
 def _decimal_mark(table: Table, column: str, texts: list[str]) -> str:
-    """A cell such as 12,5 or 0.125 settles how 1,234 and 1.234 are read in its column."""
+    """Work out whether a column's decimal mark is a point or a comma.
+
+    A cell such as 12,5 or 0.125 settles how 1,234 and 1.234 are read in its column.
+    """
     if table.hints.decimal:
         return _MARKS[table.hints.decimal]
     settled: dict[str, str] = {}

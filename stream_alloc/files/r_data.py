@@ -29,7 +29,7 @@ class _Object(NamedTuple):
 def read_r(
     raw: bytes, wanted: Wanted, name: str | None, encoding: str | None, most_rows: int
 ) -> tuple[Header, Iterator[Row]]:
-    """The named data frame, or the only one with the wanted columns. No R code is run."""
+    """Read the named data frame, or the only one with the wanted columns. No R code is run."""
     library = optional_library("rdata", Format.R)
     expanders = dict(library.parser.DEFAULT_ALTREP_MAP)
     for each in (b"compact_intseq", b"compact_realseq"):
@@ -50,7 +50,7 @@ def read_r(
 
 
 def _expand_within(most_rows: int, expand: Any, state: Any) -> Any:
-    """R stores 1:1e9 in a few bytes."""
+    """Expand a sequence unless it is too long: R stores 1:1e9 in a few bytes."""
     if state.value[0] > most_rows:
         raise UserError(f"it has more than {most_rows:,} rows")
     return expand(state)
@@ -108,7 +108,7 @@ def _cells(name: str, column: Any, wanted: Wanted, most_rows: int) -> list[Cell]
 
 
 def _without_missing_codes(cells: list[Cell], attributes: Mapping[str, Any]) -> list[Cell]:
-    """The package haven keeps those of SPSS in attributes."""
+    """Empty the cells that hold SPSS's missing codes, which haven keeps in attributes."""
     codes = set(map(as_cell, _values(attributes.get("na_values", []))))
     if "na_range" in attributes:
         low, high = _values(attributes["na_range"])
@@ -117,7 +117,7 @@ def _without_missing_codes(cells: list[Cell], attributes: Mapping[str, Any]) -> 
 
 
 def _values(vector: Any) -> list[Any]:
-    """None where R has NA."""
+    """An R vector as a list, with None where R has NA."""
     return list(np.ma.asarray(getattr(vector, "values", vector)).ravel().tolist())
 
 

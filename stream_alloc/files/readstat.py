@@ -34,7 +34,7 @@ READERS = {
 def read_statistical(
     raw: bytes, kind: Format, path: Path, wanted: Wanted, encoding: str | None, most_rows: int
 ) -> tuple[Header, Iterator[Row]]:
-    """What the file declares to be missing is empty."""
+    """Read a Stata, SPSS or SAS file. A value that it declares to be missing is an empty cell."""
     library = optional_library("pyreadstat", kind)
     options = {"encoding": encoding} if encoding and kind is not Format.SPSS_PORTABLE else {}
     read = partial(
@@ -45,9 +45,9 @@ def read_statistical(
         # Rows may be compressed, and a file need not say how many it has.
         width = sum(max(8, about.variable_storage_width.get(name, 8)) for name in names)
         limit = min(most_rows, MAX_UNPACKED_BYTES // width)
-        excess = f"it has more than {limit:,} rows" + ", the limit at its width" * (
-            limit < most_rows
-        )
+        excess = f"it has more than {limit:,} rows"
+        if limit < most_rows:
+            excess += ", the limit at its width"
         if (about.number_rows or 0) > limit:
             raise UserError(excess)
         data, found = read(io.BytesIO(raw), usecols=names, row_limit=limit + 1)
@@ -60,7 +60,7 @@ def read_statistical(
                 raise EOFError
             if found.readstat_variable_types[name] == "float":
                 # 0.7 in 32 bits would fall below a cut at 0.7.
-                values = [each and float(str(np.float32(each))) for each in values]
+                values = [float(str(np.float32(each))) if each else each for each in values]
             cells = list(map(as_cell, values))
             codes = labels.get(name) or found.variable_value_labels.get(name)
             yield with_labels(cells, codes, wanted) if codes else cells
@@ -73,14 +73,17 @@ def read_statistical(
 
 
 def _is_cut_short(raw: bytes, kind: Format) -> bool:
-    """The library would silently lose a transport file's last rows, or Stata's labels."""
+    """Whether the file has lost its end.
+
+    The library would silently lose a transport file's last rows, or Stata's labels.
+    """
     if kind is Format.SAS_TRANSPORT:
         return len(raw) % _RECORD_BYTES > 0
     return raw.startswith(b"<stata_dta>") and b"</stata_dta>" not in raw[-4096:]
 
 
 def _catalogue(library: Any, path: Path, about: Any) -> dict[str, Any]:
-    """SAS keeps its labels in a file of their own."""
+    """Read each column's labels from the separate file in which SAS keeps them."""
     for each in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
         if each.is_file():
             try:
@@ -94,5 +97,5 @@ def _catalogue(library: Any, path: Path, about: Any) -> dict[str, Any]:
 
 
 def _format_name(form: str) -> str:
-    """Without its width, as in ARMS8."""
+    """The name of a SAS format without its width: ARMS for ARMS8."""
     return re.sub(r"[\d.]+$", "", form).upper()

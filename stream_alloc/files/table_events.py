@@ -37,7 +37,10 @@ class EventColumns(NamedTuple):
 
 
 def is_table(path: Path) -> bool:
-    """Whether it is not JSON Lines. A pipe cannot be looked into, and is taken for JSON Lines."""
+    """Whether a file holds a table, and not JSON Lines.
+
+    A pipe cannot be looked into, and is taken for JSON Lines.
+    """
     suffix = path.suffix.lower()
     if suffix in _TABLE_SUFFIXES or suffix in _JSON_SUFFIXES or not path.is_file():
         return suffix in _TABLE_SUFFIXES
@@ -53,7 +56,10 @@ def is_table(path: Path) -> bool:
 
 
 class TableEvents:
-    """Reads the whole table first, so that an ambiguous one sends nothing."""
+    """Turns a table's rows into arrival and outcome events.
+
+    It reads the whole table first, so that an ambiguous one sends nothing.
+    """
 
     def __init__(
         self, experiment: Experiment, path: Path, layout: EventColumns, hints: Hints
@@ -66,13 +72,10 @@ class TableEvents:
         def usual(given: str | None, *names: str) -> list[str]:
             return [given] if given else [name for name in names if name not in taken]
 
-        outcomes, ids = (
-            usual(layout.outcome, *_USUAL_OUTCOMES),
-            usual(layout.outcome_id, *_USUAL_IDS),
-        )
+        outcomes = usual(layout.outcome, *_USUAL_OUTCOMES)
         allowed, forced = usual(layout.allowed, "allowed"), usual(layout.forced, "forced")
         needs_ids = experiment.outcome.combine not in (None, "first")
-        ids = ids if needs_ids else ids[: bool(layout.outcome_id)]
+        ids = usual(layout.outcome_id, *_USUAL_IDS) if needs_ids or layout.outcome_id else []
         wanted = Wanted(
             required,
             [*fields, *outcomes, *ids, *allowed, *forced],
@@ -144,6 +147,7 @@ def _event(kind: str, subject: str, **fields: object) -> bytes:
 
 
 def _only_one(table: Table, names: list[str], option: str) -> str | None:
+    """The one of these columns that the table has, if any. It refuses a table with several."""
     found = [name for name in names if name in table.columns]
     if len(found) > 1:
         raise UserError(f"{table.name} has the columns {shorten(found)}; choose with {option}")
@@ -153,7 +157,11 @@ def _only_one(table: Table, names: list[str], option: str) -> str | None:
 def _has_arrivals(
     table: Table, fields: list[str], outcome: str | None, layout: EventColumns
 ) -> bool:
-    """Never by a wide guess: an outcome that was taken for an arrival would enrol someone."""
+    """Whether the table's rows are arrivals.
+
+    In doubt it refuses the table, since an outcome that was taken for an arrival would enrol
+    someone.
+    """
     absent = [name for name in fields if name not in table.columns]
     if layout.kind == "outcome" or (outcome and absent == fields):
         return False

@@ -46,9 +46,11 @@ class Notes:
         self._examples.setdefault(what, f": {example}" if example else "")
 
     def line(self, what: str) -> str:
-        first, *others = self.rows[what]
-        count = f"{len(others) + 1:,} rows" if others else "1 row"
-        return f"{count} {what} ({'first at ' * bool(others)}row {first:,}{self._examples[what]})"
+        """One note in words, such as "3 rows skipped as empty (first at row 7)"."""
+        rows, example = self.rows[what], self._examples[what]
+        if len(rows) == 1:
+            return f"1 row {what} (row {rows[0]:,}{example})"
+        return f"{len(rows):,} rows {what} (first at row {rows[0]:,}{example})"
 
     def lines(self) -> list[str]:
         return list(map(self.line, self.rows))
@@ -119,7 +121,15 @@ def _check_is_delimited(start: str) -> None:
         raise UserError("it holds JSON, and not a table; events are sent as plain JSON Lines")
 
 
+def _may_be_totals(first: Cell, wanted: Wanted) -> bool:
+    """Whether a row's first cell is a word such as "Total" that the experiment does not use."""
+    if not isinstance(first, str) or not _TOTALS.fullmatch(first):
+        return False
+    return fold(first) not in map(fold, wanted.words)
+
+
 def _fill(table: Table, header: Header, rows: Iterator[Row], wanted: Wanted) -> None:
+    """Put the rows into the table, skipping with a note those that hold no data."""
     places = {column: header.position(column) for column in wanted.chosen(header)}
     table.columns = {column: [] for column in places}
     width, notes = len(header.names), table.notes
@@ -142,8 +152,8 @@ def _fill(table: Table, header: Header, rows: Iterator[Row], wanted: Wanted) -> 
         else:
             if len(cells) < width and table.separator:
                 notes.add("shorter than the header, with the last cells taken as empty", number)
-            if isinstance(first, str) and _TOTALS.fullmatch(first):
-                labelled += [number] if fold(first) not in map(fold, wanted.words) else []
+            if _may_be_totals(first, wanted):
+                labelled.append(number)
             table.rows.append(number)
             for column, place in places.items():
                 table.columns[column].append(cells[place] if place < len(cells) else "")

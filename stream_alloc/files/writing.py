@@ -25,7 +25,10 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
 def check_destination(path: Path, suffixes: Sequence[str]) -> None:
-    """Fail before the work is done. The suffix keeps a slip from overwriting another file."""
+    """Refuse a path that cannot be written, before the work is done.
+
+    Requiring the suffix keeps a slip from overwriting another kind of file.
+    """
     if path.suffix.lower() not in suffixes:
         raise UserError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
     if not os.path.isdir(path.parent):
@@ -34,6 +37,7 @@ def check_destination(path: Path, suffixes: Sequence[str]) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Open a draft that takes the place of `path` only once it is written whole."""
     draft = path.with_name(f".stream-alloc-{os.getpid()}.part")
     try:
         file = draft.open("wb")
@@ -107,6 +111,9 @@ WRITERS: dict[str, Callable[[BinaryIO, Columns, Rows], None]] = {
 
 
 def _inert(text: str) -> str:
-    """An apostrophe keeps a spreadsheet from running the text. Removing one always restores it."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula.
+
+    Removing one leading apostrophe always restores the text.
+    """
     risky = text.lstrip().startswith(_FORMULA_STARTS) and not NUMERAL.fullmatch(text)
     return f"'{text}" if risky or text.startswith(("'", "\t", "\r")) else text

@@ -17,7 +17,10 @@ MOST_CHOICES = 32
 
 
 class CellTable(NamedTuple):
-    """A row for each cell. Nothing in it changes later, so it can be fitted on another thread."""
+    """A snapshot of the counted outcomes to fit a model to, with a row for each cell.
+
+    Nothing in it changes later, so it can be fitted on another thread.
+    """
 
     places: Integers  # by factor: the part's number in `parts`
     treatments: Integers
@@ -28,6 +31,8 @@ class CellTable(NamedTuple):
 
 
 class CellSums:
+    """Adds up outcomes in cells: one for each bin, treatment, `allowed` list and period."""
+
     def __init__(self, factors: int) -> None:
         self._parts: list[dict[str, int]] = [{} for _ in range(factors)]
         self._choices: dict[tuple[int, ...] | None, int] = {None: 0}
@@ -46,7 +51,10 @@ class CellSums:
         batch: int,
         moments: Moments,
     ) -> bool:
-        """False if they are left out, since their `allowed` list is one too many."""
+        """Add some outcomes to their cell, and say whether they were taken.
+
+        They are left out if their `allowed` list is one too many.
+        """
         if allowed not in self._choices and len(self._choices) == MOST_CHOICES:
             return False
         if self._first_batch is None:
@@ -60,6 +68,7 @@ class CellSums:
         return True
 
     def table(self) -> CellTable:
+        """Fold in what has been added since the last call, and return a snapshot."""
         keys = np.array(self._new_keys, np.intp).reshape(-1, self._keys.shape[1])
         sums = np.array(self._new_sums).reshape(-1, 6)
         self._new_keys, self._new_sums = [], []
@@ -89,6 +98,7 @@ def shifted(sums: Floats, by: Floats) -> Floats:
 
 
 def _merged(keys: Integers, sums: Floats) -> tuple[Integers, Floats]:
+    """Add together the rows that have the same key."""
     order = np.lexsort(keys.T)
     keys = keys[order]
     starts = np.flatnonzero(np.r_[True, (keys[1:] != keys[:-1]).any(axis=1)])

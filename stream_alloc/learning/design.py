@@ -23,24 +23,31 @@ class Block(NamedTuple):
 
 
 def main_block(factor: int, places: Integers, counts: Floats, size: int, in_order: int) -> Block:
-    """It averages to nothing over the subjects, so that an intercept is an average effect."""
+    """The features of one factor by itself.
+
+    They average to nothing over the subjects, so that an intercept is an average effect.
+    """
     features, shares = _basis(size, in_order), np.bincount(places, counts, size) + 1
     return Block((factor,), places, features - shares @ features / shares.sum())
 
 
 def interaction(blocks: Sequence[Block]) -> Block:
+    """The features of several factors together: every product of their own."""
     return reduce(_product, blocks)
 
 
 def project(tables: Floats, features: Sequence[Floats]) -> Floats:
-    """`tables @` the features of an interaction of these, which need not be built for it."""
+    """Multiply `tables` by the features of an interaction, without building those features.
+
+    `features` holds those of each of the interaction's factors.
+    """
     for each in features:
         tables = tables.reshape(len(tables), len(each), -1).transpose(0, 2, 1) @ each
     return tables.reshape(len(tables), -1)
 
 
 def candidates(sizes: Sequence[int]) -> Iterator[tuple[int, ...]]:
-    """Every pair of factors, and among few factors larger sets too."""
+    """The interactions worth trying: each pair of factors, and larger sets if factors are few."""
     factors, total = [n for n, size in enumerate(sizes) if size > 1], 0
     for order in range(2, len(factors) + 1):
         total += comb(len(factors), order)
@@ -62,9 +69,10 @@ def _product(one: Block, other: Block) -> Block:
 
 @lru_cache(maxsize=256)
 def _basis(size: int, in_order: int) -> Floats:
-    """Standard normal coefficients give effects of variance 1, which are alike for near intervals.
+    """A factor's features, scaled so that standard normal coefficients give effects of variance 1.
 
-    The first `in_order` parts take a random walk, and the others are independent.
+    The first `in_order` parts take a random walk, so that near intervals have like effects. The
+    others are independent.
     """
     if in_order < 2:  # any rotation would do, so `eigh` would not give the same one everywhere
         waves = np.cos(np.outer(np.arange(size) + 0.5, np.arange(1, size)) * np.pi / size)

@@ -1,4 +1,4 @@
-"""From cells to a model's terms."""
+"""Fitting a model's terms to a table of counted outcomes."""
 
 from collections.abc import Iterator, Sequence
 from math import prod
@@ -25,6 +25,8 @@ _STEPS = 30  # the whole numbers in the standard error of the best-known differe
 
 
 class Fit(NamedTuple):
+    """A model's terms in whole numbers, and the welfare that 1 stands for in them."""
+
     unit: float
     terms: list[Term]
 
@@ -32,7 +34,10 @@ class Fit(NamedTuple):
 def fit(
     table: CellTable, factors: Sequence[Factor], treatments: int, sign: int, risk_aversion: float
 ) -> Fit:
-    """The welfare is sign × mean − risk_aversion / 2 × variance."""
+    """Estimate how each factor changes each treatment's welfare.
+
+    The welfare is sign × mean − risk_aversion / 2 × variance.
+    """
     counts = table.sums[:, 0]
     mains = []
     for number, (factor, parts) in enumerate(zip(factors, table.parts, strict=True)):
@@ -48,6 +53,8 @@ def fit(
 
 
 class _Solution(NamedTuple):
+    """A solved regression, and the centre and deviation by which its outcome was standardised."""
+
     regression: Regression
     centre: float
     deviation: float
@@ -56,7 +63,7 @@ class _Solution(NamedTuple):
 def _solve(
     table: CellTable, treatments: int, mains: list[Block], totals: Floats, squares: Floats
 ) -> _Solution:
-    """With every factor, and then again with the interactions that its residuals point to."""
+    """Fit every factor, and then fit again with the interactions that the residuals point to."""
     counts, everyone = table.sums[:, 0], range(BASELINE, treatments)
     centre = totals.sum() / counts.sum()
     totals, squares = totals - counts * centre, squares - centre * (2 * totals - counts * centre)
@@ -64,7 +71,8 @@ def _solve(
     deviation = np.sqrt(variance) if variance > 1e-12 * centre * centre else np.inf
     sample = CellTotals(table.treatments, counts, totals / deviation, squares / deviation**2)
     regression = Regression(sample, treatments)
-    for block in (Block((), np.zeros(len(counts), np.intp), np.ones((1, 1))), *mains):
+    intercept = Block((), np.zeros(len(counts), np.intp), np.ones((1, 1)))
+    for block in (intercept, *mains):
         regression.add(block, everyone)
     periods, choices = int(table.periods.max()) + 1, int(table.choices.max()) + 1
     regression.add(main_block(-1, table.periods, counts, periods, periods), [BASELINE])
@@ -81,7 +89,7 @@ def _solve(
 def _interactions(
     sample: CellTotals, regression: Regression, mains: list[Block]
 ) -> Iterator[tuple[Block, list[int]]]:
-    """Those that stand out, each with the owners that it seems to move."""
+    """The interactions that stand out, each with the owners that it seems to move."""
     treatments, entries = len(regression.noise), 0
     owners = np.array([*range(treatments), BASELINE])
     scored = sorted(_log_odds(sample, regression, mains), key=lambda each: -each[1].max())
@@ -98,7 +106,7 @@ def _interactions(
 def _log_odds(
     sample: CellTotals, regression: Regression, mains: list[Block]
 ) -> Iterator[tuple[tuple[int, ...], Floats]]:
-    """Of each candidate, for each treatment and then the baseline.
+    """The log odds that each candidate interaction is real, for each treatment and the baseline.
 
     It is a score test, which leaves out how a candidate's features overlap with the others.
     """
@@ -131,13 +139,14 @@ def _less_risk(sums: Floats, means: Floats, sign: int, cost: float) -> tuple[Flo
 
 
 def _in_whole_numbers(solution: _Solution) -> Fit:
+    """Round the effects to whole numbers, and drop the terms that round to next to nothing."""
     regression = solution.regression
     effects = [
         (block, effect, np.sqrt(_own_variances(effect.covariances)))
         for number, block in enumerate(regression.blocks)
         if (effect := regression.effect(number))
     ]
-    *_, [average_errors] = effects[0]
+    _, _, [average_errors] = effects[0]  # the intercept's block, which has one row
     step, terms = np.sort(average_errors)[1] / _STEPS, []
     for block, effect, error in effects:
         means = effect.means - effect.means.mean(axis=1, keepdims=True)
@@ -150,7 +159,10 @@ def _in_whole_numbers(solution: _Solution) -> Fit:
 
 
 def _own_variances(covariances: Floats) -> Floats:
-    """Two treatments' add up to the variance of their difference: exactly so among three."""
+    """Give each treatment a variance, such that any two add up to that of their difference.
+
+    That is exact for up to three treatments, and approximate for more.
+    """
     size, own = covariances.shape[1], covariances.diagonal(axis1=1, axis2=2)
     differences = (own[:, :, None] + own[:, None, :] - 2 * covariances).sum(axis=2)
     if size == 2:

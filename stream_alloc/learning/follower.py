@@ -20,7 +20,7 @@ _NO_MOMENTS = (0.0,) * 6
 
 
 class _Increment(NamedTuple):
-    """`Learner.add`'s arguments."""
+    """The outcomes that one row of a status has gained, as the arguments of `Learner.add`."""
 
     parts: list[str]
     treatment: int
@@ -31,7 +31,7 @@ class _Increment(NamedTuple):
 
 
 class _FollowedBin(msgspec.Struct, gc=False):
-    """What its latest status said. A bin's sums keep their places, and new ones come last."""
+    """What a bin's latest status said. Its rows of sums keep their places, and new ones go last."""
 
     parts: list[str]
     batch: int = 0
@@ -40,7 +40,10 @@ class _FollowedBin(msgspec.Struct, gc=False):
 
 
 class Follower:
-    """Events may repeat, statuses may be lost to compaction, and either topic may be ahead."""
+    """Turns the published statuses into the outcomes that a learner has not seen yet.
+
+    Events may repeat, statuses may be lost to compaction, and either topic may be ahead.
+    """
 
     def __init__(self, experiment: Experiment, season: int = 1) -> None:
         self._decisions: set[str] = set()
@@ -54,7 +57,10 @@ class Follower:
             self._see_decision(event)
 
     def next_fit(self) -> Callable[[], bytes | None] | None:
-        """If a model is due: what fits it, on any thread, and gives its event unless that fails."""
+        """A function that fits the next model, or None if no model is due.
+
+        The function may run on any thread. It returns the model's event, or None if the fit fails.
+        """
         self.release()
         return partial(_event, self._learner.prepare()) if self._learner.is_due else None
 
@@ -100,7 +106,8 @@ class Follower:
     def _see_status(self, status: Status) -> None:
         if "sums" not in status or status["season"] < self._learner.season:
             return
-        bin = self._bins.get(label := status["bin"]) or self._new_bin(label)
+        label = status["bin"]
+        bin = self._bins.get(label) or self._new_bin(label)
         if (
             not bin
             or status["season"] > self._learner.season
@@ -115,24 +122,24 @@ class Follower:
         for place, row in enumerate(status["sums"]):
             if place == len(bin.sums):
                 bin.sums.append((0, _NO_MOMENTS))
-            if row["moments"][0] > bin.sums[place][1][0]:
-                self._hold(bin.parts, row, *bin.sums[place])
+            batches, moments = bin.sums[place]
+            if row["moments"][0] > moments[0]:  # its count has grown
+                self._hold(bin.parts, row, batches, moments)
                 bin.sums[place] = row["batches"], tuple(row["moments"])
 
     def _hold(
         self, parts: list[str], row: StatusSums, batches: int, before: Sequence[float]
     ) -> None:
-        """The outcomes that the row has gained."""
+        """Keep the outcomes that a row has gained, until every bin has counted their batch."""
         count, _, *sums = map(sub, row["moments"], before)
         moments = Moments(int(count), row["moments"][1], *sums)
-        allowed = row["allowed"] and tuple(map(self._numbers.__getitem__, row["allowed"]))
+        allowed = tuple(self._numbers[name] for name in row["allowed"]) if row["allowed"] else None
         treatment, batch = self._numbers[row["treatment"]], row["last_batch"]
         mean_batch = (row["batches"] - batches) // moments.count
-        self._held[batch].append(
-            _Increment(parts, treatment, batch, moments, allowed or None, mean_batch)
-        )
+        self._held[batch].append(_Increment(parts, treatment, batch, moments, allowed, mean_batch))
 
     def _new_bin(self, label: str) -> _FollowedBin | None:
+        """Start to follow the bin with this label. It is None if the definition has no such bin."""
         pieces = label_parts(label)
         if len(pieces) != len(self._spans):
             pieces = [", ".join(pieces[start:end]) for start, end in self._spans]
@@ -144,6 +151,7 @@ class Follower:
             return None
 
     def _move(self, bin: _FollowedBin, first_pending: int | None) -> None:
+        """Note which batch a bin is waiting to count."""
         before, bin.first_pending = bin.first_pending, first_pending
         if first_pending is not None:
             self._pending[first_pending] += 1

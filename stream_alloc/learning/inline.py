@@ -12,14 +12,17 @@ if TYPE_CHECKING:
 
 
 class ChainLearner:
-    """It costs nothing until the experiment is `pooled`."""
+    """Fits the models for a chain of stages that runs in one process.
+
+    It costs nothing until the experiment is `pooled`.
+    """
 
     def __init__(self, chain: Chain) -> None:
         self._chain = chain
         self._follower: Follower | None = None
 
     def see(self, outputs: Iterable[Output]) -> None:
-        """Give it what each control event caused."""
+        """Take in the outputs that a control event caused."""
         allocator = self._chain.allocator
         if self._follower is None:
             if allocator.definition.experiment.allocation.method != "pooled":
@@ -35,7 +38,10 @@ class ChainLearner:
         return self._follower.next_fit() if self._follower else None
 
     def next_model(self, control: ControlItem) -> ModelItem | None:
-        """Fit one if it is due. It shares the number of the event that it follows."""
-        event = fit() if (fit := self.next_fit()) else None
-        item = self._chain.read(event, control.position) if event else None
+        """Fit a model if one is due. It shares the number of the control event that it follows."""
+        fit = self.next_fit()
+        event = fit() if fit else None
+        if not event:
+            return None
+        item = self._chain.read(event, control.position)
         return item if isinstance(item, ModelItem) else None

@@ -18,9 +18,10 @@ _threads = cache(ThreadpoolController)
 
 
 class Learner:
-    """Give it whole batches only: outcomes that come back early are not a fair sample.
+    """Collects one season's outcomes, and fits a model to them when one is due.
 
-    Set `experiment` after an amendment that keeps the season.
+    Give it whole batches only: outcomes that come back early are not a fair sample. Set
+    `experiment` after an amendment that keeps the season.
     """
 
     def __init__(self, experiment: Experiment, season: int = 1) -> None:
@@ -37,9 +38,10 @@ class Learner:
         allowed: tuple[int, ...] | None = None,
         mean_batch: int | None = None,
     ) -> None:
-        """`parts` are the pieces of the bin's label, and `moments` include the stand-ins.
+        """Add the counted outcomes of one treatment in one bin.
 
-        For outcomes of several batches, `batch` is the last.
+        `parts` are the pieces of the bin's label, and `moments` include the stand-ins. For outcomes
+        of several batches, `batch` is the last.
         """
         if moments.count:
             self._batch = max(self._batch, batch)
@@ -48,18 +50,23 @@ class Learner:
 
     @property
     def is_due(self) -> bool:
-        """So the number of models grows only with the logarithm of the experiment's size."""
-        return bool(self._outcomes and self._batch > self._fitted_batch) and (
+        """Whether the outcomes or the batches have grown enough since the last fit for another.
+
+        So the number of models grows only with the logarithm of the experiment's size.
+        """
+        if not self._outcomes or self._batch <= self._fitted_batch:
+            return False
+        return (
             self._outcomes >= OUTCOME_GROWTH * self._fitted_outcomes
             or self._batch > BATCH_GROWTH * self._fitted_batch
         )
 
     def fit(self) -> Model | None:
-        """None if the fit fails, which leaves the last model in force."""
+        """Fit a model now. It is None if the fit fails, which leaves the last model in force."""
         return self.prepare()()
 
     def prepare(self) -> Callable[[], Model | None]:
-        """A fit of the outcomes so far, which may run on another thread while more are added."""
+        """A function that fits the outcomes so far, on any thread, even while more are added."""
         self._fitted_outcomes, self._fitted_batch = self._outcomes, self._batch
         return partial(_model, self.experiment, self.season, self._batch, self._cells.table())
 

@@ -26,7 +26,7 @@ _CHUNK = 20_000  # cells
 
 
 class CellTotals(NamedTuple):
-    """By cell, for an outcome of mean 0 and variance 1."""
+    """The regression's data, by cell, for an outcome that is scaled to mean 0 and variance 1."""
 
     treatments: Integers
     counts: Floats
@@ -35,19 +35,23 @@ class CellTotals(NamedTuple):
 
 
 class BlockPosterior(NamedTuple):
-    """A block's posterior, by combination of parts and then by treatment."""
+    """What is known of a block's effects, by combination of parts and then by treatment."""
 
     means: Floats
     covariances: Floats
 
 
 def scale_prior(factors: int) -> Floats:
+    """The prior chance of each of `VARIANCES`, for a group that involves so many factors."""
     live = _LIVE.get(factors, _LIVE[2] / 10)
     return np.array([1 - live, *[live / (len(VARIANCES) - 1)] * (len(VARIANCES) - 1)])
 
 
 def log_evidence(precisions: Floats, scores: Floats) -> Floats:
-    """For each of `VARIANCES`, against none. The last axis holds independent directions."""
+    """The log Bayes factor for each of `VARIANCES`, against no effect.
+
+    The arguments' last axis holds independent directions.
+    """
     spread = 1 + VARIANCES[:, None] * precisions[..., None, :]
     gains = VARIANCES[:, None] * scores[..., None, :] ** 2 / spread - np.log(spread)
     evidence: Floats = gains.sum(axis=-1) / 2
@@ -55,6 +59,8 @@ def log_evidence(precisions: Floats, scores: Floats) -> Floats:
 
 
 class Regression:
+    """Estimates the effects of the blocks that are added to it, shrinking doubtful ones to zero."""
+
     def __init__(self, sample: CellTotals, treatments: int) -> None:
         self.blocks: list[Block] = []
         self.noise = np.ones(treatments)  # the residual variance of each treatment
@@ -67,12 +73,13 @@ class Regression:
         self._width = 0
 
     def add(self, block: Block, owners: Iterable[int]) -> None:
-        """A group for each owner: a treatment, or `BASELINE`."""
+        """Add a block, with a group of coefficients for each owner: a treatment, or `BASELINE`."""
         width, first = block.features.shape[1], len(self._columns)
         if not width:
             return
         self.blocks.append(block)
-        self._groups.append(groups := {})
+        groups: dict[int, Integers] = {}
+        self._groups.append(groups)
         for owner in owners:
             groups[owner] = np.arange(len(self._columns), len(self._columns) + width)
             self._columns += ((self._width + feature, owner) for feature in range(width))
@@ -81,13 +88,15 @@ class Regression:
         self._variances = np.append(self._variances, [variance] * (len(self._columns) - first))
 
     def solve(self) -> None:
-        """It carries on from the scales that it had before any blocks were added."""
+        """Fit the coefficients and their scales, starting from the scales of any earlier fit."""
         self._features, self._owners = np.array(self._columns).T
         self._grams, self._scores = self._cross_products()
         kinds: defaultdict[tuple[int, bool], defaultdict[int, list[Integers]]]
         kinds = defaultdict(lambda: defaultdict(list))
         for block, groups in zip(self.blocks, self._groups, strict=True):
-            for owner, columns in groups.items() if block.factors else ():
+            if not block.factors:  # the intercepts keep their scale
+                continue
+            for owner, columns in groups.items():
                 kinds[len(block.factors), owner == BASELINE][len(columns)].append(columns)
         for _ in range(_ROUNDS):
             self._update()
@@ -97,9 +106,10 @@ class Regression:
         self._update()
 
     def effect(self, number: int) -> BlockPosterior | None:
-        """None if the block moves only the baseline."""
+        """The posterior of the block with this number, or None if it moves only the baseline."""
         features, groups = self.blocks[number].features, self._groups[number]
-        if not (owners := np.array([each for each in groups if each != BASELINE])).size:
+        owners = np.array([each for each in groups if each != BASELINE])
+        if not owners.size:
             return None
         columns = np.array([groups[each] for each in owners])
         covariance = self._covariance[columns[:, None, :, None], columns[None, :, None, :]]
@@ -112,7 +122,7 @@ class Regression:
         return BlockPosterior(means, covariances)
 
     def fitted(self) -> Floats:
-        """Each cell's mean."""
+        """Each cell's mean outcome, by the model."""
         coefficients, total, start = self._by_treatment(), np.zeros(len(self._sample.counts)), 0
         for block in self.blocks:
             end = start + block.features.shape[1]
@@ -122,6 +132,7 @@ class Regression:
         return total
 
     def _cross_products(self) -> tuple[Floats, Floats]:
+        """XᵀX and Xᵀy, for each treatment."""
         sample, scores = self._sample, np.zeros((self._treatments, self._width))
         grams = np.zeros((*scores.shape, self._width))
         for treatment in range(self._treatments):
@@ -135,6 +146,7 @@ class Regression:
         return grams, scores
 
     def _update(self) -> None:
+        """Work out the coefficients' posterior, given the present scales and noise."""
         precision, scores = np.diag(1 / self._variances), np.zeros(len(self._variances))
         for treatment, noise in enumerate(self.noise):
             columns = np.flatnonzero((self._owners == treatment) | (self._owners == BASELINE))
@@ -150,7 +162,10 @@ class Regression:
         self._means: Floats = self._covariance @ scores
 
     def _estimate_noise(self) -> None:
-        """Never below the pooled one: a treatment with no successes yet would look certain."""
+        """Estimate each treatment's residual variance, but never below the pooled one.
+
+        Otherwise a treatment with no successes yet would look certain.
+        """
         fit = self._by_treatment()
         explained = fit * (2 * self._scores - (self._grams @ fit[:, :, None])[:, :, 0])
         left = np.maximum(0, self._squares - explained.sum(axis=1))
@@ -158,7 +173,7 @@ class Regression:
         self.noise = np.maximum(pooled, (left + 10 * pooled) / (self._counts + 10))
 
     def _rescale(self, groups: Sequence[Integers], order: int) -> None:
-        """For the groups of one kind, which come in arrays of equal widths."""
+        """Estimate the scales of the groups of one kind, which come in arrays of equal widths."""
         evidence, typical = [], []
         for columns in groups:
             blocks = self._covariance[columns[:, :, None], columns[:, None, :]]
@@ -174,8 +189,10 @@ class Regression:
         for _ in range(3):
             chances = likelihoods * learnt
             chances /= chances.sum(axis=1, keepdims=True)
+            learnt = _PRIOR_WEIGHT * prior
             # Interactions are here because they stood out, so they say nothing of their kind.
-            learnt = _PRIOR_WEIGHT * prior + chances.sum(axis=0) * (order == 1)
+            if order == 1:
+                learnt = learnt + chances.sum(axis=0)
         kept = chances / (1 + VARIANCES * precision[:, None])
         # A variance of zero could not be inverted, and this one changes nothing.
         matched = np.maximum(1e-4 / self._counts.sum(), kept @ VARIANCES / kept.sum(axis=1))

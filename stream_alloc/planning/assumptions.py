@@ -23,7 +23,10 @@ _GROWTH, _GROWTH_AFTER_END = 0.02, 0.04
 
 @dataclass(frozen=True)
 class PowerAssumptions:
-    """In the outcome's own units. With no `sd`, every outcome is at an end of the range."""
+    """What a plan takes to be true of the outcomes and the arrivals, in the outcome's own units.
+
+    With no `sd`, every outcome is at an end of the range.
+    """
 
     difference: float
     baseline: float  # the mean outcome of the other treatments
@@ -34,13 +37,20 @@ class PowerAssumptions:
 
     @property
     def batches(self) -> int:
-        return -(-self.subjects // self.batch_size)
+        return batches_for(self.subjects, self.batch_size)
+
+
+def batches_for(subjects: int, batch_size: int) -> int:
+    """How many batches hold so many subjects. Whole numbers keep it exact at any size."""
+    return (subjects + batch_size - 1) // batch_size
 
 
 class AssumedWorld:
-    """One bin with a `share` of the subjects. Its first treatment is the best.
+    """The world that a plan simulates: one bin, whose first treatment is the best.
 
-    Under `pooled` all the others make a second bin, from which the first one learns.
+    The bin has a `share` of the subjects. Under `pooled` all the others make a second bin, from
+    which the first one learns.
+
     It can go on past the planned end, until `horizon` subjects, to find when a decision would
     come. Regret stops at the planned end all the same.
     """
@@ -51,7 +61,8 @@ class AssumedWorld:
         policy, self._share = policy_of(experiment), share
         is_pooled = experiment.allocation.method == "pooled"
         shares = np.array([share, 1 - share] if is_pooled and share < 1 else [1.0])
-        self.bins, self.share_followed = range(len(shares)), 1.0 if is_pooled else share
+        self.bins = range(len(shares))
+        self.share_followed = 1.0 if is_pooled else share
         best, other = _outcomes(experiment, assumptions)
         self._outcomes = [best] + [other] * (len(experiment.treatments) - 1)
         welfare = np.array([[each.welfare(policy) for each in self._outcomes]] * len(shares))
@@ -61,9 +72,9 @@ class AssumedWorld:
                 "under this welfare, that difference does not make a treatment better; "
                 "give --baseline and --sd, or describe the treatments to `simulate`"
             )
-        # Of a subject who comes before any outcome.
+        # The regret of a subject who comes before any outcome.
         self.first_regret = self.gap * (1 - policy.probabilities(policy.new_bin(), ())[0])
-        self.ends = _step_ends(assumptions, -(-horizon // assumptions.batch_size))
+        self.ends = _step_ends(assumptions, batches_for(horizon, assumptions.batch_size))
         # The subjects that have arrived in all bins at the end of each step.
         self.arrived = [
             min(end * assumptions.batch_size, assumptions.subjects)
@@ -72,19 +83,15 @@ class AssumedWorld:
             for end in self.ends
         ]
         kinds = [
-            (
-                bisect_right(self.ends, end + assumptions.delay) - 1 - step,
-                end <= assumptions.batches,
-            )
-            if end + assumptions.delay <= self.ends[-1]
-            else (len(self.ends), end <= assumptions.batches)
+            (self._delay_in_steps(step, assumptions.delay), end <= assumptions.batches)
             for step, end in enumerate(self.ends)
         ]
         # A period is a kind of step: its delay in steps, and whether it is before the planned end.
         self._kinds = sorted(set(kinds))
         self._periods = [self._kinds.index(kind) for kind in kinds]
-        truths = {each: Truth.of_bins(shares, welfare * each) for each in (True, False)}
-        self.truths = [truths[is_planned] for _, is_planned in self._kinds]
+        planned = Truth.of_bins(shares, welfare)
+        without_regret = Truth.of_bins(shares, np.zeros_like(welfare))
+        self.truths = [planned if is_planned else without_regret for _, is_planned in self._kinds]
 
     def batches(self, rng: Generator) -> Iterator[Batch]:
         before = last = 0
@@ -97,6 +104,13 @@ class AssumedWorld:
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
         return Response(self._outcomes[treatment].draw(rng, count), 0, self._kinds[period][0])
 
+    def _delay_in_steps(self, step: int, delay: int) -> int:
+        """How many steps the outcomes of this step take, if they are `delay` batches late."""
+        due = self.ends[step] + delay
+        if due > self.ends[-1]:
+            return len(self.ends)  # they never come
+        return bisect_right(self.ends, due) - 1 - step
+
 
 def _step_ends(assumptions: PowerAssumptions, last: int) -> list[int]:
     """The batch with which each step ends."""
@@ -108,7 +122,7 @@ def _step_ends(assumptions: PowerAssumptions, last: int) -> list[int]:
 
 
 class _DiscreteOutcomes:
-    """A few possible values, so that a draw of any size costs the same."""
+    """Draws outcomes from a few possible values, so that a draw of any size costs the same."""
 
     def __init__(self, values: Floats, chances: Floats) -> None:
         self._chances, self._mean = chances, float(values @ chances)
@@ -127,6 +141,7 @@ class _DiscreteOutcomes:
 
 
 def best_mean(experiment: Experiment, baseline: float, difference: float) -> float:
+    """The mean outcome of the best treatment, if it beats the `baseline` by `difference`."""
     if experiment.welfare.kind == "variance":
         return baseline
     return baseline + (difference if experiment.outcome.better == "higher" else -difference)
@@ -135,7 +150,7 @@ def best_mean(experiment: Experiment, baseline: float, difference: float) -> flo
 def _outcomes(
     experiment: Experiment, assumptions: PowerAssumptions
 ) -> tuple[_DiscreteOutcomes, _DiscreteOutcomes]:
-    """Those of the best treatment, and of the others."""
+    """The distributions of the best treatment's outcomes, and of the others'."""
     ends, sd = experiment.outcome.range, assumptions.sd
     if not experiment.outcome.is_bounded and sd:
         # A Beta so far from its ends is as good as normal.

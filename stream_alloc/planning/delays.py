@@ -26,7 +26,10 @@ _ALLOWED = {
 
 
 class Noise(NamedTuple):
-    """An outcome that is measured `delay` batches late. `noise_range` is the paper's ā."""
+    """How noisy the outcome is if it is measured `delay` batches late.
+
+    `noise_range` is the paper's ā.
+    """
 
     delay: int
     noise_range: float | None
@@ -34,7 +37,7 @@ class Noise(NamedTuple):
 
 
 def read_noise(path: Path, hints: Hints) -> tuple[list[Noise], list[str]]:
-    """The rows in order of delay, and notes on any that were skipped."""
+    """Read a table of delays: its rows in order of delay, and notes on any that were skipped."""
     table = read_table(path, Wanted(["delay"], ["noise_range", "sd"]), hints)
     if len(table.columns) < 2:
         raise UserError(f"{table.name}: it needs a column `noise_range` or `sd`, beside `delay`")
@@ -60,7 +63,10 @@ def read_noise(path: Path, hints: Hints) -> tuple[list[Noise], list[str]]:
 def with_noise(
     design: Experiment, assumptions: PowerAssumptions, noise: Noise
 ) -> tuple[Experiment, PowerAssumptions]:
-    """With no `sd`, the outcome varies as much as its noise range allows."""
+    """The design and the assumptions, if the outcome is measured at this delay.
+
+    With no `sd`, the outcome varies as much as its noise range allows.
+    """
     if not noise.sd and not design.outcome.is_bounded:
         raise UserError("the outcome has no `range`, so the table of delays needs a column `sd`")
     low, high = design.outcome.range

@@ -24,7 +24,7 @@ Shares = Mapping[float, int]  # how many bins have each share of the subjects
 
 @dataclass(frozen=True)
 class Wait:
-    """Until a bin has one treatment left. None where too few runs got there to say."""
+    """How long until a bin has one treatment left. A figure is None if too few runs got there."""
 
     mean: float | None
     median: float | None
@@ -33,12 +33,19 @@ class Wait:
     @classmethod
     def of(cls, waits: Sequence[float]) -> "Wait":
         median, late = np.quantile(waits, [0.5, 0.9], method="inverted_cdf").tolist()
-        return cls(*(None if each == inf else each for each in (fmean(waits), median, late)))
+        return cls(_if_finite(fmean(waits)), _if_finite(median), _if_finite(late))
+
+
+def _if_finite(wait: float) -> float | None:
+    return None if wait == inf else wait
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """Chances and waits are for the bin of a subject chosen at random, and count all arrivals."""
+    """What to expect of one design: its chance of a decision, the wait, and the regret.
+
+    Chances and waits are for the bin of a subject chosen at random, and count all arrivals.
+    """
 
     rule: str
     allocation: str
@@ -52,12 +59,16 @@ class Forecast:
 
 
 class RunOptions(NamedTuple):
+    """How many runs to simulate for each forecast, from which seed, and on how many processes."""
+
     runs: int
     seed: int = 0
     processes: int | None = None
 
 
 class _RunSummary(NamedTuple):
+    """What a forecast keeps of one run. A wait is infinite if no decision came."""
+
     eliminated: bool
     lost_best: bool
     subjects: float
@@ -71,7 +82,10 @@ def forecast(
     assumptions: PowerAssumptions,
     run_options: RunOptions,
 ) -> Forecast:
-    """Each run follows one bin, so many bins cost no more."""
+    """Simulate a design under a plan's assumptions.
+
+    Each run follows one bin, so many bins cost no more.
+    """
     # Thompson all but stops giving out a worse treatment, so its decision may never come.
     is_fixed = design.allocation.method in ("turns", "random")
     horizon = max(_HORIZON, 100 * assumptions.subjects) if is_fixed else 0
@@ -121,7 +135,9 @@ def sample_shares(shares: Shares, runs: int) -> dict[float, int]:
 
 def single_bin(design: Experiment, share: float) -> Experiment:
     """The experiment as one of its bins sees it."""
-    expected = design.expected_subjects and max(1, round(design.expected_subjects * share))
+    expected = None
+    if design.expected_subjects:
+        expected = max(1, round(design.expected_subjects * share))
     elimination = design.elimination
     continuous = any(each.parts is None and each.use != "balance" for each in design.covariates)
     if elimination.rule == "paper" and not elimination.gamma and continuous:
@@ -137,7 +153,7 @@ def single_bin(design: Experiment, share: float) -> Experiment:
 
 
 def vary(experiment: Experiment, **changes: Any) -> Experiment:
-    """A copy with other fields, validated again."""
+    """Copy an experiment with some fields changed, and validate the copy."""
     return Experiment.model_validate({**dict(experiment), **changes})
 
 

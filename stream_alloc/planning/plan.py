@@ -9,6 +9,7 @@ from typing import Literal
 from stream_alloc.backtest.trial import check_delay
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.planning.assumptions import AssumedWorld, PowerAssumptions, best_mean
 from stream_alloc.planning.delays import Noise, regret_bound, with_noise
 from stream_alloc.planning.forecast import Forecast, RunOptions, Shares, forecast, open_ended, vary
@@ -18,18 +19,16 @@ from stream_alloc.presentation.starvation import pooling_note, starvation_warnin
 _DEFAULT_BATCHES = _DEFAULT_BATCH_SIZE = 100
 ENOUGH, _HOPELESS = 0.8, 0.2
 
-# The rules and allocations that each edition's design is compared with.
-_POLICIES = {
-    1: list(product(("anytime", "paper"), ("turns", "thompson"))),
-    2: [*product(("anytime", "asymptotic"), ("turns", "thompson")), ("paper", "turns")],
-}
+# The rules and allocations that a design is compared with, by the rules that its edition has.
+_EXACT_POLICIES = list(product(("anytime", "paper"), ("turns", "thompson")))
+_POLICIES = [*product(("anytime", "asymptotic"), ("turns", "thompson")), ("paper", "turns")]
 
 Adequacy = Literal["large_enough", "doubtful", "too_small"]
 
 
 @dataclass(frozen=True)
 class Question:
-    """What a user states. The rest comes from the experiment, or is the cautious choice."""
+    """What a user asks `plan`. The rest comes from the experiment, or is the cautious choice."""
 
     difference: float
     baseline: float | None = None
@@ -44,6 +43,8 @@ class Question:
 
 @dataclass(frozen=True)
 class DelayForecast:
+    """What to expect if the outcome is measured at one of the delays on offer."""
+
     delay: int
     noise_range: float | None
     sd: float | None
@@ -53,7 +54,10 @@ class DelayForecast:
 
 @dataclass(frozen=True)
 class Plan:
-    """`policies` and `bin_counts` each include the design as it stands."""
+    """The result of `plan`: a forecast for the design, and for other ways to run it.
+
+    `policies` and `bin_counts` each include the design as it stands.
+    """
 
     experiment: str
     runs: int
@@ -72,7 +76,7 @@ class Plan:
 
 
 class Planner:
-    """Checks the question, and settles the premise."""
+    """Makes a plan. Creating one checks the question, and settles what the plan assumes."""
 
     def __init__(self, experiment: Experiment, question: Question, run_options: RunOptions) -> None:
         bins = Bins(experiment)
@@ -83,7 +87,7 @@ class Planner:
         if not (question.subjects or experiment.expected_subjects):
             self.premise = replace(self.premise, subjects=self._size_needed(experiment))
         # Without `expected_subjects` the paper's rule keeps its doubling trick.
-        expected = experiment.expected_subjects and self.premise.subjects
+        expected = self.premise.subjects if experiment.expected_subjects else None
         self.design = vary(experiment, expected_subjects=expected)
         for on_thin_bins in (starvation_warning, pooling_note):
             if note := on_thin_bins(experiment, self.premise.subjects):
@@ -97,7 +101,7 @@ class Planner:
 
     @property
     def forecasts(self) -> int:
-        """How many `plan` will make."""
+        """How many forecasts `plan` will make."""
         return 1 + len(self._policies) + len(self._bin_counts) + len(self._question.noises)
 
     def plan(self, on_forecast: Callable[[], object] = lambda: None) -> Plan:
@@ -141,13 +145,14 @@ class Planner:
             rows.append(DelayForecast(*noise, bound, run(design, self.shares, premise)))
         least = min((row.relative_bound for row in rows if row.relative_bound), default=1.0)
         return [
-            replace(row, relative_bound=row.relative_bound and row.relative_bound / least)
+            replace(row, relative_bound=row.relative_bound / least) if row.relative_bound else row
             for row in rows
         ]
 
     def _other_policies(self) -> list[Experiment]:
         design, others = self.design, []
-        for rule, method in _POLICIES[design.edition]:
+        policies = _POLICIES if capabilities_of(design).has_asymptotic_rule else _EXACT_POLICIES
+        for rule, method in policies:
             if (rule, method) == (design.elimination.rule, design.allocation.method):
                 continue
             if rule != "asymptotic" and not design.outcome.is_bounded:
@@ -159,6 +164,7 @@ class Planner:
         return others
 
     def _size_needed(self, experiment: Experiment) -> int:
+        """The number of subjects at which taking turns decides 9 times in 10."""
         rule = "asymptotic" if experiment.elimination.rule == "asymptotic" else "anytime"
         design = _with_policy(experiment, rule, "turns")
         needed = open_ended(design, self.shares, self.premise, self._run_options).nine_in_ten
@@ -184,6 +190,7 @@ def _with_policy(design: Experiment, rule: str, method: str) -> Experiment:
 
 
 def _premise(experiment: Experiment, question: Question) -> PowerAssumptions:
+    """Check the question, and fill in what it leaves out."""
     for name, value in (("difference", question.difference), ("sd", question.sd)):
         if value is not None and not 0 < value < math.inf:
             raise UserError(f"--{name} must be a positive number, not {value:g}")
@@ -200,7 +207,7 @@ def _premise(experiment: Experiment, question: Question) -> PowerAssumptions:
             f"{baseline:g}, it is at most {largest:.3g}"
         )
     subjects = question.subjects or experiment.expected_subjects
-    usual_size = -(-subjects // _DEFAULT_BATCHES) if subjects else _DEFAULT_BATCH_SIZE
+    usual_size = math.ceil(subjects / _DEFAULT_BATCHES) if subjects else _DEFAULT_BATCH_SIZE
     return PowerAssumptions(
         difference=question.difference,
         baseline=baseline,

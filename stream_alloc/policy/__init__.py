@@ -4,13 +4,14 @@ Edition 1 replays through this package, so what it uses must go on giving the sa
 """
 
 from stream_alloc.policy.axes import CovariateError
-from stream_alloc.policy.bin_state import BinState, Stratum
+from stream_alloc.policy.bin_state import BaseBinState, BinState, Stratum
 from stream_alloc.policy.bins import Bins
 from stream_alloc.policy.moments import Moments
 from stream_alloc.policy.policy import Estimate, Policy, welfare_of
 from stream_alloc.policy.verdict import Verdict
 
 __all__ = [
+    "BaseBinState",
     "BinState",
     "Bins",
     "CovariateError",

@@ -27,7 +27,10 @@ class CovariateError(ValueError):
 
 
 class Levels:
-    """A discrete covariate. Each of its parts is one level or a named group of levels."""
+    """Divides subjects by the level of a discrete covariate, such as sex.
+
+    Each of its parts is one level or a named group of levels.
+    """
 
     def __init__(self, name: str, parts: Mapping[str, Sequence[str]]) -> None:
         self.name = name
@@ -39,13 +42,14 @@ class Levels:
         self._by_key = {level_key(level): part for level, part in self._as_written.items()}
         added = {name: part for part, (name, levels) in enumerate(parts.items()) if not levels}
         self._missing, self._other = added.get(MISSING), added.get(OTHER)
-        # The usual spellings, which need no normalising.
+        # A quick look-up for the usual spellings, which need no normalising.
         self._usual: dict[object, int] = dict(self._as_written.items())
         for key, part in self._by_key.items():
             if not isinstance(key, str) and -1e15 < key < 1e15 and key == int(key):
                 self._usual[int(key)] = part
 
     def locate(self, covariates: Mapping[str, object]) -> int:
+        """The number of the part that a subject with these covariates is in."""
         value = covariates.get(self.name)
         try:
             return self._usual[value]
@@ -81,7 +85,7 @@ class Levels:
 
 
 class Intervals:
-    """A number, cut into intervals. A value on a cut goes up."""
+    """Divides subjects by the interval that holds a number. A value on a cut goes up."""
 
     def __init__(self, name: str, cuts: Sequence[float], ends: tuple[float, float] | None) -> None:
         self.name = name
@@ -115,6 +119,7 @@ class Intervals:
         return below if part == 0 else f"{_plain(self._cuts[part - 1])}<={below}"
 
     def volume(self, part: int) -> float:
+        """The share of the range that a part covers. With no range, all parts are equal."""
         if self._ends is None:
             return 1 / self.size
         low = self._cuts[part - 1] if part else self._low
@@ -123,7 +128,7 @@ class Intervals:
 
 
 class Score(Intervals):
-    """A linear eligibility score, cut into intervals."""
+    """Divides subjects by the interval that holds a weighted sum of their covariates."""
 
     def __init__(
         self,
@@ -147,7 +152,7 @@ class Score(Intervals):
 
 
 class OrMissing:
-    """A number's intervals, and one more part for subjects who lack any of its `fields`."""
+    """Adds one part to a number's intervals, for subjects who lack any of its `fields`."""
 
     def __init__(self, intervals: Intervals, fields: Sequence[str]) -> None:
         self._intervals, self._fields = intervals, fields
@@ -171,8 +176,12 @@ class OrMissing:
 
 
 def is_blank(value: object) -> bool:
-    """NaN counts, since that is how a data frame writes an empty cell."""
-    return value is None or value != value or (isinstance(value, str) and not value.strip())
+    """Whether a value stands for no value.
+
+    NaN does, since that is how a data frame writes an empty cell.
+    """
+    is_nan = value != value
+    return value is None or is_nan or (isinstance(value, str) and not value.strip())
 
 
 def _remedy(value: object) -> str | None:
@@ -209,7 +218,7 @@ def read_number(name: str, value: object) -> float:
 
 
 def _plain(number: float) -> str:
-    return repr(number + 0.0).removesuffix(".0")
+    return repr(number + 0.0).removesuffix(".0")  # adding zero turns −0.0 into 0.0
 
 
 def _quoted(name: str) -> str:

@@ -14,7 +14,7 @@ from stream_alloc.policy.portable import exp, log
 
 
 def _ladder(top: float, rungs: int) -> list[float]:
-    """Ascending stakes, each 0.6 of the next."""
+    """Stakes in ascending order up to `top`, each 0.6 of the next."""
     return sorted(accumulate(range(rungs - 1), lambda stake, _: stake * 0.6, initial=top))
 
 
@@ -26,9 +26,10 @@ _PAIR_STAKES = _ladder(1.8, 14)
 
 
 class BoundedSample(NamedTuple):
-    """A sample of a variable that is never below `floor`, or a pessimistic stand-in for one.
+    """What a bet needs to know of a sample of a variable that is never below `floor`.
 
-    A stand-in may understate the mean and the floor by the same amount and overstate the variance.
+    It may be a pessimistic stand-in for the real sample. A stand-in may understate the mean and the
+    floor by the same amount, and overstate the variance.
     """
 
     size: float
@@ -42,7 +43,10 @@ class BoundedSample(NamedTuple):
 
 
 def lower_limit(log_inverse_alpha: float, sample: BoundedSample) -> float:
-    """A number that is ever above the true mean with probability at most α."""
+    """A lower confidence limit for the true mean, which holds however often it is looked at.
+
+    The chance that it is ever above the true mean is at most α.
+    """
     size, mean, variance, floor, span, _ = sample
     margin = reach = max(0.0, mean - floor)
     needed = (log_inverse_alpha + LOG_LIMIT_STAKES) / size

@@ -11,9 +11,10 @@ NO_BIN = -1  # for a subject outside the experiment, who needs no covariates
 
 
 class BinNumbers:
-    """A bin is known by its label, and keeps the number that it had in the first grid to hold it.
+    """Gives each bin a number that stays the same when an amendment changes the covariates.
 
-    Each later grid's numbers begin where the one before it ends.
+    A bin is known by its label, and keeps the number that it had in the first grid to hold it. Each
+    later grid's numbers begin where the one before it ends.
     """
 
     def __init__(self, grids: Sequence[Bins]) -> None:
@@ -37,7 +38,7 @@ class BinNumbers:
 
     @property
     def grid(self) -> Bins:
-        """The present one."""
+        """The bins as the latest amendment defines them."""
         return self._grids[-1]
 
     def place(self, bin: int) -> int | None:
@@ -55,10 +56,12 @@ class BinNumbers:
         return self._number(self._grids[-1].locate(covariates))
 
     def _first_number(self, place: int) -> int:
+        """The number of the bin at this place in the present grid."""
         parts = self._grids[-1].parts(place)
         found = zip(self._starts, (grid.find(parts) for grid in self._grids), strict=False)
         return next(start + place for start, place in found if place is not None)
 
     def _home(self, bin: int) -> tuple[Bins, int]:
+        """The grid that gave a bin its number, and the bin's place in that grid."""
         number = bisect_right(self._starts, bin) - 1
         return self._grids[number], bin - self._starts[number]

@@ -16,7 +16,10 @@ from stream_alloc.policy.portable import exp, log, logbar
 
 
 class Factor(NamedTuple):
-    """One dimension of the grid. A number that is cut `by` a level shares that level's."""
+    """One dimension of the grid of bins, as the learner sees it.
+
+    A number that is cut `by` a level shares that level's dimension.
+    """
 
     covariate: str
     parts: list[str]  # the pieces of a bin's label
@@ -24,10 +27,13 @@ class Factor(NamedTuple):
 
 
 class Bins:
-    """Numbers every combination of the covariates' parts, the last covariate changing fastest."""
+    """An experiment's bins: their numbers, labels and expected shares of the subjects.
+
+    Every combination of the covariates' parts is a bin, and the last covariate changes fastest.
+    """
 
     def __init__(self, experiment: Experiment, use: str = "bins") -> None:
-        """With `use="balance"` these are the groups within which turns are taken."""
+        """Lay out the bins, or with `use="balance"` the groups within which turns are taken."""
         used = [each for each in experiment.covariates if (each.use or "bins") == use]
         self._covariates = [each for each in used if not each.by]
         limit = MAX_SPARSE_BINS if use == "bins" and experiment.edition > 1 else MAX_BINS
@@ -45,19 +51,24 @@ class Bins:
         return self._grid.label(bin) or "all"
 
     def parts(self, bin: int) -> list[str]:
-        """The pieces of its label."""
+        """The pieces of a bin's label, one for each factor."""
         return self._grid.parts(bin)
 
     @cached_property
     def factors(self) -> list[Factor]:
-        return [
-            Factor(each.name, list(labels), 0 if each.parts else len(labels) - missing)
-            for each, labels in zip(self._covariates, self._grid.indices, strict=True)
-            for missing in [bool(each.allow_missing)]
-        ]
+        factors = []
+        for covariate, labels in zip(self._covariates, self._grid.indices, strict=True):
+            if covariate.parts:
+                intervals = 0
+            elif covariate.allow_missing:
+                intervals = len(labels) - 1
+            else:
+                intervals = len(labels)
+            factors.append(Factor(covariate.name, list(labels), intervals))
+        return factors
 
     def places(self, bin: int) -> list[int]:
-        """Which part of each factor it is in."""
+        """The number of the part that a bin is in, for each factor."""
         return [index for _, index in self._grid.split(bin)]
 
     def find(self, parts: Sequence[str]) -> int | None:
@@ -68,7 +79,8 @@ class Bins:
         """The bin with this label, if there is one."""
         if not self._covariates:
             return 0 if label == "all" else None
-        # A part may hold a comma, but none is another one and more.
+        # A part may hold a comma, so pieces are joined until they spell a known part. The first
+        # match is right, since no part is another one followed by a comma and more.
         pieces, parts = iter(label.split(", ")), []
         for known in self._grid.indices:
             prefixes = accumulate(pieces, "{}, {}".format)
@@ -87,9 +99,11 @@ class Bins:
     def shares(self) -> Counter[float]:
         """How many bins have each share. Where very many differ, they are rounded."""
         volumes, shares = self._grid.volumes(), Counter(self._stated.values())
+        # A bin with a stated share is taken out of the count of bins with its volume.
         for own in map(self._grid.volume, self._stated):
-            volumes[own if own in volumes else min(volumes, key=lambda v: abs(v - own))] -= 1
-        for volume, count in (+volumes).items():
+            nearest = own if own in volumes else min(volumes, key=lambda each: abs(each - own))
+            volumes[nearest] -= 1
+        for volume, count in (+volumes).items():  # unary plus keeps the positive counts
             shares[self._rescale * volume] += count
         return shares
 
@@ -103,7 +117,7 @@ class Bins:
         return stated
 
     def _share_per_volume(self) -> float:
-        """Bins with no stated share divide the rest by volume."""
+        """The factor that turns a bin's volume into its share, where no share is stated."""
         total = math.fsum(self._stated.values())
         if len(self._stated) == len(self):
             if abs(total - 1) > 0.02:  # room for rounding
@@ -115,7 +129,10 @@ class Bins:
 
 
 def automatic_splits(experiment: Experiment) -> int:
-    """The paper's P = floor((n / (m K logbar(m K)))^(1/(2β+d))), and at least 1."""
+    """The number of intervals that `splits = "auto"` gives a covariate.
+
+    It is the paper's P = floor((n / (m K logbar(m K)))^(1/(2β+d))), and at least 1.
+    """
     assert experiment.expected_subjects and experiment.batches.largest
     cost = experiment.batches.largest * (len(experiment.treatments) - 1)
     dimensions = sum(covariate.splits == "auto" for covariate in experiment.covariates)
@@ -125,6 +142,8 @@ def automatic_splits(experiment: Experiment) -> int:
 
 
 class _Axis(Protocol):
+    """One way of dividing subjects into `size` numbered parts."""
+
     size: int
 
     def locate(self, covariates: Mapping[str, object]) -> int: ...
@@ -133,7 +152,7 @@ class _Axis(Protocol):
 
 
 class _Grid:
-    """Every combination of several axes' parts."""
+    """Numbers every combination of several axes' parts, the last axis changing fastest."""
 
     def __init__(self, axes: Iterable[_Axis], limit: int = MAX_BINS) -> None:
         self._axes: list[_Axis] = []
@@ -142,9 +161,8 @@ class _Grid:
             self._axes.append(axis)
             self.size = _within_limit(self.size * _within_limit(axis.size), limit)
         self._steps = [(axis.size, axis.locate) for axis in self._axes]
-        self._labels = [
-            (axis, dict[int, str]()) for axis in reversed(self._axes)
-        ]  # as they are met
+        # Each axis's labels, filled in as they are asked for.
+        self._labels = [(axis, dict[int, str]()) for axis in reversed(self._axes)]
 
     def locate(self, covariates: Mapping[str, object]) -> int:
         part = 0
@@ -191,9 +209,11 @@ class _Grid:
 
     @cached_property
     def indices(self) -> list[dict[str, int]]:
+        """For each axis, the number of each part by its label."""
         return [{axis.label(index): index for index in range(axis.size)} for axis in self._axes]
 
     def split(self, part: int) -> list[tuple[_Axis, int]]:
+        """Each axis, with the part of it that this combination is in."""
         if not 0 <= part < self.size:
             raise IndexError(f"there is no bin {part}")
         indices = []
@@ -204,7 +224,7 @@ class _Grid:
 
 
 class _ByLevel:
-    """A discrete covariate whose levels each have a grid of their own."""
+    """Divides subjects by a discrete covariate, and then by cuts that differ for each level."""
 
     def __init__(self, levels: Levels, grids: Iterable[_Grid]) -> None:
         self._levels = levels
@@ -270,7 +290,7 @@ def _intervals(
 
 
 def _rounded(volumes: Counter[float]) -> Counter[float]:
-    """Volumes that agree to two digits take their mean."""
+    """Shorten a count of volumes, by giving those that agree to two digits their mean."""
     classes: dict[str, list[float]] = {}
     for volume in volumes:
         classes.setdefault(f"{volume:.1e}", []).append(volume)

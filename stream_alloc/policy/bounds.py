@@ -22,12 +22,12 @@ class Sides(NamedTuple):
     opposed: BoundedSample
 
     def limits(self, bound: Bound) -> ConfidenceBounds:
-        """Each is ever wrong with probability at most α."""
+        """Lower and upper limits for the mean. Each is ever wrong with probability at most α."""
         return bound(self.backed), -bound(self.opposed)
 
 
 def mean_sides(summary: Summary) -> Sides:
-    """For U itself."""
+    """The samples for betting on the mean of the outcome U itself."""
     size, mean, variance, third, fourth = summary
     return Sides(
         BoundedSample(size, mean, variance, 0.0, 1.0, (third, fourth)),
@@ -36,7 +36,10 @@ def mean_sides(summary: Summary) -> Sides:
 
 
 def quadratic_sides(summary: Summary, means: ConfidenceBounds, a: float, b: float) -> Sides:
-    """For a·U − b·(U − μ)², whose mean is a·μ − b·σ². Needs a ≥ 0 and b > 0."""
+    """The samples for betting on a·U − b·(U − μ)², whose mean is a·μ − b·σ².
+
+    It needs a ≥ 0 and b > 0.
+    """
     size, mean, variance, third, fourth = summary
     low, high = means
     miss = max(mean - low, high - mean)
@@ -53,11 +56,13 @@ def quadratic_sides(summary: Summary, means: ConfidenceBounds, a: float, b: floa
 
 
 def variance_limits(summary: Summary, means: ConfidenceBounds, bound: Bound) -> ConfidenceBounds:
+    """Confidence limits for the variance."""
     low, high = quadratic_sides(summary, means, 0.0, 1.0).limits(bound)
     return max(0.0, -high), min(0.25, -low)
 
 
 def third_limits(summary: Summary, means: ConfidenceBounds, bound: Bound) -> ConfidenceBounds:
+    """Confidence limits for the third central moment."""
     size, mean, variance, third, _ = summary
     below, above = means[1], 1 - means[0]  # how far U can be from μ
     least, most = (
@@ -69,6 +74,7 @@ def third_limits(summary: Summary, means: ConfidenceBounds, bound: Bound) -> Con
 
 
 def fourth_limits(summary: Summary, means: ConfidenceBounds, bound: Bound) -> ConfidenceBounds:
+    """Confidence limits for the fourth central moment."""
     size, mean, _, third, fourth = summary
     farthest = max(means[1], 1 - means[0])
     ceiling = (farthest * farthest) * (farthest * farthest)

@@ -22,9 +22,11 @@ _MAX_WELFARE = 1e80
 
 
 class Custom(WelfareFunction):
-    """function(mean, variance, third, fourth), of as many central moments as it has constants.
+    """A welfare that the user's own function works out from the outcome's moments.
 
-    The moments are in own units, and are those of the negated outcome if lower is better.
+    It is called as function(mean, variance, third, fourth), with as many central moments as it has
+    Lipschitz constants. The moments are in own units, and are those of the negated outcome if lower
+    is better.
     """
 
     def __init__(self, outcome: Outcome, path: str, constants: Sequence[float]) -> None:
@@ -59,6 +61,7 @@ class Custom(WelfareFunction):
         return score - margin, score + margin
 
     def _arguments(self, summary: Summary) -> list[float]:
+        """The moments in own units, as the user's function takes them."""
         moments = [unit * moment for unit, moment in zip(self._units, summary[1:], strict=False)]
         moments[0] += self.sign * self.worst
         return moments
@@ -109,6 +112,8 @@ def _import(path: str) -> Callable[..., float]:
     try:
         function: Callable[..., float] = getattr(import_module(module), name)
     except Exception as error:
-        hint = "; install it or add its folder to PYTHONPATH" * isinstance(error, ImportError)
-        raise ExperimentError(f"welfare.function: cannot import {path}: {error}{hint}") from None
+        message = f"welfare.function: cannot import {path}: {error}"
+        if isinstance(error, ImportError):
+            message += "; install it or add its folder to PYTHONPATH"
+        raise ExperimentError(message) from None
     return function

@@ -1,7 +1,7 @@
 """Sufficient statistics for the outcomes of one treatment in one bin."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import msgspec
 
@@ -16,10 +16,51 @@ class Summary(NamedTuple):
     fourth: float
 
 
-class Moments(msgspec.Struct, array_like=True):
-    """Sums of the first four powers of each outcome's distance from the first outcome.
+class BaseMoments(msgspec.Struct, array_like=True):
+    """Works out a sample's mean and central moments from sums of powers, weighted or not.
 
-    Measuring from an outcome, and not from zero, keeps the variance of 1e9 ± 1 exact.
+    It has no fields. Each subclass lists all of its own in their stored order, so that a field
+    added to one cannot shift another's.
+    """
+
+    if TYPE_CHECKING:  # the fields that every subclass has
+        count: float = 0.0
+        origin: float = 0.0
+        sum1: float = 0.0
+        sum2: float = 0.0
+        sum3: float = 0.0
+        sum4: float = 0.0
+
+    def summary(self, low: float = 0.0, width: float = 1.0) -> Summary:
+        """The summary of (outcome − low) / width. There must be at least one outcome."""
+        count = self.count
+        offset = self.sum1 / count
+        _, sum2, sum3, sum4 = self.shifted(-offset)
+        square = width * width
+        return Summary(
+            count,
+            (self.origin - low + offset) / width,
+            max(0.0, sum2 / count / square),
+            sum3 / count / (square * width),
+            max(0.0, sum4 / count / (square * square)),
+        )
+
+    def shifted(self, by: float) -> tuple[float, float, float, float]:
+        """The sums of powers of (distance + by), by the binomial theorem."""
+        sum1, sum2, sum3, total = self.sum1, self.sum2, self.sum3, self.count * by
+        return (
+            sum1 + total,
+            sum2 + by * (2 * sum1 + total),
+            sum3 + by * (3 * sum2 + by * (3 * sum1 + total)),
+            self.sum4 + by * (4 * sum3 + by * (6 * sum2 + by * (4 * sum1 + total))),
+        )
+
+
+class Moments(BaseMoments, array_like=True):
+    """Keeps a sample's first four moments, without keeping its outcomes.
+
+    It sums the powers of each outcome's distance from the first outcome. Measuring from an outcome,
+    and not from zero, keeps the variance of 1e9 ± 1 exact. The fields' order is a stored format.
 
     >>> moments = Moments()
     >>> moments.add(1e9 - 1); moments.add(1e9 + 1)
@@ -71,33 +112,9 @@ class Moments(msgspec.Struct, array_like=True):
             return
         if not self.count:
             self.origin = other.origin
-        sum1, sum2, sum3, sum4 = other._shifted(other.origin - self.origin)
+        sum1, sum2, sum3, sum4 = other.shifted(other.origin - self.origin)
         self.count += other.count
         self.sum1 += sum1
         self.sum2 += sum2
         self.sum3 += sum3
         self.sum4 += sum4
-
-    def summary(self, low: float = 0.0, width: float = 1.0) -> Summary:
-        """The summary of (outcome − low) / width. There must be at least one outcome."""
-        count = self.count
-        offset = self.sum1 / count
-        _, sum2, sum3, sum4 = self._shifted(-offset)
-        square = width * width
-        return Summary(
-            count,
-            (self.origin - low + offset) / width,
-            max(0.0, sum2 / count / square),
-            sum3 / count / (square * width),
-            max(0.0, sum4 / count / (square * square)),
-        )
-
-    def _shifted(self, by: float) -> tuple[float, float, float, float]:
-        """The sums of powers of (distance + by), by the binomial theorem."""
-        sum1, sum2, sum3, total = self.sum1, self.sum2, self.sum3, self.count * by
-        return (
-            sum1 + total,
-            sum2 + by * (2 * sum1 + total),
-            sum3 + by * (3 * sum2 + by * (3 * sum1 + total)),
-            self.sum4 + by * (4 * sum3 + by * (6 * sum2 + by * (4 * sum1 + total))),
-        )

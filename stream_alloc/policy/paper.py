@@ -28,7 +28,10 @@ class PaperRule:
     def verdicts(
         self, bin: int, samples: Mapping[int, ScoredSample], subjects: int
     ) -> list[Verdict]:
-        """`samples` holds every remaining treatment, and `subjects` were assigned in the bin."""
+        """Decide which treatments go, given a sample of each one that remains.
+
+        `subjects` is how many have been assigned in the bin.
+        """
         outcomes = min(sample.summary.size for sample in samples.values())
         horizon = self.horizon(bin, subjects)
         threshold = self.threshold(outcomes, horizon)
@@ -47,7 +50,7 @@ class PaperRule:
         ]
 
     def stuck_bins(self) -> int:
-        """In how many no outcomes at all could eliminate before they have their subjects."""
+        """Count the bins that expect too few subjects for any outcomes at all to eliminate."""
         if self._expected is None:
             return 0
         stuck = 0
@@ -59,7 +62,10 @@ class PaperRule:
         return stuck
 
     def horizon(self, bin: int, subjects: int) -> float:
-        """The paper's T. With no expected number of subjects, it doubles whenever it is passed."""
+        """The number of subjects that the bin plans for, which is the paper's T.
+
+        With no expected number of subjects, it doubles whenever it is passed.
+        """
         if self._expected is None:
             return float(1 << max(0, subjects - 1).bit_length())
         return self._expected * self._bins.share(bin)

@@ -7,14 +7,14 @@ from typing import Generic, NamedTuple, TypeVar
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy.betting import lower_limit
-from stream_alloc.policy.bin_state import BinState, Stratum
+from stream_alloc.policy.bin_state import BaseBinState, Stratum
 from stream_alloc.policy.custom import Custom
 from stream_alloc.policy.moments import Moments
 from stream_alloc.policy.portable import log
 from stream_alloc.policy.verdict import ScoredSample, Verdict
 from stream_alloc.policy.welfare import CoefficientOfVariation, Linear, Sharpe, WelfareFunction
 
-StateT = TypeVar("StateT", bound=BinState)
+StateT = TypeVar("StateT", bound=BaseBinState)
 
 
 class Estimate(NamedTuple):
@@ -27,7 +27,10 @@ class Estimate(NamedTuple):
 
 
 class Policy(ABC, Generic[StateT]):
-    """Treatments are numbered in the order of the experiment file."""
+    """Makes a bin's decisions: which treatments remain, their chances, and which is best.
+
+    Treatments are numbered in the order of the experiment file.
+    """
 
     bin_state: type[StateT]
 
@@ -53,10 +56,11 @@ class Policy(ABC, Generic[StateT]):
     def count_batches(
         self, state: StateT, take_if_ready: Callable[[int], Sequence[Stratum] | None]
     ) -> bool:
+        """Count the bin's open batches that are ready, and say whether any was."""
         return state.count_batches(take_if_ready, self._count)
 
-    def add_to_totals(self, state: BinState, stratum: Stratum) -> None:
-        """What is absent now is missing."""
+    def add_to_totals(self, state: BaseBinState, stratum: Stratum) -> None:
+        """Add a stratum to each treatment's totals. An outcome that has not come is missing."""
         for treatment, assigned in stratum.assigned.items():
             outcomes = stratum.outcomes[treatment]
             absent = assigned - outcomes.count
@@ -78,13 +82,14 @@ class Policy(ABC, Generic[StateT]):
         in_own_units = self.welfare.in_own_units
         welfare = in_own_units(score)
         if self.welfare.is_mean:
-            welfare = 0 + self.welfare.sign * own.mean  # to the last digit
+            # It equals the mean to the last digit. Adding zero turns −0.0 into 0.0.
+            welfare = 0 + self.welfare.sign * own.mean
         interval = min(welfare, in_own_units(low)), max(welfare, in_own_units(high))
         return Estimate(own.mean, own.variance, welfare, interval)
 
     @abstractmethod
     def probabilities(self, state: StateT, withdrawn: Sequence[int]) -> dict[int, float]:
-        """For each treatment that is being given out."""
+        """The chance that a subject gets each of the treatments that are being given out."""
 
     @abstractmethod
     def review(self, bin: int, state: StateT, withdrawn: Sequence[int]) -> list[Verdict]:
@@ -101,7 +106,7 @@ class Policy(ABC, Generic[StateT]):
 
     @abstractmethod
     def recommended(self, state: StateT) -> int:
-        """The treatment for a subject outside the experiment."""
+        """The treatment to give a subject who is outside the experiment."""
 
     def _count(self, state: StateT, stratum: Stratum) -> None:
         self.add_to_totals(state, stratum)
@@ -109,7 +114,7 @@ class Policy(ABC, Generic[StateT]):
     def _samples(
         self, moments: Sequence[Moments], treatments: Iterable[int]
     ) -> dict[int, ScoredSample]:
-        """For those of the treatments that have a score."""
+        """Summarise and score these treatments' outcomes, leaving out any that has no score."""
         samples = {}
         for each in treatments:
             if moments[each].count:
@@ -121,6 +126,7 @@ class Policy(ABC, Generic[StateT]):
 
 
 def welfare_of(experiment: Experiment) -> WelfareFunction:
+    """The welfare function that an experiment's `[welfare]` table describes."""
     outcome, stated = experiment.outcome, experiment.welfare
     if stated.function and stated.lipschitz:
         return Custom(outcome, stated.function, stated.lipschitz)

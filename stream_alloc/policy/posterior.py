@@ -24,6 +24,7 @@ class Posterior(NamedTuple):
 
 
 def posterior(welfare: WelfareFunction, summary: Summary, score: float) -> Posterior:
+    """Approximate how far a treatment's true score may be from `score`, its estimate."""
     size = summary.size + 2
     first = second = third = 0.0
     atoms = _atoms(summary)
@@ -55,7 +56,10 @@ def influence_variance(welfare: WelfareFunction, summary: Summary) -> float:
 
 
 def influence_third(welfare: WelfareFunction, summary: Summary) -> float:
-    """Its third moment. That is exact for the mean, and rough for any other welfare."""
+    """The third moment of one outcome's influence on the score.
+
+    It is exact for the mean, and rough for any other welfare.
+    """
     atoms = _sample_atoms(summary, 1.0)
     influences = zip(atoms, _influences(welfare, summary, atoms), strict=True)
     return fsum(share * each * each * each for (_, share), each in influences)
@@ -80,14 +84,14 @@ def bends(
 
 
 def _atoms(summary: Summary) -> list[_Atom]:
-    """The two added outcomes, and up to three values that have the sample's four moments."""
+    """A few weighted values that stand for the sample and the two added outcomes."""
     size, mean = summary.size, summary.mean
     one = 1 / (size + 2)
     return [(-mean, one), (1 - mean, one), *_sample_atoms(summary, size / (size + 2))]
 
 
 def _sample_atoms(summary: Summary, rest: float) -> list[_Atom]:
-    """Their shares add up to `rest`."""
+    """Up to three values that have the sample's four moments. Their shares add up to `rest`."""
     _, _, variance, third, fourth = summary
     if variance < 1e-30:
         return [(0.0, rest)]
@@ -125,6 +129,7 @@ def _effects(summary: Summary, distance: float) -> list[float]:
 
 
 def _moved(summary: Summary, direction: list[float], step: float) -> Summary:
+    """The summary after its moments move a `step` along `direction`, kept within their ranges."""
     size, mean, variance, third, fourth = summary
     return Summary(
         size,

@@ -24,7 +24,8 @@ _RISES = np.diff(_HEIGHTS[1:])
 # A curved welfare is evaluated at every fifth quantile, and interpolated between them.
 _STRIDE = 5
 _LEFT, _BEYOND = np.divmod(np.arange(len(_DEVIATES)), _STRIDE)
-_RIGHT, _ALONG = _LEFT + (_BEYOND > 0), _BEYOND / _STRIDE
+_RIGHT = np.where(_BEYOND > 0, _LEFT + 1, _LEFT)
+_ALONG = _BEYOND / _STRIDE
 
 
 def weights(
@@ -33,7 +34,10 @@ def weights(
     remaining: Sequence[int],
     min_probability: float,
 ) -> list[int]:
-    """Positive whole weights, parallel to `remaining`, that add up to `TOTAL_WEIGHT`."""
+    """Each remaining treatment's chance of being given, as a whole number of millionths.
+
+    The weights are positive, are in the order of `remaining`, and add up to `TOTAL_WEIGHT`.
+    """
     floor, share = floor_and_share(len(remaining), min_probability)
     whole = dict.fromkeys(remaining, floor + int(share))  # a treatment with no outcomes keeps this
     if len(samples) > 1:
@@ -63,7 +67,11 @@ def _quantiles(welfare: WelfareFunction, samples: list[ScoredSample]) -> NDArray
 
 
 def _chances_of_best(quantiles: NDArray[np.float64]) -> list[float]:
-    """∫ Π(the others' distribution functions) d(its own), by trapezoids between all quantiles."""
+    """Numbers in proportion to each treatment's chance of being the best.
+
+    The chance is ∫ Π(the others' distribution functions) d(its own), by trapezoids between all the
+    quantiles.
+    """
     count, knots = quantiles.shape
     # Line j of a row starts at its quantile j − 1. The first and the last are flat.
     starts = np.empty((count, knots + 1))

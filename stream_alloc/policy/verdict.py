@@ -19,7 +19,7 @@ class ScoredSample(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """`treatment` lost to `beaten_by`, and `evidence` holds the figures behind the decision."""
+    """A decision to eliminate `treatment`, which lost to `beaten_by`, with the figures why."""
 
     treatment: int
     beaten_by: int

@@ -16,11 +16,11 @@ from stream_alloc.policy.bounds import (
     quadratic_sides,
     variance_limits,
 )
-from stream_alloc.policy.moments import Moments, Summary
+from stream_alloc.policy.moments import BaseMoments, Summary
 
 
 class WelfareFunction(ABC):
-    """A function of an outcome's moments."""
+    """Scores a treatment by its outcomes' moments, so that treatments can be ranked."""
 
     claims: int  # how many one-sided statements `limits` rests on
     lipschitz: float  # the score's constant, in the ℓ1 norm of the moments on [0, 1]
@@ -38,8 +38,8 @@ class WelfareFunction(ABC):
         """How many of the `claims` the lower limit alone rests on, or the upper."""
         return self.claims
 
-    def summarise(self, moments: Moments) -> Summary:
-        """The summary on the [0, 1] scale."""
+    def summarise(self, moments: BaseMoments) -> Summary:
+        """Summarise outcomes on the [0, 1] scale, where 1 is the best."""
         return moments.summary(self.worst, self.sign * self.width)
 
     def in_own_units(self, score: float) -> float:
@@ -47,16 +47,19 @@ class WelfareFunction(ABC):
 
     @property
     def widest_gap(self) -> float:
-        """No two scores are further apart. The moments' ranges are 1, 1/4, 0.193 and 1/12."""
-        return 1.53 * self.lipschitz
+        """The most by which two scores can differ."""
+        return 1.53 * self.lipschitz  # the four moments' ranges are 1, 1/4, 0.193 and 1/12
 
     def slopes(self, summary: Summary) -> tuple[float, float] | None:
-        """(a, b) such that the score moves like a·μ − b·σ² here, if it can be put so."""
+        """How the score responds to small changes: (a, b) such that it moves like a·μ − b·σ².
+
+        It is None for a welfare that cannot be put so.
+        """
         return None
 
     @abstractmethod
     def score(self, summary: Summary) -> float | None:
-        """None if the welfare has no finite value here."""
+        """The welfare on the [0, 1] scale, or None if it has no finite value here."""
 
     @abstractmethod
     def limits(self, summary: Summary, bound: Bound) -> ConfidenceBounds:
@@ -64,14 +67,15 @@ class WelfareFunction(ABC):
 
 
 class Linear(WelfareFunction):
-    """a·μ − b·σ²: the mean, mean-variance and variance welfares."""
+    """The mean, mean-variance and variance welfares, which all have the form a·μ − b·σ²."""
 
     def __init__(self, outcome: Outcome, a: float, b: float) -> None:
-        """`a` is 0 or 1, and `b` is in own units."""
+        """Weigh the mean by `a`, which is 0 or 1, and the variance by `b`, in own units."""
         super().__init__(outcome)
         self.scale = self.width if a else self.width * self.width
         self.shift = a * self.sign * self.worst
-        self.a, self.b = a, b * self.width if a else b
+        self.a = a
+        self.b = b * self.width if a else b
         self.lipschitz = max(self.a, self.b)
         self.claims = 4 if self.b else 2
         self.is_mean = not self.b
@@ -95,7 +99,7 @@ class Linear(WelfareFunction):
         return 3 if self.b else 1
 
     def sides(self, summary: Summary, bound: Bound) -> Sides:
-        """A variable, one for each subject, whose mean is the score."""
+        """The samples for betting on the score, as the mean of a variable that each subject has."""
         sides = mean_sides(summary)
         return quadratic_sides(summary, sides.limits(bound), self.a, self.b) if self.b else sides
 
@@ -137,7 +141,7 @@ class _Ratio(WelfareFunction):
 
 
 class Sharpe(_Ratio):
-    """μ/σ, where a variance below its floor counts as the floor."""
+    """The Sharpe ratio μ/σ, where a variance below its floor counts as the floor."""
 
     def __init__(self, outcome: Outcome, min_variance: float) -> None:
         super().__init__(outcome, min_variance)
@@ -149,7 +153,10 @@ class Sharpe(_Ratio):
 
 
 class CoefficientOfVariation(_Ratio):
-    """−σ/μ, where a mean or a variance below its floor counts as the floor."""
+    """The negated coefficient of variation, −σ/μ.
+
+    A mean or a variance below its floor counts as the floor.
+    """
 
     def __init__(self, outcome: Outcome, min_mean: float, min_variance: float) -> None:
         super().__init__(outcome, min_variance)

@@ -33,7 +33,10 @@ class Dealer:
     def deal(
         self, state: Edition2BinState, withdrawn: Sequence[int], subjects: int, batches: int
     ) -> Iterator[Dealt]:
-        """`batches` is above 1 where a plan has merged several into one."""
+        """Assign a batch's subjects, stratum by stratum.
+
+        `batches` is above 1 where a plan has merged several into one.
+        """
         policy, rng = self._policy, self._rng
         offer, shares = policy.offer(state, withdrawn, None), policy.balance_shares
         pilot = min(subjects, max(0, PILOT_SUBJECTS - state.subjects))
@@ -48,20 +51,28 @@ class Dealer:
                     yield from _stratum(policy, offer, rounds, count, rng)
 
     def _merged(self, offer: Offer, size: int, stratum_size: float) -> Iterator[Dealt]:
-        """Small strata leave some subjects unmatched, and a merged one must not hide that."""
+        """Assign several batches' subjects at once, as if in strata of `stratum_size`.
+
+        Small strata leave some subjects unmatched, and merging must not hide that. So the unmatched
+        share of each treatment goes into a stratum of its own.
+        """
         rounds = self._rounds.setdefault(0, Rounds())
         counts = _counts(self._policy.randomiser, offer, rounds, size, self._rng)
         share = _matched_share(self._policy, round(4 * log(stratum_size)) / 4)
         lot = self._rng.random()  # rounds up or down without bias
-        yield Dealt(kept := [int(share * count + lot) for count in counts])
+        matched = [int(share * count + lot) for count in counts]
+        yield Dealt(matched)
         for treatment, count in enumerate(counts):
-            if rest := count - kept[treatment]:
-                yield Dealt([rest * (each == treatment) for each in range(len(counts))])
+            if count != matched[treatment]:
+                unmatched = [0] * len(counts)
+                unmatched[treatment] = count - matched[treatment]
+                yield Dealt(unmatched)
 
 
 def _stratum(
     policy: Edition2Policy, offer: Offer, rounds: Rounds, size: int, rng: Generator
 ) -> Iterator[Dealt]:
+    """Assign one stratum: as a whole, or subject by subject if it is compared by chances."""
     randomiser = policy.randomiser
     if size > policy.most_by_chances or len(offer.probabilities) == 1:
         yield Dealt(_counts(randomiser, offer, rounds, size, rng))
@@ -75,6 +86,7 @@ def _stratum(
 def _counts(
     randomiser: Randomiser, offer: Offer, rounds: Rounds, size: int, rng: Generator
 ) -> list[int]:
+    """Draw how many of `size` subjects get each treatment."""
     counts, total = [0] * len(randomiser.ratios), offer.edges[-1]
     if not randomiser.takes_turns:
         drawn = rng.multinomial(size, list(offer.probabilities.values())).tolist()
@@ -102,13 +114,20 @@ def _matched_share(policy: Edition2Policy, log_size: float) -> float:
     if size > _ALL_MATCHED_FROM * len(offer.treatments):
         return 1.0
     rng, rounds, found, subjects = default_rng(0), Rounds(), 0.0, 0
-    for count in rng.poisson(size, min(20_000, max(100, int(1000 / size)))).tolist():
+    strata = min(20_000, max(100, int(1000 / size)))
+    for count in rng.poisson(size, strata).tolist():
+        if not count:
+            continue
         subjects += count
-        for counts, chances in _stratum(policy, offer, rounds, count, rng) if count else ():
-            found += _information(*((chances.get(t, 0) if chances else counts[t]) for t in (0, 1)))
+        for counts, chances in _stratum(policy, offer, rounds, count, rng):
+            if chances:
+                found += _information(chances.get(0, 0), chances.get(1, 0))
+            else:
+                found += _information(counts[0], counts[1])
     ideal = subjects * _information(offer.probabilities[0], offer.probabilities[1])
     return min(1.0, found / ideal) if ideal else 1.0
 
 
 def _information(one: float, other: float) -> float:
+    """The precision of a difference between two samples of these sizes and unit variance."""
     return one * other / (one + other) if one and other else 0.0

@@ -38,7 +38,7 @@ _NOISE = 12.0
 
 @dataclass
 class Demo:
-    """What happened. Pressures are true expected values in mmHg, summed over subjects."""
+    """What happened in the demo. Pressures are true means in mmHg, summed over subjects."""
 
     eliminations: list[Elimination] = field(default_factory=list)
     status: list[Status] = field(default_factory=list)
@@ -54,7 +54,7 @@ class Demo:
 
     @property
     def possible_gain(self) -> float:
-        """The same for an oracle that knows each subject's best treatment."""
+        """The gain per subject of an oracle that knows each subject's best treatment."""
         return (self.even_split_pressure - self.ideal_pressure) / self.subjects
 
 
@@ -98,7 +98,10 @@ def _treat_one(engine: BareEngine, demo: Demo, rng: random.Random) -> dict[str, 
 
 
 def _true_pressures(age: int, sex: str) -> dict[str, float]:
-    """Drug a works best in the young, and drug b in the old and in women."""
+    """A subject's expected pressure under each treatment.
+
+    Drug a works best in the young, and drug b in the old and in women.
+    """
     untreated = 135 + 0.25 * age
     return {
         "usual care": untreated,

@@ -17,7 +17,7 @@ from stream_alloc.simulation.world import Floats, World
 
 
 class _Figures(NamedTuple):
-    """What is kept of a run. Its tables by bin can be large."""
+    """What is kept of a run: its totals, without its tables by bin, which can be large."""
 
     subjects: int
     regret: float
@@ -45,7 +45,7 @@ class _Figures(NamedTuple):
 
 @dataclass(frozen=True)
 class Performance:
-    """Means over runs. Regrets are in the welfare's own units."""
+    """How well one policy did, as means over runs. Regrets are in the welfare's own units."""
 
     regret: Measure  # against each bin's best treatment
     individual_regret: Measure  # against each subject's own best
@@ -73,7 +73,10 @@ class Performance:
 
 @dataclass(frozen=True)
 class Simulation:
-    """`policies` holds "design", and any of "even_split", "ucb1" and "beta_thompson"."""
+    """The result of `simulate`: how the design did, and how any baselines did beside it.
+
+    `policies` holds "design", and any of "even_split", "ucb1" and "beta_thompson".
+    """
 
     experiment: str
     runs: int

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.learning.learner import Learner
-from stream_alloc.policy import Bins, BinState, Moments, Stratum
+from stream_alloc.policy import BaseBinState, Bins, Moments, Stratum
 from stream_alloc.policy.edition2.pooled import Forecaster
 from stream_alloc.policy.edition2.state import Edition2BinState
 from stream_alloc.simulation.world import ControlEvent
 
 
 class _Held(NamedTuple):
-    """One bin's part of a batch."""
+    """One bin's part of a batch, kept until the learner may see it."""
 
     batch: int
     ready_at: int
@@ -23,7 +23,10 @@ class _Held(NamedTuple):
 
 
 class Pool:
-    """Bins have the experiment's own numbers here."""
+    """Runs the learner for all the bins of a simulated run.
+
+    Bins have the experiment's own numbers here, and not their places in the world.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment, self._parts = experiment, cache(Bins(experiment).parts)
@@ -42,7 +45,7 @@ class Pool:
                 treatments = self._experiment.treatments[:count]
                 self._learner.experiment = present.model_copy(update={"treatments": treatments})
 
-    def inform(self, bin: int, state: BinState) -> None:
+    def inform(self, bin: int, state: BaseBinState) -> None:
         """Give a bin the forecast of the model in force."""
         assert isinstance(state, Edition2BinState)
         if self._forecaster:

@@ -19,13 +19,14 @@ MAX_SPARSE_SUBJECTS = 1_000_000
 
 
 class Population(NamedTuple):
-    """Equally likely people. Subjects are drawn from them, so the truth is known exactly."""
+    """A set of equally likely people. Subjects are drawn from it, so the truth is known exactly."""
 
     bins: NDArray[np.intp]  # by person
     means: Floats  # by person and treatment, in own units, before any drift
 
 
 def populate(experiment: Experiment, scenario: Scenario, subjects: int) -> Population:
+    """Make up enough people to fill the bins, or in a very large grid to fill a run."""
     bins, distributions = Bins(experiment), _distributions(experiment, scenario)
     is_sparse = len(bins) > _MOST_PEOPLE
     if is_sparse and subjects > MAX_SPARSE_SUBJECTS:
@@ -48,6 +49,7 @@ def populate(experiment: Experiment, scenario: Scenario, subjects: int) -> Popul
 
 
 def outcomes_in_order(experiment: Experiment, scenario: Scenario) -> dict[str, Outcomes]:
+    """The scenario's treatments in the experiment's order. Both must name the same ones."""
     for name in scenario.treatments:
         if name not in experiment.treatments:
             raise ExperimentError(
@@ -60,7 +62,10 @@ def outcomes_in_order(experiment: Experiment, scenario: Scenario) -> dict[str, O
 
 
 def _distributions(experiment: Experiment, scenario: Scenario) -> dict[str, CovariateDistribution]:
-    """By default, numbers fill their range and levels are equally common."""
+    """How each covariate is spread over the people.
+
+    By default, numbers fill their range and levels are equally common.
+    """
     distributions = {}
     for covariate in experiment.covariates:
         if covariate.parts is not None:
@@ -79,7 +84,7 @@ def _distributions(experiment: Experiment, scenario: Scenario) -> dict[str, Cova
 def _columns(
     distributions: Mapping[str, CovariateDistribution], log2_people: int
 ) -> dict[str, NDArray[Any]]:
-    """Independent covariates, laid out more evenly than a random sample would be."""
+    """Each person's covariates: independent, and laid out more evenly than in a random sample."""
     if not distributions:
         return {}
     from scipy.stats import qmc  # slow to load
@@ -92,9 +97,8 @@ def _columns(
             columns[name] = distribution.range[0] * (1 - uniform) + distribution.range[1] * uniform
         elif distribution.shares is not None:
             edges = np.cumsum(list(distribution.shares.values()))
-            columns[name] = np.array(list(distribution.shares))[
-                edges.searchsorted(uniform * edges[-1])
-            ]
+            levels = np.array(list(distribution.shares))
+            columns[name] = levels[edges.searchsorted(uniform * edges[-1])]
     return columns
 
 
@@ -129,5 +133,6 @@ def _departures(
         for level, effect in effects.items():
             if level_key(level) not in spellings:
                 raise ExperimentError(f"{place}.{name}: {unknown('level', level, levels[name])}")
-            total += effect * (columns[name] == spellings[level_key(level)])
+            has_level = columns[name] == spellings[level_key(level)]
+            total += np.where(has_level, effect, 0.0)
     return total

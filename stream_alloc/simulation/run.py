@@ -43,7 +43,10 @@ class Snapshot(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    """Regrets are sums of true gaps over the assignments made, in the welfare's own units."""
+    """What happened in one simulated experiment.
+
+    Regrets are sums of true gaps over the assignments made, in the welfare's own units.
+    """
 
     subjects: int
     batches: int
@@ -70,20 +73,19 @@ def run_once(
     watched: Container[int] = (),
     policy: Policy[Any] | None = None,
 ) -> Run:
-    """Under one seed, every strategy meets the same batches. A trace does not change the run.
+    """Simulate an experiment once, from its first batch to its last.
 
-    A trace has estimates only for the `watched` bins, since they are most of its cost.
+    Under one seed, every strategy meets the same batches. A trace does not change the run. It has
+    estimates only for the `watched` bins, since they are most of its cost.
     """
     policy = policy or policy_of(experiment)
     arrivals_rng, rng, idle_rng = (
         default_rng(SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, stream)))
         for stream in range(3)
     )
-    pool = (
-        Pool(experiment)
-        if strategy is Design and experiment.allocation.method == "pooled"
-        else None
-    )
+    pool = None
+    if strategy is Design and experiment.allocation.method == "pooled":
+        pool = Pool(experiment)
     truths, bins = world.truths, _Bins(world, partial(strategy, policy), rng, pool)
     gaps = np.array([truth.gaps for truth in truths])
     given, totals = np.zeros(gaps.shape, np.int64), np.zeros(policy.treatments, np.int64)
@@ -97,18 +99,25 @@ def run_once(
             verdicts = [each for event in batch.events for each in bin.strategy.control(event)]
             is_learning = bin.strategy.needs_outcomes or batch.has_events_ahead or pool
             if batch.arrivals.get(index) or index in batch.substitutes:
-                source = rng if is_learning else idle_rng if index in watched else None
+                if is_learning:
+                    source = rng
+                elif index in watched:  # from another stream, so that watching changes nothing
+                    source = idle_rng
+                else:
+                    source = None
                 counts = bin.enrol(number, batch, source)
                 given[period, index] += counts
                 if trace:
                     totals, regret = totals + counts, regret + float(gaps[period, index] @ counts)
             if bin.count(number):
-                verdicts += bin.strategy.learn() if is_learning else ()
+                if is_learning:
+                    verdicts += bin.strategy.learn()
                 if index in watched:
                     estimates[index] = list(map(policy.estimate, bin.strategy.state.moments))
             for verdict in verdicts:
                 exits.append(EliminationRecord(index, number, subjects, verdict))
-                best_eliminated[index] |= not gaps[period, index, verdict.treatment]
+                if gaps[period, index, verdict.treatment] == 0:
+                    best_eliminated[index] = True
         if trace:
             snapshots.append(Snapshot(number, subjects, totals, regret, estimates))
     recommended, shares = bins.recommendations(truths[period].shares, idle_rng)
@@ -130,13 +139,16 @@ def run_once(
 
 
 def _gaps_of(recommended: list[int | None], gaps: Floats) -> Floats:
-    """With no recommendation, a treatment is picked at random."""
+    """How far each bin's recommendation is behind its best. With none, it is the mean gap."""
     choices = [-1 if choice is None else choice for choice in recommended]
     return np.column_stack([gaps, gaps.mean(axis=1)])[np.arange(len(gaps)), choices]
 
 
 class _Bins:
-    """A bin costs nothing until its first subject, and nothing in a batch that passes it by."""
+    """The bins of one run, made as they are needed.
+
+    A bin costs nothing until its first subject, and nothing in a batch that passes it by.
+    """
 
     def __init__(
         self,
@@ -151,7 +163,10 @@ class _Bins:
         self._due: defaultdict[int, list[int]] = defaultdict(list)  # bins, by batch
 
     def concerned(self, number: int, batch: Batch) -> Iterator[tuple[int, "_SimulatedBin"]]:
-        """Those in which something can happen in this batch, in order. The last one closes it."""
+        """The bins in which something can happen in this batch, in order.
+
+        The batch closes when the caller has gone through them all.
+        """
         if self._pool:
             self._pool.control(batch.events)
         everyone = self._occupied if batch.events else ()
@@ -162,7 +177,8 @@ class _Bins:
                 self._occupied[index] = _SimulatedBin(
                     index, self._newcomer(index), self._world, self._pool
                 )
-            yield index, (bin := self._occupied[index])
+            bin = self._occupied[index]
+            yield index, bin
             if (ready_at := bin.ready_at(number)) > number:
                 self._due[ready_at].append(index)
         self._events += batch.events
@@ -170,7 +186,10 @@ class _Bins:
             self._pool.close(number)
 
     def recommendations(self, shares: Floats, rng: Generator) -> tuple[list[int | None], Floats]:
-        """By bin, and the weight of each. A model is asked about only a sample of many bins."""
+        """Each bin's recommended treatment, and the weight that the bin has in the regret.
+
+        Among many bins, a model is asked about only a sample.
+        """
         recommended = self.of_each(lambda each: each.recommend())
         if self._pool:
             if len(shares) > _MOST_FORECASTS:
@@ -183,13 +202,14 @@ class _Bins:
         return recommended, shares
 
     def of_each(self, read: Callable[[Strategy], T]) -> list[T]:
-        """For every bin of the world. Those that have had no subject are all alike."""
+        """Read a figure from every bin of the world. Those that have had no subject are alike."""
         found = {index: read(bin.strategy) for index, bin in self._occupied.items()}
         everyone = range(len(self._world.bins))
         usual = found[0] if len(found) == len(everyone) else read(self._newcomer(0))
         return [found.get(index, usual) for index in everyone]
 
     def _newcomer(self, index: int) -> Strategy:
+        """The strategy for a bin's first subject, after the control events so far."""
         strategy = self._strategy(self._world.bins[index], self._rng)
         for event in self._events:
             strategy.control(event)
@@ -198,6 +218,8 @@ class _Bins:
 
 @dataclass(slots=True)
 class _PendingBatch:
+    """One bin's part of a batch, whose outcomes are on their way."""
+
     number: int
     delay: int = 0
     strata: list[Stratum] = field(default_factory=list)
@@ -215,7 +237,10 @@ class _SimulatedBin:
         self._pending: dict[int, _PendingBatch] = {}
 
     def enrol(self, number: int, batch: Batch, rng: Generator | None) -> list[int]:
-        """How many get each treatment. With no `rng`, their outcomes are not drawn."""
+        """Assign the batch's subjects, and return how many get each treatment.
+
+        With no `rng`, their outcomes are not drawn.
+        """
         strategy, pending = self.strategy, _PendingBatch(number)
         if self._pool:
             self._pool.inform(strategy.bin, strategy.state)
@@ -234,7 +259,9 @@ class _SimulatedBin:
     ) -> list[int]:
         state = self.strategy.state
         given = [0] * len(state.assigned)
-        for counts, chances in self.strategy.deal(subjects, batch.merges) if subjects else ():
+        if not subjects:
+            return given
+        for counts, chances in self.strategy.deal(subjects, batch.merges):
             assigned, outcomes = {}, {}
             for treatment, count in enumerate(counts):
                 if count:
@@ -250,7 +277,7 @@ class _SimulatedBin:
         return given
 
     def ready_at(self, number: int) -> int:
-        """When nothing more is awaited of this batch, or 0 if nothing is."""
+        """The batch after which this one can be counted, or 0 if nothing is awaited of it."""
         return self._pending[number].ready_at if number in self._pending else 0
 
     def count(self, now: int) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from math import sqrt
+from math import ceil, sqrt
 from statistics import fmean, stdev
 from typing import Any
 
@@ -22,7 +22,7 @@ _TASKS_PER_PROCESS = 20
 
 @dataclass(frozen=True)
 class Measure:
-    """A mean over runs. One run gives no standard error."""
+    """A mean over runs, with its standard error if there is more than one run."""
 
     mean: float
     standard_error: float | None
@@ -61,10 +61,13 @@ def run_many(
     on_run: Callable[[], object] | None = None,
     keep: Callable[[Run], Any] = lambda run: run,
 ) -> list[Any]:
-    """What is kept of each run. Run number i depends only on `seed` and i."""
+    """Simulate an experiment many times, and return what `keep` takes from each run.
+
+    Run number i depends only on `seed` and i.
+    """
     check_runs(runs, seed)
     processes = max(1, min(processes or cpu_count(), runs))
-    size = -(-runs // (processes * _TASKS_PER_PROCESS))
+    size = ceil(runs / (processes * _TASKS_PER_PROCESS))
     tasks = (
         delayed(_run_some)(experiment, world, strategy, seed, range(runs)[i : i + size], keep)
         for i in range(0, runs, size)

@@ -10,7 +10,10 @@ from stream_alloc.simulation.runner import Measure
 
 @dataclass(frozen=True)
 class Spread:
-    """`interval` holds the middle 95% of runs. It is not a confidence interval for the mean."""
+    """A figure's mean over runs, and how widely the runs differ.
+
+    `interval` holds the middle 95% of runs. It is not a confidence interval for the mean.
+    """
 
     mean: float
     standard_error: float | None

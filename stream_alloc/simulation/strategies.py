@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from stream_alloc.experiment.model import MAX_TREATMENTS
-from stream_alloc.policy import BinState, Policy, Stratum, Verdict
+from stream_alloc.policy import BaseBinState, BinState, Policy, Stratum, Verdict
 from stream_alloc.policy.edition2.policy import Edition2Policy
 from stream_alloc.policy.edition2.state import Edition2BinState
 from stream_alloc.simulation.dealing import Dealer, Dealt
@@ -21,10 +21,13 @@ _with_newcomers = lru_cache(maxsize=MAX_TREATMENTS)(Edition2Policy.with_newcomer
 
 
 class Strategy:
-    """An even split. Every strategy keeps the allocator's own state, and counts as it does."""
+    """A way to allocate one bin's subjects. This base class splits them evenly.
+
+    Every strategy keeps the allocator's own state, and counts batches as the allocator does.
+    """
 
     def __init__(self, policy: Policy[Any], bin: int, rng: Generator) -> None:
-        """`bin` is its number in the experiment."""
+        """Start on the bin that has the number `bin` in the experiment."""
         self.policy, self.bin, self.rng = policy, bin, rng
         self.withdrawn: list[int] = []
         self.state = self._new_state()
@@ -32,15 +35,16 @@ class Strategy:
 
     @property
     def needs_outcomes(self) -> bool:
-        """False once no outcome could change what it does."""
+        """Whether an outcome could still change what it does."""
         return False
 
     def deal(self, subjects: int, batches: int) -> Iterable[Dealt]:
-        """This batch's strata. It may stand for several `batches`."""
+        """Assign a batch's subjects, in strata. The batch may stand for several `batches`."""
         return [Dealt(self.allocate(subjects))]
 
     def allocate(self, subjects: int) -> list[int]:
         """How many of this batch's subjects get each treatment."""
+        assert isinstance(self.state, BinState)  # edition 2's design has a `Dealer` instead
         return self.state.take_turns(subjects, self._next_place)
 
     def count(self, take_if_ready: Callable[[int], Sequence[Stratum] | None]) -> bool:
@@ -63,17 +67,19 @@ class Strategy:
         """The treatment for a subject outside the experiment, if it has learnt of one."""
         return None
 
-    def _new_state(self) -> BinState:
+    def _new_state(self) -> BaseBinState:
         state = BinState.empty(self.policy.treatments)
         state.set_remaining(list(range(self.policy.treatments)))
         return state
 
     def _reconsider(self) -> list[Verdict]:
+        assert isinstance(self.state, BinState)
         everything = range(self.policy.treatments)
         self.state.set_remaining([each for each in everything if each not in self.withdrawn])
         return []
 
     def _next_place(self, state: BinState) -> int:
+        """Whose turn is next, as a place among those waiting. Each round is shuffled once."""
         turns = [each for each in self._order if each in state.unserved]
         if not state.served or len(turns) < len(state.unserved):
             turns = self._order = state.unserved.copy()
@@ -121,8 +127,8 @@ class Design(Strategy):
     def recommend(self) -> int:
         return self.policy.recommended(self.state)
 
-    def _new_state(self) -> BinState:
-        state: BinState = self.policy.new_bin(self.withdrawn)
+    def _new_state(self) -> BaseBinState:
+        state: BaseBinState = self.policy.new_bin(self.withdrawn)
         return state
 
     def _reconsider(self) -> list[Verdict]:
@@ -149,7 +155,10 @@ class _Bandit(Strategy):
 
 
 class Ucb1(_Bandit):
-    """The batch goes to the highest mean + sqrt(2 log t / n), over the outcomes counted so far."""
+    """The UCB1 bandit, which gives each batch to the treatment with the highest upper bound.
+
+    The bound is mean + sqrt(2 log t / n), over the outcomes counted so far.
+    """
 
     def allocate(self, subjects: int) -> list[int]:
         sizes = [each.count for each in self.state.moments]
@@ -157,14 +166,16 @@ class Ucb1(_Bandit):
             return super().allocate(subjects)
         bonus = 2 * log(sum(sizes))
         means, counts = self._means(), [0] * len(sizes)
-        counts[max(self.state.remaining, key=lambda t: means[t] + sqrt(bonus / sizes[t]))] = (
-            subjects
-        )
+        best = max(self.state.remaining, key=lambda each: means[each] + sqrt(bonus / sizes[each]))
+        counts[best] = subjects
         return counts
 
 
 class BetaThompson(_Bandit):
-    """Each subject gets the best draw from Beta(1 + Σ outcomes, 1 + Σ (1 − outcomes))."""
+    """Textbook Thompson sampling, which gives each subject the treatment with the best draw.
+
+    Each draw is from Beta(1 + Σ outcomes, 1 + Σ (1 − outcomes)).
+    """
 
     def allocate(self, subjects: int) -> list[int]:
         size = min(subjects, _MOST_DECISIONS)

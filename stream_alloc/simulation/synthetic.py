@@ -23,9 +23,10 @@ MAX_TRUTH_CELLS = 20_000_000  # periods × bins × treatments
 
 
 class SyntheticWorld:
-    """Holds outcomes on the welfare's [0, 1] scale, where 1 is the best.
+    """Draws the subjects and the outcomes that a scenario describes.
 
-    With no range, the scale is the outcome's own, and outcomes with a variance are normal.
+    It holds outcomes on the welfare's [0, 1] scale, where 1 is the best. With no range, the scale
+    is the outcome's own, and outcomes with a variance are normal.
     """
 
     def __init__(
@@ -79,7 +80,7 @@ class SyntheticWorld:
                 return
 
     def batch_sizes(self, rng: Generator) -> Iterator[int]:
-        """Without end."""
+        """The size of each batch in turn, without end."""
         low, high = self._batch_size
         if low == high:
             yield from repeat(low)
@@ -132,6 +133,7 @@ class SyntheticWorld:
     def _in_time(
         self, rng: Generator, count: int, sent: float, reporting: Reporting, extra: int
     ) -> tuple[int, int]:
+        """How many of `count` outcomes come by the deadline, and how long they are awaited."""
         if not count:
             return 0, 0
         soonest, latest = reporting.delay
@@ -145,6 +147,7 @@ class SyntheticWorld:
         return count, soonest + extra + min(slowest, timely - 1)
 
     def _checked_variances(self, experiment: Experiment, means: Floats) -> Floats:
+        """The variance of each person's outcomes. It refuses any that cannot exist."""
         if not self._is_bounded:
             if None in self._variances:
                 raise ExperimentError(
@@ -172,9 +175,13 @@ class SyntheticWorld:
 
 
 def _subjects(experiment: Experiment, scenario: Scenario) -> tuple[int, int]:
+    """The fewest and the most subjects that a run may have."""
     expected = experiment.expected_subjects
-    subjects = scenario.subjects or (expected and (expected, expected))
-    if not subjects:
+    if scenario.subjects:
+        subjects = scenario.subjects
+    elif expected:
+        subjects = expected, expected
+    else:
         raise ExperimentError(
             "the scenario needs `subjects`, or the experiment `expected_subjects`"
         )

@@ -16,7 +16,11 @@ MAX_PERIODS = 2000
 
 
 class Timeline:
-    """A period is a stage of the drift, a phase of the cycle and a number of steps taken."""
+    """Tells which means hold in each batch of a scenario, and which control events come.
+
+    The means are constant within a period, which is a stage of the drift, a phase of the cycle and
+    a number of steps taken.
+    """
 
     def __init__(self, experiment: Experiment, scenario: Scenario) -> None:
         names = experiment.treatments
@@ -43,7 +47,7 @@ class Timeline:
         self.last_event = max(self.events, default=0)
 
     def period(self, batch: int, subjects: int, total: int) -> int:
-        """For a batch whose middle subject is this far through the total."""
+        """The period of a batch whose middle subject is number `subjects` of the `total`."""
         stages, phases, levels = self._shape
         phase = (batch - 1) // self._cycle.batches % phases if self._cycle else 0
         level = bisect_right(self._step_batches, batch)
@@ -51,7 +55,7 @@ class Timeline:
 
 
 def _events(experiment: Experiment, scenario: Scenario) -> dict[int, list[ControlEvent]]:
-    """By batch. One that a worker would reject is a mistake in the scenario."""
+    """The scenario's control events, by batch. It refuses any that a worker would reject."""
     names, timed = experiment.treatments, sorted(scenario.events, key=lambda each: each.batch)
     added = [_number("events", each.treatment, names) for each in timed if each.type == "add"]
     if added != list(range(len(names)))[len(names) - len(added) :] or len(names) - len(added) < 2:

@@ -23,7 +23,10 @@ def truth_of(
     variances: Floats,
     shape: Callable[[Floats, Floats], tuple[Floats, Floats]],
 ) -> Truth:
-    """`means` and `variances` are by person and treatment, on the welfare's [0, 1] scale."""
+    """Work out each treatment's true welfare in each bin, from its people's outcomes.
+
+    `means` and `variances` are by person and treatment, on the welfare's [0, 1] scale.
+    """
     people, by_bin = np.bincount(bins, minlength=bin_count), partial(averages, bin_count, bins)
     thirds, fourths = shape(means, variances)
     shortfalls = _gaps(_scores(welfare, means, variances, thirds, fourths))
@@ -42,23 +45,24 @@ def truth_of(
         shares=people / len(bins),
         welfare=welfare.shift + welfare.scale * scores,
         shortfall=welfare.scale * by_bin(shortfalls),
-        suboptimal=by_bin((shortfalls > 0).astype(float)),
+        suboptimal=by_bin(np.where(shortfalls > 0, 1.0, 0.0)),
     )
 
 
 def averages(bin_count: int, bins: NDArray[np.intp], table: Floats) -> Floats:
-    """Of each bin's people."""
+    """Average a table that has a row for each person over the people of each bin."""
     totals = np.column_stack([np.bincount(bins, column, bin_count) for column in table.T])
     found: Floats = totals / np.maximum(np.bincount(bins, minlength=bin_count), 1)[:, None]
     return found
 
 
 def normal_shape(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """The third and fourth central moments of normal outcomes."""
     return np.zeros_like(means), 3 * variances**2
 
 
 def beta_shape(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
-    """The third and fourth central moments. A binary outcome is the Beta of largest variance."""
+    """The third and fourth central moments of Beta outcomes, of which binary ones are the limit."""
     largest = means * (1 - means)
     ratio = np.divide(variances, largest, out=np.zeros_like(means), where=largest > 0)
     thirds = 2 * (1 - 2 * means) * variances * ratio / (1 + ratio)

@@ -14,7 +14,7 @@ Floats = NDArray[np.float64]
 
 
 class Truth(NamedTuple):
-    """What no policy can see. Each table is by bin, then by treatment."""
+    """The true welfares, which no policy can see. Each table is by bin, then by treatment."""
 
     shares: Floats  # of subjects, by bin
     welfare: Floats  # in own units
@@ -25,9 +25,9 @@ class Truth(NamedTuple):
 
     @classmethod
     def of_bins(cls, shares: Floats, welfare: Floats) -> "Truth":
-        """For a world in which the subjects of a bin are all alike."""
+        """The truth of a world in which the subjects of a bin are all alike."""
         gaps = welfare.max(axis=1, keepdims=True) - welfare
-        return cls(shares, welfare, gaps, (gaps > 0).astype(float))
+        return cls(shares, welfare, gaps, np.where(gaps > 0, 1.0, 0.0))
 
     @property
     def gaps(self) -> Floats:
@@ -37,7 +37,10 @@ class Truth(NamedTuple):
 
 
 class ControlEvent(NamedTuple):
-    """A treatment that is `absent` at the start is one that an amendment will `add`."""
+    """An operator's action during a simulated run.
+
+    A treatment that is `absent` at the start is one that an amendment will `add`.
+    """
 
     action: Literal["withdraw", "reinstate", "restart", "absent", "add"]
     treatment: int | None = None
@@ -64,18 +67,19 @@ class Response(NamedTuple):
 
 
 class World(Protocol):
-    """Draws only from the generator that it is given, and is pickled to reach other processes.
+    """The source of a simulation's subjects and outcomes.
 
-    It may leave out bins that nobody can be in. A simulation knows a bin by its place among `bins`.
+    It draws only from the generator that it is given, and is pickled to reach other processes. It
+    may leave out bins that nobody can be in. A simulation knows a bin by its place among `bins`.
     """
 
     @property
     def bins(self) -> Sequence[int]:
-        """The number of each in the experiment, in order."""
+        """The number that each of its bins has in the experiment, in order."""
 
     @property
     def truths(self) -> Sequence[Truth]:
-        """One for each period. A world that does not drift has one."""
+        """The truth in each period. A world that does not drift has one period."""
 
     def batches(self, rng: Generator) -> Iterator[Batch]:
         """The batches of one run."""
@@ -85,13 +89,16 @@ class World(Protocol):
 
 
 def by_bin(counts: NDArray[np.int64]) -> dict[int, int]:
-    """Those that are not zero."""
+    """Turn an array of counts by bin into a dictionary of those that are not zero."""
     occupied = np.flatnonzero(counts)
     return dict(zip(occupied.tolist(), counts[occupied].tolist(), strict=True))
 
 
 def draw_arrivals(rng: Generator, people: NDArray[np.intp], size: int) -> dict[int, int]:
-    """`people` holds the bin of each. The cost follows `size`, however many bins there are."""
+    """Draw `size` subjects from `people`, which holds each one's bin, and count them by bin.
+
+    The cost follows `size`, however many bins there are.
+    """
     return Counter(people[rng.integers(len(people), size=size)].tolist())
 
 

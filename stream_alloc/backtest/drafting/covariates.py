@@ -36,6 +36,8 @@ class Unsuitable(Exception):
 
 
 class CovariateGuess(NamedTuple):
+    """A way to divide subjects by one column, and the entries that say so in the file."""
+
     name: str
     entries: list[DraftEntry]
     parts: int
@@ -43,13 +45,17 @@ class CovariateGuess(NamedTuple):
 
 
 def guess_covariate(table: Table, column: str, *, is_chosen: bool) -> CovariateGuess:
-    """What the user has chosen is never taken for an id."""
+    """Guess how a column would divide subjects, or raise `Unsuitable`.
+
+    A column that the user has chosen is never taken for an id.
+    """
     if not is_name(column):
         raise Unsuitable("named in a way that the file cannot hold")
     if not is_chosen and _is_named_as_id(column):
         raise Unsuitable("ids")
     levels = levels_of(table, column)
-    if len(levels.names) + (levels.of_row < 0).any() < 2 or not levels.names:
+    has_blanks = (levels.of_row < 0).any()
+    if not levels.names or (len(levels.names) == 1 and not has_blanks):
         raise Unsuitable("empty or constant")
     try:
         read = read_numbers(table, column)
@@ -70,7 +76,10 @@ def guess_covariate(table: Table, column: str, *, is_chosen: bool) -> CovariateG
 
 
 def reason_for_doubt(guess: CovariateGuess, treatments: Indices, outcomes: Floats) -> str | None:
-    """Randomisation leaves what came before it unrelated to the treatment."""
+    """Why a column may have been recorded after treatment, or None if nothing suggests it.
+
+    Randomisation leaves what came before it unrelated to the treatment.
+    """
     given = treatments >= 0
     counts = np.zeros((guess.parts, treatments.max() + 1))
     np.add.at(counts, (guess.of_row[given], treatments[given]), 1)
@@ -93,7 +102,7 @@ def _is_named_as_id(column: str) -> bool:
 
 
 def _counts_rows(values: Floats) -> bool:
-    """Whole numbers that hardly repeat, and that lie close together or all have one length."""
+    """Whether values look like ids: whole, seldom repeated, and close together or of one length."""
     if (values != values.round()).any() or len(np.unique(values)) < 0.98 * len(values):
         return False
     lengths = {len(f"{each:.0f}") for each in (values.min(), values.max())}
@@ -101,6 +110,7 @@ def _counts_rows(values: Floats) -> bool:
 
 
 def _by_level(column: str, levels: ColumnLevels) -> CovariateGuess:
+    """Make a part of each common level, and put the rare ones together."""
     counts, names = levels.counts, levels.names
     if all(map(_DATE.fullmatch, names)):
         raise Unsuitable("dates")
@@ -124,12 +134,12 @@ def _by_level(column: str, levels: ColumnLevels) -> CovariateGuess:
         entries.append(DraftEntry("allow_other", True, rarer))
     part_of = np.full(len(names), len(common))
     part_of[common] = range(len(common))
-    parts = len(common) + bool(others)
+    parts = len(common) + 1 if others else len(common)
     return _with_missing(column, entries, parts, part_of[levels.of_row], levels.of_row < 0)
 
 
 def _by_cuts(column: str, values: Floats) -> CovariateGuess:
-    """With no `range`, so that no later subject is turned away."""
+    """Cut a number near its thirds. It gets no `range`, so that no later subject is turned away."""
     known = values[~np.isnan(values)]
     cuts, is_whole = set(), (known == known.round()).all()
     for share in (1 / 3, 2 / 3):
@@ -153,9 +163,10 @@ def _by_cuts(column: str, values: Floats) -> CovariateGuess:
 def _with_missing(
     column: str, entries: list[DraftEntry], parts: int, of_row: Indices, is_blank: Flags
 ) -> CovariateGuess:
+    """Finish a guess, with one more part if any row is blank."""
+    of_row = np.where(is_blank, parts, of_row)
     if blanks := int(is_blank.sum()):
-        entries = [
-            *entries,
-            DraftEntry("allow_missing", True, f"{plural(blanks, 'row')} with none"),
-        ]
-    return CovariateGuess(column, entries, parts + bool(blanks), np.where(is_blank, parts, of_row))
+        reason = f"{plural(blanks, 'row')} with none"
+        entries = [*entries, DraftEntry("allow_missing", True, reason)]
+        parts += 1
+    return CovariateGuess(column, entries, parts, of_row)

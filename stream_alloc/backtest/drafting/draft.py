@@ -49,6 +49,8 @@ _AFTER_TREATMENT = (
 
 
 class Draft(NamedTuple):
+    """The text of a drafted experiment file, and what to tell the user about it."""
+
     text: str
     summary: list[str]
     warnings: list[str]
@@ -69,7 +71,7 @@ class _Columns:
 def draft_experiment(
     path: Path, layout: TrialColumns, chosen: Sequence[str] | None, hints: Hints
 ) -> Draft:
-    """`chosen` names the covariates. With None they are guessed."""
+    """Draft an experiment file from a table. With `chosen` None, the covariates are guessed too."""
     check_columns(layout)
     named = list(dict.fromkeys(filter(None, chosen or ())))
     if {fold(layout.treatment), fold(layout.outcome)} & set(map(fold, named)):
@@ -95,12 +97,11 @@ def draft_experiment(
             raise UserError(f"{table.name} makes no valid experiment: {error}") from None
         if not starvation_warning(experiment):
             break
-    warnings = [
-        *outcome.warnings,
-        *([_AFTER_TREATMENT] if experiment.covariates else []),
-        *columns.warnings,
-        *_on_reading(table, layout, treatments),
-    ]
+    warnings = list(outcome.warnings)
+    if experiment.covariates:
+        warnings.append(_AFTER_TREATMENT)
+    warnings += columns.warnings
+    warnings += _on_reading(table, layout, treatments)
     options = _options(outcome.layout, hints, treatments)
     return Draft(text, list(_summary(experiment, bins, columns)), warnings, options)
 
@@ -116,6 +117,7 @@ def _treatments(table: Table, column: str) -> ColumnLevels:
 
 
 def _top(path: Path, treatments: ColumnLevels) -> list[DraftEntry]:
+    """The entries that come before the file's first table."""
     plain = unicodedata.normalize("NFKD", path.name.partition(".")[0]).encode("ascii", "ignore")
     name = "-".join(re.findall(r"[A-Za-z0-9]+", plain.decode()))[:100] or "my-trial"
     names, counts = treatments.names, treatments.counts
@@ -139,7 +141,11 @@ def _sort_columns(
     is_guessing: bool,
     named: list[str],
 ) -> _Columns:
-    """Never by which treatment does best where, since a replay would then find what was put in."""
+    """Decide what becomes of each column: bins, balance, a spare covariate, or nothing.
+
+    It never looks at which treatment does best where, since a replay would then find what was put
+    in.
+    """
     found, guesses = _Columns(), []
     others = [each for each in table.columns if each not in (layout.treatment, layout.outcome)]
     for column in others if is_guessing else named:
@@ -179,7 +185,10 @@ def _choose(
     layout: TrialColumns,
     treatments: ColumnLevels,
 ) -> None:
-    """Tables tend to run in order of time, so a column after the outcome is the last resort."""
+    """Share the guessed covariates among bins, balance and spares, as far as the rows allow.
+
+    Tables tend to run in order of time, so a column after the outcome is the last resort.
+    """
     places = {fold(name): place for place, name in enumerate(table.header)}
     marks = places[fold(layout.treatment)], places[fold(layout.outcome)]
 
@@ -226,7 +235,7 @@ def _covariate_lines(columns: _Columns) -> Iterator[str]:
             'method = "pooled".'
         )
     for guess in columns.spare[:_MOST_SPARE]:
-        yield from (line and f"# {line}" for line in _covariate(guess))
+        yield from (f"# {line}" if line else "" for line in _covariate(guess))
     surplus = [guess.name for guess in columns.spare[_MOST_SPARE:]]
     for reason, names in {**columns.left_out, "too many to draft": surplus}.items():
         if names:
@@ -238,7 +247,7 @@ def _summary(experiment: Experiment, bins: int, columns: _Columns) -> Iterator[s
     yield f"Treatments: {_some(experiment.treatments)}; the control is {experiment.control}"
     yield f"Outcome:    {' to '.join(map(literal, experiment.outcome.range))}"
     names = _some([each.name for each in columns.bins])
-    yield f"Bins:       {bins:,}" + f", by {names}" * bool(names)
+    yield f"Bins:       {bins:,}, by {names}" if names else f"Bins:       {bins:,}"
     if experiment.allocation.method == "pooled":
         yield "Allocation: pooled, since the rows are too few for each bin to learn alone"
     for heading, guesses in (("Balanced:", columns.balance), ("Not used:", columns.spare)):
@@ -249,6 +258,7 @@ def _summary(experiment: Experiment, bins: int, columns: _Columns) -> Iterator[s
 
 
 def _on_reading(table: Table, layout: TrialColumns, treatments: ColumnLevels) -> Iterator[str]:
+    """Warnings about the table itself, and how it was read."""
     if blanks := int((treatments.of_row < 0).sum()):
         yield f"A replay leaves out the {plural(blanks, 'row')} with no {layout.treatment}."
     counts = treatments.counts
@@ -267,9 +277,11 @@ def _options(layout: TrialColumns, hints: Hints, treatments: ColumnLevels) -> li
     }
     options = ["--treatment", layout.treatment, "--outcome", layout.outcome]
     options += [f"--{name}={value}" for name, value in given.items() if value]
-    return options + ["--skip-invalid"] * bool((treatments.of_row < 0).mean() > TOLERATED_SHARE)
+    if (treatments.of_row < 0).mean() > TOLERATED_SHARE:
+        options.append("--skip-invalid")
+    return options
 
 
 def _some(names: Sequence[str], most: int = 8) -> str:
     shown = ", ".join(name[:60] for name in names[:most])
-    return shown + f" and {len(names) - most:,} more" * (len(names) > most)
+    return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown

@@ -30,7 +30,7 @@ def comment(text: str) -> list[str]:
 
 
 def literal(value: Value) -> str:
-    """As TOML writes it."""
+    """Write a value as TOML."""
     if isinstance(value, list):
         return f"[{', '.join(map(literal, value))}]"
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
@@ -52,5 +52,5 @@ def round_within(value: float, slack: float) -> float:
 
 
 def _inert(text: str) -> str:
-    """A line break in a column's name must not end its comment."""
+    """Replace unprintable characters, so that a line break in a name cannot end its comment."""
     return "".join(character if character.isprintable() else " " for character in text)

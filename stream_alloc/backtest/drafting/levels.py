@@ -14,6 +14,8 @@ from stream_alloc.files.tables import Table
 
 
 class ColumnLevels(NamedTuple):
+    """A column's distinct values, and which of them each row has."""
+
     names: list[str]  # in their natural order
     of_row: Indices  # places among the names; -1 where the cell is blank
 
@@ -23,7 +25,10 @@ class ColumnLevels(NamedTuple):
 
 
 def levels_of(table: Table, column: str) -> ColumnLevels:
-    """Spellings that the engine takes as one are one level, under the commonest of them."""
+    """Find a column's levels.
+
+    Spellings that the engine takes as one are one level, under the commonest of them.
+    """
     cells = table.columns[column]
     texts = {cell: str(cell) for cell, _ in Counter(cells).most_common()}
     # "None" is a level, as in a dose of none, unless the others are numbers.
@@ -44,12 +49,12 @@ def levels_of(table: Table, column: str) -> ColumnLevels:
 
 
 def is_name(text: str) -> bool:
-    """Whether an experiment file may hold it."""
+    """Whether an experiment file may hold this text as a name."""
     return len(text) <= MAX_NAME_LENGTH and not re.search(r"[\x00-\x1f\x7f-\x9f]", text)
 
 
 def _natural_order(cell: str | float) -> tuple[float, str]:
-    """Numbers and labelled codes by size, and then text, with "dose 9" before "dose 10"."""
+    """A key that sorts numbers and codes by size, and then text, with "dose 9" before "dose 10"."""
     number = parse_number(cell) if isinstance(cell, str) else cell
     text = re.sub(r"\d+", lambda digits: digits[0].zfill(20), fold(str(cell)))
     return np.inf if number is None else number, text

@@ -27,6 +27,8 @@ _WIDE = 20  # standard deviations in a range
 
 
 class OutcomeGuess(NamedTuple):
+    """The entries of a drafted `[outcome]` table, and the outcomes that they rest on."""
+
     entries: list[DraftEntry]
     values: Floats  # by row; NaN where there is none
     layout: TrialColumns  # with any recoding that was guessed
@@ -36,7 +38,9 @@ class OutcomeGuess(NamedTuple):
 def guess_outcome(table: Table, layout: TrialColumns) -> OutcomeGuess:
     column, layout = layout.outcome, _with_yes_and_no(table, layout)
     read, _ = read_outcomes(table, column, layout.missing, layout.recode)
-    if texts := [text for text, _ in Counter(v for v in read if isinstance(v, str)).most_common()]:
+    not_numbers = Counter(value for value in read if isinstance(value, str))
+    if not_numbers:
+        texts = [text for text, _ in not_numbers.most_common()]
         raise table.error(
             read.index(texts[0]),
             f"{column} has values that are not numbers: {shorten(texts)}. Give each a number with "
@@ -70,6 +74,7 @@ def guess_outcome(table: Table, layout: TrialColumns) -> OutcomeGuess:
 
 
 def _with_yes_and_no(table: Table, layout: TrialColumns) -> TrialColumns:
+    """Recode an outcome that holds only the likes of "no" and "yes" as 0 and 1."""
     codes = set(map(fold, layout.missing))
     cells = set(table.columns[layout.outcome])
     if layout.recode or not all(isinstance(cell, str) for cell in cells):
@@ -81,7 +86,7 @@ def _with_yes_and_no(table: Table, layout: TrialColumns) -> TrialColumns:
 
 
 def _range(known: Floats) -> DraftEntry:
-    """It holds every value, since one that is cut off biases the comparison."""
+    """Guess a round range that holds every value, since cutting one off biases the comparison."""
     least, most = float(known.min()), float(known.max())
     seen = f"the table has {number(least, 6)} to {number(most, 6)}"
     if len(np.unique(known)) <= 11 and (known == known.round()).all():
@@ -98,18 +103,20 @@ def _range(known: Floats) -> DraftEntry:
 
 
 def _meanings(table: Table, column: str) -> str:
+    """Words for a comment on what the outcome's codes stand for, if the table labels them."""
     labelled = sorted(each for each in set(table.columns[column]) if isinstance(each, Labelled))
     codes = ", ".join(f"{literal(float(each))} is {each}" for each in labelled[:12])
     return f"; {codes}" if codes else ""
 
 
 def _suspect_codes(column: str, known: Floats) -> list[str]:
-    """An extreme such as 9 or -99 that stands far from every other value."""
+    """Warn of an extreme such as 9 or -99, far from every other value, that may mean missing."""
     distinct, warnings = np.unique(known), []
     for end, rest in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])):
         text = literal(float(end))
-        is_apart = np.abs(rest - end).min() > np.ptp(rest) > 0 or end < 0 <= rest.min() < rest.max()
-        if _USUAL_CODES.fullmatch(text) and is_apart:
+        is_far = np.abs(rest - end).min() > np.ptp(rest) > 0
+        is_only_negative = end < 0 <= rest.min() < rest.max()
+        if _USUAL_CODES.fullmatch(text) and (is_far or is_only_negative):
             warnings.append(
                 f"{column} is {text} in {percent(float(np.mean(known == end)))} of rows, apart "
                 f"from its other values. If that means 'not known', draft again with "

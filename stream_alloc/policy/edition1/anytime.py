@@ -18,10 +18,11 @@ _FEWEST_STANDARD_ERRORS = 2
 
 
 class AnytimeRule:
-    """Eliminates a bin's best treatment with probability at most `error`, however long it runs.
+    """Edition 1's default rule for dropping treatments from a bin.
 
     A treatment goes when its upper limit is below another's lower limit, or when bets that the
-    treatments ahead of it are truly better have together won enough.
+    treatments ahead of it are truly better have together won enough. The chance that the best
+    treatment ever goes is at most `error`, however long the experiment runs.
     """
 
     def __init__(self, experiment: Experiment, welfare: WelfareFunction) -> None:
@@ -36,7 +37,7 @@ class AnytimeRule:
     def verdicts(
         self, bin: int, samples: Mapping[int, ScoredSample], subjects: int
     ) -> list[Verdict]:
-        """`samples` holds the remaining treatments that have a score."""
+        """Decide which treatments go, given the `samples` of those that remain and have a score."""
         welfare = self._welfare
         ranked = sorted(samples.values(), key=lambda sample: -sample.score)
         limits = {each.treatment: welfare.limits(each.summary, self._bound) for each in ranked}
@@ -62,6 +63,7 @@ class AnytimeRule:
         return verdicts
 
     def _wealth(self, leader: ScoredSample, rival: ScoredSample, shared: ConfidenceBounds) -> float:
+        """What bets on the leader against the rival have won, if both had a welfare in `shared`."""
         assert isinstance(self._welfare, Linear)
         backed = self._welfare.sides(leader.summary, self._bound).backed
         opposed = self._welfare.sides(rival.summary, self._bound).opposed

@@ -23,7 +23,10 @@ class Choice(NamedTuple):
 
 
 class Edition1Policy(Policy[BinState]):
-    """`moments` and `assigned` are indexed by treatment, and `remaining` is sorted."""
+    """Assigns, eliminates and recommends treatments in a bin, as edition 1 does.
+
+    In its methods, `moments` and `assigned` are indexed by treatment, and `remaining` is sorted.
+    """
 
     bin_state = BinState
 
@@ -33,7 +36,7 @@ class Edition1Policy(Policy[BinState]):
         self.rule = rule(experiment, self.welfare)
 
     def choose(self, state: BinState, draw: int) -> Choice:
-        """`draw` is uniform on 128 bits."""
+        """Pick the next subject's treatment, with a `draw` that is uniform on 128 bits."""
         if state.weights is None:
             return Choice(state.take_turn(draw % len(state.unserved)), 1 / len(state.remaining))
         edges = list(accumulate(state.weights))

@@ -1,4 +1,7 @@
-"""A normal-mixture confidence sequence (Waudby-Smith and others, 2021). It needs no range."""
+"""The `asymptotic` rule, which compares two treatments without needing the outcome's range.
+
+It is a normal-mixture confidence sequence (Waudby-Smith and others, 2021).
+"""
 
 from math import inf, sqrt
 
@@ -20,6 +23,8 @@ _INFLUENTIAL_FOR_A_MEAN, _INFLUENTIAL = 2, 30
 
 
 class AsymptoticTest(MatchedTest):
+    """Compares two treatments by a normal approximation, once both samples are large enough."""
+
     def interval(self, state: Edition2BinState, one: int, other: int) -> ConfidenceBounds:
         sides = self._sides(state, one, other)
         if sides is None or not all(map(self._is_large_enough, sides)):
@@ -34,7 +39,10 @@ class AsymptoticTest(MatchedTest):
         if sides is None or not all(map(self._is_large_enough, sides)):
             return None
         lead = sides[0].score - sides[1].score + margin
-        if lead <= 0 or lead * lead < 4 * (variance := self._cautious_variance(sides)):
+        if lead <= 0:
+            return None
+        variance = self._cautious_variance(sides)
+        if lead * lead < 4 * variance:  # under two standard errors
             return None
         variance = max(variance + self._growth(sides, variance) * lead, 1e-12 * lead * lead)
         wealth = mixture.wealth(_bets(sides, variance, lead, lead), 0.0)
@@ -54,7 +62,10 @@ class AsymptoticTest(MatchedTest):
         return half + sqrt(half * half + width * width)
 
     def _cautious_variance(self, sides: tuple[MatchedSide, MatchedSide]) -> float:
-        """The larger of Welch's and the pooled one: the smaller side may not have met the tail."""
+        """The variance of the difference: Welch's or the pooled one, whichever is larger.
+
+        Welch's alone can be too low, since the smaller side may not have met the tail.
+        """
         (one, size), (other, other_size) = (
             (self._variance_of(side), side.effective_size) for side in sides
         )
@@ -69,9 +80,10 @@ class AsymptoticTest(MatchedTest):
         return max(0.0, second - first) / variance if variance else 0.0
 
     def _skew(self, side: MatchedSide) -> float:
-        """Two thirds of its estimate's third moment, as in Edgeworth's expansion of a t statistic.
+        """The allowance to make for one side's skewness.
 
-        It takes more where a few extreme outcomes may understate a long tail.
+        It is two thirds of its estimate's third moment, as in Edgeworth's expansion of a t
+        statistic, and more where a few extreme outcomes may understate a long tail.
         """
         size, influential = side.effective_size, _influential(side)
         allowance = 2 / 3 + _INFLUENTIAL / influential if influential else 0.0
@@ -82,9 +94,8 @@ class AsymptoticTest(MatchedTest):
             return False
         if not side.summary.fourth:
             return side.effective_size >= _ENOUGH_IF_CONSTANT
-        return _influential(side) >= (
-            _INFLUENTIAL_FOR_A_MEAN if self.welfare.is_mean else _INFLUENTIAL
-        )
+        needed = _INFLUENTIAL_FOR_A_MEAN if self.welfare.is_mean else _INFLUENTIAL
+        return _influential(side) >= needed
 
 
 def _bets(
@@ -102,6 +113,9 @@ def _bets(
 
 
 def _influential(side: MatchedSide) -> float:
-    """The sample's size over its kurtosis: for rare events, about how many there have been."""
+    """How many outcomes the variance rests on, which is the sample's size over its kurtosis.
+
+    For rare events, that is about how many there have been.
+    """
     _, _, variance, _, fourth = side.summary
     return side.effective_size * variance * (variance / fourth) if fourth else 0.0

@@ -16,7 +16,7 @@ _HALVINGS = 6
 def lower_limit(
     log_inverse_alpha: float, sample: BoundedSample, *, adds_stakes: bool = True
 ) -> float:
-    """`betting.lower_limit`, raised where the same bets prove more.
+    """A lower limit for the true mean: `betting.lower_limit`, raised where its bets prove more.
 
     Adding stakes narrows a large sample's interval by a few percent, and doubles the cost.
     """
@@ -26,18 +26,18 @@ def lower_limit(
         return limit
     if limit - sample.floor < 0.8 * reach:
         return max(limit, _by_two_values(log_inverse_alpha, sample, limit))
-    return (
-        max(limit, _by_several_stakes(log_inverse_alpha, sample, limit)) if adds_stakes else limit
-    )
+    if adds_stakes:
+        return max(limit, _by_several_stakes(log_inverse_alpha, sample, limit))
+    return limit
 
 
 def is_costly(welfare: WelfareFunction, treatments: int) -> bool:
-    """Among many treatments, a ratio's statuses forgo the sharper bounds."""
+    """Whether statuses forgo the sharper bounds, as a ratio's do among many treatments."""
     return treatments > ALL_PAIRS_UP_TO and not isinstance(welfare, Linear)
 
 
 def _by_several_stakes(log_inverse_alpha: float, sample: BoundedSample, limit: float) -> float:
-    """Adds up the wealth of the stakes near the best, where `limit` rests on one alone."""
+    """Improve on `limit`, which rests on one stake, by adding the wealth of those near it."""
     size, mean, variance, floor, span, _ = sample
     margin = mean - limit
     second = variance + margin * margin  # its most, for any true mean above `limit`
@@ -51,8 +51,10 @@ def _by_several_stakes(log_inverse_alpha: float, sample: BoundedSample, limit: f
 
 
 def _by_two_values(log_inverse_alpha: float, sample: BoundedSample, limit: float) -> float:
-    """Given a mean and a variance, a bet's log wealth is least for a sample of two values, one of
-    them the floor. That is exact for a binary outcome, and far sharper in a small sample.
+    """Improve on `limit` in a small sample, by searching for the highest mean that bets refute.
+
+    Given a mean and a variance, a bet's log wealth is least for a sample of two values, one of them
+    the floor. That is exact for a binary outcome.
     """
     mean = sample.mean - sample.floor
     proved, unproved = limit - sample.floor, mean

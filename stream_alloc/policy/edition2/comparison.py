@@ -28,7 +28,10 @@ class Match(Struct, gc=False):
 
 
 class PairTest(ABC):
-    """Each method that takes two treatments needs them to have been randomised together."""
+    """A statistical test between two treatments: their difference, and whether it is proved.
+
+    Each method that takes two treatments needs them to have been randomised together.
+    """
 
     reserved: ClassVar[float] = 0.0  # the share of `error` that it spends on something else
     is_by_limits = False  # then what any treatment can beat, the leader nearly always can
@@ -47,35 +50,39 @@ class PairTest(ABC):
 
     @abstractmethod
     def difference(self, state: Edition2BinState, one: int, other: int) -> float | None:
-        """The estimate of `one` less `other`."""
+        """Estimate the score of `one` less that of `other`."""
 
     @abstractmethod
     def variance(self, state: Edition2BinState, one: int, other: int) -> float:
-        """Roughly, that of the estimate."""
+        """The rough variance of the estimated difference."""
 
     @abstractmethod
     def interval(self, state: Edition2BinState, one: int, other: int) -> ConfidenceBounds:
-        """It ever misses the true difference with probability at most `error`."""
+        """Limits for the true difference, which ever miss it with probability at most `error`."""
 
     def is_close(self, state: Edition2BinState, key: tuple[int, int]) -> bool:
-        """True if it is plain at a glance that neither of a pair has beaten the other."""
+        """Whether it is plain at a glance that neither of a pair has beaten the other."""
         return False
 
     @abstractmethod
     def evidence(
         self, state: Edition2BinState, winner: int, loser: int, alpha: float, margin: float
     ) -> dict[str, Figure] | None:
-        """The figures that show, at level `alpha`, that the loser is not `margin` ahead."""
+        """The figures that prove, at level `alpha`, that the loser is not `margin` ahead.
+
+        It is None if they do not prove that.
+        """
 
 
 def pair_key(one: int, other: int) -> tuple[int, int]:
+    """The key under which a bin keeps a pair's sums: the lower number first."""
     return (one, other) if one < other else (other, one)
 
 
 def matches(
     outcomes: Mapping[int, Moments], chances: Mapping[int, float] | None, references: Sequence[int]
 ) -> Iterator[Match]:
-    """Each treatment is weighted by the other's count, or by the other's chance."""
+    """Pair up a stratum's treatments, weighting each by the other's count or chance."""
     sizes = chances or {each: found.count for each, found in outcomes.items()}
     for first, second in pairs_among(sorted(sizes), references):
         one, other = sizes[first], sizes[second]
@@ -86,7 +93,10 @@ def matches(
 
 
 def pairs_among(treatments: Sequence[int], references: Sequence[int]) -> Iterator[tuple[int, int]]:
-    """`treatments` is sorted. Leaving a comparison out is always valid."""
+    """The pairs to compare: all of them, or among many treatments those with a reference.
+
+    `treatments` is sorted. Leaving a comparison out is always valid.
+    """
     if len(treatments) <= ALL_PAIRS_UP_TO:
         return combinations(treatments, 2)
     return (

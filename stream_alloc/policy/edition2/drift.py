@@ -26,13 +26,17 @@ def allowing_for_drift(
         return influence_variance(test.welfare, sample.summary) / sample.summary.size
 
     samples, anchor_variance = {anchor: lifetime[anchor]}, variance_of(lifetime[anchor])
-    for sample in (lifetime[each] for each in others if each in lifetime):
-        treatment, summary, score, _ = sample
+    for treatment in others:
+        if treatment not in lifetime:
+            continue
+        sample = lifetime[treatment]
+        _, summary, score, _ = sample
         difference, outcomes = standings[treatment]
         bias = score - lifetime[anchor].score - difference
         # The variance of that bias if nothing drifts (Hausman, 1978).
         usual = test.variance(state, treatment, anchor) - anchor_variance - variance_of(sample)
-        doubt = 1 - max(0.0, usual) / (bias * bias) if bias * bias > max(0.0, usual) else 0.0
+        usual = max(0.0, usual)
+        doubt = 1 - usual / (bias * bias) if bias * bias > usual else 0.0
         size = summary.size - doubt * max(0.0, summary.size - outcomes)
         samples[treatment] = ScoredSample(
             treatment, summary._replace(size=size), score, -doubt * bias

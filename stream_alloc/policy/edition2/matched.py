@@ -37,6 +37,8 @@ class MatchedSide(NamedTuple):
 
 
 class MatchedTest(PairTest):
+    """Keeps a matched sample for each pair of treatments, for its subclasses to test."""
+
     def __init__(self, welfare: WelfareFunction, error: float) -> None:
         super().__init__(welfare, error)
         self._least_squared_z = 4.0  # below it, no test is worth making
@@ -50,7 +52,9 @@ class MatchedTest(PairTest):
     ) -> None:
         for match in matches(outcomes, chances, state.references):
             if match.first in outcomes or match.second in outcomes:
-                if (found := state.pairs.get(key := (match.first, match.second))) is None:
+                key = match.first, match.second
+                found = state.pairs.get(key)
+                if found is None:
                     found = state.pairs[key] = MatchedSamples()
                 samples = cast(MatchedSamples, found)
                 if match.first in outcomes:
@@ -60,7 +64,7 @@ class MatchedTest(PairTest):
 
     def difference(self, state: Edition2BinState, one: int, other: int) -> float | None:
         sides = self._sides(state, one, other)
-        return sides and sides[0].score - sides[1].score
+        return None if sides is None else sides[0].score - sides[1].score
 
     def variance(self, state: Edition2BinState, one: int, other: int) -> float:
         sides = self._sides(state, one, other)
@@ -85,8 +89,9 @@ class MatchedTest(PairTest):
     def _side(self, moments: WeightedMoments) -> MatchedSide | None:
         if not moments.count:
             return None
-        # A boundary asks for each several times.
-        if (side := self._known.get(key := astuple(moments))) is None:
+        key = astuple(moments)
+        side = self._known.get(key)  # remembered, since a boundary asks for each several times
+        if side is None:
             summary = self.welfare.summarise(moments)
             if (score := self.welfare.score(summary)) is None:
                 return None
@@ -97,7 +102,7 @@ class MatchedTest(PairTest):
         return side
 
     def _variance(self, sides: tuple[MatchedSide, MatchedSide]) -> float:
-        """Of the estimated difference, by the delta method."""
+        """The variance of the estimated difference, by the delta method."""
         return self._variance_of(sides[0]) + self._variance_of(sides[1])
 
     def _variance_of(self, side: MatchedSide) -> float:
@@ -105,7 +110,10 @@ class MatchedTest(PairTest):
 
 
 class ExactTest(MatchedTest):
-    """Exact at any size, if the outcomes that are compared do not drift."""
+    """Compares two treatments under the `anytime` rule, for any welfare but the mean.
+
+    It is exact at any size, if the outcomes that are compared do not drift.
+    """
 
     def __init__(self, welfare: WelfareFunction, error: float) -> None:
         super().__init__(welfare, error)
@@ -149,10 +157,8 @@ class ExactTest(MatchedTest):
         backed = welfare.sides(sides[0].summary, bound).backed
         backed = backed._replace(mean=backed.mean + margin, floor=backed.floor + margin)
         opposed = welfare.sides(sides[1].summary, bound).opposed
-        wealth, needed = (
-            pair_wealth(backed, opposed, low + margin, high),
-            1 / (_PAIRWISE_SHARE * alpha),
-        )
+        wealth = pair_wealth(backed, opposed, low + margin, high)
+        needed = 1 / (_PAIRWISE_SHARE * alpha)
         if wealth < needed:
             return None
         return {"test": "pairwise", "wealth": wealth, "wealth_needed": needed}

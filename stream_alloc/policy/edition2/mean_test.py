@@ -28,7 +28,10 @@ _MEMORY = 100  # the outcomes that a treatment's level remembers, beyond the lat
 
 
 def _tail_cost(stake: float) -> float:
-    """c such that log(1 + y) ≥ y − y²/2 + y³/3 − (1/4 + cr) y⁴ for y ≥ −r × stake, r ≤ 1."""
+    """What a bet with this stake must set aside for the terms beyond its fourth power.
+
+    It is c such that log(1 + y) ≥ y − y²/2 + y³/3 − (1/4 + cr) y⁴ for y ≥ −r × stake, r ≤ 1.
+    """
     total, power = 0.0, 1.0
     for order in range(5, 400):  # Σ stake^(k − 4) / k
         power *= stake
@@ -40,7 +43,7 @@ _TAIL_COSTS = [_tail_cost(stake) for stake in _LADDER.stakes]
 
 
 class _Payoffs(NamedTuple):
-    """`BetSums` for a bet on one named treatment, at the worst that reporting rates allow."""
+    """The sums of a bet on one named treatment, at the worst that reporting rates allow."""
 
     sum1: float
     sum2: float
@@ -62,6 +65,8 @@ class _Payoffs(NamedTuple):
 
 
 class MeanTest(PairTest):
+    """Compares two treatments' means under the `anytime` rule, by betting on their difference."""
+
     reserved = _REPORTING_SHARE
 
     def __init__(self, welfare: WelfareFunction, error: float) -> None:
@@ -78,11 +83,14 @@ class MeanTest(PairTest):
         records = state.records
         for match in matches(outcomes, chances, state.references):
             one, other = records[match.first].level, records[match.second].level
-            if one is None or other is None:
-                one = other = other if one is None else one
+            if one is None:
+                one = other
+            elif other is None:
+                other = one
             # The first outcomes only find the centre: a poor one would cost more than they give.
             if one is not None and other is not None:
-                sums = state.pairs.get(key := (match.first, match.second))
+                key = match.first, match.second
+                sums = state.pairs.get(key)
                 if type(sums) is not BetSums:
                     sums = state.pairs[key] = BetSums()
                 bet = _bet_by_chances if chances else _bet_by_counts
@@ -90,7 +98,8 @@ class MeanTest(PairTest):
         for treatment, summary in summaries.items():
             record = records[treatment]
             earlier = min(_MEMORY, state.moments[treatment].count - summary.size)
-            level, pull = record.level or 0.0, summary.size / (summary.size + max(0, earlier))
+            level = record.level or 0.0
+            pull = summary.size / (summary.size + max(0, earlier))
             record.level = min(1.0, max(0.0, level + pull * (summary.mean - level)))
 
     def difference(self, state: Edition2BinState, one: int, other: int) -> float | None:
@@ -150,7 +159,9 @@ class MeanTest(PairTest):
         total, least, most = sign * sums.sum1, sums.exposure, sums.exposure
         if sums.chance_exposure:
             (low1, high1), (low2, high2) = (self._reporting_limits(state, each) for each in key)
-            lowest, highest = low2 / high1, high2 / low1 if low1 else inf
+            # Limits for how much more often the second treatment is reported than the first.
+            lowest = low2 / high1
+            highest = high2 / low1 if low1 else inf
             total -= max(
                 sign * _given_up(sums, ratio)
                 for ratio in (lowest, highest, min(highest, max(lowest, 1.0)))
@@ -160,6 +171,7 @@ class MeanTest(PairTest):
         return _Payoffs(total, sums.sum2, sign * sums.sum3, sums.sum4, tail, least, most)
 
     def _reporting_limits(self, state: Edition2BinState, treatment: int) -> ConfidenceBounds:
+        """Confidence limits for the share of a treatment's subjects whose outcomes come."""
         record = state.records[treatment]
         alpha = _REPORTING_SHARE * self._error / (2 * (treatment + 1) * (treatment + 2))
         return _rate_limits(record.reported_by_chance, record.compared_by_chance, alpha)
@@ -168,6 +180,7 @@ class MeanTest(PairTest):
 def _bet_by_counts(
     sums: BetSums, match: Match, summaries: Mapping[int, Summary], centre: float
 ) -> None:
+    """Add the payoffs of a stratum in which each treatment is weighted by the other's count."""
     reach = max(centre, 1 - centre)
     below, above = centre / reach, (1 - centre) / reach
     sums.outcomes += match.pairs
@@ -192,7 +205,7 @@ def _bet_by_counts(
 def _bet_by_chances(
     sums: BetSums, match: Match, summaries: Mapping[int, Summary], centre: float
 ) -> None:
-    """On one subject, who may have had neither treatment, or no outcome."""
+    """Add the payoff of one subject, who may have had neither treatment, or no outcome."""
     reach = max(centre, 1 - centre)
     sums.outcomes += match.pairs
     sums.chance_exposure += match.pairs / reach
@@ -217,9 +230,9 @@ def _bet_by_chances(
 
 
 def _given_up(sums: BetSums, ratio: float) -> float:
-    """Stakes by chances cancel once those on the better-reported treatment are scaled down.
+    """What to take off `sum1`, if the second treatment is reported `ratio` times as often.
 
-    This is what that takes off `sum1`, if the second is reported `ratio` times as often.
+    Stakes by chances cancel only once those on the better-reported treatment are scaled down.
     """
     if ratio <= 1:
         return (1 - ratio) * sums.first_by_chance

@@ -1,4 +1,7 @@
-"""An e-process that splits its capital over a ladder of stakes, since the best one is unknown."""
+"""Betting with many stakes at once, since the best stake is unknown.
+
+The capital is split over a ladder of stakes, and the total wealth is an e-process.
+"""
 
 from bisect import bisect_left
 from collections.abc import Sequence
@@ -13,16 +16,17 @@ _LARGEST_LOG = 600  # keeps wealth finite
 
 
 class Bet(NamedTuple):
-    """One rung's capital is exp(log_wealth − slope × δ), if the true difference is δ."""
+    """The capital on one rung: exp(log_wealth − slope × δ), if the true difference is δ."""
 
     log_wealth: float
     slope: float
 
 
 class Ladder:
-    """Each stake is 0.6 of the one above. The top `favoured` rungs get equal capital.
+    """The stakes to bet with, and the share of the capital that each one gets.
 
-    The others share `rest` of it, less and less, so that no difference is too small to find.
+    Each stake is 0.6 of the one above. The top `favoured` rungs get equal capital. The others share
+    `rest` of it, less and less, so that no difference is too small to find.
     """
 
     def __init__(self, top: float, favoured: int, rest: float) -> None:
@@ -44,7 +48,7 @@ def wealth(bets: Sequence[Bet], difference: float) -> float:
 
 
 def lower_limit(bets: Sequence[Bet], log_inverse_alpha: float) -> float:
-    """A difference at which the wealth is at least 1/α."""
+    """A lower confidence limit for the difference: one at which the wealth is at least 1/α."""
     limit = max([(gain - log_inverse_alpha) / slope for gain, slope in bets])
     # The best bet alone proves that much. Log wealth is convex, so Newton's step stays valid.
     total = steepness = 0.0
@@ -55,4 +59,7 @@ def lower_limit(bets: Sequence[Bet], log_inverse_alpha: float) -> float:
         share *= share  # (1 + x/8)⁸ ≤ exp(x)
         total += share
         steepness += share * slope
-    return limit + max(0.0, 2 * (total - 1) / (total + 1)) * total / steepness if total else limit
+    if not total:
+        return limit
+    log_total = max(0.0, 2 * (total - 1) / (total + 1))  # at most log(total), where total ≥ 1
+    return limit + log_total * total / steepness

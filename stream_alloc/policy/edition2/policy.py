@@ -35,7 +35,10 @@ _MOST_BY_CHANCES = 9
 
 
 class Edition2Policy(Policy[Edition2BinState]):
-    """`joined` holds, for each treatment, how many there were once it had joined the season."""
+    """Assigns, eliminates and recommends treatments in a bin, as edition 2 does.
+
+    `joined` holds, for each treatment, how many there were once it had joined the season.
+    """
 
     bin_state = Edition2BinState
 
@@ -84,7 +87,10 @@ class Edition2Policy(Policy[Edition2BinState]):
     def offer(
         self, state: Edition2BinState, withdrawn: Sequence[int], allowed: Sequence[int] | None
     ) -> Offer:
-        """At least one of `allowed` is not withdrawn."""
+        """The treatments that a subject with this `allowed` list can get, and their chances.
+
+        At least one of `allowed` must not be withdrawn.
+        """
         treatments = state.remaining
         if allowed:
             treatments = [each for each in treatments if each in allowed]
@@ -104,10 +110,10 @@ class Edition2Policy(Policy[Edition2BinState]):
         if not allowed or best in allowed:
             return best
         possible = [each for each in allowed if each not in withdrawn]
-        candidates = [each for each in possible if each in state.remaining] or [
-            each for each in possible if state.records[each].beaten_by not in possible
-        ]
-        candidates = candidates or possible
+        candidates = [each for each in possible if each in state.remaining]
+        if not candidates:  # all are eliminated, so prefer those that none of the others beat
+            unbeaten = [each for each in possible if state.records[each].beaten_by not in possible]
+            candidates = unbeaten or possible
         if state.forecast and (leader := pooled.leader(state.forecast, candidates)) is not None:
             return leader
         return ranked(self._test, state, standings(self._test, state, candidates))[0]
@@ -131,35 +137,39 @@ class Edition2Policy(Policy[Edition2BinState]):
     def difference(
         self, state: Edition2BinState, treatment: int
     ) -> tuple[float | None, tuple[float, float] | None]:
-        """Its welfare less the control's in own units, and an interval, from like-for-like data."""
+        """Estimate a treatment's welfare less the control's, with an interval, in own units.
+
+        It uses only subjects who were randomised together.
+        """
         control, scale = self._control, self.welfare.scale
         if pair_key(treatment, control) not in state.pairs:
             return None, None
         gap = self._test.difference(state, treatment, control)
         low, high = self._test.interval(state, treatment, control)
-        if gap is None or not isfinite(high - low):
-            return gap and scale * gap, None
-        low, high = low if low < gap else gap, high if high > gap else gap
+        if gap is None:
+            return None, None
+        if not isfinite(high - low):
+            return scale * gap, None
+        low, high = min(gap, low), max(gap, high)
         return scale * gap, (scale * low, scale * high)
 
     def review(self, bin: int, state: Edition2BinState, withdrawn: Sequence[int]) -> list[Verdict]:
-        verdicts = []
-        if len(state.remaining) > 1 and (
-            self._ranks_bins or self._paper or self._open_pairs(state)
-        ):
-            found = standings(self._test, state, state.remaining)
-            judged = self._by_paper(bin, state) if self._paper else self._by_pairs(state, found)
-            verdicts = list(judged)
-            if not verdicts:
-                self._settle(state, found)
+        if len(state.remaining) <= 1:
+            return []
+        if not (self._ranks_bins or self._paper or self._open_pairs(state)):
+            return []
+        found = standings(self._test, state, state.remaining)
+        verdicts = self._by_paper(bin, state) if self._paper else list(self._by_pairs(state, found))
+        if not verdicts:
+            self._settle(state, found)
+            return []
         for verdict in verdicts:
             state.records[verdict.treatment].beaten_by = verdict.beaten_by
-        if verdicts:
-            self.update_choices(state, withdrawn)
+        self.update_choices(state, withdrawn)
         return verdicts
 
     def update_choices(self, state: Edition2BinState, withdrawn: Sequence[int]) -> None:
-        """What a withdrawn treatment had beaten comes back."""
+        """Settle which treatments remain. Those that a withdrawn one had beaten come back."""
         state.widen(self.treatments)
         for record in state.records:
             if record.beaten_by in withdrawn:
@@ -214,7 +224,7 @@ class Edition2Policy(Policy[Edition2BinState]):
         return self._paper.verdicts(bin, samples, state.subjects)
 
     def _open_pairs(self, state: Edition2BinState) -> list[tuple[int, int]]:
-        """Those in which one may have beaten the other."""
+        """The pairs worth testing, in which one treatment may have beaten the other."""
         references = [state.recommended] if self._test.is_by_limits else state.references
         return [
             key
@@ -223,25 +233,30 @@ class Edition2Policy(Policy[Edition2BinState]):
         ]
 
     def _by_pairs(self, state: Edition2BinState, found: dict[int, AnchorGap]) -> Iterator[Verdict]:
-        """Only a treatment that still remains can eliminate, so one is always left."""
+        """Eliminate each treatment that another has been shown to beat.
+
+        Only a treatment that still remains can eliminate, so one is always left.
+        """
         if not (keys := self._open_pairs(state)):
             return
         order = ranked(self._test, state, found)
         places = dict.fromkeys(state.remaining, len(order)) | {t: n for n, t in enumerate(order)}
+        # The worst treatment is tested first, and against the best first.
         duels = sorted(
             (-places[loser], places[winner], loser, winner)
             for key in keys
             for winner, loser in (key, key[::-1])
         )
         gone = set()
-        for *_, loser, winner in duels:
+        for _, _, loser, winner in duels:
             if loser in gone or winner in gone:
                 continue
             alpha = self._error * share_of_error(self._joined, winner, loser)
             figures = self._test.evidence(state, winner, loser, alpha, 0.0)
             if not figures and self._margin and winner == order[0]:
                 figures = self._test.evidence(state, winner, loser, alpha, self._margin)
-                figures = figures and figures | {"margin": self._margin * self.welfare.scale}
+                if figures:
+                    figures["margin"] = self._margin * self.welfare.scale
             if figures:
                 gone.add(loser)
                 yield self._verdict(state, winner, loser, figures)
@@ -255,7 +270,7 @@ class Edition2Policy(Policy[Edition2BinState]):
             **figures,
             "welfare": self.estimate(state.moments[loser]).welfare,
             "best_welfare": self.estimate(state.moments[winner]).welfare,
-            "gap": gap and self.welfare.scale * gap,
+            "gap": None if gap is None else self.welfare.scale * gap,
             "counted": state.moments[loser].count,
             "best_counted": state.moments[winner].count,
         }
@@ -264,11 +279,12 @@ class Edition2Policy(Policy[Edition2BinState]):
     def _likeliest(
         self, state: Edition2BinState, found: dict[int, AnchorGap], order: list[int]
     ) -> int:
-        """With nothing to go on, the control is the cautious choice."""
+        """The treatment to recommend: the leader, or the control while nothing is known."""
         is_blind = len(found) == 1 and not state.counted[order[0]]
         return self._control if is_blind and self._control in state.remaining else order[0]
 
     def _settle(self, state: Edition2BinState, found: dict[int, AnchorGap]) -> None:
+        """Bring the bin's recommendation, references and weights up to date with the ranking."""
         order, anchor = ranked(self._test, state, found), next(iter(found))
         state.recommended = self._likeliest(state, found, order)
         if self.treatments > ALL_PAIRS_UP_TO:

@@ -24,9 +24,10 @@ MAX_LABEL_BYTES = 20_000
 
 
 class Term(Struct, gc=False):
-    """What some factors add. Each row is one combination of their parts, the last changing fastest.
+    """One term of a model: what a factor, or a combination of factors, adds to each treatment.
 
-    A row has a whole number for each treatment.
+    There is a row for each combination of the factors' parts, the last changing fastest. A row has
+    a whole number for each treatment.
     """
 
     factors: list[int]
@@ -35,7 +36,10 @@ class Term(Struct, gc=False):
 
 
 class Model(Struct, gc=False):
-    """Each treatment's welfare, apart from what all share, as of the outcomes up to `batch`."""
+    """The learner's estimate of how the treatments differ in every bin.
+
+    It rests on the outcomes up to `batch`, and leaves out the welfare that all treatments share.
+    """
 
     season: int
     batch: int
@@ -51,7 +55,7 @@ class Model(Struct, gc=False):
 
 
 class Forecaster:
-    """A model, laid out for looking up."""
+    """Looks up what a model says of a bin."""
 
     def __init__(self, model: Model) -> None:
         self.id, self._treatments = model.id, len(model.treatments)
@@ -68,7 +72,7 @@ class Forecaster:
             self._terms.append((_key(term.factors), table, (*[0] * self._treatments, *doubts)))
 
     def forecast(self, parts: Sequence[str]) -> BinForecast:
-        """For the bin whose label has these pieces."""
+        """Add up the model's terms for the bin whose label has these pieces."""
         rows = [table.get(key(parts), unknown) for key, table, unknown in self._terms]
         totals = tuple(map(sum, zip(*rows, strict=True)))
         return BinForecast(self.id, totals[: self._treatments], totals[self._treatments :])
@@ -76,16 +80,21 @@ class Forecaster:
     def inform(
         self, state: Edition2BinState, bin: int, parts_of: Callable[[int], Sequence[str]]
     ) -> None:
-        """A bin takes up a new model only when it is next used, so a model visits none."""
+        """Give a bin this model's forecast, unless it has it already.
+
+        A bin takes up a new model only when it is next used, so a new model visits no bin.
+        """
         if state.forecast is None or state.forecast.model != self.id:
             state.forecast = self.forecast(parts_of(bin))
 
 
 def _key(places: Sequence[int]) -> Callable[[Sequence[str]], object]:
+    """A function that picks these pieces out of a label, as the key of a term's table."""
     return itemgetter(*places) if places else lambda _: None
 
 
 def check_poolable(experiment: Experiment) -> None:
+    """Refuse an experiment whose model would not fit in one event."""
     parts = [part for factor in Bins(experiment).factors for part in factor.parts]
     treatments, place = len(experiment.treatments), 'allocation.method: "pooled" takes'
     if treatments * len(parts) > MAX_EFFECTS:
@@ -102,7 +111,7 @@ def check_poolable(experiment: Experiment) -> None:
 
 
 def leader(forecast: BinForecast, treatments: Sequence[int]) -> int | None:
-    """The best of those that the model knows."""
+    """The best of these treatments by the forecast, or None if the model knows none of them."""
     effects = forecast.effects
     if max(treatments) >= len(effects):
         treatments = [each for each in treatments if each < len(effects)]
@@ -110,7 +119,11 @@ def leader(forecast: BinForecast, treatments: Sequence[int]) -> int | None:
 
 
 def weights(forecast: BinForecast, treatments: Sequence[int], min_probability: float) -> list[int]:
-    """Positive whole weights that add up to `TOTAL_WEIGHT`. A newcomer has an even share."""
+    """Each treatment's chance of being given, as a whole number of millionths.
+
+    The weights are positive, and add up to `TOTAL_WEIGHT` unless the model knows none of the
+    treatments. One that the model does not know yet has an even share.
+    """
     floor, share = floor_and_share(len(treatments), min_probability)
     whole = [floor + int(share)] * len(treatments)
     best, effects, variances = leader(forecast, treatments), forecast.effects, forecast.variances

@@ -22,9 +22,10 @@ class Offer(Struct, gc=False):
 
 
 class Randomiser:
-    """Turns are the big stick design (Soares and Wu, 1983), for any number of treatments.
+    """Draws each subject's treatment from an offer, and keeps turns balanced.
 
-    A subject is drawn among the treatments that are fewer than `max_imbalance` rounds ahead.
+    Turns are the big stick design (Soares and Wu, 1983), for any number of treatments. A subject is
+    drawn among the treatments that are fewer than `max_imbalance` rounds ahead.
     """
 
     def __init__(self, experiment: Experiment) -> None:
@@ -42,7 +43,7 @@ class Randomiser:
         return Offer(treatments, tuple(accumulate(weights)), holdout, probabilities)
 
     def draw(self, offer: Offer, rounds: Rounds, number: int) -> int:
-        """`number` is uniform on at least 64 bits."""
+        """Pick a subject's treatment, with a `number` that is uniform on at least 64 bits."""
         if offer.holdout:
             number, lot = divmod(number, _MILLION)
             if lot < offer.holdout:
@@ -50,7 +51,7 @@ class Randomiser:
         return self.draw_among(offer, rounds, number)
 
     def draw_among(self, offer: Offer, rounds: Rounds, number: int) -> int:
-        """For a subject who is not held out."""
+        """Pick the treatment of a subject who is not held out."""
         treatments, edges = offer.treatments, offer.edges
         if len(treatments) == 1:
             return treatments[0]
@@ -72,7 +73,8 @@ class Randomiser:
         """The next subject's exact chances, given the turns so far."""
         if not self.takes_turns or len(offer.treatments) == 1:
             return offer.probabilities
-        self._complete_rounds(offer.treatments, ahead := rounds.ahead)
+        ahead = rounds.ahead
+        self._complete_rounds(offer.treatments, ahead)
         eligible = [each for each in offer.treatments if ahead[each] < self._most_ahead[each]]
         if len(eligible) == len(offer.treatments):
             return offer.probabilities
@@ -85,7 +87,10 @@ class Randomiser:
         return treatments[bisect_right(edges, number % edges[-1])]
 
     def _complete_rounds(self, treatments: Sequence[int], ahead: list[int]) -> None:
-        """Take them off. One that was away does not catch up."""
+        """Subtract from `ahead` the rounds that all these treatments have completed.
+
+        No count goes below zero, so a treatment that was away does not catch up.
+        """
         ratios = self.ratios
         if len(ahead) < len(ratios):
             ahead += [0] * (len(ratios) - len(ahead))
@@ -101,6 +106,7 @@ class Randomiser:
     def _mixed(
         self, treatments: Sequence[int], weights: Sequence[int], holdout: int
     ) -> dict[int, float]:
+        """Each treatment's probability, once the control has been given the holdout."""
         total = sum(weights)
         if not holdout:
             return {each: weights[place] / total for place, each in enumerate(treatments)}

@@ -16,7 +16,10 @@ _ENOUGH_TO_LEAD = 20  # matched outcomes
 
 
 class AnchorGap(NamedTuple):
-    """A treatment against the anchor, the one that has been compared with the others most."""
+    """How far a treatment is ahead of the anchor, and how many matched outcomes say so.
+
+    The anchor is the treatment that has been compared with the others most.
+    """
 
     difference: float
     outcomes: float
@@ -25,13 +28,16 @@ class AnchorGap(NamedTuple):
 def standings(
     test: PairTest, state: Edition2BinState, treatments: Sequence[int]
 ) -> dict[int, AnchorGap]:
-    """The anchor comes first. A treatment that never met it is left out."""
+    """Compare each treatment with the anchor, which comes first in the result.
+
+    A treatment that was never randomised together with the anchor is left out.
+    """
     compared = dict.fromkeys(treatments, 0.0)
     for key in pairs_among(treatments, state.references):
         if pair := state.pairs.get(key):
             compared[key[0]] += pair.outcomes
             compared[key[1]] += pair.outcomes
-    # Two treatments are always compared equally.
+    # With only two treatments the first figure is always tied, so their own counts decide.
     anchor = max(treatments, key=lambda each: (compared[each], state.counted[each]))
     found = {anchor: AnchorGap(0.0, compared[anchor])}
     for each in treatments:
@@ -42,7 +48,10 @@ def standings(
 
 
 def ranked(test: PairTest, state: Edition2BinState, found: dict[int, AnchorGap]) -> list[int]:
-    """Best first. One that has hardly been tried comes after the others, however lucky."""
+    """Put the treatments in order, best first.
+
+    One that has hardly been tried comes after the others, however lucky it has been.
+    """
     if len(found) == 1:
         return list(found)
     _, *rivals = found.values()
@@ -54,9 +63,10 @@ def ranked(test: PairTest, state: Edition2BinState, found: dict[int, AnchorGap])
 
 
 def _reconcile(test: PairTest, state: Edition2BinState, scores: dict[int, float]) -> None:
-    """Pairs that met at different times can disagree, so each score follows all its comparisons.
+    """Adjust each treatment's score to agree with all of its comparisons.
 
-    This is one sweep toward their weighted least-squares fit, as in a network meta-analysis.
+    Pairs that met at different times can disagree. This is one sweep toward their weighted
+    least-squares fit, as in a network meta-analysis.
     """
     comparisons: dict[int, list[tuple[int, float, float]]] = {each: [] for each in scores}
     for key in combinations(sorted(scores), 2):

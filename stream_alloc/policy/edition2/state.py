@@ -4,8 +4,8 @@ from typing import Self
 
 from msgspec import Struct, field
 
-from stream_alloc.policy.bin_state import BinState
-from stream_alloc.policy.moments import Moments
+from stream_alloc.policy.bin_state import BaseBinState
+from stream_alloc.policy.moments import BaseMoments, Moments
 
 
 class Rounds(Struct, array_like=True, gc=False):
@@ -34,10 +34,15 @@ class BetSums(Struct, array_like=True, gc=False, tag=0):
     second_by_chance: float = 0.0
 
 
-class WeightedMoments(Moments, array_like=True):
-    """Moments in which each outcome has a weight of at most 1."""
+class WeightedMoments(BaseMoments, array_like=True):
+    """Keeps the moments of a sample in which each outcome has a weight of at most 1."""
 
-    count: float = 0.0  # type: ignore[assignment]
+    count: float = 0.0  # the sum of the weights
+    origin: float = 0.0
+    sum1: float = 0.0
+    sum2: float = 0.0
+    sum3: float = 0.0
+    sum4: float = 0.0
     squared_weights: float = 0.0
 
     def add_weighted(self, other: Moments, weight: float) -> None:
@@ -45,7 +50,7 @@ class WeightedMoments(Moments, array_like=True):
             return
         if not self.count:
             self.origin = other.origin
-        sum1, sum2, sum3, sum4 = other._shifted(other.origin - self.origin)
+        sum1, sum2, sum3, sum4 = other.shifted(other.origin - self.origin)
         self.count += weight * other.count
         self.sum1 += weight * sum1
         self.sum2 += weight * sum2
@@ -66,7 +71,7 @@ class MatchedSamples(Struct, array_like=True, gc=False, tag=1):
 
 
 class TreatmentRecord(Struct, array_like=True, gc=False):
-    """One treatment in one bin."""
+    """What a bin keeps about one treatment, beside its totals."""
 
     beaten_by: int | None = None
     has_returned: bool = False  # after what beat it was withdrawn
@@ -99,7 +104,21 @@ class LearnerSums(Struct, array_like=True, gc=False):
     last_batch: int = 0
 
 
-class Edition2BinState(BinState, array_like=True, gc=False):
+class Edition2BinState(BaseBinState, array_like=True, gc=False):
+    """A bin in one season. The first four lists and `records` are indexed by treatment."""
+
+    assigned: list[int]
+    counted: list[int]
+    missing: list[int]
+    moments: list[Moments]
+    subjects: int = 0
+    open_batches: list[int] = field(default_factory=list)
+    eliminated: list[int] = field(default_factory=list)  # always empty: see `records`
+    remaining: list[int] = field(default_factory=list)
+    weights: list[int] | None = None  # under `thompson`, one for each remaining treatment
+    served: list[int] = field(default_factory=list)  # always empty, like the next: see `rounds`
+    unserved: list[int] = field(default_factory=list)
+    changed: bool = False  # since the last boundary
     records: list[TreatmentRecord] = field(default_factory=list)
     # The lower number comes first in a key.
     pairs: dict[tuple[int, int], BetSums | MatchedSamples] = field(default_factory=dict)
