@@ -119,6 +119,30 @@ class FinishEvent(TypedDict):
     reason: NotRequired[Reason]
 
 
+class PauseEvent(TypedDict):
+    """Turns new subjects away until a `resume`. Returning subjects and outcomes go on."""
+
+    type: Literal["pause"]
+    id: Identifier
+    reason: NotRequired[Reason]
+
+
+class ResumeEvent(TypedDict):
+    """Ends a pause."""
+
+    type: Literal["resume"]
+    id: Identifier
+    reason: NotRequired[Reason]
+
+
+class UpgradeEvent(TypedDict):
+    """What `stream-alloc upgrade` sends once no older worker can run. Any other is rejected."""
+
+    type: Literal["upgrade"]
+    id: Identifier
+    format: StrictInt
+
+
 _Whole = Annotated[StrictInt, Field(ge=-(10**12), le=10**12)]
 _Count = Annotated[StrictInt, Field(ge=0, le=2**53)]
 
@@ -145,7 +169,14 @@ class ModelEvent(TypedDict):
 
 
 ControlEvent = (
-    BoundaryEvent | WithdrawEvent | ReinstateEvent | RestartEvent | AmendEvent | FinishEvent
+    BoundaryEvent
+    | WithdrawEvent
+    | ReinstateEvent
+    | RestartEvent
+    | AmendEvent
+    | FinishEvent
+    | PauseEvent
+    | ResumeEvent
 )
 Input = ArrivalEvent | OutcomeEvent | CorrectionEvent | ExcludeEvent | ControlEvent
 
@@ -270,6 +301,7 @@ RejectionReason = Literal[
     "not_withdrawn",
     "invalid_amendment",
     "finished",
+    "paused",
 ]
 WarningKind = Literal[
     "value_clipped", "treatment_withdrawn", "treatment_not_allowed", "model_stale"

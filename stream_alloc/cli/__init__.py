@@ -24,6 +24,7 @@ from stream_alloc.cli import (
     serve,
     simulate,
     status,
+    upgrade,
 )
 from stream_alloc.errors import KafkaUnavailable, UserError
 
@@ -59,6 +60,7 @@ for command in (
     export.export,
     audit.audit,
     serve.backup,
+    upgrade.upgrade,
     monitor.monitor,
     schema.schema,
 ):

@@ -294,6 +294,48 @@ class Client:
         """
         return await self._intervene("restart", id, reason)
 
+    async def pause(
+        self, *, reason: str | None = None, id: str | int | None = None
+    ) -> ControlAction:
+        """Turn new subjects away until `resume`. Returns when a worker confirms.
+
+        Returning subjects and outcomes go on. It raises `Rejected` in edition 1, and in an
+        experiment that still needs `stream-alloc upgrade`.
+
+        Parameters
+        ----------
+        reason
+            Why, for the record.
+        id
+            Give one to make a retry safe. The default is a new one.
+
+        Examples
+        --------
+        >>> run(client.pause(reason="no stock"))["action"]
+        'pause'
+        >>> _ = run(client.resume())
+        """
+        return await self._intervene("pause", id, reason)
+
+    async def resume(
+        self, *, reason: str | None = None, id: str | int | None = None
+    ) -> ControlAction:
+        """End a pause, so that new subjects are enrolled again. Returns when a worker confirms.
+
+        Parameters
+        ----------
+        reason
+            Why, for the record.
+        id
+            Give one to make a retry safe. The default is a new one.
+
+        Examples
+        --------
+        >>> run(client.resume(reason="stock has come"))["action"]
+        'resume'
+        """
+        return await self._intervene("resume", id, reason)
+
     async def amend(
         self,
         experiment: Experiment | Mapping[str, Any] | str | PathLike[str],

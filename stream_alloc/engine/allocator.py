@@ -16,6 +16,7 @@ from stream_alloc.engine.rows import AllocatorState, AssignmentRow, BatchKey
 from stream_alloc.engine.state import Reads, State, read_together
 from stream_alloc.events import Output, Status
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.kinds import KINDS
 from stream_alloc.policy import Policy, Stratum
 from stream_alloc.policy.policy import StateT
 
@@ -182,7 +183,9 @@ class Allocator(ABC, Generic[StateT, RowT]):
         if control.action == "restart":
             steps.append(ControlStep(self._bin_list, self._end_season))
             steps.append(ControlStep(self._begin_season, self._reset))
-        return [*steps, ControlStep(self._bin_list, self._reconsider)]
+        if KINDS[control.action].visits_every_bin:
+            steps.append(ControlStep(self._bin_list, self._reconsider))
+        return steps
 
     def _close_batch(self, boundary: ControlItem) -> list[int]:
         shared = self.shared

@@ -7,7 +7,8 @@ from pydantic_core import to_json
 
 from stream_alloc.engine.editions import edition_of
 from stream_alloc.engine.intake import Invalid
-from stream_alloc.engine.items import AllocatorItem, ControlItem, Enrol, RegistryItem
+from stream_alloc.engine.items import AllocatorItem, ControlItem, PlainEnrol, RegistryItem
+from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.engine.state import State
 from stream_alloc.events import Assignment, Output, Status
@@ -18,24 +19,29 @@ from stream_alloc.inputs.kinds import ANY_TOPIC
 class Chain:
     """The intake, the registry and the allocator, each feeding the next directly."""
 
-    def __init__(self, experiment: Experiment, secret: str, state: State) -> None:
-        """`experiment` is the log's first definition."""
+    def __init__(
+        self, experiment: Experiment, secret: str, state: State, manifest: Manifest | None = None
+    ) -> None:
+        """Begin from the log's first definition, in the newest format if there is no manifest."""
         edition, self._name = edition_of(experiment), experiment.name
         self.registry = edition.registry(experiment, state)
         self.allocator = edition.allocator(experiment, secret, state)
-        self._intake = edition.intake(self.registry.definition)
+        if manifest:
+            self.intake = manifest.intake_at(self.registry.definition)
+        else:
+            self.intake = edition.intake(self.registry.definition, edition.format)
 
     def read(self, event: object, number: int, topic: str = ANY_TOPIC) -> RegistryItem | Invalid:
-        """Events are read in order, and numbered from 1. A `topic` takes only its own types."""
+        """Pass the next event through the intake. Events are numbered from 1."""
         try:
             body = event if type(event) is bytes else to_body(event)
         except ValueError:
             message = "the event is not JSON: it is circular, nested too deep, or not Unicode"
             origin = Origin(topic, None, number)
             return Invalid(rejection(self._name, origin, "invalid_event", message, b""))
-        item = self._intake.read(body, topic, None, number)
+        item = self.intake.read(body, topic, None, number)
         if isinstance(item, ControlItem):
-            self._intake = self._intake.after(item)
+            self.intake = self.intake.after(item)
         elif topic != ANY_TOPIC and isinstance(item, Invalid):
             # Its text need not name a type, and the results count the arrivals turned away.
             item.rejection["source"]["topic"] = f"{self._name}.{topic}"
@@ -44,9 +50,13 @@ class Chain:
     def apply(
         self, item: RegistryItem | Invalid, onward: list[AllocatorItem] | None = None
     ) -> list[Output]:
-        """An empty list given as `onward` gets what the registry passed to the allocator."""
+        """Pass an item through the registry and the allocator, and return the events it causes.
+
+        An empty list given as `onward` gets what the registry passed to the allocator.
+        """
         if isinstance(item, Invalid):
-            return [item.rejection, *(self.apply(item.trace) if item.trace else ())]
+            caused = self.apply(item.trace) if item.trace else []
+            return [item.rejection, *caused]
         onward = [] if onward is None else onward
         rejections: list[Output] = []
         out: list[Output] = []
@@ -55,17 +65,13 @@ class Chain:
             self.allocator.apply(work, out)
         return out + rejections if rejections else out
 
-    def bin_of(self, subject: str) -> int | None:
-        """None if it has not arrived."""
-        row = self.registry._subjects[subject]
-        return row.bin if row else None
-
     def assignment(self, subject: str) -> Assignment | None:
-        """The one that the subject has, if any. Nothing changes."""
-        if (bin := self.bin_of(subject)) is None:
+        """Look up the assignment that a subject has, if any. Nothing changes."""
+        bin = self.registry.bin_of(subject)
+        if bin is None:
             return None
         out: list[Output] = []
-        self.allocator.apply(Enrol(0, subject, bin, is_repeat=True), out)
+        self.allocator.apply(PlainEnrol(0, subject, bin, is_repeat=True), out)
         return cast(Assignment, out[0])
 
 
@@ -88,7 +94,7 @@ class BareEngine:
 
 
 def to_body(event: object) -> bytes:
-    """The bytes that a producer would send. NaN stays NaN, and so is never taken for null."""
+    """Encode an event as a producer would. NaN stays NaN, and so is never taken for null."""
     if isinstance(event, dict) or not isinstance(event, str | bytes | bytearray):
         return to_json(event, fallback=_plain)
     return event.encode() if isinstance(event, str) else bytes(event)

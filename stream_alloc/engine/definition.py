@@ -1,9 +1,9 @@
 """The experiment as it stands at a place in the log."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self, cast
 
-from stream_alloc.engine.items import AmendItem
+from stream_alloc.engine.items import AmendItem, UpgradeItem
 from stream_alloc.engine.state import State
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Bins
@@ -12,7 +12,7 @@ from stream_alloc.policy.bin_numbers import BinNumbers
 
 @dataclass(frozen=True)
 class Definition:
-    """The first experiment, and then each amendment that was accepted."""
+    """The first experiment, and then each amendment and upgrade that was accepted."""
 
     experiment: Experiment
     bins: BinNumbers
@@ -20,13 +20,20 @@ class Definition:
     joined: tuple[int, ...]  # by treatment: how many there were once it had joined
     amendments: tuple[AmendItem, ...] = ()
     is_ended: bool = False  # a `finish` has been sent, so no season may begin
+    upgrades: tuple[UpgradeItem, ...] = ()
 
     @classmethod
     def first(cls, experiment: Experiment) -> Self:
         bins, groups = (BinNumbers([Bins(experiment, use)]) for use in ("bins", "balance"))
         return cls(experiment, bins, groups, _all_together(experiment))
 
+    @property
+    def positions(self) -> tuple[int, ...]:
+        """The places on the control topic of the events that made it, in order."""
+        return tuple(sorted(each.position for each in (*self.amendments, *self.upgrades)))
+
     def later_experiments(self) -> list[Experiment]:
+        """List the experiment as each amendment left it."""
         return [Experiment.model_validate_json(each.definition or b"") for each in self.amendments]
 
     def amended(self, amendment: AmendItem) -> "Definition":
@@ -39,27 +46,48 @@ class Definition:
             groups = groups.with_grid(Bins(experiment, "balance"))
         joined = self.joined + _all_together(experiment)[len(self.joined) :]
         amendments = (*self.amendments, amendment)
-        return Definition(experiment, bins, groups, joined, amendments, self.is_ended)
+        return replace(
+            self,
+            experiment=experiment,
+            bins=bins,
+            balance_groups=groups,
+            joined=joined,
+            amendments=amendments,
+        )
+
+    def upgraded(self, upgrade: UpgradeItem) -> "Definition":
+        return replace(self, upgrades=(*self.upgrades, upgrade))
 
     def ended(self) -> "Definition":
         return replace(self, is_ended=True)
 
 
-class StoredAmendments:
-    """A stage's own copy of the amendments that it has applied."""
+class StoredChanges:
+    """A stage's own copy of the amendments and upgrades that it has applied.
+
+    An older release cannot read an upgrade here, so it cannot carry on from a later checkpoint.
+    """
 
     def __init__(self, state: State, prefix: bytes) -> None:
-        self._rows = state.table(prefix, AmendItem)
+        self._rows = state.table(prefix, cast(Any, AmendItem | UpgradeItem))
 
     def load(self, experiment: Experiment) -> Definition:
+        """Apply the stored changes to the log's first definition."""
         definition = Definition.first(experiment)
-        while amendment := self._rows[len(definition.amendments)]:
-            definition = definition.amended(amendment)
+        while change := self._rows[len(definition.positions)]:
+            definition = _changed(definition, change)
         return definition
 
-    def add(self, definition: Definition, amendment: AmendItem) -> Definition:
-        self._rows[len(definition.amendments)] = amendment
-        return definition.amended(amendment)
+    def add(self, definition: Definition, change: AmendItem | UpgradeItem) -> Definition:
+        """Store one more change, and return the definition that it makes."""
+        self._rows[len(definition.positions)] = change
+        return _changed(definition, change)
+
+
+def _changed(definition: Definition, change: AmendItem | UpgradeItem) -> Definition:
+    if isinstance(change, UpgradeItem):
+        return definition.upgraded(change)
+    return definition.amended(change)
 
 
 def _all_together(experiment: Experiment) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""An edition is everything that a log's decisions and bytes depend on. It never changes."""
+"""The editions. Each is everything that a log's decisions depend on, and is kept for life."""
 
 import logging
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from stream_alloc.engine.edition1.allocator import Edition1Allocator
 from stream_alloc.engine.edition2.allocator import Edition2Allocator
 from stream_alloc.engine.edition2.intake import Edition2Intake
 from stream_alloc.engine.edition2.registry import Edition2Registry
+from stream_alloc.engine.formats import NEWEST_FORMAT
 from stream_alloc.engine.intake import Intake
 from stream_alloc.engine.registry import Registry
 from stream_alloc.experiment import Experiment
@@ -23,9 +24,12 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Edition:
-    """`format` numbers its stored layouts, and `method` its draws and its maths."""
+    """The parts from which the stages are made for one edition.
 
-    format: int
+    `formats` numbers its stored layouts and kinds of event, and `method` its draws and its maths.
+    """
+
+    formats: tuple[int, ...]
     method: int
     definition: Callable[[Experiment], dict[str, Any]]  # what the manifest keeps of the file
     policy: type[Policy[Any]]
@@ -34,10 +38,15 @@ class Edition:
     allocator: type[Allocator[Any, Any]]
     advice: str | None = None  # for whoever starts an experiment in it
 
+    @property
+    def format(self) -> int:
+        """The newest format, in which a new log begins."""
+        return self.formats[-1]
+
 
 EDITIONS = {
     1: Edition(
-        format=1,
+        formats=(1,),
         method=1,
         # A default is left out, so edition 1's defaults can never change.
         definition=lambda experiment: experiment.model_dump(mode="json", exclude_defaults=True),
@@ -49,7 +58,7 @@ EDITIONS = {
         "edition 2 keeps the best treatment when rates drift, and takes corrections and amendments",
     ),
     2: Edition(
-        format=2,
+        formats=(2, NEWEST_FORMAT),
         method=2,
         definition=lambda experiment: experiment.model_dump(mode="json", exclude_none=True),
         policy=Edition2Policy,
@@ -69,8 +78,12 @@ def policy_of(experiment: Experiment) -> Policy[Any]:
 
 
 def intake_of(experiment: Experiment) -> Intake:
-    """For the start of a log that begins with this definition."""
-    return edition_of(experiment).intake(Definition.first(experiment))
+    """Make an intake for this definition, in its edition's newest format.
+
+    To read a log's control topic as its workers do, use `Manifest.first_intake`.
+    """
+    edition = edition_of(experiment)
+    return edition.intake(Definition.first(experiment), edition.format)
 
 
 def advise_on_edition(experiment: Experiment) -> None:

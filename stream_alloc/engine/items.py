@@ -1,10 +1,17 @@
 """The entries of the internal logs. They hold no covariates.
 
-Tags and field order are the stored format. The first release knows no tag from 5 on.
+An item is stored as its tag and then its fields in order. So the bases have no fields, and each
+item lists all of its own: a field that is added to one cannot shift another's. A base tells the
+type checker which fields its items share.
+
+Format 1 has the tags up to 4, format 2 those up to 12, and format 3 the rest.
 """
 
-from typing import Literal
+from functools import reduce
+from operator import or_
+from typing import TYPE_CHECKING, Any, Literal
 
+import msgspec
 from msgspec import Struct
 
 from stream_alloc.inputs.withdrawals import withdrawn_after
@@ -14,42 +21,15 @@ OutcomeState = Literal["reported", "rejected", "excluded"]
 
 
 class Item(Struct, array_like=True, gc=False):
-    """`position` rises along each sender's stream, so that a receiver can drop repeats."""
+    """Anything that one stage sends to the next."""
 
-    position: int
-
-
-class ArrivalItem(Item, tag=0):
-    """A valid arrival. `position` is its offset; `partition` is None without a broker."""
-
-    partition: int | None
-    subject: str
-    bin: int
+    if TYPE_CHECKING:
+        position: int  # rises along each sender's stream, so that a receiver can drop repeats
 
 
-class OutcomeItem(Item, tag=1):
-    """A valid outcome, placed like an arrival."""
-
-    partition: int | None
-    subject: str
-    value: float | None
-
-
-class ControlItem(Item, tag=2):
-    """A control event. `position` is its offset, and `time` the broker's, in milliseconds.
-
-    It is also the marker that every sender puts on every path.
-    """
-
-    partition: int | None
-    action: str
-    id: str
-    treatment: int | None = None
-    reason: str | None = None
-    time: int | None = None
-
-    def withdrawn_after(self, withdrawn: list[int]) -> list[int]:
-        return withdrawn_after(withdrawn, self.action, self.treatment)
+def _any_of(*bases: type[Item]) -> Any:
+    """Name every item of these bases in a union, which is what a decoder needs."""
+    return reduce(or_, [item for base in bases for item in base.__subclasses__()])
 
 
 class Terms(Struct, array_like=True, frozen=True, gc=False):
@@ -60,57 +40,207 @@ class Terms(Struct, array_like=True, frozen=True, gc=False):
     forced: int | None = None
 
 
+class ArrivalItem(Item):
+    """Any valid arrival. `position` is its offset, and `partition` is None without a broker."""
+
+    if TYPE_CHECKING:
+        partition: int | None
+        subject: str
+        bin: int
+
+
+class PlainArrival(ArrivalItem, tag=0):
+    """An arrival whose bin is all that decides its treatment."""
+
+    position: int
+    partition: int | None
+    subject: str
+    bin: int
+
+
 class ArrivalWithTerms(ArrivalItem, tag=5):
+    """An arrival that is balanced within a group, restricted, or forced."""
+
+    position: int
+    partition: int | None
+    subject: str
+    bin: int
     terms: Terms
+
+
+class OutcomeItem(Item):
+    """Any valid event about a subject's outcome. It is placed like an arrival."""
+
+    if TYPE_CHECKING:
+        partition: int | None
+        subject: str
+        value: float | None
+
+
+class PlainOutcome(OutcomeItem, tag=1):
+    """An outcome with no id."""
+
+    position: int
+    partition: int | None
+    subject: str
+    value: float | None
 
 
 class ReportItem(OutcomeItem, tag=6):
     """An outcome with an id, a correction, an exclusion, or word of an outcome that was invalid."""
 
+    position: int
+    partition: int | None
+    subject: str
+    value: float | None
     kind: Literal["outcome", "correction", "exclude", "rejected"]
     id: str | None = None
     reason: str | None = None
     name: str | None = None  # of the outcome, for when an experiment has more than one
 
 
+class ControlItem(Item):
+    """Any control event. It is also the marker that every sender puts on every path.
+
+    `position` is its offset, and `time` the broker's, in milliseconds.
+    """
+
+    if TYPE_CHECKING:
+        partition: int | None
+        action: str
+        id: str
+        treatment: int | None = None
+        reason: str | None = None
+        time: int | None = None
+
+    def withdrawn_after(self, withdrawn: list[int]) -> list[int]:
+        return withdrawn_after(withdrawn, self.action, self.treatment)
+
+
+class PlainControl(ControlItem, tag=2):
+    """A control event that says no more than a treatment and a reason."""
+
+    position: int
+    partition: int | None
+    action: str
+    id: str
+    treatment: int | None = None
+    reason: str | None = None
+    time: int | None = None
+
+
 class AmendItem(ControlItem, tag=7):
     """The intake's judgement of an amendment. A repeat has no `definition` and no `refusal`."""
 
+    position: int
+    partition: int | None
+    action: str
+    id: str
+    treatment: int | None = None
+    reason: str | None = None
+    time: int | None = None
     restart: bool = False
     definition: bytes | None = None  # as JSON, with every value resolved
     refusal: str | None = None
 
 
 class FinishItem(ControlItem, tag=8):
+    """The end of enrolment."""
+
+    position: int
+    partition: int | None
+    action: str
+    id: str
+    treatment: int | None = None
+    reason: str | None = None
+    time: int | None = None
     roll_out: bool = False
 
 
 class ModelItem(ControlItem, tag=12):
+    """A model from the learner."""
+
+    position: int
+    partition: int | None
+    action: str
+    id: str
+    treatment: int | None = None
+    reason: str | None = None
+    time: int | None = None
     model: Model | None = None
 
 
-class Enrol(Item, tag=3):
-    """The registry asks for a subject's treatment: a new one, or the one given before."""
+class UpgradeItem(ControlItem, tag=13):
+    """The place in the log from which `format` applies. A release of format 2 cannot read it."""
 
+    position: int
+    partition: int | None
+    action: str
+    id: str
+    treatment: int | None = None
+    reason: str | None = None
+    time: int | None = None
+    format: int = 3
+
+
+if TYPE_CHECKING:
+    AnyOutcome = OutcomeItem
+    AnyControl = ControlItem
+else:
+    AnyOutcome = _any_of(OutcomeItem)
+    AnyControl = _any_of(ControlItem)
+
+
+class Enrol(Item):
+    """Any request from the registry for a subject's treatment: a new one, or the earlier one."""
+
+    if TYPE_CHECKING:
+        subject: str
+        bin: int
+        is_repeat: bool
+
+
+class PlainEnrol(Enrol, tag=3):
+    """The request for a `PlainArrival`."""
+
+    position: int
     subject: str
     bin: int
     is_repeat: bool
 
 
-class Observe(Item, tag=4):
-    """The registry passes a subject's first outcome to the subject's bin."""
-
-    bin: int
-    outcome: OutcomeItem | ReportItem
-
-
 class EnrolWithTerms(Enrol, tag=9):
+    """The request for an `ArrivalWithTerms`."""
+
+    position: int
+    subject: str
+    bin: int
+    is_repeat: bool
     terms: Terms
+
+
+class Observe(Item):
+    """Any news of a subject's outcome that the registry passes to the subject's bin."""
+
+    if TYPE_CHECKING:
+        bin: int
+        outcome: OutcomeItem
+
+
+class PlainObserve(Observe, tag=4):
+    """A subject's first outcome, with nothing to combine it with."""
+
+    position: int
+    bin: int
+    outcome: AnyOutcome
 
 
 class Revise(Observe, tag=10):
     """A report, and the subject's outcome once it is combined with the earlier ones."""
 
+    position: int
+    bin: int
+    outcome: AnyOutcome
     value: float | None
     state: OutcomeState
 
@@ -118,13 +248,16 @@ class Revise(Observe, tag=10):
 class AdoptItem(Item, tag=11):
     """The senders that partitions added to the input topics have become. It opens an envelope."""
 
+    position: int
     senders: list[int]
 
 
-# A decoder needs each subclass named.
-_Control = ControlItem | AmendItem | FinishItem | ModelItem
-RegistryItem = ArrivalItem | ArrivalWithTerms | OutcomeItem | ReportItem | _Control
-AllocatorItem = Enrol | EnrolWithTerms | Observe | Revise | _Control
+if TYPE_CHECKING:
+    RegistryItem = ArrivalItem | OutcomeItem | ControlItem
+    AllocatorItem = Enrol | Observe | ControlItem
+else:
+    RegistryItem = _any_of(ArrivalItem, OutcomeItem, ControlItem)
+    AllocatorItem = _any_of(Enrol, Observe, ControlItem)
 AnyItem = RegistryItem | AllocatorItem | AdoptItem
 
 
@@ -137,3 +270,16 @@ class Envelope(Struct, array_like=True, gc=False):
     sender: int
     since: int
     items: list[AnyItem]
+
+
+def mean_the_same(first: object, second: object) -> bool:
+    """Compare two items, apart from what two releases may word or lay out differently."""
+    if isinstance(first, AmendItem) and isinstance(second, AmendItem):
+        return _judgement(first) == _judgement(second)
+    return first == second
+
+
+def _judgement(amendment: AmendItem) -> object:
+    definition = msgspec.json.decode(amendment.definition) if amendment.definition else None
+    rest = msgspec.structs.replace(amendment, definition=None, refusal=None)
+    return rest, definition, bool(amendment.refusal)

@@ -9,30 +9,45 @@ from typing import Any, Self
 import msgspec
 
 from stream_alloc.engine.amendments import changes
+from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.draws import secret_bytes
 from stream_alloc.engine.editions import EDITIONS, edition_of
+from stream_alloc.engine.formats import upgrade_id
+from stream_alloc.engine.intake import Intake
 from stream_alloc.engine.rejections import shorten
 from stream_alloc.errors import Refusal
+from stream_alloc.events import UpgradeEvent
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.capabilities import capabilities_of
 
 
 class _Versions(msgspec.Struct, frozen=True):
+    """The part of a manifest that every release can read."""
+
     format: int
     method: int
 
     @property
     def edition(self) -> int | None:
-        """None for one that is newer than this release."""
-        known = {(each.format, each.method): number for number, each in EDITIONS.items()}
-        return known.get((self.format, self.method))
+        """The edition that has these versions, or None if this release does not know them."""
+        for number, edition in EDITIONS.items():
+            if self.format in edition.formats and self.method == edition.method:
+                return number
+        return None
 
 
-class Manifest(_Versions, frozen=True):
+class Manifest(_Versions, frozen=True, omit_defaults=True):
+    """Says what a log is, so that no worker applies it with another definition or secret.
+
+    A release that does not know `format` refuses the log. An upgrade writes a second manifest with
+    a later one: in a folder it replaces the first, and on Kafka it opens an added partition.
+    """
+
     log_id: str
     definition: dict[str, Any]
     fingerprint: str
     partitions: dict[str, int]
+    upgraded_from: int | None = None
 
     @classmethod
     def new(cls, experiment: Experiment, secret: str, partitions: dict[str, int]) -> Self:
@@ -43,6 +58,7 @@ class Manifest(_Versions, frozen=True):
 
     @classmethod
     def decode(cls, raw: bytes, place: str) -> Self:
+        """Read a manifest, and refuse versions that this release does not know."""
         try:
             versions = msgspec.json.decode(raw, type=_Versions)
             if versions.edition is None:
@@ -58,12 +74,39 @@ class Manifest(_Versions, frozen=True):
         return msgspec.json.encode(self)
 
     @property
+    def first_format(self) -> int:
+        """The format that the log began in."""
+        return self.upgraded_from or self.format
+
+    def upgraded(self, format: int) -> Self:
+        """Make the manifest that keeps out every release that does not know this format."""
+        return msgspec.structs.replace(self, format=format, upgraded_from=self.first_format)
+
+    def upgrade_event(self, format: int) -> bytes:
+        """Make the control event from which this format applies."""
+        event = UpgradeEvent(type="upgrade", id=upgrade_id(self._log_key, format), format=format)
+        return msgspec.json.encode(event)
+
+    def first_intake(self) -> Intake:
+        """Make the intake for the start of the log."""
+        return self.intake_at(Definition.first(self.experiment()))
+
+    def intake_at(self, definition: Definition) -> Intake:
+        """Make the intake for the place in the log at which a stage has this definition."""
+        format = max([self.first_format, *(each.format for each in definition.upgrades)])
+        return edition_of(definition.experiment).intake(definition, format, self._log_key)
+
+    @property
+    def _log_key(self) -> str:
+        return self.log_id + self.fingerprint
+
+    @property
     def adopts_partitions(self) -> bool:
         """Whether every release that reads this format can follow input topics that grow."""
         return self.format > 1
 
     def experiment(self) -> Experiment:
-        """The definition that the log began with. Every stage starts from it."""
+        """Read the definition that the log began with. Every stage starts from it."""
         return Experiment.model_validate(self.definition)
 
     def check(

@@ -7,16 +7,19 @@ from typing import Any, ClassVar
 from msgspec import Struct
 
 from stream_alloc.engine.definition import Definition
+from stream_alloc.engine.edition1.rows import Edition1Subject
 from stream_alloc.engine.items import (
     AllocatorItem,
     ArrivalItem,
     ControlItem,
-    Enrol,
-    Observe,
     OutcomeItem,
+    PlainEnrol,
+    PlainObserve,
+    PlainOutcome,
     RegistryItem,
 )
 from stream_alloc.engine.rejections import reject
+from stream_alloc.engine.rows import SubjectRow
 from stream_alloc.engine.state import Reads, State, StateTable
 from stream_alloc.events import Output, RejectionReason
 from stream_alloc.experiment import Experiment
@@ -24,45 +27,48 @@ from stream_alloc.experiment import Experiment
 MAX_WAITING = 100_000
 
 
-class SubjectRow(Struct, array_like=True, gc=False):
-    bin: int | None
-    has_outcome: bool = False
-    value: float | None = None
-    # Until the subject arrives: the key of its outcome among the waiting ones.
-    slot: tuple[int, int] | None = None
-
-
-class _Queue(Struct, array_like=True):
+class _WaitingOutcomes(Struct, array_like=True):
     """The outcomes that began to wait in one batch."""
 
     slots: int = 0
     waiting: int = 0
 
 
-class _Head(Struct, array_like=True):
+class _RegistryHead(Struct, array_like=True):
+    """What a partition of the registry keeps besides its subjects."""
+
     batch: int = 1
     position: int = 0
     withdrawn: list[int] = []
-    queues: dict[int, _Queue] = {}
+    queues: dict[int, _WaitingOutcomes] = {}
     overdue: int = 0  # outcomes that are still waiting after a boundary
 
 
 class Registry:
-    """Every partition sees every control event, and the `leader` alone rejects the bad ones."""
+    """Remembers each subject's bin, and passes its arrivals and outcomes on to that bin.
 
-    subject_row: ClassVar[type[SubjectRow]] = SubjectRow
-    waiting_row: ClassVar[Any] = OutcomeItem
+    Every partition sees every control event, and the `leader` alone rejects the bad ones.
+    """
+
+    subject_row: ClassVar[type[SubjectRow]] = Edition1Subject
+    waiting_row: ClassVar[Any] = PlainOutcome
 
     def __init__(self, experiment: Experiment, state: State, *, leader: bool = True) -> None:
-        """`experiment` is the log's first definition."""
+        """Begin from the log's first definition, and carry on from what `state` holds."""
         self.definition = Definition.first(experiment)
         self._leader = leader
-        self._head = state.head(b"R", _Head())
+        self._head = state.head(b"R", _RegistryHead())
         self._subjects = state.table(b"s", self.subject_row)
         self._waiting: StateTable[Any, OutcomeItem] = state.table(b"w", self.waiting_row)
         self._controls = state.table(b"c", tuple[str, int | None])
 
+    def bin_of(self, subject: str) -> int | None:
+        """Look up a subject's bin, which is None if it has not arrived."""
+        row = self._subjects[subject]
+        return row.bin if row else None
+
     def fetch(self, items: Sequence[RegistryItem]) -> Reads:
+        """Load the rows that these items will need, in few round trips."""
         subjects = [item.subject for item in items if not isinstance(item, ControlItem)]
         yield from self._subjects.fetch(subjects)
         if self._head.queues:
@@ -85,13 +91,13 @@ class Registry:
         subject = self._subjects[name]
         if subject is None:
             self._subjects[name] = self.subject_row(bin)
-            onward.append(Enrol(position, name, bin, False))
+            onward.append(PlainEnrol(position, name, bin, False))
         elif subject.bin is None:
             subject.bin = bin
-            onward.append(Enrol(position, name, bin, False))
+            onward.append(PlainEnrol(position, name, bin, False))
             self._release(subject, bin, onward, out)
         else:
-            onward.append(Enrol(position, name, subject.bin, True))
+            onward.append(PlainEnrol(position, name, subject.bin, True))
             if self._conflicts(subject.bin, bin):
                 first, second = map(self.definition.bins.label, (subject.bin, bin))
                 message = f"covariates give the bin {second!r}, but the first, {first!r}, stands"
@@ -106,7 +112,7 @@ class Registry:
             self._wait(outcome, out)
         elif not subject.has_outcome and subject.bin is not None:
             subject.has_outcome, subject.value = True, outcome.value
-            onward.append(Observe(self._head.position, subject.bin, outcome))
+            onward.append(PlainObserve(self._head.position, subject.bin, outcome))
         elif subject.value != outcome.value:
             first = "null" if subject.value is None else repr(subject.value)
             message = f"value differs from this subject's first outcome, {first}, which stands"
@@ -122,7 +128,7 @@ class Registry:
         """Pass on what was waiting for the subject to arrive."""
         slot, subject.slot = subject.slot, None
         assert slot
-        onward.append(Observe(self._head.position + 1, bin, self._unqueue(slot)))
+        onward.append(PlainObserve(self._head.position + 1, bin, self._unqueue(slot)))
 
     def _forget(self, outcome: OutcomeItem) -> None:
         self._subjects.discard(outcome.subject)
@@ -134,7 +140,7 @@ class Registry:
             message = f"subject has not arrived, and {MAX_WAITING:,} outcomes are already waiting"
             self._reject(outcome, "too_many_waiting", message, out)
             return None
-        queue = head.queues.setdefault(head.batch, _Queue())
+        queue = head.queues.setdefault(head.batch, _WaitingOutcomes())
         slot = (head.batch, queue.slots)
         queue.slots += 1
         queue.waiting += 1
@@ -145,7 +151,8 @@ class Registry:
         head, outcome, batch = self._head, self._waiting[slot], slot[0]
         assert outcome
         self._waiting.discard(slot)
-        head.overdue -= batch < head.batch
+        if batch < head.batch:
+            head.overdue -= 1
         head.queues[batch].waiting -= 1
         if not head.queues[batch].waiting:
             del head.queues[batch]
@@ -154,9 +161,9 @@ class Registry:
     def _close_batch(self, out: list[Output]) -> None:
         head = self._head
         due = head.batch - self.definition.experiment.deadline_batches
-        head.overdue += head.queues.get(head.batch, _Queue()).waiting
+        head.overdue += head.queues.get(head.batch, _WaitingOutcomes()).waiting
         head.batch += 1
-        batches = takewhile(due.__ge__, head.queues)
+        batches = takewhile(lambda batch: batch <= due, head.queues)
         slots = [(batch, slot) for batch in batches for slot in range(head.queues[batch].slots)]
         self._waiting.prefetch(slots)
         expired = [self._unqueue(slot) for slot in slots if self._waiting[slot]]
@@ -185,7 +192,7 @@ class Registry:
             self._reject(control, "conflicting_control", message, out)
 
     def _signature(self, control: ControlItem) -> tuple[str, int | None]:
-        """Two events with the same id are one if this is the same too."""
+        """Sum up a control event, to tell a repeat from another event with the same id."""
         return control.action, control.treatment
 
     def _refusal(self, control: ControlItem) -> tuple[RejectionReason, str] | None:
@@ -200,7 +207,7 @@ class Registry:
             self._close_batch(out)
 
     def _repeat(self, control: ControlItem, out: list[Output]) -> None:
-        """The same event again does nothing."""
+        """Answer a control event that was seen before. Edition 1 says nothing."""
 
     def _reject(
         self, item: RegistryItem, reason: RejectionReason, message: str, out: list[Output]

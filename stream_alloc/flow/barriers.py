@@ -1,7 +1,8 @@
 """Turns a log of envelopes from many senders into one order, with no repeats.
 
 A control event is a barrier. Once a sender's marker is in, whatever it sends next is held in the
-store until every sender's marker is in. The order depends on the log alone.
+store until every sender's marker is in. The order depends on the log alone. Markers that differ
+show that two workers read the control topic differently, and the stage stops.
 
 A sender that is added later counts from the first word of it in the log. It sends every marker from
 the start, and those of barriers that have been passed are dropped.
@@ -11,11 +12,22 @@ from itertools import pairwise
 
 from msgspec import Struct
 
-from stream_alloc.engine.items import AdoptItem, AnyItem, ControlItem, Envelope
+from stream_alloc.engine.items import (
+    AdoptItem,
+    AmendItem,
+    AnyControl,
+    AnyItem,
+    ControlItem,
+    Envelope,
+    mean_the_same,
+)
 from stream_alloc.engine.state import State
+from stream_alloc.errors import Refusal
 
 
 class SenderChannel(Struct, array_like=True):
+    """How far one sender's stream has been received and applied."""
+
     next_position: int = 0
     next_control: int = 0
     released: int = 0  # pieces are numbered, and those from here to `received` are held
@@ -23,7 +35,7 @@ class SenderChannel(Struct, array_like=True):
     at_barrier: bool = False
 
     def admit(self, items: list[AnyItem]) -> list[AnyItem]:
-        """The items that this sender has not sent before."""
+        """Keep the items that this sender has not sent before."""
         new: list[AnyItem] = []
         for item in items:
             if not isinstance(item, ControlItem):
@@ -36,13 +48,19 @@ class SenderChannel(Struct, array_like=True):
         return new
 
 
-class _Head(Struct, array_like=True):
+class _AlignerHead(Struct, array_like=True):
+    """Where every sender stands. The order of the fields is a stored format."""
+
     channels: list[SenderChannel | None]  # by sender; added ones leave gaps
+    # The first to reach the open barrier. An older release ignores this field, and leaves it out.
+    marker: AnyControl | None = None
 
 
 class BarrierAligner:
+    """Takes envelopes in the log's order, and releases their items in the order to apply."""
+
     def __init__(self, state: State, senders: int) -> None:
-        self._head = state.head(b"I", _Head([SenderChannel() for _ in range(senders)]))
+        self._head = state.head(b"I", _AlignerHead([SenderChannel() for _ in range(senders)]))
         self._channels = {n: channel for n, channel in enumerate(self._head.channels) if channel}
         self._held = state.table(b"h", Envelope)
 
@@ -73,7 +91,7 @@ class BarrierAligner:
         return sum(channel.received - channel.released for channel in self._channels.values())
 
     def release(self) -> Envelope | None:
-        """The next items to apply, if any. The last marker to come in is the control event."""
+        """Return the next items to apply, if any. A barrier's last marker is its event."""
         sender = self._next_sender()
         if sender is None:
             return None
@@ -82,14 +100,29 @@ class BarrierAligner:
         assert envelope
         self._held.discard((sender, channel.released))
         channel.released += 1
-        if isinstance(envelope.items[-1], ControlItem):
+        last = envelope.items[-1]
+        if isinstance(last, ControlItem):
+            self._compare(last, sender)
             channel.at_barrier = True
             if all(other.at_barrier for other in self._channels.values()):
+                self._head.marker = None
                 for other in self._channels.values():
                     other.at_barrier = False
             else:
                 envelope.items.pop()
         return envelope
+
+    def _compare(self, marker: ControlItem, sender: int) -> None:
+        """Stop unless this marker is the one that the other senders are waiting at."""
+        first = self._head.marker
+        if first is None:
+            self._head.marker = marker
+        elif not mean_the_same(first, marker):
+            raise Refusal(
+                f"two workers read the control topic differently: sender {sender} has "
+                f"{_described(marker)} where another has {_described(first)}. They may be of "
+                "different releases. This stage stops here, so that its partitions cannot diverge"
+            )
 
     def _adopt(self, senders: list[int]) -> None:
         if all(sender in self._channels for sender in senders):
@@ -107,3 +140,8 @@ class BarrierAligner:
             if channel.released < channel.received and not channel.at_barrier:
                 return sender
         return None
+
+
+def _described(marker: ControlItem) -> str:
+    refused = "refused " if isinstance(marker, AmendItem) and marker.refusal else ""
+    return f"the {refused}`{marker.action}` {marker.id!r} of offset {marker.position}"

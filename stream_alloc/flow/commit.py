@@ -12,7 +12,7 @@ class ControlPosition(NamedTuple):
 
     offset: int = -1
     time: int = 0
-    amendments: tuple[int, ...] = ()  # the offsets of those in force by then
+    amendments: tuple[int, ...] = ()  # the offsets of the amendments and upgrades in force by then
 
 
 class Progress(NamedTuple):

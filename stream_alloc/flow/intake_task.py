@@ -12,6 +12,7 @@ from stream_alloc.events import Output, Rejection
 from stream_alloc.flow.commit import ControlPosition, Progress
 from stream_alloc.flow.output_buffer import BY_SUBJECT, Address, OutputBuffer
 from stream_alloc.flow.stage import ROUND_ITEMS, Fetched
+from stream_alloc.inputs.kinds import KINDS
 
 INPUTS = ("arrivals", "outcomes")
 CLOCK_SKEW_MS = 250  # allowed between the clocks of two brokers
@@ -102,8 +103,9 @@ class IntakeTask:
         if control.offset <= self.passed.offset:
             return
         # When in doubt, an outcome goes before a boundary, and an arrival after a withdrawal.
-        withdraws = isinstance(control.event, ControlItem) and control.event.action == "withdraw"
-        time = control.time - 1 if withdraws else control.time + clock_skew
+        event = control.event
+        is_strict = isinstance(event, ControlItem) and KINDS[event.action].has_strict_cut
+        time = control.time - 1 if is_strict else control.time + clock_skew
         for earlier in reversed(self._cuts):
             if earlier.time <= time:
                 break
@@ -147,8 +149,8 @@ class IntakeTask:
     def _pass(self, lanes: list[list[AnyItem]], rejections: list[Output]) -> None:
         control = self._cuts.popleft().control
         self.intake = control.intake
-        amendments = tuple(each.position for each in self.intake.definition.amendments)
-        self.passed = ControlPosition(control.offset, control.time, amendments)
+        changes = self.intake.definition.positions
+        self.passed = ControlPosition(control.offset, control.time, changes)
         if isinstance(control.event, ControlItem):
             for lane in lanes:
                 lane.append(control.event)

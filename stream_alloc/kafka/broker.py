@@ -49,6 +49,7 @@ class Broker:
                 raise UserError("the broker must be HOST:PORT, or several with commas between")
         self.address = ",".join(servers)
         self.name = experiment_name
+        self.client_id = client_id
         self.outages = OutageLog(self.address)
         self.batch_bytes: dict[str, int] = {}  # by topic, once it has refused a larger batch
         self.scanned = 0  # records, which show that a long scan is making progress

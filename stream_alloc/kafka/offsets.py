@@ -1,18 +1,26 @@
 """A stage's progress, as its consumer group's committed offsets."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 from aiokafka import OffsetAndMetadata
 from aiokafka.errors import KafkaConnectionError, KafkaError
 
+from stream_alloc.engine.formats import NEWEST_FORMAT
+from stream_alloc.errors import Refusal
 from stream_alloc.flow.commit import ControlPosition, Progress
 from stream_alloc.flow.output_buffer import Address
 from stream_alloc.kafka.admin import Admin
 from stream_alloc.kafka.broker import Broker
 
+T = TypeVar("T")
+
+_FENCE = "upgrade-stream-alloc:this-experiment-needs-format-"
+
 
 def to_offset(progress: Progress) -> OffsetAndMetadata:
-    """The metadata is a stored format: the control position's numbers, with spaces between."""
+    """Encode progress as a commit. Its metadata, the control position, is a stored format."""
     passed = progress.passed
     numbers = (passed.offset, passed.time, *passed.amendments) if passed else ()
     return OffsetAndMetadata(progress.offset, " ".join(map(str, numbers)))
@@ -24,20 +32,36 @@ def from_offset(stored: OffsetAndMetadata) -> Progress:
     return Progress(stored.offset, passed)
 
 
+def fence_offset(format: int) -> OffsetAndMetadata:
+    """Make the commit that stops any older release from reading a group's progress.
+
+    A release of format 2 reads every commit's metadata as numbers, and fails on these words.
+    """
+    return OffsetAndMetadata(0, f"{_FENCE}{format}")
+
+
 async def committed(admin: Admin, broker: Broker, stage: str) -> dict[Address, Progress]:
-    """How far a stage has published, where the broker remembers."""
-    found = None
+    """Ask the broker how far a stage has published."""
+    found = await ask_coordinator(lambda: admin.list_consumer_group_offsets(broker.topic(stage)))
+    progress = {}
+    for partition, stored in found.items():
+        metadata = stored.metadata or ""
+        if metadata.startswith(_FENCE):
+            if int(metadata.removeprefix(_FENCE)) > NEWEST_FORMAT:
+                raise Refusal(f"{broker.name} has moved to a newer format: upgrade stream-alloc")
+        elif stored.offset >= 0:
+            progress[broker.address_of(partition)] = from_offset(stored)
+    return progress
+
+
+async def ask_coordinator(ask: Callable[[], Awaitable[T]]) -> T:
+    """Ask about a group until its coordinator can answer."""
     async with asyncio.timeout(30):
-        while found is None:
+        while True:
             try:
-                found = await admin.list_consumer_group_offsets(broker.topic(stage))
+                return await ask()
             except KafkaError as error:
                 # The coordinator has moved or is loading, or a new cluster is setting groups up.
                 if not error.retriable or isinstance(error, KafkaConnectionError):
                     raise
-                await asyncio.sleep(0.1)
-    return {
-        broker.address_of(partition): from_offset(stored)
-        for partition, stored in found.items()
-        if stored.offset >= 0
-    }
+            await asyncio.sleep(0.1)

@@ -7,7 +7,7 @@ import msgspec
 from stream_alloc.engine.items import OutcomeItem, RegistryItem, ReportItem
 
 
-class Entry(msgspec.Struct, array_like=True, omit_defaults=True):
+class JournalEntry(msgspec.Struct, array_like=True, omit_defaults=True):
     """The events of one write, and their outputs as JSON Lines."""
 
     items: list[RegistryItem]
@@ -27,7 +27,7 @@ class Entry(msgspec.Struct, array_like=True, omit_defaults=True):
                 yield item.position, self.corrections.get(item.position) or _encode(event)
 
 
-class Head(msgspec.Struct, array_like=True):
+class JournalHead(msgspec.Struct, array_like=True):
     events: int = 0
     entries: int = 0
     delivered: int = 0

@@ -7,15 +7,17 @@ from typing import Any, cast
 
 import msgspec
 
-from stream_alloc.engine.chain import Chain
-from stream_alloc.engine.editions import advise_on_edition
+from stream_alloc.engine.chain import Chain, to_body
+from stream_alloc.engine.editions import advise_on_edition, edition_of
 from stream_alloc.engine.intake import Invalid
 from stream_alloc.engine.items import (
     AllocatorItem,
+    AmendItem,
     ControlItem,
     ModelItem,
     RegistryItem,
     ReportItem,
+    UpgradeItem,
 )
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.rejections import reject
@@ -28,10 +30,10 @@ from stream_alloc.inputs.kinds import ANY_TOPIC
 from stream_alloc.learning.inline import ChainLearner
 from stream_alloc.log import folders
 from stream_alloc.log.effects import Effect
-from stream_alloc.log.entries import Entry, Head, Tally
+from stream_alloc.log.entries import JournalEntry, JournalHead, Tally
 from stream_alloc.log.reader import NewState, Published
 from stream_alloc.log.replay import ReplayedItem, replay_chain
-from stream_alloc.stores.owner import claim, owner
+from stream_alloc.stores.owner import claim, owner, replace_owner
 from stream_alloc.stores.rocksdb import RocksStore
 from stream_alloc.stores.snapshot import SnapshotStore
 
@@ -56,14 +58,15 @@ class Journal:
         try:
             self._store.durable = True
             self._secret = self._open_log(secret, read_only)
+            self._manifest = owner(self._store)
             self._state = State(self._store.shard("journal"))
             # A status draws nothing, so it can do without the secret.
-            self._chain = Chain(self.first_experiment, self._secret or "unknown", self._state)
-            if manifest := owner(self._store):
+            self._chain = self._new_chain(self._secret or "unknown", self._state)
+            if self._manifest:
                 amended = self._chain.registry.definition.later_experiments()
-                manifest.check(experiment, self._secret, f"its state in {folder}", amended)
-            self._head = self._state.head(b"J", Head())
-            self._entries = self._state.table(b"e", Entry)
+                self._manifest.check(experiment, self._secret, f"its state in {folder}", amended)
+            self._head = self._state.head(b"J", JournalHead())
+            self._entries = self._state.table(b"e", JournalEntry)
             self._tally = self._state.head(b"T", Tally())
             for entry in self.entries_from(self._tally.entries):
                 self._tally.add(entry.lines)
@@ -82,6 +85,11 @@ class Journal:
     @property
     def amended(self) -> Experiment | None:
         return self.experiment if self._chain.registry.definition.amendments else None
+
+    @property
+    def format(self) -> int:
+        """The stored format in force."""
+        return self._chain.intake.format
 
     @property
     def batch(self) -> int:
@@ -118,6 +126,11 @@ class Journal:
         """Apply the events, each as if it came on its topic, in one durable write."""
         effects, _ = self._append(events, topics, is_delivered=True)
         return effects
+
+    def upgrade(self) -> None:
+        """Move to the newest format without waiting for an event that needs it."""
+        assert self._manifest
+        self.record([self._manifest.upgrade_event(edition_of(self.first_experiment).format)])
 
     def handle(
         self,
@@ -174,13 +187,16 @@ class Journal:
         # Whatever stops it from here on leaves the memory ahead of the disk.
         self._fault = "a write did not finish: open it again to carry on from what it holds"
         head, first = self._head, self._head.events + 1
-        read = list(map(self._chain.read, events, count(first), topics or repeat(ANY_TOPIC)))
-        items = [
-            kept for item in read if (kept := item.trace if isinstance(item, Invalid) else item)
-        ]
+        upgrades: dict[int, UpgradeItem] = {}
+        read = self._read_all(events, topics, upgrades)
+        items = [kept for item in read if (kept := _loggable(item))]
         read_together(self._chain.registry.fetch(items))
         logged: list[RegistryItem] = []
-        effects = [self._apply_and_learn(item, logged) for item in read]
+        effects = []
+        for number, item in enumerate(read, first):
+            if upgrades and number in upgrades:
+                self._apply_and_learn(upgrades[number], logged)
+            effects.append(self._apply_and_learn(item, logged))
         lines = encode_lines([event for each in effects for event in each.outputs])
         corrections = {
             item.position: body
@@ -188,17 +204,56 @@ class Journal:
             if type(item) is ReportItem and item.kind == "correction"
             if isinstance(body := events[item.position - first], bytes) and b'"cells"' in body
         }
-        self._entries[head.entries] = Entry(logged, lines, corrections)
+        self._entries[head.entries] = JournalEntry(logged, lines, corrections)
         self._tally.add(lines)
-        head.delivered += is_delivered and head.delivered == head.entries
+        has_backlog = head.delivered != head.entries
+        if is_delivered and not has_backlog:
+            head.delivered += 1
         head.events += len(events)
         head.entries += 1
         self._save(durable=True)
         return effects, lines
 
+    def _read_all(
+        self,
+        events: Sequence[object],
+        topics: Sequence[str] | None,
+        upgrades: dict[int, UpgradeItem],
+    ) -> list[RegistryItem | Invalid]:
+        """Pass events through the intake, and upgrade before the first one that needs it.
+
+        The upgrade shares that event's number, under which it is added to `upgrades`.
+        """
+        chain, read = self._chain, []
+        newest = edition_of(self.first_experiment).format
+        numbered = zip(count(self._head.events + 1), events, topics or repeat(ANY_TOPIC))
+        for number, event, topic in numbered:
+            item = chain.read(event, number, topic)
+            may_be_too_new = chain.intake.format < newest and _is_refused(item)
+            if may_be_too_new and (upgrade := self._upgrade_for(event, number, topic)):
+                upgrades[number] = upgrade
+                item = chain.read(event, number, topic)
+            read.append(item)
+        return read
+
+    def _upgrade_for(self, event: object, number: int, topic: str) -> UpgradeItem | None:
+        """Upgrade the intake if the newest format takes this refused event as a control event."""
+        assert self._manifest
+        edition = edition_of(self.first_experiment)
+        trial = edition.intake(self._chain.intake.definition, edition.format)
+        try:
+            item = trial.read(to_body(event), topic, None, number)
+        except ValueError:  # it is not JSON in any format
+            return None
+        if _is_refused(item) or not isinstance(item, ControlItem):
+            return None
+        upgrade = self._chain.read(self._manifest.upgrade_event(edition.format), number)
+        assert isinstance(upgrade, UpgradeItem)
+        return upgrade
+
     def _apply_and_learn(self, item: RegistryItem | Invalid, logged: list[RegistryItem]) -> Effect:
         effect = self._apply(item)
-        if kept := item.trace if isinstance(item, Invalid) else item:
+        if kept := _loggable(item):
             logged.append(kept)
         if isinstance(item, ControlItem):
             self.learner.see(cast(list[Output], effect.outputs))
@@ -221,7 +276,9 @@ class Journal:
             return effect
         effect.state = "repeat"
         if not isinstance(item, ControlItem):
-            effect.state = "waiting" if self._chain.bin_of(item.subject) is None else "repeat"
+            effect.state = (
+                "waiting" if self._chain.registry.bin_of(item.subject) is None else "repeat"
+            )
         elif len(item.withdrawn_after(self._shared.withdrawn)) == len(self.experiment.treatments):
             # Edition 1 publishes nothing when a withdrawal that it refused is tried again.
             message = "treatment is the last one that is not withdrawn"
@@ -238,8 +295,16 @@ class Journal:
 
     def _save(self, *, durable: bool) -> None:
         self._store.durable = durable
+        manifest, format = self._manifest, self.format
         try:
-            self._state.save()
+            if manifest and manifest.format < format:
+                # Together, so that an older release never opens a log that it cannot read.
+                with self._store.one_write():
+                    replace_owner(self._store, manifest.upgraded(format))
+                    self._state.save()
+                self._manifest = manifest.upgraded(format)
+            else:
+                self._state.save()
         except Exception as error:  # rocksdict raises nothing narrower
             self._fault = f"a write failed ({error}): open it again to carry on from what it holds"
             self._check()
@@ -249,7 +314,7 @@ class Journal:
         if self._fault:
             raise UserError(f"the state in {self.folder} cannot be used, since {self._fault}")
 
-    def entries_from(self, first: int) -> Iterator[Entry]:
+    def entries_from(self, first: int) -> Iterator[JournalEntry]:
         """Read the log in order, beginning with the entry of this number."""
         for number in range(first, self._head.entries):
             self._check()
@@ -264,7 +329,10 @@ class Journal:
         self._check()
         if self._secret is None:
             raise UserError("a replay needs the experiment's secret: set STREAM_ALLOC_SECRET")
-        return Chain(self.first_experiment, self._secret, state)
+        return self._new_chain(self._secret, state)
+
+    def _new_chain(self, secret: str, state: State) -> Chain:
+        return Chain(self.first_experiment, secret, state, self._manifest)
 
     def _open_log(self, secret: str | None, read_only: bool) -> str | None:
         folder, manifest = self.folder, owner(self._store)
@@ -281,3 +349,12 @@ class Journal:
             if secret is None and not read_only:
                 raise UserError(f"{folder} began with a secret: set STREAM_ALLOC_SECRET")
         return secret
+
+
+def _loggable(item: RegistryItem | Invalid) -> RegistryItem | None:
+    """Return what the log keeps of an event that the intake has read, if anything."""
+    return item.trace if isinstance(item, Invalid) else item
+
+
+def _is_refused(item: RegistryItem | Invalid) -> bool:
+    return isinstance(item, Invalid) or (isinstance(item, AmendItem) and bool(item.refusal))

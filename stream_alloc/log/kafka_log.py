@@ -3,12 +3,13 @@
 import logging
 from collections.abc import Mapping
 
-from stream_alloc.engine.editions import advise_on_edition, intake_of
+from stream_alloc.engine.editions import advise_on_edition, edition_of
+from stream_alloc.engine.formats import key_beyond, needs_upgrade
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.errors import Refusal, UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.intake_task import INPUTS
-from stream_alloc.flow.output_buffer import BY_SUBJECT, MANIFEST_KEY, Address, OutputRecord
+from stream_alloc.flow.output_buffer import BY_BIN, BY_SUBJECT, MANIFEST_KEY, Address, OutputRecord
 from stream_alloc.kafka import topics
 from stream_alloc.kafka.admin import Admin
 from stream_alloc.kafka.broker import Broker
@@ -40,10 +41,10 @@ async def open_log(
         counts = await topics.create_topics(admin, broker, topics.SETTINGS, partitions, replication)
         # Asked before the log is read, so that a faster worker's start is not taken for damage.
         has_run = await _has_run(admin, broker, counts)
-        first = (await _manifests(broker, [_FIRST])).get(_FIRST)
+        first = (await read_manifests(broker, [_FIRST])).get(_FIRST)
         log = addresses(counts, *topics.LOGS)
         log = [each for each in log if not first or each.partition < first.partitions[each.topic]]
-        if not has_run and len(await _manifests(broker, log)) < len(log):
+        if not has_run and len(await read_manifests(broker, log)) < len(log):
             if not first and counts["control"] != 1:
                 raise Refusal(
                     f"{broker.topic('control')} has {counts['control']} partitions, but control "
@@ -59,7 +60,8 @@ async def open_log(
     if partitions not in (None, size := manifest.partitions[BY_SUBJECT]):
         raise Refusal(f"the log has {size} partitions, not {partitions}")
     check_growth(broker, manifest, counts, may_adopt=may_adopt)
-    for warning in [*warnings, *_unused_partitions(broker, manifest, counts)]:
+    warnings += await _unused_partitions(broker, manifest, counts)
+    for warning in warnings:
         logger.warning("warning: %s", warning)
     return manifest
 
@@ -67,8 +69,10 @@ async def open_log(
 def check_growth(
     broker: Broker, manifest: Manifest, counts: Mapping[str, int], *, may_adopt: bool
 ) -> None:
-    """Refuse added input partitions where a worker of the first release might meet them."""
-    for topic in () if may_adopt or manifest.adopts_partitions else INPUTS:
+    """Refuse added input partitions where a worker that knows only format 1 might meet them."""
+    if may_adopt or manifest.adopts_partitions:
+        return
+    for topic in INPUTS:
         if counts[topic] > manifest.partitions[topic]:
             raise Refusal(
                 f"{_change(broker, manifest, counts, topic)}. Nothing is lost: to carry on, start "
@@ -78,19 +82,22 @@ def check_growth(
 
 
 async def read_log(broker: Broker, experiment: Experiment, secret: str | None) -> Manifest:
-    """The manifest of a log that is whole and is this experiment's. It changes nothing."""
+    """Check that the log is whole and is this experiment's, and return its first manifest."""
     async with broker.admin() as admin:
         counts = await topics.partition_counts(admin, broker)
     if absent := [topic for topic in topics.PARTITIONED if topic not in counts]:
         raise UserError(f"{broker.topic(absent[-1])} does not exist: has a worker been started?")
     log = addresses(counts, *topics.LOGS)
-    found = await _manifests(broker, log)
+    # Added partitions are read too: a later release puts a manifest there to stop this one.
+    found = await read_manifests(broker, log)
     if manifest := found.get(_FIRST):
         log = addresses(manifest.partitions, *topics.LOGS)
         amended = []
-        if experiment != (first := manifest.experiment()) and "control" in counts:
-            intakes = await intakes_over_time(broker, intake_of(first))
-            amended = intakes[-1].definition.later_experiments()
+        if experiment != manifest.experiment() and "control" in counts:
+            latest = (await intakes_over_time(broker, manifest.first_intake()))[-1]
+            amended = latest.definition.later_experiments()
+            if experiment.edition == manifest.edition:
+                _check_keys(experiment, latest.format)
         manifest.check(experiment, secret, f"its log in {broker.topic(BY_SUBJECT)}", amended)
         for topic, count in manifest.partitions.items():
             if counts[topic] < count:
@@ -99,6 +106,11 @@ async def read_log(broker: Broker, experiment: Experiment, secret: str | None) -
         if address not in found or found[address] != manifest:
             raise Refusal(f"{broker.describe(address)} lacks this log's manifest: it was recreated")
     return found[_FIRST]
+
+
+def _check_keys(experiment: Experiment, format: int) -> None:
+    if key := key_beyond(format, edition_of(experiment).definition(experiment)):
+        raise Refusal(needs_upgrade(key, format))
 
 
 async def warn_of_stray_controls(broker: Broker) -> None:
@@ -115,13 +127,20 @@ def _change(broker: Broker, manifest: Manifest, counts: Mapping[str, int], topic
     return f"{broker.topic(topic)} began with {began} partitions and now has {counts[topic]}"
 
 
-def _unused_partitions(broker: Broker, manifest: Manifest, counts: Mapping[str, int]) -> list[str]:
+async def _unused_partitions(
+    broker: Broker, manifest: Manifest, counts: Mapping[str, int]
+) -> list[str]:
+    """Warn of added partitions that no stage reads, apart from those that an upgrade added."""
+    added = addresses(counts, BY_BIN)[manifest.partitions[BY_BIN] :]
+    expected = dict(manifest.partitions)
+    if added:
+        expected[BY_BIN] += len(await read_manifests(broker, added))
     effects = {"control": "send only to partition 0, since events on the others are rejected"}
     return [
         f"{_change(broker, manifest, counts, topic)}: "
         + effects.get(topic, "the added ones are not used")
         for topic, count in counts.items()
-        if topic not in INPUTS and count > manifest.partitions.get(topic, 1)
+        if topic not in INPUTS and count > expected.get(topic, 1)
     ]
 
 
@@ -131,8 +150,8 @@ async def _has_run(admin: Admin, broker: Broker, counts: Mapping[str, int]) -> b
     return has_assigned or bool(await committed(admin, broker, "intake"))
 
 
-async def _manifests(broker: Broker, log: list[Address]) -> dict[Address, Manifest]:
-    """The first record of each partition that is not empty."""
+async def read_manifests(broker: Broker, log: list[Address]) -> dict[Address, Manifest]:
+    """Read the manifest that opens each of these partitions, where it is not empty."""
     held = await extents(broker, log)
     for address, offsets in held.items():
         if offsets.start:
@@ -145,10 +164,10 @@ async def _manifests(broker: Broker, log: list[Address]) -> dict[Address, Manife
 
 async def _write_manifests(broker: Broker, log: list[Address], candidate: Manifest) -> None:
     async with broker.producer() as producer:
-        if not await _manifests(broker, [_FIRST]):
+        if not await read_manifests(broker, [_FIRST]):
             await publish(
                 producer, broker, {_FIRST: [OutputRecord(MANIFEST_KEY, candidate.encode())]}
             )
-        found = await _manifests(broker, log)
+        found = await read_manifests(broker, log)
         record = OutputRecord(MANIFEST_KEY, found[_FIRST].encode())
         await publish(producer, broker, {each: [record] for each in log if each not in found})

@@ -3,6 +3,7 @@
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
+from stream_alloc.inputs.kinds import kinds_on
 from stream_alloc.kafka.topics import INPUTS, PARTITIONED, SETTINGS
 from stream_alloc.schemas.json_schema import EVENTS, shared_schemas
 
@@ -14,15 +15,13 @@ class Channel(NamedTuple):
 
 
 CHANNELS = {
-    "arrivals": Channel(("arrival",), "Subjects who need a treatment. Any key or partition."),
+    "arrivals": Channel(
+        tuple(kinds_on("arrivals")), "Subjects who need a treatment. Any key or partition."
+    ),
     "outcomes": Channel(
-        ("outcome", "correction", "exclude"),
-        "Outcomes, whenever they are known. Any key or partition.",
+        tuple(kinds_on("outcomes")), "Outcomes, whenever they are known. Any key or partition."
     ),
-    "control": Channel(
-        ("boundary", "withdraw", "reinstate", "restart", "amend", "finish", "model"),
-        "An id that was seen before does nothing.",
-    ),
+    "control": Channel(tuple(kinds_on("control")), "An id that was seen before does nothing."),
     "assignments": Channel(("assignment",), "An answer to each valid arrival.", "The subject."),
     "decisions": Channel(("elimination", "control"), "Eliminations, and control actions."),
     "status": Channel(("status",), "Sent at a boundary for each bin that changed.", "The bin."),

@@ -10,19 +10,10 @@ from pydantic_core import core_schema
 
 from stream_alloc import events
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.kinds import KINDS
 
 EVENTS: dict[str, Any] = {
-    "arrival": events.ArrivalEvent,
-    "outcome": events.OutcomeEvent,
-    "correction": events.CorrectionEvent,
-    "exclude": events.ExcludeEvent,
-    "boundary": events.BoundaryEvent,
-    "withdraw": events.WithdrawEvent,
-    "reinstate": events.ReinstateEvent,
-    "restart": events.RestartEvent,
-    "amend": events.AmendEvent,
-    "finish": events.FinishEvent,
-    "model": events.ModelEvent,
+    **{name: kind.shape for name, kind in KINDS.items()},
     "assignment": events.Assignment,
     "elimination": events.Elimination,
     "control": events.ControlAction,
@@ -46,6 +37,10 @@ class _Plain(GenerateJsonSchema):
 
 class _Toml(_Plain):
     """TOML has no null: a key is given or left out."""
+
+    def normalize_name(self, name: str) -> str:
+        """Keep the name under which other schemas may refer to the `[elimination]` table."""
+        return super().normalize_name(name).replace("EliminationSettings", "Elimination")
 
     def nullable_schema(self, schema: core_schema.NullableSchema) -> JsonSchemaValue:
         return self.generate_inner(schema["schema"])

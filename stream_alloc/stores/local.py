@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 
 from stream_alloc.engine.state import Rows, Shard
@@ -10,11 +11,30 @@ from stream_alloc.stores.base import Superseded
 
 
 class LocalStore(ABC):
+    """A store in this process. It counts each shard's writes, so that a stale handle fails."""
+
     def __init__(self) -> None:
         self.writes: Counter[str] = Counter()
+        self._gathered: dict[bytes, bytes | None] | None = None
 
     def shard(self, name: str) -> Shard:
         return _LocalShard(self, name)
+
+    @contextmanager
+    def one_write(self) -> Iterator[None]:
+        """Gather the writes to any shards in this block, and make all or none at its end."""
+        self._gathered = {}
+        try:
+            yield
+            self.put(b"", self._gathered)
+        finally:
+            self._gathered = None
+
+    def write(self, prefix: bytes, changes: Mapping[bytes, bytes | None]) -> None:
+        if self._gathered is None:
+            self.put(prefix, changes)
+        else:
+            self._gathered.update({prefix + key: value for key, value in changes.items()})
 
     def check(self) -> None:
         """A failed write ends the process, so there is never a retry to prove one for."""
@@ -43,7 +63,7 @@ class _LocalShard:
 
     def write(self, changes: Mapping[bytes, bytes | None]) -> None:
         self._check()
-        self._store.put(self._prefix, changes)
+        self._store.write(self._prefix, changes)
         self._writes = self._store.writes[self._name] = self._writes + 1
 
     def _check(self) -> None:

@@ -26,6 +26,11 @@ def claim(store: Store, manifest: Manifest) -> None:
     refuse_other_log(store, manifest)
 
 
+def replace_owner(store: Store, manifest: Manifest) -> None:
+    """Store the manifest that an upgrade has made."""
+    store.shard(_SHARD).write({_KEY: manifest.encode()})
+
+
 def refuse_other_log(store: Store, manifest: Manifest) -> None:
     found = owner(store)
     if found and found.log_id != manifest.log_id:

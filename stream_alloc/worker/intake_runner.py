@@ -7,7 +7,6 @@ from contextlib import AsyncExitStack
 
 from aiokafka.errors import StaleMetadata
 
-from stream_alloc.engine.editions import intake_of
 from stream_alloc.engine.items import AdoptItem
 from stream_alloc.flow.intake_task import CLOCK_SKEW_MS, INPUTS, ControlRecord, IntakeTask, adoption
 from stream_alloc.flow.output_buffer import CONTROL, Address, OutputBuffer
@@ -29,7 +28,7 @@ _ASK_AGAIN_SECONDS = 1
 class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
     def __init__(self, context: RunnerContext) -> None:
         super().__init__(context, "intake", INPUTS)
-        self._intake = intake_of(context.config.experiment)
+        self._intake = context.manifest.first_intake()
         self._resumption = Resumption(self._broker, context.config, self._intake)
         self._control = self._broker.partition(CONTROL)
         self._clock_skew = 0

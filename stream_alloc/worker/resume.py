@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterable
 
 from stream_alloc.engine.intake import Intake, Invalid
-from stream_alloc.engine.items import AnyItem, ArrivalItem, ControlItem, OutcomeItem
+from stream_alloc.engine.items import AnyItem, ArrivalItem, ControlItem, OutcomeItem, mean_the_same
 from stream_alloc.errors import Refusal
 from stream_alloc.flow.commit import ControlPosition, Progress
 from stream_alloc.flow.intake_task import INPUTS, IntakeTask, read_control, sender_number
@@ -98,7 +98,8 @@ class Resumption:
         async for address, records in scan(broker, stretches):
             for record in records:
                 # The log does not say which definition was in force for it.
-                if latest[address] not in [_read(each, address, record) for each in intakes]:
+                readings = [_read(each, address, record) for each in intakes]
+                if not any(mean_the_same(latest[address], each) for each in readings):
                     raise _recreated(broker, address, record.offset)
 
     async def _read_log(self) -> None:

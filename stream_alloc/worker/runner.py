@@ -18,6 +18,7 @@ from stream_alloc.flow.output_buffer import Address, OutputBuffer
 from stream_alloc.flow.stage import StageConfig
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.consumer import Fetch
+from stream_alloc.kafka.groups import member_name
 from stream_alloc.kafka.publisher import publish
 from stream_alloc.kafka.retry import LONGEST_PAUSE, retry_with_backoff
 from stream_alloc.log.kafka_log import read_log
@@ -136,6 +137,7 @@ class Runner(ABC, Generic[T]):
             self._producer = await stack.enter_async_context(self._broker.producer())
             self._consumer = await stack.enter_async_context(
                 self._broker.consumer(
+                    client_id=member_name(self._broker.client_id),
                     group_id=self._broker.topic(self.name),
                     session_timeout_ms=round(context.session_timeout * 1000),
                     # Heartbeats are also how a member hears of a rebalance.

@@ -5,8 +5,7 @@ import random
 import types
 from collections import Counter, defaultdict, namedtuple
 
-from stream_alloc import Experiment
-from stream_alloc.engine.editions import intake_of
+from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.state import State
 from stream_alloc.flow.commit import ControlPosition, Progress
 from stream_alloc.flow.intake_task import IntakeTask, read_control, sender_number
@@ -16,7 +15,7 @@ from stream_alloc.stores import StoreUnavailable
 from stream_alloc.stores.memory import MemoryStore
 from tests.support import events as e
 from tests.support.edition2_model import Edition2Model
-from tests.support.messy_feed import messy_definition, messy_feed
+from tests.support.messy_feed import messy_definition, messy_feed, with_pauses
 from tests.support.model import Model, partition_chooser
 
 Record = namedtuple("Record", "offset timestamp key value")
@@ -63,24 +62,32 @@ def edition1_case(seed, rng):
     )
     events = e.messy_stream(seed, rng.randint(20, 150))
     events += [e.boundary(f"end {n}") for n in range(deadline + 1)]
-    return table, events, Model(events, deadline)
+    return _manifest(table, 1), events, Model(events, deadline)
 
 
 def edition2_case(seed, rng):
     table = messy_definition(seed)
-    events = messy_feed(seed, rng.randint(20, 200), table)
-    return table, events, Edition2Model(events, table)
+    events = with_pauses(seed, messy_feed(seed, rng.randint(20, 200), table))
+    manifest = _manifest(table, rng.choice([2, 3]))
+    for _ in range(rng.randint(0, 2)):  # a second one is from a command that was run again
+        events.insert(rng.randrange(len(events) // 2), json.loads(manifest.upgrade_event(3)))
+    return manifest, events, Edition2Model(events, table, manifest.format)
+
+
+def _manifest(table, format):
+    """`Manifest.new` would spend most of a seed's time on the secret's fingerprint."""
+    return Manifest(format, table.get("edition", 1), "a log", table, "a fingerprint", {})
 
 
 class World:
     def __init__(self, seed, advance, case=edition1_case):
         self.rng = rng = random.Random(seed)
         self._advance = advance
-        table, self.events, self._model = case(seed, rng)
-        experiment = Experiment.model_validate(table)
+        manifest, self.events, self._model = case(seed, rng)
+        experiment = manifest.experiment()
         topics = ("arrivals", "outcomes", BY_SUBJECT, BY_BIN, "assignments")
         self.config = StageConfig(experiment, e.SECRET, {t: rng.randint(1, 3) for t in topics})
-        self.intake = intake_of(experiment)
+        self.intake = manifest.first_intake()
         self.topics = defaultdict(list)
         self.committed = {}
         self.stores = [FlakyStore(self) for _ in range(rng.randint(1, 2))]
@@ -147,7 +154,8 @@ class World:
         while steps_left:
             if rng.random() < eagerness and next(producer, None):
                 continue
-            steps_left -= producer.gi_frame is None
+            if producer.gi_frame is None:  # it has sent everything
+                steps_left -= 1
             [worker] = rng.choices(workers, speeds)
             if zombies and rng.random() < 0.1:
                 try:
@@ -188,11 +196,14 @@ class World:
         choose = partition_chooser(self.events, self.rng, self.config.partitions)
         for event in self.events:
             # An event shares its millisecond with a boundary after it, or a withdrawal before it.
-            self.clock += event["type"] == "withdraw"
+            is_strict = event["type"] in ("withdraw", "pause")
+            if is_strict:
+                self.clock += 1
             topic = e.topic_of(event)
             address = (topic, 0 if topic == "control" else choose(event, topic))
             self._append(address, None, json.dumps(event).encode())
-            self.clock += topic == "control" and event["type"] != "withdraw"
+            if topic == "control" and not is_strict:
+                self.clock += 1
             yield True
 
     async def _work(self, stage, addresses):

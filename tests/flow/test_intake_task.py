@@ -9,9 +9,9 @@ from stream_alloc.flow.commit import Progress
 from stream_alloc.flow.intake_task import IntakeTask, read_control
 from stream_alloc.flow.output_buffer import OutputBuffer, decode_envelope
 from tests.flow.simulation import Record
-from tests.support.events import arrival, boundary, experiment, withdraw
+from tests.support.events import arrival, boundary, experiment, pause, resume, withdraw
 
-B, W = boundary("B"), withdraw("W", "a")
+B, W, P, R = boundary("B"), withdraw("W", "a"), pause("P"), resume("R")
 
 
 @pytest.mark.parametrize(
@@ -23,6 +23,8 @@ B, W = boundary("B"), withdraw("W", "a")
         ({1000: B}, 2, 250, "999 1000 B 1100 1300"),
         ({1000: W}, 4, 250, "999 W 1000 1100 1300"),
         ({1000: B, 1050: W}, 4, 250, "999 1000 B W 1100 1300"),
+        ({1000: P}, 4, 250, "999 P 1000 1100 1300"),
+        ({1000: P, 1100: R}, 4, 0, "999 P 1000 1100 R 1300"),
         ({2000: B}, 4, 0, "999 1000 1100 1300 B"),
         ({2000: B}, 5, 0, "999 1000 1100 1300"),
     ],
@@ -32,7 +34,8 @@ def test_the_cut(controls, end, skew, order):
         pairs = enumerate(events.items())
         return [Record(n, time, None, json.dumps(event).encode()) for n, (time, event) in pairs]
 
-    intake, buffer = intake_of(experiment()), OutputBuffer({"by-subject": 1, "assignments": 1})
+    intake = intake_of(experiment(edition=2))
+    buffer = OutputBuffer({"by-subject": 1, "assignments": 1})
     feed = IntakeTask(intake, ("arrivals", 0), 0, Progress(0))
     feed.feed(records({time: arrival(time) for time in (999, 1000, 1100, 1300)}), 4)
     for record in records(controls):

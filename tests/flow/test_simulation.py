@@ -12,10 +12,11 @@ from stream_alloc.flow.commit import advance
 from tests.flow.simulation import World, edition1_case, edition2_case
 from tests.support import events as e
 from tests.support.edition2_model import Edition2Model
-from tests.support.messy_feed import messy_definition, messy_feed
+from tests.support.messy_feed import messy_definition, messy_feed, with_pauses
 from tests.support.model import Model
 
 SEEDS = int(os.environ.get("STREAM_ALLOC_TEST_SEEDS", 300))
+SHARES = {edition1_case: SEEDS // 4, edition2_case: SEEDS - SEEDS // 4}
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +31,7 @@ def small_limits(monkeypatch):
 @pytest.mark.timeout(0)
 @pytest.mark.parametrize("case", [edition1_case, edition2_case])
 def test_the_stages_agree_with_the_model_whatever_fails(case):
-    faults, seeds = Counter(), SEEDS // 4 if case is edition2_case else SEEDS
+    faults, seeds = Counter(), SHARES[case]
     for seed in range(seeds):
         try:
             faults += World(seed, advance, case).run()
@@ -82,7 +83,7 @@ def test_the_engine_agrees_with_the_model_of_edition_2():
     seen = set()
     for seed in range(SEEDS // 5):
         table = messy_definition(seed)
-        events = messy_feed(seed, 400, table)
+        events = with_pauses(seed, messy_feed(seed, 400, table))
         outputs = e.handle_all(Engine(Experiment.model_validate(table), secret=e.SECRET), events)
         try:
             Edition2Model(events, table).check(outputs)
@@ -92,4 +93,5 @@ def test_the_engine_agrees_with_the_model_of_edition_2():
         seen |= {each.get(key) for each in outputs for key in ("type", "reason", "kind", "action")}
     reasons = set(get_args(RejectionReason)) - {"too_many_waiting", "too_many_outcomes"}
     warnings = set(get_args(WarningKind)) - {"model_stale"}  # the Engine's learner is never late
-    assert seen >= {*reasons, *warnings, "model", "elimination", "amend", "finish", "restart"}
+    actions = {"model", "amend", "finish", "restart", "pause", "resume"}
+    assert seen >= {*reasons, *warnings, *actions, "elimination"}

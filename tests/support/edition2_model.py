@@ -42,7 +42,8 @@ class Subject:
 class Edition2Model:
     """For streams like `messy_feed`. `table` is the file's, with the covariate `group`."""
 
-    def __init__(self, events, table):
+    def __init__(self, events, table, format=3):
+        self._format, self._is_paused = format, False
         self.enrolled, self.rejected, self.clipped = {}, Counter(), Counter()
         self.actions = []
         self.table, self.batch, self.season = table, 1, 1
@@ -157,6 +158,8 @@ class Edition2Model:
                 self.rejected["conflicting_arrival", name] += 1
         elif self._ending == "closed":
             self.rejected["finished", name] += 1
+        elif self._is_paused:
+            self.rejected["paused", name] += 1
         elif not (possible := (wanted or set(self.table["treatments"])) - self._withdrawn):
             self.rejected["no_treatment_allowed", name] += 1
         else:
@@ -228,7 +231,11 @@ class Edition2Model:
         elif 0 <= total <= 1:
             subject.state, subject.value = "counted", total
         elif self._setting("beyond_range") == "clip":
-            subject.state, subject.value, subject.is_clipped = "counted", int(total > 1), True
+            subject.state, subject.value, subject.is_clipped = (
+                "counted",
+                min(1, max(0, total)),
+                True,
+            )
             self.clipped += Counter({name: is_news})
         else:
             subject.state = "rejected"
@@ -238,11 +245,18 @@ class Edition2Model:
     def _control(self, event):
         if event["type"] == "model":
             return
+        if event["type"] == "upgrade":
+            self._format = event["format"]
+            return
         action, id, treatment = event["type"], event["id"], event.get("treatment")
         self._was_ended |= action == "finish"
         if action == "amend":
             refusal = None if self._amend(event) else "invalid_amendment"
-        elif "bin" in event or (treatment and treatment not in self.table["treatments"]):
+        elif (
+            (action in ("pause", "resume") and self._format < 3)
+            or "bin" in event
+            or (treatment and treatment not in self.table["treatments"])
+        ):
             refusal = "invalid_event"
         elif id in self._controls:
             first, refusal = self._controls[id]
@@ -272,6 +286,8 @@ class Edition2Model:
             self._ending = "roll_out" if event.get("roll_out") else "closed"
         elif action == "restart":
             self._restart()
+        elif action in ("pause", "resume"):
+            self._is_paused = action == "pause"
         elif action == "withdraw":
             self._withdrawn.add(event["treatment"])
         elif action == "reinstate":

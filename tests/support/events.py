@@ -60,6 +60,14 @@ def finish(id, **more):
     return {"type": "finish", "id": id, **more}
 
 
+def pause(id, **more):
+    return {"type": "pause", "id": id, **more}
+
+
+def resume(id):
+    return {"type": "resume", "id": id}
+
+
 def topic_of(event):
     reports = dict.fromkeys(("outcome", "correction", "exclude"), "outcomes")
     return {"arrival": "arrivals", **reports}.get(event["type"], "control")

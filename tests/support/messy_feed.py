@@ -57,6 +57,17 @@ def messy_feed(seed, length, table, control_share=0.1):
     return events + [e.boundary(f"end {n}") for n in range(deadline + 1)]
 
 
+def with_pauses(seed, events):
+    """Add pauses to a feed, and resumes for most. Recorded feeds have none, so they are apart."""
+    rng, events = random.Random(f"pauses {seed}"), list(events)
+    for _ in range(len(events) // 60 + 1):
+        start, number = rng.randrange(len(events)), rng.randrange(8)
+        if rng.random() < 0.9:
+            events.insert(start + rng.randint(0, 20), e.resume(f"p{rng.randrange(7, 30)}"))
+        events.insert(start, e.pause(f"p{number}", **rng.choice([{}] * 9 + [{"bin": "group=x"}])))
+    return events
+
+
 def _arrival(rng, subject, number):
     group = "xyz"[number % 3] if rng.random() < 0.85 else rng.choice([*"xyzwwq", None])
     event = e.arrival(subject, group=group, site=["north", "south", None][number % 7 % 3])

@@ -3,9 +3,9 @@
 from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.edition1.open_batches import BatchTotals
+from stream_alloc.engine.edition1.rows import Edition1AllocatorState, Edition1Assignment
 from stream_alloc.engine.items import Enrol, Observe
 from stream_alloc.engine.outputs import OutputEvents
-from stream_alloc.engine.rows import AllocatorState, AssignmentRow
 from stream_alloc.engine.state import State
 from stream_alloc.events import Output
 from stream_alloc.experiment import Experiment
@@ -13,9 +13,11 @@ from stream_alloc.policy import BinState, Stratum
 from stream_alloc.policy.edition1.policy import Edition1Policy
 
 
-class Edition1Allocator(Allocator[BinState, AssignmentRow]):
-    shared_row = AllocatorState
-    assignment_row = AssignmentRow
+class Edition1Allocator(Allocator[BinState, Edition1Assignment]):
+    """Draws each treatment from the bin's chances, and keeps only totals of an open batch."""
+
+    shared_row = Edition1AllocatorState
+    assignment_row = Edition1Assignment
     _policy: Edition1Policy
     _batches: BatchTotals
 
@@ -34,7 +36,7 @@ class Edition1Allocator(Allocator[BinState, AssignmentRow]):
             draw = self._draws.draw(shared.season, item.bin, state.subjects)
             treatment, probability = self._policy.choose(state, draw)
             state.add_subjects(treatment, 1)
-            given = AssignmentRow(treatment, shared.batch, probability, shared.season)
+            given = Edition1Assignment(treatment, shared.batch, probability, shared.season)
             self._batches.enrol(item.bin, given)
             self._given[item.subject] = given
         out.append(self._outputs.assignment(item.subject, item.bin, given))

@@ -5,7 +5,7 @@ from functools import partial
 
 from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.control_steps import ControlStep
-from stream_alloc.engine.definition import StoredAmendments
+from stream_alloc.engine.definition import StoredChanges
 from stream_alloc.engine.edition2.models import ModelInForce
 from stream_alloc.engine.edition2.open_batches import (
     AWAITED,
@@ -21,7 +21,7 @@ from stream_alloc.engine.edition2.open_batches import (
 )
 from stream_alloc.engine.edition2.outputs import Edition2Outputs
 from stream_alloc.engine.edition2.restricted import RestrictedSubjects
-from stream_alloc.engine.edition2.rows import Edition2AllocatorState, SubjectAssignment
+from stream_alloc.engine.edition2.rows import Edition2AllocatorState, Edition2Assignment
 from stream_alloc.engine.items import (
     AllocatorItem,
     AmendItem,
@@ -35,6 +35,7 @@ from stream_alloc.engine.items import (
     ReportItem,
     Revise,
     Terms,
+    UpgradeItem,
 )
 from stream_alloc.engine.outcomes import CountedState, counted_as
 from stream_alloc.engine.rejections import reject
@@ -55,9 +56,9 @@ _ENTRY_STATES: dict[CountedState, EntryState] = {
 }
 
 
-class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
+class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
     shared_row = Edition2AllocatorState
-    assignment_row = SubjectAssignment
+    assignment_row = Edition2Assignment
     shared: Edition2AllocatorState
     _policy: Edition2Policy
     _batches: BatchPages
@@ -68,8 +69,8 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         self._restricted = RestrictedSubjects(state, self.shared)
         self._model = ModelInForce(state)
         self._rounds = state.table(b"r", Rounds)  # of subjects with terms, by season and bin
-        self._amendments = StoredAmendments(state, b"n")
-        self.definition = self._amendments.load(experiment)
+        self._changes = StoredChanges(state, b"n")
+        self.definition = self._changes.load(experiment)
         # By bin and `allowed` list. Only a control event changes what is offered.
         self._offers: dict[object, Offer] = {}
         self._follow_definition()
@@ -114,7 +115,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
             given = self._given[item.subject]
             assert given
         elif terms and terms.forced is not None:
-            given = SubjectAssignment(
+            given = Edition2Assignment(
                 terms.forced, shared.batch, 1.0, shared.season, None, "forced"
             )
         elif shared.is_finished:
@@ -134,16 +135,16 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
     def chances(self, bin: int, allowed: Sequence[int] | None) -> dict[int, float]:
         return self._offers[(bin, allowed) if allowed else bin].probabilities
 
-    def _roll_out(self, bin: int, terms: Terms | None) -> SubjectAssignment:
+    def _roll_out(self, bin: int, terms: Terms | None) -> Edition2Assignment:
         shared = self.shared
         state = self._bins[bin] or self._policy.new_bin(shared.withdrawn)
         self._model.inform(self.definition.bins, bin, state)
         best = self._policy.best_of(state, shared.withdrawn, terms.allowed if terms else None)
-        return SubjectAssignment(
+        return Edition2Assignment(
             best, shared.batch, 1.0, shared.season, None, "roll_out", self._model.id
         )
 
-    def _randomise(self, bin: int, terms: Terms | None) -> SubjectAssignment:
+    def _randomise(self, bin: int, terms: Terms | None) -> Edition2Assignment:
         shared, policy, state = self.shared, self._policy, self._open_bin(bin)
         rounds, allowed = state.rounds, None
         if terms:
@@ -169,7 +170,7 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
             self._restricted.add_assigned(bin, treatment)
         slot = self._batches.add(bin, shared.batch, Entry(treatment, stratum, terms, chances))
         probability = offer.probabilities[treatment]
-        return SubjectAssignment(
+        return Edition2Assignment(
             treatment, shared.batch, probability, shared.season, slot, None, self._model.id
         )
 
@@ -265,6 +266,8 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         return super()._read(bins)
 
     def _control(self, control: ControlItem, out: list[Output]) -> list[ControlStep]:
+        if isinstance(control, UpgradeItem):  # it ends no stratum, so that it changes no draw
+            return [ControlStep(partial(self._note_upgrade, control))]
         steps = [ControlStep(self._offers.clear)]
         if isinstance(control, ModelItem):
             return [*steps, ControlStep(partial(self._take_model, control, out))]
@@ -295,8 +298,11 @@ class Edition2Allocator(Allocator[Edition2BinState, SubjectAssignment]):
         return [] if was_finished else self._close_batch(control)
 
     def _amend(self, control: AmendItem) -> None:
-        self.definition = self._amendments.add(self.definition, control)
+        self.definition = self._changes.add(self.definition, control)
         self._follow_definition()
+
+    def _note_upgrade(self, control: UpgradeItem) -> None:
+        self.definition = self._changes.add(self.definition, control)
 
     def _new_revision(self) -> list[int]:
         """Each step that reports on a bin has a status revision of its own."""

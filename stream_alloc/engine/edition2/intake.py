@@ -3,12 +3,16 @@
 from contextlib import suppress
 from typing import Any, Self, cast
 
+from pydantic_core import ErrorDetails
+
 from stream_alloc import events
 from stream_alloc.engine import amendments
 from stream_alloc.engine.definition import Definition
-from stream_alloc.engine.edition2 import shapes
+from stream_alloc.engine.edition2.grammar import edition2_grammar
 from stream_alloc.engine.edition2.models import model_of
-from stream_alloc.engine.intake import Grammar, Intake, Invalid, InvalidEvent
+from stream_alloc.engine.formats import NEWEST_FORMAT, key_beyond, needs_upgrade, upgrade_id
+from stream_alloc.engine.grammar import Grammar
+from stream_alloc.engine.intake import Intake, Invalid, InvalidEvent
 from stream_alloc.engine.items import (
     AmendItem,
     ArrivalItem,
@@ -17,14 +21,17 @@ from stream_alloc.engine.items import (
     FinishItem,
     ModelItem,
     OutcomeItem,
+    PlainArrival,
+    PlainOutcome,
     RegistryItem,
     ReportItem,
     Terms,
+    UpgradeItem,
 )
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.experiment import Experiment, ExperimentError, reading
 from stream_alloc.experiment.editions import MAX_OUTCOME
-from stream_alloc.inputs.kinds import ANY_TOPIC, IMPLIED_TYPES, TOPICS
+from stream_alloc.inputs.kinds import ANY_TOPIC, IMPLIED_TYPES, kinds_on
 from stream_alloc.inputs.subject_ids import tidy_subject
 from stream_alloc.inputs.wrappers import NoEvent, parse_object, unwrapped
 from stream_alloc.policy import CovariateError
@@ -35,38 +42,13 @@ MAX_AMENDMENTS = 100
 _PLACEHOLDERS = frozenset(["undefined", "null", "None", "NaN", "[object Object]"])
 _TERMS = frozenset(["allowed", "forced", "treatment"])
 _SCOPES = ("subject", "bin", "covariates")
-_AS_FITTED = "as the learner writes it"
-_CONTROL_TYPES = "boundary, withdraw, reinstate, restart, amend or finish"
 
 
 class Edition2Intake(Intake):
-    grammar = Grammar(
-        {
-            "arrivals": shapes.Arrival,
-            "outcomes": shapes.Report,
-            "control": shapes.Control,
-            ANY_TOPIC: shapes.Input,
-        },
-        kinds=TOPICS,
-        types={
-            "arrivals": "arrival on this topic",
-            "outcomes": "outcome, correction or exclude on this topic",
-            "control": f"{_CONTROL_TYPES} on this topic",
-            ANY_TOPIC: f"arrival, outcome, correction, exclude, {_CONTROL_TYPES}",
-        },
-        expected={
-            **Intake.grammar.expected,
-            "allowed": "a list of one or more treatments",
-            "forced": "the name of a treatment",
-            "experiment": "an object with the keys of an experiment file",
-            "restart": "true or false",
-            "roll_out": "true or false",
-            **dict.fromkeys(events.ModelEvent.__annotations__.keys() - {"type"}, _AS_FITTED),
-        },
-    )
+    """Turns events into items, and judges amendments and upgrades for the later stages."""
 
-    def __init__(self, definition: Definition) -> None:
-        super().__init__(definition)
+    def __init__(self, definition: Definition, format: int, log_key: str | None = None) -> None:
+        super().__init__(definition, format, log_key)
         experiment = definition.experiment
         self._combine = experiment.outcome.combine
         # One part of a sum may lie outside the range, as a refund does.
@@ -74,14 +56,22 @@ class Edition2Intake(Intake):
         self._balances = any(each.use == "balance" for each in experiment.covariates)
 
     def after(self, control: ControlItem) -> Self:
+        definition, format = self.definition, self.format
         if isinstance(control, AmendItem) and control.definition:
-            return type(self)(self.definition.amended(control))
-        if isinstance(control, FinishItem) and not self.definition.is_ended:
+            definition = definition.amended(control)
+        elif isinstance(control, FinishItem) and not definition.is_ended:
             # As an amendment that changes no key, so that a worker reads it again when it resumes.
-            same = _encoded(self.definition.experiment)
+            same = _encoded(definition.experiment)
             end = AmendItem(control.position, control.partition, "finish", "", definition=same)
-            return type(self)(self.definition.amended(end).ended())
-        return self
+            definition = definition.amended(end).ended()
+        elif isinstance(control, UpgradeItem) and control.format > format:
+            definition, format = definition.upgraded(control), control.format
+        else:
+            return self
+        return type(self)(definition, format, self._log_key)
+
+    def _grammar(self) -> Grammar:
+        return edition2_grammar(self.format)
 
     def _subject(self, given: str | float) -> str:
         subject = given.strip() if type(given) is str else self._text("subject", given)
@@ -106,7 +96,7 @@ class Edition2Intake(Intake):
     ) -> ArrivalItem:
         covariates = event.get("covariates") or {}
         if not self._balances and _TERMS.isdisjoint(event):
-            return ArrivalItem(offset, partition, subject, self._locate(covariates))
+            return PlainArrival(offset, partition, subject, self._locate(covariates))
         allowed, forced = event.get("allowed"), event.get("forced")
         if event.get("treatment") is not None:
             raise InvalidEvent(
@@ -114,7 +104,7 @@ class Edition2Intake(Intake):
                 "statistics, use `forced`"
             )
         if allowed is None and forced is None and not self._balances:
-            return ArrivalItem(offset, partition, subject, self._locate(covariates))
+            return PlainArrival(offset, partition, subject, self._locate(covariates))
         if allowed is not None:
             allowed = tuple(sorted({self._treatment(self._text("allowed", a)) for a in allowed}))
         if forced is None:
@@ -138,7 +128,7 @@ class Edition2Intake(Intake):
                 raise InvalidEvent(f"value {value!r} is beyond the limit of ±{MAX_OUTCOME:g}")
         if id is None and kind == "outcome":
             if self._combine == "first":
-                return OutcomeItem(offset, partition, subject, value)
+                return PlainOutcome(offset, partition, subject, value)
             raise InvalidEvent(
                 f'id is missing: with combine = "{self._combine}" each outcome needs its own, '
                 "such as an order's number, so that a repeat is not counted twice"
@@ -147,31 +137,50 @@ class Edition2Intake(Intake):
         return ReportItem(offset, partition, subject, value, kind, id, event.get("reason"))
 
     def _control(self, event: dict[str, Any], partition: int | None, offset: int) -> ControlItem:
-        if event["type"] == "model":
+        action = event["type"]
+        if action == "model":
             model = model_of(cast(events.ModelEvent, event))
-            return ModelItem(offset, partition, "model", model.id, model=model)
-        for scope in (scope for scope in _SCOPES if event.get(scope) is not None):
-            raise InvalidEvent(
-                f"`{event['type']}` applies to everyone, and cannot take `{scope}`; to take a "
-                "subject out use `exclude`, and to keep a treatment from some, `allowed`"
-            )
-        control = super()._control(event, partition, offset)
-        fields = (offset, partition, control.action, control.id, None, control.reason)
-        if control.action == "finish":
-            return FinishItem(*fields, roll_out=event.get("roll_out") or False)
-        if control.action == "amend":
-            amendment = AmendItem(*fields, restart=event.get("restart") or False)
+            return ModelItem(offset, partition, action, model.id, model=model)
+        for scope in _SCOPES:
+            if event.get(scope) is not None:
+                raise InvalidEvent(
+                    f"`{action}` applies to everyone, and cannot take `{scope}`; to take a "
+                    "subject out use `exclude`, and to keep a treatment from some, `allowed`"
+                )
+        plain = super()._control(event, partition, offset)
+        id, reason = plain.id, plain.reason
+        if action == "finish":
+            roll_out = bool(event.get("roll_out"))
+            return FinishItem(offset, partition, action, id, reason=reason, roll_out=roll_out)
+        if action == "amend":
+            restart = bool(event.get("restart"))
+            amendment = AmendItem(offset, partition, action, id, reason=reason, restart=restart)
             try:
                 amendment.definition = self._amended(amendment, event["experiment"])
             except ExperimentError as error:
                 amendment.refusal = str(error)
             return amendment
-        return control
+        if action == "upgrade":
+            self._check_upgrade(id, event["format"])
+            return UpgradeItem(offset, partition, action, id, format=event["format"])
+        return plain
+
+    def _check_upgrade(self, id: str, format: int) -> None:
+        is_known = format <= NEWEST_FORMAT
+        if not (is_known and self._log_key and id == upgrade_id(self._log_key, format)):
+            raise InvalidEvent(
+                "only `stream-alloc upgrade FILE` can upgrade an experiment, since it first "
+                "makes sure that no older worker can run"
+            )
 
     def _amended(self, amendment: AmendItem, table: dict[str, Any]) -> bytes | None:
-        """The new definition, or None if this amendment has been made already."""
+        """Work out the new definition, or return None if this amendment has been made already."""
         proposed, earlier = reading.validate(Experiment, table), self.definition.amendments
-        for other in (other for other in earlier if other.id == amendment.id):
+        # An older worker refuses a new key even as null, and would not fill one in by default.
+        for settings in (table, proposed.model_dump(mode="json", exclude_none=True)):
+            if key := key_beyond(self.format, settings):
+                raise ExperimentError(needs_upgrade(key, self.format))
+        if other := next((each for each in earlier if each.id == amendment.id), None):
             made = Experiment.model_validate_json(other.definition or b"")
             if amendments.changes(made, proposed) or other.restart != amendment.restart:
                 raise ExperimentError("id was already used by a different amendment")
@@ -189,6 +198,13 @@ class Edition2Intake(Intake):
         Edition2Policy(proposed)
         return _encoded(amendments.in_order_of(present, proposed))
 
+    def _explain(self, error: ErrorDetails, topic: str, body: bytes) -> str:
+        if error["type"] == "union_tag_invalid":
+            kind = str(error["input"].get("type"))
+            if kind in kinds_on(topic):
+                return needs_upgrade(f"`{kind}`", self.format)
+        return super()._explain(error, topic, body)
+
     def _explain_covariate(self, error: CovariateError) -> str:
         remedy = f"; to assign such subjects, set `{error.remedy} = true`" if error.remedy else ""
         return f"{error}{remedy}"
@@ -200,7 +216,7 @@ class Edition2Intake(Intake):
         event, is_event = None, True
         if len(body) <= events.MAX_EVENT_BYTES:
             try:
-                if subject is None and (inner := unwrapped(body)) != body:
+                if subject is None and (inner := unwrapped(body, origin.topic)) != body:
                     return self.read(inner, *origin)
                 event = parse_object(body)
             except NoEvent as error:

@@ -2,10 +2,12 @@
 
 from msgspec import Struct
 
-from stream_alloc.engine.definition import Definition, StoredAmendments
+from stream_alloc.engine.definition import Definition, StoredChanges
+from stream_alloc.engine.edition2.rows import Edition2Subject
 from stream_alloc.engine.items import (
     AllocatorItem,
     AmendItem,
+    AnyOutcome,
     ArrivalItem,
     ArrivalWithTerms,
     ControlItem,
@@ -13,54 +15,52 @@ from stream_alloc.engine.items import (
     EnrolWithTerms,
     FinishItem,
     ModelItem,
-    Observe,
     OutcomeItem,
+    PlainObserve,
+    PlainOutcome,
     RegistryItem,
     ReportItem,
     Revise,
+    UpgradeItem,
 )
-from stream_alloc.engine.outcomes import MAX_REPORTS, OutcomeRecord, Refused
-from stream_alloc.engine.registry import Registry, SubjectRow
+from stream_alloc.engine.outcomes import MAX_REPORTS, Refused
+from stream_alloc.engine.registry import Registry
+from stream_alloc.engine.rows import SubjectRow
 from stream_alloc.engine.state import State
 from stream_alloc.events import Output, RejectionReason
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy.bin_numbers import NO_BIN
 
 
-class _SubjectRow(SubjectRow, array_like=True, gc=False):
-    """A subject with one plain outcome needs no `record`."""
+class _EnrolmentState(Struct, array_like=True):
+    """Whether new subjects are taken. The order of the fields is a stored format."""
 
-    record: OutcomeRecord | None = None
-    earlier_slots: list[tuple[int, int]] | None = None  # of reports that wait, besides `slot`
-
-    def outcome_record(self) -> OutcomeRecord:
-        return self.record or OutcomeRecord({"": self.value} if self.has_outcome else {})
-
-
-class _Ending(Struct, array_like=True):
     is_finished: bool = False
     rolls_out: bool = False
-    was_sent: bool = False  # even with an id that was refused, which the intake cannot know
+    finish_was_sent: bool = False  # even with an id that was refused, which the intake cannot know
+    is_paused: bool = False  # from format 3 on
 
 
 class Edition2Registry(Registry):
-    subject_row = _SubjectRow
-    waiting_row = OutcomeItem | ReportItem
+    """Combines a subject's reports, and turns away the new subjects who cannot be enrolled."""
+
+    subject_row = Edition2Subject
+    waiting_row = AnyOutcome
 
     def __init__(self, experiment: Experiment, state: State, *, leader: bool = True) -> None:
         super().__init__(experiment, state, leader=leader)
-        self._amendments = StoredAmendments(state, b"m")
-        self._ending = state.head(b"F", _Ending())
-        self._follow(self._amendments.load(experiment))
+        self._changes = StoredChanges(state, b"m")
+        self._enrolment = state.head(b"F", _EnrolmentState())
+        self._follow(self._changes.load(experiment))
         self._refused = state.table(b"x", tuple[RejectionReason, str])
 
     def _follow(self, definition: Definition) -> None:
-        self.definition = definition.ended() if self._ending.was_sent else definition
+        self.definition = definition.ended() if self._enrolment.finish_was_sent else definition
         self._combine = definition.experiment.outcome.combine or "first"
 
     def _arrive(self, arrival: ArrivalItem, onward: list[AllocatorItem], out: list[Output]) -> None:
         terms = arrival.terms if type(arrival) is ArrivalWithTerms else None
-        if terms is None and not self._ending.is_finished:
+        if terms is None and not self._enrolment.is_finished and not self._enrolment.is_paused:
             Registry._arrive(self, arrival, onward, out)
             return
         subject = self._subjects[arrival.subject]
@@ -76,15 +76,19 @@ class Edition2Registry(Registry):
             )
 
     def _conflicts(self, first: int, second: int) -> bool:
-        """Only bins of the present grid can: a subject may return after the cuts have changed."""
+        """Say whether a returning subject's bins disagree. They cannot if the cuts have changed."""
         if first == second or NO_BIN in (first, second):
             return False
         return self.definition.bins.place(first) is not None
 
     def _turns_away(self, arrival: ArrivalItem, out: list[Output]) -> bool:
-        """Before its bin is fixed, so that the subject can arrive again."""
-        if self._ending.is_finished and not self._ending.rolls_out:
+        """Reject a new subject who cannot be enrolled. Nothing is kept, so it can come again."""
+        if self._enrolment.is_finished and not self._enrolment.rolls_out:
             self._reject(arrival, "finished", "the experiment has finished enrolling", out)
+            return True
+        if self._enrolment.is_paused:
+            message = "enrolment is paused: send this arrival again once it has resumed"
+            self._reject(arrival, "paused", message, out)
             return True
         if isinstance(arrival, ArrivalWithTerms):
             forced, allowed = arrival.terms.forced, arrival.terms.allowed
@@ -97,19 +101,19 @@ class Edition2Registry(Registry):
 
     def _report(self, outcome: OutcomeItem, onward: list[AllocatorItem], out: list[Output]) -> None:
         subject = self._subjects[outcome.subject]
-        if type(subject) is not _SubjectRow:
+        if type(subject) is not Edition2Subject:
             self._wait(outcome, out)
         elif subject.bin is None:
             self._wait_again(subject, outcome, out)
-        elif type(outcome) is OutcomeItem and not subject.has_outcome and not subject.record:
+        elif type(outcome) is PlainOutcome and not subject.has_outcome and not subject.record:
             subject.has_outcome, subject.value = True, outcome.value
-            onward.append(Observe(self._head.position, subject.bin, outcome))
+            onward.append(PlainObserve(self._head.position, subject.bin, outcome))
         else:
             self._revise(subject, subject.bin, outcome, onward, out)
 
     def _revise(
         self,
-        subject: _SubjectRow,
+        subject: Edition2Subject,
         bin: int,
         report: OutcomeItem,
         onward: list[AllocatorItem],
@@ -126,12 +130,13 @@ class Edition2Registry(Registry):
         value = record.value(self._combine)
         onward.append(Revise(self._head.position, bin, report, value, record.state))
 
-    def _wait_again(self, subject: _SubjectRow, report: OutcomeItem, out: list[Output]) -> None:
-        """Nothing is combined yet, since the oldest may turn out to be too old."""
+    def _wait_again(self, subject: Edition2Subject, report: OutcomeItem, out: list[Output]) -> None:
+        """Queue one more report. None is combined yet, since the oldest may prove too old."""
         slots = self._slots(subject)
         self._waiting.prefetch(slots)
         # With no id, an equal outcome in a later batch may be a new one.
-        has_id, content = isinstance(report, ReportItem) and report.id, _content(report)
+        has_id = isinstance(report, ReportItem) and bool(report.id)
+        content = _content(report)
         copies = (slot for slot in slots if has_id or slot[0] == self._head.batch)
         if any(content == _content(self._waiting[slot]) for slot in copies):
             return
@@ -144,7 +149,7 @@ class Edition2Registry(Registry):
     def _release(
         self, subject: SubjectRow, bin: int, onward: list[AllocatorItem], out: list[Output]
     ) -> None:
-        assert isinstance(subject, _SubjectRow)
+        assert isinstance(subject, Edition2Subject)
         slots, head = self._slots(subject), self._head
         subject.has_outcome, subject.value = False, None
         subject.slot = subject.earlier_slots = None
@@ -167,9 +172,9 @@ class Edition2Registry(Registry):
             self._reject(report, "outcome_before_arrival", message, out)
 
     def _forget(self, report: OutcomeItem) -> None:
-        """Reports expire oldest first, so the one in `slot` is the last to go."""
+        """Drop a report that has expired. The oldest go first, so the one in `slot` is last."""
         subject = self._subjects[report.subject]
-        assert isinstance(subject, _SubjectRow)
+        assert isinstance(subject, Edition2Subject)
         if subject.earlier_slots:
             del subject.earlier_slots[0]
         else:
@@ -182,25 +187,26 @@ class Edition2Registry(Registry):
             onward.append(control)
             return
         if isinstance(control, FinishItem):
-            self._ending.was_sent = True
+            self._enrolment.finish_was_sent = True
             self._follow(self.definition)
         if not isinstance(control, AmendItem):
             super()._control(control, onward, out)
-            return
-        if not control.definition and not control.refusal:  # it has been made already
-            return
-        if control.definition:
-            self._follow(self._amendments.add(self.definition, control))
+        elif control.definition:
+            self._follow(self._changes.add(self.definition, control))
             onward.append(control)
         elif control.refusal and self._leader:
             self._reject(control, "invalid_amendment", control.refusal, out)
 
     def _act(self, control: ControlItem, out: list[Output]) -> None:
         super()._act(control, out)
-        if isinstance(control, FinishItem):
-            if not self._ending.is_finished:
+        if control.action in ("pause", "resume"):
+            self._enrolment.is_paused = control.action == "pause"
+        elif isinstance(control, UpgradeItem):
+            self._follow(self._changes.add(self.definition, control))
+        elif isinstance(control, FinishItem):
+            if not self._enrolment.is_finished:
                 self._close_batch(out)
-            self._ending.is_finished, self._ending.rolls_out = True, control.roll_out
+            self._enrolment.is_finished, self._enrolment.rolls_out = True, control.roll_out
 
     def _refusal(self, control: ControlItem) -> tuple[RejectionReason, str] | None:
         refusal = super()._refusal(control)
@@ -209,34 +215,37 @@ class Edition2Registry(Registry):
                 "not_withdrawn",
                 "treatment is not withdrawn, and only `restart` undoes an elimination",
             )
-        if control.action == "restart" and self._ending.is_finished:
+        if control.action == "restart" and self._enrolment.is_finished:
             refusal = "finished", "the experiment has finished, so there is nothing to learn afresh"
         if refusal:
             self._refused[control.id] = refusal
         return refusal
 
     def _repeat(self, control: ControlItem, out: list[Output]) -> None:
-        """A retry of a refused event is told so again."""
+        """Refuse again a control event that was refused the first time."""
         if self._leader and (refusal := self._refused[control.id]):
             self._reject(control, refusal[0], f"{refusal[1]}; a new attempt needs a new id", out)
 
     def _signature(self, control: ControlItem) -> tuple[str, int | None]:
         if isinstance(control, FinishItem):
-            return control.action, int(control.roll_out)
+            return control.action, 1 if control.roll_out else 0
         return super()._signature(control)
 
     def _reject(
         self, item: RegistryItem, reason: RejectionReason, message: str, out: list[Output]
     ) -> None:
-        if not (isinstance(item, ReportItem) and item.kind == "rejected"):  # the intake has
+        is_rejected_already = isinstance(item, ReportItem) and item.kind == "rejected"
+        if not is_rejected_already:
             super()._reject(item, reason, message, out)
 
-    def _slots(self, subject: _SubjectRow) -> list[tuple[int, int]]:
+    def _slots(self, subject: Edition2Subject) -> list[tuple[int, int]]:
         assert subject.slot
         return [*(subject.earlier_slots or ()), subject.slot]
 
 
 def _content(report: OutcomeItem | None) -> object:
+    """Reduce a waiting report to what it says, so that a copy of it can be recognised."""
+    assert report
     if isinstance(report, ReportItem):
         return report.kind, report.id, report.value
-    return report and report.value, None
+    return report.value

@@ -1,17 +1,49 @@
-"""What edition 2 adds to the allocator's rows. The order of the fields is a stored format."""
+"""Edition 2's rows. The order of each one's fields is a stored format."""
 
 from typing import Literal
 
-from stream_alloc.engine.rows import AllocatorState, AssignmentRow
+from msgspec import field
+
+from stream_alloc.engine.outcomes import OutcomeRecord
+from stream_alloc.engine.rows import AllocatorState, AssignmentRow, SubjectRow
 
 
-class Edition2AllocatorState(AllocatorState, array_like=True):
+class Edition2AllocatorState(AllocatorState):
+    """What all bins share."""
+
+    batch: int = 1
+    season: int = 1
+    controls: int = 0
+    withdrawn: list[int] = field(default_factory=list)
+    last_boundary: int | None = None
+    to_review: dict[int, None] = field(default_factory=dict)
     counted_to: int = 0  # every batch up to this one is past its deadline
     together: int = 0  # so many treatments began this season together, if it is not the first
     is_finished: bool = False
 
 
-class SubjectAssignment(AssignmentRow, array_like=True, gc=False):
+class Edition2Assignment(AssignmentRow):
+    """What a subject was given, and where its outcome is kept."""
+
+    treatment: int
+    batch: int
+    probability: float
+    season: int
     slot: int | None = None  # its place in its bin's batch, unless it is `outside`
     outside: Literal["forced", "roll_out"] | None = None
     model: str | None = None
+
+
+class Edition2Subject(SubjectRow):
+    """A subject's bin, and all that has been reported about it."""
+
+    bin: int | None
+    has_outcome: bool = False
+    value: float | None = None
+    slot: tuple[int, int] | None = None
+    record: OutcomeRecord | None = None  # a subject with one plain outcome needs none
+    earlier_slots: list[tuple[int, int]] | None = None  # of reports that wait, besides `slot`
+
+    def outcome_record(self) -> OutcomeRecord:
+        """Return its record, or make one from its plain outcome."""
+        return self.record or OutcomeRecord({"": self.value} if self.has_outcome else {})

@@ -1,0 +1,72 @@
+"""The events as edition 2 reads them, with the fields that it looks for in order to refuse them."""
+
+from functools import cache, reduce
+from operator import or_
+from types import new_class
+from typing import Annotated, Any, NotRequired
+
+from pydantic import Discriminator, Tag
+
+from stream_alloc import events
+from stream_alloc.engine.grammar import EXPECTED, Grammar, one_by_type
+from stream_alloc.inputs.kinds import ANY_TOPIC, KINDS, kinds_on
+from stream_alloc.inputs.wrappers import Unwrapped
+
+_EXPECTED = {
+    **EXPECTED,
+    "allowed": "a list of one or more treatments",
+    "forced": "the name of a treatment",
+    "experiment": "an object with the keys of an experiment file",
+    "restart": "true or false",
+    "roll_out": "true or false",
+    "format": "a whole number",
+    **dict.fromkeys(
+        events.ModelEvent.__annotations__.keys() - {"type"}, "as the learner writes it"
+    ),
+}
+
+
+# A sender who gives one of these fields expects it to count, so it is not ignored like others.
+class _StatedTreatment(Unwrapped):
+    """The field with which an arrival might try to choose its treatment."""
+
+    treatment: NotRequired[Any]
+
+
+class _Scope(Unwrapped):
+    """The fields with which a control event might try to apply to only some subjects."""
+
+    subject: NotRequired[Any]
+    bin: NotRequired[Any]
+    covariates: NotRequired[Any]
+
+
+@cache
+def edition2_grammar(format: int) -> Grammar:
+    def shapes_on(topic: str) -> list[Any]:
+        return [_shape(name) for name in kinds_on(topic, format)]
+
+    reports = [Annotated[_shape(name), Tag(name)] for name in kinds_on("outcomes", format)]
+    shapes = {
+        "arrivals": _shape("arrival"),
+        "outcomes": Annotated[reduce(or_, reports), Discriminator(_type_or_outcome)],
+        "control": one_by_type(shapes_on("control")),
+        ANY_TOPIC: one_by_type(shapes_on(ANY_TOPIC)),
+    }
+    return Grammar(format, shapes, _EXPECTED)
+
+
+@cache
+def _shape(name: str) -> Any:
+    """Add to a kind's public shape the fields that must not be passed over."""
+    kind = KINDS[name]
+    watched: Any = Unwrapped
+    if name == "arrival":
+        watched = _StatedTreatment
+    elif kind.topic == "control" and name != "boundary" and not kind.is_internal:
+        watched = _Scope
+    return new_class(kind.shape.__name__, (kind.shape, watched))
+
+
+def _type_or_outcome(event: Any) -> Any:
+    return event.get("type", "outcome") if isinstance(event, dict) else "outcome"
