@@ -50,7 +50,7 @@ def findings(
             f"These figures come from {plural(result.runs, 'simulated run')} (seed {result.seed}) "
             f"of your design. Each run draws {result.subjects:,} subjects at random from your "
             f"table’s {result.rows:,} rows, in {plural(result.batches, 'batch')}. "
-            f"{_timing(experiment, layout)} {terms.explain_bins(experiment)}"
+            f"{_timing(experiment, layout)} {terms.explain_bins(experiment, result.bins[0].bin)}"
         ),
         figures=_figures(experiment, layout, result),
         summary=[

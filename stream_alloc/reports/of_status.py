@@ -101,7 +101,7 @@ def findings(
         headline=headline,
         basis=(
             f"This is the state after batch {max(status['batch'] for status in statuses):,}. "
-            f"{terms.explain_bins(experiment)}"
+            f"{terms.explain_bins(experiment, statuses[0]['bin'])}"
         ),
         figures=[
             KeyFigure(whole(assigned), "subjects have been given a treatment"),

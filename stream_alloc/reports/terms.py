@@ -8,12 +8,12 @@ WELFARE = "the welfare score that ranks the treatments"
 _LONGEST_EXAMPLE = 50  # characters
 
 
-def explain_bins(experiment: Experiment) -> str:
-    """Say what a bin is, with one of the experiment's own as the example."""
+def explain_bins(experiment: Experiment, label: str | None = None) -> str:
+    """Say what a bin is. The example is the bin with this label, or else the first one."""
     bins = Bins(experiment)
     if len(bins) == 1:
         return "All subjects are compared as one group, which is called a bin."
-    label = bins.label(0)
+    label = label or bins.label(0)
     example = f", such as “{label}”" if len(label) <= _LONGEST_EXAMPLE else ""
     return f"A bin is a group of similar subjects{example}, in which treatments are compared."
 

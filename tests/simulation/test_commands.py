@@ -47,7 +47,7 @@ def test_check_warns_when_the_paper_s_rule_can_never_eliminate(tmp_path):
 
 def test_the_manual_s_scenario_runs_with_the_starter_file(tmp_path):
     invoke("init")
-    (tmp_path / "world.toml").write_text(examples("simulate.md", "toml")[1])
+    (tmp_path / "world.toml").write_text(examples("simulate.md", "toml")[0])
     command = ("simulate", "experiment.toml", "world.toml", "--runs", "2", "--processes", "1")
     policies = json.loads(invoke(*command, "--json"))["policies"]
     assert list(policies) == ["design", "even_split", "ucb1", "beta_thompson"]
