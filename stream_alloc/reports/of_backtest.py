@@ -82,8 +82,7 @@ def pictures(
     )
     regret = (
         f"{traced.captions['regret']} It treats every difference in your table as real, which "
-        "flatters any method that learns. The gain at the top of this page is corrected for that. "
-        "UCB1 and Beta-Thompson are textbook methods, shown for comparison."
+        "flatters any method that learns. The gain at the top of this page is corrected for that."
     )
     traced = with_map(
         replace(traced, captions={**traced.captions, "regret": regret}),

@@ -73,9 +73,9 @@ def findings(
         where = terms.in_groups(len(acting), len(statuses))
         headline = f"A treatment that did worse has been dropped{where}"
     summary = [
-        f"{assigned:,} subjects have been given a treatment. The outcomes of {counted:,} have been "
-        f"counted. Another {pending:,} are pending, which means that their batch has not been "
-        f"counted yet, and {missing:,} are missing, because no outcome came by the deadline."
+        f"{assigned:,} subjects have been given a treatment. Of their outcomes, {counted:,} have "
+        f"been counted, {pending:,} are pending (their batch has not been counted yet), and "
+        f"{missing:,} are missing (they did not come by the deadline)."
     ]
     later = {count: sum(total(each, count) for each in statuses) for count in LATER_COUNTS}
     summary += [_LATER_COUNTS[count].format(whole(later[count])) for count in later if later[count]]
@@ -238,8 +238,8 @@ class _RunningTotals:
 
 def _cautions(statuses: list[Status], missing: float, is_partial: bool) -> Iterator[str]:
     yield (
-        "The experiment’s figures could influence anyone who enrols subjects or measures their "
-        "outcomes, so keep this page from those people."
+        "These are interim figures. Keep them from anyone who enrols subjects or measures their "
+        "outcomes, because knowing them could sway that person’s judgement."
     )
     yield (
         "A lead among the remaining treatments may be luck. An eliminated treatment tends to look "

@@ -62,6 +62,9 @@ class Tracer:
             self._experiment, self._world, self._sequence(middle), trace=True, watched=shown
         )
         mean_of = f"The chart shows the average of {plural(self.runs, 'simulated run')}."
+        about_regret = mean_of
+        if "ucb1" in strategies:
+            about_regret = f"UCB1 and Beta-Thompson are textbook methods, for comparison. {mean_of}"
         return Pictures(
             assigned=_mean(design, [each.assigned for each in design]),
             interval_histories=self._interval_histories(typical, shown),
@@ -73,7 +76,7 @@ class Tracer:
             captions={
                 "allocation": mean_of,
                 "intervals": f"These charts follow one typical run out of {self.runs:,}.",
-                "regret": mean_of,
+                "regret": about_regret,
             },
         )
 
