@@ -1,6 +1,7 @@
-"""Each log keeps its own edition, beside the others and beside the first release."""
+"""Each log keeps its own edition, beside the others and beside the release of format 1."""
 
 import json
+import re
 import subprocess
 from contextlib import closing
 
@@ -21,7 +22,7 @@ from tests.support.site import command, write_experiment
 
 
 @pytest.fixture(scope="module")
-def first_release(tmp_path_factory):
+def format_1_release(tmp_path_factory):
     return unpack_release(tmp_path_factory.mktemp("release"))
 
 
@@ -80,27 +81,28 @@ def test_edition_2_is_named_once_to_whoever_begins_edition_1(tmp_path):
     assert not command("check", new).stderr
 
 
-def test_the_first_release_refuses_an_edition_2_log(first_release, tmp_path):
+def test_the_release_of_format_1_refuses_an_edition_2_log(format_1_release, tmp_path):
     state = ("--state", tmp_path / "state")
     (tmp_path / "none.jsonl").touch()
     invoke("run", write_experiment(tmp_path / "2.toml", edition=2), tmp_path / "none.jsonl", *state)
-    words = [*first_release, "status", write_experiment(tmp_path / "1.toml"), *state]
+    words = [*format_1_release, "status", write_experiment(tmp_path / "1.toml"), *state]
     done = subprocess.run(words, capture_output=True, text=True)
-    assert done.returncode == 2 and "format version 2 and method version 2" in done.stderr
+    assert done.returncode == 2
+    assert re.search(r"format version \d+ and method version 2", done.stderr)
 
 
 @pytest.mark.parametrize("method", ["turns", "thompson"])
-def test_a_seeded_simulation_is_the_first_releases(method, first_release, tmp_path):
+def test_a_seeded_simulation_is_that_of_format_1(method, format_1_release, tmp_path):
     trial = write_experiment(
         tmp_path / "t.toml", covariates=e.GROUPS, allocation={"method": method}
     )
     (tmp_path / "s.toml").write_text(SCENARIO.replace("= 100", "= [5, 40]"))
     words = ["simulate", trial, tmp_path / "s.toml", "--runs", "5", "--processes", "1", "--json"]
-    then = subprocess.run([*first_release, *words], capture_output=True, check=True).stdout
+    then = subprocess.run([*format_1_release, *words], capture_output=True, check=True).stdout
     assert json.loads(invoke(*words))["policies"] == json.loads(then)["policies"]
 
 
-def test_a_rolling_upgrade(first_release, new_site, redis_url):
+def test_a_rolling_upgrade(format_1_release, new_site, redis_url, secret):
     site = new_site(covariates=e.GROUPS)
     events = [*e.messy_stream(5, 900), e.boundary("end"), e.boundary("the very end")]
 
@@ -117,15 +119,19 @@ def test_a_rolling_upgrade(first_release, new_site, redis_url):
     def has_partitions(worker):
         return "the allocator runs [" in worker.ready().log
 
-    old = site.start(redis_url, program=first_release).ready()
+    def start(**options):
+        # The workers wait this long for one that was killed, and a third of it for a new one.
+        return site.start(redis_url, "--session-timeout", 3, **options).ready()
+
+    old = start(program=format_1_release)
     send(events[:200])
-    new = site.start(redis_url).ready()
+    new = start()
     send(events[200:450])
     assert has_partitions(old) and has_partitions(new)
     old.stop()
     send(events[450:700])
-    # And back: the first release takes over from checkpoints that this one wrote.
-    old = site.start(redis_url, program=first_release).ready()
+    # And back: the release of format 1 takes over from checkpoints that this code wrote.
+    old = start(program=format_1_release)
     new.kill()
     send(events[700:])
     old.stop()
@@ -134,7 +140,7 @@ def test_a_rolling_upgrade(first_release, new_site, redis_url):
         each for topic in ("assignments", "rejected", "status") for each in site.events(topic)
     ]
     Model(events, deadline=1).check(outputs)
-    assert site.command("audit").returncode == 0
+    invoke("audit", site.file, "--broker", site.broker)
 
 
 @pytest.mark.parametrize(

@@ -1,26 +1,32 @@
-"""What any release stored must open, and replay to the same outputs."""
+"""What any release stored must open, replay to the same outputs, and give the same figures."""
 
-import gzip
 import json
-import tarfile
 import tomllib
-from contextlib import closing
+from contextlib import suppress
 from pathlib import Path
 
-import msgspec
 import pytest
-import redis
-from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, NewTopic
+from confluent_kafka import KafkaException
 
-from stream_alloc import Experiment
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.errors import Refusal
-from stream_alloc.kafka.topics import INPUTS, PARTITIONED, SETTINGS
-from stream_alloc.log.audit import audit
-from stream_alloc.log.journal import Journal
-from tests.support.events import SECRET, arrival, boundary
+from tests.compatibility.figures import differences
+from tests.compatibility.golden import (
+    figures_of,
+    load,
+    restore_redis,
+    restore_topics,
+    resume,
+    unpack,
+)
+from tests.compatibility.record import add_missing
+from tests.compatibility.release import RELEASES
+from tests.support.cli import invoke
+from tests.support.events import arrival, boundary
+from tests.support.site import eventually
 
 HERE = Path(__file__).parent
+pytestmark = pytest.mark.usefixtures("secret")
 
 
 def each_golden(pattern):
@@ -28,17 +34,48 @@ def each_golden(pattern):
     return pytest.mark.parametrize("golden", folders, ids=lambda path: str(path.relative_to(HERE)))
 
 
-def unpack(archive, folder):
-    with tarfile.open(archive) as tar:
-        tar.extractall(folder, filter="data")
+def check_figures(golden, *source):
+    found = figures_of(golden / "trial.toml", *source)
+    assert list(differences(load(golden / "figures.json.gz"), found))[:20] == []
 
 
-def load(path):
-    return msgspec.msgpack.decode(gzip.decompress(path.read_bytes()))
+@pytest.mark.parametrize("format", RELEASES)
+def test_each_release_is_on_record(format):
+    [release] = HERE.glob(f"format-{format}-*")
+    for pattern in ("worker*/topics.*", "run-*/state.*", "surface.txt"):
+        assert list(release.glob(pattern)), pattern
 
 
-def test_the_first_release_is_on_record():
-    assert (HERE / "format-1-method-1" / "worker").is_dir()
+def test_recording_adds_files_and_overwrites_none(tmp_path):
+    recorded, kept = (tmp_path / name / "format-9-method-9" for name in ("recorded", "kept"))
+    for folder in (recorded, kept):
+        folder.mkdir(parents=True)
+        (folder / "old").write_text(folder.parent.name)
+    (recorded / "new").write_text("new")
+    with pytest.raises(SystemExit, match="old is on record"):
+        add_missing(recorded.parent, kept.parent)
+    assert {file.name: file.read_text() for file in kept.iterdir()} == {"old": "kept"}
+
+    (recorded / "old").write_text("kept")
+    assert add_missing(recorded.parent, kept.parent) == [kept / "new"]
+    assert (kept / "new").read_text() == "new"
+
+
+@pytest.mark.parametrize(
+    ("found", "is_same"),
+    [
+        ({"rows": [{"mean": 0.3 + 1e-15, "note": "reworded", "more": 1}], "cell": "0.1"}, True),
+        ({"rows": [{"mean": 0.300001, "note": "why"}], "cell": "0.1"}, False),
+        ({"rows": [{"mean": None, "note": "why"}], "cell": "0.1"}, False),
+        ({"rows": [{"mean": 0.3, "note": None}], "cell": "0.1"}, False),
+        ({"rows": [{"mean": 0.3}], "cell": "0.1"}, False),
+        ({"rows": [{"mean": 0.3, "note": "why"}], "cell": "0.2"}, False),
+        ({"rows": [], "cell": "0.1"}, False),
+    ],
+)
+def test_figures_may_differ_only_by_rounding_wording_and_new_fields(found, is_same):
+    recorded = {"rows": [{"mean": 0.3, "note": "why"}], "cell": "0.1"}
+    assert (not list(differences(recorded, found))) == is_same
 
 
 def test_a_later_version_is_refused():
@@ -47,61 +84,56 @@ def test_a_later_version_is_refused():
 
 
 @each_golden("run-*")
-def test_a_state_folder_resumes(golden, tmp_path):
+def test_a_state_folder_gives_the_same_figures(golden, tmp_path):
     unpack(golden / "state.tar.gz", tmp_path)
-    events, expected = json.loads(gzip.decompress((golden / "resumed.json.gz").read_bytes()))
-    printed = []
-    with closing(Journal(tmp_path, Experiment.load(golden / "trial.toml"), SECRET)) as journal:
-        journal.handle(events.encode().splitlines(), printed.append)
-        findings = audit(journal)
-    assert printed[0].decode().splitlines() == expected.splitlines()
-    assert not findings.differences and findings.matched["assignment"] > 1200
+    check_figures(golden, "--state", tmp_path)
 
 
-@each_golden("worker")
-@pytest.mark.parametrize("store", ["rocksdb", "redis"])
-def test_a_worker_resumes(golden, store, new_site, redis_url):
+@each_golden("run-*")
+def test_a_state_folder_resumes(golden, tmp_path):
+    state = tmp_path / "state"
+    unpack(golden / "state.tar.gz", state)
+    events, expected = load(golden / "resumed.json.gz")
+    assert resume(golden, state, events).splitlines() == expected.splitlines()
+    findings = json.loads(invoke("audit", golden / "trial.toml", "--state", state, "--json"))
+    stored_subjects = len(load(golden / "figures.json.gz")["export"])
+    assert findings["passed"] and findings["matched"]["assignment"] > stored_subjects
+
+
+@each_golden("worker*")
+def test_a_log_gives_the_same_figures_and_resumes_from_each_store(golden, new_site, redis_url):
+    """One test does all three, because a golden log's topics have fixed names."""
     site = new_site(**tomllib.loads((golden / "trial.toml").read_text()))
-    restore_topics(site, load(golden / "topics.msgpack.gz"))
-    if store == "rocksdb":
-        unpack(golden / "rocksdb.tar.gz", site.folder / "store")
-    else:
-        with redis.Redis.from_url(redis_url) as client:
-            for key, rows in load(golden / "redis.msgpack.gz").items():
-                client.delete(key)
-                client.hset(key, mapping=rows)
+    restore_topics(site, golden)
+    check_figures(golden, "--broker", site.broker)
+
+    unpack(golden / "rocksdb.tar.gz", site.folder / "store")
+    restore_redis(redis_url, golden)
     given, published = site.events("assignments"), len(site.all_records("assignments"))
+    covariates = {"group": "x", "site": "north", "age": 30}
+    site.send(*(arrival(each["subject"], **covariates) for each in given))
+    site.send(arrival("new", **covariates), boundary("after the upgrade"))
 
-    site.send(*(arrival(each["subject"], group="x") for each in given), arrival("new", group="x"))
-    site.send(boundary("after the upgrade"))
-    worker = site.start(site.rocksdb() if store == "rocksdb" else redis_url)
-    site.events("assignments", len(given) + 1)
-    site.caught_up()
-    worker.stop()
-    # With no progress on the broker it repeats what follows its checkpoint, and nothing before.
-    assert published < len(site.all_records("assignments")) - len(given) - 1 < 2 * published
-    assert len(site.events("assignments")) == len(given) + 1
-    assert site.command("audit").returncode == 0
+    for store in (site.rocksdb(), redis_url):
+        before = len(site.all_records("assignments"))
+        worker = site.start(store)
+        site.caught_up()
+        worker.stop()
+        # With no progress on the broker it repeats what follows its checkpoint, and nothing before.
+        answers = len(given) + 1
+        assert 0 < len(site.all_records("assignments")) - before - answers < published
+        assert len(site.events("assignments")) == answers
+        forget_progress(site)
+    invoke("audit", site.file, "--broker", site.broker)
 
 
-def restore_topics(site, topics):
-    """The inputs keep their old timestamps, so the broker starts stamping only afterwards."""
-    stamping = "message.timestamp.type"
-    new = [
-        NewTopic(
-            site.topic(t),
-            2 if t in PARTITIONED else 1,
-            config=SETTINGS[t] | {stamping: "CreateTime"},
-        )
-        for t in topics
-    ]
-    for creation in site.admin.create_topics(new).values():
-        creation.result(30)
-    for topic, records in topics.items():
-        for partition, timestamp, key, value in records:
-            site.produce(topic, value, key=key, partition=partition, timestamp=timestamp)
-    site.flush()
-    change = [ConfigEntry(stamping, "LogAppendTime", incremental_operation=AlterConfigOpType.SET)]
-    inputs = [ConfigResource("topic", site.topic(t), incremental_configs=change) for t in INPUTS]
-    for alteration in site.admin.incremental_alter_configs(inputs).values():
-        alteration.result(30)
+def forget_progress(site):
+    """Delete the stages' consumer groups, once the worker has left them."""
+    for stage in ("intake", "registry", "allocator"):
+
+        def is_deleted(group=f"{site.name}.{stage}"):
+            with suppress(KafkaException):
+                site.admin.delete_consumer_groups([group])[group].result(30)
+                return True
+
+        eventually(is_deleted, f"the {stage}'s group to be empty")
