@@ -22,7 +22,7 @@ from tests.compatibility.golden import (
 from tests.compatibility.record import add_missing
 from tests.compatibility.release import RELEASES
 from tests.support.cli import invoke
-from tests.support.events import arrival, boundary
+from tests.support.events import arrival, boundary, of_type
 from tests.support.site import eventually
 
 HERE = Path(__file__).parent
@@ -96,8 +96,10 @@ def test_a_state_folder_resumes(golden, tmp_path):
     events, expected = load(golden / "resumed.json.gz")
     assert resume(golden, state, events).splitlines() == expected.splitlines()
     findings = json.loads(invoke("audit", golden / "trial.toml", "--state", state, "--json"))
-    stored_subjects = len(load(golden / "figures.json.gz")["export"])
-    assert findings["passed"] and findings["matched"]["assignment"] > stored_subjects
+    stored = load(golden / "figures.json.gz")["export"]
+    resumed = of_type(map(json.loads, expected.splitlines()), "assignment")
+    subjects = {each["subject"] for each in stored + resumed}
+    assert findings["passed"] and findings["matched"]["assignment"] == len(subjects)
 
 
 @each_golden("worker*")
