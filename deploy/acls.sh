@@ -23,7 +23,7 @@ setup) grants="Create all-topics
     Describe all-groups" ;;
 worker) grants="Read all-topics
     DescribeConfigs all-topics
-    Write control by-subject by-bin assignments decisions status rejected health
+    Write control by-subject by-bin assignments decisions status rejected health results
     Read all-groups" ;;
 enrolment) grants="Write arrivals
     Read assignments rejected" ;;
@@ -32,7 +32,7 @@ operator) grants="Write control
     Read control decisions rejected health" ;;
 gateway) grants="Write arrivals outcomes control
     Read assignments decisions status rejected" ;;
-monitor) grants="Read status decisions health rejected" ;;
+monitor) grants="Read status decisions health rejected results" ;;
 auditor) grants="Read all-topics
     Describe all-groups" ;;
 *) usage ;;

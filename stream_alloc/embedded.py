@@ -3,24 +3,20 @@
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
 from stream_alloc.analysis.shapes import Results
-from stream_alloc.engine.chain import BareEngine
-from stream_alloc.engine.items import ControlItem
 from stream_alloc.errors import UserError
 from stream_alloc.events import Output, Status
 from stream_alloc.experiment import Experiment
-from stream_alloc.learning.inline import ChainLearner
-from stream_alloc.log.memory import MemoryLog
+from stream_alloc.record.memory import MemoryRecord
 
 if TYPE_CHECKING:
-    from stream_alloc.log.journal import Journal
+    from stream_alloc.record.folder import HeldFolderRecord
+    from stream_alloc.reporter.reporter import Reporter
 
-_PACKED_TOGETHER = 1000
 
-
-class Engine(BareEngine):
+class Engine:
     """Runs an experiment in this process, with no broker. It is not thread-safe.
 
     It applies the workers' own stages, so the same events give the same decisions as on Kafka.
@@ -51,19 +47,8 @@ class Engine(BareEngine):
         secret: str | None = None,
         state: str | PathLike[str] | None = None,
     ) -> None:
-        self._journal: Journal | None = None
-        if state is not None:
-            from stream_alloc.log import folders, journal  # RocksDB is slow to load
-
-            folder = folders.folder_of(Path(state), experiment.name)
-            self._journal = journal.Journal(folder, experiment, secret)
-            return
-        if secret is None:
-            raise UserError("an engine needs a secret, or a state folder in which to keep one")
-        super().__init__(experiment, secret)
-        self._log = MemoryLog(experiment, secret)
-        self._latest = self._log.latest
-        self._learner = ChainLearner(self._chain)
+        self._record = _open_record(experiment, secret, state)
+        self._reporter: Reporter | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -86,8 +71,9 @@ class Engine(BareEngine):
         ...     engine.handle({"type": "arrival", "subject": "s-17"}) == first
         True
         """
-        if self._journal:
-            self._journal.close()
+        if self._reporter:
+            self._reporter.close()
+        self._record.close()
 
     def handle(self, event: Mapping[str, Any] | str | bytes) -> list[Output]:
         """Apply one event, and return the events that it causes.
@@ -108,18 +94,7 @@ class Engine(BareEngine):
         >>> rejection["reason"], rejection["message"]
         ('invalid_event', 'subject is missing')
         """
-        if self._journal:
-            return cast(list[Output], self._journal.record([event])[0].outputs)
-        self._latest.append(item := self._read(event))
-        if not self._events % _PACKED_TOGETHER:
-            self._log.pack()
-        outputs = self._chain.apply(item)
-        if isinstance(item, ControlItem):
-            self._learner.see(outputs)
-            if model := self._learner.next_model(item):
-                self._latest.append(model)
-                outputs += self._chain.apply(model)
-        return outputs
+        return self._record.apply(event)
 
     def status(self) -> list[Status]:
         """The counts and estimates of each bin that has had a subject.
@@ -135,7 +110,7 @@ class Engine(BareEngine):
         >>> status["bin"], status["treatments"][assignment["treatment"]]["pending"]
         ('all', 1)
         """
-        return self._journal.status() if self._journal else super().status()
+        return self._record.statuses()
 
     def results(self, *, season: int | None = None, confidence: float = 0.95) -> Results:
         """Each treatment's difference from the control, overall and in each group of subjects.
@@ -164,11 +139,20 @@ class Engine(BareEngine):
         >>> results["final"], round(overall["difference"]), overall["verdict"]
         (True, 5, 'better')
         """
-        from stream_alloc.analysis.results import results_of  # numpy is slow to load
+        from stream_alloc.reporter.reporter import Reporter  # numpy is slow to load
 
-        if not self._journal:
-            return results_of(self._log.record(), season, confidence)
-        from stream_alloc.log.sources import record_of_journal
+        self._reporter = self._reporter or Reporter(self._record)
+        return self._reporter.results(season, confidence)
 
-        with record_of_journal(self._journal) as record:
-            return results_of(record, season, confidence)
+
+def _open_record(
+    experiment: Experiment, secret: str | None, state: str | PathLike[str] | None
+) -> "MemoryRecord | HeldFolderRecord":
+    if state is not None:
+        from stream_alloc.log.folders import folder_of  # RocksDB is slow to load
+        from stream_alloc.record.folder import HeldFolderRecord
+
+        return HeldFolderRecord(folder_of(Path(state), experiment.name), experiment, secret)
+    if secret is None:
+        raise UserError("an engine needs a secret, or a state folder in which to keep one")
+    return MemoryRecord(experiment, secret)

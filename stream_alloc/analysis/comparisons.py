@@ -7,8 +7,14 @@ from typing import NamedTuple
 
 from stream_alloc.analysis.estimates import CannotTell, Difference, Sample, Starved
 from stream_alloc.analysis.evidence import Evidence, gather
-from stream_alloc.analysis.groups import Contrast, Group, against_the_rest, groups_of
-from stream_alloc.analysis.intervals import Interval, Uncertainty, ratio_interval, uncertainty
+from stream_alloc.analysis.groups import ALL, Contrast, Group, against_the_rest, groups_of
+from stream_alloc.analysis.intervals import (
+    TOO_FEW_FOR_AN_INTERVAL,
+    Interval,
+    Uncertainty,
+    ratio_interval,
+    uncertainty,
+)
 from stream_alloc.analysis.shapes import Comparison, Figures, MissingOutcomes
 from stream_alloc.analysis.strata import Periods, moments_in_welfare
 from stream_alloc.experiment import Experiment
@@ -26,34 +32,29 @@ def compare(
     is_final: bool = False,
     confidence: float = CONFIDENCE,
 ) -> list[Comparison]:
-    """By group, and then by treatment. `bins` are the labels of all that the periods hold."""
-    evidence, groups = gather(experiment, periods), groups_of(experiment, bins)
-    comparer = Comparer(experiment, 1 - confidence, is_final=is_final)
-    found = [
-        comparer.compare(group, treatment, each)
-        for group in groups
-        for treatment, each in evidence.items()
-        if group.kind != "bin" or _subjects(each, group) >= FEWEST_IN_A_BIN
-    ]
-    comparer.mark_groups_that_differ()
-    return found
+    """Compare each treatment with the control in every group, in one call."""
+    return Comparer(experiment, 1 - confidence, is_final=is_final).compare_all(periods, bins)
 
 
 def remedy(experiment: Experiment) -> str:
-    """To follow a reason why an adaptive allocation's data cannot tell."""
+    """Write the advice that follows a reason why an adaptive allocation's data cannot tell."""
     if not experiment.allocation.is_adaptive:
         return ""
-    higher = "a higher " * bool(experiment.allocation.min_probability)
-    return f"; {higher}allocation.min_probability is the remedy"
+    verb = "raise" if experiment.allocation.min_probability else "set"
+    return f". To keep trying every treatment, {verb} min_probability under [allocation]"
 
 
 class _Member(NamedTuple):
+    """One group's comparison, among those of groups that share no subject."""
+
     row: Comparison
     found: Uncertainty  # what its verdict rests on
     subjects: float
 
 
 class Comparer:
+    """Makes the rows of `comparisons`, and remembers them to tell which groups differ."""
+
     def __init__(self, experiment: Experiment, error: float, *, is_final: bool) -> None:
         self._experiment, self._error, self._is_final = experiment, error, is_final
         outcome = experiment.outcome
@@ -62,6 +63,26 @@ class Comparer:
         self._welfare = None if experiment.welfare.kind == "mean" else welfare_of(experiment)
         # By treatment and covariate: groups that share no subject.
         self._families: dict[object, list[_Member]] = defaultdict(list)
+        self.overall: dict[str, Uncertainty] = {}  # what each treatment's overall verdict rests on
+
+    def compare_all(self, periods: Periods, bins: Sequence[str]) -> list[Comparison]:
+        """Compare by group, and then by treatment. `bins` names all that the periods hold."""
+        evidence = gather(self._experiment, periods)
+        found = [
+            self.compare(group, treatment, each)
+            for group in groups_of(self._experiment, bins)
+            for treatment, each in evidence.items()
+            if group.kind != "bin" or _subjects(each, group) >= FEWEST_IN_A_BIN
+        ]
+        self._mark_groups_that_differ()
+        return found
+
+    def compare_overall(self, periods: Periods) -> list[Comparison]:
+        """Compare each treatment among all subjects, and in no smaller group."""
+        return [
+            self.compare(Group(ALL, "all", None, list(evidence.cells_of)), treatment, evidence)
+            for treatment, evidence in gather(self._experiment, periods).items()
+        ]
 
     def compare(self, group: Group, treatment: int, evidence: Evidence) -> Comparison:
         names, cells = self._experiment.treatments, _cells(evidence, group)
@@ -91,16 +112,19 @@ class Comparer:
         try:
             decisive = self._fill(row, Sample(evidence, cells))
         except CannotTell as reason:
-            row["note"] = str(reason) + remedy(self._experiment) * isinstance(reason, Starved)
+            advice = remedy(self._experiment) if isinstance(reason, Starved) else ""
+            row["note"] = f"{reason}{advice}"
             return row
+        if group.kind == "all":
+            self.overall[names[treatment]] = decisive
         if sign := self._interval(decisive, self._error).sign:
             row["verdict"] = "better" if sign == (1 if self._welfare else self._sign) else "worse"
         family = self._families[treatment, group.kind, group.covariate]
         family.append(_Member(row, decisive, _subjects(evidence, group)))
         return row
 
-    def mark_groups_that_differ(self) -> None:
-        """Bonferroni's correction, over every group and treatment that is tested."""
+    def _mark_groups_that_differ(self) -> None:
+        """Test each group against the rest, with Bonferroni's correction over all those tests."""
         tests = [
             (member.row, contrast)
             for family in self._families.values()
@@ -114,14 +138,17 @@ class Comparer:
                 row["only_in_group"] = is_own and self._interval(rest, self._error).sign != sign
 
     def _fill(self, row: Comparison, sample: Sample) -> Uncertainty:
-        """Returns what the experiment ranks by: the welfare, or else the mean."""
+        """Fill in a row's figures, and return those of the welfare, or else of the mean."""
         # A choice by welfare says little of which way the mean was pushed.
         means = sample.mean_difference().corrected(0 if self._welfare else self._sign)
         row["difference"] = means.value
         row["mean"], row["control_mean"] = means.treatment.value, means.control.value
         row["missing"] = self._missing(sample, means)
         if sample.left_out:
-            row["note"] = "it leaves out up to 1% of subjects, in bins where the two never met"
+            row["note"] = (
+                "the comparison leaves out up to 1% of subjects, from groups in which the two "
+                "treatments were never given out at the same time"
+            )
         welfares = None
         if self._welfare:
             moments = moments_in_welfare(self._experiment)
@@ -145,13 +172,13 @@ class Comparer:
         figures["interval"] = listed(False)
         figures["final_interval"] = listed(True) if self._is_final else None
         if not (figures["interval"] or figures["final_interval"]):
-            raise CannotTell("there are too few outcomes for an interval")
+            raise CannotTell(TOO_FEW_FOR_AN_INTERVAL)
 
     def _interval(self, found: Uncertainty, error: float) -> Interval:
         return found.interval(error, is_final=self._is_final)
 
     def _relative(self, row: Comparison, means: Difference) -> Figures | None:
-        """Only of an amount that cannot be negative, where the control's is clearly above zero."""
+        """Give the difference as a share of the control's mean, if that is clearly above zero."""
         if (self._ends[0] if self._ends else means.treatment.value) < 0 or means.control.value <= 0:
             return None
         anytime, final = (

@@ -20,8 +20,11 @@ MOST_FOR_SUBSETS = 4
 _LISTED_PARTS = 12
 
 
-class Axis(NamedTuple):
-    """A place is one part. Among very many, it is neighbouring intervals, or all rare levels."""
+class CovariateAxis(NamedTuple):
+    """One covariate, cut into the few places that a rule can tell apart.
+
+    A place is one part. Where parts are many, it is neighbouring intervals, or all rare levels.
+    """
 
     factor: Factor
     place_of: Integers  # by part
@@ -29,7 +32,7 @@ class Axis(NamedTuple):
     in_order: int  # so many of the first places are a number's intervals
 
     @classmethod
-    def of(cls, factor: Factor, bins_by_part: Integers) -> "Axis":
+    def of(cls, factor: Factor, bins_by_part: Integers) -> "CovariateAxis":
         ordered, parts = factor.in_order, len(factor.parts)
         place_of = np.arange(parts)
         if parts > MOST_PLACES and ordered:
@@ -51,7 +54,7 @@ class Axis(NamedTuple):
         return np.vstack([places < np.arange(1, self.in_order)[:, None], alone])
 
     def conditions(self, places_of_cells: Integers, gains: Floats) -> Masks:
-        """Those that a rule may have. Many levels are taken in order of their cells' gains."""
+        """List the conditions that a rule may have. Many levels go in order of their gains."""
         places = np.arange(self.size)
         if self.in_order:
             ends = combinations(range(self.in_order + 1), 2)
@@ -76,10 +79,10 @@ class Axis(NamedTuple):
         text = " or ".join(parts)
         if (len(parts) > 1 or len(label_parts(text)) > 1) and (is_joined or is_negated):
             text = f"({text})"
-        return "not " * is_negated + text
+        return f"not {text}" if is_negated else text
 
     def _alternatives(self, mask: Masks) -> list[str]:
-        """Its parts, with a run of intervals as one."""
+        """Name the parts that a condition takes, with a run of intervals as one."""
         labels, ordered, chosen = self.factor.parts, self.factor.in_order, self.parts(mask)
         run = np.flatnonzero(mask[self.place_of[:ordered]])
         if len(run) < 2:
@@ -88,14 +91,14 @@ class Axis(NamedTuple):
         low = labels[run[0] - 1].rpartition("<")[2] if run[0] else None
         high = labels[run[-1]].rpartition("<")[2] if run[-1] < ordered - 1 else None
         if high:
-            joined = f"{low}<=" * bool(low) + f"{name}<{high}"
+            joined = f"{low}<={name}<{high}" if low else f"{name}<{high}"
         else:
             joined = f"{name}>={low}" if low else f"any known {name}"
         return [joined, *chosen[len(run) :]]
 
 
-def axes_of(experiment: Experiment, bins: Sequence[str]) -> tuple[list[Axis], Integers]:
-    """And each bin's place on each axis."""
+def axes_of(experiment: Experiment, bins: Sequence[str]) -> tuple[list[CovariateAxis], Integers]:
+    """Make an axis for each covariate, and find each bin's place on each axis."""
     factors = Bins(experiment).factors
     numbers = [{part: n for n, part in enumerate(each.parts)} for each in factors]
     # A number that is cut by a level is a further piece of that level's part.
@@ -106,7 +109,7 @@ def axes_of(experiment: Experiment, bins: Sequence[str]) -> tuple[list[Axis], In
         parts[row] = [known[", ".join(pieces[start:end])] for known, start, end in spans]
     axes = []
     for factor, column in zip(factors, parts.T, strict=True):
-        axes.append(Axis.of(factor, np.bincount(column, minlength=len(factor.parts))))
+        axes.append(CovariateAxis.of(factor, np.bincount(column, minlength=len(factor.parts))))
         column[:] = axes[-1].place_of[column]
     return axes, parts
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from stream_alloc.analysis.conditions import MOST_FOR_SUBSETS, Axis, Integers, totals
+from stream_alloc.analysis.conditions import MOST_FOR_SUBSETS, CovariateAxis, Integers, totals
 from stream_alloc.analysis.evidence import Floats
 from stream_alloc.analysis.rules import Stakes
 from stream_alloc.analysis.scores import Scores
@@ -20,7 +20,7 @@ _TESTED_EXACTLY = 5
 _RIDGE = 0.25
 
 
-class Term(NamedTuple):
+class EffectTerm(NamedTuple):
     """Features of one covariate, or the product of two covariates' features."""
 
     covariates: tuple[int, ...]
@@ -32,9 +32,9 @@ class Term(NamedTuple):
 
 
 class EffectModel:
-    """Least squares. Its cells are those that its covariates tell apart."""
+    """Fits the effects by least squares, over the cells that its covariates tell apart."""
 
-    def __init__(self, scores: Scores, terms: Sequence[Term]) -> None:
+    def __init__(self, scores: Scores, terms: Sequence[EffectTerm]) -> None:
         self.terms = terms
         self.covariates = list(dict.fromkeys(n for term in terms for n in term.covariates))
         self._cells = cells = scores.by(self.covariates)
@@ -64,12 +64,12 @@ class EffectModel:
         return Stakes(places, self.effects_at(places) * outcomes[:, None], self.covariates)
 
     def standard_error(self, weights: Floats) -> float:
-        """Of the sum of the stakes' values times these."""
+        """Find the standard error of the stakes' values, summed with these weights."""
         contrast = (self._design.T * self._cells.outcomes @ weights).ravel()
         return float(max(contrast @ each @ contrast for each in self._covariances) ** 0.5)
 
     def effects_at(self, places: Integers) -> Floats:
-        """By cell and treatment, apart from what the treatments share."""
+        """Predict each cell's effect of each treatment, apart from what the treatments share."""
         design = self._design_at(places)
         return np.asarray(design @ self._coefficients.reshape(design.shape[1], -1))
 
@@ -85,7 +85,7 @@ class EffectModel:
         return gram.transpose(0, 2, 1, 3).reshape(width * size, -1)
 
 
-def select(scores: Scores, axes: Sequence[Axis], error: float, most: int) -> EffectModel:
+def select(scores: Scores, axes: Sequence[CovariateAxis], error: float, most: int) -> EffectModel:
     """Adds the surest term while it passes a test at `error`, corrected for all that were tried."""
     model, search = EffectModel(scores, []), _Search(scores, axes)
     while len(model.terms) < most:
@@ -102,11 +102,11 @@ def select(scores: Scores, axes: Sequence[Axis], error: float, most: int) -> Eff
 class _Search:
     """A quick score test of every term, which leaves out how it overlaps with the model's."""
 
-    def __init__(self, scores: Scores, axes: Sequence[Axis]) -> None:
+    def __init__(self, scores: Scores, axes: Sequence[CovariateAxis]) -> None:
         self._scores, self._axes = scores, axes
         self._splits: dict[int, Floats] = {}
         self._alone: dict[int, Floats] = {}
-        self._wholes: list[Term] = []
+        self._wholes: list[EffectTerm] = []
         for n, axis in enumerate(axes):
             counts = np.bincount(scores.places[:, n], scores.outcomes, axis.size)
             if np.count_nonzero(counts) > 1:
@@ -121,7 +121,7 @@ class _Search:
             for key, features in self._features.items()
         }
 
-    def best(self, model: EffectModel) -> Iterator[tuple[Term, float]]:
+    def best(self, model: EffectModel) -> Iterator[tuple[EffectTerm, float]]:
         """The most promising terms, each with the logarithm of its Bonferroni factor.
 
         Single covariates and pairs that would name a new one each have half of the error. Terms
@@ -144,14 +144,14 @@ class _Search:
             sums = totals(scores.places, key, features, left)
             statistics = (sums * sums / self._variances[key]).sum(axis=0)
             top = np.unravel_index(statistics.argmax(), statistics.shape)
-            term = Term(key, tuple(each[[n]] for each, n in zip(features, top, strict=True)))
+            term = EffectTerm(key, tuple(each[[n]] for each, n in zip(features, top, strict=True)))
             found.append((costs[family(key)] - statistics[top] / (2 * variance), term))
         found.sort(key=lambda each: each[0])
         for term in (*(term for _, term in found[:_TESTED_EXACTLY]), *self._wholes):
             yield term, costs[family(term.covariates)]
 
-    def _note_features(self, number: int, axis: Axis, shares: Floats) -> None:
-        """Each split, a steady rise over the places, and a free effect for each of many levels."""
+    def _note_features(self, number: int, axis: CovariateAxis, shares: Floats) -> None:
+        """List a covariate's features: each split, a steady rise, and each of many levels."""
 
         def centred(features: Floats) -> Floats:
             return features - (features @ shares)[:, None]
@@ -159,6 +159,6 @@ class _Search:
         splits, span = axis.splits().astype(float), axis.in_order or axis.size
         rise = np.r_[np.linspace(0, 1, span), [0.5] * (axis.size - span)]
         self._splits[number] = centred(splits)
-        self._alone[number] = centred(np.vstack([splits, *[rise] * (span > 2)]))
+        self._alone[number] = centred(np.vstack([splits, rise]) if span > 2 else splits)
         if not axis.in_order and axis.size > MOST_FOR_SUBSETS:
-            self._wholes.append(Term((number,), (centred(splits[shares > 0][1:]),)))
+            self._wholes.append(EffectTerm((number,), (centred(splits[shares > 0][1:]),)))

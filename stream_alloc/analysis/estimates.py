@@ -18,14 +18,14 @@ _STOPPING_POINT = 3
 
 
 class CannotTell(Exception):
-    """The message says why there is no number."""
+    """The data give no number for a comparison. The message says why."""
 
 
 class Starved(CannotTell):
     """There were subjects enough, but nearly all had the same treatment."""
 
     def __init__(self) -> None:
-        super().__init__("one of the two had too small a chance for some of the subjects")
+        super().__init__("some subjects had almost no chance of getting one of the two treatments")
 
 
 class Side(NamedTuple):
@@ -41,6 +41,8 @@ class Side(NamedTuple):
 
 
 class Difference(NamedTuple):
+    """A treatment's estimate beside the control's, in one group."""
+
     treatment: Side
     control: Side
     outcomes: int
@@ -53,7 +55,10 @@ class Difference(NamedTuple):
         return self.treatment.value - self.control.value
 
     def corrected(self, sign: int) -> "Difference":
-        """Less its bias. `sign` is 1 if a higher value won subjects, −1 if a lower, and else 0."""
+        """Take off the bias that comes from giving more subjects to whichever was ahead.
+
+        `sign` is 1 if a higher value won subjects, −1 if a lower one did, and otherwise 0.
+        """
         treatment, control = self.treatment, self.control
         bias, variance = sign * self.bias, treatment.variance + control.variance
         share = treatment.variance / variance if variance else 0.5
@@ -75,17 +80,19 @@ class Sample:
     _unknown: Floats
 
     def __init__(self, evidence: Evidence, cells: Sequence[int]) -> None:
-        """Raises `CannotTell`."""
+        """Gather these cells' sums. Raises `CannotTell` if they cannot give a difference."""
         self.origin, self._is_adaptive = evidence.origin, evidence.is_adaptive
         chosen = np.array(cells, int)
         is_apart = evidence.is_apart[chosen]
         everyone = evidence.subjects[chosen].sum()
         if not everyone:
-            raise CannotTell("nobody who has been analysed could have had both")
+            raise CannotTell(
+                "no subject analysed so far could have been given either one at random"
+            )
         self.left_out = float(evidence.subjects[chosen[is_apart]].sum() / everyone)
         if self.left_out > _MOST_LEFT_OUT:
-            where = "" if is_apart.all() else " in some of its bins"
-            raise CannotTell(f"the two were never given out at the same time{where}")
+            where = "" if is_apart.all() else " in some groups of subjects"
+            raise CannotTell(f"the two treatments were never given out at the same time{where}")
         self._post_stratify(evidence, chosen[~is_apart])
         if self._sums[:, :, 0, 0].min() < _FEWEST_OUTCOMES or not self._sums[:, :, 2, 0].all():
             raise CannotTell("there are too few outcomes")
@@ -104,7 +111,7 @@ class Sample:
         return self._difference(self.origin + means, np.array([[0.0, 1.0]] * 2))
 
     def welfare_difference(self, welfare: WelfareFunction, moments: int) -> Difference:
-        """Of the group's outcomes as a whole, by the delta method. Raises `CannotTell`."""
+        """Compare the welfares of the group's outcomes as a whole, by the delta method."""
         raw = np.tensordot(self._shares, self._sums[:, :, 1, 1:5], 1)
         values = np.array([self._welfare(welfare, each) for each in raw])
         gradients = np.zeros((2, moments + 1))
@@ -118,7 +125,7 @@ class Sample:
         return self._difference(values, gradients)
 
     def means_if_unknown_were(self, value: float) -> Floats:
-        """By side."""
+        """Work out each side's mean as if every missing outcome had this value."""
         known = (self._known_shares * (self.origin + self._sums[:, :, 1, 1])).sum(axis=0)
         return np.asarray(known + self.unknown * value)
 
@@ -149,11 +156,16 @@ class Sample:
     def _welfare(self, welfare: WelfareFunction, raw: Floats) -> float:
         score = welfare.score(welfare.summarise(Moments(1, self.origin, *raw.tolist())))
         if score is None:
-            raise CannotTell("the welfare has no value at these outcomes")
+            raise CannotTell(
+                "the welfare score that ranks the treatments cannot be computed from these outcomes"
+            )
         return welfare.in_own_units(score)
 
     def _difference(self, values: Floats, influences: Floats) -> Difference:
-        """An outcome's influence on its side's value is a polynomial, with these coefficients."""
+        """Work out the errors of two values, from each outcome's influence on its side's value.
+
+        That influence is a polynomial in the outcome, and `influences` holds its coefficients.
+        """
         shares, sums = self._shares, self._sums
         powers = np.zeros((2, sums.shape[-1], 5))
         for side, influence in enumerate(influences):
@@ -167,7 +179,7 @@ class Sample:
         squares = sums[:, :, 2, 0]
         # What is left when equal outcomes cancel is rounding.
         is_varied = central[:, :, 2, 2] > 1e-13 * raw[:, :, 2, 2]
-        variances = is_varied * central[:, :, 2, 2] / np.maximum(1 - squares, 0.1)
+        variances = np.where(is_varied, central[:, :, 2, 2], 0.0) / np.maximum(1 - squares, 0.1)
         cautious = variances
         if self._is_adaptive:
             # A side that is starved for a poor run often has too small a spread as well, as a rate
@@ -180,8 +192,8 @@ class Sample:
                 values,
                 shares**2 @ variances,
                 shares**2 @ cautious,
-                shares**3 @ (is_varied * central[:, :, 3, 3]),
-                shares**4 @ (is_varied * np.maximum(central[:, :, 4, 4], 0)),
+                shares**3 @ np.where(is_varied, central[:, :, 3, 3], 0.0),
+                shares**4 @ np.where(is_varied, np.maximum(central[:, :, 4, 4], 0), 0.0),
                 1 / kish,
                 kish * kish / (shares**4 @ sums[:, :, 4, 0]),
             ]

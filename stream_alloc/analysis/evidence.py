@@ -23,8 +23,9 @@ _BUFFERED_ROWS = 2000
 
 @dataclass(frozen=True)
 class Evidence:
-    """Arrays go by cell, and then by side: the treatment, and the control.
+    """The weighted sums from which a treatment is compared with the control.
 
+    Arrays go by cell, and then by side: the treatment, and the control.
     An outcome's weight w is its period's weight over its chance of the treatment that it got.
     """
 
@@ -44,6 +45,8 @@ class Evidence:
 
 @dataclass(slots=True)
 class _Cell:
+    """The running figures of one bin's subjects who had the same `allowed` list."""
+
     number: int
     subjects: int = 0
     expected: float = 0.0
@@ -67,7 +70,7 @@ _Found = tuple[Stratum, _Cell, float, float]
 
 
 def gather(experiment: Experiment, periods: Periods) -> dict[int, Evidence]:
-    """For each treatment but the control. It reads the periods twice, and keeps none of them."""
+    """Sum the evidence on each treatment but the control, reading the periods twice."""
     others = (n for n in range(len(experiment.treatments)) if n != experiment.control_index)
     pairs = {treatment: _Pair(experiment, treatment) for treatment in others}
     for period in periods():
@@ -82,6 +85,8 @@ def gather(experiment: Experiment, periods: Periods) -> dict[int, Evidence]:
 
 
 class _Pair:
+    """Gathers one treatment's evidence: `survey` each period, `plan`, and then `add` each."""
+
     def __init__(self, experiment: Experiment, treatment: int) -> None:
         self._experiment = experiment
         self._sides = treatment, experiment.control_index
@@ -171,7 +176,8 @@ class _Pair:
                 yield stratum, cell, chances[treatment], chances[control]
 
     def _weights(self, subjects: int, *, is_shared: bool) -> tuple[Weights, StarvationBias | None]:
-        """Small cells that learn alone hardly move the weight that they share."""
+        """Make the weights of a cell or of the pool, and the measure of any bias in them."""
+        # Small cells that learn alone hardly move the weight that they share.
         new = partial(Weights, self._experiment, subjects, is_shared=is_shared)
         has_bias = self._learns_together or (
             self._experiment.allocation.is_adaptive and not is_shared

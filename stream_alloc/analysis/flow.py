@@ -1,76 +1,84 @@
 """What became of every subject, as a trial report must say."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import cast
+from collections.abc import Iterator, Mapping
+from itertools import islice
 
 from stream_alloc.analysis.shapes import Correction, Flow, TreatmentFlow
+from stream_alloc.log.replayed_log import ReplayedLog
+from stream_alloc.log.seasons import Season
 from stream_alloc.log.subjects import Subject
 
 MOST_CORRECTIONS = 1000
 
 
-class FlowCounter:
-    def __init__(self, treatments: Sequence[str], season: int) -> None:
-        self._treatments, self._season = treatments, season
-        self._outside: Counter[str] = Counter()
-        self._counts = [Counter[str]() for _ in treatments]
-        self.corrections: list[Correction] = []
-        self.corrections_in_all = self._late_outcomes = 0
+def fates_of(subject: Subject) -> list[str]:
+    """Name the counts of `TreatmentFlow` to which a subject of a whole batch adds."""
+    if subject.analysed is None:
+        return ["rejected" if subject.state == "rejected" else "missing"]
+    fates = ["analysed"]
+    if subject.state != "counted":
+        fates.append("stand_ins")
+    elif subject.is_clipped:
+        fates.append("clipped")
+    if subject.is_revised:
+        fates.append("corrected")
+    return fates
 
-    def add(self, subject: Subject, *, is_observed: bool) -> None:
-        if subject.draw is None or subject.season != self._season:
-            self._outside[subject.state if subject.draw is None else "other_seasons"] += 1
-            return
-        counts = self._counts[subject.treatment]
-        counts["assigned"] += 1
-        self._late_outcomes += sum(r.is_late and r.kind == "outcome" for r in subject.reports)
-        if not is_observed:
-            counts["excluded" if subject.state == "excluded" else "waiting"] += 1
-        elif subject.analysed is None:
-            counts["rejected" if subject.state == "rejected" else "missing"] += 1
-        else:
-            counts["analysed"] += 1
-            if subject.state != "counted":
-                counts["stand_ins"] += 1
-            elif subject.is_clipped:
-                counts["clipped"] += 1
-        if subject.is_revised:
-            self._note_corrections(subject)
-            counts["corrected"] += is_observed and subject.analysed is not None
 
-    def flow(self, turned_away: Mapping[str, int]) -> Flow:
-        assigned = sum(counts["assigned"] for counts in self._counts)
-        rejected = sum(turned_away.values())
-        return {
-            "arrived": rejected + self._outside.total() + assigned,
-            "rejected": rejected,
-            "rejected_for": dict(turned_away),
-            "forced": self._outside["forced"],
-            "rolled_out": self._outside["roll_out"],
-            "other_seasons": self._outside["other_seasons"],
-            "assigned": assigned,
-            "late_outcomes": self._late_outcomes,
-            "treatments": {
-                name: cast(
-                    TreatmentFlow, {key: counts[key] for key in TreatmentFlow.__annotations__}
-                )
-                for name, counts in zip(self._treatments, self._counts, strict=True)
-            },
-        }
+def flow_of(log: ReplayedLog, season: Season, fates: Mapping[int, Counter[str]]) -> Flow:
+    """Account for everyone who arrived. `fates` are those of the whole batches, by treatment."""
+    assigned, turned_away = season.assigned_in_all(), log.table.turned_away()
+    rejected = sum(turned_away.values())
+    return {
+        "arrived": rejected + len(log.table),
+        "rejected": rejected,
+        "rejected_for": turned_away,
+        "forced": log.outside["forced"],
+        "rolled_out": log.outside["roll_out"],
+        "other_seasons": len(log.table) - log.outside.total() - assigned.total(),
+        "assigned": assigned.total(),
+        "late_outcomes": season.late_outcomes,
+        "treatments": {
+            name: _treatment_flow(
+                assigned[number], season.excluded[number], fates.get(number, Counter())
+            )
+            for number, name in enumerate(season.experiment.treatments)
+        },
+    }
 
-    def _note_corrections(self, subject: Subject) -> None:
+
+def corrections_of(log: ReplayedLog, season: Season) -> list[Correction]:
+    """List the season's first corrections and exclusions, in the order of their subjects."""
+    return list(islice(_corrections(log, season), MOST_CORRECTIONS))
+
+
+def _treatment_flow(assigned: int, excluded: int, fates: Counter[str]) -> TreatmentFlow:
+    observed = fates["missing"] + fates["rejected"] + fates["analysed"]
+    return {
+        "assigned": assigned,
+        "excluded": excluded,
+        "waiting": assigned - excluded - observed,
+        "missing": fates["missing"],
+        "rejected": fates["rejected"],
+        "analysed": fates["analysed"],
+        "stand_ins": fates["stand_ins"],
+        "clipped": fates["clipped"],
+        "corrected": fates["corrected"],
+    }
+
+
+def _corrections(log: ReplayedLog, season: Season) -> Iterator[Correction]:
+    for _, subject in log.table.revised(season.number):
+        if subject.draw is None:
+            continue
         for report, before in subject.revisions():
-            self.corrections_in_all += 1
-            if len(self.corrections) < MOST_CORRECTIONS:
-                self.corrections.append(
-                    {
-                        "type": report.kind,
-                        "subject": subject.id,
-                        "treatment": self._treatments[subject.treatment],
-                        "before": before,
-                        "value": report.value,
-                        "reason": report.reason,
-                        "after_counting": report.is_late,
-                    }
-                )
+            yield {
+                "type": report.kind,
+                "subject": subject.id,
+                "treatment": season.experiment.treatments[subject.treatment],
+                "before": before,
+                "value": report.value,
+                "reason": report.reason,
+                "after_counting": report.is_late,
+            }

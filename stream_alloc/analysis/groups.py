@@ -14,6 +14,8 @@ ALL = "all"
 
 
 class Group(NamedTuple):
+    """Some bins whose subjects are compared together."""
+
     name: str
     kind: Literal["all", "part", "bin"]
     covariate: str | None  # of a part
@@ -44,12 +46,14 @@ def groups_of(experiment: Experiment, bins: Sequence[str]) -> list[Group]:
 
 
 class Contrast(NamedTuple):
+    """One group's difference, set against that of all the other groups."""
+
     rest: Uncertainty
     gap: Uncertainty  # the group's difference less that of the rest
 
 
 def against_the_rest(found: Sequence[Uncertainty], subjects: Sequence[float]) -> Iterator[Contrast]:
-    """For two or more groups that share no subject. The rest are averaged by their subjects."""
+    """Contrast each of some separate groups with the rest, averaged by their subjects."""
     terms = [
         (n, n * each.value, (n * each.standard_error) ** 2, n * each.overshoot)
         for each, n in zip(found, subjects, strict=True)

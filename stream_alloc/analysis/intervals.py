@@ -15,16 +15,21 @@ FEWEST_INFLUENTIAL = 5
 _HEAVY_KURTOSIS = 6
 # The mixture's variance over standardised effects: it favours those of about 0.2 deviations.
 _PRIOR_VARIANCE = 0.05
+TOO_FEW_FOR_AN_INTERVAL = "there are too few outcomes to say how uncertain the difference is"
 
 
 class Interval(NamedTuple):
+    """The range in which a true difference is likely to lie."""
+
     low: float
     high: float
 
     @property
     def sign(self) -> int:
-        """0 if it holds zero."""
-        return (self.low > 0) - (self.high < 0)
+        """The side of zero on which it lies: 1 or −1, or 0 if it holds zero."""
+        if self.low > 0:
+            return 1
+        return -1 if self.high < 0 else 0
 
 
 class Uncertainty(NamedTuple):
@@ -36,14 +41,15 @@ class Uncertainty(NamedTuple):
     size: float  # the outcomes of a single mean that would be as precise
     skewness: float = 0.0
     overshoot: float = 0.0
+    control_share: float = 0.5  # of the variance
 
     def interval(self, error: float, *, is_final: bool) -> Interval:
-        """Unless it `is_final`, the chance that it ever misses is `error`."""
+        """Make an interval that misses with the chance `error`: at any look, unless `is_final`."""
         multiple = self._student(error) if is_final else self._mixture(error)
         # The Cornish–Fisher term, which only ever widens here.
         lean = min(multiple, abs(self.skewness) * (2 * multiple * multiple + 1) / 6)
-        below = (multiple + lean * (self.skewness < 0)) * self.standard_error
-        above = (multiple + lean * (self.skewness > 0)) * self.standard_error
+        below = (multiple + lean if self.skewness < 0 else multiple) * self.standard_error
+        above = (multiple + lean if self.skewness > 0 else multiple) * self.standard_error
         return Interval(
             self.value - below - max(0.0, self.overshoot),
             self.value + above - min(0.0, self.overshoot),
@@ -62,17 +68,22 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(difference: Difference, ends: tuple[float, float] | None) -> Uncertainty:
-    """`ends` is the range, where this is a difference in bounded means. Raises `CannotTell`."""
+    """Measure how uncertain a difference is, or raise `CannotTell`.
+
+    `ends` is the outcome's range, where this is a difference in bounded means.
+    """
     treatment, control = sides = difference.treatment, difference.control
     is_thin = min(each.size for each in sides) < FEWEST_EFFECTIVE - 1e-9
     if is_thin and difference.outcomes >= _PLENTY:
         raise Starved
     if is_thin or difference.outcomes < FEWEST_OUTCOMES:
-        raise CannotTell("there are too few outcomes for an interval")
+        raise CannotTell(TOO_FEW_FOR_AN_INTERVAL)
     variances = _variance(treatment, control, ends), _variance(control, treatment, ends)
     variance = sum(variances) + difference.between_bins
     if not (variance and isfinite(variance)):
-        raise CannotTell("the outcomes' spread cannot be measured")
+        raise CannotTell(
+            "the outcomes do not vary, or are too large, so the uncertainty cannot be measured"
+        )
     # Satterthwaite's degrees of freedom.
     shares = [each / variance for each in variances]
     freedom = 1 / sum(s * s / _freedom(side) for s, side in zip(shares, sides, strict=True))
@@ -83,6 +94,7 @@ def uncertainty(difference: Difference, ends: tuple[float, float] | None) -> Unc
         1 / (1 / treatment.size + 1 / control.size),
         (treatment.third - control.third) / variance**1.5,
         difference.overshoot,
+        shares[1],
     )
 
 
@@ -107,7 +119,7 @@ def _influential(side: Side) -> float:
 
 
 def _variance(side: Side, other: Side, ends: tuple[float, float] | None) -> float:
-    """A small sample of a skewed outcome has often not met its tail, and looks too steady."""
+    """Find a side's variance, allowing for a small sample that has not met a long tail yet."""
     variance, influential = side.cautious_variance, _influential(side)
     if other.fourth:  # so it borrows the other's spread, if it would have met few such outcomes
         expected = side.size * _influential(other) / other.size_by_fourth
@@ -115,7 +127,7 @@ def _variance(side: Side, other: Side, ends: tuple[float, float] | None) -> floa
         variance += doubt * max(0.0, other.variance * other.size / side.size - variance)
     if influential < min(FEWEST_INFLUENTIAL, side.size_by_fourth / _HEAVY_KURTOSIS):
         if ends is None:
-            raise CannotTell("too few of the outcomes differ from the rest for an interval")
+            raise CannotTell("too few outcomes differ from the rest to measure the uncertainty")
         # As if one more outcome had come from the far end of the range.
         reach = max(side.value - ends[0], ends[1] - side.value) / side.size
         variance += (1 - influential / FEWEST_INFLUENTIAL) * reach * reach
@@ -123,6 +135,6 @@ def _variance(side: Side, other: Side, ends: tuple[float, float] | None) -> floa
 
 
 def _freedom(side: Side) -> float:
-    """Of its variance: fewer than a normal sample's where the tails are heavy."""
+    """Find the degrees of freedom of a side's variance. Heavy tails make them fewer."""
     excess = 1 / (_influential(side) or side.size) - 1 / side.size_by_fourth
     return min(side.size - 1, max(2.0, 2 / excess)) if excess > 0 else side.size - 1

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_alloc.analysis.conditions import Axis, Integers, Masks, totals
+from stream_alloc.analysis.conditions import CovariateAxis, Integers, Masks, totals
 from stream_alloc.analysis.evidence import Floats
 
 MOST_RULES = 5
@@ -15,14 +15,16 @@ _WORTH_SAYING = 0.04
 
 
 class Stakes(NamedTuple):
-    """A row for each cell of subjects."""
+    """What each treatment is worth in each cell of subjects, a row for each cell."""
 
     places: Integers
     values: Floats  # by treatment: of giving it to all of them
     covariates: Sequence[int]  # those that tell the cells apart
 
 
-class Rule(NamedTuple):
+class PlaceRule(NamedTuple):
+    """A treatment for the cells whose places meet every condition."""
+
     conditions: dict[int, Masks]  # the places that it takes, by covariate
     treatment: int
 
@@ -32,9 +34,9 @@ class Rule(NamedTuple):
 
 
 class RuleList(NamedTuple):
-    """The first rule that holds decides. The last has no condition."""
+    """Rules in order. The first that holds decides, and the last has no condition."""
 
-    rules: list[Rule]
+    rules: list[PlaceRule]
     overall_best: int
 
     def deciding(self, places: Integers) -> Integers:
@@ -46,18 +48,19 @@ class RuleList(NamedTuple):
 
 def rules_of(
     stakes: Stakes,
-    axes: Sequence[Axis],
+    axes: Sequence[CovariateAxis],
     doubt: Callable[[Floats], float] = lambda change: 0.0,
     most: int = MOST_RULES,
 ) -> RuleList:
-    """From the overall best, each step adds the rule that gains most, if that passes its `doubt`.
+    """Build a short list of rules, beginning with the overall best treatment for everyone.
 
+    Each step adds the rule that gains most, if that gain passes the `doubt` about its change.
     A change has, by cell and treatment, 1 for what is now given and −1 for what was.
     """
     places, values, _ = stakes
     best, identity = int(values.sum(axis=0).argmax()), np.eye(values.shape[1])
     least = _WORTH_SAYING * (values.max(axis=1) - values[:, best]).sum()
-    found = RuleList([Rule({}, best)], best)
+    found = RuleList([PlaceRule({}, best)], best)
     for _ in range(most if least else 0):
         given, steps = identity[found.treatments(places)], []
         for rules in _extensions(found, stakes, axes, least):
@@ -72,20 +75,20 @@ def rules_of(
 
 
 def _extensions(
-    found: RuleList, stakes: Stakes, axes: Sequence[Axis], cost: float
-) -> Iterator[list[Rule]]:
-    """For each treatment and each position in the list, with the best rule there."""
+    found: RuleList, stakes: Stakes, axes: Sequence[CovariateAxis], cost: float
+) -> Iterator[list[PlaceRule]]:
+    """List the ways to add one rule: the best for each treatment at each position."""
     places, values, _ = stakes
     deciding, now = found.deciding(places), values[np.arange(len(places)), found.treatments(places)]
     for position in reversed(range(len(found.rules))):
-        for treatment, gains in enumerate((values.T - now) * (deciding >= position)):
+        for treatment, gains in enumerate(np.where(deciding >= position, values.T - now, 0.0)):
             if np.maximum(gains, 0).sum() > cost:
-                rule = Rule(_best_conditions(stakes, axes, gains, cost), treatment)
+                rule = PlaceRule(_best_conditions(stakes, axes, gains, cost), treatment)
                 yield [*found.rules[:position], rule, *found.rules[position:]]
 
 
 def _best_conditions(
-    stakes: Stakes, axes: Sequence[Axis], gains: Floats, cost: float
+    stakes: Stakes, axes: Sequence[CovariateAxis], gains: Floats, cost: float
 ) -> dict[int, Masks]:
     masks = {n: axes[n].conditions(stakes.places[:, n], gains) for n in sorted(stakes.covariates)}
     most, best = gains.sum(), {}
@@ -99,10 +102,10 @@ def _best_conditions(
 
 
 def _tidied(found: RuleList, places: Integers) -> RuleList:
-    """Without any rule that changes nobody's treatment."""
+    """Drop every rule that changes nobody's treatment."""
     given = found.treatments(places)
     *rules, last = (found.rules[each] for each in np.unique(found.deciding(places)))
-    rules.append(Rule({}, last.treatment))
+    rules.append(PlaceRule({}, last.treatment))
     for position in reversed(range(len(rules) - 1)):
         fewer = rules[:position] + rules[position + 1 :]
         if (found._replace(rules=fewer).treatments(places) == given).all():

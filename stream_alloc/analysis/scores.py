@@ -27,7 +27,7 @@ _ROUNDS = 3
 
 
 class Scores(NamedTuple):
-    """A row for each cell of subjects. Then by covariate, or by treatment."""
+    """The regression's sums. Arrays go by cell of subjects, then by covariate or treatment."""
 
     places: Integers
     outcomes: Floats
@@ -40,7 +40,7 @@ class Scores(NamedTuple):
         return Scores(self.places[is_kept], *(each[is_kept] for each in self[1:]))
 
     def by(self, covariates: Sequence[int]) -> "Scores":
-        """Cells that agree on these become one. Their other places then mean nothing."""
+        """Merge the cells that agree on these covariates. Their other places then mean nothing."""
         codes = np.zeros(len(self.places), np.intp)
         for each in covariates:
             codes = codes * (self.places[:, each].max() + 1) + self.places[:, each]
@@ -61,7 +61,7 @@ def scores_of(
     treatments: Sequence[int],
     sign: int,
 ) -> tuple[Scores, Integers]:
-    """For each bin and fold that has an outcome, and each one's fold. Higher is better in them."""
+    """Sum the subjects of each bin and fold, and say which fold each row is. Higher is better."""
     size, rows = len(treatments) + 1, dict[int, int]()
     sums = np.zeros((0, size, size, 3))  # Σ u u' r^k, where u is 1 and then z
     residuals = _residuals(subjects, treatments)
@@ -84,7 +84,10 @@ def scores_of(
 def _residuals(
     subjects: Iterable[Subject], treatments: Sequence[int]
 ) -> Iterator[tuple[Subject, list[float], float]]:
-    """With u, and the outcome less the mean of its batch, or of the latest if that is small."""
+    """Give each subject with its u, and with its outcome less the usual level at the time.
+
+    That level is the mean of its batch, or of the latest subjects if the batch is small.
+    """
     known = (each for each in subjects if each.analysed is not None)
     level, recent = 0.0, 0
     for _, group in groupby(known, attrgetter("batch")):
@@ -95,12 +98,13 @@ def _residuals(
             if subject.draw and subject.treatment in treatments:
                 chances = dict(subject.draw.chances)
                 total = sum(chances.get(each, 0.0) for each in treatments)
-                z = [(t == subject.treatment) - chances.get(t, 0.0) / total for t in treatments]
+                z = [-chances.get(each, 0.0) / total for each in treatments]
+                z[treatments.index(subject.treatment)] += 1
                 yield subject, [1.0, *z], value - level
 
 
 def _usual_levels(groupings: Sequence[Integers], counts: Floats, totals: Floats) -> Floats:
-    """An additive fit that ignores the treatments. It only takes away noise."""
+    """Fit each cell's usual outcome from its covariates alone, which only takes away noise."""
     effects = np.zeros((len(groupings), len(counts)))
     for _ in range(_ROUNDS):
         for effect, groups in zip(effects, groupings, strict=True):

@@ -4,6 +4,8 @@ from typing import Literal, NotRequired, TypedDict
 
 
 class Figures(TypedDict):
+    """A difference with its intervals."""
+
     difference: float | None
     interval: list[float] | None
     final_interval: list[float] | None
@@ -41,6 +43,8 @@ class Comparison(Figures):
 
 
 class Recommendation(TypedDict):
+    """The treatment that one bin has learnt is best, and those still in the running."""
+
     bin: str
     treatment: str
     remaining: list[str]
@@ -48,13 +52,15 @@ class Recommendation(TypedDict):
 
 
 class Condition(TypedDict):
-    """A subject's bin has one of these parts."""
+    """One test of a rule: a subject's bin must have one of these parts."""
 
     covariate: str
     parts: list[str]
 
 
 class Rule(TypedDict):
+    """A treatment for the subjects who meet every condition."""
+
     who: str
     conditions: list[Condition]
     treatment: str
@@ -74,7 +80,10 @@ class Targeting(TypedDict):
 
 
 class TreatmentFlow(TypedDict):
-    """assigned = excluded + waiting + missing + rejected + analysed."""
+    """What became of one treatment's subjects.
+
+    assigned = excluded + waiting + missing + rejected + analysed.
+    """
 
     assigned: int
     excluded: int
@@ -89,7 +98,10 @@ class TreatmentFlow(TypedDict):
 
 
 class Flow(TypedDict):
-    """arrived = rejected + forced + rolled_out + other_seasons + assigned."""
+    """What became of everyone who arrived.
+
+    arrived = rejected + forced + rolled_out + other_seasons + assigned.
+    """
 
     arrived: int
     rejected: int
@@ -126,6 +138,8 @@ class Correction(TypedDict):
 
 
 class Results(TypedDict):
+    """All that is known of one season of an experiment."""
+
     name: str
     final: bool
     finished: bool

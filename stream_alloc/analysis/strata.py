@@ -9,7 +9,7 @@ from stream_alloc.experiment import Experiment
 
 
 class PowerSums(Struct, array_like=True, gc=False):
-    """`sums[k]` is Σ (outcome − origin)^k, so `sums[0]` is the count."""
+    """Sums of the powers of some outcomes: `sums[k]` is Σ (outcome − origin)^k."""
 
     origin: float
     sums: list[float]

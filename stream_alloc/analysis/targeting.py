@@ -21,7 +21,7 @@ from stream_alloc.analysis.scores import FOLDS, fold_of, scores_of
 from stream_alloc.analysis.shapes import Figures, Rule, Targeting
 from stream_alloc.experiment import Experiment
 from stream_alloc.log.draws import Draw
-from stream_alloc.log.record import Standing
+from stream_alloc.log.seasons import Standing
 from stream_alloc.log.subjects import Subject
 
 MOST_TREATMENTS = 8
@@ -31,7 +31,10 @@ _LEAST_INFORMATION = 4
 # noise, each such pair then counts twice in the variance, as in a degenerate U-statistic.
 _WIDENING = 2**0.5
 _NEITHER = -1
-_SELDOM_TRIED = "too few subjects had another treatment than the one that their rule gives"
+_SELDOM_TRIED = (
+    "nearly every subject got the treatment that the rules recommend, so there are too few others "
+    "to compare them with"
+)
 # The learner has made up its mind if, for this share of the latest subjects, it leaves its overall
 # favourite less than this chance above the floor.
 _SMALL = 0.05
@@ -47,7 +50,7 @@ def targeting(
     is_final: bool,
     confidence: float,
 ) -> Targeting:
-    """The rules choose among the treatments that are `offered`."""
+    """Find rules for who should get which of the treatments that are `offered`."""
     try:
         finder = _Finder(experiment, subjects, standings, offered)
     except CannotTell as reason:
@@ -76,7 +79,7 @@ def targeting(
 
 
 class _Finder:
-    """Treatments go by their places in `_names`."""
+    """Searches for rules, and puts them in words. Treatments go by their places in `_names`."""
 
     def __init__(
         self,
@@ -85,11 +88,13 @@ class _Finder:
         standings: Mapping[str, Standing],
         offered: Sequence[str],
     ) -> None:
-        """Raises `CannotTell`."""
+        """Score every subject. Raises `CannotTell` if no rules can be found."""
         if experiment.welfare.kind != "mean":
-            raise CannotTell("rules are found only where the welfare is the mean")
+            raise CannotTell(
+                "rules are worked out only when treatments are ranked by their mean outcome"
+            )
         if len(offered) < 2:
-            raise CannotTell("only one treatment is not withdrawn")
+            raise CannotTell("every treatment but one has been withdrawn")
         self._experiment, self._subjects = experiment, subjects
         self._standings = standings.values()
         self._bins = {bin: number for number, bin in enumerate(standings)}
@@ -114,7 +119,9 @@ class _Finder:
             raise CannotTell("the outcomes do not vary")
 
     def held_out(self, terms: int, rules: int) -> Callable[[Subject], tuple[int, int]]:
-        """A subject's treatment by such rules from the other folds, and their overall best."""
+        """Fit rules without each fold. The function returned gives a subject's treatment by the
+        rules that never saw it, and their best treatment for everyone.
+        """
         choices, rivals = [], []
         for fold in range(FOLDS):
             model = select(self.scores.where(self._folds != fold), self.axes, np.inf, terms)
@@ -129,11 +136,15 @@ class _Finder:
         return pair_of
 
     def by_the_learner(self, covariates: Sequence[int], *, is_expected: bool) -> Targeting:
-        """It stops trying a treatment long before a test is satisfied, and then guesses better.
+        """Sum up the bins' own recommendations as rules, where no test can settle them.
 
+        An adaptive allocation stops trying a treatment long before a test is satisfied.
         `is_expected` if the tests have found that one treatment does not suit all.
         """
-        values = [[s.assigned * (s.recommended == n) for n in self._names] for s in self._standings]
+        values = [
+            [each.assigned if each.recommended == name else 0 for name in self._names]
+            for each in self._standings
+        ]
         stakes = Stakes(self._places, np.array(values, float), range(len(self.axes)))
         found = rules_of(stakes, self.axes)
         best = self._treatments[found.overall_best]
@@ -201,12 +212,14 @@ def _gain(
     comparer: Comparer,
     largest_error: float,
 ) -> Figures:
-    """Those whom the rules move are a trial of their rule's treatment against the overall best.
+    """Estimate what the rules gain over giving everyone the best single treatment.
 
+    Those whom the rules move are a trial of their rule's treatment against that one.
     Raises `CannotTell`, as it does if the standard error would pass `largest_error`.
     """
     control = experiment.control_index
-    other, everyone, moved = int(not control), 0, 0
+    other = 1 if control == 0 else 0
+    everyone = moved = 0
 
     def as_two_treatments() -> Iterator[Subject]:
         nonlocal everyone, moved
@@ -233,7 +246,7 @@ def _gain(
         raise CannotTell(_SELDOM_TRIED + remedy(experiment))
     gain = row["difference"]
     anytime, final = (
-        ends and [share * (gain + _WIDENING * (end - gain)) for end in ends]
+        [share * (gain + _WIDENING * (end - gain)) for end in ends] if ends else None
         for ends in (row["interval"], row["final_interval"])
     )
     return {"difference": share * gain, "interval": anytime, "final_interval": final}

@@ -29,6 +29,8 @@ def information(chance: float, other: float) -> float:
 
 
 class TimeWeights(Protocol):
+    """A way to weigh the periods of one comparison, one after another."""
+
     @property
     def unspent(self) -> float:
         """From 0 to 1: how far the outcomes so far have cut the comparison short."""
@@ -38,7 +40,7 @@ class TimeWeights(Protocol):
 
 
 class EqualWeights:
-    """For chances that only an elimination or an operator changes."""
+    """Weighs subjects alike, where only an elimination or an operator changes their chances."""
 
     def __init__(self) -> None:
         self.unspent = 0.0
@@ -46,8 +48,8 @@ class EqualWeights:
 
     def next(self, subjects: int, information: float) -> float:
         self._most = max(self._most, information)
-        self.unspent = float(not information)
-        return information and min(1.0, information / (LEAST_EQUAL * self._most))
+        self.unspent = 0.0 if information else 1.0
+        return min(1.0, information / (LEAST_EQUAL * self._most)) if information else 0.0
 
 
 class StickBreaking:
@@ -58,7 +60,7 @@ class StickBreaking:
     """
 
     def __init__(self, subjects: int, assured: float) -> None:
-        """`assured` is the information that a floor on the chances gives each subject."""
+        """Begin with a whole stick. `assured` is what a floor on the chances lets each tell."""
         self.unspent = 1.0
         self._to_come, self._assured = subjects, assured
         self._so_far = self._most = 0.0
@@ -80,7 +82,10 @@ class StickBreaking:
 
 
 class Weights:
-    """Of one cell, or one for many so that no kind counts more (Zhan and others, 2021)."""
+    """Weighs the periods of one cell, or of many thin cells together.
+
+    Thin cells share each weight, so that no kind of subject counts more (Zhan and others, 2021).
+    """
 
     def __init__(self, experiment: Experiment, subjects: int, *, is_shared: bool) -> None:
         self.in_time = time_weights(experiment, subjects)
@@ -118,12 +123,14 @@ class StarvationBias:
 
     @property
     def value(self) -> float:
-        """In one outcome's standard deviations, and positive if it favours the first treatment."""
-        return self._spent and (1 / (1 - self._second.in_time.unspent) - 1 / self._spent) / _NUDGE
+        """The bias, in one outcome's standard deviations. Positive favours the first treatment."""
+        if not self._spent:
+            return 0.0
+        return (1 / (1 - self._second.in_time.unspent) - 1 / self._spent) / _NUDGE
 
     def add(self, strata: Sequence[Chances], weight: float, known: float) -> None:
-        """`known` is the information behind the lead that set these chances."""
-        step = known and _NUDGE * self._spent / sqrt(known)  # by their covariance
+        """Take in a period. `known` is the information behind the lead that set its chances."""
+        step = _NUDGE * self._spent / sqrt(known) if known else 0.0  # by their covariance
         nudged = []
         for subjects, chance, other in strata:
             change = step * self._slope(chance - self._floor, other - self._floor)
@@ -132,7 +139,7 @@ class StarvationBias:
         self._second.next(nudged)
 
     def _slope(self, own: float, other: float) -> float:
-        """Of a chance above the floor, for each standard error of its lead."""
+        """Find how fast a chance above the floor rises, for each standard error of its lead."""
         if min(own, other) <= 0:
             return 0.0
         if self._is_pooled:

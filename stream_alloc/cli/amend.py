@@ -1,4 +1,4 @@
-"""`amend`."""
+"""The `amend` command, which changes a running experiment."""
 
 import sys
 from pathlib import Path
@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stream_alloc.cli.control import WAIT_SECONDS, EventId, Reason, Wait, new_event, send_and_report
-from stream_alloc.cli.options import LOCAL_BROKER, BrokerAddress, ExperimentFile, StateFolder
+from stream_alloc.cli.options import (
+    LOCAL_BROKER,
+    BrokerAddress,
+    ExperimentFile,
+    StateFolder,
+    record_address,
+)
 from stream_alloc.cli.terminal import printable
 from stream_alloc.errors import UserError
 
@@ -41,13 +47,14 @@ def amend(
 ) -> None:
     """Show how a file differs from the running experiment, and put it in force."""
     from stream_alloc import Experiment
-    from stream_alloc.cli.destination import open_destination
     from stream_alloc.engine import amendments
     from stream_alloc.experiment.capabilities import capabilities_of
 
     given = Experiment.load(experiment_file)
     proposed = Experiment.load(new_file) if new_file else given
-    present = open_destination(given, broker, state).definition() or (given if new_file else None)
+    present = record_address(given, broker, state).open().definition() or (
+        given if new_file else None
+    )
     if present is None and state:
         raise UserError(f"{state} holds no state: until an experiment begins, just edit its file")
     if present is None:
@@ -59,7 +66,7 @@ def amend(
         raise UserError("this experiment is edition 1, and only edition 2 can be amended")
     found = amendments.changes(present, proposed)
     if not found:
-        hint = " To begin a new season, use `stream-alloc restart`." * restart
+        hint = " To begin a new season, use `stream-alloc restart`." if restart else ""
         typer.echo(f"This definition is already in force, so nothing was sent.{hint}")
         return
     _show(found, restart)
@@ -74,7 +81,7 @@ def amend(
         typer.confirm("Send it?", abort=True)
     table = proposed.model_dump(mode="json", exclude_none=True)
     event = new_event("amend", id, experiment=table, restart=restart, reason=reason)
-    send_and_report(event, open_destination(present, broker, state), wait)
+    send_and_report(event, record_address(present, broker, state).open(), wait)
 
 
 def _show(found: list["Change"], restart: bool) -> None:

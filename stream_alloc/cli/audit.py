@@ -1,4 +1,4 @@
-"""`audit`."""
+"""The `audit` command, which checks what was published against the log."""
 
 import json
 
@@ -10,6 +10,7 @@ from stream_alloc.cli.options import (
     BrokerAddress,
     ExperimentFile,
     StateFolder,
+    record_address,
 )
 
 
@@ -21,11 +22,8 @@ def audit(
 ) -> None:
     """Replay the log and compare it with what was published. Exits 1 on a difference."""
     from stream_alloc import Experiment
-    from stream_alloc.cli.sources import open_reader
-    from stream_alloc.log.audit import audit as audit_log
 
-    with open_reader(Experiment.load(experiment_file), broker, state) as log:
-        found = audit_log(log)
+    found = record_address(Experiment.load(experiment_file), broker, state).open().audit()
     if as_json:
         typer.echo(json.dumps({"passed": not found.differences, **vars(found)}, indent=2))
     else:

@@ -6,13 +6,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from stream_alloc.cli.options import LOCAL_BROKER, BrokerAddress, ExperimentFile, StateFolder
+from stream_alloc.cli.options import (
+    LOCAL_BROKER,
+    BrokerAddress,
+    ExperimentFile,
+    StateFolder,
+    record_address,
+)
 from stream_alloc.cli.terminal import printable
 from stream_alloc.errors import UserError
 
 if TYPE_CHECKING:
-    from stream_alloc.cli.destination import Destination
     from stream_alloc.experiment import Experiment
+    from stream_alloc.record.base import ExperimentRecord
 
 WAIT_SECONDS = 10
 
@@ -148,38 +154,37 @@ def new_event(kind: str, id: str | None, **fields: object) -> dict[str, Any]:
     return {"type": kind, "id": str(uuid.uuid4()) if id is None else id, **given}
 
 
-def send_and_report(event: dict[str, Any], destination: "Destination", wait: float) -> None:
-    """A refusal is an error, and silence is not."""
+def send_and_report(event: dict[str, Any], record: "ExperimentRecord", wait: float) -> None:
+    """Send an event, and print what became of it. A refusal is an error, and silence is not."""
     kind = event["type"]
-    receipt = destination.send(event, wait)
-    if receipt.state == "refused":
-        raise UserError(f"the {kind} was refused: {printable(receipt.message)}")
+    answer = record.send(event, wait)
+    if answer is not None and answer["type"] == "rejection":
+        raise UserError(f"the {kind} was refused: {printable(answer['message'])}")
     typer.echo(f"Sent {json.dumps({key: event[key] for key in event if key != 'experiment'})}")
-    if receipt.state == "unanswered":
+    if answer is None:
         unheard = "No worker has answered. It will be applied, or refused, when one reads it."
         typer.echo(unheard, err=True)
-    elif receipt.state == "repeat":
-        same = " with this id" * ("id" in event)
+    elif answer["state"] == "repeat":
+        same = " with this id" if "id" in event else ""
         typer.echo(f"It had been sent before{same}, so this changes nothing.")
-    elif receipt.state == "waiting":
+    elif answer["state"] == "waiting":
         typer.echo("No such subject has arrived. It is kept until the deadline, in case one does.")
     else:
-        caveat = " Workers answer only if they reject one." * (receipt.state == "sent")
-        typer.echo(printable(_EFFECTS[kind].format(**event, batch=receipt.batch)) + caveat)
+        caveat = " Workers answer only if they reject one." if answer["state"] == "sent" else ""
+        typer.echo(printable(_EFFECTS[kind].format(**event, batch=answer.get("batch"))) + caveat)
 
 
 def _command(
     path: Path, broker: str, state: Path | None, wait: float, event: dict[str, Any]
 ) -> None:
     from stream_alloc import Experiment
-    from stream_alloc.cli.destination import in_force, open_destination
 
     experiment = Experiment.load(path)
-    destination = open_destination(experiment, broker, state)
+    record = record_address(experiment, broker, state).open()
     # The log is read only if it must be, since a withdrawal is urgent.
-    if _fault(event, experiment) and (fault := _fault(event, in_force(experiment, destination))):
+    if _fault(event, experiment) and (fault := _fault(event, record.in_force())):
         raise UserError(fault)
-    send_and_report(event, destination, wait)
+    send_and_report(event, record, wait)
 
 
 def _fault(event: dict[str, Any], experiment: "Experiment") -> str | None:

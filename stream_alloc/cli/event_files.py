@@ -37,6 +37,8 @@ ForcedColumn = Annotated[
 
 
 class TableOptions(NamedTuple):
+    """The options that say what a table's columns mean, and how its file is written."""
+
     kind: str | None
     subject: str | None
     outcome: str | None
@@ -51,7 +53,7 @@ class TableOptions(NamedTuple):
     correct: bool = False
 
     def is_table(self, file: Path) -> bool:
-        """Refuses a table's options for a file that is not one."""
+        """Say whether the file is a table, and refuse a table's options for one that is not."""
         from stream_alloc.files.table_events import is_table
 
         if is_table(file) or (self.subject and not file.is_file()):

@@ -1,4 +1,4 @@
-"""`monitor`."""
+"""The `monitor` command, which serves the live page."""
 
 import os
 from typing import Annotated

@@ -2,11 +2,15 @@
 
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from stream_alloc.errors import UserError
+
+if TYPE_CHECKING:
+    from stream_alloc.experiment import Experiment
+    from stream_alloc.record.address import RecordAddress
 
 LOCAL_BROKER = "127.0.0.1:9092"
 
@@ -25,7 +29,7 @@ Replication = Annotated[
 
 
 def optional_secret() -> str | None:
-    """Never an option, since anyone on the machine can read a command line."""
+    """Read the secret from the environment. Anyone on the machine can read a command line."""
     return os.environ.get("STREAM_ALLOC_SECRET") or None
 
 
@@ -36,3 +40,14 @@ def required_secret() -> str:
         "set STREAM_ALLOC_SECRET to the experiment's secret. For a new experiment, make one "
         "with `openssl rand -hex 32` and keep it safe"
     )
+
+
+def record_address(
+    experiment: "Experiment", broker: str, state: Path | None, *, is_shared: bool = False
+) -> "RecordAddress":
+    """Say where the experiment's record is, from --broker and --state."""
+    from stream_alloc.log.folders import folder_of
+    from stream_alloc.record.address import RecordAddress
+
+    folder = folder_of(state, experiment.name, is_shared=is_shared) if state else None
+    return RecordAddress(experiment, broker, folder, optional_secret())

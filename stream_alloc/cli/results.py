@@ -1,6 +1,7 @@
-"""`results`."""
+"""The `results` command, which compares each treatment with the control."""
 
 import json
+from contextlib import closing
 from typing import Annotated
 
 import typer
@@ -11,6 +12,7 @@ from stream_alloc.cli.options import (
     BrokerAddress,
     ExperimentFile,
     StateFolder,
+    record_address,
 )
 from stream_alloc.cli.study_options import Report
 
@@ -28,15 +30,14 @@ def results(
 ) -> None:
     """Say how much better or worse than the control each treatment is, and for whom."""
     from stream_alloc import Experiment
-    from stream_alloc.analysis.results import check_confidence, results_of
-    from stream_alloc.cli.sources import open_record
     from stream_alloc.cli.terminal import print_findings
+    from stream_alloc.reporter.reporter import Reporter
     from stream_alloc.reports import of_results
 
-    check_confidence(confidence)
-    with open_record(Experiment.load(experiment_file), broker, state) as record:
-        found = results_of(record, season, confidence)
-        experiment = record.experiments[found["season"]]
+    record = record_address(Experiment.load(experiment_file), broker, state).open()
+    with closing(Reporter(record)) as reporter:
+        found = reporter.results(season, confidence)
+        experiment = reporter.definition_of(found["season"])
     if report:
         from stream_alloc.reports.page import write_report
 

@@ -1,4 +1,4 @@
-"""`run`."""
+"""The `run` command, which applies a file of events with no broker."""
 
 import secrets
 import sys
@@ -38,24 +38,34 @@ def run(
 ) -> None:
     """Run an experiment with no broker: JSON Lines or a table in, JSON Lines out."""
     from stream_alloc import Experiment
-    from stream_alloc.cli.destination import in_force, open_destination
     from stream_alloc.client.routing import implied_topic
     from stream_alloc.engine.chain import Chain
     from stream_alloc.engine.state import State
     from stream_alloc.log.folders import folder_of
-    from stream_alloc.log.holder import open_writer
     from stream_alloc.log.journal import encode_lines
+    from stream_alloc.record.folder import FolderRecord
 
     experiment, file, table = Experiment.load(experiment_file), events or Path("-"), None
-    columns = (subject, outcome, outcome_id, allowed, forced)
-    options = event_files.TableOptions(kind, *columns, missing, recode, encoding, sheet, decimal)
-    if options.is_table(file):
-        present = in_force(experiment, open_destination(experiment, "", state)) if state else None
-        table = options.read(present or experiment, file)
+    options = event_files.TableOptions(
+        kind,
+        subject,
+        outcome,
+        outcome_id,
+        allowed,
+        forced,
+        missing,
+        recode,
+        encoding,
+        sheet,
+        decimal,
+    )
+    record = None
     if state is not None:
-        with open_writer(
-            folder_of(state, experiment.name), experiment, optional_secret()
-        ) as writer:
+        record = FolderRecord(folder_of(state, experiment.name), experiment, optional_secret())
+    if options.is_table(file):
+        table = options.read(record.in_force() if record else experiment, file)
+    if record:
+        with record.writing() as writer:
             writer.redeliver(_print)
             for bodies in _chunks(file, table):
                 writer.handle(bodies, _print, [implied_topic(body, kind) for body in bodies])

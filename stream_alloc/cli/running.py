@@ -1,4 +1,4 @@
-"""`worker` and `create-topics`."""
+"""The `worker` and `create-topics` commands."""
 
 from typing import Annotated
 
@@ -75,10 +75,18 @@ def create_topics(
     from stream_alloc import Experiment
     from stream_alloc.kafka.broker import Broker
     from stream_alloc.kafka.retry import user_errors
+    from stream_alloc.kafka.topics import create_results_topic
     from stream_alloc.log.kafka_log import open_log
 
     experiment = Experiment.load(experiment_file)
     cluster = Broker(broker, experiment.name)
+    secret = required_secret()
+
+    async def create() -> None:
+        await open_log(cluster, experiment, secret, partitions, replication)
+        async with cluster.admin() as admin:
+            await create_results_topic(admin, cluster)
+
     with user_errors(cluster):
-        asyncio.run(open_log(cluster, experiment, required_secret(), partitions, replication))
+        asyncio.run(create())
     typer.echo(f"The topics {cluster.topic('*')} are ready.")

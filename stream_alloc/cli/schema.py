@@ -1,4 +1,4 @@
-"""`schema`."""
+"""The `schema` command, which prints the events' formal descriptions."""
 
 import json
 from pathlib import Path

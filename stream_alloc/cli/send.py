@@ -1,4 +1,4 @@
-"""`send`."""
+"""The `send` command, which sends a file of events or a table."""
 
 from collections import Counter
 from pathlib import Path
@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stream_alloc.cli import event_files, table_options
-from stream_alloc.cli.options import LOCAL_BROKER, BrokerAddress, ExperimentFile, StateFolder
+from stream_alloc.cli.options import (
+    LOCAL_BROKER,
+    BrokerAddress,
+    ExperimentFile,
+    StateFolder,
+    record_address,
+)
 from stream_alloc.cli.terminal import printable
 from stream_alloc.errors import UserError
 
@@ -43,7 +49,6 @@ def send(
 ) -> None:
     """Publish a file of events or a table of subjects, in order. Sending it again is safe."""
     from stream_alloc import Experiment
-    from stream_alloc.cli.destination import in_force, open_destination
     from stream_alloc.client.changed_cells import ChangedCells
     from stream_alloc.client.routing import Router
     from stream_alloc.engine.editions import intake_of
@@ -52,14 +57,26 @@ def send(
     from stream_alloc.kafka.topics import INPUTS
 
     experiment, changed, rejected = Experiment.load(experiment_file), None, Counter[str]()
-    destination = open_destination(experiment, broker, state)
-    experiment = in_force(experiment, destination)
+    record = record_address(experiment, broker, state).open()
+    experiment = record.in_force()
     router = Router(intake := intake_of(experiment), kind, _warn)
-    columns, hints = (subject, outcome, outcome_id, allowed, forced), (encoding, sheet, decimal)
-    options = event_files.TableOptions(kind, *columns, missing, recode, *hints, correct)
+    options = event_files.TableOptions(
+        kind,
+        subject,
+        outcome,
+        outcome_id,
+        allowed,
+        forced,
+        missing,
+        recode,
+        encoding,
+        sheet,
+        decimal,
+        correct,
+    )
     table = options.read(experiment, file) if options.is_table(file) else None
     if table and table.has_outcomes and (compare or correct):
-        if (past := destination.past_reports()) is not None:
+        if (past := record.past_reports()) is not None:
             changed = ChangedCells(intake, table, past)
         elif correct:
             raise UserError("--correct must read the outcomes sent before, and this user may not")
@@ -69,7 +86,7 @@ def send(
     topics = INPUTS if table is None or table.has_arrivals else ["outcomes"]
     rows = changed.events(correct=correct, reason=reason) if changed else table
     inputs = router.route_rows(rows) if rows else map(router.route, read_lines(file))
-    sent = destination.publish(topics, inputs, lambda each: rejected.update([each["reason"]]))
+    sent = record.send_many(topics, inputs, lambda each: rejected.update([each["reason"]]))
     typer.echo(
         f"Sent {sent['arrivals']:,} arrivals, {sent['outcomes']:,} outcomes "
         f"and {sent['control']:,} control events."

@@ -1,4 +1,4 @@
-"""`serve` and `backup`."""
+"""The `serve` and `backup` commands."""
 
 import os
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from stream_alloc.cli.options import ExperimentFile, StateFolder
+from stream_alloc.cli.options import ExperimentFile, StateFolder, optional_secret, record_address
 from stream_alloc.errors import UserError
 
 
@@ -42,26 +42,27 @@ def serve(
     import uvloop
 
     from stream_alloc import Experiment
-    from stream_alloc.cli.sources import source_of
     from stream_alloc.http.access import Access
     from stream_alloc.http.assembly import run_server
     from stream_alloc.http.limits import Limits
-    from stream_alloc.http.server import Address, tls_context
+    from stream_alloc.http.server import ListenAddress, tls_context
     from stream_alloc.worker.logs import log_as_json
 
     if (state is None) == (broker is None):
         raise UserError("give either --state DIR, or --broker HOST:PORT to be the workers' gateway")
     access = Access(web_host, os.environ)
-    address = Address(web_host, web_port, tls_context(tls_cert, tls_key))
+    address = ListenAddress(web_host, web_port, tls_context(tls_cert, tls_key))
     experiments = list(map(Experiment.load, experiment_files))
     names = [each.name for each in experiments]
-    for name in (each for each in names if names.count(each) > 1):
-        raise UserError(f"two of the files are of the experiment {name!r}")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise UserError(f"two of the files are of the experiment {repeated[0]!r}")
     is_shared = len(experiments) > 1
-    sources = [source_of(each, broker or "", state, is_shared=is_shared) for each in experiments]
+    records = [
+        record_address(each, broker or "", state, is_shared=is_shared) for each in experiments
+    ]
     log_as_json()
     limits = Limits(answer_seconds=answer_timeout)
-    uvloop.run(run_server(sources, access, address, limits, blind=blind))
+    uvloop.run(run_server(records, access, address, limits, blind=blind))
 
 
 def backup(
@@ -71,13 +72,11 @@ def backup(
 ) -> None:
     """Copy a state folder as it is at one moment, even while it is in use."""
     from stream_alloc import Experiment
-    from stream_alloc.cli.sources import source_of
-    from stream_alloc.log.folders import back_up, kept_secret
+    from stream_alloc.log.folders import folder_of, kept_secret
+    from stream_alloc.record.folder import FolderRecord
 
-    source = source_of(Experiment.load(experiment_file), "", state)
-    assert source.state
-    with source.reader():  # this refuses another experiment's file
-        back_up(source.state, target)
+    experiment = Experiment.load(experiment_file)
+    FolderRecord(folder_of(state, experiment.name), experiment, optional_secret()).back_up(target)
     typer.echo(f"Backed up to {target}, which is a state folder itself.")
     if not kept_secret(target):
         typer.echo("It is of no use without STREAM_ALLOC_SECRET, so keep that safe too.")

@@ -1,7 +1,6 @@
-"""`status`."""
+"""The `status` command, which shows each bin's counts and estimates."""
 
 import json
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,7 +12,7 @@ from stream_alloc.cli.options import (
     BrokerAddress,
     ExperimentFile,
     StateFolder,
-    optional_secret,
+    record_address,
 )
 from stream_alloc.cli.study_options import Report
 from stream_alloc.cli.terminal import PIPE_WIDTH, printable
@@ -21,8 +20,8 @@ from stream_alloc.cli.terminal import PIPE_WIDTH, printable
 if TYPE_CHECKING:
     from stream_alloc.events import Status
     from stream_alloc.experiment import Experiment
-    from stream_alloc.log.reader import LogReader
     from stream_alloc.presentation.scale import Scale
+    from stream_alloc.record.base import PastStatuses
 
 _MOST_BINS, _LARGEST_BINS = 100, 10
 
@@ -39,21 +38,21 @@ def status(
 ) -> None:
     """Show each bin's treatments, counts and estimates."""
     from stream_alloc import Experiment
-    from stream_alloc.cli.sources import source_of
     from stream_alloc.presentation.feed_warnings import feed_warnings
 
-    source = source_of(Experiment.load(experiment_file), broker, state)
-    with source.reader() as log:
-        experiment, statuses, unknown_subjects = source.standing(log, now=now)
-        warnings = list(feed_warnings(statuses, unknown_subjects).values())
-        if report:
-            _write_report(report, experiment, statuses, warnings, log, None if state else broker)
+    record = record_address(Experiment.load(experiment_file), broker, state).open()
+    experiment, statuses, unknown_subjects, has_open_batch = record.overview(now=now)
+    warnings = list(feed_warnings(statuses, unknown_subjects).values())
+    if report:
+        _write_report(report, experiment, statuses, warnings, record.past_statuses())
     if as_json:
         typer.echo(json.dumps(statuses, indent=2))
-    elif not statuses:
-        typer.echo("No bin has had a subject" + ("." if now or state else " and a boundary yet."))
-    else:
+    elif statuses:
         _print_bins(statuses, experiment)
+    elif has_open_batch:
+        typer.echo("No subject has been enrolled yet.")
+    else:
+        typer.echo("There is no status yet. One is published when a batch with a subject closes.")
     for warning in warnings:
         typer.echo(f"Warning: {warning}", err=as_json)
 
@@ -63,26 +62,17 @@ def _write_report(
     experiment: "Experiment",
     statuses: list["Status"],
     warnings: list[str],
-    log: "LogReader",
-    broker: str | None,
+    past: "PastStatuses",
 ) -> None:
-    from stream_alloc.kafka.broker import Broker
-    from stream_alloc.log.statuses import past_status
     from stream_alloc.reports import of_status
     from stream_alloc.reports.page import write_report
 
-    past: Iterable[Status]
-    is_partial = bool(broker) and not optional_secret()
-    if broker and is_partial:
-        past = past_status(Broker(broker, experiment.name))
-    else:
-        past = (
-            event for each in log.history() for event in each.events if event["type"] == "status"
-        )
-    findings = of_status.findings(experiment, statuses, is_partial=is_partial, warnings=warnings)
+    findings = of_status.findings(
+        experiment, statuses, is_partial=past.is_partial, warnings=warnings
+    )
     # Just after a restart there are bins, but nothing to draw.
     is_begun = any(cell["assigned"] for each in statuses for cell in each["treatments"].values())
-    pictures = of_status.pictures(experiment, statuses, past) if is_begun else None
+    pictures = of_status.pictures(experiment, statuses, past.statuses) if is_begun else None
     write_report(path, "Status", experiment, findings, pictures)
 
 
@@ -96,7 +86,12 @@ def _print_bins(statuses: list["Status"], experiment: "Experiment") -> None:
         _print_bin(each, scale, counts)
     if is_cut:
         _print_totals(statuses, experiment, counts)
-    typer.echo(printable(f"Estimates: {scale.label}."))
+    typer.echo("Each table is for one bin, which is a group of similar subjects.")
+    typer.echo(printable(f"The estimate is: {scale.label}."))
+    typer.echo(
+        "An interval is the range in which the true value is likely to lie. A pending outcome is "
+        "not counted yet, and a missing one did not come by its deadline."
+    )
     if any(each.get("finished") for each in statuses):
         typer.echo("Enrolment has finished.")
 
@@ -112,7 +107,9 @@ def _print_totals(statuses: list["Status"], experiment: "Experiment", counts: li
         recommended = sum(each["recommended"] == name for each in statuses)
         rows.append([name, *map(whole, [*totals, recommended])])
     title = f"All {len(statuses):,} bins with subjects"
-    _print_table(title, ["treatment"], [*counts, "bins it is in", "bins it leads"], rows)
+    _print_table(
+        title, ["treatment"], [*counts, "bins still giving it", "bins recommending it"], rows
+    )
     typer.echo(
         f"The {_LARGEST_BINS} largest bins are above, and --json has them all. "
         "stream-alloc results compares the treatments over all bins."
@@ -134,7 +131,7 @@ def _print_bin(status: "Status", scale: "Scale", counts: list[str]) -> None:
     title = f"{status['bin']}, after batch {status['batch']}: {verdict}"
     _print_table(title, ["treatment", "state"], [*counts, "estimate", "interval"], rows)
     lines = [
-        f" {name} less {status.get('control')}: {scale.show_difference(each)}"
+        f" Difference of {name} from {status.get('control')}: {scale.show_difference(each)}"
         for name, each in cells.items()
         if each.get("difference") is not None
     ]

@@ -26,7 +26,10 @@ def variable_of(role: Role) -> str:
 
 
 class Access:
-    """With no token, whoever is on this machine has every role. With any, each needs its own."""
+    """Decides which roles a request has.
+
+    With no token set, whoever is on this machine has every role. With any, each needs its own.
+    """
 
     def __init__(self, host: str, environment: Mapping[str, str]) -> None:
         self._tokens = {
@@ -62,7 +65,7 @@ class Access:
         return () if authorization[:5].lower() == "basic" and roles != ("monitor",) else roles
 
     def check(self, request: web.BaseRequest, needed: Role | None, *, is_page: bool) -> None:
-        """`needed` is None where any role will do."""
+        """Refuse a request that lacks the role. `needed` is None where any role will do."""
         roles = self.roles_of(request)
         if needed in roles or (roles and needed is None):
             return
@@ -77,7 +80,7 @@ class Access:
 
 
 def refuse_other_origins(request: web.BaseRequest) -> None:
-    """Browsers say where a request comes from, and programs do not."""
+    """Refuse what another site's page sends. Browsers name the origin, and programs do not."""
     headers = request.headers
     site, origin = headers.get("Sec-Fetch-Site"), headers.get("Origin")
     # The browser's own verdict comes first, since a proxy may have rewritten the host.

@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 
 class App:
-    """Every path is known at the start, so a dictionary does the routing."""
+    """Answers every request. All paths are known at the start, so a dictionary routes them."""
 
     def __init__(
         self, backends: Sequence[Backend], access: Access, limits: Limits, *, blind: bool

@@ -1,4 +1,4 @@
-"""What the routes need of an experiment, whether it is in a folder or on Kafka."""
+"""An experiment's record as a server holds it: always open, and with calls that never block."""
 
 from collections.abc import Collection
 from typing import Protocol
@@ -23,7 +23,10 @@ class Problem(Exception):
 
 
 class Backend(Protocol):
-    """A call returns once its events are durable, and raises `Problem` if that is not known."""
+    """Takes the routes' events to one experiment.
+
+    A call returns once its events are durable, and raises `Problem` if that is not known.
+    """
 
     @property
     def experiment(self) -> Experiment:
@@ -39,19 +42,19 @@ class Backend(Protocol):
         """Work in the background until cancelled. Raises what should end the process."""
 
     async def enrol(self, body: bytes) -> Event:
-        """The assignment, with any `warnings`, or the rejection."""
+        """Send an arrival, and return its assignment with any `warnings`, or its rejection."""
 
     async def report(self, bodies: list[bytes]) -> list[Event]:
-        """A receipt or a rejection for each outcome, correction or exclusion."""
+        """Send outcomes, corrections or exclusions, and return each one's receipt or rejection."""
 
     async def control(self, body: bytes) -> Event:
-        """A receipt or the rejection."""
+        """Send a control event, and return its receipt or its rejection."""
 
     async def look_up(self, subject: str) -> Event | None:
         """The subject's assignment, if it has one. It never makes one."""
 
     async def status(self) -> bytes:
-        """As JSON."""
+        """Read each bin's status, as JSON."""
 
     async def results(self, season: int | None, confidence: float) -> bytes:
-        """As JSON."""
+        """Work out the results, as JSON."""

@@ -13,7 +13,7 @@ from stream_alloc.kafka.retry import is_outage, lasting_errors, retry_with_backo
 from stream_alloc.kafka.tail import Tail
 from stream_alloc.kafka.topics import partition_counts
 from stream_alloc.log.background import Background
-from stream_alloc.log.sources import LogSource
+from stream_alloc.record.address import RecordAddress
 from stream_alloc.worker.runner import until_one_ends
 
 logger = logging.getLogger(__name__)
@@ -22,15 +22,20 @@ _PROBE_SECONDS, _SILENCE_SECONDS, _LOOK_SECONDS = 1.0, 10.0, 0.05
 
 
 class ClusterWatch:
-    def __init__(self, broker: Broker, source: LogSource) -> None:
-        self.intake = intake_of(source.experiment)
-        self.withdrawn: set[str] = set()
+    """Follows the decisions topic, and probes the cluster every second."""
+
+    def __init__(self, broker: Broker, address: RecordAddress) -> None:
+        self.intake = intake_of(address.experiment)
         self.outage: str | None = None  # in words, while a request would only wait in vain
         self.has_begun = asyncio.Event()  # once it has read the decisions so far
-        self._broker, self._source = broker, source
+        self._broker, self._address = broker, address
         self._background = Background()
         self._amended: list[Experiment] = []
         self._tail = Tail(broker, {"decisions": None}, self._note)
+
+    @property
+    def withdrawn(self) -> list[str]:
+        return self._background.withdrawn
 
     async def run(self) -> None:
         await until_one_ends(self._tail.run(), self._begin(), self._probe())
@@ -41,11 +46,7 @@ class ClusterWatch:
         if len(background.actions) == known:
             return
         action = next(reversed(background.actions.values()))
-        if action["action"] == "withdraw":
-            self.withdrawn.add(action["treatment"] or "")
-        elif action["action"] == "reinstate":
-            self.withdrawn.discard(action["treatment"] or "")
-        elif "experiment" in action and background.amended:
+        if "experiment" in action and background.amended:
             self._amended.append(background.amended)
             self.intake = intake_of(background.amended)
 
@@ -55,8 +56,8 @@ class ClusterWatch:
             await asyncio.sleep(_LOOK_SECONDS)
         manifest = await retry_with_backoff("the gateway", lambda: find_manifest(self._broker))
         if manifest:
-            source = self._source
-            manifest.check(source.experiment, source.secret, "its log", self._amended)
+            address = self._address
+            manifest.check(address.experiment, address.secret, "its log", self._amended)
         self.has_begun.set()
         await asyncio.Event().wait()
 
@@ -82,5 +83,5 @@ class ClusterWatch:
 
     def _set_outage(self, outage: str | None) -> None:
         if outage != self.outage:
-            logger.warning("%s: %s", self._source.experiment.name, outage or "Kafka is answering")
+            logger.warning("%s: %s", self._address.experiment.name, outage or "Kafka is answering")
         self.outage = outage

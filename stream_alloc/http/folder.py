@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Collection
+from contextlib import aclosing
 from typing import cast
 
 import msgspec
@@ -12,13 +13,15 @@ from stream_alloc.http.backend import Problem
 from stream_alloc.http.group_commit import GroupCommit
 from stream_alloc.http.limits import Limits
 from stream_alloc.http.monitor_feed import Activity
-from stream_alloc.http.reading import Question, Reader
-from stream_alloc.http.shapes import Event, receipt
+from stream_alloc.http.reading import Reader
+from stream_alloc.http.shapes import Event
 from stream_alloc.log.effects import Effect
-from stream_alloc.log.holder import accepting
 from stream_alloc.log.journal import Journal
-from stream_alloc.log.sources import LogSource
 from stream_alloc.policy import Bins
+from stream_alloc.record.address import RecordAddress
+from stream_alloc.record.holder import accepting
+from stream_alloc.record.receipts import answer_to
+from stream_alloc.reporter.messages import Query
 from stream_alloc.worker.clock import boundary_at, next_tick_in_time
 from stream_alloc.worker.runner import until_one_ends
 
@@ -29,16 +32,17 @@ _ABOUT_THE_TREATMENT = ("treatment_withdrawn", "treatment_not_allowed")
 
 
 class FolderBackend:
-    """A `Backend`."""
+    """The `Backend` that holds a state folder, with the batch clock and the learner."""
 
-    def __init__(self, journal: Journal, source: LogSource, limits: Limits) -> None:
+    def __init__(self, journal: Journal, address: RecordAddress, limits: Limits) -> None:
         self.activity = Activity()
         self._journal = journal
         journal.fits_in_line = False
         self._commits = GroupCommit(journal)
         self._controlled = asyncio.Event()
         self._controlled.set()  # a model may have been due when the last process stopped
-        self._reader = Reader(source, limits.waiting_reads)
+        self._reader = Reader(address, limits.waiting_reads)
+        self.reporter = self._reader.reporter
 
     @property
     def experiment(self) -> Experiment:
@@ -53,7 +57,7 @@ class FolderBackend:
         return not self._commits.has_stopped
 
     async def run(self) -> None:
-        async with accepting(self._journal.folder, self._record):
+        async with aclosing(self._reader), accepting(self._journal.folder, self._record):
             await until_one_ends(self._commits.run(), self._keep_time(), self._learn())
 
     async def enrol(self, body: bytes) -> Event:
@@ -67,16 +71,11 @@ class FolderBackend:
 
     async def report(self, bodies: list[bytes]) -> list[Event]:
         effects = await self._record(bodies, ["outcomes"] * len(bodies))
-        return [
-            each.rejection
-            or receipt(each.state, warnings=[e for e in each.outputs if e["type"] == "warning"])
-            for each in effects
-        ]
+        return [dict(answer_to(each, "outcomes")) for each in effects]
 
     async def control(self, body: bytes) -> Event:
         [effect] = await self._record([body], ["control"])
-        # Not the eliminations and statuses that it caused, which are results.
-        return effect.rejection or receipt(effect.state, batch=effect.batch)
+        return dict(answer_to(effect, "control"))
 
     async def look_up(self, subject: str) -> Event | None:
         self._refuse_if_stopped()
@@ -85,11 +84,11 @@ class FolderBackend:
     async def status(self) -> bytes:
         self._refuse_if_stopped()
         if len(Bins(self.experiment)) > _MOST_BINS_AT_ONCE:
-            return await self._reader.ask(Question("status"))
+            return await self._reader.ask(Query("status"))
         return msgspec.json.encode(self._journal.status())
 
     async def results(self, season: int | None, confidence: float) -> bytes:
-        return await self._reader.ask(Question("results", season, confidence))
+        return await self._reader.ask(Query("results", season, confidence))
 
     async def _record(self, bodies: list[bytes], topics: list[str]) -> list[Effect]:
         batch = self._journal.batch
@@ -111,7 +110,7 @@ class FolderBackend:
                 await self._record([boundary_at(tick)], ["control"])
 
     async def _learn(self) -> None:
-        """On another thread, so that no request waits for a fit."""
+        """Fit each model that falls due, on another thread so that no request waits for it."""
         learner = self._journal.learner
         learner.see(())
         while True:

@@ -20,7 +20,7 @@ def form_of(experiment: Experiment) -> Form:
 
 
 def _field(experiment: Experiment, name: str, levels: list[str] | None) -> Field:
-    """A field may be a covariate, a term of some scores, or both."""
+    """Describe one field of the form. It may be a covariate, a term of some scores, or both."""
     users = [each for each in experiment.covariates if name in (each.score or [each.name])]
     ends = next((each.range for each in users if each.range and not each.score), None)
     return {

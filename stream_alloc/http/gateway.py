@@ -20,24 +20,26 @@ from stream_alloc.experiment import Experiment
 from stream_alloc.http.backend import Problem
 from stream_alloc.http.cluster_watch import ClusterWatch
 from stream_alloc.http.limits import Limits
-from stream_alloc.http.reading import Question, Reader
-from stream_alloc.http.shapes import Event, receipt
+from stream_alloc.http.reading import Reader
+from stream_alloc.http.shapes import Event
 from stream_alloc.inputs.wrappers import NoEvent, unwrapped
 from stream_alloc.kafka.broker import Broker
-from stream_alloc.log.sources import LogSource
+from stream_alloc.record.address import RecordAddress
+from stream_alloc.record.receipts import receipt
+from stream_alloc.reporter.messages import Query
 
 logger = logging.getLogger(__name__)
 
 
 class GatewayBackend:
-    """A `Backend`. It sends invalid events too, so that the workers have them on record."""
+    """The `Backend` in front of the workers. It sends invalid events too, for their record."""
 
-    def __init__(self, source: LogSource, limits: Limits) -> None:
-        broker = Broker(source.broker, source.experiment.name, client_id="stream-alloc-gateway")
-        self._source = source
+    def __init__(self, address: RecordAddress, limits: Limits) -> None:
+        broker = Broker(address.broker, address.experiment.name, client_id="stream-alloc-gateway")
+        self._has_secret = address.secret is not None
         self._exchange = Exchange(broker, limits.answer_seconds)
-        self._watch = ClusterWatch(broker, source)
-        self._reader = Reader(source, limits.waiting_reads)
+        self._watch = ClusterWatch(broker, address)
+        self._reader = Reader(address, limits.waiting_reads)
 
     @property
     def experiment(self) -> Experiment:
@@ -56,6 +58,7 @@ class GatewayBackend:
             await self._watch.run()
         finally:
             await self._exchange.close()
+            await self._reader.aclose()
 
     async def enrol(self, body: bytes) -> Event:
         async with self._call() as call:
@@ -71,7 +74,7 @@ class GatewayBackend:
             for place in places:
                 key, item = None if subject is None else subject.encode(), items[place]
                 source = await call.tell("outcomes", key, bodies[place])
-                answers[place] = receipt("sent")
+                answers[place] = dict(receipt("sent"))
                 if isinstance(item, Invalid):
                     origin = Origin("outcomes", source["partition"], source["offset"])
                     cause = (item.rejection["reason"], item.rejection["message"])
@@ -92,27 +95,27 @@ class GatewayBackend:
             if isinstance(item, ControlItem) and item.action == "boundary":
                 await call.tell("control", None, body)
                 await asyncio.sleep(CLOCK_TICK_SECONDS)
-                return receipt("sent")
+                return dict(receipt("sent"))
             expected = [] if isinstance(item, Invalid) else [action_for(_plain(body))]
             answer = await call.ask("control", None, body, *expected)
-        return answer if answer["type"] == "rejection" else receipt("done", batch=answer["batch"])
+        return answer if answer["type"] == "rejection" else dict(receipt("done", answer["batch"]))
 
     async def look_up(self, subject: str) -> Event | None:
-        found = await self._ask(Question("assignment", subject=subject))
+        found = await self._ask(Query("assignment", subject=subject))
         return cast(Event | None, msgspec.json.decode(found))
 
     async def status(self) -> bytes:
-        return await self._ask(Question("status"))
+        return await self._ask(Query("status"))
 
     async def results(self, season: int | None, confidence: float) -> bytes:
-        if self._source.secret is None:
+        if not self._has_secret:
             raise Problem(409, "results replay the log, so this gateway needs STREAM_ALLOC_SECRET")
-        return await self._ask(Question("results", season, confidence))
+        return await self._ask(Query("results", season, confidence))
 
-    async def _ask(self, question: Question) -> bytes:
+    async def _ask(self, query: Query) -> bytes:
         async with self._call():
             pass
-        return await self._reader.ask(question)
+        return await self._reader.ask(query)
 
     def _read(self, body: bytes, topic: str) -> RegistryItem | Invalid:
         return self._watch.intake.read(body, topic, None, 0)
@@ -142,7 +145,7 @@ def _subject_of(item: RegistryItem | Invalid) -> str | None:
 
 
 def _plain(body: bytes) -> bytes:
-    """Of a valid event. One that is valid as it stands is not unwrapped, whatever it holds."""
+    """Unwrap a valid event. One that is valid as it stands is left so, whatever it holds."""
     try:
         return unwrapped(body)
     except NoEvent:

@@ -15,13 +15,18 @@ _MOST_TURNS = 30
 
 
 class _Submission(NamedTuple):
+    """One request's events, and where it waits to hear of them."""
+
     bodies: list[bytes]
     topics: list[str]
     effects: asyncio.Future[list[Effect]]
 
 
 class GroupCommit:
-    """It writes on the event loop, so nothing reads the journal while it is ahead of the disk."""
+    """Queues requests' events, and records them together.
+
+    It writes on the event loop, so nothing reads the journal while that is ahead of the disk.
+    """
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
@@ -38,7 +43,7 @@ class GroupCommit:
         return effects
 
     async def run(self) -> None:
-        """After a failed write it answers nothing more, and raises."""
+        """Write group after group. After a failed write it answers nothing more, and raises."""
         group: list[_Submission] = []
         try:
             while True:
@@ -52,7 +57,7 @@ class GroupCommit:
                     each.effects.set_exception(_stopped())
 
     async def _let_others_join(self) -> None:
-        """Those that have reached the process already. It never waits for a client."""
+        """Wait for the requests that have reached the process already, and never for a client."""
         quiet = 0
         for _ in range(_MOST_TURNS):
             before = len(self._queue)

@@ -7,6 +7,8 @@ from stream_alloc.events import MAX_EVENT_BYTES
 
 @dataclass(frozen=True)
 class Limits:
+    """The sizes, counts and times beyond which a request is refused."""
+
     event_bytes: int = MAX_EVENT_BYTES
     list_bytes: int = 1024 * 1024
     list_events: int = 1000

@@ -49,7 +49,7 @@ async def _evaluate(
 async def _evaluate_all(
     experiments: Sequence[ExperimentRoutes], request: web.BaseRequest, body: bytes
 ) -> web.Response:
-    """It enrols nobody: providers ask for every flag as they start, whether it is used or not."""
+    """Look up every flag, and enrol nobody: providers ask for all as they start, used or not."""
     subject, _ = _read_context(body)
     found = await asyncio.gather(*(each.look_up(spelling(subject)) for each in experiments))
     absent = Problem(400, "this subject has not been enrolled: evaluate the flag alone to enrol it")

@@ -9,14 +9,21 @@ from stream_alloc.http import shapes
 from stream_alloc.http.access import variable_of
 from stream_alloc.http.limits import Limits
 from stream_alloc.http.ofrep import FLAGS
+from stream_alloc.record.receipts import Receipt
 from stream_alloc.schemas.json_schema import output_schemas, shared_schemas
 
 Schema = dict[str, Any]
 
 _REFERENCE = "#/components/schemas/{model}"
 _MODELS = (
-    *(shapes.Enrolment, shapes.Receipt, shapes.Error, shapes.Catalogue),
-    *(shapes.EvaluationRequest, shapes.Evaluation, shapes.EvaluationFailure, shapes.Evaluations),
+    shapes.Enrolment,
+    Receipt,
+    shapes.Error,
+    shapes.Catalogue,
+    shapes.EvaluationRequest,
+    shapes.Evaluation,
+    shapes.EvaluationFailure,
+    shapes.Evaluations,
 )
 _CONTROL = ("Boundary", "Withdraw", "Reinstate", "Restart", "Amend", "Finish")
 _LIMITS = Limits()
@@ -39,7 +46,7 @@ _OF_POSTS, _OF_READS = (*_OF_ALL, 408, 413, 415), (*_OF_ALL, 409)
 
 
 def openapi_document(names: Sequence[str] = ()) -> dict[str, Any]:
-    """`names` are the experiments, if they may be shown."""
+    """Describe every route. `names` are the experiments, if they may be shown."""
     name = {"name": "name", "in": "path", "required": True, "description": "The experiment."}
     experiment = [name | {"schema": {"type": "string"} | ({"enum": list(names)} if names else {})}]
     paths = {

@@ -34,7 +34,10 @@ _UNCOUNTED = "the subject's outcome is outside the range, and is not counted whi
 
 
 class Route(NamedTuple):
-    """`name` labels its metrics. With no `role` any will do, and a public one needs none."""
+    """One path's handler, and who may call it.
+
+    `name` labels its metrics. With no `role` any will do, and a public one needs none.
+    """
 
     name: str
     method: str
@@ -51,8 +54,10 @@ def json_response(content: object, status: int = 200) -> web.Response:
 
 
 class ExperimentRoutes:
+    """The handlers under /v1/experiments/NAME."""
+
     def __init__(self, backend: Backend, limits: Limits, *, is_open: bool, blind: bool) -> None:
-        """`is_open` says that every caller has every role."""
+        """Set the routes up. `is_open` says that every caller has every role."""
         self.name = backend.experiment.name
         self._backend, self._limits, self._blind = backend, limits, blind
         self._hides_results = blind or not is_open
@@ -71,7 +76,7 @@ class ExperimentRoutes:
         return {f"/v1/experiments/{self.name}/{route.name}": route for route in routes}
 
     async def enrol(self, body: bytes) -> Event:
-        """The assignment or the rejection, as one who enrols may see it."""
+        """Send an arrival, and return its answer as one who enrols may see it."""
         if not self._capabilities.takes_terms and (refusal := self._refuse_terms(body)):
             return refusal
         answer = await self._backend.enrol(body)
@@ -137,13 +142,14 @@ class ExperimentRoutes:
             raise Problem(403, "this server is blind, and shows no results")
 
     def _refuse_terms(self, body: bytes) -> Event | None:
-        """Edition 1 would ignore them, and might give a treatment that the subject cannot have."""
+        """Refuse `allowed` and `forced`, which edition 1 would ignore to the subject's harm."""
         event = parse_object(body) or {}
-        for field in (each for each in ("allowed", "forced") if event.get(each) is not None):
-            message = f"`{field}` needs `edition = 2`, and {self.name} is edition 1"
-            origin = Origin("arrivals", None, 0)
-            return dict(rejection(self.name, origin, "invalid_event", message, body))
-        return None
+        given = [field for field in ("allowed", "forced") if event.get(field) is not None]
+        if not given:
+            return None
+        message = f"`{given[0]}` needs `edition = 2`, and {self.name} is edition 1"
+        origin = Origin("arrivals", None, 0)
+        return dict(rejection(self.name, origin, "invalid_event", message, body))
 
     def _for_enrolment(self, assignment: Event) -> Event:
         if self._hides_results:

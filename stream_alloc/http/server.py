@@ -24,7 +24,9 @@ Job = Callable[[], Coroutine[Any, Any, None]]
 _FULL = b'{"type":"error","message":"the server has too many connections"}'
 
 
-class Address(NamedTuple):
+class ListenAddress(NamedTuple):
+    """Where the server listens, and with what certificate."""
+
     host: str
     port: int
     tls: ssl.SSLContext | None = None
@@ -46,8 +48,8 @@ def tls_context(certificate: Path | None, key: Path | None) -> ssl.SSLContext | 
     return context
 
 
-async def serve(app: App, jobs: Sequence[Job], address: Address, limits: Limits) -> None:
-    """Until SIGTERM or SIGINT, or until a job fails. What has been asked is answered first."""
+async def serve(app: App, jobs: Sequence[Job], address: ListenAddress, limits: Limits) -> None:
+    """Serve until SIGTERM or SIGINT, or until a job fails. Waiting requests are answered first."""
     stop = asyncio.Event()
     for each in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(each, stop.set)
@@ -67,8 +69,8 @@ async def serve(app: App, jobs: Sequence[Job], address: Address, limits: Limits)
 
 
 @asynccontextmanager
-async def listening(app: App, address: Address, limits: Limits) -> AsyncIterator[str]:
-    """Gives the server's URL."""
+async def listening(app: App, address: ListenAddress, limits: Limits) -> AsyncIterator[str]:
+    """Accept connections within the `with` block, and give it the server's URL."""
     _allow_open_files(2 * limits.connections + 1024)
     silent: set[object] = set()  # connections that have yet to make a request
 
@@ -97,7 +99,8 @@ async def listening(app: App, address: Address, limits: Limits) -> AsyncIterator
             milliseconds = int(1000 * limits.idle_seconds)
             each.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
         host = f"[{address.host}]" if ":" in address.host else address.host
-        yield f"http{'s' * bool(address.tls)}://{host}:{listener.sockets[0].getsockname()[1]}"
+        scheme = "https" if address.tls else "http"
+        yield f"{scheme}://{host}:{listener.sockets[0].getsockname()[1]}"
     finally:
         app.is_stopping = True
         listener.close()

@@ -31,19 +31,6 @@ class Enrolment(TypedDict):
     warnings: NotRequired[list[WarningEvent]]
 
 
-class Receipt(TypedDict):
-    """The event is durable.
-
-    `done`: it took effect. `repeat`: it was sent before, and the first answer stands. `waiting`:
-    its subject has not been enrolled. `sent`: Kafka has it, and a worker may yet reject it.
-    """
-
-    type: Literal["receipt"]
-    state: Literal["done", "repeat", "waiting", "sent"]
-    batch: NotRequired[int]
-    warnings: NotRequired[list[WarningEvent]]
-
-
 class Error(TypedDict):
     """Why a request was not answered."""
 
@@ -83,17 +70,19 @@ class Catalogue(TypedDict):
 
 @with_config(ConfigDict(extra="allow"))
 class Context(TypedDict):
-    """`targetingKey` is the subject, and the other fields are its covariates."""
+    """OpenFeature's subject: `targetingKey` is its id, and the other fields are covariates."""
 
     targetingKey: Annotated[str, Constraint(min_length=1, max_length=MAX_ID_LENGTH)]
 
 
 class EvaluationRequest(TypedDict):
+    """What an OpenFeature provider sends to have a flag evaluated."""
+
     context: Context
 
 
 class Evaluation(TypedDict):
-    """`value` is the treatment. `metadata` has `warnings` only if that should not be given."""
+    """A flag's value: the treatment. `metadata` has `warnings` if that should not be given."""
 
     key: str
     value: str
@@ -103,17 +92,17 @@ class Evaluation(TypedDict):
 
 
 class EvaluationFailure(TypedDict):
+    """Why a flag has no value for this subject."""
+
     key: NotRequired[str]
     errorCode: ErrorCode
     errorDetails: str
 
 
 class Evaluations(TypedDict):
+    """Every flag for one subject."""
+
     flags: list[Evaluation | EvaluationFailure]
 
 
 Event = dict[str, Any]  # an output of any type, or a receipt
-
-
-def receipt(state: str, **more: object) -> Event:
-    return {"type": "receipt", "state": state} | {key: more[key] for key in more if more[key]}

@@ -28,6 +28,11 @@ SETTINGS = {
     "status": {"cleanup.policy": "compact"},
     "health": {"cleanup.policy": "delete", "retention.ms": "86400000", "segment.ms": "3600000"},
 }
+# An experiment can run without this one, since a release that began it may not have made it.
+RESULTS = "results"
+_SETTINGS_WITH_RESULTS = SETTINGS | {
+    RESULTS: {"cleanup.policy": "compact", "segment.ms": "3600000"}
+}
 # An operator may change any other setting.
 _REQUIRED = {
     "arrivals": _BROKER_TIME,
@@ -42,6 +47,8 @@ _SET_ON_THE_TOPIC = 1
 
 
 class Settings(NamedTuple):
+    """A topic's configuration, as the broker describes it."""
+
     values: dict[str, str]
     own: dict[str, str]  # those that were set on the topic itself
 
@@ -49,7 +56,7 @@ class Settings(NamedTuple):
 async def partition_counts(
     admin: Admin, broker: Broker, suffixes: Iterable[str] = SETTINGS
 ) -> dict[str, int]:
-    """Of those that exist."""
+    """Count the partitions of each of these topics that exists."""
     view = await admin.latest_view(list(map(broker.topic, suffixes)))
     return dict(Counter(broker.address_of(each).topic for each in view.partitions))
 
@@ -62,7 +69,8 @@ async def create_topics(
     replication: int | None = None,
 ) -> dict[str, int]:
     """Create those that are missing, and return the partition counts of all that exist."""
-    counts = await partition_counts(admin, broker)
+    known = list(dict.fromkeys([*SETTINGS, *suffixes]))
+    counts = await partition_counts(admin, broker, known)
     if missing := [suffix for suffix in suffixes if suffix not in counts]:
         # Not the brokers that are up: one that is restarting would leave too few copies for good.
         copies = replication or _CLUSTER_DEFAULT
@@ -78,9 +86,16 @@ async def create_topics(
             # A service may fix that setting itself and forbid it. Any other error comes again.
             await _create(admin, broker, sizes, copies, majority)
         async with asyncio.timeout(30):
-            while not set(missing) <= set(counts := await partition_counts(admin, broker)):
+            while not set(missing) <= set(counts := await partition_counts(admin, broker, known)):
                 await asyncio.sleep(0.05)
     return counts
+
+
+async def create_results_topic(admin: Admin, broker: Broker) -> None:
+    """Create the reporter's topic if it is missing, with as many copies as the status topic has."""
+    view = await admin.latest_view([broker.topic("status")])
+    copies = min((len(each.replicas) for each in view.partitions.values()), default=None)
+    await create_topics(admin, broker, [RESULTS], replication=copies)
 
 
 async def _create(
@@ -88,7 +103,9 @@ async def _create(
 ) -> None:
     placement: object = {} if copies == _CLUSTER_DEFAULT else None  # aiokafka insists on one
     topics = [
-        NewTopic(broker.topic(suffix), size, copies, placement, SETTINGS[suffix] | settings)
+        NewTopic(
+            broker.topic(suffix), size, copies, placement, _SETTINGS_WITH_RESULTS[suffix] | settings
+        )
         for suffix, size in sizes.items()
     ]
     for name, code, *message in (await admin.create_topics(topics)).topic_errors:

@@ -10,13 +10,15 @@ import msgspec
 
 from stream_alloc.engine.rejections import shorten
 from stream_alloc.events import Output
-from stream_alloc.log.reader import LogReader
+from stream_alloc.log.reader import AuditedLog
 
 _EXAMPLES = 20
 
 
 @dataclass
 class AuditResult:
+    """What an audit found. It has passed if there are no `differences`."""
+
     matched: Counter[str] = field(default_factory=Counter)  # distinct events, by type
     repeats: int = 0
     in_flight: int = 0
@@ -29,7 +31,7 @@ class AuditResult:
             self.examples.append(shorten(message, 400))
 
 
-def audit(log: LogReader) -> AuditResult:
+def audit(log: AuditedLog) -> AuditResult:
     comparison = _Comparison()
     for replayed in log.verified_history(comparison.result.differ):
         for event in replayed.events:
@@ -40,7 +42,7 @@ def audit(log: LogReader) -> AuditResult:
 
 
 class _Comparison:
-    """Call `expect` for every replayed event, `see` for every published one, then `finish`."""
+    """Matches events by id: `expect` each replayed one, `see` each published one, then `finish`."""
 
     def __init__(self) -> None:
         self.result = AuditResult()
@@ -84,7 +86,7 @@ class _Comparison:
 
 
 def _digest(event: Mapping[str, Any]) -> bytes:
-    """Of what the event means. A message is for people, and a later release may reword it."""
+    """Hash what an event means. A message is for people, and a later release may reword it."""
     if "message" in event:
         event = {**event, "message": None}
     return hashlib.blake2b(msgspec.json.encode(event, order="sorted"), digest_size=12).digest()

@@ -1,6 +1,5 @@
 """What a status is read against: the amendments, the season and the outcomes that found nobody."""
 
-import asyncio
 from collections import OrderedDict
 from contextlib import suppress
 from typing import NamedTuple
@@ -10,16 +9,17 @@ import msgspec
 from stream_alloc.events import ControlAction, Rejection
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.output_buffer import DECISIONS, REJECTED
+from stream_alloc.inputs.withdrawals import withdrawn_after
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.manifest import visible_topics
-from stream_alloc.kafka.retry import user_errors
 from stream_alloc.kafka.scan import extents, scan
-from stream_alloc.log.reader import LogReader
 
 REJECTIONS_KEPT = 10_000
 
 
 class _Received(NamedTuple):
+    """A rejection, and when it was published."""
+
     rejection: Rejection
     time: int
 
@@ -30,6 +30,7 @@ class Background:
     def __init__(self) -> None:
         self.actions: dict[str, ControlAction] = {}
         self.amended: Experiment | None = None  # the latest amendment's definition
+        self.withdrawn: list[str] = []
         self.season = 1
         self._season_began = -1
         self._rejections: OrderedDict[str, _Received] = OrderedDict()
@@ -38,12 +39,12 @@ class Background:
 
     @property
     def rejections(self) -> list[Rejection]:
-        """The latest, oldest first."""
+        """The latest rejections, oldest first."""
         return [each.rejection for each in self._rejections.values()]
 
     @property
     def unknown_subjects(self) -> int:
-        """This season's outcomes for them. Where not all rejections are kept, an estimate."""
+        """This season's outcomes that found no subject. An estimate, if rejections are many."""
         found = sum(
             rejection["reason"] == "unknown_subject" and time >= self._season_began
             for rejection, time in self._rejections.values()
@@ -53,18 +54,22 @@ class Background:
         return found + found * self._unkept // self._kept_records
 
     def add_action(self, action: ControlAction, time: int) -> bool:
-        """Says whether it is news. Raises `ValueError` if its definition is not one."""
+        """Take in a control action, and say whether it is news.
+
+        Raises `ValueError` if it holds a definition that is not valid.
+        """
         if action["id"] in self.actions:
             return False
         if "experiment" in action:
             self.amended = Experiment.model_validate(action["experiment"])
         if action["action"] == "restart" or action.get("restart"):
             self.season, self._season_began = self.season + 1, time
+        self.withdrawn = withdrawn_after(self.withdrawn, action["action"], action["treatment"])
         self.actions[action["id"]] = action
         return True
 
     def add_rejection(self, rejection: Rejection, time: int, offset: int) -> None:
-        """`offset` counts the records before it, among them warnings."""
+        """Take in a rejection. `offset` counts the records before it, among them warnings."""
         if not self._kept_records:
             self._unkept = offset
         self._rejections.setdefault(rejection["id"], _Received(rejection, time))
@@ -74,7 +79,7 @@ class Background:
         self._kept_records = max(len(self._rejections), offset + 1 - self._unkept)
 
     def add(self, body: bytes, time: int, offset: int) -> None:
-        """Any output at all."""
+        """Take in any published event, and pass over those of other types."""
         with suppress(ValueError):
             if b'"type":"control"' in body:
                 self.add_action(msgspec.json.decode(body, type=ControlAction), time)
@@ -82,21 +87,8 @@ class Background:
                 self.add_rejection(msgspec.json.decode(body, type=Rejection), time, offset)
 
 
-def background_in_folder(log: LogReader) -> Background:
-    background, rejections = Background(), 0
-    for place, (body, _) in enumerate(log.published()):
-        background.add(body, place, rejections)
-        rejections += b'"type":"rejection"' in body
-    return background
-
-
-def background_on_kafka(broker: Broker) -> Background:
-    with user_errors(broker):
-        return asyncio.run(read_background(broker, REJECTIONS_KEPT))
-
-
 async def read_background(broker: Broker, rejections: int) -> Background:
-    """From the topics that this user may see, with so many of the latest rejections."""
+    """Read the topics that this user may see, with so many of the latest rejections."""
     background, visible = Background(), await visible_topics(broker)
     wanted = [each for each in (DECISIONS, REJECTED) if each.topic in visible]
     held = await extents(broker, wanted) if wanted else {}

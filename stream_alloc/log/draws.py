@@ -9,7 +9,7 @@ from stream_alloc.engine.items import Enrol, EnrolWithTerms
 
 
 class Draw(Struct, array_like=True, frozen=True, gc=False):
-    """Subjects of a bin with equal draws were randomised together."""
+    """The chances that a subject had. Those of a bin with equal draws were randomised together."""
 
     period: int  # the control events so far
     # Each treatment that the subject could have had, and its long-run chance: 0 once eliminated.

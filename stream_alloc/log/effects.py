@@ -6,7 +6,10 @@ import msgspec
 
 
 class Effect(msgspec.Struct, array_like=True, gc=False):
-    """`outputs` may also be about earlier events, such as outcomes that waited for this one."""
+    """The result of recording one event.
+
+    `outputs` may also be about earlier events, such as outcomes that waited for this one.
+    """
 
     outputs: list[dict[str, Any]]
     batch: int  # the one that is open afterwards

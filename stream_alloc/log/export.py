@@ -1,10 +1,10 @@
-"""The table of subjects."""
+"""The columns and rows of `export`: one row for each subject."""
 
 import json
 from collections.abc import Iterator
 
 from stream_alloc.files.writing import Columns, Row
-from stream_alloc.log.record import Record
+from stream_alloc.log.replayed_log import ReplayedLog
 from stream_alloc.log.subjects import Report, Subject
 
 _EDITION_1 = {
@@ -31,17 +31,23 @@ _EDITION_2 = _EDITION_1 | {
 _COLUMNS: dict[int, Columns] = {1: _EDITION_1, 2: _EDITION_2}
 
 
-def columns(record: Record) -> Columns:
-    return _COLUMNS[record.first_experiment.edition]
+def columns(log: ReplayedLog) -> Columns:
+    return _COLUMNS[log.first_experiment.edition]
 
 
-def rows(record: Record) -> Iterator[Row]:
-    has_more = len(columns(record)) > len(_EDITION_1)
-    for each in record.subjects():
-        names = record.experiments[each.season].treatments
+def rows(log: ReplayedLog) -> Iterator[Row]:
+    has_more = len(columns(log)) > len(_EDITION_1)
+    for each in log.subjects():
+        names = log.seasons[each.season].experiment.treatments
         row: Row = (
-            *(each.id, each.bin, each.batch, names[each.treatment], each.probability),
-            *(each.outcome, each.state, each.season),
+            each.id,
+            each.bin,
+            each.batch,
+            names[each.treatment],
+            each.probability,
+            each.outcome,
+            each.state,
+            each.season,
         )
         yield (*row, *_history(each, names)) if has_more else row
 
@@ -52,10 +58,14 @@ def _history(subject: Subject, names: tuple[str, ...]) -> Row:
     original = corrected[0] if corrected else subject.outcome
     reasons = {report.kind: report.reason for report, _ in revisions}
     reason = reasons.get("exclude", reasons.get("correction"))
-    allowed = subject.draw and subject.draw.allowed
+    allowed = subject.draw.allowed if subject.draw else None
     return (
-        *(subject.analysed, int(subject.is_clipped), original, reason),
-        *(subject.live_state, subject.live_outcome),
+        subject.analysed,
+        1 if subject.is_clipped else 0,
+        original,
+        reason,
+        subject.live_state,
+        subject.live_outcome,
         _json([names[each] for each in allowed]) if allowed else None,
         subject.amendment,
         _json(list(map(_described, subject.reports))) if subject.reports else None,

@@ -41,7 +41,7 @@ def kept_secret(folder: Path) -> str | None:
 
 
 def keep_secret(folder: Path, secret: str | None = None) -> str:
-    """A new one, if none is given."""
+    """Write the secret into the folder, and return it. It makes a new one if none is given."""
     secret = secret or secrets.token_urlsafe(32)
     with open(folder / SECRET, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
         file.write(secret + "\n")
@@ -51,7 +51,7 @@ def keep_secret(folder: Path, secret: str | None = None) -> str:
 
 
 def sync_names(folder: Path) -> None:
-    """So that a power cut cannot take away a new folder, or the names in it."""
+    """Make a new folder, and the names in it, safe from a power cut."""
     for each in (folder, *folder.resolve().parents[:3]):
         if os.access(each, os.R_OK):
             descriptor = os.open(each, os.O_RDONLY)

@@ -6,6 +6,7 @@ from typing import Literal
 from msgspec import Struct
 
 from stream_alloc.engine.items import Observe, OutcomeState, ReportItem, Revise
+from stream_alloc.engine.outcomes import counted_as
 from stream_alloc.experiment.model import Outcome
 from stream_alloc.log.draws import Draw
 
@@ -35,8 +36,15 @@ class Report(Struct, array_like=True, gc=False):
             report.combined, report.state = item.value, item.state
         return report
 
+    @property
+    def is_revision(self) -> bool:
+        """Whether it is a correction or an exclusion, which the results take however late."""
+        return self.kind in ("correction", "exclude")
+
 
 class Subject(Struct, array_like=True, gc=False):
+    """One row of the export. The fields from `state` on are filled in by `settle`."""
+
     id: str
     bin: str
     batch: int
@@ -60,11 +68,11 @@ class Subject(Struct, array_like=True, gc=False):
         return any(each.kind == "exclude" and not each.is_late for each in self.reports)
 
     def revisions(self) -> Iterator[tuple[Report, float | None]]:
-        """Each correction and exclusion, with what `outcome` was until then."""
+        """List each correction and exclusion, with what `outcome` was until then."""
         taken = late = None
         is_corrected_late = False
         for report in self.reports:
-            if report.kind in ("correction", "exclude"):
+            if report.is_revision:
                 yield report, late if taken is None and not is_corrected_late else taken
             if not report.is_late or report.kind == "correction":
                 taken, is_corrected_late = report.combined, report.is_late
@@ -72,45 +80,45 @@ class Subject(Struct, array_like=True, gc=False):
                 late = report.combined
 
     def settle(self, batch: BatchState, rules: Outcome) -> None:
-        """Work out the rest from its reports, and from what became of its batch."""
-        in_time = late = corrected = None
+        """Work out the subject's state and outcome, from its reports and its batch's state."""
+        in_time = late_outcome = late_correction = None
         is_excluded = False
         for report in self.reports:
-            report.is_late &= self.draw is not None  # no batch waits for those outside
             if not report.is_late:
                 in_time = report
             elif report.kind == "outcome":
-                late = report
+                late_outcome = report
             elif report.kind == "correction":
-                corrected = report
-            is_excluded |= report.kind == "exclude"
-            self.is_revised |= report.kind in ("correction", "exclude")
+                late_correction = report
+            if report.is_revision:
+                self.is_revised = True
+                is_excluded = is_excluded or report.kind == "exclude"
+        # 1. What the allocator counted.
         self._take(in_time, batch, rules)
-        if self.state == "missing" and late:
+        if self.state == "missing" and late_outcome:
             self.state = "late"
         self.live_state = self.state
         self.live_outcome = self.analysed if self.state == "counted" else None
-        if corrected:
-            self._take(corrected, batch, rules)
-        elif late and self.outcome is None:
-            self.outcome = late.combined
+        # 2. What came after the batch was counted.
+        if late_correction:
+            self._take(late_correction, batch, rules)
+        elif late_outcome and self.outcome is None:
+            self.outcome = late_outcome.combined
         if is_excluded and self.draw:
             self.state, self.analysed = "excluded", None
 
     def _take(self, report: Report | None, batch: BatchState, rules: Outcome) -> None:
-        value = self.outcome = report.combined if report else None
-        said, (low, high) = report.state if report else None, rules.range
-        is_beyond = value is not None and not low <= value <= high
+        self.outcome = report.combined if report else None
+        counted, value = counted_as(rules, self.outcome, report.state if report else "reported")
         self.analysed, self.is_clipped = None, False
-        if said == "excluded" and self.draw:
+        if counted == "excluded" and self.draw:
             self.state = "excluded"
         elif batch != "counted":
             self.state = batch
-        elif said == "rejected" or (is_beyond and rules.beyond_range == "reject"):
+        elif counted == "rejected":
             self.state = "rejected"
         elif value is None:
             self.state = "missing"
             self.analysed = None if rules.missing == "ignore" else float(rules.missing)
         else:
-            self.state, self.is_clipped = "counted", is_beyond
-            self.analysed = min(high, max(low, value)) if is_beyond else value
+            self.state, self.analysed, self.is_clipped = "counted", value, counted == "clipped"

@@ -17,13 +17,18 @@ _BROKER_TIME = 1
 
 
 class _Given(NamedTuple):
+    """A treatment that was given, and was withdrawn later in the log."""
+
     subject: str
     treatment: str
     withdrawn_at: int  # the broker's time of the treatment's next withdrawal in the log
 
 
 class WithdrawalCheck:
-    """Give it the replay of every allocator, then of each registry, and then read its `faults`."""
+    """Finds arrivals that were given a treatment after its withdrawal had been acknowledged.
+
+    Give it the replay of every allocator, then of each registry, and then read its `faults`.
+    """
 
     def __init__(self) -> None:
         self._treatments: dict[str, str] = {}  # by subject
@@ -42,7 +47,7 @@ class WithdrawalCheck:
                 self._add_arrival(each.item, self._last_control.get(each.stage, -1))
 
     async def faults(self, broker: Broker) -> AsyncIterator[str]:
-        """Arrivals that retention has deleted are passed over."""
+        """Describe each such arrival. Those that retention has deleted are passed over."""
         stretches = {}
         for address, held in (await extents(broker, self._given)).items():
             offsets = self._given[address]

@@ -16,6 +16,7 @@ import faust
 from faust.web import Request, Response, View
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.editions import intake_of
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.experiment import Experiment
@@ -24,6 +25,7 @@ from stream_alloc.flow.stage import AllocatorStage, RegistryStage, StageConfig
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.retry import retry_with_backoff
 from stream_alloc.log.kafka_log import open_log
+from stream_alloc.record.address import RecordAddress
 from stream_alloc.stores import Store, open_store
 from stream_alloc.stores.owner import refuse_other_experiment, refuse_other_log
 from stream_alloc.worker.clock import run_clock
@@ -34,6 +36,7 @@ from stream_alloc.worker.intake_runner import IntakeRunner
 from stream_alloc.worker.learner import run_learner
 from stream_alloc.worker.logs import log_as_json
 from stream_alloc.worker.metrics import worker_metrics
+from stream_alloc.worker.reporter import reporter_service
 from stream_alloc.worker.runner import Runner, RunnerContext
 from stream_alloc.worker.stage_runner import StageRunner
 
@@ -44,6 +47,8 @@ _WIND_DOWN_SECONDS = 10
 
 @dataclass(frozen=True)
 class Options:
+    """The `worker` command's settings."""
+
     partitions: int | None
     replication: int | None
     session_timeout: float
@@ -77,6 +82,8 @@ async def run_worker(
 
 
 class _Worker:
+    """Opens the log, and then starts every service of one worker."""
+
     def __init__(
         self, app: faust.App, broker: Broker, store: Store, health: Health, options: Options
     ) -> None:
@@ -121,6 +128,10 @@ class _Worker:
         jobs.append(Job(partial(run_clock, broker, intake_of(config.experiment))))
         is_wanted = partial(_hosts_learner, allocator)
         jobs.append(Job(partial(run_learner, broker, config.experiment, is_wanted)))
+        record = RecordAddress(config.experiment, broker.address, None, secret)
+        reporter = reporter_service(broker, record, partial(_controls_applied, allocator))
+        self._health.results_age = reporter.age
+        jobs.append(Job(reporter.run))
         # What start-up made lives for ever, and need not be walked in every collection.
         gc.freeze()
         for job in jobs:
@@ -136,17 +147,24 @@ class _Worker:
                     await job.finished.wait()
 
 
-def _hosts_learner(allocator: StageRunner) -> bool:
-    """The worker that has the allocator's first partition does, so there is seldom a second."""
-    stage = allocator.tasks.get(Address(BY_BIN, 0))
-    return (
-        isinstance(stage, AllocatorStage)
-        and stage.allocator.definition.experiment.allocation.method == "pooled"
-    )
+def _first_allocator(runner: StageRunner) -> Allocator[Any, Any] | None:
+    """Find the allocator of partition 0. Its worker hosts the learner and the reporter."""
+    stage = runner.tasks.get(Address(BY_BIN, 0))
+    return stage.allocator if isinstance(stage, AllocatorStage) else None
+
+
+def _hosts_learner(runner: StageRunner) -> bool:
+    allocator = _first_allocator(runner)
+    return allocator is not None and allocator.definition.experiment.allocation.method == "pooled"
+
+
+def _controls_applied(runner: StageRunner) -> int | None:
+    allocator = _first_allocator(runner)
+    return allocator.shared.controls if allocator else None
 
 
 async def _watch_event_loop(stall_timeout: float) -> None:
-    """A thread ends the process if the loop is blocked, which no coroutine could notice."""
+    """End the process, from a thread, if the event loop is blocked for too long."""
     try:
         while True:
             faulthandler.dump_traceback_later(stall_timeout + 1, exit=True)

@@ -10,6 +10,8 @@ from stream_alloc.flow.output_buffer import OutputBuffer
 
 @dataclass
 class Counters:
+    """Running totals, which every stage of the worker adds to."""
+
     handled: Counter[str] = field(default_factory=Counter)  # by the topic they were read from
     rejections: Counter[str] = field(default_factory=Counter)
     assignments: int = 0

@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,6 +40,8 @@ class _Watch:
 
 
 class Health:
+    """Watches a worker's stages, for its probes, its metrics and its heartbeats."""
+
     def __init__(self, worker: str, counters: Counters, stall_timeout: float) -> None:
         self.counters = counters
         self._worker = worker
@@ -47,6 +49,8 @@ class Health:
         self._watches: list[_Watch] = []
         self._answered_at = -math.inf
         self._scanned = 0
+        # Of the published results, while this worker hosts the reporter.
+        self.results_age: Callable[[], float | None] = lambda: None
         self.stuck: str | None = None  # why a stage keeps failing, once that is past the time-out
 
     @property

@@ -34,6 +34,8 @@ class Job(Service):
 
 
 class _Host(faust.App):
+    """A Faust app that opens no connection to Kafka of its own."""
+
     class BootStrategy(faust.App.BootStrategy):  # type: ignore[valid-type,misc]
         # Faust's own consumers and tables can lose events, so the services bring their own.
         enable_kafka = False
@@ -41,7 +43,7 @@ class _Host(faust.App):
 
 @contextmanager
 def host_app(name: str, web_host: str, web_port: int) -> Iterator[faust.App]:
-    """Port 0 picks a free one: read it from `app.conf.web_port`."""
+    """Make the app. Port 0 picks a free one, which `app.conf.web_port` then gives."""
     with tempfile.TemporaryDirectory(prefix="stream-alloc-") as unused_folder:
         app = _Host(
             name,

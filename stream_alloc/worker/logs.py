@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 
 
 class _JsonFormatter(logging.Formatter):
+    """Writes each log record as one JSON object."""
+
     def __init__(self, context: dict[str, str]) -> None:
         super().__init__()
         self._context = context

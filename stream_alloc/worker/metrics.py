@@ -26,6 +26,8 @@ def worker_metrics(health: Health) -> CollectorRegistry:
 
 
 class _HealthCollector(Collector):
+    """Reads the worker's figures at each scrape."""
+
     def __init__(self, health: Health) -> None:
         self._health = health
 
@@ -55,6 +57,12 @@ class _HealthCollector(Collector):
             "Control events that did nothing, being on a partition other than 0",
             counters.handled["control"],
         )
+        if (age := self._health.results_age()) is not None:
+            yield GaugeMetricFamily(
+                "stream_alloc_results_age_seconds",
+                "Since the published results were last up to date, on the worker that reports",
+                age,
+            )
         if counters.batch is not None:
             yield GaugeMetricFamily("stream_alloc_open_batch", "The open batch", counters.batch)
         if counters.last_boundary is not None:

@@ -106,7 +106,7 @@ def test_a_withdrawn_treatment_is_in_no_rule_nor_one_that_has_just_joined():
     [
         ({"batches": 0}, "too few"),
         ({"size": 5}, "too few"),
-        ({"size": 20, "welfare": {"kind": "mean_variance", "risk_aversion": 1}}, "is the mean"),
+        ({"size": 20, "welfare": {"kind": "mean_variance", "risk_aversion": 1}}, "by their mean"),
     ],
 )
 def test_it_says_why_there_are_no_rules(design, note):
@@ -153,7 +153,7 @@ def test_pooled_lists_no_models_and_gives_no_gain_that_it_cannot_measure():
     assert [each["action"] for each in results["interventions"]] == ["finish"]
     found = results["targeting"]
     assert not found["one_suits_all"] and "age" in found["covariates"] and not found["gain"]
-    assert "allocation.min_probability is the remedy" in text_of(trial)
+    assert "set min_probability under [allocation]" in text_of(trial)
 
 
 def test_conditions_in_words():

@@ -155,8 +155,8 @@ def test_edition_1_keeps_its_columns(ran):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_edition_2_agrees_with_the_status_and_the_results(ran, seed, monkeypatch):
-    monkeypatch.setattr("stream_alloc.log.recording.CACHED_ROWS", 1)
-    monkeypatch.setattr("stream_alloc.log.recording._ITEMS_BETWEEN_CHECKS", 97)
+    monkeypatch.setattr("stream_alloc.log.following.CACHED_ROWS", 1)
+    monkeypatch.setattr("stream_alloc.log.following._ITEMS_BETWEEN_CHECKS", 97)
     table = messy_definition(seed)
     source = ran(messy_feed(seed, 800, table, 0.05)[: 700 if seed % 2 else None], **table)
     rows, statuses = exported(source), json.loads(invoke("status", *source, "--json"))

@@ -21,4 +21,4 @@ def test_many_bins_are_summed_up(tmp_path):
     totals = printed.partition("All 120 bins with subjects")[2].splitlines()
     assert sum(int(row.split()[1]) for row in totals if row.startswith((" a ", " b "))) == 120
     page = (tmp_path / "r.html").read_text()
-    assert "each row is a covariate" in page and "Regret, beside" not in page
+    assert "each row is a covariate" in page and "(regret)</h2>" not in page

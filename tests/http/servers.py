@@ -13,8 +13,8 @@ import uvloop
 from stream_alloc.http.access import ROLES, Access, variable_of
 from stream_alloc.http.assembly import assemble
 from stream_alloc.http.limits import Limits
-from stream_alloc.http.server import Address, listening
-from stream_alloc.log.sources import LogSource
+from stream_alloc.http.server import ListenAddress, listening
+from stream_alloc.record.address import RecordAddress
 from tests.support.events import SECRET
 from tests.support.site import Worker, eventually
 
@@ -62,11 +62,11 @@ class Caller:
 
 
 def in_folder(experiment, state):
-    return LogSource(experiment, "", state, SECRET)
+    return RecordAddress(experiment, "", state, SECRET)
 
 
 def on_kafka(site, secret=None, address=None):
-    return LogSource(site.experiment, address or site.broker, None, secret)
+    return RecordAddress(site.experiment, address or site.broker, None, secret)
 
 
 @contextmanager
@@ -81,7 +81,7 @@ def serving(*sources, tokens=(), limits=PATIENT, blind=False):
             access = Access("127.0.0.1", dict(tokens))
             app, jobs = assemble(sources, access, limits, stack, blind=blind)
             caller.jobs = [asyncio.create_task(job()) for job in jobs]
-            async with listening(app, Address("127.0.0.1", 0), limits) as caller.url:
+            async with listening(app, ListenAddress("127.0.0.1", 0), limits) as caller.url:
                 began.set()
                 await stop.wait()
             for job in caller.jobs:

@@ -1,6 +1,5 @@
-"""Reads an experiment's log, and what was published from it, on Kafka."""
+"""What an audit reads on Kafka, with the checks that only Kafka's logs need."""
 
-import asyncio
 import hashlib
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Callable, Iterator, Mapping
@@ -9,7 +8,6 @@ from typing import Any, NamedTuple
 import msgspec
 
 from stream_alloc.engine.state import State
-from stream_alloc.events import Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.barriers import SenderChannel
 from stream_alloc.flow.output_buffer import (
@@ -25,34 +23,20 @@ from stream_alloc.flow.output_buffer import (
 from stream_alloc.flow.stage import AllocatorStage, RegistryStage, StageConfig, route_by_bin
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.offsets import committed
-from stream_alloc.kafka.retry import user_errors
 from stream_alloc.kafka.scan import addresses, extents, iterate, scan
 from stream_alloc.log.kafka_log import read_log, warn_of_stray_controls
-from stream_alloc.log.reader import NewState, Published
-from stream_alloc.log.replay import ReplayedItem, final_status, replay
-from stream_alloc.log.statuses import published_status
+from stream_alloc.log.kafka_replay import replay_stretch, stage_config
+from stream_alloc.log.reader import Published
+from stream_alloc.log.replay import ReplayedItem
 from stream_alloc.log.withdrawals import WithdrawalCheck
-from stream_alloc.policy import Bins
 
 
-class KafkaReader:
-    """A `LogReader`. It calls `secret` only when it has to replay."""
+class KafkaAudit:
+    """Gives an audit the replay of both stages, and what the workers published."""
 
-    def __init__(self, broker: Broker, experiment: Experiment, secret: Callable[[], str]) -> None:
+    def __init__(self, broker: Broker, experiment: Experiment, secret: str) -> None:
         self._broker, self._experiment, self._secret = broker, experiment, secret
         self._outputs: dict[Address, range] = {}
-
-    def status(self, *, now: bool = False) -> list[Status]:
-        if now:
-            found = final_status(self.history())
-        else:
-            with user_errors(self._broker):
-                found = asyncio.run(published_status(self._broker))
-        order = Bins(self._experiment).order
-        return sorted(found, key=lambda status: order(status["bin"]))
-
-    def history(self, new_state: NewState = State) -> Iterator[ReplayedItem]:
-        return iterate(self._broker, self._history(new_state))
 
     def verified_history(self, on_fault: Callable[[str], None]) -> Iterator[ReplayedItem]:
         return iterate(self._broker, self._verified_history(on_fault))
@@ -60,23 +44,12 @@ class KafkaReader:
     def published(self) -> Iterator[Published]:
         return iterate(self._broker, self._published())
 
-    async def _config(self) -> StageConfig:
-        secret = self._secret()
-        manifest = await read_log(self._broker, self._experiment, secret)
-        return StageConfig(manifest.experiment(), secret, manifest.partitions)
-
-    async def _history(self, new_state: NewState) -> AsyncGenerator[list[ReplayedItem], None]:
-        config = await self._config()
-        log = await extents(self._broker, addresses(config.partitions, BY_BIN))
-        for address, offsets in log.items():
-            async for chunk in self._replay(config, address, offsets, offsets.stop, new_state()):
-                yield chunk
-
     async def _verified_history(
         self, on_fault: Callable[[str], None]
     ) -> AsyncGenerator[list[ReplayedItem], None]:
-        """Workers may be running, so effects are measured off before their causes."""
-        broker, config = self._broker, await self._config()
+        """Replay both stages. Workers may be running, so effects are measured before causes."""
+        broker = self._broker
+        config = stage_config(await read_log(broker, self._experiment, self._secret), self._secret)
         async with broker.admin() as admin:
             due = await committed(admin, broker, "registry")
             due |= await committed(admin, broker, "allocator")
@@ -89,7 +62,7 @@ class KafkaReader:
         await handovers.read(broker, by_bin)
         for address, offsets in (by_bin | by_subject).items():
             cut = min(due[address].offset, offsets.stop) if address in due else offsets.stop
-            async for chunk in self._replay(config, address, offsets, cut, State()):
+            async for chunk in self._replay(config, address, offsets, cut):
                 if address.topic == BY_SUBJECT:
                     handovers.add_replayed(address.partition, chunk)
                 withdrawals.add(chunk)
@@ -101,16 +74,15 @@ class KafkaReader:
             on_fault(f"{place} differs from the replay of registry partition {path.sender}")
 
     async def _replay(
-        self, config: StageConfig, address: Address, offsets: range, published: int, state: State
+        self, config: StageConfig, address: Address, offsets: range, published: int
     ) -> AsyncGenerator[list[ReplayedItem], None]:
         kind = AllocatorStage if address.topic == BY_BIN else RegistryStage
-        stage = kind(config, address.partition, state, 0)
-        machine = stage.allocator if isinstance(stage, AllocatorStage) else stage.registry
+        stage = kind(config, address.partition, State(), 0)
         for stretch, is_published in ((offsets[:published], True), (offsets[published:], False)):
-            async for _, records in scan(self._broker, {address: stretch}):
-                stage.feed(records)
-                while stage.has_work:
-                    yield list(replay(machine, stage.take().items, is_published=is_published))
+            async for chunk in replay_stretch(
+                self._broker, stage, address, stretch, is_published=is_published
+            ):
+                yield chunk
 
     async def _published(self) -> AsyncGenerator[list[Published], None]:
         async for address, records in scan(self._broker, self._outputs):
@@ -121,11 +93,15 @@ class KafkaReader:
 
 
 class _Path(NamedTuple):
+    """The way from one partition of the registry to one of the allocator."""
+
     sender: int  # a partition of the registry
     receiver: int  # a partition of the allocator's log
 
 
 class _Digest:
+    """A hash of a stream of items, and how many they were."""
+
     def __init__(self) -> None:
         self.count = 0
         self.hash = hashlib.blake2b()

@@ -17,22 +17,22 @@ from stream_alloc.inputs.kinds import ANY_TOPIC, TOPICS
 from stream_alloc.log.effects import Effect
 from stream_alloc.log.folders import SOCKET
 from stream_alloc.log.journal import Journal, encode_lines
+from stream_alloc.record.framing import framed, next_frame, read_frame
 
 logger = logging.getLogger(__name__)
 
 _TOPICS = frozenset([ANY_TOPIC, *TOPICS.values()])
-_LENGTH_BYTES = 4
 _LONGEST_PATH = 100  # of a socket: Linux allows 107 bytes, and macOS 103
 _PATIENCE_SECONDS, _PAUSE_SECONDS = 10, 0.1
 _read_request = msgspec.msgpack.Decoder(tuple[list[bytes], list[str]]).decode
 _read_effects = msgspec.msgpack.Decoder(list[Effect]).decode
 
 
-class HolderLink:
+class _HolderLink:
     """Stands in for the `Journal` of a folder that `serve` holds."""
 
     def __init__(self, folder: Path) -> None:
-        """Raises `OSError` if nobody is listening."""
+        """Connect to the folder's socket. Raises `OSError` if nobody is listening."""
         self._folder = folder
         with ExitStack() as stack, _short_path(folder) as path:
             self._socket = stack.enter_context(socket.socket(socket.AF_UNIX))
@@ -46,9 +46,8 @@ class HolderLink:
 
     def record(self, bodies: list[bytes], topics: Sequence[str] | None = None) -> list[Effect]:
         try:
-            self._socket.sendall(_framed((bodies, topics or [ANY_TOPIC] * len(bodies))))
-            length = int.from_bytes(self._replies.read(_LENGTH_BYTES))
-            return _read_effects(self._replies.read(length))
+            self._socket.sendall(framed((bodies, topics or [ANY_TOPIC] * len(bodies))))
+            return _read_effects(read_frame(self._replies))
         except (OSError, msgspec.DecodeError):
             raise UserError(
                 f"the server that holds {self._folder} stopped before it answered: send it again"
@@ -64,19 +63,20 @@ class HolderLink:
         deliver(encode_lines([event for each in effects for event in each.outputs]))
 
     def redeliver(self, deliver: Callable[[bytes], None]) -> None:
-        """What a `run` left undelivered waits for one that has the folder to itself."""
+        """Do nothing: what a `run` left undelivered waits for one that holds the folder."""
+
+
+Writer = Journal | _HolderLink
 
 
 @contextmanager
-def open_writer(
-    folder: Path, experiment: Experiment, secret: str | None
-) -> Iterator[Journal | HolderLink]:
-    """It waits a little for a folder that another command is using."""
+def open_writer(folder: Path, experiment: Experiment, secret: str | None) -> Iterator[Writer]:
+    """Open a folder for writing, or reach its holder. It waits a little for another command."""
     give_up = time.monotonic() + _PATIENCE_SECONDS
-    writer: Journal | HolderLink | None = None
+    writer: Writer | None = None
     while writer is None:
         with suppress(OSError):
-            writer = HolderLink(folder)
+            writer = _HolderLink(folder)
         try:
             writer = writer or Journal(folder, experiment, secret)
         except StoreInUse:
@@ -84,7 +84,7 @@ def open_writer(
                 raise
             time.sleep(_PAUSE_SECONDS)
     with closing(writer):
-        if isinstance(writer, HolderLink):  # this refuses another experiment's file
+        if isinstance(writer, _HolderLink):  # this refuses another experiment's file
             Journal(folder, experiment, secret, read_only=True).close()
         yield writer
 
@@ -93,17 +93,16 @@ def open_writer(
 async def accepting(
     folder: Path, record: Callable[[list[bytes], list[str]], Awaitable[list[Effect]]]
 ) -> AsyncIterator[None]:
-    """For the process that has the folder's journal open."""
+    """Take events from other commands, in the process that holds the folder."""
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         # Whatever ends it, the sender is told that there was no answer.
         with closing(writer), suppress(Exception, asyncio.CancelledError):
             while True:
-                length = int.from_bytes(await reader.readexactly(_LENGTH_BYTES))
-                bodies, topics = _read_request(await reader.readexactly(length))
+                bodies, topics = _read_request(await next_frame(reader))
                 if len(bodies) != len(topics) or not _TOPICS.issuperset(topics):
                     return
-                writer.write(_framed(await record(bodies, topics)))
+                writer.write(framed(await record(bodies, topics)))
                 await writer.drain()
 
     with ExitStack() as stack:
@@ -119,11 +118,6 @@ async def accepting(
         else:
             stack.enter_context(closing(await asyncio.start_unix_server(converse, sock=listener)))
         yield
-
-
-def _framed(message: object) -> bytes:
-    packed = msgspec.msgpack.encode(message)
-    return len(packed).to_bytes(_LENGTH_BYTES) + packed
 
 
 @contextmanager

@@ -1,0 +1,66 @@
+"""What a replay says of one season: its definition, its bins and its running counts."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from stream_alloc.events import Status
+from stream_alloc.experiment import Experiment
+
+
+class Standing(NamedTuple):
+    """What is kept of a bin's last status in a season."""
+
+    recommended: str
+    remaining: tuple[str, ...]
+    assigned: int
+    pending: int
+    settled: int  # its first subjects, whose batches were counted, apart from the excluded
+
+    @classmethod
+    def of(cls, status: Status) -> "Standing":
+        cells = status["treatments"]
+        settled = sum(
+            each["counted"] + each["missing"] + each.get("rejected", 0) - each.get("cut_short", 0)
+            for each in cells.values()
+        )
+        remaining = tuple(name for name, each in cells.items() if each["active"])
+        assigned = sum(each["assigned"] for each in cells.values())
+        pending = sum(each["pending"] for each in cells.values())
+        return cls(status["recommended"], remaining, assigned, pending, settled)
+
+
+@dataclass
+class Season:
+    """The time between two restarts. Its counts are of the subjects who were randomised in it."""
+
+    number: int
+    experiment: Experiment  # its latest definition
+    ended_in: int | None = None  # the batch in which the next season began
+    models: int = 0
+    late_outcomes: int = 0
+    revisions: int = 0  # corrections and exclusions
+    # By batch, and then by treatment.
+    assigned: defaultdict[int, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
+    excluded: Counter[int] = field(default_factory=Counter)  # by treatment
+    bin_numbers: dict[str, int] = field(default_factory=dict)  # of those that randomised anyone
+    last_statuses: dict[str, Standing] = field(default_factory=dict)
+    # The results keep sums of the batches up to `summed_to`. These batches and bins among them
+    # have changed since, as by a late correction.
+    summed_to: int = 0
+    out_of_date: set[tuple[int, int]] = field(default_factory=set)
+
+    def standings(self) -> dict[str, Standing]:
+        """List the bins in which anyone was randomised, in the order of their numbers."""
+        labels = sorted(self.bin_numbers, key=self.bin_numbers.__getitem__)
+        return {label: self.last_statuses[label] for label in labels}
+
+    def assigned_in_all(self) -> Counter[int]:
+        total: Counter[int] = Counter()
+        for counts in self.assigned.values():
+            total.update(counts)
+        return total
+
+    def note_change(self, batch: int, bin: int) -> None:
+        if batch <= self.summed_to:
+            self.out_of_date.add((batch, bin))

@@ -1,0 +1,154 @@
+"""An experiment's record in a state folder."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import AbstractContextManager, closing, nullcontext
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+from stream_alloc.client.encoding import encode
+from stream_alloc.engine.chain import Chain
+from stream_alloc.errors import Refusal, UserError
+from stream_alloc.events import Assignment, Output, Rejection, Status
+from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.kinds import TOPICS
+from stream_alloc.log.audit import AuditResult, audit
+from stream_alloc.log.folders import DATABASE, back_up, holds_state
+from stream_alloc.log.journal import Journal
+from stream_alloc.log.rejections import rejections_among
+from stream_alloc.log.replay import NewState, NextStretch, ReplayedItem, replay_chain, statuses_in
+from stream_alloc.record.base import ExperimentRecord, Overview, PastStatuses, of_present_season
+from stream_alloc.record.holder import Writer, open_writer
+from stream_alloc.record.receipts import Receipt, answer_to
+from stream_alloc.stores.owner import owner
+from stream_alloc.stores.snapshot import SnapshotStore
+
+if TYPE_CHECKING:  # it loads Kafka's client, which a folder has no use for
+    from stream_alloc.client.sending import InputRecord
+
+
+class FolderRecord(ExperimentRecord):
+    """Opens the folder for each call, so that `serve` or an `Engine` may be holding it."""
+
+    def __init__(self, folder: Path, experiment: Experiment, secret: str | None) -> None:
+        super().__init__(experiment)
+        self.folder, self._secret = folder, secret
+
+    def definition(self) -> Experiment | None:
+        if not holds_state(self.folder):
+            return None
+        with closing(SnapshotStore(self.folder / DATABASE)) as store:
+            manifest = owner(store)
+        # The file may have been edited for an amendment, and the journal would refuse it.
+        is_ours = manifest is not None and manifest.definition["name"] == self.experiment.name
+        first = manifest.experiment() if manifest and is_ours else self.experiment
+        with closing(Journal(self.folder, first, self._secret, read_only=True)) as journal:
+            return journal.experiment
+
+    def send(self, event: dict[str, Any], wait: float) -> Receipt | Rejection:
+        if not holds_state(self.folder):  # or a misspelt folder would take a withdrawal
+            raise UserError(f"{self.folder} holds no state: `serve`, `send` or `run` makes it")
+        body, topic = encode(event), TOPICS[event["type"]]
+        with self.writing() as writer:
+            [effect] = writer.record([body], [topic])
+        return answer_to(effect, topic)
+
+    def send_many(
+        self,
+        topics: Collection[str],
+        chunks: Iterable[list["InputRecord"]],
+        on_rejection: Callable[[dict[str, Any]], None],
+    ) -> Counter[str]:
+        # A file that cannot be read should fail before anything is created.
+        unread, sent = iter(chunks), Counter[str]()
+        first = next(unread, [])
+        with self.writing() as writer:
+            for inputs in filter(None, chain([first], unread)):
+                their_topics = [each.topic for each in inputs]
+                sent.update(their_topics)
+                for effect in writer.record([each.body for each in inputs], their_topics):
+                    for event in effect.outputs:
+                        if event["type"] == "rejection":
+                            on_rejection(event)
+        return sent
+
+    def past_reports(self) -> Iterator[tuple[int, bytes]]:
+        if holds_state(self.folder):
+            with self._reading() as journal:
+                yield from journal.reports()
+
+    def overview(self, *, now: bool = False) -> Overview:
+        with self._reading() as journal:
+            statuses = of_present_season(journal.status(), journal.experiment, journal.season)
+            experiment = journal.amended or self.experiment
+            return Overview(experiment, statuses, journal.unknown_subjects, has_open_batch=True)
+
+    def past_statuses(self) -> PastStatuses:
+        def replayed() -> Iterator[Status]:
+            with self._reading() as journal:
+                yield from statuses_in(journal.history())
+
+        return PastStatuses(replayed(), is_partial=False)
+
+    def assignment(self, subject: str) -> Assignment | None:
+        with self._reading() as journal:
+            return journal.assignment(subject)
+
+    def follow(self, new_state: NewState) -> NextStretch:
+        stages: Chain | None = None
+        entries_read, last_lines = 0, b""
+
+        def next_stretch() -> Iterator[ReplayedItem | Rejection]:
+            nonlocal stages, entries_read, last_lines
+            with self._reading() as journal:
+                stages = stages or journal.fresh_chain(new_state())
+                entries = journal.entries_from(max(0, entries_read - 1))
+                if entries_read and getattr(next(entries, None), "lines", None) != last_lines:
+                    raise Refusal(f"the log in {self.folder} was replaced while it was being read")
+                for entry in entries:
+                    yield from replay_chain(stages, entry.items)
+                    yield from rejections_among(entry.lines.splitlines())
+                    entries_read, last_lines = entries_read + 1, entry.lines
+
+        return next_stretch
+
+    def audit(self) -> AuditResult:
+        with self._reading() as journal:
+            return audit(journal)
+
+    def back_up(self, target: Path) -> None:
+        with self._reading():  # this refuses another experiment's file
+            back_up(self.folder, target)
+
+    def writing(self) -> AbstractContextManager[Writer]:
+        """Take the folder for some writes, or send them through the process that holds it."""
+        return open_writer(self.folder, self.experiment, self._secret)
+
+    def _reading(self) -> AbstractContextManager[Journal]:
+        return closing(Journal(self.folder, self.experiment, self._secret, read_only=True))
+
+
+class HeldFolderRecord(FolderRecord):
+    """A folder that this process holds until `close`, as an `Engine` and `serve` do."""
+
+    def __init__(self, folder: Path, experiment: Experiment, secret: str | None) -> None:
+        super().__init__(folder, experiment, secret)
+        self.journal = Journal(folder, experiment, secret)
+
+    def apply(self, event: object) -> list[Output]:
+        """Record one event of any type durably, and return the events that it causes."""
+        [effect] = self.journal.record([event])
+        return cast(list[Output], effect.outputs)
+
+    def statuses(self) -> list[Status]:
+        return self.journal.status()
+
+    def close(self) -> None:
+        self.journal.close()
+
+    def writing(self) -> AbstractContextManager[Writer]:
+        return nullcontext(self.journal)
+
+    def _reading(self) -> AbstractContextManager[Journal]:
+        return nullcontext(self.journal)

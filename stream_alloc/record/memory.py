@@ -1,0 +1,90 @@
+"""The record of an `Engine` that has no state folder."""
+
+from collections.abc import Iterator
+
+import msgspec
+
+from stream_alloc.engine.chain import Chain
+from stream_alloc.engine.intake import Invalid
+from stream_alloc.engine.items import ControlItem, RegistryItem
+from stream_alloc.engine.state import State
+from stream_alloc.events import Output, Rejection, Status
+from stream_alloc.experiment import Experiment
+from stream_alloc.learning.inline import ChainLearner
+from stream_alloc.log.rejections import is_of_arrival
+from stream_alloc.log.replay import NewState, NextStretch, ReplayedItem, replay_chain
+
+_PACKED_TOGETHER = 1000
+
+
+class _Pack(msgspec.Struct, array_like=True):
+    """Some items of the log, and the invalid arrivals among them, which have no item."""
+
+    items: list[RegistryItem]
+    turned_away: list[Rejection]
+
+
+class MemoryRecord:
+    """Applies events, and keeps their log as bytes so that the results can replay it."""
+
+    is_in_memory = True
+
+    def __init__(self, experiment: Experiment, secret: str) -> None:
+        self.experiment, self._secret = experiment, secret
+        self._chain = Chain(experiment, secret, State())
+        self._learner = ChainLearner(self._chain)
+        self._events = 0
+        self._latest: list[RegistryItem | Invalid] = []
+        self._packs: list[bytes] = []
+
+    def apply(self, event: object) -> list[Output]:
+        """Record one event of any type, and return the events that it causes."""
+        self._events += 1
+        item = self._chain.read(event, self._events)
+        self._latest.append(item)
+        if not self._events % _PACKED_TOGETHER:
+            self._pack()
+        outputs = self._chain.apply(item)
+        if isinstance(item, ControlItem):
+            self._learner.see(outputs)
+            if model := self._learner.next_model(item):
+                self._latest.append(model)
+                outputs += self._chain.apply(model)
+        return outputs
+
+    def statuses(self) -> list[Status]:
+        return self._chain.allocator.status()
+
+    def follow(self, new_state: NewState) -> NextStretch:
+        stages, packs_read = Chain(self.experiment, self._secret, new_state()), 0
+
+        def next_stretch() -> Iterator[ReplayedItem | Rejection]:
+            nonlocal packs_read
+            self._pack()
+            for packed in self._packs[packs_read:]:
+                pack = msgspec.msgpack.decode(packed, type=_Pack)
+                yield from pack.turned_away
+                for replayed in replay_chain(stages, pack.items):
+                    yield replayed
+                    yield from (each for each in replayed.events if each["type"] == "rejection")
+                packs_read += 1
+
+        return next_stretch
+
+    def close(self) -> None:
+        """There is nothing to let go of."""
+
+    def _pack(self) -> None:
+        """Turn the latest items into bytes, which take a small part of the memory."""
+        if not self._latest:
+            return
+        pack = _Pack([], [])
+        for item in self._latest:
+            if not isinstance(item, Invalid):
+                pack.items.append(item)
+            elif item.trace:
+                pack.items.append(item.trace)
+            elif is_of_arrival(item.rejection):
+                pack.turned_away.append(item.rejection)
+        self._packs.append(msgspec.msgpack.encode(pack))
+        self._latest.clear()

@@ -1,0 +1,152 @@
+"""Keeps an experiment's results up to date as its log grows, for every reader of them."""
+
+import time
+from typing import NamedTuple
+
+from stream_alloc.analysis.chances import chances_of_best
+from stream_alloc.analysis.comparisons import CONFIDENCE
+from stream_alloc.analysis.intervals import Uncertainty
+from stream_alloc.analysis.published import KeyedRecord, Trend, records_of
+from stream_alloc.analysis.results import SeasonAnalysis, check_confidence
+from stream_alloc.analysis.shapes import Comparison, Results, Targeting
+from stream_alloc.analysis.sums import BatchSums
+from stream_alloc.analysis.trend import DifferenceTrend, allocation_trend
+from stream_alloc.errors import KafkaUnavailable
+from stream_alloc.experiment import Experiment
+from stream_alloc.log.following import Followable, LogFollower, scratch_space_errors
+
+# Targeting reads every subject, so it is not published again until this many times as long as it
+# took has passed. Otherwise the reporter's work would grow with the square of the log.
+_TARGETING_REST = 20
+
+
+class Reporter:
+    """Replays only what is new at each call. It holds temporary files until `close`."""
+
+    def __init__(self, record: Followable) -> None:
+        self._record = record
+        self._session: _Session | None = None
+
+    def results(self, season: int | None = None, confidence: float = CONFIDENCE) -> Results:
+        """Work out the results of every event that has been applied."""
+        check_confidence(confidence)
+        with scratch_space_errors():
+            session = self._caught_up()
+            analysis = SeasonAnalysis(session.follower.log, session.sums, season, confidence)
+            comparisons, _ = analysis.comparisons()
+            return analysis.results(comparisons, analysis.targeting())
+
+    def definition_of(self, season: int) -> Experiment:
+        """Give the last definition of a season whose results have been asked for."""
+        assert self._session
+        return self._session.follower.log.seasons[season].experiment
+
+    def publication(self) -> list[KeyedRecord]:
+        """Make the records of the results topic. There are none if they would say nothing new."""
+        with scratch_space_errors():
+            return self._caught_up().publication()
+
+    def close(self) -> None:
+        session, self._session = self._session, None
+        if session:
+            session.follower.close()
+
+    def _caught_up(self) -> "_Session":
+        self._session = self._session or _Session(self._record)
+        try:
+            self._session.follower.catch_up()
+        except KafkaUnavailable:  # it comes between two records, so the replay can carry on
+            raise
+        except BaseException:  # an item may be half applied, so the next call begins again
+            self.close()
+            raise
+        return self._session
+
+
+class _Compared(NamedTuple):
+    """The last comparisons that were published, and the state of the log that they hold for."""
+
+    basis: object
+    comparisons: list[Comparison]
+    overall: dict[str, Uncertainty]
+
+
+class _Targeted(NamedTuple):
+    """The last targeting that was published, and when it may be worked out again."""
+
+    basis: object
+    rules: Targeting | None
+    steps: int  # of the log
+    batch: int
+    due: float
+
+
+class _Session:
+    """One replay from the log's start, with all that has been worked out from it."""
+
+    def __init__(self, record: Followable) -> None:
+        self.follower = LogFollower(record)
+        self._log = self.follower.log
+        self.sums = BatchSums(self.follower.database, self._log.table)
+        self._trend = DifferenceTrend(self.sums, self._log.present_season)
+        self._compared: _Compared | None = None
+        self._targeted: _Targeted | None = None
+        self._published_steps: int | None = None
+
+    def publication(self) -> list[KeyedRecord]:
+        log = self._log
+        if log.steps == self._published_steps and not self._is_targeting_due():
+            return []
+        analysis = SeasonAnalysis(log, self.sums)
+        season, compared, targeted = (
+            analysis.season,
+            self._compare(analysis),
+            self._target(analysis),
+        )
+        if self._trend.season is not season:
+            self._trend = DifferenceTrend(self.sums, season)
+        trend: Trend = {
+            "as_of": {
+                "batch": log.open_batch,
+                "time": time.time(),
+                "targeting_batch": targeted.batch,
+            },
+            "season": season.number,
+            "differences": self._trend.points(analysis.last_batch, compared.comparisons),
+            "allocation": allocation_trend(season, log.open_batch),
+            "chances_of_best": chances_of_best(season.experiment, compared.overall, log.withdrawn),
+        }
+        records = records_of(analysis.results(compared.comparisons, targeted.rules), trend)
+        self._published_steps = log.steps
+        return records
+
+    def _compare(self, analysis: SeasonAnalysis) -> _Compared:
+        """Compare again only if that could give other figures, as most arrivals cannot."""
+        bins = len(analysis.season.bin_numbers)
+        basis = self._design(analysis), analysis.last_batch, self.sums.changes, bins
+        if self._compared is None or self._compared.basis != basis:
+            self._compared = _Compared(basis, *analysis.comparisons())
+        return self._compared
+
+    def _target(self, analysis: SeasonAnalysis) -> _Targeted:
+        """Keep the last rules for a while, unless they could now be of the wrong treatments."""
+        log, basis = self._log, self._design(analysis)
+        if self._targeted is None or self._targeted.basis != basis or self._is_targeting_due():
+            began = time.process_time()
+            rules = analysis.targeting()
+            due = time.monotonic() + _TARGETING_REST * (time.process_time() - began)
+            self._targeted = _Targeted(basis, rules, log.steps, log.open_batch, due)
+        return self._targeted
+
+    def _is_targeting_due(self) -> bool:
+        last = self._targeted
+        return last is None or (last.steps != self._log.steps and time.monotonic() >= last.due)
+
+    def _design(self, analysis: SeasonAnalysis) -> object:
+        """Sum up what changes the question that the results answer, and not only their data."""
+        return (
+            len(self._log.controls),
+            analysis.season.experiment,
+            self._log.withdrawn,
+            analysis.is_final,
+        )
