@@ -14,7 +14,7 @@ class Tick(TypedDict):
     label: str
 
 
-class Axis(TypedDict):
+class ChartAxis(TypedDict):
     """The two ends of a chart's axis, and the marks between them."""
 
     low: float
@@ -24,7 +24,7 @@ class Axis(TypedDict):
 
 def axis(
     values: Iterable[float | None], show: Callable[[float], str], *, least_step: float = 0.0
-) -> Axis | None:
+) -> ChartAxis | None:
     """Return an axis that spans the values, or None if they are all the same.
 
     >>> [tick["label"] for tick in axis([-0.3, None, 7], "{:g}".format)["ticks"]]
