@@ -153,10 +153,13 @@ def _decisions(result: Backtest, most: int) -> Iterator[str]:
 def _gain(experiment: Experiment, layout: TrialColumns, result: Backtest) -> Iterator[str]:
     gained, even = result.welfare_gained.mean, result.welfare_gained_by_even_split
     low, high = result.welfare_gained_with_table_error
+    meaning = f"That is the change in {terms.WELFARE}"
+    if experiment.welfare.kind == "mean":
+        meaning = f"That is how much {_what_changes(experiment, layout, gained)} there would be"
     yield (
         f"Compared with the trial as it was run, this design {'gains' if gained >= 0 else 'loses'} "
-        f"{_amount(experiment, abs(gained))} (95% range: {_ends(low, high)}). That is how much "
-        f"{_what_changes(experiment, layout, gained)} there would be, added up over all subjects."
+        f"{_amount(experiment, abs(gained))} (95% range: {_ends(low, high)}). {meaning}, added up "
+        "over all subjects."
     )
     if abs(even) > _NOTABLE * max(abs(gained), high - low):
         yield (
@@ -191,7 +194,7 @@ def _amount(experiment: Experiment, value: float) -> str:
 def _what_changes(experiment: Experiment, layout: TrialColumns, gained: float) -> str:
     """Say what a gain or a loss consists of, as in "more “visit”"."""
     if experiment.welfare.kind != "mean":
-        return f"{'more' if gained >= 0 else 'less'} of {terms.WELFARE}"
+        return "higher welfare score" if gained >= 0 else "lower welfare score"
     is_more = (experiment.outcome.better == "higher") == (gained >= 0)
     return f"{'more' if is_more else 'less'} “{experiment.outcome.label or layout.outcome}”"
 
