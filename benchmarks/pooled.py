@@ -149,7 +149,7 @@ def table(names, runs):
 
 def on_kafka():
     """It needs the `dev` extra instead."""
-    from benchmarks.pooled_on_kafka import through_workers
+    from tests.support.pooled_on_kafka import through_workers
     from tests.support.site import Site
 
     world = WORLDS["warfarin"](0)

@@ -92,7 +92,7 @@ class Contender(Site):
         """The whole cost of a new process, start-up included."""
         began, worker = time.perf_counter(), self.launch()
         caught_up = caught_up or self._caught_up
-        eventually(lambda: caught_up(worker.alive()), self.kind, patience=1800)
+        eventually(lambda: caught_up(worker.alive()), self.kind, 1800, longest_pause=0.05)
         seconds, pid = time.perf_counter() - began, worker.process.pid
         cost = Cost(cpu_seconds(pid), seconds, peak_bytes(pid), self._unmeasured)
         self._unmeasured = 0

@@ -14,7 +14,8 @@ from .server import Server
 def start(server: Server, record: PidFile) -> str:
     if record.running():
         return f"is already running on {server.address}"
-    if pid := server.start(detached=True).pid:
+    server.start(detached=True)
+    if pid := server.pid:
         record.record(pid)
     return f"is running on {server.address}; its data and log are in {server.directory}"
 

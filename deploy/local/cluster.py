@@ -21,27 +21,37 @@ REPLICATED = {
 
 
 class _Controller(KafkaServer):
+    """The node that manages the cluster and holds no topics."""
+
     def _is_ready(self) -> bool:
         return True  # the brokers wait for it
 
 
 class _ControllerProxy(Proxy):
-    """Brokers learn the controller's address from the controller, so they all share this one."""
+    """Stands between the brokers and the controller, so that one broker can be cut off.
+
+    Brokers learn the controller's address from the controller, so they all share this one.
+    """
 
     def _identify(self, client: socket.socket) -> str:
-        """A broker's client ids end in its node id."""
+        """Find which broker is calling. Its client id ends in its node id."""
         request = client.recv(256, socket.MSG_PEEK)
-        return request[14 : 14 + int.from_bytes(request[12:14])][-1:].decode()
+        # In a request's header, the client id follows 12 bytes and its own length.
+        length = int.from_bytes(request[12:14])
+        client_id = request[14 : 14 + length]
+        return client_id[-1:].decode()
 
 
 class KafkaCluster:
-    """`brokers` are by node id, and `link.cut("2")` cuts broker 2 off from the controller.
+    """Runs a replicated cluster whose brokers can be stopped or cut off one at a time.
 
+    `brokers` are by node id, and `link.cut("2")` cuts broker 2 off from the controller.
     `properties` add to or replace the settings of every node.
     """
 
     def __init__(self, directory: Path, properties: Mapping[str, object] | None = None) -> None:
-        cluster_id, shared = new_cluster_id(), {**REPLICATED, **(properties or {})}
+        cluster_id = new_cluster_id()
+        shared = {**REPLICATED, **(properties or {})}
         self._controller = controller = _Controller(directory / "controller", properties=shared)
         self.link = _ControllerProxy(controller.port)
         voters = f"{_CONTROLLER_ID}@{self.link.address}"

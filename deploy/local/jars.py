@@ -15,7 +15,10 @@ COPY_JARS = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-depende
 
 
 def kafka_jars() -> Path:
-    """The folder that holds the broker's class path. It exists only when it is complete."""
+    """Find the folder of the broker's jars, and fetch them the first time.
+
+    The folder exists only when it is complete.
+    """
     jars = cache_folder() / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
     with locked(jars.parent):
         if not jars.exists():

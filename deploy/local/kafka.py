@@ -41,7 +41,7 @@ JAVA_OPTIONS = [
 
 
 class KafkaServer(Server):
-    """A broker with a plaintext listener at `address`.
+    """Runs one Kafka broker, with a plaintext listener at `address`.
 
     `properties` add to or replace the broker's settings. `listeners` maps the names of further
     listeners to their security protocols; `addresses` says where each one is. `scram_users` maps
@@ -114,7 +114,8 @@ def archive_classes() -> None:
     if _class_archive().exists():
         return
     with TemporaryDirectory(dir=kafka_jars().parent) as folder:
-        server, made = KafkaServer(folder), Path(folder) / "classes.jsa"
+        server = KafkaServer(folder)
+        made = Path(folder) / "classes.jsa"
         server.tuning += (f"-XX:ArchiveClassesAtExit={made}",)
         server.start().stop()
         if made.exists():  # not every Java can
@@ -148,5 +149,6 @@ def _join(pairs: Mapping[str, str], separator: str) -> str:
 
 
 def _escape(character: re.Match[str]) -> str:
-    """Java reads properties as Latin-1, and a home folder's name may be anything."""
-    return "\\u" + character[0].encode("utf-16-be").hex(" ", 2).replace(" ", "\\u")
+    """Write a character as Java's escapes, since Java reads a properties file as Latin-1."""
+    code_units = character[0].encode("utf-16-be").hex(" ", 2).split()
+    return "".join(f"\\u{unit}" for unit in code_units)

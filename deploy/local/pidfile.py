@@ -11,6 +11,8 @@ from .server import STOP_SECONDS
 
 
 class PidFile:
+    """Records which process is a server, so that a later command can stop it."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
 
@@ -18,7 +20,7 @@ class PidFile:
         self.path.write_text(f"{pid}\n{_birth(pid)}\n")
 
     def running(self) -> int | None:
-        """The recorded id, if it still belongs to the recorded process."""
+        """Find the id of the recorded process, or None if that process has ended."""
         try:
             pid, birth = self.path.read_text().splitlines()
             return int(pid) if _birth(int(pid)) == birth else None
@@ -38,7 +40,7 @@ class PidFile:
 
 
 def _birth(pid: int) -> str | None:
-    """When the process started, or None if it has ended."""
+    """Find when the process started, which tells it from a later one. None if it has ended."""
     boot = Path("/proc/sys/kernel/random/boot_id")
     if not boot.exists():
         command = ["ps", "-o", "lstart=", "-p", str(pid)]
@@ -52,4 +54,6 @@ def _birth(pid: int) -> str | None:
         return None
     state, threads, started = fields[0], fields[17], fields[19]
     # A zombie holds its ports until its last thread has gone.
-    return None if (state, threads) == ("Z", "1") else f"{boot.read_text().strip()} {started}"
+    if state == "Z" and threads == "1":
+        return None
+    return f"{boot.read_text().strip()} {started}"

@@ -1,4 +1,4 @@
-"""Loopback ports."""
+"""Finds free ports on loopback."""
 
 import atexit
 import random
@@ -16,7 +16,7 @@ def free_port() -> int:
 
 
 def _claim(port: int) -> bool:
-    """Holding its UDP twin keeps other runs off the port while its server is not up."""
+    """Keep other runs off a port while its server is down, by holding that number's UDP port."""
     twin = socket.socket(type=socket.SOCK_DGRAM)
     try:
         twin.bind((HOST, port))

@@ -31,11 +31,13 @@ def require(*programs: str) -> None:
 
 
 def _absent(programs: Iterable[str]) -> list[str]:
-    return [
-        program
-        for program in programs
-        if not shutil.which(program) or (program == "java" and _java_version() < OLDEST_JAVA)
-    ]
+    return [program for program in programs if not _is_usable(program)]
+
+
+def _is_usable(program: str) -> bool:
+    if not shutil.which(program):
+        return False
+    return program != "java" or _java_version() >= OLDEST_JAVA
 
 
 def _java_version() -> int:

@@ -9,7 +9,10 @@ from .ports import HOST, free_port
 
 
 class Proxy:
-    """New connections go to the port `target`, and open ones stay where they are."""
+    """Forwards connections to the port `target`.
+
+    If `target` changes, new connections follow it and open ones stay where they are.
+    """
 
     def __init__(self, target: int) -> None:
         self.target = target

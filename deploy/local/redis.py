@@ -11,7 +11,10 @@ from .server import Server
 
 
 class RedisServer(Server):
-    """A server at `url`. `options` add to or replace its settings, named as in redis.conf."""
+    """Runs one Redis server, at `url`.
+
+    `options` add to or replace its settings, named as in redis.conf.
+    """
 
     name = "Redis"
 

@@ -15,7 +15,7 @@ STOP_SECONDS = 30
 
 
 class Server(ABC):
-    """A child process that keeps its port and its data in `directory` from start to start."""
+    """Starts, stops and crashes a server, which keeps its port and its data between starts."""
 
     name: str
 
@@ -43,7 +43,7 @@ class Server(ABC):
         return self._process.pid if self._process and self._process.poll() is None else None
 
     def start(self, *, detached: bool = False) -> Self:
-        """Return once the server serves requests. A detached one outlives its terminal."""
+        """Start the server and wait until it serves. A detached one outlives its terminal."""
         if self.pid:
             return self
         if not is_free(self.port):

@@ -139,10 +139,12 @@ class Storm:
         """A share for each fault, and a trickle all through a broker's, of up to half in all."""
         extra = 0
         for number, event in enumerate(events):
-            time.sleep(0.01 * (number % 10 == 0))
+            if number % 10 == 0:
+                time.sleep(0.01)
             while number - extra > self._allowed * (len(events) - extra) and not self._is_over:
                 time.sleep(0.05)
-                extra += not self._kafka_fault.done() and extra < len(events) / 2
+                if not self._kafka_fault.done() and extra < len(events) / 2:
+                    extra += 1
             if self._is_over:
                 return
             yield event

@@ -4,6 +4,7 @@ import json
 from collections import Counter
 
 from tests.support.events import of_type
+from tests.support.site import FRESH_COMMAND
 
 HARMS = ("lost", "conflicting", "double-counted", "withdrawn and given")
 
@@ -20,7 +21,10 @@ def judge(site, stream):
         for treatment, cell in status["treatments"].items():
             surplus[status["bin"], status["season"], treatment] = cell["counted"]
     for name, subject in assigned.items():
-        surplus[subject.bin, subject.season, given[name]] -= subject.is_counted
+        if subject.is_counted:
+            surplus[subject.bin, subject.season, given[name]] -= 1
+    # Forked workers share a hash seed. The replay must reach the same outputs with another.
+    audit = site.command("audit", program=FRESH_COMMAND)
     found = {
         "subjects": len(stream.subjects),
         "outcomes counted": sum(each.is_counted for each in stream.subjects.values()),
@@ -34,7 +38,7 @@ def judge(site, stream):
         "conflicting": len(outputs) - len({each["id"] for each in outputs}),
         "double-counted": (+surplus).total(),
         "withdrawn and given": sum(given[n] not in each.may_have for n, each in assigned.items()),
-        "audit": "failed" if site.command("audit").returncode else "passed",
+        "audit": "failed" if audit.returncode else "passed",
     }
     if is_clean(found):
         stream.model.check(outputs)

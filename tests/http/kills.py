@@ -115,7 +115,9 @@ def kill_the_worker(site, kills, seed=0):
 
     def kill(number):
         site.send(e.boundary(number))
-        start("worker", *["gateway"] * (number % 5 == 1))
+        start("worker")
+        if number % 5 == 1:
+            start("gateway")
 
     start("worker", "gateway")
     uvloop.run(storm(witness, port, kills, kill, seed))

@@ -1,7 +1,7 @@
 """`pooled` on real Kafka, where the learner is a service of one of the workers."""
 
-from benchmarks.pooled_on_kafka import through_workers
 from tests.support import pooled_worlds as worlds
+from tests.support.pooled_on_kafka import through_workers
 
 
 def test_two_workers_go_on_learning_after_a_kill(new_site, redis_url):

@@ -23,6 +23,7 @@ from confluent_kafka.admin import (
     ConfigEntry,
     ConfigResource,
     NewPartitions,
+    OffsetSpec,
 )
 
 from stream_alloc import Experiment
@@ -44,12 +45,13 @@ from stream_alloc.worker.intake_runner import IntakeRunner
 from stream_alloc.worker.stage_runner import StageRunner"""
 
 
-def eventually(condition, what="the condition", patience=90):
+def eventually(condition, what="the condition", patience=90, longest_pause=0.2):
     """The first true value. The limit only ends a test that would hang."""
-    give_up = time.monotonic() + patience
+    began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < give_up, f"gave up waiting for {what}"
-        time.sleep(0.05)
+        waited = time.monotonic() - began
+        assert waited < patience, f"gave up waiting for {what}"
+        time.sleep(min(0.02 + waited / 10, longest_pause))  # asking takes CPU from the work
     return value
 
 
@@ -283,11 +285,13 @@ class Site:
     def all_records(self, suffix):
         """Every record of the topic, up to its present end."""
         eventually(lambda: self._readers.get(suffix) or self._reader(suffix), f"the {suffix} topic")
-        reader = self._readers[suffix]
+        wanted = dict.fromkeys(self._readers[suffix].assignment(), OffsetSpec.latest())
 
+        # Not from the reader, whose question would queue behind its own waiting fetch.
         def ends():
             with suppress(KafkaException):  # a new partition has no leader for a moment
-                return [reader.get_watermark_offsets(each, 30)[1] for each in reader.assignment()]
+                answers = self.admin.list_offsets(wanted, request_timeout=30)
+                return [answer.result().offset for answer in answers.values()]
 
         end = sum(eventually(ends, f"the end of the {suffix} topic"))
         eventually(lambda: len(self.records(suffix)) >= end)
@@ -348,7 +352,7 @@ class Site:
     def _reader(self, suffix):
         topic = self.producer.list_topics(timeout=30).topics.get(self.topic(suffix))
         if topic and topic.partitions:
-            options = {"group.id": "tests", "enable.auto.commit": False, "fetch.wait.max.ms": 50}
+            options = {"group.id": "tests", "enable.auto.commit": False}
             reader = self._readers[suffix] = Consumer(self.client | options)
             reader.assign([TopicPartition(topic.topic, each, 0) for each in topic.partitions])
         return self._readers.get(suffix)
