@@ -1,14 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := -m pip --disable-pip-version-check
-INSTALL := $(BIN)/python $(PIP) install --quiet --no-compile --constraint constraints.txt --editable
+PINNED := --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python $(PIP) install --no-compile $(PINNED)
+# uv takes a fifth of pip's time. It reads none of pip's settings, so it steps aside for an index.
+QUICK_INSTALL := ! $(BIN)/python $(PIP) config list | grep -q index && \
+	$(BIN)/python $(PIP) install --quiet --no-compile uv==0.13.15 && \
+	$(BIN)/uv pip install --python $(BIN)/python $(PINNED)
 # pip would compile on one core, and compile the libraries' own tests too.
 COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/tests/' .venv/lib || true
+# The checks keep the byte code of what they import, which is a small part of what is installed.
+unexport PYTHONDONTWRITEBYTECODE
 CHECK_PYTHON = $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || \
 	{ echo "stream-alloc needs Python 3.11 or later, and '$(PYTHON)' is older or missing." \
 		"Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.13" >&2; exit 1; }
 
-.PHONY: benchmark chaos crash-simulation help install demo demo-kafka test lint constraints services services-install services-stop
+.PHONY: benchmark chaos crash-simulation help install demo demo-kafka test test-collect lint constraints services services-install services-stop
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -22,8 +29,10 @@ demo-kafka: .venv/.runtime ## Run a live trial on Kafka, with the monitor's page
 	@exec $(BIN)/python -m deploy.demo
 
 test: .venv/.dev ## Run every test, on real Kafka and Redis; ARGS goes to pytest
-	@$(BIN)/python -m compileall -q stream_alloc # once, and not in each process that a test starts
 	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+test-collect: .venv/.dev ## Import every test, so that `make test` finds the byte code ready
+	$(BIN)/pytest --collect-only -qqq
 
 chaos: .venv/.dev ## Break real workers, three brokers and a replicated Redis, for each store
 	$(BIN)/python -m tests.chaos $(ARGS)
@@ -80,6 +89,5 @@ $(BIN)/pip:
 	@touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) '.[dev]'
-	@$(COMPILE)
+	$(QUICK_INSTALL) '.[dev]' || $(INSTALL) '.[dev]'
 	@touch $@ .venv/.runtime

@@ -24,6 +24,27 @@ settings.register_profile("repeatable", derandomize=True, deadline=None, databas
 settings.load_profile("repeatable")
 
 
+# The tests' arrays are small, and idle BLAS threads would spin on the cores that others need.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# These start first, so that the run does not end with one process at work and the rest idle.
+_LONGEST_FIRST = (
+    "tests/chaos/",
+    "tests/kafka/test_cluster.py",
+    "tests/kafka/test_recovery.py",
+    "tests/flow/",
+    "tests/http/test_gateway.py",
+    "tests/deploy/",
+    "tests/compatibility/",
+    "tests/reporter/",
+    "tests/kafka/",
+    "tests/simulation/",
+    "tests/planning/",
+    "tests/http/",
+    "tests/monitor/",
+    "tests/analysis/",
+    "tests/test_",
+)
 _AT_THE_END = pytest.StashKey[ExitStack]()
 
 
@@ -34,6 +55,15 @@ def pytest_sessionstart(session: pytest.Session) -> None:
 @pytest.hookimpl(trylast=True)
 def pytest_sessionfinish(session: pytest.Session) -> None:
     session.config.stash[_AT_THE_END].close()
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    def place(item: pytest.Item) -> int:
+        places = (n for n, path in enumerate(_LONGEST_FIRST) if item.nodeid.startswith(path))
+        return next(places, len(_LONGEST_FIRST))
+
+    items.sort(key=place)
 
 
 def pytest_collection_finish() -> None:
@@ -54,9 +84,9 @@ def clean_environment() -> Iterator[None]:
 
 
 @pytest.fixture(scope="session", autouse=True)
-def fork_server(clean_environment: None) -> Iterator[None]:
-    with forking():
-        yield
+def fork_server(clean_environment: None) -> Iterator[str]:
+    with forking() as address:
+        yield address
 
 
 @pytest.fixture(scope="session")

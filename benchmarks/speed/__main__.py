@@ -9,7 +9,7 @@ import tempfile
 from contextlib import redirect_stdout
 from importlib.metadata import version
 from pathlib import Path
-from types import SimpleNamespace
+from types import MappingProxyType, SimpleNamespace
 
 from benchmarks.speed.embedded import boundaries, engine, journal
 from benchmarks.speed.latency import latency
@@ -29,6 +29,7 @@ class TunedKafka(KafkaServer):
     """With the heap and collector of Kafka's own start script."""
 
     tuning = ("-Xms1G", "-Xmx1G", "-XX:+UseG1GC", "-XX:MaxGCPauseMillis=20")
+    sizing = MappingProxyType({})
 
 
 class Report:

@@ -33,6 +33,15 @@ SINGLE_NODE = {
     "log.cleaner.dedupe.buffer.size": str(16 * 2**20),
 }
 
+# Few threads, and no records that only show the controller to be alive.
+LIGHT_LOAD = {
+    "num.io.threads": 2,
+    "num.network.threads": 1,
+    "background.threads": 2,
+    "group.coordinator.threads": 1,
+    "metadata.max.idle.interval.ms": 0,
+}
+
 JAVA_OPTIONS = [
     "-Djava.net.preferIPv4Stack=true",
     "-Dorg.slf4j.simpleLogger.showDateTime=true",
@@ -49,8 +58,16 @@ class KafkaServer(Server):
     """
 
     name = "Kafka"
-    # Starts sooner than Kafka's usual settings, and leaves the cores to the clients meanwhile.
-    tuning: tuple[str, ...] = ("-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
+    # These start sooner than Kafka's usual settings, and leave the cores to the clients.
+    tuning: tuple[str, ...] = (
+        "-Xms256m",
+        "-Xmx512m",
+        "-XX:+UseSerialGC",
+        "-XX:TieredStopAtLevel=1",
+        "-XX:-UsePerfData",
+        "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+    )
+    sizing: Mapping[str, object] = LIGHT_LOAD
 
     def __init__(
         self,
@@ -73,6 +90,7 @@ class KafkaServer(Server):
         protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT", **listeners}
         self.properties: dict[str, object] = {
             **SINGLE_NODE,
+            **self.sizing,
             "log.dirs": self._data,
             "controller.quorum.voters": f"1@{controller}",
             "listeners": _join(self.addresses | {"CONTROLLER": controller}, "://"),

@@ -4,7 +4,7 @@ import time
 import msgspec
 from confluent_kafka import TopicPartition
 
-from stream_alloc.engine.items import Enrol, Envelope
+from stream_alloc.engine.items import Envelope, PlainEnrol
 from tests.support.events import GROUPS, arrival, messy_stream, restart, withdraw
 from tests.support.site import patched
 
@@ -39,7 +39,7 @@ def test_an_audit_passes_on_the_truth_and_catches_each_forgery(new_site):
     site.produce("decisions", {"type": "elimination", "id": "forged", "treatment": "a"})
     site.produce(
         "by-bin",
-        msgspec.msgpack.encode(Envelope(0, 0, [Enrol(10**9, "ghost", 0, False)])),
+        msgspec.msgpack.encode(Envelope(0, 0, [PlainEnrol(10**9, "ghost", 0, False)])),
         partition=0,
     )
     site.flush()

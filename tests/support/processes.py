@@ -6,7 +6,6 @@ standard streams, signals and exit code. Any other program starts afresh, and so
 outside `forking()`, so that the benchmarks measure what a user would get.
 """
 
-import json
 import os
 import select
 import signal
@@ -16,9 +15,12 @@ import sys
 import threading
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryFile
+from tempfile import TemporaryDirectory, TemporaryFile
+
+from tests.support.stand_in import request_fork
 
 _ROOT = Path(__file__).parents[2]
+_address = None  # of the fork server, inside `forking()`
 
 
 class Forkable(list):
@@ -66,62 +68,37 @@ class ForkedProcess:
         return int(line)
 
 
-class _ForkServer:
-    """The caller's side of `tests.support.fork_server`, which it starts on first use."""
-
-    def __init__(self):
-        self._environment = dict(os.environ)  # before any test has changed it
-        self._requests, self._servers_end = socket.socketpair()
-        self._process, self._lock = None, threading.Lock()
-
-    def fork(self, words, environment, streams):
-        ours, theirs = socket.socketpair()
-        request = {"words": words, "environment": environment, "folder": os.getcwd()}
-        with ours:
-            with theirs, self._lock:
-                self._process = self._process or self._start()
-                descriptors = [each.fileno() for each in (theirs, *streams)]
-                socket.send_fds(self._requests, [b"!"], descriptors)
-            ours.sendall(json.dumps(request).encode() + b"\n")
-            return ForkedProcess(words, ours.makefile("rb", buffering=0))
-
-    def close(self):
-        self._requests.close()
-        self._servers_end.close()
-        if self._process:
-            self._process.wait()
-
-    def _start(self):
-        with self._servers_end:
-            return subprocess.Popen(
-                [sys.executable, "-m", "tests.support.fork_server"],
-                cwd=_ROOT,
-                env=self._environment,
-                stdin=self._servers_end,
-                stdout=subprocess.DEVNULL,
-            )
-
-
-_server = None
-
-
 @contextmanager
 def forking():
-    global _server
-    _server = _ForkServer()
-    try:
-        yield
-    finally:
-        _server.close()
-        _server = None
+    """Run a fork server, and give the path of its socket."""
+    global _address
+    with TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(f"{folder}/forks")
+        listener.listen()
+        server = subprocess.Popen(
+            [sys.executable, "-m", "tests.support.fork_server", str(listener.fileno())],
+            cwd=_ROOT,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            pass_fds=[listener.fileno()],
+        )
+        _address = listener.getsockname()
+        listener.close()  # so that a caller is refused, and not left waiting, if the server fails
+        try:
+            yield _address
+        finally:
+            _address = None
+            server.terminate()
+            server.communicate()
 
 
 def start(program, arguments, environment, stdin, stdout, stderr):
     """Start a process with these open files as its standard streams."""
     words = [*map(str, program), *map(str, arguments)]
-    if _server and isinstance(program, Forkable):
+    if _address and isinstance(program, Forkable):
         environment = {name: os.fspath(value) for name, value in environment.items()}
-        return _server.fork(words, environment, (stdin, stdout, stderr))
+        streams = [each.fileno() for each in (stdin, stdout, stderr)]
+        return ForkedProcess(words, request_fork(_address, words, environment, streams))
     return subprocess.Popen(words, env=environment, stdin=stdin, stdout=stdout, stderr=stderr)
 
 
