@@ -18,7 +18,7 @@ from stream_alloc.analysis.observations import periods_of
 from stream_alloc.analysis.targeting import targeting
 from stream_alloc.learning.learner import Learner
 from stream_alloc.log.draws import Draw
-from stream_alloc.log.record import Standing
+from stream_alloc.log.seasons import Standing
 from stream_alloc.log.subjects import Subject
 from stream_alloc.policy import Bins, Moments
 from stream_alloc.policy.edition2 import pooled

@@ -8,17 +8,22 @@ import gc
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from deploy.local import KafkaServer, RedisServer
+from stream_alloc.engine import manifest
+from stream_alloc.reporter import process as reporter_process
 from tests.support.containers import docker_answers, kafka_container, redis_container
+from tests.support.fork_server import READING_PROGRAM
 from tests.support.processes import forking
 from tests.support.servers import SecureKafka, SecureRedis, thrown_away
 from tests.support.shared_servers import SharedServers
 from tests.support.site import Site
+from tests.support.stand_in import command_for
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
@@ -85,8 +90,17 @@ def clean_environment() -> Iterator[None]:
 
 @pytest.fixture(scope="session", autouse=True)
 def fork_server(clean_environment: None) -> Iterator[str]:
-    with forking() as address:
+    with forking() as address, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(reporter_process, "CHILD_COMMAND", command_for(address, READING_PROGRAM))
         yield address
+
+
+@pytest.fixture(scope="session", autouse=True)
+def remembered_fingerprints() -> Iterator[None]:
+    """A secret's fingerprint is slow on purpose, and the tests open each folder many times."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(manifest, "_fingerprint", cache(manifest._fingerprint))
+        yield
 
 
 @pytest.fixture(scope="session")

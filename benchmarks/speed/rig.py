@@ -1,5 +1,6 @@
 """Starts a contender on a backlog, and measures it until it has caught up."""
 
+import json
 import re
 import sys
 import time
@@ -10,6 +11,7 @@ import psutil
 from confluent_kafka import Consumer, TopicPartition
 
 from benchmarks.speed.workload import PARTITIONS, TRIAL
+from stream_alloc.analysis.published import RESULTS_KEY
 from stream_alloc.policy import Bins
 from tests.support.site import Site, Worker, eventually
 
@@ -98,6 +100,23 @@ class Contender(Site):
         self._unmeasured = 0
         worker.kill() if self.kind in PEERS else worker.stop()
         return cost
+
+    def report(self):
+        """The whole cost of a new worker's reporter, until its results cover the last boundary."""
+        began, worker = time.perf_counter(), self.launch()
+        eventually(lambda: worker.alive() and self._has_reported(), "the results", patience=1800)
+        [child] = psutil.Process(worker.process.pid).children()
+        seconds = time.perf_counter() - began
+        cost = Cost(cpu_seconds(child.pid), seconds, peak_bytes(child.pid), self._unmeasured)
+        self._unmeasured = 0
+        worker.stop()
+        return cost
+
+    def _has_reported(self):
+        published = [each for each in self.records("results") if each.key() == RESULTS_KEY]
+        if not published:
+            return False
+        return json.loads(published[-1].value())["as_of"]["batch"] > self._boundaries
 
     def length(self, suffix):
         count = PARTITIONS if suffix == "assignments" else 1

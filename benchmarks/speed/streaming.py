@@ -21,6 +21,11 @@ def steady(servers, kind, workload, edition=2, **changes):
         return contender.fill(workload).drain().beyond(start_up(servers, kind, edition))
 
 
+def reporter_cost(servers, workload):
+    with Contender(servers, "rocksdb", edition=2) as contender:
+        return contender.fill(workload).report()
+
+
 def describe(cost):
     return f"{cost.cpu_per_event:.1f} µs an event, {cost.rate:,.0f} events/s"
 
@@ -48,6 +53,11 @@ def throughput(servers, report, subjects):
         for peer, reach, aim in [("bare", 5, 2), ("faust", 1 / 8, 1 / 20), ("quix", 2, 1)]:
             ratio = costs[store].cpu_per_event / costs[peer].cpu_per_event
             report.ratio(f"worker CPU, {store} / {peer}", ratio, reach, aim)
+    reporter = reporter_cost(servers, batches(subjects))
+    reporter = reporter.beyond(reporter_cost(servers, batches(200, size=200)))
+    report.figure("CPU, the reporter", f"{reporter.cpu_per_event:.1f} µs an event")
+    ratio = reporter.cpu_per_event / costs["rocksdb"].cpu_per_event
+    report.ratio("reporter CPU / worker CPU, rocksdb", ratio, None, 0.5)
 
 
 def hard_cases(servers, report, subjects):

@@ -7,7 +7,7 @@ import pytest
 from deploy.local import KafkaServer
 from stream_alloc.errors import Refusal
 from stream_alloc.http.limits import Limits
-from stream_alloc.log.sources import LogSource
+from stream_alloc.record.address import RecordAddress
 from tests.http.kills import DESIGN, kill_the_worker
 from tests.http.servers import on_kafka, serving
 from tests.support import events as e
@@ -59,7 +59,7 @@ def test_killing_the_worker_of_edition_1_changes_no_answer(new_site):
 
 def test_a_gateway_refuses_a_file_that_is_not_the_logs(new_site):
     site = new_site(edition=2).create_topics()
-    with serving(LogSource(e.experiment(name=site.name), site.broker, None, None)) as server:
+    with serving(RecordAddress(e.experiment(name=site.name), site.broker, None, None)) as server:
         eventually(server.jobs[0].done)
         with pytest.raises(Refusal, match="began in edition 2"):
             server.jobs[0].result()

@@ -17,12 +17,16 @@ import threading
 from contextlib import suppress
 from importlib import import_module
 
+from tests.support.stand_in import command_for
+
+READING_PROGRAM = "stream_alloc.reporter.child"
 # What is not here is imported by the process that needs it, as usual.
 PRELOADED = (
     "stream_alloc.cli",
     "stream_alloc.analysis.results",
     "stream_alloc.client.client",
     "stream_alloc.http.assembly",
+    "stream_alloc.reporter.reporter",
     "stream_alloc.worker.app",
     "faust.web.drivers.aiohttp",
     "redis",
@@ -99,6 +103,8 @@ def main():
         wait_for_caller(listener)  # a run that starts no process pays for no imports
         for module in PRELOADED:
             import_module(module)
+        reporter_process = import_module("stream_alloc.reporter.process")
+        reporter_process.CHILD_COMMAND = command_for(listener.getsockname(), READING_PROGRAM)
         gc.freeze()  # or each child's first collection would copy all of the server's memory
         channel = fork_for_each_caller(listener)
     with channel, channel.makefile("rb") as lines:
