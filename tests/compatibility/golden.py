@@ -16,6 +16,7 @@ from tests.support.site import eventually
 PARTITIONS = 2
 _INPUTS = ("arrivals", "outcomes", "control")
 _PARTITIONED = ("arrivals", "outcomes", "by-subject", "by-bin", "assignments")
+_COMPACTED = ("status", "results")
 _STAMPING = "message.timestamp.type"
 _FOR_EVER = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
 
@@ -55,7 +56,7 @@ def restore_topics(site, golden):
     topics = load(golden / "topics.msgpack.gz")
     new = []
     for topic in topics:
-        settings = {"cleanup.policy": "compact"} if topic == "status" else _FOR_EVER
+        settings = {"cleanup.policy": "compact"} if topic in _COMPACTED else _FOR_EVER
         partitions = PARTITIONS if topic in _PARTITIONED else 1
         new.append(
             NewTopic(site.topic(topic), partitions, config=settings | {_STAMPING: "CreateTime"})
