@@ -1,5 +1,6 @@
 """The schemas agree with the engine, and with what a client that is not ours reads from Kafka."""
 
+import asyncio
 import json
 import tomllib
 from importlib.resources import files
@@ -9,6 +10,8 @@ from jsonschema import Draft202012Validator
 
 from stream_alloc import Engine
 from stream_alloc.cli import main
+from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.manifest import find_manifest
 from stream_alloc.schemas import all_documents
 from tests.support.events import (
     SECRET,
@@ -21,9 +24,11 @@ from tests.support.events import (
     experiment,
     finish,
     outcome,
+    pause,
     reasons,
     reinstate,
     restart,
+    resume,
     withdraw,
 )
 
@@ -84,6 +89,9 @@ def test_the_command_writes_every_document_and_each_schema_is_one(tmp_path, caps
         (amend("v2", "trial.toml"), False),
         (finish("end", roll_out=True), True),
         (finish("end", roll_out="yes"), False),
+        (pause("p", reason="no stock"), True),
+        (pause(None), False),
+        (resume(2), True),
     ],
 )
 def test_the_schema_and_the_engine_accept_the_same_events(event, is_valid):
@@ -118,8 +126,12 @@ def test_every_public_topic_holds_what_the_documents_say(new_site):
     site.send(*outcomes, outcome(0, 0.5), boundary("b"))
     site.events("decisions", 5)  # the last is the learner's
     later = definition(**pooled, name=site.name, treatments=[*"abcd"])
+    site.send(pause("p1", reason="no stock"), resume("p2"))
+    site.produce(
+        "control", asyncio.run(find_manifest(Broker(site.broker, site.name))).upgrade_event(3)
+    )
     site.send(restart("again"), amend("v2", later), finish("end", roll_out=True))
-    for suffix, at_least in {"decisions": 8, "status": 7, "rejected": 3, "health": 1}.items():
+    for suffix, at_least in {"decisions": 10, "status": 7, "rejected": 3, "health": 1}.items():
         site.events(suffix, at_least)
 
     seen = set()

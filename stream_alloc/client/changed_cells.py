@@ -20,6 +20,8 @@ TableEvent = tuple[int, bytes]  # after the number of its row
 
 
 class ChangedCell(NamedTuple):
+    """One outcome that a table gives differently from before."""
+
     row: int
     subject: str
     before: float | None
@@ -27,7 +29,7 @@ class ChangedCell(NamedTuple):
 
 
 @dataclass
-class _History:
+class _OutcomeHistory:
     """What a subject's record holds, and each outcome as a table last gave it."""
 
     record: OutcomeRecord = field(default_factory=OutcomeRecord)
@@ -36,14 +38,16 @@ class _History:
 
 
 class ChangedCells:
-    """A correction replaces a subject's whole outcome. So one from a table also lists the `cells`
-    that it changed, which workers ignore, and the next table is compared with those.
+    """Finds a table's changed outcomes, and turns them into corrections.
+
+    A correction replaces a subject's whole outcome. So one from a table also lists the `cells` that
+    it changed, which workers ignore, and the next table is compared with those.
     """
 
     def __init__(
         self, intake: Intake, table: Iterable[TableEvent], past: Iterable[tuple[int, bytes]]
     ) -> None:
-        """`past` holds the events sent about outcomes, each after a number that orders them."""
+        """Compare the table with `past`: the events sent about outcomes, each after its order."""
         self.found: list[ChangedCell] = []
         self._intake = intake
         self._combine = intake.definition.experiment.outcome.combine or "first"
@@ -59,7 +63,7 @@ class ChangedCells:
         self._compare(reports)
 
     def events(self, *, correct: bool, reason: str | None) -> Iterator[TableEvent]:
-        """The table's events. With `correct`, corrections come in place of the changed cells."""
+        """Yield the table's events. With `correct`, corrections replace the changed cells."""
         left_out = self._needless | (self._changed_at if correct else set())
         yield from (event for n, event in enumerate(self._events) if n not in left_out)
         rows = {cell.subject: cell.row for cell in self.found} if correct else {}
@@ -77,17 +81,19 @@ class ChangedCells:
             }
             yield row, msgspec.json.encode(event)
 
-    def _recall(self, past: Iterable[tuple[int, bytes]], subjects: set[str]) -> dict[str, _History]:
+    def _recall(
+        self, past: Iterable[tuple[int, bytes]], subjects: set[str]
+    ) -> dict[str, _OutcomeHistory]:
         read = ((order, self._read(body), body) for order, body in past)
         kept = [
             (order, item, body) for order, item, body in read if item and item.subject in subjects
         ]
-        histories: defaultdict[str, _History] = defaultdict(_History)
+        histories: defaultdict[str, _OutcomeHistory] = defaultdict(_OutcomeHistory)
         for _, report, body in sorted(kept, key=itemgetter(0)):
             self._add(histories[report.subject], report, body)
         return dict(histories)
 
-    def _add(self, history: _History, report: OutcomeItem, body: bytes = b"") -> None:
+    def _add(self, history: _OutcomeHistory, report: OutcomeItem, body: bytes = b"") -> None:
         with suppress(Refused, msgspec.ValidationError):
             if not history.record.add(report, self._combine):
                 return

@@ -403,7 +403,7 @@ class Client:
         return cast(ControlAction, _accepted(answer))
 
     async def _report(self, event: dict[str, Any], new: str | None) -> None:
-        """`new` names what edition 1 would not understand."""
+        """Send an event about an outcome. `new` names any part that edition 1 would not know."""
         body = encode(event)
         async with self._exchange.call() as call:
             if new and not (await call.capabilities("outcomes")).takes_corrections:
@@ -427,7 +427,10 @@ def _accepted(answer: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_warnings(answer: dict[str, Any], wanted: list[str] | None) -> Enrolment:
-    """The record may answer another call for this subject, so the terms are checked here."""
+    """Make an enrolment from an assignment's record, with the warnings that fit this call.
+
+    The record may answer another call for this subject, so the terms are checked here.
+    """
     found: dict[str, WarningEvent] = {each["kind"]: each for each in answer.pop("warnings", ())}
     treatment = answer["treatment"]
     if not wanted or treatment.strip().casefold() in [each.strip().casefold() for each in wanted]:
@@ -442,4 +445,6 @@ def _with_warnings(answer: dict[str, Any], wanted: list[str] | None) -> Enrolmen
         }
     for warning in found.values():
         logger.warning("%s: %s", warning["kind"], warning["message"])
-    return cast(Enrolment, answer | ({"warnings": list(found.values())} if found else {}))
+    if found:
+        answer["warnings"] = list(found.values())
+    return cast(Enrolment, answer)

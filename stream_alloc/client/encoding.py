@@ -35,6 +35,6 @@ def encode(event: dict[str, Any]) -> bytes:
 
 
 def spelling(identifier: object) -> str:
-    """As workers will write it: 42, 42.0 and "42" are one subject."""
+    """Spell an id as workers will: 42, 42.0 and "42" are one subject."""
     plain = identifier if type(identifier) is str else json.loads(to_body({"": identifier}))[""]
     return str(int(plain) if isinstance(plain, float) and plain.is_integer() else plain)

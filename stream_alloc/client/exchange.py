@@ -19,6 +19,8 @@ _EDITION_CHECK = b'{"payload": {"subject": "(a client checks the edition)", "all
 
 
 class _EditionFinder(Connection):
+    """Reads the experiment's edition from its log, if this user may."""
+
     def __init__(self, broker: Broker) -> None:
         super().__init__(broker, [])
         self.edition: int | None = None
@@ -32,7 +34,10 @@ class _EditionFinder(Connection):
 
 
 class Exchange:
-    """Each topic is opened when a call needs it, so a role needs access to its own alone."""
+    """Holds a client's connections.
+
+    Each topic is opened when a call needs it, so a role needs access to its own alone.
+    """
 
     def __init__(self, broker: Broker, timeout: float) -> None:
         self._timeout = timeout
@@ -51,7 +56,7 @@ class Exchange:
 
     @asynccontextmanager
     async def call(self, timeout: float | None = None) -> AsyncIterator["Call"]:
-        """Its time-out says what was being waited for."""
+        """Begin a call, whose time-out will say what was being waited for."""
         seconds, call = self._timeout if timeout is None else timeout, Call(self)
         try:
             async with asyncio.timeout(seconds):
@@ -61,6 +66,8 @@ class Exchange:
 
 
 class Call:
+    """Sends one event, and waits for what answers it."""
+
     def __init__(self, exchange: Exchange) -> None:
         self._exchange = exchange
         self._connections: list[Connection] = []
@@ -71,7 +78,7 @@ class Call:
         return next((each.trouble for each in self._connections if each.trouble), self._delay)
 
     async def listen(self, *topics: str) -> None:
-        """Before anything is sent, so that no answer is missed."""
+        """Start listening to these topics. Do so before sending, so that no answer is missed."""
         for topic in topics:
             await self._open(self._exchange.listeners[topic])
 
@@ -85,7 +92,7 @@ class Call:
     async def ask(
         self, topic: str, key: bytes | None, body: bytes, *expected: Expected
     ) -> dict[str, Any]:
-        """The expected answer, or the event's rejection."""
+        """Send an event, and return the expected answer or the event's rejection."""
         await self._open(self._exchange.producers[topic])
         await self.listen(*(each.topic for each in expected), "rejected")
         reply: Reply = asyncio.get_running_loop().create_future()
@@ -94,7 +101,7 @@ class Call:
             return await self.hear(rejection_of(source), reply=reply)
 
     async def hear(self, *expected: Expected, reply: Reply | None = None) -> dict[str, Any]:
-        """The first of these to come, on topics that it listens to."""
+        """Wait for the first of these answers, on topics that the call listens to."""
         reply = reply or asyncio.get_running_loop().create_future()
         with self._expecting(expected, reply):
             result: dict[str, Any] | Exception = await reply

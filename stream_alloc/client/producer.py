@@ -14,6 +14,8 @@ _RETRY_SECONDS = 0.5
 
 
 class EventProducer(Connection):
+    """Sends events to one input topic, through any outage."""
+
     def __init__(self, broker: Broker, suffix: str) -> None:
         super().__init__(broker, [suffix])
         self._topic = broker.topic(suffix)

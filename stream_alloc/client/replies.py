@@ -50,17 +50,20 @@ def assignment_for(subject: str) -> Expected:
 
 
 def rejection_of(source: Source) -> Expected:
-    """By source, since another call for the same subject may be the one at fault."""
+    """Expect a rejection by its source, since another call may share the subject."""
     return Expected("rejected", (source["topic"], source["partition"], source["offset"]))
 
 
 def heartbeat_after(boundary: float) -> Expected:
-    """From a worker that has passed the boundary of this time, in Unix seconds."""
+    """Expect a heartbeat from a worker that has passed the boundary of this Unix time."""
     return Expected("health", None, lambda beat: (beat["last_boundary"] or 0) >= boundary)
 
 
 def action_for(body: bytes) -> Expected:
-    """An earlier event with the same id answers this one only if it asked for the same."""
+    """Expect a control event's announcement.
+
+    An earlier event with the same id answers this one only if it asked for the same.
+    """
     event = json.loads(body)
 
     def fits(action: ControlAction) -> bool:
@@ -68,18 +71,18 @@ def action_for(body: bytes) -> Expected:
             return False
         if "experiment" in action:
             with suppress(ValueError):
-                tables = action["experiment"], event.get("experiment")
-                return not changes(*map(Experiment.model_validate, tables))
+                announced = Experiment.model_validate(action["experiment"])
+                return not changes(announced, Experiment.model_validate(event.get("experiment")))
             return False
         # Workers match a treatment whatever its letter case.
-        names = action["treatment"] or "", spelling(event.get("treatment", ""))
-        return len({name.strip().casefold() for name in names}) == 1
+        asked = spelling(event.get("treatment", ""))
+        return (action["treatment"] or "").strip().casefold() == asked.strip().casefold()
 
     return Expected("decisions", (event["type"], spelling(event["id"])), fits)
 
 
 class ReplyListener(Tail):
-    """One output topic."""
+    """Follows one output topic, and gives each answer to the calls that wait for it."""
 
     def __init__(self, broker: Broker, suffix: str) -> None:
         # A control event that is sent again causes nothing, so its answer is an old one.

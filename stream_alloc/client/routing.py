@@ -16,15 +16,20 @@ _WARNINGS = 10
 _CHUNK_EVENTS = 2000
 
 
-class _Typed(msgspec.Struct):
+class _TypeField(msgspec.Struct):
+    """An event's `type` alone, which is quick to look for."""
+
     type: msgspec.Raw
 
 
-_read_type = msgspec.json.Decoder(_Typed).decode
+_read_type = msgspec.json.Decoder(_TypeField).decode
 
 
 class Router:
-    """An invalid event is sent all the same, so that the rejected topic has it on record."""
+    """Addresses a file's events to their topics, and warns of those that are invalid.
+
+    An invalid event is sent all the same, so that the rejected topic has it on record.
+    """
 
     def __init__(
         self, intake: Intake, default_type: str | None, warn: Callable[[str], None]
@@ -41,7 +46,7 @@ class Router:
         return [addressed for body in bodies if (addressed := self._address(body))]
 
     def route_rows(self, events: Iterable[tuple[int, bytes]]) -> Iterator[list[InputRecord]]:
-        """For a table's events, each after the number of its row, which warnings then name."""
+        """Address a table's events, each after the number of its row, which warnings then name."""
         unread = iter(events)
         while chunk := list(islice(unread, _CHUNK_EVENTS)):
             inputs = []
@@ -77,7 +82,7 @@ class Router:
 
 
 def implied_topic(body: bytes, default_type: str | None) -> str:
-    """For one stream of all types: the topic of an event that names none, if that can be told."""
+    """Find the topic of an event that names no type, in a stream of all types, if it can."""
     try:
         _read_type(body)
     except (ValueError, RecursionError):

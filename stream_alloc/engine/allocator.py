@@ -36,9 +36,10 @@ class OpenBatches(Protocol):
 
 
 class Allocator(ABC, Generic[StateT, RowT]):
-    """Every partition sees every control event, and the `leader` alone announces them.
+    """Gives subjects their treatments, counts their outcomes, and drops beaten treatments.
 
-    An edition says how a subject is drawn, and how an outcome is kept until it is counted.
+    Every partition sees every control event, and the `leader` alone announces them. An edition says
+    how a subject is drawn, and how an outcome is kept until it is counted.
     """
 
     shared_row: type[AllocatorState]
@@ -51,7 +52,7 @@ class Allocator(ABC, Generic[StateT, RowT]):
     def __init__(
         self, experiment: Experiment, secret: str, state: State, *, leader: bool = True
     ) -> None:
-        """`experiment` is the log's first definition."""
+        """Begin from the log's first definition, and carry on from what `state` holds."""
         self._draws = Draws(secret, experiment.name)
         self._leader = leader
         self.shared = state.head(b"A", self.shared_row())
@@ -61,6 +62,7 @@ class Allocator(ABC, Generic[StateT, RowT]):
         self._index = state.table(b"i", list[int])
 
     def fetch(self, items: Sequence[AllocatorItem]) -> Reads:
+        """Load the rows that these items will need, in few round trips."""
         observed = [item for item in items if isinstance(item, Observe)]
         enrolled = [item for item in items if isinstance(item, Enrol)]
         subjects = [item.outcome.subject for item in observed]
@@ -90,7 +92,10 @@ class Allocator(ABC, Generic[StateT, RowT]):
     def apply_control(
         self, control: ControlItem, cursor: ControlCursor, most_bins: int, out: list[Output]
     ) -> int:
-        """Carry on from `cursor`, and return the bins visited. Apply nothing else until done."""
+        """Apply a control event to at most so many bins, and return how many it visited.
+
+        It carries on from `cursor`. Apply nothing else until that is done.
+        """
         steps, visited = self._control(control, out), 0
         while cursor.bins_left or cursor.steps_begun < len(steps):
             if not cursor.bins_left:
@@ -99,10 +104,8 @@ class Allocator(ABC, Generic[StateT, RowT]):
                 continue
             if visited >= most_bins:
                 return visited
-            some, visit = (
-                cursor.bins_left[: most_bins - visited],
-                steps[cursor.steps_begun - 1].visit,
-            )
+            some = cursor.bins_left[: most_bins - visited]
+            visit = steps[cursor.steps_begun - 1].visit
             assert visit
             for bin, state in self._read(some):
                 visit(bin, state, out)
@@ -122,13 +125,13 @@ class Allocator(ABC, Generic[StateT, RowT]):
         return (self._outputs.status(bin, state) for bin, state in self._read(self._bin_list()))
 
     def first_pending_batch(self) -> int:
-        """The oldest batch that some bin has yet to count."""
+        """Find the oldest batch that some bin has yet to count."""
         states = (state for _, state in self._read(self._bin_list()))
         waiting = (state.open_batches[0] for state in states if state.open_batches)
         return min(waiting, default=self.shared.batch)
 
     def chances(self, bin: int, allowed: Sequence[int] | None) -> dict[int, float]:
-        """In the long run, of the subject who has just been randomised in this bin."""
+        """Give the long-run chances of the subject who has just been randomised in this bin."""
         return self._policy.probabilities(cast(StateT, self._bins[bin]), self.shared.withdrawn)
 
     def given_to(self, subject: str) -> RowT:
@@ -136,7 +139,7 @@ class Allocator(ABC, Generic[StateT, RowT]):
         return cast(RowT, self._given[subject])
 
     def is_pending(self, subject: str, bin: int) -> bool:
-        """Whether the batch of this assigned subject has yet to be counted."""
+        """Say whether the batch of this assigned subject has yet to be counted."""
         return self._is_open(bin, self.given_to(subject))
 
     @abstractmethod
@@ -158,7 +161,7 @@ class Allocator(ABC, Generic[StateT, RowT]):
         """Account for the bin's open batches at a restart."""
 
     def _open_bin(self, bin: int) -> StateT:
-        """The bin's state, with the present batch open in it."""
+        """Return the bin's state, with the present batch open in it."""
         shared, state = self.shared, self._bins[bin]
         if state is None:
             state = self._bins[bin] = self._policy.new_bin(shared.withdrawn)
@@ -176,7 +179,10 @@ class Allocator(ABC, Generic[StateT, RowT]):
         out.append(reject(self.definition.experiment, outcome, "late_outcome", message))
 
     def _control(self, control: ControlItem, out: list[Output]) -> list[ControlStep]:
-        """The steps must depend on the event alone: they are asked for again to carry on."""
+        """List the steps of a control event.
+
+        They must depend on the event alone, since they are asked for again to carry on.
+        """
         if control.action == "boundary":
             return [ControlStep(partial(self._close_batch, control), self._review)]
         steps = [ControlStep(partial(self._intervene, control, out))]
@@ -271,9 +277,10 @@ class Allocator(ABC, Generic[StateT, RowT]):
         return sorted(self._index[_ALL_BINS] or ())
 
     def _read(self, bins: list[int]) -> Iterator[tuple[int, StateT]]:
-        """Those that have not been dropped, in a few round trips."""
+        """Load the bins that have not been dropped, in a few round trips."""
         for start in range(0, len(bins), _BINS_A_READ):
-            self._bins.prefetch(some := bins[start : start + _BINS_A_READ])
+            some = bins[start : start + _BINS_A_READ]
+            self._bins.prefetch(some)
             found = [(bin, state) for bin in some if (state := self._bins[bin])]
             keys = [BatchKey(bin, each) for bin, state in found for each in state.open_batches[:2]]
             read_together(self._batches.fetch_to_count(keys, self._last_due))

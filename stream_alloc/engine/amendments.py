@@ -25,6 +25,8 @@ _FIXED = {"edition", "name", "control", "welfare.function"}
 
 
 class Change(NamedTuple):
+    """One key that differs between two definitions, and what it takes to change it."""
+
     key: str
     before: Any
     after: Any
@@ -39,15 +41,15 @@ class Change(NamedTuple):
 
 
 def in_order_of(before: Experiment, after: Experiment) -> Experiment:
-    """`after`, with its added treatments last, so that every treatment keeps its number."""
+    """Put the treatments that `after` adds last, so that every treatment keeps its number."""
     kept = [name for name in before.treatments if name in after.treatments]
     added = [name for name in after.treatments if name not in before.treatments]
     return after.model_copy(update={"treatments": (*kept, *added)})
 
 
 def changes(before: Experiment, after: Experiment) -> list[Change]:
-    """Every difference between two definitions, with what it takes to make it."""
-    old, new = (_flattened(each) for each in (before, in_order_of(before, after)))
+    """List every difference between two definitions, with what it takes to make it."""
+    old, new = _flattened(before), _flattened(in_order_of(before, after))
     found = [
         Change(key, old.get(key), new.get(key), _effect(key, before, after))
         for key in old | new
@@ -59,10 +61,10 @@ def changes(before: Experiment, after: Experiment) -> list[Change]:
 def refusal(
     found: list[Change], *, restart: bool, remedy: str = 'add "restart": true'
 ) -> str | None:
-    """Why these changes cannot be made, if they cannot."""
+    """Say why these changes cannot be made, or return None if they can."""
     for change in found:
         if change.effect == "refused":
-            hint = "; treatments can be added or withdrawn" * (change.key == "treatments")
+            hint = "; treatments can be added or withdrawn" if change.key == "treatments" else ""
             return f"{change}, and that can never change{hint}"
     for change in found:
         if change.effect == "new_season" and not restart:
@@ -88,22 +90,29 @@ def _effect(key: str, before: Experiment, after: Experiment) -> Effect:
         return "new_season" if after.elimination.rule == "paper" else "at_once"
     if key == "welfare.function" and after.welfare.function is None:
         return "new_season"
-    return "refused" if key in _FIXED else "at_once" if key in _AT_ONCE else "new_season"
+    if key in _FIXED:
+        return "refused"
+    return "at_once" if key in _AT_ONCE else "new_season"
 
 
 def _covariate_changes(before: Experiment, after: Experiment) -> Iterator[Change]:
-    old, new = ({each.name: each for each in side.covariates} for side in (before, after))
+    old = {each.name: each for each in before.covariates}
+    new = {each.name: each for each in after.covariates}
     if list(old) != list(new):
         yield Change("covariates", list(old), list(new), "new_season")
-    for name in (name for name in old if name in new):
-        was, now = (side[name].model_dump(mode="json") for side in (old, new))
-        for key in (key for key in was if was[key] != now[key]):
-            effect: Effect = "at_once" if _only_adds(key, old[name], new[name]) else "new_season"
-            yield Change(f"covariates.{name}.{key}", was[key], now[key], effect)
+    for name in old:
+        if name not in new:
+            continue
+        was, now = old[name].model_dump(mode="json"), new[name].model_dump(mode="json")
+        for key in was:
+            if was[key] != now[key]:
+                only_adds = _only_adds(key, old[name], new[name])
+                effect: Effect = "at_once" if only_adds else "new_season"
+                yield Change(f"covariates.{name}.{key}", was[key], now[key], effect)
         if old[name].splits == new[name].splits == "auto":
-            splits = automatic_splits(before), automatic_splits(after)
-            if splits[0] != splits[1]:
-                yield Change(f"covariates.{name}.splits", *splits, "new_season")
+            old_splits, new_splits = automatic_splits(before), automatic_splits(after)
+            if old_splits != new_splits:
+                yield Change(f"covariates.{name}.splits", old_splits, new_splits, "new_season")
 
 
 def _only_adds(key: str, old: Covariate, new: Covariate) -> bool:

@@ -9,7 +9,7 @@ from stream_alloc.events import Output
 
 
 class ControlStep(NamedTuple):
-    """`begin` changes what all bins share, and returns the bins to `visit`, if any."""
+    """One step of a control event: `begin` changes what bins share, and lists those to `visit`."""
 
     begin: Callable[[], list[int] | None]
     visit: Callable[[int, Any, list[Output]], None] | None = None

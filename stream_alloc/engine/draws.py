@@ -15,7 +15,7 @@ def secret_bytes(secret: str) -> bytes:
 
 
 class Draws:
-    """Draw number `count` of a bin in a season is the same on every machine, for ever."""
+    """Makes the random draws, each the same on every machine and for ever."""
 
     def __init__(self, secret: str, experiment_name: str) -> None:
         key = hashlib.blake2b(experiment_name.encode() + b"\0" + secret_bytes(secret)).digest()
@@ -24,7 +24,7 @@ class Draws:
         self._copy = keyed.copy
 
     def draw(self, season: int, bin: int, count: int) -> int:
-        """A whole number, uniform on 128 bits."""
+        """Make draw number `count` of a bin in a season: a whole number, uniform on 128 bits."""
         hasher = self._copy()
         hasher.update(_pack(season, bin, count))
         return int.from_bytes(hasher.digest())

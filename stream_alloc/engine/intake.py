@@ -104,7 +104,10 @@ class Intake:
         value = event["value"]
         if value is None or self._low <= value <= self._high:
             return PlainOutcome(offset, partition, subject, value)
-        raise InvalidEvent(f"value {value!r} is outside the range [{self._low!r}, {self._high!r}]")
+        raise self._out_of_range(value)
+
+    def _out_of_range(self, value: float) -> InvalidEvent:
+        return InvalidEvent(f"value {value!r} is outside the range [{self._low!r}, {self._high!r}]")
 
     def _control(self, event: dict[str, Any], partition: int | None, offset: int) -> ControlItem:
         control = PlainControl(offset, partition, event["type"], self._text("id", event["id"]))

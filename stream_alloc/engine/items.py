@@ -39,6 +39,11 @@ class Terms(Struct, array_like=True, frozen=True, gc=False):
     allowed: tuple[int, ...] | None = None
     forced: int | None = None
 
+    @property
+    def wanted(self) -> tuple[int, ...] | None:
+        """The treatments that the subject may have, or None if it may have any."""
+        return self.allowed if self.forced is None else (self.forced,)
+
 
 class ArrivalItem(Item):
     """Any valid arrival. `position` is its offset, and `partition` is None without a broker."""

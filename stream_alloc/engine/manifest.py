@@ -127,7 +127,8 @@ class Manifest(_Versions, frozen=True, omit_defaults=True):
         if found and any(not changes(each, experiment) for each in amended):
             found.clear()
         if found and capabilities_of(experiment).takes_amendments:
-            found[:5] = ["; ".join(found[:5]) + " (`stream-alloc amend` changes a running one)"]
+            remedy = " (`stream-alloc amend` changes a running one)"
+            found = ["; ".join(found[:5]) + remedy, *found[5:]]
         if secret is not None and _fingerprint(secret, self.log_id) != self.fingerprint:
             found.append("the secret is not the one that it began with")
         if found:

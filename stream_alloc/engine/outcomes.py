@@ -33,12 +33,14 @@ def counted_as(
 
 
 class Refused(Exception):
+    """Raised for a report that a subject's record cannot take, with its rejection's reason."""
+
     def __init__(self, reason: RejectionReason, message: str) -> None:
         self.reason, self.message = reason, message
 
 
 class OutcomeRecord(Struct, array_like=True, gc=False):
-    """The order of the fields is a stored format."""
+    """All that has been reported about one subject. The order of the fields is stored."""
 
     outcomes: dict[str, float | None] = {}  # by id, or "" for one with none
     corrections: dict[str, float | None] = {}
@@ -48,7 +50,7 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
     too_early: list[tuple[str, str]] = []  # the kind and id of each that came before the arrival
 
     def add(self, report: OutcomeItem, combine: str) -> bool:
-        """Say whether the report is news. Raises `Refused` if it cannot be taken."""
+        """Take a report, and say whether it is news. Raises `Refused` if it cannot be taken."""
         kind, id = (report.kind, report.id) if isinstance(report, ReportItem) else ("outcome", None)
         if (kind, id) in self.too_early:
             return False
@@ -89,19 +91,26 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
         return True
 
     def set_aside(self, report: ReportItem) -> bool:
-        """So that it does not count when it is sent again. Says whether it is news."""
+        """Remember a report that came too early, so that it never counts. Say if it is news."""
         key = report.kind, report.id or ""
         is_news = key not in self.too_early
-        self.too_early += [key] * is_news
+        if is_news:
+            self.too_early.append(key)
         return is_news
 
     def value(self, combine: str) -> float | None:
-        """A correction replaces all that came before it. A null adds nothing."""
-        parts = [*self.corrections.values()][-1:] + [*self.outcomes.values()][self.superseded :]
-        known = [part for part in parts if part is not None]
+        """Combine the reports into one outcome.
+
+        A correction replaces all that came before it, and a null adds nothing.
+        """
+        last_correction = list(self.corrections.values())[-1:]
+        later_outcomes = list(self.outcomes.values())[self.superseded :]
+        known = [part for part in last_correction + later_outcomes if part is not None]
         if not known:
             return None
-        return fsum(known) if combine == "sum" else max(known) if combine == "max" else known[-1]
+        if combine == "sum":
+            return fsum(known)
+        return max(known) if combine == "max" else known[-1]
 
     @property
     def state(self) -> OutcomeState:

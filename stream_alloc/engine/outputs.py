@@ -28,7 +28,7 @@ UNTRIED: TreatmentStatus = {
 
 
 class Revision(NamedTuple):
-    """Rises with each status of a bin. A status's `id` ends with it."""
+    """Orders the statuses of one bin. A status's `id` ends with it."""
 
     season: int
     controls: int
@@ -36,12 +36,14 @@ class Revision(NamedTuple):
 
     @classmethod
     def of(cls, status: Status) -> Self:
-        """Raises `ValueError` if the id is not one of ours."""
+        """Read a status's revision. Raises `ValueError` if its id is not one of ours."""
         *_, season, controls, subjects = status["id"].split(":")
         return cls(int(season), int(controls), int(subjects))
 
 
 class OutputEvents(Generic[StateT]):
+    """Makes the events that the allocator publishes, with names in place of numbers."""
+
     def __init__(
         self, definition: Definition, policy: Policy[StateT], shared: AllocatorState
     ) -> None:
@@ -120,7 +122,7 @@ class OutputEvents(Generic[StateT]):
         return status
 
     def _template(self, moments: Moments) -> TreatmentStatus:
-        """What follows from a treatment's outcomes alone, and a place for all else."""
+        """Fill in what follows from a treatment's outcomes alone, with a place for all else."""
         estimate = self._policy.estimate(moments)
         return UNTRIED | {
             "mean": estimate.mean,

@@ -67,6 +67,13 @@ class Registry:
         row = self._subjects[subject]
         return row.bin if row else None
 
+    def refusal_of_withdrawal(self, control: ControlItem) -> tuple[RejectionReason, str] | None:
+        """Refuse a control event that would leave no treatment to give. Nothing changes."""
+        withdrawn = control.withdrawn_after(self._head.withdrawn)
+        if len(withdrawn) == len(self.definition.experiment.treatments):
+            return "last_treatment", "treatment is the last one that is not withdrawn"
+        return None
+
     def fetch(self, items: Sequence[RegistryItem]) -> Reads:
         """Load the rows that these items will need, in few round trips."""
         subjects = [item.subject for item in items if not isinstance(item, ControlItem)]
@@ -196,10 +203,8 @@ class Registry:
         return control.action, control.treatment
 
     def _refusal(self, control: ControlItem) -> tuple[RejectionReason, str] | None:
-        withdrawn = control.withdrawn_after(self._head.withdrawn)
-        if len(withdrawn) == len(self.definition.experiment.treatments):
-            return "last_treatment", "treatment is the last one that is not withdrawn"
-        return None
+        """Say why a new control event cannot act, or return None if it can."""
+        return self.refusal_of_withdrawal(control)
 
     def _act(self, control: ControlItem, out: list[Output]) -> None:
         self._head.withdrawn = control.withdrawn_after(self._head.withdrawn)

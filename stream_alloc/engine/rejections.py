@@ -1,4 +1,4 @@
-"""Rejections. An audit compares all but their `message`, which may be reworded."""
+"""Makes rejections. An audit compares all but their `message`, which may be reworded."""
 
 from typing import Any, NamedTuple
 

@@ -18,17 +18,21 @@ _encode = msgspec.msgpack.Encoder().encode
 class Shard(Protocol):
     """The part of a store that holds one partition of one stage."""
 
-    def read(self, keys: Sequence[bytes]) -> Rows: ...
-
     def request(self, keys: Sequence[bytes]) -> Callable[[], Rows]:
-        """A read to be finished later, in one round trip with the store's other requests."""
+        """Begin a read, and return what finishes it. A store may send many in one round trip."""
 
     def write(self, changes: Mapping[bytes, bytes | None]) -> None:
         """Apply all the changes or none. None deletes a key."""
 
 
+def read_row(shard: Shard, key: bytes) -> bytes | None:
+    """Read one row at once."""
+    [row] = shard.request([key])()
+    return row
+
+
 def read_together(*reads: Reads) -> None:
-    """In step, so that many partitions need no more round trips than one."""
+    """Run these reads in step, so that many partitions need no more round trips than one."""
     for _ in zip_longest(*reads):
         pass
 
@@ -69,7 +73,7 @@ class StateTable(dict[K, V | None], Generic[K, V]):
             yield
             found = answer()
         self.update(wanted)
-        known = [(key, recent[key]) for key in wanted if key in recent] if recent else ()
+        known = [(key, recent[key]) for key in wanted if key in recent] if recent else []
         for key, raw in chain(zip(unread, found, strict=True), known):
             if raw is not None:
                 stored[key] = raw
@@ -90,7 +94,7 @@ class StateTable(dict[K, V | None], Generic[K, V]):
         return {prefix + _encode(key): raw for key, raw in encoded.items() if raw != stored(key)}
 
     def forget(self, keeping: Mapping[K, bytes | None] | None = None) -> None:
-        """What is kept must be as the store has it."""
+        """Empty the cache. Any rows in `keeping` must be as the store has them."""
         self.clear()
         self._stored.clear()
         self._recent = keeping or {}
@@ -105,14 +109,14 @@ class State:
         self._heads: dict[bytes, object] = {}
 
     def table(self, prefix: bytes, row_type: type[V]) -> StateTable[Any, V]:
-        """A table whose keys begin with `prefix`: one lower-case letter, unique in this state."""
+        """Open a table whose keys begin with `prefix`: a small letter, unique in this state."""
         table: StateTable[Any, V] = StateTable(self._shard, prefix, row_type)
         self._tables.append(table)
         return table
 
     def head(self, key: bytes, empty: V) -> V:
-        """A single row that stays in memory. `key` is one capital letter."""
-        raw = None if self._shard is None else self._shard.read([key])[0]
+        """Load a single row that then stays in memory. `key` is one capital letter."""
+        raw = None if self._shard is None else read_row(self._shard, key)
         head = empty if raw is None else msgspec.msgpack.decode(raw, type=type(empty))
         self._heads[key] = head
         return head

@@ -16,7 +16,7 @@ class ControlPosition(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """All that the records before `offset` cause has been published."""
+    """How far a task has got: all that the records before `offset` cause has been published."""
 
     offset: int
     passed: ControlPosition | None = None  # the intake's last control event
@@ -49,8 +49,10 @@ class Task(Protocol):
 
 
 class Sink(Protocol):
+    """Where a round's outputs and progress go: Kafka, or a simulation of it."""
+
     async def publish(self, buffer: OutputBuffer) -> None:
-        """Return once it is all acknowledged. A failure leaves no gap in any partition."""
+        """Publish the buffer, and return once it is acknowledged. A failure leaves no gap."""
 
     async def commit(self, progress: Mapping[Address, Progress]) -> None: ...
 
@@ -62,7 +64,7 @@ async def advance(
     *,
     checkpoint: Collection[Address],
 ) -> None:
-    """One round, which saves the tasks in `checkpoint`, or all if one is full.
+    """Run one round, and save the tasks in `checkpoint`, or all of them if one is full.
 
     If it fails at any step, drop the tasks and open them again. They then redo the work since their
     last checkpoint, and publish the same bytes.

@@ -29,7 +29,7 @@ class ControlRecord:
 
 
 def read_control(intake: Intake, record: Fetched) -> ControlRecord:
-    """`intake` is that of the record before."""
+    """Read a record of the control topic with the intake that the record before it left."""
     event = intake.read(record.value or b"", "control", 0, record.offset)
     if isinstance(event, Invalid):
         return ControlRecord(record.offset, record.timestamp, event.rejection, intake)
@@ -39,15 +39,19 @@ def read_control(intake: Intake, record: Fetched) -> ControlRecord:
 
 
 def sender_number(partitions: Mapping[str, int], address: Address) -> int:
-    """`partitions` are the manifest's. Added ones take turns, so that either topic can grow."""
+    """Number an input partition as a sender to the registry.
+
+    `partitions` are the manifest's. Added ones take turns, so that either topic can grow.
+    """
     topic, partition = address
-    if (added := partition - partitions[topic]) >= 0:
-        return partitions["arrivals"] + partitions["outcomes"] + 2 * added + (topic == "outcomes")
-    return partition + (partitions["arrivals"] if topic == "outcomes" else 0)
+    added = partition - partitions[topic]
+    if added < 0:
+        return partition if topic == "arrivals" else partitions["arrivals"] + partition
+    return partitions["arrivals"] + partitions["outcomes"] + 2 * added + INPUTS.index(topic)
 
 
 def adoption(partitions: Mapping[str, int], present: Mapping[str, int]) -> AdoptItem | None:
-    """Word of the partitions that have been added, if any."""
+    """Make the item that announces the input partitions that have been added, if any."""
     senders = [
         sender_number(partitions, Address(topic, partition))
         for topic in INPUTS
@@ -58,7 +62,10 @@ def adoption(partitions: Mapping[str, int], present: Mapping[str, int]) -> Adopt
 
 @dataclass
 class _Cut:
-    """A record follows the control event if it is stamped after `time`, or is not before `end`."""
+    """The place of a control event among one input partition's records.
+
+    A record follows the event if it is stamped after `time`, or is not before the offset `end`.
+    """
 
     control: ControlRecord
     time: int
@@ -66,10 +73,11 @@ class _Cut:
 
 
 class IntakeTask:
-    """Its whole state is its `progress`: an offset, and the last control event that it passed.
+    """Turns one input partition into items, and puts each control event's marker among them.
 
-    `intake` must be the one in force after that event.
-    Before `work`, it must `expect` every control event acknowledged before its records were read.
+    Its whole state is its `progress`: an offset, and the last control event that it passed.
+    `intake` must be the one in force after that event. Before `work`, it must `expect` every
+    control event that was acknowledged before its records were read.
     """
 
     is_full = False
@@ -94,12 +102,18 @@ class IntakeTask:
         return Progress(self.offset, self.passed)
 
     def feed(self, records: Sequence[Fetched], position: int) -> None:
-        """`position` lies past the last record where transactions left offsets with no event."""
+        """Take fetched records, and the consumer's position after them.
+
+        That lies past the last record where transactions left offsets with no event.
+        """
         self._fetched.extend(records)
         self._fetched_to = position
 
     def expect(self, control: ControlRecord, end: int, clock_skew: int) -> None:
-        """`end` is this partition's end offset, asked for after the control event was read."""
+        """Plan where to cut this partition for a control event.
+
+        `end` is the partition's end offset, asked for after the control event was read.
+        """
         if control.offset <= self.passed.offset:
             return
         # When in doubt, an outcome goes before a boundary, and an arrival after a withdrawal.
@@ -144,7 +158,7 @@ class IntakeTask:
         buffer.handled[topic] += count
 
     def save(self) -> None:
-        """There is nothing to save: the broker keeps the progress."""
+        """Do nothing, since the broker keeps the progress."""
 
     def _pass(self, lanes: list[list[AnyItem]], rejections: list[Output]) -> None:
         control = self._cuts.popleft().control

@@ -26,6 +26,8 @@ class Address(NamedTuple):
 
 
 class OutputRecord(msgspec.Struct, gc=False):
+    """One Kafka record that is yet to be published."""
+
     key: bytes | None
     value: bytes
     headers: Sequence[tuple[str, bytes]] = ()
@@ -49,6 +51,8 @@ decode_envelope = msgspec.msgpack.Decoder(Envelope).decode
 
 
 class OutputBuffer:
+    """Collects a round's events and items, each routed to its topic and partition."""
+
     def __init__(self, partitions: Mapping[str, int]) -> None:
         self.partitions = partitions
         self.records: defaultdict[Address, list[OutputRecord]] = defaultdict(list)
@@ -70,7 +74,8 @@ class OutputBuffer:
                 records[REJECTED].append(OutputRecord(event["id"].encode(), _json(event)))
                 self.rejections[event["reason"]] += 1
             elif event["type"] == "warning":
-                records[REJECTED].append(OutputRecord(event["id"].encode(), body := _json(event)))
+                body = _json(event)
+                records[REJECTED].append(OutputRecord(event["id"].encode(), body))
                 if event["kind"] in _ON_RETURN:  # it comes straight after its assignment
                     answer = records[lanes[crc32(event["subject"].encode()) % len(lanes)]][-1]
                     answer.headers = [*answer.headers, (WARNING_HEADER, body)]

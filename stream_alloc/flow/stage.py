@@ -8,9 +8,11 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from msgspec import Struct
 
+from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.control_steps import ControlCursor
 from stream_alloc.engine.editions import edition_of
 from stream_alloc.engine.items import AllocatorItem, AnyItem, ControlItem
+from stream_alloc.engine.registry import Registry
 from stream_alloc.engine.state import Reads, State, read_together
 from stream_alloc.events import Output
 from stream_alloc.experiment import Experiment
@@ -50,6 +52,8 @@ class StageConfig:
 
 
 class Round(NamedTuple):
+    """The items that a stage applies in one go."""
+
     items: list[Any]
     since: int  # the broker's time of the oldest input behind them
 
@@ -63,9 +67,11 @@ class _Unfinished(Struct):
     cursor: ControlCursor
 
 
-class _Head(Struct, array_like=True):
-    # The first release would skip an unfinished round, so it stands where that release, which
-    # expects a number, must refuse to read it.
+class _StageHead(Struct, array_like=True):
+    """How far a stage has got in its partition."""
+
+    # A release of format 1 would skip an unfinished round. So the round stands where that release
+    # expects a number, and must refuse to read it.
     position: int | _Unfinished = 0
 
 
@@ -77,10 +83,11 @@ class Stage(ABC):
     """
 
     topic: ClassVar[str]
+    machine: Registry | Allocator[Any, Any]  # what applies the items
 
     def __init__(self, state: State, senders: int, published: int) -> None:
         self._state = state
-        self._head = state.head(b"O", _Head())
+        self._head = state.head(b"O", _StageHead())
         self.aligner = BarrierAligner(state, senders)
         self._fetched: deque[Fetched] = deque()
         self._loaded = Round([], 0)
@@ -112,16 +119,18 @@ class Stage(ABC):
     def load(self) -> Reads:
         if not self._unfinished:
             self._loaded = self.take()
-            yield from self._fetch(self._loaded.items)
+            yield from self.machine.fetch(self._loaded.items)
 
     def work(self, buffer: OutputBuffer) -> None:
-        self._unsaved, rest = True, self._unfinished
+        self._unsaved = True
+        rest = self._unfinished
         items, since = Round(rest.items, rest.since) if rest else self._loaded
         self._loaded = Round([], 0)
-        if self.offset <= self.published:
+        if self.offset <= self.published:  # a rebuild, whose outputs are dropped
             buffer = OutputBuffer(buffer.partitions)
         self._apply(items, since, buffer)
-        buffer.handled[self.topic] += 0 if rest else len(items)
+        if not rest:  # or else they were counted when the round began
+            buffer.handled[self.topic] += len(items)
         self._note_published()
 
     def save(self) -> None:
@@ -131,7 +140,7 @@ class Stage(ABC):
             self._unsaved = False
 
     def take(self) -> Round:
-        """The next items, all before `published` or all after."""
+        """Take the next round's items, which all lie before `published` or all after it."""
         self._unsaved = True
         items: list[AnyItem] = []
         times, cost, bin_rows = [], 0, self._rows_a_bin
@@ -142,7 +151,8 @@ class Stage(ABC):
                 cost += len(envelope.items)
                 if bin_rows:
                     cost += bin_rows * len({getattr(item, "bin", 0) for item in envelope.items})
-                cost += _CONTROL_COST * (bool(items) and isinstance(items[-1], ControlItem))
+                if items and isinstance(items[-1], ControlItem):
+                    cost += _CONTROL_COST
             elif self._fetched and not (items and self.offset == self.published):
                 record = self._fetched.popleft()
                 self._head.position = record.offset + 1
@@ -168,13 +178,12 @@ class Stage(ABC):
             self.published = max(self.published, self.offset)
 
     @abstractmethod
-    def _fetch(self, items: list[Any]) -> Reads: ...
-
-    @abstractmethod
     def _apply(self, items: list[Any], since: int, buffer: OutputBuffer) -> None: ...
 
 
 class RegistryStage(Stage):
+    """Runs the registry on one partition of `by-subject`, and passes its work to `by-bin`."""
+
     topic = BY_SUBJECT
 
     def __init__(self, config: StageConfig, partition: int, state: State, published: int) -> None:
@@ -183,9 +192,7 @@ class RegistryStage(Stage):
         self._partition = partition
         registry = edition_of(config.experiment).registry
         self.registry = registry(config.experiment, state, leader=partition == 0)
-
-    def _fetch(self, items: list[Any]) -> Reads:
-        return self.registry.fetch(items)
+        self.machine = self.registry
 
     def _apply(self, items: list[Any], since: int, buffer: OutputBuffer) -> None:
         onward: list[AllocatorItem] = []
@@ -198,12 +205,15 @@ class RegistryStage(Stage):
 
 
 class AllocatorStage(Stage):
+    """Runs the allocator on one partition of `by-bin`, and publishes what it decides."""
+
     topic = BY_BIN
 
     def __init__(self, config: StageConfig, partition: int, state: State, published: int) -> None:
         super().__init__(state, config.partitions[BY_SUBJECT], published)
         allocator = edition_of(config.experiment).allocator
         self.allocator = allocator(config.experiment, config.secret, state, leader=partition == 0)
+        self.machine = self.allocator
         self._saved_unfinished = bool(self._unfinished)
 
     @property
@@ -218,13 +228,10 @@ class AllocatorStage(Stage):
         return len(self.allocator.definition.experiment.treatments) // _TREATMENTS_A_ROW
 
     def save(self) -> None:
-        """In the middle of a control event, only when memory calls for it."""
+        """Save a checkpoint, but in the middle of a control event only if memory is full."""
         if self.is_full or not self._unfinished:
             super().save()
             self._saved_unfinished = bool(self._unfinished)
-
-    def _fetch(self, items: list[Any]) -> Reads:
-        return self.allocator.fetch(items)
 
     def _apply(self, items: list[Any], since: int, buffer: OutputBuffer) -> None:
         allocator, rest = self.allocator, self._unfinished
@@ -248,7 +255,7 @@ class AllocatorStage(Stage):
 
 
 def route_by_bin(items: Iterable[AllocatorItem], partitions: int) -> list[list[AnyItem]]:
-    """The items for each partition of the allocator's log. A control event goes to all."""
+    """Sort items by partition of the allocator's log. A control event goes to every one."""
     lanes: list[list[AnyItem]] = [[] for _ in range(partitions)]
     for item in items:
         if isinstance(item, ControlItem):

@@ -13,7 +13,10 @@ _MESSAGE = "control events act only on partition 0, so this one did nothing: sen
 
 
 class StrayControlTask:
-    """Such an event cannot be given its place: later ones on partition 0 may have acted."""
+    """Rejects the events of one added partition of the control topic.
+
+    Such an event cannot be given its place: later ones on partition 0 may have acted.
+    """
 
     is_full = False
 
@@ -46,4 +49,4 @@ class StrayControlTask:
         self.offset = self._fetched[0].offset if self._fetched else self._fetched_to
 
     def save(self) -> None:
-        """There is nothing to save: the broker keeps the progress."""
+        """Do nothing, since the broker keeps the progress."""

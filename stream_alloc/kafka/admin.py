@@ -11,6 +11,8 @@ from stream_alloc.kafka.metadata import ClusterView
 
 
 class Admin(AIOKafkaAdminClient):  # type: ignore[misc]
+    """Adds the latest metadata to aiokafka's admin client, and outlasts a dead broker."""
+
     async def latest_view(self, topics: Collection[str] | None) -> ClusterView:
         return await self._client.latest_view(topics)  # type: ignore[no-any-return]
 

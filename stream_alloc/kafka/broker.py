@@ -38,7 +38,10 @@ _HOST_AND_PORT = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:([1-9]\d{0,4}))?")
 
 
 class Broker:
-    """Each client is an async context manager, and closes in bounded time even in an outage."""
+    """Names an experiment's topics, and makes the Kafka clients that reach them.
+
+    Each client is an async context manager, and closes in bounded time even in an outage.
+    """
 
     def __init__(self, address: str, experiment_name: str, client_id: str = "stream-alloc") -> None:
         servers = [server.strip().removeprefix("kafka://") for server in address.split(",")]
@@ -75,7 +78,7 @@ class Broker:
         return f"{self.topic(address.topic)} partition {address.partition}"
 
     def consumer(self, **options: Any) -> AbstractAsyncContextManager[Consumer]:
-        """It reads only committed records, and never commits or skips ahead by itself."""
+        """Make a consumer that reads only committed records, and never commits or skips itself."""
         defaults = {
             "enable_auto_commit": False,
             "auto_offset_reset": "none",
@@ -120,7 +123,7 @@ class Broker:
             await asyncio.wait([asyncio.create_task(_quietly(close))], timeout=_CLOSE_SECONDS)
 
     async def _explain_refusal(self) -> None:
-        """aiokafka reports a bad password or certificate as an outage. One connection tells."""
+        """Raise for a bad password or certificate, which aiokafka reports as an outage."""
         if self._security["security_protocol"] == "PLAINTEXT":
             return
         try:
@@ -141,7 +144,10 @@ class Broker:
             return
 
     async def _hangs_up(self) -> bool:
-        """aiokafka takes the refusal of a token for a welcome, so only later requests tell."""
+        """Say whether the broker hangs up after a login, which is how it refuses a token.
+
+        aiokafka takes that refusal for a welcome, so only later requests tell.
+        """
         host, port, _ = collect_hosts(self.address)[0]
         connection = await create_conn(host, port, request_timeout_ms=3000, **self._security)
         try:

@@ -31,7 +31,7 @@ class ClusterClient(AIOKafkaClient):  # type: ignore[misc]
 
     @classmethod
     def take_over(cls, client: AIOKafkaClient) -> Self:
-        """aiokafka's classes make their own client, and have no way to be given one."""
+        """Turn aiokafka's own client into one of these, since its classes cannot be given one."""
         client.__class__ = cls
         client._connecting = defaultdict(asyncio.Lock)
         return client  # type: ignore[no-any-return]
@@ -101,5 +101,5 @@ class ClusterClient(AIOKafkaClient):  # type: ignore[misc]
 
 
 def _is_hang_up(error: RuntimeError) -> bool:
-    """Where asyncio drops a write to a connection that was just reset, uvloop raises this."""
+    """Recognise uvloop's error for a write to a connection that was just reset."""
     return "the handler is closed" in str(error)

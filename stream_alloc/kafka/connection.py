@@ -12,7 +12,10 @@ _TOPIC_POLL_SECONDS = 0.5
 
 
 class Connection(ABC):
-    """It waits for its topics: using one too soon would create it, also under a misspelt name."""
+    """Keeps a connection to some topics open in the background, through any outage.
+
+    It waits for its topics: using one too soon would create it, also under a misspelt name.
+    """
 
     def __init__(self, broker: Broker, suffixes: Collection[str]) -> None:
         self.trouble: str | None = None  # what it is waiting for, in words for the user

@@ -26,6 +26,8 @@ _READ_COMMITTED, _FETCH_BYTES = 1, 256 * 1024
 
 
 class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
+    """An aiokafka consumer that gets past unreadable headers and deposed leaders."""
+
     def __init__(self, connection: dict[str, Any], options: dict[str, Any]) -> None:
         super().__init__(**connection | options)
         self._connection = connection
@@ -48,14 +50,17 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
         return fetched
 
     async def _doubt_leader(self, positions: dict[TopicPartition, int]) -> None:
-        """A deposed leader lacks the latest records, and so calls their offsets out of range."""
+        """Raise a passing error if these offsets exist after all.
+
+        A deposed leader lacks the latest records, and so calls their offsets out of range.
+        """
         probe = OffsetProbe(self._client)
         starts, ends = [await probe.offsets(positions, mark) for mark in (START, STAMPED_END)]
         if all(starts[each] <= offset <= ends[each] for each, offset in positions.items()):
             raise errors.NotLeaderForPartitionError("a deposed leader answered a fetch")
 
     async def _fetch_without_headers(self) -> Fetch:
-        """The failed call dropped other partitions' records too, so all are fetched again."""
+        """Fetch every partition again, since the failed call dropped the records of all."""
         starts = {
             partition: self._next_offsets.get(partition, await self.position(partition))
             for partition in self.assignment() - self.paused()
@@ -110,13 +115,25 @@ async def _fetch(
             for delay, step, key, value in _records(body, count):
                 time = last_time if flags & _BROKER_TIME else first_time + delay
                 if base + step >= start:
-                    place = (*partition, base + step, time, bool(flags & _BROKER_TIME))
-                    records.append(ConsumerRecord(*place, key, value, None, -1, -1, ()))
+                    record = ConsumerRecord(
+                        topic=partition.topic,
+                        partition=partition.partition,
+                        offset=base + step,
+                        timestamp=time,
+                        timestamp_type=1 if flags & _BROKER_TIME else 0,
+                        key=key,
+                        value=value,
+                        checksum=None,
+                        serialized_key_size=-1,
+                        serialized_value_size=-1,
+                        headers=(),
+                    )
+                    records.append(record)
     return records, next_offset
 
 
 def _records(body: bytearray, count: int) -> Iterator[tuple[int, int, bytes | None, bytes | None]]:
-    """Each record's time and offset within its batch, its key and its value."""
+    """Yield each record's time and offset within its batch, its key and its value."""
     end = 0
     for _ in range(count):
         length, position = decode_varint(body, end)

@@ -9,7 +9,7 @@ from stream_alloc.kafka.topics import SETTINGS, describe_settings
 
 
 async def durability_warnings(admin: Admin, broker: Broker) -> list[str]:
-    """One for each weakness, naming the topics that have it."""
+    """Make a warning for each weakness, naming the topics that have it."""
     view = await admin.latest_view(list(map(broker.topic, SETTINGS)))
     copies = defaultdict(list)
     for partition, leadership in view.partitions.items():

@@ -14,13 +14,13 @@ _FIRST = Address(BY_SUBJECT, 0)
 
 
 async def visible_topics(broker: Broker) -> dict[str, int]:
-    """The partition counts of those that exist, and that this user may see."""
+    """Count the partitions of the experiment's topics that exist, and that this user may see."""
     async with broker.admin() as admin:
         return await partition_counts(admin, broker)
 
 
 async def find_manifest(broker: Broker) -> Manifest | None:
-    """None if no worker has begun the log, or this user may not read it."""
+    """Read the log's first manifest, or return None if there is none that this user may read."""
     if BY_SUBJECT in await visible_topics(broker):
         with suppress(TopicAuthorizationFailedError):
             held = (await extents(broker, [_FIRST]))[_FIRST]

@@ -27,18 +27,22 @@ _V5 = metadata.MetadataResponse_v5.SCHEMA
 
 
 class _ResponseV7(Response):  # type: ignore[misc]
+    """The first version of Kafka's metadata response that has leader epochs."""
+
     API_KEY, API_VERSION = 3, 7
     SCHEMA = Schema(*zip(_V5.names[:-1], _V5.fields[:-1], strict=True), ("topics", _TOPIC))
 
 
 class _RequestV7(RequestStruct):  # type: ignore[misc]
+    """The request for that response."""
+
     API_KEY, API_VERSION = 3, 7
     RESPONSE_TYPE = _ResponseV7
     SCHEMA = metadata.MetadataRequest_v5.SCHEMA
 
 
 class MetadataRequest(Request[metadata.MetadataRequest_v5 | _RequestV7]):  # type: ignore[misc]
-    """None asks for every topic. It never creates one."""
+    """Asks about some topics, or about all for None. It never creates one."""
 
     API_KEY = 3
 
@@ -50,6 +54,8 @@ class MetadataRequest(Request[metadata.MetadataRequest_v5 | _RequestV7]):  # typ
 
 
 class Leadership(NamedTuple):
+    """Which brokers hold one partition, and which of them leads it."""
+
     leader: int  # -1 if there is none
     epoch: int  # rises with each election
     replicas: list[int]
@@ -57,7 +63,7 @@ class Leadership(NamedTuple):
 
 
 class ClusterView:
-    """One broker's answer. One that is cut off from the controller gives an old one for ever."""
+    """The cluster as one broker sees it. One that is cut off keeps an old view for ever."""
 
     def __init__(self, response: Any) -> None:
         self.response = response  # as aiokafka reads it, with no epochs
@@ -71,7 +77,7 @@ class ClusterView:
 
     @property
     def recency(self) -> tuple[int, int]:
-        """Of two views, the later has the greater. A broker that is cut off lists itself too."""
+        """A key that sorts later views last. A broker that is cut off lists itself too."""
         changes = sum(each.epoch + 1 for each in self.partitions.values())
         return changes, -len(self.response.brokers)
 

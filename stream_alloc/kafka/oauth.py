@@ -25,17 +25,24 @@ _MOST_BYTES = 1024 * 1024
 
 
 class TokenRefused(ConnectionError):
-    """Waiting will not mend it. It is an `OSError`, since any other ends aiokafka's tasks."""
+    """Raised when no token will come, however long we wait.
+
+    It is an `OSError`, since any other error ends aiokafka's tasks.
+    """
 
 
 class _Grant(msgspec.Struct):
+    """The token server's answer."""
+
     access_token: str
     expires_in: float = 60
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """Follows no redirect, so that the secret goes only where it was told to."""
+
     def redirect_request(self, *_: Any, **__: Any) -> None:
-        """The secret goes only where it was told to."""
+        """Make no new request."""
 
 
 class ClientCredentials:
@@ -57,7 +64,7 @@ class ClientCredentials:
         self._renew_at = self._expires_at = -math.inf
 
     def __call__(self) -> str:
-        """A token that has not expired outlasts an outage of the server."""
+        """Return a token, renewed if it is due. One that has not expired outlasts an outage."""
         with self._lock:
             if (now := time.time()) >= self._renew_at:
                 try:
@@ -93,7 +100,10 @@ class ClientCredentials:
 
 
 class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
-    """`source` returns a token, or a tuple that begins with one. It may be a coroutine function."""
+    """Gives aiokafka the tokens that `source` makes.
+
+    `source` returns a token, or a tuple that begins with one. It may be a coroutine function.
+    """
 
     def __init__(self, source: Callable[[], Any], extensions: Mapping[str, str]) -> None:
         self._source, self._extensions = source, dict(extensions)
@@ -118,7 +128,10 @@ class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
 
 
 def import_provider(path: str, extensions: Mapping[str, str]) -> TokenProvider:
-    """`path` is MODULE:NAME, of a function, or of a class or object with a method `token`."""
+    """Load the user's own source of tokens.
+
+    `path` is MODULE:NAME, of a function, or of a class or object with a method `token`.
+    """
     module, _, name = path.partition(":") if ":" in path else path.rpartition(".")
     found = getattr(importlib.import_module(module), name)
     found = found() if inspect.isclass(found) else found

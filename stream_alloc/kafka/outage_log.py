@@ -20,7 +20,7 @@ _LIBRARY_LOGGERS = (
 
 
 class OutageLog:
-    """Shared by all the connections to one cluster."""
+    """Logs when an outage begins and ends, once for all the connections to one cluster."""
 
     def __init__(self, address: str) -> None:
         self._address = address
@@ -29,7 +29,10 @@ class OutageLog:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        """For this task and those that it starts. A program's own use of aiokafka logs as ever."""
+        """Take over aiokafka's warnings, for this task and those that it starts.
+
+        A program's own use of aiokafka logs as ever.
+        """
         for name in _LIBRARY_LOGGERS:
             logging.getLogger(name).addFilter(_is_wanted)
         token = _current.set(self)
@@ -53,7 +56,7 @@ _current: ContextVar[OutageLog | None] = ContextVar("outage_log", default=None)
 
 
 def report_outage(cause: str) -> bool:
-    """Whether a log was in use to take it."""
+    """Tell the log in use of an outage, and say whether there was one to tell."""
     if log := _current.get():
         log.outage(cause)
     return log is not None

@@ -37,6 +37,8 @@ STAMPED_END = Mark(-1, replica=_ANY_REPLICA)  # it takes in what is still being 
 
 
 class OffsetProbe:
+    """Asks leaders for offsets, and other replicas whether those still lead."""
+
     def __init__(self, client: ClusterClient) -> None:
         self.brokers_seen = 0
         self._client = client
@@ -44,7 +46,7 @@ class OffsetProbe:
         self._silent: set[int] = set()  # brokers that did not answer when last asked
 
     async def partition_counts(self, topics: Collection[str]) -> Counter[str]:
-        """As they are now."""
+        """Count each topic's partitions as they are now."""
         view = await self._client.latest_view(topics)
         view.check_access()
         self._known |= view.partitions
@@ -73,7 +75,8 @@ class OffsetProbe:
             led[self._known[each].leader].append(each)
         believed = {each: self._known[each] for each in partitions}
         if len(led) == 1 and all(len(each.replicas) == 1 for each in believed.values()):
-            return await self._ask_leader(*led.popitem(), mark)
+            leader, some = led.popitem()
+            return await self._ask_leader(leader, some, mark)
         asked = [self._ask_leader(leader, some, mark) for leader, some in led.items()]
         offsets: Offsets = {}
         for answer in await asyncio.gather(*asked, self._confirm(believed), return_exceptions=True):
@@ -97,8 +100,9 @@ class OffsetProbe:
             for number, code, _, offset in answers:
                 if code:
                     error = errors.for_code(code)
-                    is_moving = error is errors.ReplicaNotAvailableError
-                    raise (errors.StaleMetadata if is_moving else error)(topic)
+                    if error is errors.ReplicaNotAvailableError:  # the partition is moving
+                        raise errors.StaleMetadata(topic)
+                    raise error(topic)
                 offsets[TopicPartition(topic, number)] = offset
         return offsets
 
@@ -110,7 +114,8 @@ class OffsetProbe:
             views.update(zip(nodes, found, strict=True))
         for partition, old in believed.items():
             heard = [view for n in old.replicas if n != old.leader and (view := views.get(n))]
-            for new in (view.partitions.get(partition) for view in heard):
+            for view in heard:
+                new = view.partitions.get(partition)
                 if new and new.epoch > old.epoch:
                     raise errors.NotLeaderForPartitionError(f"broker {old.leader} was deposed")
             # With a majority down, or out of sync, there is nobody left to ask.
@@ -131,5 +136,8 @@ class OffsetProbe:
                 view = await self._client.view_of(node, topics)
         except TimeoutError:
             view = None
-        (self._silent.discard if view else self._silent.add)(node)
+        if view:
+            self._silent.discard(node)
+        else:
+            self._silent.add(node)
         return view

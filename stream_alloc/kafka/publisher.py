@@ -27,11 +27,12 @@ _BATCH_BYTES = 512 * 1024
 async def publish(
     producer: AIOKafkaProducer, broker: Broker, records: Mapping[Address, Sequence[OutputRecord]]
 ) -> None:
-    """Return once all is acknowledged. Each partition has one batch in flight at a time.
+    """Publish records, and return once all are acknowledged.
 
-    A retry can repeat a batch but never skip one, so the producer need not be idempotent.
+    Each partition has one batch in flight at a time. A retry can repeat a batch but never skip one,
+    so the producer need not be idempotent.
     """
-    queues = [_Queue(broker, address, each) for address, each in records.items()]
+    queues = [_PartitionQueue(broker, address, each) for address, each in records.items()]
     while queues := [queue for queue in queues if queue.records]:
         deliveries = [await queue.send(producer) for queue in queues]
         await asyncio.wait(deliveries)
@@ -44,7 +45,7 @@ def too_large(topic: str, size: int) -> UserError:
     return UserError(f"{topic} refuses a record of {size:,} bytes: raise its max.message.bytes")
 
 
-class _Queue:
+class _PartitionQueue:
     """One partition's unsent records.
 
     A topic's limit is learnt from its refusals. That needs no right to read its settings, and

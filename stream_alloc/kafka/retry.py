@@ -65,7 +65,7 @@ def lasting_errors() -> Iterator[None]:
 
 @contextmanager
 def user_errors(broker: Broker) -> Iterator[None]:
-    """For commands, which report an outage instead of waiting it out."""
+    """Turn an outage into a `UserError`, for commands, which do not wait it out."""
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # the one message below says it all
     try:
         with lasting_errors():

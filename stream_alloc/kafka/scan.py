@@ -22,7 +22,7 @@ def addresses(partitions: Mapping[str, int], *topics: str) -> list[Address]:
 
 
 async def extents(broker: Broker, wanted: Iterable[Address]) -> dict[Address, range]:
-    """The offsets that each partition holds now."""
+    """Find the offsets that each partition holds now."""
     partitions = [broker.partition(address) for address in wanted]
     async with broker.probe() as probe:
         starts = await probe.offsets(partitions, START)
@@ -33,6 +33,7 @@ async def extents(broker: Broker, wanted: Iterable[Address]) -> dict[Address, ra
 async def scan(
     broker: Broker, stretches: Mapping[Address, range]
 ) -> AsyncGenerator[tuple[Address, list[ConsumerRecord]], None]:
+    """Yield the records at these offsets of each partition, a fetch at a time."""
     left = {broker.partition(address): offsets for address, offsets in stretches.items() if offsets}
     if not left:
         return
@@ -56,7 +57,7 @@ async def scan(
 
 
 def iterate(broker: Broker, chunks: AsyncGenerator[list[T], None]) -> Iterator[T]:
-    """The chunks' elements one by one, for commands, which have no event loop."""
+    """Yield the chunks' elements one by one, for commands, which have no event loop."""
 
     async def next_chunk() -> list[T] | None:
         return await anext(chunks, None)

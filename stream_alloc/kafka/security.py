@@ -18,6 +18,8 @@ _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 
 
 class _Security(BaseSettings):
+    """The TLS and SASL settings, as the environment gives them."""
+
     model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True)
 
     security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
@@ -44,7 +46,7 @@ class _Security(BaseSettings):
 
 
 def security_options() -> dict[str, Any]:
-    """Keyword arguments for any aiokafka client."""
+    """Make the TLS and SASL keyword arguments for any aiokafka client."""
     try:
         given = _Security()
     except ValidationError as error:

@@ -1,4 +1,4 @@
-"""The amendments on an experiment's control topic."""
+"""Reads the amendments and upgrades on an experiment's control topic."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from stream_alloc.kafka.scan import extents, scan
 
 
 async def intakes_over_time(broker: Broker, first: Intake) -> list[Intake]:
-    """The first intake, and the one after each amendment that was accepted."""
+    """List the first intake, and the one after each amendment or upgrade that was accepted."""
     intakes = [first]
     if capabilities_of(first.definition.experiment).takes_amendments:
         async for _, records in scan(broker, await extents(broker, [CONTROL])):
@@ -22,14 +22,14 @@ async def intakes_over_time(broker: Broker, first: Intake) -> list[Intake]:
 
 
 class AmendedIntakes:
-    """The intake after each amendment that has been asked for. Each is read only once."""
+    """Rebuilds the intake for a task that resumes. It reads each amendment or upgrade once."""
 
     def __init__(self, broker: Broker, first: Intake) -> None:
         self._broker = broker
         self._intakes = [first]
 
     async def after(self, amendments: Sequence[int]) -> Intake:
-        """`amendments` are the offsets of all that had been accepted by some point."""
+        """Return the intake after these offsets: all the changes accepted by some point."""
         if unread := amendments[len(self._intakes) - 1 :]:
             stretch = {CONTROL: range(unread[0], unread[-1] + 1)}
             async for _, records in scan(self._broker, stretch):

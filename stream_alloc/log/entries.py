@@ -16,7 +16,7 @@ class JournalEntry(msgspec.Struct, array_like=True, omit_defaults=True):
     corrections: dict[int, bytes] = {}
 
     def reports(self) -> Iterator[tuple[int, bytes]]:
-        """Each valid event about an outcome, after its position."""
+        """Yield each valid event about an outcome, after its position."""
         for item in self.items:
             if not isinstance(item, OutcomeItem):
                 continue
@@ -28,30 +28,38 @@ class JournalEntry(msgspec.Struct, array_like=True, omit_defaults=True):
 
 
 class JournalHead(msgspec.Struct, array_like=True):
+    """How many events and entries the journal holds, and how many entries were delivered."""
+
     events: int = 0
     entries: int = 0
     delivered: int = 0
 
 
 class Tally(msgspec.Struct, array_like=True):
-    """What `status` would otherwise read every output for. The first release does not keep it."""
+    """Counts what `status` would otherwise read every output for.
+
+    A release of format 1 does not keep it, so it may be behind when a folder is opened.
+    """
 
     entries: int = 0
     unknown_subjects: int = 0  # in this season
 
     def add(self, lines: bytes) -> None:
-        """The next entry's."""
+        """Count the outputs of the next entry."""
         self.entries += 1
         if b'"unknown_subject"' not in lines and b'"restart"' not in lines:
             return
         for event in _read_marks(lines):
             if event.type == "rejection":
-                self.unknown_subjects += event.reason == "unknown_subject"
+                if event.reason == "unknown_subject":
+                    self.unknown_subjects += 1
             elif event.action == "restart" or event.restart:
                 self.unknown_subjects = 0
 
 
-class _Marks(msgspec.Struct):
+class _TalliedFields(msgspec.Struct):
+    """The fields of an output that the tally looks at."""
+
     type: str
     reason: str | None = None
     action: str | None = None
@@ -59,4 +67,4 @@ class _Marks(msgspec.Struct):
 
 
 _encode = msgspec.json.Encoder().encode
-_read_marks = msgspec.json.Decoder(_Marks).decode_lines
+_read_marks = msgspec.json.Decoder(_TalliedFields).decode_lines

@@ -14,7 +14,6 @@ from stream_alloc.engine.items import (
     AllocatorItem,
     AmendItem,
     ControlItem,
-    ModelItem,
     RegistryItem,
     ReportItem,
     UpgradeItem,
@@ -42,9 +41,10 @@ _CLOSED = "it has been closed"
 
 
 class Journal:
-    """With no `secret`, it uses the one in the folder, and makes one for a new folder.
+    """Applies events to an experiment in a state folder, and makes each durable before it answers.
 
-    A `read_only` one stays as the folder was when it was opened, whoever writes to that.
+    With no `secret`, it uses the one in the folder, and makes one for a new folder. A `read_only`
+    one stays as the folder was when it was opened, whoever writes to that.
     """
 
     def __init__(
@@ -174,7 +174,7 @@ class Journal:
                 yield Published(line, f"an output of journal entry {number}")
 
     def outputs_from(self, first: int) -> Iterator[bytes]:
-        """As JSON Lines, for each entry from this one on."""
+        """Yield the outputs of each entry from this one on, as JSON Lines."""
         return (entry.lines for entry in self.entries_from(first))
 
     def reports(self) -> Iterator[tuple[int, bytes]]:
@@ -263,7 +263,9 @@ class Journal:
         return effect
 
     def _apply(self, item: RegistryItem | Invalid) -> Effect:
+        """Apply one item, and work out what became of the event that it stands for."""
         onward: list[AllocatorItem] = []
+        controls_before = self.controls
         effect = Effect(cast(list[Any], self._chain.apply(item, onward)), self._shared.batch)
         if isinstance(item, Invalid):
             effect.rejection = effect.outputs[0]
@@ -271,19 +273,23 @@ class Journal:
         for event in effect.outputs:
             if event["type"] == "rejection" and event["source"]["offset"] == item.position:
                 effect.rejection = event
-        is_stale_model = isinstance(item, ModelItem) and not effect.outputs
-        if (onward and not is_stale_model) or effect.rejection:
+        if effect.rejection:
             return effect
-        effect.state = "repeat"
-        if not isinstance(item, ControlItem):
-            effect.state = (
-                "waiting" if self._chain.registry.bin_of(item.subject) is None else "repeat"
-            )
-        elif len(item.withdrawn_after(self._shared.withdrawn)) == len(self.experiment.treatments):
-            # Edition 1 publishes nothing when a withdrawal that it refused is tried again.
-            message = "treatment is the last one that is not withdrawn"
-            effect.rejection = dict(reject(self.experiment, item, "last_treatment", message))
+        if isinstance(item, ControlItem):
+            if self.controls == controls_before:
+                effect.state = "repeat"
+                effect.rejection = self._refusal_of_repeat(item)
+        elif not onward:
+            has_arrived = self._chain.registry.bin_of(item.subject) is not None
+            effect.state = "repeat" if has_arrived else "waiting"
         return effect
+
+    def _refusal_of_repeat(self, control: ControlItem) -> dict[str, Any] | None:
+        """Tell the sender again of a refused withdrawal, for which edition 1 publishes nothing."""
+        if refusal := self._chain.registry.refusal_of_withdrawal(control):
+            reason, message = refusal
+            return dict(reject(self.experiment, control, reason, message))
+        return None
 
     def _replay(self, chain: Chain) -> Iterator[ReplayedItem]:
         for entry in self.entries_from(0):

@@ -9,6 +9,6 @@ __all__ = ["all_documents"]
 
 
 def all_documents() -> dict[str, dict[str, Any]]:
-    """A JSON Schema for each event by its type, then `experiment` and `asyncapi`."""
+    """Make a JSON Schema for each event by its type, then `experiment` and `asyncapi`."""
     events = {kind: event_schema(kind) for kind in EVENTS}
     return events | {"experiment": experiment_schema(), "asyncapi": asyncapi_document()}

@@ -9,6 +9,8 @@ from stream_alloc.schemas.json_schema import EVENTS, shared_schemas
 
 
 class Channel(NamedTuple):
+    """One public topic: its kinds of event, what it is for, and what its key is."""
+
     events: tuple[str, ...]
     description: str
     key: str | None = None

@@ -26,7 +26,9 @@ _DIALECT = {"$schema": GenerateJsonSchema.schema_dialect}
 _BOUNDS = {"le": "maximum", "lt": "exclusiveMaximum", "ge": "minimum", "gt": "exclusiveMinimum"}
 
 
-class _Plain(GenerateJsonSchema):
+class _PlainSchema(GenerateJsonSchema):
+    """Writes schemas without pydantic's own titles and names for bounds."""
+
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
 
@@ -35,8 +37,8 @@ class _Plain(GenerateJsonSchema):
         return {_BOUNDS.get(key, key): each for key, each in super().generate_inner(schema).items()}
 
 
-class _Toml(_Plain):
-    """TOML has no null: a key is given or left out."""
+class _TomlSchema(_PlainSchema):
+    """Writes the schema of a TOML file, which has no null: a key is given or left out."""
 
     def normalize_name(self, name: str) -> str:
         """Keep the name under which other schemas may refer to the `[elimination]` table."""
@@ -53,30 +55,33 @@ class _Toml(_Plain):
 
 
 def event_schema(kind: str) -> dict[str, Any]:
-    """It allows further fields, as readers must: a later release may add some."""
-    return _DIALECT | TypeAdapter(EVENTS[kind]).json_schema(schema_generator=_Plain)
+    """Make one event's schema. It allows further fields, since a later release may add some."""
+    return _DIALECT | TypeAdapter(EVENTS[kind]).json_schema(schema_generator=_PlainSchema)
 
 
 def shared_schemas(ref_template: str, others: Iterable[Any] = ()) -> dict[str, Any]:
-    """The schemas of every event, of `others`, and of their parts, by the model's name."""
+    """Make the schemas of every event, of `others`, and of their parts, by the model's name."""
     _, schemas = TypeAdapter.json_schemas(
         [(model, "validation", TypeAdapter(model)) for model in (*EVENTS.values(), *others)],
         ref_template=ref_template,
-        schema_generator=_Plain,
+        schema_generator=_PlainSchema,
     )
     return dict(schemas["$defs"])
 
 
 def output_schemas(ref_template: str, model: Any) -> dict[str, Any]:
-    """The same for a `typing.TypedDict`, which pydantic cannot read on Python 3.11."""
+    """Make the schemas of a `typing.TypedDict`, which pydantic cannot read on Python 3.11."""
     return msgspec.json.schema_components(
         [model], ref_template=ref_template.format(model="{name}")
     )[1]
 
 
 def experiment_schema() -> dict[str, Any]:
-    """Keys and types. Only `stream-alloc check` knows whether the values fit together."""
-    schema = Experiment.model_json_schema(schema_generator=_Toml)
+    """Make the schema of the experiment file's keys and types.
+
+    Only `stream-alloc check` knows whether the values fit together.
+    """
+    schema = Experiment.model_json_schema(schema_generator=_TomlSchema)
     # The model fills these in: a covariate's name from its heading, and an empty [outcome] so
     # that its message can name the missing deadline.
     covariate = schema["$defs"]["Covariate"]

@@ -24,8 +24,10 @@ class Superseded(StoreUnavailable):
 
 
 class Store(Protocol):
+    """Keeps the checkpoints of many partitions, each in a shard of its own."""
+
     def shard(self, name: str) -> Shard:
-        """A handle that works until the shard is written through another one."""
+        """Open a shard. The handle works until the shard is written through another one."""
 
     def check(self) -> None:
         """Raise `StoreUnavailable` unless a write works now."""

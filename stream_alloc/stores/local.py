@@ -37,7 +37,7 @@ class LocalStore(ABC):
             self._gathered.update({prefix + key: value for key, value in changes.items()})
 
     def check(self) -> None:
-        """A failed write ends the process, so there is never a retry to prove one for."""
+        """Do nothing: a failed write ends the process, so no retry needs a proof."""
         return
 
     @abstractmethod
@@ -48,23 +48,25 @@ class LocalStore(ABC):
 
 
 class _LocalShard:
+    """The keys of a local store that begin with one name."""
+
     def __init__(self, store: LocalStore, name: str) -> None:
         self._store, self._name = store, name
         self._prefix = name.encode() + b"\0"
         self._writes = store.writes[name]
 
-    def read(self, keys: Sequence[bytes]) -> Rows:
-        self._check()
-        prefix = self._prefix
-        return self._store.get([prefix + key for key in keys])
-
     def request(self, keys: Sequence[bytes]) -> Callable[[], Rows]:
-        return partial(self.read, keys)
+        return partial(self._read, keys)
 
     def write(self, changes: Mapping[bytes, bytes | None]) -> None:
         self._check()
         self._store.write(self._prefix, changes)
         self._writes = self._store.writes[self._name] = self._writes + 1
+
+    def _read(self, keys: Sequence[bytes]) -> Rows:
+        self._check()
+        prefix = self._prefix
+        return self._store.get([prefix + key for key in keys])
 
     def _check(self) -> None:
         if self._writes != self._store.writes[self._name]:

@@ -6,6 +6,8 @@ from stream_alloc.stores.local import LocalStore
 
 
 class MemoryStore(LocalStore):
+    """Keeps its rows in a dictionary."""
+
     def __init__(self) -> None:
         super().__init__()
         self.rows: dict[bytes, bytes] = {}

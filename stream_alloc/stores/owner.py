@@ -1,6 +1,7 @@
-"""A store belongs to one log."""
+"""Ties a store to one log, so that no stage carries on from another log's checkpoint."""
 
 from stream_alloc.engine.manifest import Manifest
+from stream_alloc.engine.state import read_row
 from stream_alloc.errors import Refusal
 from stream_alloc.stores.base import Store
 
@@ -8,7 +9,7 @@ _SHARD, _KEY = "owner", b"manifest"
 
 
 def owner(store: Store) -> Manifest | None:
-    [raw] = store.shard(_SHARD).read([_KEY])
+    raw = read_row(store.shard(_SHARD), _KEY)
     return None if raw is None else Manifest.decode(raw, "the store")
 
 
@@ -21,7 +22,7 @@ def refuse_other_experiment(store: Store, name: str) -> None:
 def claim(store: Store, manifest: Manifest) -> None:
     """Mark an empty store as this log's, and refuse one that is another's."""
     shard = store.shard(_SHARD)
-    if shard.read([_KEY])[0] is None:
+    if read_row(shard, _KEY) is None:
         shard.write({_KEY: manifest.encode()})
     refuse_other_log(store, manifest)
 

@@ -43,26 +43,33 @@ return redis.call('HDEL', KEYS[1], '#')
 
 
 @dataclass
-class _Request:
+class _PendingRead:
+    """A read of some fields of one hash, and its answer once it has been sent."""
+
     key: str
     fields: list[bytes]
     answer: list[bytes | None] | None = None
 
 
 class RedisStore:
+    """Keeps checkpoints in Redis, and sends the reads of many shards in one round trip."""
+
     def __init__(self, url: str, experiment_name: str) -> None:
         self.client = redis_client(url)
         self._prefix = f"stream-alloc:{experiment_name}:"
         self._write = self.client.register_script(_WRITE)
         self._refused: list[object] = []  # the arguments of the last write, if it was refused
-        self._unsent: list[_Request] = []
+        self._unsent: list[_PendingRead] = []
         self._is_known = False
 
     def shard(self, name: str) -> Shard:
         return _RedisShard(self, self._prefix + name)
 
     def check(self) -> None:
-        """A request counts toward Redis's memory, so the proof is as large as what was refused."""
+        """Prove that a write works, with one as large as the last that was refused.
+
+        A request counts toward Redis's memory, so a small one would prove nothing.
+        """
         with self.translated_errors():
             self.client.eval(_PROVE_WRITE, 1, self._prefix + "check", *self._refused)
         self._refused = []
@@ -70,16 +77,18 @@ class RedisStore:
     def close(self) -> None:
         self.client.close()
 
-    def request(self, key: str, fields: list[bytes]) -> _Request:
-        self._unsent.append(request := _Request(key, fields))
+    def request(self, key: str, fields: list[bytes]) -> _PendingRead:
+        request = _PendingRead(key, fields)
+        self._unsent.append(request)
         return request
 
-    def answer(self, request: _Request) -> list[bytes | None]:
-        """The first answer that is wanted sends every request so far."""
+    def answer(self, request: _PendingRead) -> list[bytes | None]:
+        """Return a read's answer. The first that is wanted sends every read so far."""
         if request.answer is None:
-            others, self._unsent = [each for each in self._unsent if each is not request], []
+            requests = [request, *(each for each in self._unsent if each is not request)]
+            self._unsent = []
             with self.translated_errors(), self.client.pipeline(transaction=False) as pipeline:
-                for each in (requests := [request, *others]):
+                for each in requests:
                     pipeline.hmget(each.key, each.fields)
                 # Its own error would quote the keys, which hold subjects' ids.
                 answers = pipeline.execute(raise_on_error=False)
@@ -120,15 +129,12 @@ class RedisStore:
 
 
 class _RedisShard:
-    """Each write leaves a random revision, which every later read and write must find."""
+    """One hash. Each write leaves a random revision, which later reads and writes must find."""
 
     def __init__(self, store: RedisStore, key: str) -> None:
         self._store, self._key = store, key
         with store.translated_errors():
             self._revision = store.client.hget(key, _REVISION)
-
-    def read(self, keys: Sequence[bytes]) -> Rows:
-        return self.request(keys)()
 
     def request(self, keys: Sequence[bytes]) -> Callable[[], Rows]:
         return partial(self._rows, self._store.request(self._key, [*keys, _REVISION]))
@@ -145,7 +151,7 @@ class _RedisShard:
             raise Superseded(self._key)
         self._revision = revision
 
-    def _rows(self, request: _Request) -> Rows:
+    def _rows(self, request: _PendingRead) -> Rows:
         *rows, revision = self._store.answer(request)
         if revision != self._revision:
             raise Superseded(self._key)

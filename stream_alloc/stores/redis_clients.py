@@ -17,7 +17,7 @@ _SENTINEL_PORT = 26379
 
 
 def redis_client(url: str) -> Any:
-    """It connects on first use, and never retries by itself."""
+    """Make a client for this URL. It connects on first use, and never retries by itself."""
     try:
         if url.partition("://")[0].endswith("+sentinel"):
             return _through_sentinels(url)

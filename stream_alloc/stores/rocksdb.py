@@ -13,6 +13,8 @@ _MIB = 1024 * 1024
 
 
 class RocksStore(LocalStore):
+    """Keeps checkpoints in a RocksDB folder, which one process at a time may write."""
+
     def __init__(self, folder: str | Path, *, read_only: bool = False) -> None:
         super().__init__()
         # Set this where the store is the only record, so that a write outlives a power cut.

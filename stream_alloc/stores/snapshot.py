@@ -17,8 +17,10 @@ _ROWS_A_WRITE = 1000
 
 
 class SnapshotStore(RocksStore):
-    """RocksDB deletes a file only after its manifest has said so. So if that stands still while
-    every file is opened, the files belong together, and they stay readable until they are closed.
+    """Reads a RocksDB folder without taking its lock.
+
+    RocksDB deletes a file only after its manifest has said so. So if that stands still while every
+    file is opened, the files belong together, and they stay readable until they are closed.
     """
 
     def __init__(self, path: Path) -> None:

@@ -23,7 +23,7 @@ _LOOK_SECONDS = 0.5
 
 
 def next_tick(now: float, period: float) -> float:
-    """Ticks fall on whole periods since 1970, so "1d" is midnight UTC."""
+    """Find the next tick. Ticks fall on whole periods since 1970, so "1d" is midnight UTC."""
     return (math.floor(now / period) + 1) * period
 
 
@@ -33,9 +33,10 @@ def boundary_at(tick: float) -> bytes:
 
 
 async def run_clock(broker: Broker, intake: Intake) -> None:
-    """A tick that is missed stays missed: catching up would cut outcomes' deadlines short.
+    """Send a boundary at every tick, if the experiment has a clock.
 
-    `intake` is the log's first. The clock reads the control topic, since an amendment can reset it.
+    A tick that is missed stays missed: catching up would cut outcomes' deadlines short. `intake` is
+    the log's first. The clock reads the control topic, since an amendment can reset it.
     """
 
     can_be_amended = capabilities_of(intake.definition.experiment).takes_amendments
@@ -59,11 +60,13 @@ async def run_clock(broker: Broker, intake: Intake) -> None:
 
     tail = Tail(broker, {"control": None}, note)
     jobs = [retry_with_backoff("the batch clock", send_ticks)]
-    await until_one_ends(*jobs, *([tail.run()] if can_be_amended else []))
+    if can_be_amended:
+        jobs.append(tail.run())
+    await until_one_ends(*jobs)
 
 
 async def next_tick_in_time(period: Callable[[], float | None]) -> float | None:
-    """Wait for it. None if it is long past by then, or the period changes first."""
+    """Wait for the next tick. Return None if it is long past by then, or the period changes."""
     if not (seconds := period()):
         await asyncio.sleep(_LOOK_SECONDS)
         return None

@@ -16,7 +16,7 @@ _LAST_CHANCE_SECONDS = 1
 
 
 class Committer:
-    """In the background: progress is true whenever it lands, so the next round need not wait."""
+    """Sends commits in the background. Progress is true whenever it lands, so no round waits."""
 
     def __init__(self, broker: Broker, consumer: AIOKafkaConsumer) -> None:
         self._broker, self._consumer = broker, consumer
@@ -34,7 +34,10 @@ class Committer:
             await sending
 
     async def reset(self) -> None:
-        """Once the tasks are dropped. The last commit gets a moment, since it spares repeats."""
+        """Start afresh once the tasks are dropped.
+
+        The last commit gets a moment to land, since it spares repeats.
+        """
         with suppress(Exception):
             await asyncio.wait_for(self.finish(), _LAST_CHANCE_SECONDS)
         self._committed = {}

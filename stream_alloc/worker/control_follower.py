@@ -10,6 +10,8 @@ from stream_alloc.flow.intake_task import ControlRecord, read_control
 
 
 class ControlFollower:
+    """Reads control events as they come, and holds them until the intake takes them."""
+
     def __init__(self, consumer: AIOKafkaConsumer, control: TopicPartition, intake: Intake) -> None:
         self._consumer, self._control = consumer, control
         self.intake = intake  # for the next record
@@ -30,7 +32,8 @@ class ControlFollower:
             fetched = await self._consumer.getmany(timeout_ms=200)
             if records := fetched.get(self._control):
                 for record in records:
-                    self._unread.append(control := read_control(self.intake, record))
+                    control = read_control(self.intake, record)
+                    self._unread.append(control)
                     self.intake = control.intake
                 self.arrived.set()
             self.position = await self._consumer.position(self._control)
@@ -44,7 +47,7 @@ class ControlFollower:
         self._consumer.resume(self._control)
 
     async def reach(self, end: int, seconds: float) -> bool:
-        """Whether every record before the offset `end` is read within that time."""
+        """Wait so long for every record before the offset `end`, and say whether they came."""
         if self.position < end:
             with suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
@@ -54,7 +57,7 @@ class ControlFollower:
         return self.position >= end
 
     def take(self) -> list[ControlRecord]:
-        """The records that have been read, and not yet taken."""
+        """Hand over the records that have been read since the last call."""
         self.arrived.clear()
         taken, self._unread = self._unread, []
         return taken

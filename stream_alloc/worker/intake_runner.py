@@ -26,6 +26,8 @@ _ASK_AGAIN_SECONDS = 1
 
 
 class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
+    """Runs the intake on the input partitions that the group gives this worker."""
+
     def __init__(self, context: RunnerContext) -> None:
         super().__init__(context, "intake", INPUTS)
         self._intake = context.manifest.first_intake()
@@ -58,10 +60,10 @@ class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
         )
 
     async def _handle(self, fetched: Fetch) -> None:
-        """A live stream goes in spaced rounds, with no fetching ahead.
+        """Work through fetched records, spacing the rounds of a live stream.
 
-        Rounds of a few events back to back fill the event loop with requests, and every stage
-        then queues behind the others. An event that finds the intake idle does not wait.
+        Rounds of a few events back to back fill the event loop with requests, and every stage then
+        queues behind the others. An event that finds the intake idle does not wait.
         """
         if not 0 < sum(map(len, fetched.values())) < _SMALL_ROUND:
             await super()._handle(fetched)
@@ -100,19 +102,23 @@ class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
         self._unchecked = self._unchecked or bool(fetched)
 
     async def _before_round(self) -> None:
-        """No record moves on before we know every control event that was sent before it."""
+        """Read every control event that was sent before the records that are about to move on."""
         if self._follower.has_other_partitions and CONTROL.topic not in self.topics:
             raise StaleMetadata(f"{self._control.topic} has been given more partitions")
         while self._unchecked or self._follower.arrived.is_set():
             inputs = {key: task for key, task in self.tasks.items() if isinstance(task, IntakeTask)}
-            must_ask, self._unchecked = self._unchecked and inputs, False
+            must_ask = self._unchecked and bool(inputs)
+            self._unchecked = False
             if must_ask:
                 await self._read_controls_to_the_end()
             if (controls := self._follower.take()) and inputs:
                 await self._expect(controls, inputs)
 
     async def _read_controls_to_the_end(self) -> None:
-        """The end is asked for again, since an election can drop what was not acknowledged."""
+        """Wait until the follower has read to the control topic's end.
+
+        The end is asked for again, since an election can drop what was not acknowledged.
+        """
         while True:
             before = self._follower.position
             ends = await self._probe.offsets([self._control], STAMPED_END)
@@ -124,7 +130,10 @@ class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
     async def _expect(
         self, controls: list[ControlRecord], tasks: dict[Address, IntakeTask]
     ) -> None:
-        """A partition that held a record before these events is adopted ahead of their markers."""
+        """Tell each task where to cut for these control events.
+
+        A partition that held a record before these events is adopted ahead of their markers.
+        """
         await self._look_at_cluster()
         # It sees past an open transaction, behind which acknowledged events may be waiting.
         ends = await self._probe.offsets(list(map(self._broker.partition, tasks)), ACKNOWLEDGED_END)

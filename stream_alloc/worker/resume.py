@@ -33,7 +33,10 @@ _TOPICS = {ArrivalItem: "arrivals", OutcomeItem: "outcomes", ControlItem: "contr
 
 
 class Resumption:
-    """What it has read of the log is kept, so that no rebalance or outage starts a scan over."""
+    """Opens the intake's tasks where they left off, once it has checked their topics.
+
+    What it has read of the log is kept, so that no rebalance or outage starts a scan over.
+    """
 
     def __init__(self, broker: Broker, config: StageConfig, intake: Intake) -> None:
         self._broker, self._config, self._intake = broker, config, intake
@@ -53,8 +56,11 @@ class Resumption:
         if unknown := [address for address in wanted if address not in starts]:
             held = await extents(broker, [*unknown, CONTROL])
             # Progress on its topic's other partitions shows that an added one is simply new.
-            is_remembered = {CONTROL.topic, *(address.topic for address in starts)}
-            if any(p < partitions.get(t, 0) or t not in is_remembered for t, p in unknown):
+            remembered = {CONTROL.topic, *(address.topic for address in starts)}
+            if any(
+                number < partitions.get(topic, 0) or topic not in remembered
+                for topic, number in unknown
+            ):
                 await self._check_inputs(held)
             starts |= {address: Progress(held[address].start) for address in unknown}
         await self._check_control(max(starts[each].passed or ControlPosition() for each in wanted))
@@ -76,15 +82,18 @@ class Resumption:
         if passed.offset < 0:
             return
         held = (await extents(self._broker, [CONTROL]))[CONTROL]
-        stretch = {CONTROL: range(passed.offset, passed.offset + (passed.offset in held))}
+        if passed.offset not in held:
+            raise _recreated(self._broker, CONTROL, passed.offset)
+        stretch = {CONTROL: range(passed.offset, passed.offset + 1)}
         found = [each async for _, records in scan(self._broker, stretch) for each in records]
         if [record.timestamp for record in found] != [passed.time]:
             raise _recreated(self._broker, CONTROL, passed.offset)
 
     async def _check_inputs(self, inputs: Iterable[Address]) -> None:
-        """The broker forgets progress when a topic is deleted, or a group is long idle.
+        """Refuse input topics that no longer hold the last event that the log took from them.
 
-        The log tells which: the last event that it took from a partition must still be there.
+        The broker forgets progress when a topic is deleted, or a group is long idle. This tells
+        which.
         """
         broker, latest = self._broker, self._latest
         await self._read_log()
@@ -117,7 +126,7 @@ class Resumption:
                 logger.info(message, 100 * done // total)
 
     def _note(self, items: list[AnyItem]) -> None:
-        """An envelope has one sender, so only its last event and its last marker can be latest."""
+        """Remember an envelope's last event and last marker. It has one sender, so that will do."""
         for kind, topic in _TOPICS.items():
             if item := next((each for each in reversed(items) if isinstance(each, kind)), None):
                 assert isinstance(item, ArrivalItem | OutcomeItem | ControlItem)

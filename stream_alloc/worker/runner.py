@@ -55,7 +55,10 @@ class Failure(NamedTuple):
 
 
 class Runner(ABC, Generic[T]):
-    """There is one way to recover from anything: end the session, and load the tasks again."""
+    """Keeps one stage's tasks working, through rebalances and outages.
+
+    There is one way to recover from anything: end the session, and load the tasks again.
+    """
 
     def __init__(self, context: RunnerContext, name: str, topics: tuple[str, ...]) -> None:
         self.name = name
@@ -110,7 +113,7 @@ class Runner(ABC, Generic[T]):
                 self._drop_tasks()
 
     def assign(self, partitions: Collection[TopicPartition]) -> None:
-        """Nothing is fetched until `_reopen` knows where to begin."""
+        """Note the partitions that the group gives. Nothing is fetched until `_reopen`."""
         for partition in partitions:
             self._consumer.seek(partition, 0)
         self._consumer.pause(*partitions)
@@ -147,7 +150,10 @@ class Runner(ABC, Generic[T]):
                     max_partition_fetch_bytes=_FETCH_BYTES,
                 )
             )
-            self._committer, listener = Committer(self._broker, self._consumer), _Listener(self)
+            self._committer, listener = (
+                Committer(self._broker, self._consumer),
+                _RebalanceListener(self),
+            )
             stack.push_async_callback(self._committer.reset)
             stack.callback(self._drop_tasks)
             stack.callback(listener.detach)
@@ -168,7 +174,7 @@ class Runner(ABC, Generic[T]):
             await self._work()
 
     async def _work(self) -> None:
-        """Call with the lock held."""
+        """Run rounds until no task has work. Call it with the lock held."""
         await self._round()
         while self._is_open and not self.stopping and self._has_work:
             await asyncio.sleep(0)  # a silent replay awaits nothing else, and heartbeats must go on
@@ -201,8 +207,10 @@ class Runner(ABC, Generic[T]):
         return list(self.tasks)[self._turn :: _CHECKPOINT_TURNS]
 
     async def _reopen(self) -> None:
-        """Without the lock. A member that kept a rebalance waiting would be dropped from the group,
-        and would start the next one by joining again.
+        """Load the tasks of the partitions that a rebalance has assigned.
+
+        It runs without the lock. A member that kept a rebalance waiting would be dropped from the
+        group, and would start the next one by joining again.
         """
         partitions = self._to_open
         if partitions is None:
@@ -230,7 +238,7 @@ class Runner(ABC, Generic[T]):
         self.last_alive = time.monotonic()
 
     def _excuse_pause(self) -> None:
-        """Backing off between sessions is not a stall."""
+        """Keep the back-off between sessions from being taken for a stall."""
         self.last_alive = time.monotonic() + LONGEST_PAUSE
 
     def _drop_tasks(self) -> None:
@@ -241,7 +249,7 @@ class Runner(ABC, Generic[T]):
 
     @abstractmethod
     def _runs(self, address: Address) -> bool:
-        """Whether the stage has a use for this partition of its topics."""
+        """Say whether the stage has a use for this partition of its topics."""
 
     @abstractmethod
     async def _connect(self, stack: AsyncExitStack) -> None:
@@ -257,7 +265,7 @@ class Runner(ABC, Generic[T]):
 
 
 async def until_one_ends(*jobs: Coroutine[Any, Any, None]) -> None:
-    """Then the others are cancelled, and its error, if any, is raised as it is."""
+    """Run the jobs until one ends, cancel the others, and raise its error, if it had one."""
     running = list(map(asyncio.create_task, jobs))
     try:
         done, _ = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
@@ -269,13 +277,15 @@ async def until_one_ends(*jobs: Coroutine[Any, Any, None]) -> None:
         await asyncio.gather(*running, return_exceptions=True)
 
 
-class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
+class _RebalanceListener(ConsumerRebalanceListener):  # type: ignore[misc]
+    """Passes a consumer's rebalances on to its runner."""
+
     def __init__(self, runner: Runner[Any]) -> None:
         self._runner: Runner[Any] | None = runner
         self._revoking: asyncio.Task[None] | None = None
 
     def detach(self) -> None:
-        """A consumer can finish a rebalance as it closes, and must not touch the next session."""
+        """Stop listening, since a consumer can finish a rebalance as it closes."""
         self._runner = None
         if self._revoking:  # it holds the lock, and a closing consumer can retry a commit for ever
             self._revoking.cancel()

@@ -21,6 +21,8 @@ _REPORT_SECONDS = 2.0
 
 
 class StageRunner(Runner[Stage]):
+    """Runs one stage on the partitions of its log that the group gives this worker."""
+
     def __init__(
         self,
         context: RunnerContext,
@@ -52,7 +54,8 @@ class StageRunner(Runner[Stage]):
             if isinstance(stage, AllocatorStage):
                 shared = stage.allocator.shared
                 counters.batch = shared.batch
-                counters.last_boundary = shared.last_boundary and shared.last_boundary / 1000
+                milliseconds = shared.last_boundary
+                counters.last_boundary = None if milliseconds is None else milliseconds / 1000
                 break
 
     async def _connect(self, stack: AsyncExitStack) -> None:
@@ -61,7 +64,7 @@ class StageRunner(Runner[Stage]):
         claim(self._store, self._context.manifest)
 
     def _runs(self, address: Address) -> bool:
-        """Partitions that were added to a log stay empty."""
+        """Pass over partitions that were added to a log, since no item is sent to them."""
         return address.partition < self._context.config.partitions[address.topic]
 
     async def _open(self, wanted: list[Address]) -> dict[Address, Stage]:

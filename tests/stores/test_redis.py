@@ -21,7 +21,7 @@ def test_a_failover_behind_one_address_costs_one_error(tmp_path):
         with pytest.raises(WriteRefused):
             store.check()
         store.check()
-        assert store.shard("one").read([b"a"]) == [b"1"]
+        assert store.shard("one").request([b"a"])() == [b"1"]
 
 
 def test_room_for_a_small_write_does_not_pass_for_room_for_a_large_one(tmp_path):
@@ -87,7 +87,7 @@ def test_sentinels_name_the_primary(tmp_path):
                     return True
 
             eventually(is_back)
-            assert store.shard("one").read([b"a"]) == [b"1"]
+            assert store.shard("one").request([b"a"])() == [b"1"]
         for wrong, cause in [(url, "sentinel_password"), (sentinel.url, r"use redis\+sentinel")]:
             with (
                 closing(open_store(wrong, "trial")) as store,

@@ -31,37 +31,37 @@ def store(url, name):
 def test_rows_come_back_in_the_order_asked(store):
     shard = store.shard("one")
     shard.write({b"a": b"1", b"\x00\xff": b"\x80\x04", b"empty": b""})
-    assert shard.read([b"empty", b"none", b"\x00\xff", b"a"]) == [b"", None, b"\x80\x04", b"1"]
+    assert shard.request([b"empty", b"none", b"\x00\xff", b"a"])() == [b"", None, b"\x80\x04", b"1"]
 
 
 def test_none_deletes(store):
     shard = store.shard("one")
     shard.write({b"a": b"1", b"b": b"2"})
     shard.write({b"a": None, b"b": b"3", b"never": None})
-    assert shard.read([b"a", b"b", b"never"]) == [None, b"3", None]
+    assert shard.request([b"a", b"b", b"never"])() == [None, b"3", None]
 
 
 def test_shards_are_apart(store):
     store.shard("1").write({b"1a": b"first"})
-    assert store.shard("11").read([b"a", b"1a"]) == [None, None]
+    assert store.shard("11").request([b"a", b"1a"])() == [None, None]
 
 
 def test_a_large_write(store):
     shard, rows = store.shard("one"), {b"%d" % n: b"v%d" % n for n in range(20_001)}
     shard.write(rows)
-    assert shard.read(list(rows)) == list(rows.values())
+    assert shard.request(list(rows))() == list(rows.values())
     shard.write(dict.fromkeys(rows))
-    assert set(shard.read(list(rows))) == {None}
+    assert set(shard.request(list(rows))()) == {None}
 
 
 def test_a_superseded_handle_can_neither_read_nor_write(store):
     zombie, successor = store.shard("one"), store.shard("one")
     successor.write({b"a": b"new"})
     with pytest.raises(StoreUnavailable):
-        zombie.read([b"a"])
+        zombie.request([b"a"])()
     with pytest.raises(StoreUnavailable):
         zombie.write({b"a": b"old", b"b": b"old"})
-    assert successor.read([b"a", b"b"]) == [b"new", None]
+    assert successor.request([b"a", b"b"])() == [b"new", None]
 
 
 @pytest.mark.parametrize("url", ["rocksdb", "redis"], indirect=True)
@@ -69,7 +69,7 @@ def test_rows_outlive_the_handle(url, name):
     with closing(open_store(url, name)) as store:
         store.shard("one").write({b"a": b"1"})
     with closing(open_store(url, name)) as store:
-        assert store.shard("one").read([b"a"]) == [b"1"]
+        assert store.shard("one").request([b"a"])() == [b"1"]
 
 
 @pytest.mark.parametrize("url", ["redis"], indirect=True)
@@ -79,7 +79,7 @@ def test_redis_losing_its_data_is_noticed(url, name, store):
     with redis.Redis.from_url(url) as client:
         assert client.delete(f"stream-alloc:{name}:one") == 1
     with pytest.raises(StoreUnavailable):
-        shard.read([b"a"])
+        shard.request([b"a"])()
 
 
 @pytest.mark.parametrize("url", ["rocksdb"], indirect=True)

@@ -12,7 +12,7 @@ from stream_alloc.analysis.evidence import gather
 from stream_alloc.analysis.groups import Group
 from stream_alloc.analysis.strata import PowerSums, Stratum
 from stream_alloc.engine.draws import Draws
-from stream_alloc.engine.edition2.open_batches import Entry, strata_of
+from stream_alloc.engine.edition2.open_batches import BatchEntry, strata_of
 from stream_alloc.engine.editions import policy_of
 from stream_alloc.learning.learner import Learner
 from stream_alloc.policy import Moments
@@ -117,7 +117,9 @@ def _randomise(policy, state, offer, draw, subjects):
         size = 1 if state.subjects == PILOT_SUBJECTS else size + 1
         chances = randomiser.chances(offer, rounds) if size <= policy.most_by_chances else None
         treatment = randomiser.draw(offer, rounds, draw(state.subjects))
-        yield Entry(treatment, state.subjects >= PILOT_SUBJECTS, None, chances, 1, both[treatment])
+        yield BatchEntry(
+            treatment, state.subjects >= PILOT_SUBJECTS, None, chances, 1, both[treatment]
+        )
         state.add_subjects(treatment, 1)
 
 

@@ -10,7 +10,7 @@ from stream_alloc.policy import Moments, Stratum
 
 
 class OpenBatch(Struct, array_like=True, gc=False):
-    """Lists are indexed by treatment. The order of the fields is a stored format."""
+    """The totals of one open batch, by treatment. The order of the fields is a stored format."""
 
     assigned: list[int]
     moments: list[Moments]

@@ -14,8 +14,8 @@ from stream_alloc.engine.edition2.open_batches import (
     PAGE,
     REJECTED,
     REPORTED,
+    BatchEntry,
     BatchPages,
-    Entry,
     EntryState,
     strata_of,
 )
@@ -57,6 +57,8 @@ _ENTRY_STATES: dict[CountedState, EntryState] = {
 
 
 class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
+    """Randomises within strata, and keeps each subject's entry until its batch is counted."""
+
     shared_row = Edition2AllocatorState
     assignment_row = Edition2Assignment
     shared: Edition2AllocatorState
@@ -150,12 +152,16 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
         if terms:
             if terms.allowed and len(terms.allowed) < len(state.assigned):
                 allowed = terms.allowed
-            if terms := Terms(terms.group, allowed) if terms.group or allowed else None:
+            if terms.group or allowed:
+                terms = Terms(terms.group, allowed)
                 rounds = self._rounds_of(bin, terms)
+            else:
+                terms = None
         offer = self._offers.get((bin, allowed) if allowed else bin)
         if offer is None:
             offer = self._new_offer(bin, state, allowed)
-        # Every control event ends a stratum, since it may change the chances.
+        # Every control event ends a stratum, since it may change the chances. A bin's first
+        # subjects, the pilot, have strata of their own, with negative numbers.
         stratum = shared.controls if state.subjects >= PILOT_SUBJECTS else -2 - shared.controls
         if rounds.stratum != stratum:
             rounds.stratum, rounds.size = stratum, 0
@@ -168,7 +174,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
         state.add_subjects(treatment, 1)
         if allowed:
             self._restricted.add_assigned(bin, treatment)
-        slot = self._batches.add(bin, shared.batch, Entry(treatment, stratum, terms, chances))
+        slot = self._batches.add(bin, shared.batch, BatchEntry(treatment, stratum, terms, chances))
         probability = offer.probabilities[treatment]
         return Edition2Assignment(
             treatment, shared.batch, probability, shared.season, slot, None, self._model.id
@@ -185,7 +191,8 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
         return offer
 
     def _rounds_of(self, bin: int, terms: Terms) -> Rounds:
-        rounds = self._rounds[key := (self.shared.season, bin, terms)]
+        key = (self.shared.season, bin, terms)
+        rounds = self._rounds[key]
         if rounds is None:
             rounds = self._rounds[key] = Rounds()
         return rounds
@@ -223,7 +230,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
         return self._takes_one_outcome and state != AWAITED and state != REJECTED
 
     def _tell_of_range(
-        self, report: OutcomeItem, value: float | None, entry: Entry, out: list[Output]
+        self, report: OutcomeItem, value: float | None, entry: BatchEntry, out: list[Output]
     ) -> None:
         """Publish that a subject's outcome is outside the range, and what became of it."""
         if isinstance(report, ReportItem) and report.kind == "rejected":
@@ -288,7 +295,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
             self._intervene(control, out)
 
     def _watch(self, out: list[Output]) -> None:
-        """For a learner that has stopped."""
+        """Warn if the learner seems to have stopped."""
         deadline = self.definition.experiment.deadline_batches
         if (bin := self._model.stale_bin(self.shared.batch, deadline)) is not None:
             out.append(self._outputs.model_stale(bin))
@@ -305,12 +312,15 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
         self.definition = self._changes.add(self.definition, control)
 
     def _new_revision(self) -> list[int]:
-        """Each step that reports on a bin has a status revision of its own."""
+        """Begin a status revision, which each step that reports on a bin needs for itself."""
         self.shared.controls += 1
         return self._bin_list()
 
     def _close_season(self, bin: int, state: Edition2BinState) -> None:
-        """Outcomes that come early are not a fair sample, so only whole batches are counted."""
+        """Count a bin's whole batches at a restart, and cut the others short.
+
+        Outcomes that come early are not a fair sample, so no part of a batch is counted.
+        """
         self._count(bin, state, self.shared.counted_to)
         for batch in state.open_batches:
             for entry in self._batches.take_if_ready(bin, batch, batch) or ():
@@ -326,7 +336,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
         return super()._begin_season()
 
     def _due_batches(self, due: int) -> range:
-        """An amendment of the clock can move the deadline."""
+        """List the batches whose deadline has just passed. An amendment can move the deadline."""
         batches = range(self.shared.counted_to + 1, due + 1)
         self.shared.counted_to = max(due, self.shared.counted_to)
         return batches

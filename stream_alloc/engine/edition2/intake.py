@@ -123,7 +123,7 @@ class Edition2Intake(Intake):
         kind, value, id = event.get("type", "outcome"), event.get("value"), event.get("id")
         if value is not None and not self._low <= value <= self._high:
             if self._checks_range:
-                super()._outcome(event, subject, partition, offset)
+                raise self._out_of_range(value)
             if abs(value) > MAX_OUTCOME:
                 raise InvalidEvent(f"value {value!r} is beyond the limit of ±{MAX_OUTCOME:g}")
         if id is None and kind == "outcome":
@@ -212,12 +212,15 @@ class Edition2Intake(Intake):
     def _invalid(
         self, origin: Origin, message: str, body: bytes, subject: str | None
     ) -> RegistryItem | Invalid:
-        """A wrapper is looked for only now, so that a plain event costs nothing more."""
+        """Read the event inside a wrapper, or else reject this one.
+
+        A wrapper is looked for only now, so that a plain event costs nothing more.
+        """
         event, is_event = None, True
         if len(body) <= events.MAX_EVENT_BYTES:
             try:
                 if subject is None and (inner := unwrapped(body, origin.topic)) != body:
-                    return self.read(inner, *origin)
+                    return self.read(inner, origin.topic, origin.partition, origin.offset)
                 event = parse_object(body)
             except NoEvent as error:
                 message, event, is_event = str(error), error.row, False
@@ -225,7 +228,7 @@ class Edition2Intake(Intake):
             with suppress(InvalidEvent):
                 subject = self._text("subject", self._subject(event["subject"]))
         rejected = rejection(self._name, origin, "invalid_event", message, body, subject)
-        kind = is_event and event and event.get("type", IMPLIED_TYPES.get(origin.topic))
+        kind = event.get("type", IMPLIED_TYPES.get(origin.topic)) if event and is_event else None
         if subject is None or kind != "outcome" or origin.topic not in ("outcomes", ANY_TOPIC):
             return Invalid(rejected)
         return Invalid(

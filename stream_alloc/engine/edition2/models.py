@@ -6,7 +6,7 @@ from math import prod
 import msgspec
 
 from stream_alloc.engine.definition import Definition
-from stream_alloc.engine.edition2.open_batches import REJECTED, Entry
+from stream_alloc.engine.edition2.open_batches import REJECTED, BatchEntry
 from stream_alloc.engine.intake import InvalidEvent
 from stream_alloc.engine.rows import AllocatorState
 from stream_alloc.engine.state import State
@@ -20,7 +20,7 @@ _GRACE_BATCHES = 3
 
 
 def model_of(event: ModelEvent) -> Model:
-    """Raises `InvalidEvent` if its tables do not fit its factors and treatments."""
+    """Convert a learner's event to a model. Raises `InvalidEvent` if its tables do not fit."""
     model = msgspec.convert(event, Model)
     sizes = dict(enumerate(map(len, model.factors)))
     for term in model.terms:
@@ -31,7 +31,9 @@ def model_of(event: ModelEvent) -> Model:
     return model
 
 
-class _Progress(msgspec.Struct, array_like=True):
+class _ModelProgress(msgspec.Struct, array_like=True):
+    """How far the model in force lags behind the outcomes that have been counted."""
+
     model_batch: int = 0  # of the model in force, if there is one
     counted_batch: int = 0  # the latest with an outcome that this partition has counted
     counted_bin: int = 0
@@ -39,13 +41,16 @@ class _Progress(msgspec.Struct, array_like=True):
 
 
 class ModelInForce:
-    """A late, repeated or misplaced model does nothing, so two learners at once do no harm."""
+    """Keeps the learner's latest model, and notices when the next one is overdue.
+
+    A late, repeated or misplaced model does nothing, so two learners at once do no harm.
+    """
 
     def __init__(self, state: State) -> None:
-        self._progress = state.head(b"M", _Progress())
+        self._progress = state.head(b"M", _ModelProgress())
         self._rows = state.table(b"o", Model)
         model = self._rows[0] if self._progress.model_batch else None
-        self._forecaster = model and Forecaster(model)
+        self._forecaster = Forecaster(model) if model else None
         self.id = model.id if model else None
 
     def accept(self, model: Model, shared: AllocatorState, definition: Definition) -> bool:
@@ -62,7 +67,8 @@ class ModelInForce:
         return True
 
     def forget(self) -> None:
-        self._forecaster, self.id, progress = None, None, self._progress
+        self._forecaster = self.id = None
+        progress = self._progress
         progress.model_batch, progress.counted_batch, progress.stale_at = 0, 0, None
 
     def inform(self, bins: BinNumbers, bin: int, state: Edition2BinState) -> None:
@@ -74,7 +80,7 @@ class ModelInForce:
         bin: int,
         state: Edition2BinState,
         batch: int,
-        entries: Iterable[Entry],
+        entries: Iterable[BatchEntry],
         stand_in: float | None,
     ) -> None:
         for entry in entries:
@@ -83,7 +89,8 @@ class ModelInForce:
                 sums = _sums_of(state.sums, entry)
                 if sums is None:
                     allowed = entry.terms.allowed if entry.terms else None
-                    state.sums.append(sums := LearnerSums(entry.treatment, allowed, Moments()))
+                    sums = LearnerSums(entry.treatment, allowed, Moments())
+                    state.sums.append(sums)
                 sums.moments.add(value)
                 sums.batches += batch
                 sums.last_batch = batch
@@ -91,7 +98,7 @@ class ModelInForce:
                     self._progress.counted_batch, self._progress.counted_bin = batch, bin
 
     def stale_bin(self, batch: int, deadline: int) -> int | None:
-        """At one boundary for each model that is overdue: a bin with outcomes that it lacks."""
+        """Name a bin with outcomes that the model lacks, once for each model that is overdue."""
         progress = self._progress
         if (
             progress.stale_at is None
@@ -102,7 +109,7 @@ class ModelInForce:
         return progress.counted_bin if batch == progress.stale_at else None
 
 
-def _sums_of(rows: Sequence[LearnerSums], entry: Entry) -> LearnerSums | None:
+def _sums_of(rows: Sequence[LearnerSums], entry: BatchEntry) -> LearnerSums | None:
     allowed = entry.terms.allowed if entry.terms else None
     for row in rows:
         if row.treatment == entry.treatment and row.allowed == allowed:

@@ -25,8 +25,8 @@ REJECTED: EntryState = 3
 EXCLUDED: EntryState = 4
 
 
-class Entry(Struct, array_like=True, gc=False):
-    """One subject. Those with the same `stratum` and `terms` were randomised together."""
+class BatchEntry(Struct, array_like=True, gc=False):
+    """One subject of an open batch. Equal `stratum` and `terms` mean randomised together."""
 
     treatment: int
     stratum: int
@@ -37,27 +37,31 @@ class Entry(Struct, array_like=True, gc=False):
 
 
 class BatchHead(Struct, array_like=True, gc=False):
+    """The size of one bin's open batch, and how much of it is complete."""
+
     size: int = 0
     settled: int = 0  # subjects who are awaited no longer
 
     @property
     def pages(self) -> range:
-        return range(-(-self.size // PAGE))
+        return range((self.size + PAGE - 1) // PAGE)
 
     def is_ready(self, batch: int, due: int) -> bool:
         return self.settled >= self.size or batch <= due
 
 
 class BatchPages:
+    """Stores the entries of every open batch, a page at a time."""
+
     def __init__(self, state: State) -> None:
         self.heads = state.table(b"t", BatchHead)
-        self.pages = state.table(b"p", list[Entry])
+        self.pages = state.table(b"p", list[BatchEntry])
 
     def fetch(self, keys: Iterable[BatchKey]) -> Reads:
         return self.heads.fetch(keys)
 
     def fetch_to_count(self, keys: Sequence[BatchKey], due: int) -> Reads:
-        """With the pages of those that are ready."""
+        """Load these batches' heads, and the pages of those that are ready to count."""
         yield from self.heads.fetch(keys)
         pages = (
             (*key, page)
@@ -73,8 +77,8 @@ class BatchPages:
     def is_open(self, bin: int, batch: int) -> bool:
         return self.heads[bin, batch] is not None
 
-    def add(self, bin: int, batch: int, entry: Entry) -> int:
-        """Returns the entry's slot."""
+    def add(self, bin: int, batch: int, entry: BatchEntry) -> int:
+        """Add a subject's entry to its batch, and return its slot."""
         head = self.heads[bin, batch]
         assert head
         slot = head.size
@@ -87,12 +91,12 @@ class BatchPages:
             self.pages[bin, batch, slot // PAGE] = [entry]
         return slot
 
-    def entry(self, bin: int, batch: int, slot: int) -> Entry:
+    def entry(self, bin: int, batch: int, slot: int) -> BatchEntry:
         page = self.pages[bin, batch, slot // PAGE]
         assert page
         return page[slot % PAGE]
 
-    def take_if_ready(self, bin: int, due: int, number: int) -> list[Entry] | None:
+    def take_if_ready(self, bin: int, due: int, number: int) -> list[BatchEntry] | None:
         """Remove the batch if it is complete, or is no later than the batch `due`."""
         head = self.heads[bin, number]
         assert head
@@ -100,7 +104,7 @@ class BatchPages:
             return None
         keys = [(bin, number, page) for page in head.pages]
         self.pages.prefetch(keys)
-        entries: list[Entry] = []
+        entries: list[BatchEntry] = []
         for key in keys:
             entries += self.pages[key] or ()
             self.pages.discard(key)
@@ -108,28 +112,34 @@ class BatchPages:
         return entries
 
 
-def strata_of(entries: Sequence[Entry]) -> list[Stratum]:
-    """A small stratum comes a subject at a time, with the chances that each had."""
+def strata_of(entries: Sequence[BatchEntry]) -> list[Stratum]:
+    """Group a batch's entries into strata, for the policy to count.
+
+    A small stratum comes a subject at a time, with the chances that each had.
+    """
     if len(entries) == 1 and entries[0].chances:  # as in most thin bins
         return [_by_chances(entries[0])]
-    groups: defaultdict[tuple[int, Terms | None], list[Entry]] = defaultdict(list)
+    groups: defaultdict[tuple[int, Terms | None], list[BatchEntry]] = defaultdict(list)
     for key, neighbours in groupby(entries, attrgetter("stratum", "terms")):
         groups[key] += neighbours
     strata: list[Stratum] = []
     for group in groups.values():
-        strata += map(_by_chances, group) if group[-1].chances else [_by_counts(group)]
+        if group[-1].chances:
+            strata += map(_by_chances, group)
+        else:
+            strata.append(_by_counts(group))
     return strata
 
 
-def _by_chances(entry: Entry) -> Stratum:
+def _by_chances(entry: BatchEntry) -> Stratum:
     treatment, value, is_in = entry.treatment, entry.value, entry.state < REJECTED
     outcome = Moments(1, float(value)) if is_in and value is not None else Moments()
     return Stratum(
-        {treatment: int(is_in)}, {treatment: outcome}, entry.chances, _is_restricted(entry)
+        {treatment: 1 if is_in else 0}, {treatment: outcome}, entry.chances, _is_restricted(entry)
     )
 
 
-def _by_counts(entries: list[Entry]) -> Stratum:
+def _by_counts(entries: list[BatchEntry]) -> Stratum:
     values: defaultdict[int, list[float | None]] = defaultdict(list)
     for entry in entries:
         if entry.state < REJECTED:
@@ -139,7 +149,7 @@ def _by_counts(entries: list[Entry]) -> Stratum:
     return Stratum(assigned, outcomes, None, _is_restricted(entries[0]))
 
 
-def _is_restricted(entry: Entry) -> bool:
+def _is_restricted(entry: BatchEntry) -> bool:
     return bool(entry.terms and entry.terms.allowed)
 
 

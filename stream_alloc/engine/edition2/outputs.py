@@ -34,6 +34,8 @@ from stream_alloc.policy.edition2.state import Edition2BinState, LearnerSums
 
 
 class Edition2Outputs(OutputEvents[Edition2BinState]):
+    """Adds edition 2's fields to the allocator's events, and makes its warnings."""
+
     _policy: Edition2Policy
     _shared: Edition2AllocatorState
 
@@ -101,13 +103,13 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
     def warnings_on_return(
         self, subject: str, given: AssignmentRow, terms: Terms | None
     ) -> Iterator[WarningEvent]:
-        """The first assignment stands, even where it can no longer be given."""
+        """Warn if a returning subject's treatment should not be given. The assignment stands."""
         first = f"the subject's treatment, {self._treatments[given.treatment]!r},"
         place = f"{self._shared.controls}:{subject}"
         if given.treatment in self._shared.withdrawn:
             message = f"{first} has been withdrawn since it was assigned"
             yield self._warning("treatment_withdrawn", place, subject, message)
-        wanted = terms and (terms.allowed if terms.forced is None else [terms.forced])
+        wanted = terms.wanted if terms else None
         if wanted and given.treatment not in wanted:
             message = f"{first} is not one that this arrival allows or forces"
             yield self._warning("treatment_not_allowed", place, subject, message)

@@ -91,9 +91,8 @@ class Edition2Registry(Registry):
             self._reject(arrival, "paused", message, out)
             return True
         if isinstance(arrival, ArrivalWithTerms):
-            forced, allowed = arrival.terms.forced, arrival.terms.allowed
-            possible = allowed if forced is None else [forced]
-            if possible and all(each in self._head.withdrawn for each in possible):
+            wanted = arrival.terms.wanted
+            if wanted and all(each in self._head.withdrawn for each in wanted):
                 message = "every treatment that this subject may have is withdrawn"
                 self._reject(arrival, "no_treatment_allowed", message, out)
                 return True
