@@ -19,8 +19,9 @@ setup) grants="Create all-topics
     DescribeConfigs all-topics
     AlterConfigs all-topics
     Read all-topics
-    Write by-subject by-bin
-    Describe all-groups" ;;
+    Write by-subject by-bin control
+    Alter by-bin
+    Read all-groups" ;;
 worker) grants="Read all-topics
     DescribeConfigs all-topics
     Write control by-subject by-bin assignments decisions status rejected health results

@@ -10,6 +10,7 @@ tests:
       - { series: 'stream_alloc_monitor_warning{kind="outcomes_quiet"}', values: 0 1 0 1x20 }
       - { series: 'stream_alloc_monitor_warning{kind="boundaries_stopped"}', values: 0 1 0 1x20 }
       - { series: 'stream_alloc_monitor_warning{kind="model_stale"}', values: 0 1 0 1x20 }
+      - { series: 'stream_alloc_monitor_warning{kind="results_stale"}', values: 0 1 0 1x20 }
       - { series: 'stream_alloc_monitor_warning{kind="uneven_missing"}', values: 0x2 1x20 }
       - { series: 'stream_alloc_monitor_warning{kind="stray_assignments"}', values: 0x2 1x20 }
       - { series: 'stream_alloc_monitor_warning{kind="unreadable_events"}', values: 0x2 1x20 }
@@ -24,6 +25,7 @@ tests:
           - { labels: '{alertname="StreamAllocOutcomesQuiet"}', value: 1 }
           - { labels: '{alertname="StreamAllocBoundariesStopped"}', value: 1 }
           - { labels: '{alertname="StreamAllocModelStale"}', value: 1 }
+          - { labels: '{alertname="StreamAllocResultsStale"}', value: 1 }
           - { labels: '{alertname="StreamAllocUnevenMissing"}', value: 1 }
           - { labels: '{alertname="StreamAllocStrayAssignments"}', value: 1 }
           - { labels: '{alertname="StreamAllocUnreadableEvents"}', value: 1 }
@@ -35,6 +37,8 @@ tests:
       - { series: 'up{job="something-else", instance="other"}', values: 0x30 }
       - { series: 'stream_alloc_ready{instance="stuck"}', values: 0x30 }
       - { series: 'stream_alloc_ready{instance="rebalanced"}', values: 1x17 0x3 1x10 }
+      - { series: 'stream_alloc_results_age_seconds{instance="silent"}', values: 0+60x30 }
+      - { series: 'stream_alloc_results_age_seconds{instance="reporting"}', values: 5x30 }
       - { series: 'stream_alloc_lag_records{instance="losing"}', values: 2000+500x30 }
       - { series: 'stream_alloc_lag_records{instance="gaining"}', values: 90000-2000x30 }
       - { series: 'stream_alloc_lag_records{instance="keeping-up"}', values: 40x30 }
@@ -54,6 +58,7 @@ tests:
         exp_samples:
           - { labels: '{alertname="StreamAllocDown", instance="down"}', value: 1 }
           - { labels: '{alertname="StreamAllocNotReady", instance="stuck"}', value: 1 }
+          - { labels: '{alertname="StreamAllocResultsStale", instance="silent"}', value: 1 }
           - { labels: '{alertname="StreamAllocFallingBehind", instance="losing"}', value: 1 }
           - { labels: '{alertname="StreamAllocSlowAssignments", instance="slow"}', value: 1 }
 

@@ -84,6 +84,15 @@ groups:
         annotations:
           summary: "The learner is overdue, so allocation does not use the latest outcomes."
 
+      - alert: StreamAllocResultsStale
+        expr: >-
+          stream_alloc_results_age_seconds > 600
+          or stream_alloc_monitor_warning{kind="results_stale"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The reporter is dead or behind, so the published results are out of date."
+
       - alert: StreamAllocUnevenMissing
         expr: stream_alloc_monitor_warning{kind="uneven_missing"} == 1
         labels: { severity: warning }

@@ -50,6 +50,8 @@ for command in (
     control.close_batch,
     control.withdraw,
     control.reinstate,
+    control.pause,
+    control.resume,
     control.restart,
     amend.amend,
     control.finish,

@@ -40,6 +40,8 @@ _EFFECTS = {
     "amend": "The amendment came into force in batch {batch}.",
     "finish": "Enrolment has finished. Outcomes count until their deadline, so go on closing "
     "batches.",
+    "pause": "Enrolment was paused in batch {batch}. Outcomes still count.",
+    "resume": "Enrolment was resumed in batch {batch}.",
     "correction": "The correction is recorded.",
     "exclude": "The exclusion is recorded.",
 }
@@ -82,6 +84,30 @@ def reinstate(
     """Bring back a withdrawn treatment."""
     event = new_event("reinstate", id, treatment=treatment, reason=reason)
     _command(experiment_file, broker, state, wait, event)
+
+
+def pause(
+    experiment_file: ExperimentFile,
+    broker: BrokerAddress = LOCAL_BROKER,
+    state: StateFolder = None,
+    id: EventId = None,
+    reason: Reason = None,
+    wait: Wait = WAIT_SECONDS,
+) -> None:
+    """Turn new subjects away until `resume`. Returning subjects and outcomes go on."""
+    _command(experiment_file, broker, state, wait, new_event("pause", id, reason=reason))
+
+
+def resume(
+    experiment_file: ExperimentFile,
+    broker: BrokerAddress = LOCAL_BROKER,
+    state: StateFolder = None,
+    id: EventId = None,
+    reason: Reason = None,
+    wait: Wait = WAIT_SECONDS,
+) -> None:
+    """Enrol new subjects again after a pause."""
+    _command(experiment_file, broker, state, wait, new_event("resume", id, reason=reason))
 
 
 def restart(

@@ -9,6 +9,7 @@ from stream_alloc.http import shapes
 from stream_alloc.http.access import variable_of
 from stream_alloc.http.limits import Limits
 from stream_alloc.http.ofrep import FLAGS
+from stream_alloc.inputs.kinds import kinds_on
 from stream_alloc.record.receipts import Receipt
 from stream_alloc.schemas.json_schema import output_schemas, shared_schemas
 
@@ -25,7 +26,6 @@ _MODELS = (
     shapes.EvaluationFailure,
     shapes.Evaluations,
 )
-_CONTROL = ("Boundary", "Withdraw", "Reinstate", "Restart", "Amend", "Finish")
 _LIMITS = Limits()
 _PROBLEMS = {
     400: "The request cannot be read.",
@@ -77,7 +77,7 @@ def openapi_document(names: Sequence[str] = ()) -> dict[str, Any]:
 
 def _experiment_paths() -> dict[str, Schema]:
     receipt, rejection = _model("Receipt"), _model("Rejection")
-    report = _any_of("OutcomeEvent", "CorrectionEvent", "ExcludeEvent")
+    report = _any_event("outcomes")
     reports = {"type": "array", "items": report, "maxItems": _LIMITS.list_events}
     verdicts = {"type": "array", "items": _any_of("Receipt", "Rejection")}
     season = {"type": "integer", "minimum": 1}
@@ -110,7 +110,7 @@ def _experiment_paths() -> dict[str, Schema]:
         "Send a control event. A gateway only acknowledges a boundary.",
         "operator",
         {200: receipt, 422: rejection},
-        body=_any_of(*(f"{kind}Event" for kind in _CONTROL)),
+        body=_any_event("control"),
     )
     statuses = {200: {"type": "array", "items": _model("Status")}}
     status = _operation(
@@ -210,3 +210,8 @@ def _model(name: str) -> Schema:
 
 def _any_of(*names: str) -> Schema:
     return {"anyOf": list(map(_model, names))}
+
+
+def _any_event(topic: str) -> Schema:
+    kinds = kinds_on(topic).values()
+    return _any_of(*(kind.shape.__name__ for kind in kinds if not kind.is_internal))

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.items import AmendItem, ControlItem, Enrol, FinishItem, Observe
-from stream_alloc.events import Assignment, ControlAction, Rejection, Status
+from stream_alloc.events import Assignment, ControlAction, Rejection
 from stream_alloc.experiment import Experiment
 from stream_alloc.log.replay import ReplayedItem
 from stream_alloc.log.seasons import Season, Standing
@@ -63,7 +63,7 @@ class ReplayedLog:
         return bool(partitions) and all(each.is_finished for each in partitions)
 
     def has_pending(self) -> bool:
-        return any(each.pending for each in self.present_season.last_statuses.values())
+        return any(each.pending for each in self.present_season.live.values())
 
     def last_whole_batch(self, season: Season) -> int:
         """Find the batch up to which every bin has counted, and none only for being quick."""
@@ -72,7 +72,7 @@ class ReplayedLog:
         if self.has_pending():
             return min(each.first_pending_batch for each in self._partitions.values()) - 1
         # A batch whose subjects were all excluded may still be open, and holds nothing up.
-        has_had_subjects = any(each.last_statuses for each in self.seasons.values())
+        has_had_subjects = any(each.bin_numbers for each in self.seasons.values())
         return self.open_batch - 1 if has_had_subjects else 0
 
     def follow(self, news: Iterable[ReplayedItem | Rejection]) -> None:
@@ -85,9 +85,7 @@ class ReplayedLog:
             elif isinstance(each.stage, Allocator):
                 self._add(each.stage, each)
         if self.steps > steps_before:
-            for allocator, partition in self._partitions.items():
-                self._note_statuses(allocator.each_status())
-                partition.first_pending_batch = allocator.first_pending_batch()
+            self._note_present()
 
     def subjects(self) -> Iterator[Subject]:
         """Read every subject with what has become of it, in order of batch and then of bin."""
@@ -104,7 +102,7 @@ class ReplayedLog:
         season, key = self.seasons[subject.season], (subject.season, subject.bin)
         if not subject.was_excluded_in_time:
             seen[key] += 1
-        if seen[key] <= season.last_statuses[subject.bin].settled:
+        if seen[key] <= season.standing_of(subject.bin).settled:
             return "counted"
         return "pending" if season is self.present_season else "cut_short"
 
@@ -176,9 +174,10 @@ class ReplayedLog:
             if item.id not in self._amendments:
                 self._amendments.add(item.id)
                 season.experiment = Experiment.model_validate_json(item.definition or b"")
-        self._note_statuses(each for each in replayed.events if each["type"] == "status")
         for event in replayed.events:
-            if event["type"] == "control" and event["action"] == "model":
+            if event["type"] == "status":
+                self.seasons[event["season"]].published[event["bin"]] = Standing.of(event)
+            elif event["type"] == "control" and event["action"] == "model":
                 season.models += 1
             elif event["type"] == "control":
                 self.controls.append(event)
@@ -186,6 +185,11 @@ class ReplayedLog:
                     self.seasons[partition.season].ended_in = event["batch"]
         partition.season = season.number
 
-    def _note_statuses(self, statuses: Iterable[Status]) -> None:
-        for status in statuses:
-            self.seasons[status["season"]].last_statuses[status["bin"]] = Standing.of(status)
+    def _note_present(self) -> None:
+        """Ask each partition where its bins stand, with the subjects since their last statuses."""
+        for season in self.seasons.values():
+            season.live.clear()
+        for allocator, partition in self._partitions.items():
+            partition.first_pending_batch = allocator.first_pending_batch()
+            for status in allocator.each_status():
+                self.seasons[status["season"]].live[status["bin"]] = Standing.of(status)

@@ -44,7 +44,10 @@ class Season:
     assigned: defaultdict[int, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
     excluded: Counter[int] = field(default_factory=Counter)  # by treatment
     bin_numbers: dict[str, int] = field(default_factory=dict)  # of those that randomised anyone
-    last_statuses: dict[str, Standing] = field(default_factory=dict)
+    # Each bin's last status that was published, and its status now, while the season lasts. They
+    # are kept apart so that an ended season's results do not depend on when they were read.
+    published: dict[str, Standing] = field(default_factory=dict)
+    live: dict[str, Standing] = field(default_factory=dict)
     # The results keep sums of the batches up to `summed_to`. These batches and bins among them
     # have changed since, as by a late correction.
     summed_to: int = 0
@@ -53,7 +56,10 @@ class Season:
     def standings(self) -> dict[str, Standing]:
         """List the bins in which anyone was randomised, in the order of their numbers."""
         labels = sorted(self.bin_numbers, key=self.bin_numbers.__getitem__)
-        return {label: self.last_statuses[label] for label in labels}
+        return {label: self.standing_of(label) for label in labels}
+
+    def standing_of(self, bin: str) -> Standing:
+        return self.live.get(bin) or self.published[bin]
 
     def assigned_in_all(self) -> Counter[int]:
         total: Counter[int] = Counter()

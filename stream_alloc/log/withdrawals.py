@@ -1,14 +1,15 @@
-"""Checks the log's order against the brokers' clocks: no arrival may overtake a withdrawal."""
+"""Checks the log's order by the brokers' clocks: no arrival may pass a withdrawal or pause."""
 
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Sequence
 from typing import NamedTuple
 
 from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.items import ArrivalItem, ControlItem, Enrol
 from stream_alloc.flow.intake_task import CLOCK_SKEW_MS
 from stream_alloc.flow.output_buffer import Address
+from stream_alloc.inputs.kinds import KINDS
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.scan import extents, scan
 from stream_alloc.log.replay import ReplayedItem
@@ -17,23 +18,23 @@ _BROKER_TIME = 1
 
 
 class _Given(NamedTuple):
-    """A treatment that was given, and was withdrawn later in the log."""
+    """A treatment that was given, and the next event in the log that stopped it."""
 
     subject: str
     treatment: str
-    withdrawn_at: int  # the broker's time of the treatment's next withdrawal in the log
+    stop: ControlItem
 
 
 class WithdrawalCheck:
-    """Finds arrivals that were given a treatment after its withdrawal had been acknowledged.
+    """Finds arrivals that were given a treatment after its withdrawal, or a pause, was taken.
 
     Give it the replay of every allocator, then of each registry, and then read its `faults`.
     """
 
     def __init__(self) -> None:
         self._treatments: dict[str, str] = {}  # by subject
-        self._times: dict[int, int] = {}  # of each withdrawal that acted, by its offset
-        self._withdrawals: defaultdict[str, list[int]] = defaultdict(list)  # their offsets
+        self._stops: dict[int, ControlItem] = {}  # each withdrawal and pause, by its offset
+        self._stopped_at: defaultdict[str, list[int]] = defaultdict(list)  # offsets, by treatment
         self._last_control: dict[object, int] = {}  # by registry
         self._given: defaultdict[Address, dict[int, _Given]] = defaultdict(dict)  # by offset
 
@@ -57,11 +58,13 @@ class WithdrawalCheck:
         async for address, records in scan(broker, stretches):
             for record in records:
                 given = self._given[address].get(record.offset)
-                late = record.timestamp - given.withdrawn_at if given else 0
+                late = record.timestamp - (given.stop.time or 0) if given else 0
                 if given and late > CLOCK_SKEW_MS and record.timestamp_type == _BROKER_TIME:
+                    is_pause = given.stop.treatment is None
+                    what = "enrolment was paused" if is_pause else "it was withdrawn"
                     yield (
                         f"{given.subject!r} was given {given.treatment!r}, but arrived "
-                        f"{late / 1000:.1f} s after it was withdrawn "
+                        f"{late / 1000:.1f} s after {what} "
                         f"({broker.describe(address)} offset {record.offset})"
                     )
 
@@ -71,18 +74,21 @@ class WithdrawalCheck:
             for event in each.events:
                 if event["type"] == "assignment":
                     self._treatments[item.subject] = event["treatment"]
-        elif isinstance(item, ControlItem) and item.action == "withdraw":
-            assert item.treatment is not None and item.time is not None
-            if item.position not in self._times:
-                self._times[item.position] = item.time
-                treatment = each.stage.definition.experiment.treatments[item.treatment]
-                self._withdrawals[treatment].append(item.position)
+        elif isinstance(item, ControlItem) and KINDS[item.action].has_strict_cut:
+            self._add_stop(item, each.experiment_before.treatments)
+
+    def _add_stop(self, stop: ControlItem, treatments: Sequence[str]) -> None:
+        """Note an event that stops one treatment, or all of them if it names none."""
+        if stop.position not in self._stops:
+            self._stops[stop.position] = stop
+            for name in treatments if stop.treatment is None else [treatments[stop.treatment]]:
+                self._stopped_at[name].append(stop.position)
 
     def _add_arrival(self, arrival: ArrivalItem, last_control: int) -> None:
         treatment = self._treatments.pop(arrival.subject, "")
-        offsets = self._withdrawals.get(treatment, [])
+        offsets = self._stopped_at.get(treatment, [])
         if (index := bisect_right(offsets, last_control)) < len(offsets):
-            given = _Given(arrival.subject, treatment, self._times[offsets[index]])
+            given = _Given(arrival.subject, treatment, self._stops[offsets[index]])
             self._given[Address("arrivals", arrival.partition or 0)][arrival.position] = given
 
 

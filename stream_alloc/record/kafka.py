@@ -17,7 +17,6 @@ from typing import Any, TypeVar
 import msgspec
 
 from stream_alloc.client.sending import InputRecord, send_events
-from stream_alloc.engine.editions import intake_of
 from stream_alloc.engine.state import State
 from stream_alloc.errors import UserError
 from stream_alloc.events import Assignment, Rejection
@@ -112,7 +111,7 @@ class KafkaRecord(ExperimentRecord):
         """Read the log if this user may, and otherwise the amendments that were announced."""
         broker = self._broker
         if "control" in await visible_topics(broker) and (manifest := await find_manifest(broker)):
-            intakes = await intakes_over_time(broker, intake_of(manifest.experiment()))
+            intakes = await intakes_over_time(broker, manifest.first_intake())
             return intakes[-1].definition.experiment
         return (await read_background(broker, rejections=0)).amended
 

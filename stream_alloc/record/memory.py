@@ -1,6 +1,8 @@
 """The record of an `Engine` that has no state folder."""
 
 from collections.abc import Iterator
+from itertools import groupby
+from typing import cast
 
 import msgspec
 
@@ -15,13 +17,8 @@ from stream_alloc.log.rejections import is_of_arrival
 from stream_alloc.log.replay import NewState, NextStretch, ReplayedItem, replay_chain
 
 _PACKED_TOGETHER = 1000
-
-
-class _Pack(msgspec.Struct, array_like=True):
-    """Some items of the log, and the invalid arrivals among them, which have no item."""
-
-    items: list[RegistryItem]
-    turned_away: list[Rejection]
+# An invalid arrival has no item, so its rejection stands in its place.
+_unpack = msgspec.msgpack.Decoder(list[RegistryItem | Rejection]).decode
 
 
 class MemoryRecord:
@@ -62,11 +59,7 @@ class MemoryRecord:
             nonlocal packs_read
             self._pack()
             for packed in self._packs[packs_read:]:
-                pack = msgspec.msgpack.decode(packed, type=_Pack)
-                yield from pack.turned_away
-                for replayed in replay_chain(stages, pack.items):
-                    yield replayed
-                    yield from (each for each in replayed.events if each["type"] == "rejection")
+                yield from _replayed(stages, packed)
                 packs_read += 1
 
         return next_stretch
@@ -78,13 +71,26 @@ class MemoryRecord:
         """Turn the latest items into bytes, which take a small part of the memory."""
         if not self._latest:
             return
-        pack = _Pack([], [])
+        pack: list[RegistryItem | Rejection] = []
         for item in self._latest:
             if not isinstance(item, Invalid):
-                pack.items.append(item)
+                pack.append(item)
             elif item.trace:
-                pack.items.append(item.trace)
+                pack.append(item.trace)
             elif is_of_arrival(item.rejection):
-                pack.turned_away.append(item.rejection)
+                pack.append(item.rejection)
         self._packs.append(msgspec.msgpack.encode(pack))
         self._latest.clear()
+
+
+def _replayed(stages: Chain, packed: bytes) -> Iterator[ReplayedItem | Rejection]:
+    """Replay a pack's items, with each rejection in its place among them."""
+    for is_rejection, entries in groupby(_unpack(packed), lambda each: isinstance(each, dict)):
+        if is_rejection:
+            yield from cast(Iterator[Rejection], entries)
+            continue
+        for replayed in replay_chain(stages, cast(list[RegistryItem], list(entries))):
+            yield replayed
+            for event in replayed.events:
+                if event["type"] == "rejection":
+                    yield event

@@ -17,7 +17,6 @@ from faust.web import Request, Response, View
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from stream_alloc.engine.allocator import Allocator
-from stream_alloc.engine.editions import intake_of
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.output_buffer import BY_BIN, Address
@@ -125,7 +124,7 @@ class _Worker:
         ]
         self._stages = {runner: Job(runner.run) for runner in runners}
         jobs = [*self._stages.values(), Job(partial(self._health.run, broker, runners))]
-        jobs.append(Job(partial(run_clock, broker, intake_of(config.experiment))))
+        jobs.append(Job(partial(run_clock, broker, manifest.first_intake())))
         is_wanted = partial(_hosts_learner, allocator)
         jobs.append(Job(partial(run_learner, broker, config.experiment, is_wanted)))
         record = RecordAddress(config.experiment, broker.address, None, secret)

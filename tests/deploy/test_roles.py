@@ -21,6 +21,7 @@ from deploy.local import KafkaServer
 from stream_alloc import Client, Rejected, UserError
 from tests.http.servers import on_kafka, serving
 from tests.support import events as e
+from tests.support.reporting import published_results, results_age
 from tests.support.site import Site, Worker, command, eventually
 
 SCRIPT = Path(__file__).parents[2] / "deploy/acls.sh"
@@ -66,14 +67,15 @@ class GuardedSite(Site):
             creation.result(30)
         anything = (ResourceType.ANY, None, ResourcePatternType.ANY, None, None)
         every = AclBindingFilter(*anything, AclOperation.ANY, AclPermissionType.ANY)
-        eventually(lambda: len(self.admin.describe_acls(every).result(30)) == len(bindings))
+        eventually(lambda: set(bindings) <= set(self.admin.describe_acls(every).result(30)))
 
     def run_as(self, role, name, *words):
         return command(name, self.file, *words, "--broker", self.guarded, **login(role))
 
     def start_as(self, role, *words):
         words = [role, self.file, "--broker", self.guarded, "--web-port", 0, *words]
-        self.workers.append(Worker(words, self.folder / f"{len(self.workers)}.log", login(role)))
+        log = self.folder / f"{self.name}-{len(self.workers)}.log"
+        self.workers.append(Worker(words, log, login(role)))
         return self.workers[-1]
 
     def client_as(self, role, **changes):
@@ -124,8 +126,26 @@ async def test_each_role_can_do_its_job(site):
         await operator.close_batch("b")
         assert (await operator.withdraw("a"))["treatment"] == "a"
     assert eventually(lambda: assigned_on_page(site))
+    assert eventually(lambda: published_results(site))["flow"]["assigned"] == 1
     audit = site.run_as("auditor", "audit")
     assert audit.returncode == 0, audit.stdout + audit.stderr
+
+
+def test_a_worker_that_may_not_create_the_results_topic_runs_on_and_says_so_once(site):
+    older = GuardedSite(site.server, site.folder)
+    with older:
+        older.grant_every_role()
+        assert older.run_as("setup", "create-topics").returncode == 0
+        older.delete("results")  # as a release that had no reporter would have left it
+        worker = older.start_as("worker", "--store", older.rocksdb("older"))
+        older.send(e.arrival("s"), e.boundary(1))
+        older.events("assignments", 1)
+        eventually(lambda: "stream-alloc create-topics" in worker.alive().log)
+        assert worker.page("/readyz")[0] == 200
+        eventually(lambda: results_age(worker) > 4)  # by when it has tried again
+        assert older.run_as("setup", "create-topics").returncode == 0
+        assert eventually(lambda: published_results(older))["flow"]["assigned"] == 1
+        assert worker.log.count("cannot publish the results") == 1
 
 
 async def test_each_role_learns_what_it_can_of_the_edition_and_of_its_commands(site):
