@@ -1,17 +1,9 @@
 from contextlib import ExitStack
-from functools import cache
 
 import pytest
 
-from stream_alloc.engine import manifest
 from tests.http.servers import in_folder, serving
 from tests.support.events import GROUPS, experiment
-
-
-@pytest.fixture(autouse=True)
-def remember_fingerprints(monkeypatch):
-    """They are slow on purpose, and these tests open each folder many times."""
-    monkeypatch.setattr(manifest, "_fingerprint", cache(manifest._fingerprint))
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tests.support import events as e
 from tests.support.reporting import published_results, results_age, without_stamps
-from tests.support.site import eventually
+from tests.support.site import FRESH_COMMAND, eventually
 
 
 def reporter_of(worker):
@@ -36,7 +36,7 @@ def results_after(site, batch):
 
 def test_the_results_outlast_the_reporters_death_and_its_workers(new_site):
     site = new_site(edition=2, covariates=e.GROUPS)
-    first = site.start().ready()
+    first = site.start(program=FRESH_COMMAND).ready()  # so that its reporter is a true child
     assert reporter_of(first) is None  # there is nothing to report yet
     send_batch(site, 1)
     assert results_after(site, 1)["as_of"]["batch"] == 2
