@@ -134,6 +134,3 @@ def _filled(welfare: Floats, sizes: Floats) -> Floats:
     """Give a cell with no outcome its bin's mean, so that it is neither better nor worse."""
     means = (welfare * sizes).sum(axis=1) / np.maximum(1, sizes.sum(axis=1))
     return np.where(sizes > 0, welfare, means[:, None])
-
-
-Cells = CellWelfare  # until thin_bins.py imports the new name

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from stream_alloc.experiment import durations, reading
 from stream_alloc.experiment.covariates import Covariate, Level, Name, Range, check_by
@@ -94,8 +94,10 @@ class Batches(Section):
         return every
 
 
-class Elimination(Section):
+class EliminationSettings(Section):
     """When a treatment is dropped from a bin."""
+
+    model_config = ConfigDict(title="Elimination")  # its name in `stream-alloc schema`
 
     rule: Annotated[Literal["anytime", "asymptotic", "paper"], Since(2, ("asymptotic",))] = (
         "anytime"
@@ -170,7 +172,7 @@ class Experiment(Section):
     outcome: Outcome = Field(default={}, validate_default=True)
     welfare: Welfare = Welfare()
     batches: Batches = Batches()
-    elimination: Elimination = Elimination()
+    elimination: EliminationSettings = EliminationSettings()
     allocation: Allocation = Allocation()
     bins: Binning = Binning()
     # A sequence, because their order numbers the bins and must count when definitions are compared.

@@ -160,7 +160,10 @@ class Planner:
             try:
                 others.append(_with_policy(design, rule, method))
             except ValueError:
-                self._notes.append(f"“{rule}” with “{method}” does not suit this experiment")
+                self._notes.append(
+                    f"The rule “{rule}” with the allocation “{method}” is left out, because it "
+                    "cannot be used with this experiment"
+                )
         return others
 
     def _size_needed(self, experiment: Experiment) -> int:
@@ -171,8 +174,9 @@ class Planner:
         if needed is None:
             raise UserError("a billion subjects would not find that difference; give --subjects")
         self._notes.append(
-            f"No size was given, so this is the size at which “{rule}” with “turns” decides 9 "
-            "times in 10. Set it with --subjects or `expected_subjects`"
+            "No size was given, so the plan uses the number of subjects at which the rule "
+            f"“{rule}” with the allocation “turns” reaches a decision 9 times in 10. To choose a "
+            "size, give --subjects or set `expected_subjects`"
         )
         return int(needed)
 
