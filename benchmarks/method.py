@@ -45,7 +45,8 @@ def main() -> int:
         print("|---" * (len(section.COLUMNS) + 1) + "|")
         for cells, holds in section.rows(options.processes):
             print("|", " | ".join(cells), "|", VERDICTS[holds], "|", flush=True)
-            missed += holds is not None and not holds
+            if holds is not None and not holds:
+                missed += 1
     return 1 if missed else 0
 
 

@@ -140,7 +140,7 @@ def table(names, runs):
             f"{bound:,.0f}: {'met' if means[name] <= bound else 'MISSED'}" if bound else ""
             for bound in (reach, aim)
         )
-        cpu = f"{ratio:.1f}× ({costs[pooled]:.0f} µs){': MISSED' * (ratio > 1)}"
+        cpu = f"{ratio:.1f}× ({costs[pooled]:.0f} µs){': MISSED' if ratio > 1 else ''}"
         floor = f"{costs[unpooled] / costs[vowpal_wabbit]:.1f}×"
         print("|", " | ".join([name, f"{even:,.0f}", *cells, cpu, floor]), "|", flush=True)
         holds &= means[name] <= reach and ratio <= 1

@@ -13,6 +13,7 @@ from stream_alloc.backtest.backtest import backtest
 from stream_alloc.backtest.trial import Trial
 from stream_alloc.presentation.numbers import with_error
 from stream_alloc.simulation.runner import Measure
+from tests.support.table_worlds import pooled_table
 
 BATCHES = 3
 CASES = [(30, 180, 0.0), (8, 800, 0.0), (8, 800, 0.15)]  # bins, rows, and the effect of b
@@ -43,31 +44,6 @@ def replay(bins, rows, effect, seed):
     )
     result = backtest(experiment, trial, runs=5, seed=seed, processes=1)
     return result, effect * (sum(each.treatments["b"].assigned for each in result.bins) - rows / 2)
-
-
-def pooled_table(covariates, rows, effect, seed, share_of_b=lambda parts: 0.5, **changes):
-    """Each covariate has four parts. b adds `effect` in half of the second's, and takes it away in
-    the others. Also returns b's effect, by bin.
-    """
-    design = {
-        "edition": 2,
-        "name": "shuffled",
-        "treatments": ["a", "b"],
-        "outcome": {"deadline": 0, "missing": "ignore"},
-        "allocation": {"method": "pooled"},
-        "covariates": {f"x{n}": {"levels": [0, 1, 2, 3]} for n in range(covariates)},
-    }
-    rng, none = default_rng(seed), np.zeros(rows, int)
-    parts = rng.integers(4, size=(covariates, rows))
-    bin_of, given = (
-        np.ravel_multi_index(parts, [4] * covariates),
-        none + (rng.random(rows) < share_of_b(parts)),
-    )
-    effects = np.where(parts[1] > 1, effect, -effect)
-    outcomes = (rng.random(rows) < 0.3 + 0.13 * parts[0] + effects * given).astype(float)
-    trial = Trial(bin_of, given, outcomes, outcomes, none > 0, none, None, rows // 4, rows, [])
-    by_bin = effects[np.unique(bin_of, return_index=True)[1]]
-    return Experiment.model_validate(design | changes), trial, by_bin
 
 
 def pooled_replay(covariates, rows, effect, seed):

@@ -3,16 +3,15 @@
 import json
 import random
 from math import sqrt
-from pathlib import Path
 
 import pytest
 
 from stream_alloc import Engine
 from tests.support.cli import invoke
 from tests.support.events import SECRET, arrival, boundary, experiment, of_type, outcome
+from tests.support.hillstrom import TRIALS
 from tests.support.site import write_experiment
 
-TRIALS = Path(__file__).parents[3] / "shared" / "trials"
 TWO = {"treatments": ["a", "b"]}
 SEXES = {"sex": {"levels": ["f", "m"]}}
 UNDECIDED = "Little or nothing can be decided from this trial"
@@ -100,7 +99,7 @@ def test_a_real_effect_is_far_beyond_what_shuffled_tables_give(replay):
     result = replay(rows, "--batch-size", 50, runs=40, allocation={"method": "thompson"})
     luck = max(map(abs, result["welfare_gained_by_chance"]["interval"]))
     assert result["shuffles"] == 2 and luck < result["welfare_gained_with_table_error"][0] / 5
-    assert result["summary"] == "The policy would have stopped a worse treatment"
+    assert result["summary"] == "This design would have dropped a worse treatment"
 
 
 def test_cohorts_are_batches_and_keep_their_own_mix_of_bins(replay):
@@ -135,7 +134,10 @@ def test_codes_are_recoded_or_missing_as_the_experiment_says(replay, missing, we
 def test_thin_and_empty_cells_are_warned_of_and_invent_no_difference(replay):
     rows = binary("f,a", 20, 40) + binary("f,b", 20, 40) + binary("m,a", 2, 5)
     result = replay(rows, header="sex,arm,y", covariates=SEXES)
-    assert "Thin cells: 2 " in result["warnings"][1] and "“b” in “sex=m”" in result["warnings"][1]
+    assert (
+        "In 2 cases, a treatment has fewer than 30" in result["warnings"][1]
+        and "“b” in “sex=m”" in result["warnings"][1]
+    )
     assert cell(result, "b", 1)["welfare"] is None and result["regret"]["mean"] == 0
 
 

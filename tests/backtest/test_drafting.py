@@ -2,7 +2,6 @@
 
 import json
 import shlex
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,8 @@ import pytest
 from stream_alloc import Experiment
 from stream_alloc.backtest.drafting.entries import round_within
 from tests.support.cli import invoke
+from tests.support.hillstrom import TRIALS
 
-TRIALS = Path(__file__).parents[3] / "shared" / "trials"
 SIZE = 1200
 
 
@@ -83,7 +82,7 @@ def test_chosen_covariates_are_taken_with_a_warning_where_one_is_due(init, frame
 def test_bins_that_would_starve_are_drafted_as_pooled(init, frame):
     draft, printed = init(frame, "--covariates", "sex,age")
     assert draft.allocation.method == "pooled" and "Allocation: pooled" in printed
-    assert "will starve" not in printed and follow(printed)["subjects"] == SIZE
+    assert "bins are too many" not in printed and follow(printed)["subjects"] == SIZE
 
 
 def test_awkward_text_stays_text(init, frame):

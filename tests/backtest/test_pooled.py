@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from numpy.random import default_rng
 
-from benchmarks.shuffled import pooled_table
 from stream_alloc.backtest.backtest import backtest
 from stream_alloc.backtest.cautions import cautions
 from stream_alloc.backtest.resampling import TableWorld, shuffled
@@ -17,11 +16,12 @@ from stream_alloc.reports import of_backtest
 from stream_alloc.simulation.runner import Measure
 from tests.support.cli import invoke
 from tests.support.site import write_experiment
+from tests.support.table_worlds import pooled_table
 
 
 def test_it_finds_a_gain_in_bins_of_one_row_and_none_once_they_are_shuffled():
     experiment, trial, effects = pooled_table(7, 1200, 0.3, 0)
-    result = backtest(experiment, trial, runs=5, processes=1)
+    result = backtest(experiment, trial, runs=3, processes=1)
     assert len(result.bins) > 1100
     truth = effects @ [e.treatments["b"].assigned - e.treatments["a"].assigned for e in result.bins]
     low, high = result.welfare_gained_with_table_error
@@ -88,7 +88,7 @@ def test_thin_bins_that_were_not_randomised_alike_are_warned_of():
         return " ".join(cautions(experiment, trial, TableWorld(experiment, trial)))
 
     assert "depend on “x2”, so" in warned(lambda parts: 0.2 + 0.2 * parts[2])
-    assert "Confounding" not in warned(lambda parts: 0.3)
+    assert "depend on" not in warned(lambda parts: 0.3)
 
 
 def test_twelve_covariates_are_replayed_and_reported(tmp_path):

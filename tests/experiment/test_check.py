@@ -30,7 +30,13 @@ def test_it_shows_the_keys_of_edition_2(check):
         covariates={"site": {"levels": ["n", "s"], "use": "balance"}},
     )
     assert "Control:     b\n" in printed and "Balance:     site (2 groups" in printed
-    for words in ("any number", "are summed", "margin 0.5", "ratio 2:1", "10% held out"):
+    for words in (
+        "any number",
+        "are summed",
+        "margin 0.5",
+        "ratio 2:1",
+        "10% of subjects are held out",
+    ):
         assert words in printed
     assert "range" not in printed and "nearest end" in check()
     assert "is rejected" in check(outcome=PLAIN["outcome"] | {"beyond_range": "reject"})
@@ -39,7 +45,7 @@ def test_it_shows_the_keys_of_edition_2(check):
 def test_many_bins_fit_a_screen_and_are_warned_of(check):
     printed = check(covariates=MANY, expected_subjects=40_000)
     assert len(printed.splitlines()) <= 24 and "and 564 more" in printed
-    assert "576 bins will starve: 40,000 subjects leave about 35" in printed
+    assert "576 bins are too many: 40,000 subjects leave about 35" in printed
     assert 'use = "balance"' in printed and 'method = "pooled"' in printed
     report = json.loads(check("--json", covariates=MANY))
     assert len(report["bins"]) == 576 and "fewer than 230,400" in report["warnings"][0]
@@ -66,6 +72,9 @@ def test_a_trillion_bins_are_checked_without_being_listed(check):
         "bins": {"shares": {", ".join(f"x{n}<0.1" for n in range(12)): 0.5}},
     }
     printed = check(**design)
-    assert "in 999,999,999,999 of 1,000,000,000,000 bins" in printed and "x11: 10 parts" in printed
+    assert (
+        "in 999,999,999,999 of 1,000,000,000,000 bins" in printed
+        and "x11 divides subjects into 10 parts" in printed
+    )
     report = json.loads(check("--json", **design))
     assert (report["bins"], report["bin_count"], len(report["parts"]["x0"])) == (None, 10**12, 10)

@@ -109,12 +109,26 @@ def read(path, *names, words=(), **hints):
     return read_table(path, Wanted(names or ["arm", "y"], words=words), Hints(**hints))
 
 
-@pytest.mark.parametrize("suffix", WRITERS)
-def test_a_format_replays_and_sends_as_its_csv_does(saved, tmp_path, suffix):
-    file = write_experiment(tmp_path / "trial.toml", **DESIGN)
+@pytest.fixture(scope="module")
+def replay(tmp_path_factory):
+    """Replays a table. The result is remembered by the table's bytes, so the CSV's is made once."""
+    file = write_experiment(tmp_path_factory.mktemp("replay") / "trial.toml", **DESIGN)
     options = ["--treatment", "arm", "--outcome", "y", "--runs", 2, "--processes", 1, "--json"]
+    results = {}
+
+    def replay(path):
+        content = path.read_bytes()
+        if content not in results:
+            results[content] = invoke("replay", file, path, *options, "--batch-size", 30)
+        return results[content]
+
+    return replay
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_a_format_replays_and_sends_as_its_csv_does(saved, replay, suffix):
     paths = saved("csv", CSV), saved(suffix)
-    plain, other = (invoke("replay", file, path, *options, "--batch-size", 30) for path in paths)
+    plain, other = map(replay, paths)
     assert other == plain and json.loads(plain)["subjects"] == 60
     layout = EventColumns("subject", "y", None, [], {})
     plain, other = (list(TableEvents(experiment(**DESIGN), p, layout, Hints())) for p in paths)

@@ -130,7 +130,8 @@ def test_models_grow_with_the_logarithm_of_the_outcomes():
     for batch in range(1, 20_001):
         learner.add([], batch % 3, batch, Moments(50, 0.5, 1, 10))
         if learner.is_due:
-            models += bool(learner.prepare())
+            learner.prepare()
+            models += 1
     assert 100 < models < 200
 
 

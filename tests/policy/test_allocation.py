@@ -6,6 +6,7 @@ from scipy import stats
 
 from stream_alloc.engine.editions import policy_of
 from stream_alloc.policy import Moments
+from stream_alloc.policy.moments import Summary
 from tests.policy.designs import WELFARES, design, sample, tallied
 
 
@@ -39,18 +40,28 @@ def test_binary_outcomes_get_the_chances_of_their_beta_posteriors(results):
     assert np.array(weights) / 1e6 == pytest.approx(exact, rel=0.05, abs=5e-4)
 
 
-@pytest.mark.parametrize("welfare", WELFARES)
-def test_any_welfare_gets_the_chances_of_a_bayesian_bootstrap(welfare):
-    rng, policy = np.random.default_rng(0), thompson(2, welfare)
-    samples, draws = [rng.beta(2, 2, 400), rng.beta(2, 2, 1000)], []
-    for values in samples:
+@pytest.fixture(scope="module")
+def bootstraps():
+    """Two samples, each with 4,000 draws of its moments by the Bayesian bootstrap."""
+    rng, found = np.random.default_rng(0), []
+    for values in (rng.beta(2, 2, 400), rng.beta(2, 2, 1000)):
         shares = rng.dirichlet(np.ones(len(values)), 4000)
         means = shares @ values
-        central = [(shares * (values - means[:, None]) ** k).sum(axis=1) for k in (2, 3, 4)]
-        summary = sample(values).summary()
-        rows = zip(means, *central, strict=True)
-        draws.append([policy.welfare.score(summary._make((1, *row))) for row in rows])
-    weights = policy.weights([sample(values) for values in samples], [0, 1])
+        distances = values - means[:, None]
+        weighted, central = shares * distances, []
+        for _ in ("variance", "third", "fourth"):
+            weighted *= distances
+            central.append(weighted.sum(axis=1))
+        draws = [Summary(1, *row) for row in np.column_stack([means, *central]).tolist()]
+        found.append((sample(values), draws))
+    return found
+
+
+@pytest.mark.parametrize("welfare", WELFARES)
+def test_any_welfare_gets_the_chances_of_a_bayesian_bootstrap(welfare, bootstraps):
+    policy = thompson(2, welfare)
+    draws = [list(map(policy.welfare.score, summaries)) for _, summaries in bootstraps]
+    weights = policy.weights([moments for moments, _ in bootstraps], [0, 1])
     assert weights[0] / 1e6 == pytest.approx(np.greater(*draws).mean(), abs=0.04)
 
 

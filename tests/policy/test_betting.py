@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from stream_alloc.engine.editions import policy_of
 from stream_alloc.policy import Moments, betting, bounds
 from stream_alloc.policy.edition2.bounds import lower_limit as sharp_lower_limit
-from tests.policy.designs import design, sample, tallied
+from tests.policy.designs import design, tallied
 
 unit = st.sampled_from([0.0, 1.0]) | st.floats(0, 1)
 samples = st.builds(
@@ -21,6 +21,10 @@ LEVEL = 3.0
 each_edition = pytest.mark.parametrize(
     "bound", [partial(betting.lower_limit, LEVEL), partial(sharp_lower_limit, LEVEL)], ids="12"
 )
+
+
+def sample(values):
+    return Moments.of(values.tolist())
 
 
 def wealth(values, truth, floor, stakes):

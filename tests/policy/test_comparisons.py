@@ -13,6 +13,7 @@ from stream_alloc.engine.editions import policy_of
 from stream_alloc.policy import Stratum
 from stream_alloc.policy.edition2 import mean_test, mixture
 from stream_alloc.policy.edition2.budget import share_of_error
+from stream_alloc.simulation.world import moments_of
 from tests.policy.designs import WELFARES, design, sample, tallied
 from tests.support.events import arrival, boundary, handle_all, outcome, reinstate, withdraw
 
@@ -78,13 +79,14 @@ def test_sixty_successes_in_sixty_say_something():
 def test_the_interval_for_a_difference_holds_at_every_look_and_narrows(welfare, rule):
     experiment = design(edition=2, welfare=WELFARES[welfare], elimination={"rule": rule})
     policy, rng, shapes = policy_of(experiment), np.random.default_rng(0), [(2, 3), (6, 4)]
-    scores = [sample(rng.beta(*shape, 50_000)) for shape in shapes]
+    scores = [moments_of(rng.beta(*shape, 50_000)) for shape in shapes]
     control, other = (policy.estimate(each).welfare for each in scores)
     missed = 0
     for _ in range(20):
         state, intervals = policy.new_bin(), []
         for size in (5, 20, 100, 400, 2000):
-            count(policy, state, *(sample(rng.beta(*s, size * n)) for n, s in enumerate(shapes, 1)))
+            drawn = [rng.beta(*shape, size * n) for n, shape in enumerate(shapes, 1)]
+            count(policy, state, *map(moments_of, drawn))
             intervals.append(policy.difference(state, 1)[1] or (-np.inf, np.inf))
         missed += any(not low <= other - control <= high for low, high in intervals)
     assert missed <= 1

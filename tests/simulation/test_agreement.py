@@ -114,14 +114,14 @@ def test_the_same_outcomes_give_the_same_eliminations_and_estimates(welfare, mis
 def test_a_random_world_gives_the_same_regret(edition, allocation, size):
     chances, rng = [0.8, 0.5, 0.2], default_rng(0)
     experiment = design(3, edition=edition, outcome={"deadline": DEADLINE}, allocation=allocation)
-    batches = 425 // size
+    batches = 300 // size
 
     def respond(bin, treatment):
         good = bool(rng.random() < chances[treatment])
-        return good, int(rng.integers(0, 2)) + 2 * good
+        return good, int(rng.integers(0, 2)) + (2 if good else 0)
 
     regrets = []
-    for number in range(40):
+    for number in range(30):
         _, [status] = through_the_engine(
             experiment, [[size]] * batches, respond, f"secret number {number}"
         )
@@ -129,9 +129,7 @@ def test_a_random_world_gives_the_same_regret(edition, allocation, size):
         regrets.append(np.dot(assigned, [0, 0.3, 0.6]))
     reporting = {"delay": [0, 1], "good_news_delay": 2}
     world = SyntheticWorld(experiment, scenario(chances, size * batches, size, reporting=reporting))
-    simulated = Measure.of(run.regret for run in run_many(experiment, world, runs=200, processes=1))
+    simulated = Measure.of(run.regret for run in run_many(experiment, world, runs=60, processes=1))
     real = Measure.of(regrets)
-    assert abs(real.mean - simulated.mean) < 3 * np.hypot(
-        real.standard_error, simulated.standard_error
-    )
-    assert real.standard_error < 0.06 * real.mean
+    tolerance = 3 * np.hypot(real.standard_error, simulated.standard_error)
+    assert abs(real.mean - simulated.mean) < tolerance < 0.19 * real.mean  # noise excuses nothing

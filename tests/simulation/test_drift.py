@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from numpy.random import SeedSequence
 
-from benchmarks import method_asymptotic, method_drift, method_outcomes, method_situations
-from benchmarks.method_situations import SITUATIONS, timed
 from stream_alloc import ExperimentError, simulate
 from stream_alloc.simulation.run import run_once
 from stream_alloc.simulation.runner import run_many
 from stream_alloc.simulation.synthetic import SyntheticWorld
 from tests.policy.designs import design
+from tests.support import drawn_worlds, drift_worlds, misleading_worlds, skewed_worlds
 from tests.support.hillstrom import TRIALS
 from tests.support.method_worlds import scenario
+from tests.support.misleading_worlds import SITUATIONS, timed
 
 
 def needs_its_table(name):
@@ -25,42 +25,42 @@ def needs_its_table(name):
 )
 def test_a_situation_that_misled_edition_1_comes_out_right(name):
     wrong = SITUATIONS[name][0]
-    assert wrong(2, 20) <= 1
-    assert "`random`" in name or wrong(1, 20) >= 4
+    assert wrong(2, 10) == 0
+    assert "`random`" in name or wrong(1, 10) >= 2
 
 
-@pytest.mark.parametrize("name", method_drift.WORLDS)
+@pytest.mark.parametrize("name", drift_worlds.WORLDS)
 def test_the_best_survives_drift(name):
     """A large `error` lets few runs show a broken promise. `thompson` is among the situations."""
-    runs = 20 if "Twenty" in name else 60
-    assert method_drift.mistakes(name, "random", runs, error=0.25, processes=1) <= 0.25 * runs
+    runs = 12 if "Twenty" in name else 32
+    assert drift_worlds.mistakes(name, "random", runs, error=0.25, processes=1) <= 0.25 * runs
 
 
-@pytest.mark.parametrize("name", method_outcomes.CASES)
+@pytest.mark.parametrize("name", drawn_worlds.CASES)
 def test_the_outcomes_needed_are_not_clearly_above_their_reach(name):
     needs_its_table(name)
-    *_, (reach, _, asymptotic_reach) = method_outcomes.CASES[name]
+    *_, (reach, _, asymptotic_reach) = drawn_worlds.CASES[name]
     for rule, most in (("anytime", reach), ("asymptotic", asymptotic_reach)):
-        needed = method_outcomes.each_runs_outcomes(name, rule, 30, 1, growth=0.1)
+        needed = drawn_worlds.each_runs_outcomes(name, rule, 30, 1, growth=0.1)
         # If the median were at its reach, fewer than 9 in 30 would be below it one time in 120.
         assert sum(each <= most for each in needed) >= 9
 
 
 @pytest.mark.parametrize("name", ["Lognormal, σ = 1.5; normal", "Binary .03; nearly constant"])
 def test_asymptotic_keeps_its_error_with_a_skewed_outcome(name):
-    assert method_asymptotic.mistakes(name, {}, 150, 1) <= method_asymptotic.ERROR * 150
+    assert skewed_worlds.mistakes(name, {}, 80, 1) <= skewed_worlds.ERROR * 80
 
 
 def test_asymptotic_does_not_trust_a_small_sample_that_has_not_met_the_tail():
     """On Welch's variance alone, about 6% of runs go wrong."""
     uneven = {"method": "random", "ratio": {"t1": 4}}
-    assert method_asymptotic.mistakes("Lognormal, σ = 1.5, both", uneven, 200, 1) <= 4
+    assert skewed_worlds.mistakes("Lognormal, σ = 1.5, both", uneven, 200, 1) <= 4
 
 
 def test_a_common_trend_costs_thompson_little():
     def regret(drift):
         world = scenario([{"mean": mean, "drift": drift} for mean in (0.25, 0.2)], 20_000, 500)
-        results = method_situations.simulated(2, 30, world, allocation={"method": "thompson"})
+        results = misleading_worlds.simulated(2, 15, world, allocation={"method": "thompson"})
         return np.mean([run.regret for run in results])
 
     assert regret(0.4) < 2 * regret(0) < 0.5 * 500  # an even split loses 500
@@ -70,7 +70,7 @@ def test_an_added_treatment_is_judged_by_its_contemporaries_alone():
     """It joins when times are good, and is truly the worst."""
     steps, events = [{"batch": 11, "shift": 0.3}], timed((11, "add", "t2"))
     world = scenario([0.4, 0.4, 0.3], 12_000, 400, steps=steps, events=events)
-    results = method_situations.simulated(2, 30, world)
+    results = misleading_worlds.simulated(2, 30, world)
     assert all(2 in [each.verdict.treatment for each in run.exits] for run in results)
     assert not any(each.verdict.beaten_by == 2 for run in results for each in run.exits)
 

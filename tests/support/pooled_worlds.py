@@ -5,13 +5,12 @@ import random
 from collections import defaultdict, deque
 from functools import cache, partial
 from itertools import count
-from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
 from stream_alloc import Engine, Experiment
+from tests.support.hillstrom import TRIALS
 
-TRIALS = Path(__file__).parents[3] / "shared" / "trials"
 TREATMENTS = ["a", "b", "c"]
 DELAY = 2
 
