@@ -2,13 +2,12 @@
 
 import random
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from statistics import fmean
-from typing import Any
+from typing import Any, Protocol
 
-from stream_alloc.engine.chain import BareEngine
-from stream_alloc.events import Elimination, Status
+from stream_alloc.events import Elimination, Output, Status
 from stream_alloc.experiment import Experiment
 
 BATCHES = 150
@@ -36,6 +35,13 @@ _LOST_TO_FOLLOW_UP = 0.03
 _NOISE = 12.0
 
 
+class DemoEngine(Protocol):
+    """What the demo needs of an engine, which may or may not keep a state folder."""
+
+    def handle(self, event: Mapping[str, Any]) -> list[Output]: ...
+    def status(self) -> list[Status]: ...
+
+
 @dataclass
 class Demo:
     """What happened in the demo. Pressures are true means in mmHg, summed over subjects."""
@@ -58,7 +64,7 @@ class Demo:
         return (self.even_split_pressure - self.ideal_pressure) / self.subjects
 
 
-def run_demo(engine: BareEngine, seed: int, on_batch: Callable[[], object]) -> Demo:
+def run_demo(engine: DemoEngine, seed: int, on_batch: Callable[[], object]) -> Demo:
     """Run the trial on a new engine of `EXPERIMENT` until it is final."""
     rng = random.Random(seed)
     demo = Demo()
@@ -79,7 +85,7 @@ def run_demo(engine: BareEngine, seed: int, on_batch: Callable[[], object]) -> D
     return demo
 
 
-def _treat_one(engine: BareEngine, demo: Demo, rng: random.Random) -> dict[str, Any]:
+def _treat_one(engine: DemoEngine, demo: Demo, rng: random.Random) -> dict[str, Any]:
     """Enrol the next subject, and return the outcome event that will follow."""
     demo.subjects += 1
     age, sex = rng.randint(18, 90), rng.choice(["female", "male"])

@@ -1,6 +1,8 @@
 """Worlds with outcomes of any distribution, to count the outcomes that a decision needs."""
 
 import csv
+from collections import defaultdict
+from functools import cache
 from math import inf
 
 import numpy as np
@@ -50,11 +52,18 @@ def resampled(values):
     return lambda rng, count: values[rng.integers(len(values), size=count)]
 
 
+@cache
+def _spend_by_segment():
+    amounts = defaultdict(list)
+    with (TRIALS / "hillstrom.csv").open() as file:
+        for row in csv.DictReader(file):
+            amounts[row["segment"]].append(float(row["spend"]))
+    return dict(amounts)
+
+
 def spend(segment):
     """What each customer spent in one arm of Hillstrom's trial."""
-    with (TRIALS / "hillstrom.csv").open() as file:
-        rows = csv.DictReader(file)
-        return np.array([float(row["spend"]) for row in rows if row["segment"] == segment])
+    return np.array(_spend_by_segment()[segment])
 
 
 # The outcomes, the tables of the design, and the reach, aim and `asymptotic` reach.

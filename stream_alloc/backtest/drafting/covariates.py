@@ -62,10 +62,11 @@ def guess_covariate(table: Table, column: str, *, is_chosen: bool) -> CovariateG
     except UserError:
         raise Unsuitable("numbers whose decimal mark is in doubt; see --decimal") from None
     cells = set(table.columns[column]) - {""}
-    is_number = not any(isinstance(each, str) for each in read)
+    distinct = set(read)
+    is_number = not any(isinstance(each, str) for each in distinct)
     is_coded = all(isinstance(each, Labelled) for each in cells) and len(cells) <= _MOST_LEVELS
     if not is_number or is_coded or len(levels.names) <= _MOST_NUMERIC_LEVELS:
-        numbers = {each for each in read if isinstance(each, float)}
+        numbers = {each for each in distinct if isinstance(each, float)}
         if not is_coded and len(numbers) > _MOST_LEVELS:
             raise Unsuitable("numbers mixed with text")
         return _by_level(column, levels)
