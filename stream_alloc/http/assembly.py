@@ -19,6 +19,7 @@ from stream_alloc.monitor.routes import pages
 from stream_alloc.monitor.state import MonitorState
 from stream_alloc.monitor.view import View
 from stream_alloc.record.address import RecordAddress
+from stream_alloc.reporter.service import ReporterService
 
 logger = logging.getLogger(__name__)
 
@@ -57,18 +58,26 @@ def assemble(
 ) -> Assembly:
     """Open every experiment. `stack` lets go of the state folders when it is closed."""
     backends: list[Backend] = []
-    feeds, monitors = [], {}
+    monitor_jobs: list[Job] = []
+    monitors = {}
     for record in records:
         if record.folder is None:
             backends.append(GatewayBackend(record, limits))
             continue
         journal = Journal(record.folder, record.experiment, record.secret)
         stack.enter_context(closing(journal))
-        backends.append(backend := FolderBackend(journal, record, limits))
+        backend = FolderBackend(journal, record, limits)
+        backends.append(backend)
         seen = MonitorState(journal.first_experiment)
-        feeds.append(feed := MonitorFeed(journal, backend.activity, seen))
+        feed = MonitorFeed(journal, backend.activity, seen)
+        monitor_jobs += [feed.run, _reporter(journal, backend, feed).run]
         monitors[record.experiment.name] = pages(View(seen, blind=blind), feed)
     app = App(backends, access, limits, blind=blind)
     for name, each in monitors.items():
         app.mount_monitor(name, each)
-    return Assembly(app, [each.run for each in backends] + [each.run for each in feeds])
+    return Assembly(app, [each.run for each in backends] + monitor_jobs)
+
+
+def _reporter(journal: Journal, backend: FolderBackend, feed: MonitorFeed) -> ReporterService:
+    """Have a folder's results published to its monitor, by the results route's own process."""
+    return ReporterService(backend.reporter, lambda: journal.controls, feed.take_publication)

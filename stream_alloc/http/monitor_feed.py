@@ -1,32 +1,24 @@
-"""Gives the monitor a journal's outputs, as the records that it would read from Kafka."""
+"""Brings the monitor its events and results from a state folder, under `serve`."""
 
 import asyncio
-import re
 import time
-from collections import Counter
 from dataclasses import dataclass
 
 import msgspec
-from aiokafka import ConsumerRecord
 
+from stream_alloc.analysis.published import KeyedRecord
 from stream_alloc.events import Heartbeat, StageHealth
 from stream_alloc.log.journal import Journal
 from stream_alloc.monitor.state import MonitorState
 
 _LOOK_SECONDS, _HEARTBEAT_SECONDS, _TURN_SECONDS = 0.25, 2.0, 0.005
-_TOPICS = {
-    b"status": "status",
-    b"elimination": "decisions",
-    b"control": "decisions",
-    b"rejection": "rejected",
-    b"warning": "rejected",
-}
-_SHOWN = re.compile(rb'\{"type":"(%s)".*' % b"|".join(_TOPICS))
+# Nearly every output is an assignment, which the monitor would decode only to pass it over.
+_ASSIGNMENT = b'{"type":"assignment"'
 
 
 @dataclass
 class Activity:
-    """Since the process began."""
+    """What the server has taken in since it started, for its heartbeats."""
 
     arrivals: int = 0
     outcomes: int = 0
@@ -35,7 +27,10 @@ class Activity:
 
 
 class MonitorFeed:
-    """It reads from the disk behind the requests, a little at a time, so they never wait for it."""
+    """Gives the monitor a journal's outputs, and heartbeats in place of a worker's.
+
+    It reads from the disk behind the requests, a little at a time, so they never wait for it.
+    """
 
     trouble: str | None = None
 
@@ -43,7 +38,6 @@ class MonitorFeed:
         self.has_read_history = False
         self._journal, self._activity, self._seen = journal, activity, seen
         self._entries = 0
-        self._offsets: Counter[str] = Counter()
         self._last_beat, self._events = 0.0, 0
 
     async def run(self) -> None:
@@ -52,29 +46,29 @@ class MonitorFeed:
             self.has_read_history = True
             await asyncio.sleep(_LOOK_SECONDS)
 
+    async def take_publication(self, records: list[KeyedRecord]) -> None:
+        """Give the monitor what the reporter would otherwise write to the results topic."""
+        for key, body in records:
+            self._seen.take_published(key, body)
+
     async def _catch_up(self) -> None:
         self._beat()
         pause_at = time.monotonic() + _TURN_SECONDS
         for lines in self._journal.outputs_from(self._entries):
             self._entries += 1
-            for found in _SHOWN.finditer(lines):
-                self._give(_TOPICS[found[1]], found[0])
-                pause_at = await self._give_way(pause_at)
+            for line in lines.splitlines():
+                if not line.startswith(_ASSIGNMENT):
+                    self._seen.take_event(line, time.time())  # the journal keeps no times
+                    pause_at = await self._give_way(pause_at)
             pause_at = await self._give_way(pause_at)
 
     async def _give_way(self, pause_at: float) -> float:
+        """Let requests run if this turn is over, and return when the next pause is due."""
         if time.monotonic() < pause_at:
             return pause_at
         await asyncio.sleep(_TURN_SECONDS)
         self._beat()
         return time.monotonic() + _TURN_SECONDS
-
-    def _give(self, topic: str, body: bytes) -> None:
-        # The journal has no times. These are not rounded, so that they keep the outputs' order.
-        now, offset = 1000 * time.time(), self._offsets[topic]
-        self._offsets[topic] += 1
-        record = ConsumerRecord(topic, 0, offset, now, 1, None, body, None, 0, len(body), ())
-        self._seen.read(topic, record)
 
     def _beat(self) -> None:
         now, activity = time.time(), self._activity
@@ -98,4 +92,4 @@ class MonitorFeed:
             "last_boundary": activity.last_boundary,
             "last_outcome": activity.last_outcome,
         }
-        self._give("health", msgspec.json.encode(beat))
+        self._seen.take_event(msgspec.json.encode(beat), now)

@@ -1,7 +1,8 @@
-"""The warnings, in words."""
+"""Decides which warnings are in force, and puts them into words."""
 
 from collections.abc import Mapping
 
+from stream_alloc.monitor.publications import RESULTS_PATIENCE_SECONDS
 from stream_alloc.monitor.state import MonitorState
 from stream_alloc.presentation.feed_warnings import FEED_WARNINGS, feed_warnings
 from stream_alloc.presentation.numbers import duration
@@ -11,6 +12,7 @@ KINDS = (
     "outcomes_quiet",
     "boundaries_stopped",
     "model_stale",
+    "results_stale",
     "uneven_missing",
     "stray_assignments",
     "unreadable_events",
@@ -19,8 +21,10 @@ KINDS = (
 _NAMED_BINS = 3
 
 
-def warnings(seen: MonitorState, now: float, *, blind: bool) -> dict[str, str]:
-    """A message for each kind that is in force. When blind, none names a treatment or a bin."""
+def warnings(
+    seen: MonitorState, now: float, *, blind: bool, results_trouble: str | None = None
+) -> dict[str, str]:
+    """Give a message for each kind that is in force. When blind, none names a treatment or bin."""
     heartbeats, found = seen.heartbeats, {}
     if not heartbeats.live_workers(now):
         found["no_workers"] = "No worker is reporting. They are down, or Kafka is not answering."
@@ -42,6 +46,12 @@ def warnings(seen: MonitorState, now: float, *, blind: bool) -> dict[str, str]:
             "The learner has sent no model for the latest outcomes, so "
             + (f"the model {model.id} stays in force" if model else "the split stays even")
             + ". Check the workers' logs."
+        )
+    if seen.publications.is_stale(now):
+        advice = results_trouble or "The reporter is down or behind. Check the workers' logs."
+        found["results_stale"] = (
+            "The results are out of date: a batch closed more than "
+            f"{duration(RESULTS_PATIENCE_SECONDS)} ago, and they do not cover it. {advice}"
         )
     stand_in, findings = seen.experiment.outcome.missing, seen.balance.findings
     # Where a number stands in, as for "never converted", who is missing more is itself a result.

@@ -1,4 +1,4 @@
-"""Puts the monitor together."""
+"""Runs the monitor as a process of its own, which reads from Kafka."""
 
 import logging
 from typing import cast
@@ -7,9 +7,10 @@ from faust.web.drivers.aiohttp import Web
 
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.tail import Tail
+from stream_alloc.monitor.feeds import EVENT_HISTORY, EventRecords, ResultsFeed
 from stream_alloc.monitor.guard import Guard
 from stream_alloc.monitor.routes import pages
-from stream_alloc.monitor.state import HISTORY, MonitorState
+from stream_alloc.monitor.state import MonitorState
 from stream_alloc.monitor.view import View
 from stream_alloc.worker.host import Job, host_app, serve
 from stream_alloc.worker.logs import log_as_json
@@ -22,14 +23,18 @@ async def run_monitor(
 ) -> None:
     name = seen.experiment.name
     # Faust's own consumer would create topics and join a group, which a reader has no right to.
-    tail = Tail(Broker(address, name, client_id="stream-alloc-monitor"), HISTORY, seen.read)
+    broker = Broker(address, name, client_id="stream-alloc-monitor")
+    tail = Tail(broker, EVENT_HISTORY, EventRecords(seen).handle)
+    results = ResultsFeed(broker, seen)
+    view = View(seen, blind=blind, results_feed=results)
     log_as_json(experiment=name)
     with host_app(f"{name}-monitor", guard.host, port) as app:
         site = cast(Web, app.web).web_app
         site.middlewares.append(guard.middleware)
-        for path, handler in pages(View(seen, blind=blind), tail).items():
+        for path, handler in pages(view, tail).items():
             site.router.add_get(path, handler)
-        app.service(Job(tail.run))  # type: ignore[arg-type]
+        for run in (tail.run, results.run):
+            app.service(Job(run))  # type: ignore[arg-type]
         host = f"[{guard.host}]" if ":" in guard.host else guard.host
         logger.info("the page is at http://%s:%d", host, app.conf.web_port)
         await serve(app)

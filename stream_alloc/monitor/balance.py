@@ -1,4 +1,4 @@
-"""Whether assignments follow their probabilities, and outcomes go missing evenly."""
+"""Checks that assignments follow their probabilities, and that outcomes go missing evenly."""
 
 from dataclasses import dataclass, replace
 from math import inf
@@ -8,14 +8,14 @@ import numpy as np
 
 from stream_alloc.events import Status, TreatmentStatus
 from stream_alloc.experiment import Experiment
+from stream_alloc.monitor.cohorts import Cohort, Cohorts, QuietBatches
 from stream_alloc.monitor.e_process import (
-    Counts,
+    CountArray,
     EProcess,
-    Figures,
+    FloatArray,
     excess_of_draws,
     excess_of_missing,
 )
-from stream_alloc.monitor.stretches import QuietBatches, Stretch, Stretches
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.cells import cells_of, total
 
@@ -29,17 +29,20 @@ _FEW = 6  # subjects: too few to compare with each other, or to eliminate a trea
 
 @dataclass(frozen=True)
 class _Reading:
-    """The counts by treatment leave out subjects with an `allowed` list."""
+    """What the checks need from one status of a bin.
+
+    The counts by treatment leave out subjects with an `allowed` list.
+    """
 
     batch: int
     gaps: int
     is_pooled: bool
     model: str | None
     eliminated: int
-    assigned: Counts
-    resolved: Counts  # counted or missing
-    missing: Counts
-    probabilities: Figures
+    assigned: CountArray
+    resolved: CountArray  # counted or missing
+    missing: CountArray
+    probabilities: FloatArray
     subjects: int
     # The subjects in counted batches. An excluded one may be in any, so these are two bounds.
     fewest_done: int
@@ -53,24 +56,29 @@ class _Reading:
 
 
 @dataclass
-class _Bin:
+class _BinChecks:
+    """What the checks remember of one bin, from one status to the next."""
+
     last: _Reading
     e_processes: dict[Fault, EProcess]
     at_change: _Reading  # when the present probabilities took effect
-    stretches: Stretches
+    cohorts: Cohorts
 
     def note_change(self, now: _Reading) -> None:
         self.at_change = now
-        self.stretches.append(Stretch(now.subjects, now.probabilities))
+        self.cohorts.append(Cohort(now.subjects, now.probabilities))
 
 
 class Balance:
-    """It compares each status of a bin with the one before. A finding lasts until a restart."""
+    """Looks for stray assignments and uneven missing outcomes, in each bin and over all bins.
+
+    It compares each status of a bin with the one before. A finding lasts until a restart.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         self.findings: dict[Fault, dict[str | None, str]] = {}  # treatments by bin; None for all
         self.treatments: list[str] = []  # in the order in which statuses have named them
-        self._bins: dict[str, _Bin] = {}
+        self._bins: dict[str, _BinChecks] = {}
         self._quiet = QuietBatches()
         self._gaps = self._amended_in = 0
         self._largest_ratio = 1
@@ -79,21 +87,26 @@ class Balance:
         self.begin_season()
 
     def follow(self, experiment: Experiment, batch: int) -> None:
-        """Take an amendment. Statuses may have overtaken it, and met the wrong design."""
+        """Take an amendment, and begin the check of assignments again.
+
+        Statuses may have been read before the amendment, and judged by the wrong design.
+        """
         self._define(experiment)
         self._amended_in = batch
         self.findings.pop("stray_assignments", None)
-        self._pooled["stray_assignments"] = self._new_e_process(FALSE_ALARM_CHANCE / 2)
+        self._over_all_bins["stray_assignments"] = self._new_e_process(FALSE_ALARM_CHANCE / 2)
         for bin in self._bins.values():
             bin.e_processes["stray_assignments"] = self._new_e_process(self._error_in_a_bin)
 
     def begin_season(self) -> None:
-        self._pooled = {fault: self._new_e_process(FALSE_ALARM_CHANCE / 2) for fault in _FAULTS}
+        self._over_all_bins = {
+            fault: self._new_e_process(FALSE_ALARM_CHANCE / 2) for fault in _FAULTS
+        }
         self._bins.clear()
         self.findings.clear()
 
     def note_gap(self) -> None:
-        """Some statuses are gone, so the probabilities since any earlier one are unknown."""
+        """Note that some statuses are gone, and with them the probabilities that they gave."""
         self._gaps += 1
 
     def add(self, status: Status) -> None:
@@ -109,7 +122,7 @@ class Balance:
             is_one_batch = status.get("first_pending_batch") == now.batch and not now.most_done
             self._begin_anew(label, bin, now, is_quiet and (is_one_batch or not now.gaps))
         elif (now.gaps, now.model) != (bin.last.gaps, bin.last.model):
-            bin.stretches.append(Stretch(bin.last.subjects, is_alike=False))
+            bin.cohorts.append(Cohort(bin.last.subjects, is_alike=False))
             self._begin_anew(label, bin, now, is_quiet and now.gaps == bin.last.gaps)
         else:
             self._check_assignments(label, bin, now)
@@ -128,33 +141,38 @@ class Balance:
             lead = experiment.allocation.max_imbalance or 1
             self._independent_draws = min(self._independent_draws, lead)
 
-    def _start_bin(self, now: _Reading, is_quiet: bool) -> _Bin:
+    def _start_bin(self, now: _Reading, is_quiet: bool) -> _BinChecks:
         nobody = np.zeros_like(now.assigned)
         empty = replace(now, assigned=nobody, resolved=nobody, missing=nobody, eliminated=0)
         empty = replace(empty, subjects=0, fewest_done=0)
         # If no status is gone, this is the bin's first, and its subjects were assigned alike.
-        has_learnt = now.eliminated or (now.most_done and self._experiment.allocation.is_adaptive)
+        has_learnt = now.eliminated > 0 or (
+            now.most_done > 0 and self._experiment.allocation.is_adaptive
+        )
         chances = now.probabilities if is_quiet and not has_learnt else None
-        stretches = Stretches([Stretch(0, chances, is_alike=not (now.gaps or now.model))])
+        cohorts = Cohorts([Cohort(0, chances, is_alike=not (now.gaps or now.model))])
         e_processes = {fault: self._new_e_process(self._error_in_a_bin) for fault in _FAULTS}
-        return _Bin(empty, e_processes, now, stretches)
+        return _BinChecks(empty, e_processes, now, cohorts)
 
-    def _begin_anew(self, label: str, bin: _Bin, now: _Reading, is_quiet: bool) -> None:
-        """No earlier status has the new subjects' chances. After a quiet batch this one has."""
+    def _begin_anew(self, label: str, bin: _BinChecks, now: _Reading, is_quiet: bool) -> None:
+        """Carry on after a gap or a new model. No earlier status has the new subjects' chances.
+
+        If their batch was quiet, this status has them.
+        """
         last = bin.last
         # Subjects who could have caused an elimination are left out whether or not they did.
         had_no_say = now.most_done <= last.subjects or now.subjects <= _FEW
         if now.is_pooled and is_quiet and had_no_say and now.eliminated == last.eliminated:
-            bin.stretches.append(Stretch(last.subjects, now.probabilities))
+            bin.cohorts.append(Cohort(last.subjects, now.probabilities))
             if (given := now.assigned - last.assigned).any():
                 self._weigh("stray_assignments", label, excess_of_draws(given, now.probabilities))
         bin.note_change(now)
 
-    def _check_assignments(self, label: str, bin: _Bin, now: _Reading) -> None:
+    def _check_assignments(self, label: str, bin: _BinChecks, now: _Reading) -> None:
         given, probabilities = now.assigned - bin.last.assigned, bin.last.probabilities
         in_use = probabilities > 0
         if given[~in_use].any():
-            self._find("stray_assignments", label, int((given * ~in_use).argmax()))
+            self._find("stray_assignments", label, int(np.where(in_use, 0, given).argmax()))
         elif bin.at_change.batch < self._amended_in:
             # These subjects may be of an earlier design, whose file was not given.
             bin.at_change = now
@@ -163,10 +181,10 @@ class Balance:
         elif given.any() and in_use.sum() > 1:
             self._weigh("stray_assignments", label, excess_of_draws(given, probabilities))
 
-    def _check_turns(self, label: str, bin: _Bin, now: _Reading) -> None:
+    def _check_turns(self, label: str, bin: _BinChecks, now: _Reading) -> None:
         allocation, probabilities = self._experiment.allocation, bin.last.probabilities
         ratios = np.array([(allocation.ratio or {}).get(name, 1) for name in self.treatments])
-        # In each balance group, a stretch can begin and end with a treatment some rounds ahead.
+        # In each balance group, a treatment can be some rounds ahead at the start and at the end.
         # A lead under an earlier ratio is more rounds under a smaller one.
         lead = self._groups * (allocation.max_imbalance or 1)
         spread = lead * (1 + (self._largest_ratio if self._amended_in else 1))
@@ -177,27 +195,32 @@ class Balance:
             takes_turns &= np.array(self.treatments) != self._experiment.control
         rounds = (now.assigned - bin.at_change.assigned) / ratios
         if takes_turns.any() and np.ptp(rounds[takes_turns]) > spread + 1e-6:
-            self._find("stray_assignments", label, int((rounds * takes_turns).argmax()))
+            self._find("stray_assignments", label, int(np.where(takes_turns, rounds, 0).argmax()))
 
-    def _check_missing(self, label: str, bin: _Bin, now: _Reading) -> None:
-        """Only subjects who were assigned alike are compared. Otherwise a feed's bad week would
-        be blamed on whichever treatment was given most in it.
+    def _check_missing(self, label: str, bin: _BinChecks, now: _Reading) -> None:
+        """Weigh the evidence that one treatment's outcomes go missing more often.
+
+        Only subjects of one cohort are compared. Otherwise a feed's bad week would be blamed on
+        whichever treatment was given most in it.
 
         Batches are counted whole and in order, so the totals say which subjects these are.
         """
-        stretch = bin.stretches.holding(bin.last.fewest_done, now.most_done)
+        cohort = bin.cohorts.holding(bin.last.fewest_done, now.most_done)
         subjects, missing = now.resolved - bin.last.resolved, now.missing - bin.last.missing
-        if stretch is None or not missing.any():
+        if cohort is None or not missing.any():
             return
         were_drawn = now.most_done <= self._independent_draws
-        if stretch.chances is not None and were_drawn and subjects.sum() <= _FEW:
-            chances = np.pad(stretch.chances, (0, len(missing) - len(stretch.chances)))
+        if cohort.chances is not None and were_drawn and subjects.sum() <= _FEW:
+            chances = np.pad(cohort.chances, (0, len(missing) - len(cohort.chances)))
             self._weigh("uneven_missing", label, excess_of_draws(missing, chances))
         elif missing.sum() < subjects.sum() and (subjects > 0).sum() > 1:
             self._weigh("uneven_missing", label, excess_of_missing(missing, subjects))
 
-    def _weigh(self, fault: Fault, label: str, payoffs: Figures) -> None:
-        for where, e_processes in ((label, self._bins[label].e_processes), (None, self._pooled)):
+    def _weigh(self, fault: Fault, label: str, payoffs: FloatArray) -> None:
+        for where, e_processes in (
+            (label, self._bins[label].e_processes),
+            (None, self._over_all_bins),
+        ):
             e_processes[fault].add(payoffs)
             if (suspect := e_processes[fault].suspect) is not None:
                 self._find(fault, where, suspect)
@@ -230,7 +253,10 @@ class Balance:
 
 
 def _unrestricted(cell: TreatmentStatus) -> list[int]:
-    """Assigned, counted and missing. Those whom a restart cut short had no time to report."""
+    """Count the assigned, counted and missing subjects who had no `allowed` list.
+
+    Those whom a restart cut short had no time to report, so they do not count as missing.
+    """
     part = cell.get("restricted", {"assigned": 0, "counted": 0, "missing": 0})
     missing = cell["missing"] - cell.get("cut_short", 0) - part["missing"]
     return [cell["assigned"] - part["assigned"], cell["counted"] - part["counted"], missing]

@@ -11,24 +11,24 @@ from math import log
 import numpy as np
 from numpy.typing import NDArray
 
-Counts = NDArray[np.int64]
-Figures = NDArray[np.float64]
+CountArray = NDArray[np.int64]
+FloatArray = NDArray[np.float64]
 
 # The λ that are tried: the log of the factor by which a treatment's odds are too high.
 _TILTS = np.array([0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2])[:, np.newaxis]
 
 
-def excess_of_draws(counts: Counts, probabilities: Figures, slack: float = 0) -> Figures:
-    """The log payoffs, if each subject drew a treatment with these probabilities.
+def excess_of_draws(counts: CountArray, probabilities: FloatArray, slack: float = 0) -> FloatArray:
+    """Give the log payoffs of the bets, if each subject drew a treatment with these probabilities.
 
     A count may be up to `slack` higher for another reason.
     """
-    payoffs: Figures = _payoffs(counts, probabilities, _TILTS) - _TILTS * slack
+    payoffs: FloatArray = _payoffs(counts, probabilities, _TILTS) - _TILTS * slack
     return payoffs
 
 
-def excess_of_missing(missing: Counts, subjects: Counts) -> Figures:
-    """The log payoffs, if the missing outcomes fell on these subjects at random.
+def excess_of_missing(missing: CountArray, subjects: CountArray) -> FloatArray:
+    """Give the log payoffs of the bets, if the missing outcomes fell on these subjects at random.
 
     Drawing without replacement is no more spread than with it (Hoeffding, 1963), so the binomial
     bounds the expectation. That holds also for the outcomes that came; the larger payoff is valid.
@@ -39,21 +39,24 @@ def excess_of_missing(missing: Counts, subjects: Counts) -> Figures:
     )
 
 
-def _payoffs(counts: Counts, shares: Figures, tilts: Figures) -> Figures:
-    payoffs: Figures = tilts * counts - counts.sum() * np.log1p(shares * np.expm1(tilts))
+def _payoffs(counts: CountArray, shares: FloatArray, tilts: FloatArray) -> FloatArray:
+    payoffs: FloatArray = tilts * counts - counts.sum() * np.log1p(shares * np.expm1(tilts))
     return payoffs
 
 
 class EProcess:
-    """While nothing is wrong, the chance that it ever names a suspect is at most `error`."""
+    """Adds up the evidence against each treatment, and names a suspect once it is strong.
+
+    While nothing is wrong, the chance that it ever names one is at most `error`.
+    """
 
     def __init__(self, treatments: int, error: float) -> None:
         self.suspect: int | None = None
         self._error = error
-        self._log_wealth: Figures = np.full((len(_TILTS), treatments), -np.inf)
+        self._log_wealth: FloatArray = np.full((len(_TILTS), treatments), -np.inf)
         self._steps = 0
 
-    def add(self, payoffs: Figures) -> None:
+    def add(self, payoffs: FloatArray) -> None:
         if self.suspect is not None:
             return
         self._steps += 1

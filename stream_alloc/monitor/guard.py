@@ -1,4 +1,4 @@
-"""Who may see the page. Interim results are confidential."""
+"""Decides who may see the page, since interim results are confidential."""
 
 import base64
 import hmac
@@ -27,7 +27,10 @@ PAGE_HEADERS = {
 
 
 class Guard:
-    """With a token, every request needs it. Without one, it must come by a loopback name."""
+    """Turns away requests that may not see the page.
+
+    With a token, every request needs it. Without one, a request must come by a loopback name.
+    """
 
     def __init__(self, host: str, token: str | None) -> None:
         self.host = host
@@ -66,7 +69,7 @@ class Guard:
 
 
 def checked_token(variable: str, value: str | None) -> bytes:
-    """Empty if it is not set."""
+    """Read a token from a variable's value, and refuse a weak one. It is empty if not set."""
     token = (value or "").strip()
     if 0 < len(token) < _SHORTEST_TOKEN:
         raise UserError(f"{variable} needs at least {_SHORTEST_TOKEN} characters: {TOKEN_ADVICE}")
@@ -85,7 +88,7 @@ def offered_token(authorization: str) -> bytes:
 
 @lru_cache(maxsize=16)
 def comes_by_loopback_name(host_header: str) -> bool:
-    """Any site that the user visits can point its own name at 127.0.0.1."""
+    """Say whether a request names this machine. Any site can point its own name at 127.0.0.1."""
     try:
         return is_loopback(urlsplit(f"//{host_header}").hostname or "")
     except ValueError:

@@ -11,7 +11,10 @@ _FORGET_WORKER_SECONDS = 300
 
 
 class HeartbeatTracker:
-    """Times are Unix seconds. A silence that the operator gives replaces the one that is learnt."""
+    """Follows the workers' heartbeats, to notice when workers, outcomes or boundaries stop.
+
+    Times are Unix seconds. A silence that the operator gives replaces the one that is learnt.
+    """
 
     def __init__(
         self, experiment: Experiment, outcome_silence: float | None, boundary_silence: float | None
@@ -33,7 +36,8 @@ class HeartbeatTracker:
             for name, each in (self.workers | {beat["worker"]: beat}).items()
             if beat["time"] - each["time"] < _FORGET_WORKER_SECONDS
         }
-        self.batch = max(self.batch or 0, beat["batch"] or 0) or None
+        if beat["batch"]:
+            self.batch = max(self.batch or 0, beat["batch"])
         self.outcomes.note(beat["last_outcome"])
         self.boundaries.note(beat["last_boundary"])
 
@@ -45,7 +49,7 @@ class HeartbeatTracker:
         ]
 
     def boundaries_overdue(self, now: float) -> float | None:
-        """The time since the last boundary, if it is too long."""
+        """Give the time since the last boundary, if it is too long."""
         limit, period = self._boundary_silence, self.experiment.batch_seconds
         if limit is None and period:
             limit = 1.1 * period + _SHORTEST_SILENCE
@@ -55,7 +59,7 @@ class HeartbeatTracker:
         return now - since if since and limit is not None and now - since > limit else None
 
     def outcomes_overdue(self, awaited_since: float) -> float | None:
-        """The time without an outcome while some were awaited, if it is too long.
+        """Give the time without an outcome while some were awaited, if it is too long.
 
         It runs to the last heartbeat, so that the feed is not blamed when the workers are down.
         """

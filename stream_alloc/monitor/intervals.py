@@ -7,7 +7,7 @@ _MARGIN = 4
 
 
 class IntervalTracker:
-    """The times at which something happened. Repeats and older times are ignored."""
+    """Learns the usual pause from the times of past events. Repeats and older times are ignored."""
 
     def __init__(self, pauses_needed: int) -> None:
         self.last: float | None = None

@@ -6,13 +6,18 @@ from stream_alloc.events import ControlAction, WarningEvent
 
 
 class ModelSeen(NamedTuple):
+    """A model that has taken effect."""
+
     id: str
     batch: int  # during which it took effect
     time: float
 
 
 class ModelTracker:
-    """Events may repeat, and either topic may be ahead, so they are compared by their batches."""
+    """Follows the models, and the warnings that one is overdue.
+
+    Events may repeat, and either topic may be ahead, so they are compared by their batches.
+    """
 
     def __init__(self) -> None:
         self.in_force: ModelSeen | None = None

@@ -4,13 +4,12 @@ import time
 from collections.abc import Awaitable, Callable
 from importlib.resources import files
 from pathlib import PurePath
-from typing import Protocol, cast
 
 import msgspec
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from stream_alloc.kafka.tail import Tail
+from stream_alloc.monitor.feeds import Feed
 from stream_alloc.monitor.metrics import monitor_metrics
 from stream_alloc.monitor.view import View
 
@@ -24,15 +23,9 @@ _CONTENT_TYPES = {
 }
 
 
-class Feed(Protocol):
-    """Whatever gives the monitor its records."""
-
-    has_read_history: bool
-    trouble: str | None
-
-
-def pages(view: View, tail: Feed) -> dict[str, Handler]:
-    registry = monitor_metrics(view, cast(Tail, tail))
+def pages(view: View, feed: Feed) -> dict[str, Handler]:
+    """Make the handler of each of the monitor's paths."""
+    registry = monitor_metrics(view, feed)
 
     async def state(request: web.Request) -> web.Response:
         try:
@@ -40,8 +33,8 @@ def pages(view: View, tail: Feed) -> dict[str, Handler]:
         except ValueError:
             return web.Response(status=400, text="page must be a whole number\n")
         shown = view.page(time.time(), request.query.get("search", ""), page)
-        if not tail.has_read_history:
-            shown |= {"warnings": {}, "waiting": tail.trouble or "reading the history"}
+        if not feed.has_read_history:
+            shown |= {"warnings": {}, "waiting": feed.trouble or "reading the history"}
         return web.Response(body=msgspec.json.encode(shown), content_type="application/json")
 
     async def metrics(request: web.Request) -> web.Response:
@@ -52,7 +45,7 @@ def pages(view: View, tail: Feed) -> dict[str, Handler]:
         return web.Response(text="ok\n")
 
     async def readyz(request: web.Request) -> web.Response:
-        if tail.has_read_history:
+        if feed.has_read_history:
             return web.Response(text="ready\n")
         return web.Response(status=503, text="not ready\n")
 
@@ -61,7 +54,7 @@ def pages(view: View, tail: Feed) -> dict[str, Handler]:
 
 
 def assets(package: str) -> dict[str, Handler]:
-    """Every file in a package's `static` folder, by its path. `index.html` is at the root."""
+    """Serve each file in a package's `static` folder, by its path. `index.html` is at the root."""
     found = {
         f"/static/{file.name}": _asset(file.read_bytes(), content_type)
         for file in (files(package) / "static").iterdir()

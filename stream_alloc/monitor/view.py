@@ -1,14 +1,16 @@
-"""What leaves the monitor. The page and the metrics both read it, so blinding is decided here."""
+"""Chooses what the page and the metrics show. Blinding is decided here, for both."""
 
 import re
 from collections import Counter
 from itertools import islice
+from math import ceil
 from typing import Any
 
 from stream_alloc.events import ControlAction, Status, TreatmentStatus
 from stream_alloc.log.background import REJECTIONS_KEPT
 from stream_alloc.monitor.alerts import warnings
-from stream_alloc.monitor.opening import Opening
+from stream_alloc.monitor.answer_card import AnswerCard
+from stream_alloc.monitor.feeds import Feed
 from stream_alloc.monitor.state import MonitorState
 from stream_alloc.presentation.axis import axis
 from stream_alloc.presentation.cells import cells_of
@@ -21,24 +23,32 @@ BINS_A_PAGE = 12
 _TILES = 2000  # of more bins than these, the largest come first
 _PARTS = 12  # of one covariate
 _LATEST = 10
-_CELLS_A_SECOND = 10_000  # of bins by treatments, that the overall comparison may go through
 _NOT_WITHIN_A_WORD = r"(?:(?<![a-z])|(?![a-z]))"  # or "male" would find "female"
 
 
 class View:
-    """When blind, it copies only fields that are known to be safe, never a whole event."""
+    """Turns the monitor's state into what its readers may see.
 
-    def __init__(self, seen: MonitorState, *, blind: bool) -> None:
+    When blind, it copies only fields that are known to be safe, and never a whole event.
+    """
+
+    def __init__(
+        self, seen: MonitorState, *, blind: bool, results_feed: Feed | None = None
+    ) -> None:
         self._seen = seen
         self._blind = blind
-        self._opening: dict[str, Any] = {}
-        self._opened = 0, 0.0  # the season and the time
+        self._results_feed = results_feed
+
+    @property
+    def _results_trouble(self) -> str | None:
+        return self._results_feed.trouble if self._results_feed else None
 
     @property
     def _scale(self) -> Scale:
         return Scale(self._seen.experiment)
 
     def summary(self, now: float) -> dict[str, Any]:
+        """Give the totals and the warnings, which the page and the metrics share."""
         seen, heartbeats = self._seen, self._seen.heartbeats
         live = heartbeats.live_workers(now)
         summary = {
@@ -50,9 +60,11 @@ class View:
             "possible_bins": len(seen.bins),
             "occupied_bins": len(seen.statuses),
             "totals": dict(seen.totals),
-            "boundary_age": heartbeats.boundaries.last and now - heartbeats.boundaries.last,
-            "outcome_age": heartbeats.outcomes.last and now - heartbeats.outcomes.last,
-            "warnings": warnings(seen, now, blind=self._blind),
+            "boundary_age": _age(heartbeats.boundaries.last, now),
+            "outcome_age": _age(heartbeats.outcomes.last, now),
+            "warnings": warnings(
+                seen, now, blind=self._blind, results_trouble=self._results_trouble
+            ),
             "workers": [
                 {"name": name, "live": name in live, "age": now - beat["time"]}
                 | {"stages": beat["stages"]}
@@ -61,19 +73,14 @@ class View:
             "rejections": Counter(each["reason"] for each in seen.background.rejections),
         }
         if seen.experiment.allocation.method == "pooled":
-            model = seen.models.in_force
-            summary["model"] = model and {
-                "id": model.id,
-                "batch": model.batch,
-                "age": now - model.time,
-            }
+            summary["model"] = self._model(now)
         return summary if self._blind else summary | {"treatments": self._treatments()}
 
     def page(self, now: float, search: str, page: int) -> dict[str, Any]:
-        """The summary, with one page of the bins whose label holds every word of `search`."""
+        """Give all of `/state`, with one page of the bins that match every word of `search`."""
         seen, experiment = self._seen, self._seen.experiment
         found = self._search(search)
-        pages = max(1, -(-len(found) // BINS_A_PAGE))
+        pages = max(1, ceil(len(found) / BINS_A_PAGE))
         page = min(max(1, page), pages)
         shown = found[(page - 1) * BINS_A_PAGE : page * BINS_A_PAGE]
         state = self.summary(now) | {
@@ -97,7 +104,7 @@ class View:
         latest = eliminations[: max(_LATEST, len(seen.treatments))]
         by_covariate = self._covariates() if len(found) == len(seen.statuses) > _TILES else []
         return state | {
-            "overall": self._overall(now),
+            "overall": AnswerCard(seen, self._results_trouble).shown(now),
             "tiles": [] if by_covariate else [self._tile(status) for status in found[:_TILES]],
             "covariates": by_covariate,
             "eliminations": [each | {"shown": grounds(each, self._scale)} for each in latest],
@@ -110,13 +117,11 @@ class View:
             ],
         }
 
-    def _overall(self, now: float) -> dict[str, Any]:
-        """A large experiment's is kept for some seconds, however many readers ask."""
-        seen, (season, time) = self._seen, self._opened
-        seconds = len(seen.statuses) * len(seen.treatments) // _CELLS_A_SECOND
-        if season != seen.season or not 0 <= now - time < seconds:
-            self._opening, self._opened = Opening(seen).shown(), (seen.season, now)
-        return self._opening
+    def _model(self, now: float) -> dict[str, Any] | None:
+        model = self._seen.models.in_force
+        if model is None:
+            return None
+        return {"id": model.id, "batch": model.batch, "age": now - model.time}
 
     def _search(self, search: str) -> list[Status]:
         statuses = self._seen.statuses
@@ -159,7 +164,7 @@ class View:
         return status["bin"], status["recommended"], remaining
 
     def _covariates(self) -> list[dict[str, Any]]:
-        """Who got what, where the bins are too many to see. A factor gives its first piece."""
+        """Count who got what by covariate, for when the bins are too many to draw."""
         given, names, rows = self._seen.given, self._seen.treatments, []
         for factor in self._seen.bins.factors:
             pieces = dict.fromkeys(label_parts(part)[0] for part in factor.parts)
@@ -185,7 +190,7 @@ class View:
         return rows
 
     def _actions(self) -> list[dict[str, Any]]:
-        """Operators know what they withdrew, but their reason may quote a result."""
+        """List the latest actions. Blinding hides their reasons, which may quote a result."""
         return [
             {
                 "action": _action_in_words(each),
@@ -197,7 +202,10 @@ class View:
         ]
 
     def _rejections(self) -> list[dict[str, Any]]:
-        """A message may quote an outcome. The event holds covariates, and is never shown."""
+        """List the latest rejections. Blinding hides their messages, which may quote an outcome.
+
+        The rejected event itself holds covariates, and is never shown.
+        """
         return [
             {"reason": each["reason"], "source": each["source"]}
             | ({} if self._blind else {"message": each["message"]})
@@ -205,10 +213,18 @@ class View:
         ]
 
 
+def _age(time: float | None, now: float) -> float | None:
+    return None if time is None else now - time
+
+
 def _subjects(status: Status) -> int:
     return sum(cell["assigned"] for cell in status["treatments"].values())
 
 
 def _action_in_words(action: ControlAction) -> str:
-    flags = {" and restart": action.get("restart"), " and roll out": action.get("roll_out")}
-    return action["action"] + "".join(words for words, is_set in flags.items() if is_set)
+    words = action["action"]
+    if action.get("restart"):
+        words += " and restart"
+    if action.get("roll_out"):
+        words += " and roll out"
+    return words

@@ -59,7 +59,7 @@ def test_too_large_a_holdout_and_uneven_missing_outcomes_are_found_among_restric
     design = e.experiment(edition=2, **DESIGNS["holdout"])
     outputs = frail_trial(design, lost=lambda given: 0.4 if given["treatment"] == "c" else 0.1)
     for step, status in enumerate(e.of_type(outputs, "status")):
-        status["treatments"]["a"]["assigned"] += 50 * step * (step > 10)
+        status["treatments"]["a"]["assigned"] += 50 * step if step > 10 else 0
     warnings = Watcher(design, outputs).warnings()
     assert "“c”" in warnings["uneven_missing"] and "“a”" in warnings["stray_assignments"]
 
@@ -89,7 +89,7 @@ def test_an_amended_ratio_or_holdout_raises_no_alarm():
     tables = [e.definition(edition=2, allocation=each) for each in allocations]
     engine, events = Engine(Experiment.model_validate(tables[0]), e.SECRET), []
     for n in range(2000):
-        events += [e.arrival(n), *[e.boundary(n)] * (n % 50 == 49)]
+        events += [e.arrival(n), e.boundary(n)] if n % 50 == 49 else [e.arrival(n)]
         events += [e.amend(n, tables[n // 500 + 1])] if n % 500 == 480 and n < 1500 else []
     outputs = e.handle_all(engine, events)
     assert len(e.of_type(outputs, "control")) == 3
@@ -146,7 +146,7 @@ def test_each_kind_of_evidence_is_put_in_words(design, worse, words, plainly):
 
 FEEDS = {
     None: lambda n: [e.outcome(n, n % 2)],
-    "one_outcome_value": lambda n: [e.outcome(n, 1)] * (n % 5 == 0),
+    "one_outcome_value": lambda n: [e.outcome(n, 1)] if n % 5 == 0 else [],
     "many_clipped": lambda n: [e.outcome(n, n % 10 / 8)],
     "many_rejected": lambda n: [e.outcome(n, n % 2 if n % 10 else "n/a")],
     "many_unknown_subjects": lambda n: [e.outcome(n if n % 10 else f"user {n}", n % 2)],
@@ -169,7 +169,7 @@ def status_of(folder, events, *options, **design):
 def test_status_its_report_and_the_monitor_give_the_same_warning_of_a_wrong_feed(kind, tmp_path):
     shown, outputs = status_of(tmp_path, feed(kind), "--report", page := tmp_path / "page.html")
     warnings = Watcher(e.experiment(edition=2), outputs).warnings()
-    assert list(warnings) == [kind] * bool(kind)
+    assert list(warnings) == ([kind] if kind else [])
     assert shown.count("Warning: ") == len(warnings)
     for message in warnings.values():
         assert message in shown and message[:40] in page.read_text(encoding="utf-8")
@@ -201,7 +201,7 @@ def test_status_and_its_report_follow_amendments_from_the_first_file(tmp_path):
     events = []
     for n in range(300):
         events += [e.arrival(n, age=n % 90), e.outcome(n, 300 if n == 250 else 100 + n % 7)]
-        events += [e.boundary(n)] * (n % 50 == 49)
+        events += [e.boundary(n)] if n % 50 == 49 else []
         events += {99: [e.amend(2, recut, restart=True)], 199: [e.amend(3, wider)]}.get(n, [])
     page = tmp_path / "page.html"
     shown, _ = status_of(

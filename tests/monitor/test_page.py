@@ -9,9 +9,9 @@ import pytest
 from playwright.sync_api import expect
 
 from stream_alloc.monitor.view import View
-from tests.monitor.trials import START, Watcher, run_trial
+from tests.monitor.trials import START, Watcher, drifting_trial, publication
 from tests.support.browser import chromium
-from tests.support.events import arrival, boundary, experiment, outcome, withdraw
+from tests.support.events import arrival, boundary, experiment, finish, outcome, withdraw
 from tests.support.site import Monitor, Site, eventually
 
 TOKEN = "a-token-for-these-tests"
@@ -102,14 +102,29 @@ def test_a_thousand_bins_can_be_paged_searched_and_read(site, browser):
         expect(page.locator("#workers tbody tr")).to_contain_text(["ready000"])
 
 
-def test_it_opens_with_the_comparison_and_its_charts_on_a_phone_too(site, browser):
+@pytest.mark.parametrize("is_final", [False, True])
+def test_it_opens_with_the_comparison_and_its_charts_on_a_phone_too(site, browser, is_final):
     """The monitor's own page and policy, with the state of a longer trial."""
+
+    def value(rng, given):
+        return rng.random() < (0.7 if given["treatment"] == MARKUP else 0.3)
+
     design = experiment(edition=2, treatments=["placebo", MARKUP], outcome={"label": MARKUP})
-    outputs = run_trial(design, 0, 12, 40, means=lambda it: 0.3 + 0.4 * (it["treatment"] == MARKUP))
-    state = View(Watcher(design, outputs).seen, blind=False).page(START, "", 1)
+    engine, outputs = drifting_trial(design, 0, 12, 40, value, delay=0)
+    if is_final:
+        outputs += engine.handle(finish("f"))
+    watcher = Watcher(design, outputs).read_published(publication(engine))
+    state = View(watcher.seen, blind=False).page(START, "", 1)
+    shown = state["overall"]["rows"][1]["shown"]
     with visit(browser, site.plain, viewport={"width": 360, "height": 700}) as page:
         page.route("**/state?*", lambda route: route.fulfill(json=state))
         expect(page.locator(".answer h2")).to_contain_text(f"“{MARKUP}” is better than “placebo”")
+        expect(page.locator(".as-of")).to_contain_text(
+            f"after batch {13 if is_final else 12} closed"
+        )
+        expect(page.locator("div.figure").last).to_contain_text(shown["interval"])
+        any_time = ["", shown["any_time_interval"]] if is_final else []
+        expect(page.locator("div.any-time")).to_have_text(any_time)
         expect(page.locator(".contrast .chance b")).to_have_text(["<1%", ">99%"])
         zero, bar = (page.locator(f".contrast {c}").bounding_box() for c in (".zero", ".interval"))
         assert bar["x"] > zero["x"]
@@ -127,6 +142,7 @@ def test_silence_is_told_on_the_page_and_in_the_metrics(site, browser):
     for line in (
         'warning{kind="outcomes_quiet"} 1.0',
         'warning{kind="boundaries_stopped"} 1.0',
+        'warning{kind="results_stale"} 0.0',
         'warning{kind="stray_assignments"} 0.0',
         'active_bins{treatment="placebo"} 999.0',
         'recent_rejections{reason="invalid_event"} 1.0',

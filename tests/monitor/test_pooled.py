@@ -4,7 +4,7 @@ import pytest
 
 from stream_alloc.monitor import view
 from stream_alloc.monitor.view import View
-from tests.monitor.trials import START, Watcher, drifting_trial, opening, run_trial
+from tests.monitor.trials import START, Watcher, drifting_trial, overall, publication, run_trial
 from tests.support.events import experiment, of_type, reinstate, restart, withdraw
 
 POOLED = {"edition": 2, "treatments": ["a", "b"], "allocation": {"method": "pooled"}}
@@ -57,9 +57,9 @@ def test_a_new_models_chances_raise_no_alarm_and_bias_nothing():
 
     floored = POOLED | {"allocation": {"method": "pooled", "min_probability": 0.1}}
     design = experiment(**floored, covariates={"group": {"levels": [0, 1]}})
-    _, outputs = drifting_trial(design, 0, 4, 600, value, delay=0)
-    watcher = Watcher(design, outputs)
-    low, high = opening(watcher)["rows"][1]["interval"]
+    engine, outputs = drifting_trial(design, 0, 4, 600, value, delay=0)
+    watcher = Watcher(design, outputs).read_published(publication(engine))
+    low, high = overall(watcher)["rows"][1]["interval"]
     assert not watcher.warnings() and 0 < low < 0.2 < high
 
 

@@ -8,7 +8,7 @@ import pytest
 from stream_alloc import UserError
 from stream_alloc.monitor.guard import Guard
 from stream_alloc.monitor.view import View
-from tests.monitor.trials import START, Watcher, run_trial
+from tests.monitor.trials import START, Watcher, drifting_trial, publication, run_trial
 from tests.support.events import experiment, of_type
 
 DESIGN = experiment(covariates={"group": {"levels": ["female", "male"]}})
@@ -16,12 +16,13 @@ DESIGN = experiment(covariates={"group": {"levels": ["female", "male"]}})
 
 def test_a_blind_page_is_the_same_whichever_treatment_wins():
     def shown(winner, blind):
-        outputs = run_trial(DESIGN, 0, 6, 200, means=lambda it: float(it["treatment"] == winner))
+        engine, outputs = drifting_trial(DESIGN, 0, 6, 200, lambda _, it: it["treatment"] == winner)
         assert bool(of_type(outputs, "elimination")) == bool(winner)
-        return View(Watcher(DESIGN, outputs).seen, blind=blind).page(START, "", 1)
+        watcher = Watcher(DESIGN, outputs).read_published(publication(engine))
+        return View(watcher.seen, blind=blind).page(START, "", 1)
 
     assert shown("a", blind=True) == shown("b", blind=True) == shown(None, blind=True)
-    assert shown("a", blind=False) != shown("b", blind=False)
+    assert "“b” is better" in shown("b", blind=False)["overall"]["headline"]
 
 
 @pytest.mark.parametrize(("search", "found"), [("MALE", 1), ("=male", 1), ("gr fem", 1), ("(", 0)])
@@ -36,7 +37,7 @@ def test_what_cannot_be_read_is_counted_and_skipped():
     bodies = [None, b"\xff", b"[]", b"{}", b"[" * 100_000, json.dumps(foreign).encode()]
     for topic in ("status", "decisions", "health", "rejected"):
         for offset, body in enumerate(bodies):
-            watcher.seen.read(topic, SimpleNamespace(value=body, offset=offset, timestamp=0))
+            watcher.records.handle(topic, SimpleNamespace(value=body, offset=offset, timestamp=0))
     assert "do not fit this experiment: 24." in watcher.warnings()["unreadable_events"]
     assert not watcher.seen.statuses
 

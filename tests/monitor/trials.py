@@ -3,12 +3,15 @@
 import json
 import random
 from collections import Counter
+from contextlib import closing
 from types import SimpleNamespace
 
 from stream_alloc import Engine
 from stream_alloc.monitor.alerts import warnings
+from stream_alloc.monitor.feeds import EventRecords
 from stream_alloc.monitor.state import MonitorState
 from stream_alloc.monitor.view import View
+from stream_alloc.reporter.reporter import Reporter
 from tests.support.events import arrival, boundary, outcome
 
 START = 1_700_000_000.0
@@ -57,10 +60,11 @@ def heartbeat(time, worker="w", lag=0, **changes):
 
 
 class Watcher:
-    """Feeds events to a board, in the order of their topics' offsets."""
+    """A monitor's state, which is given events as if they came from their topics."""
 
     def __init__(self, design, events=(), **silences):
         self.seen = MonitorState(design, **silences)
+        self.records = EventRecords(self.seen)
         self.offsets = Counter()
         self.read(*events)
 
@@ -68,10 +72,15 @@ class Watcher:
         for event in events:
             if topic := TOPICS.get(event["type"]):
                 body, offset = json.dumps(event).encode(), self.offsets[topic]
-                self.seen.read(
+                self.records.handle(
                     topic, SimpleNamespace(value=body, offset=offset, timestamp=time * 1000)
                 )
                 self.offsets[topic] += 1
+
+    def read_published(self, records):
+        for key, body in records:
+            self.seen.take_published(key, body)
+        return self
 
     def warnings(self, now=START, blind=False):
         found = warnings(self.seen, now, blind=blind)
@@ -102,18 +111,11 @@ def drifting_trial(design, seed, batches, size, value, *, delay=1, arrive=None, 
     return engine, outputs
 
 
-def after_compaction(design, outputs, upto=None):
-    """A watcher who finds, of the first `upto` statuses, only those that are a bin's last."""
-    watcher, statuses = Watcher(design), [each for each in outputs if each["type"] == "status"]
-    last = {status["bin"]: place for place, status in enumerate(statuses)}
-    for place, status in enumerate(statuses):
-        if place == last[status["bin"]] or place >= (upto or len(statuses)):
-            watcher.read(status)
-        else:
-            watcher.offsets["status"] += 1
-    watcher.read(*(each for each in outputs if each["type"] != "status"))
-    return watcher
+def publication(engine):
+    """The records that the reporter would publish now."""
+    with closing(Reporter(engine._record)) as reporter:
+        return reporter.publication()
 
 
-def opening(watcher):
+def overall(watcher):
     return View(watcher.seen, blind=False).page(START, "", 1)["overall"]

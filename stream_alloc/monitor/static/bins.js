@@ -14,7 +14,7 @@ export function overview(state) {
     return [
       el("ul", "legend", legend),
       el("div", "covariates", state.covariates.map((each) => covariate(each, names))),
-      el("p", "muted", "The bins are too many to draw, so this is who got what, by covariate. Choose a part to find its bins."),
+      el("p", "muted", "There are too many bins to draw, so this shows who got which treatment, by covariate. Choose a row to see its bins."),
     ];
   }
   const tiles = state.tiles.map(([bin, recommended, remaining]) =>
@@ -30,7 +30,7 @@ export function overview(state) {
   return [
     el("ul", "legend", legend),
     el("div", "tiles", tiles),
-    el("p", "muted", `One treatment is left in ${count(decided)} of ${which}. A faint square is still undecided, and has the colour of its leader.`),
+    el("p", "muted", `One treatment is left in ${count(decided)} of ${which}. A faint square is still undecided, and has the colour of the treatment in the lead.`),
   ];
 }
 
@@ -44,7 +44,7 @@ function covariate({ name, parts, more }, names) {
 }
 
 export function bins(state) {
-  const none = state.occupied_bins ? "No bin matches." : "A bin appears once it has had a subject and a boundary.";
+  const none = state.occupied_bins ? "No bin matches." : "A bin appears once it has a subject and a batch has closed.";
   if (!state.blind && state.found) return [el("div", "cards", state.bins.map((bin) => card(bin, state)))];
   const counts = Object.keys(state.totals);
   const rows = state.bins.map(({ bin, batch, totals }) => [bin, count(batch), ...counts.map((each) => count(totals[each]))]);

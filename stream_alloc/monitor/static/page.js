@@ -24,7 +24,7 @@ function figures(state) {
     ["Open batch", count(state.batch), `last boundary: ${ago(state.boundary_age)}`],
     ["Assigned", count(assigned), `in ${count(state.occupied_bins)} of ${plural(state.possible_bins, "bin")}`],
     ["Counted", count(counted), `last outcome: ${ago(state.outcome_age)}`],
-    ["Pending", count(pending), "in uncounted batches"],
+    ["Pending", count(pending), "their batch is not counted yet"],
     ["Missing", count(missing), [share, ...others].filter(Boolean).join(" · ")],
     ...("model" in state ? [model(state.model)] : []),
   ].map(([name, value, note]) => el("div", "card", el("dt", "", name), el("dd", "", value), el("dd", "muted", note)));
@@ -57,7 +57,7 @@ function workers(state) {
     return [name, el("span", `tag ${style}`, word), ...numbers.map((each) => count(live ? each : null)), ago(age)];
   });
   const columns = ["Worker", "State", "#Intake lag", "#Registry lag", "#Allocator lag", "#Events a second", "#Heard"];
-  return [heading("Workers", "lag is in records"), table(columns, rows, "No worker has reported.")];
+  return [heading("Workers", "lag is the number of records not yet read"), table(columns, rows, "No worker has reported.")];
 }
 
 function rejections(state) {

@@ -1,0 +1,153 @@
+"""The monitor, `results`, the route and the topic give the same figures for the same log."""
+
+import json
+import random
+
+import pytest
+
+from stream_alloc import Engine, Experiment
+from stream_alloc.presentation.differences import signed_span
+from stream_alloc.reports import answer
+from tests.http.servers import Server
+from tests.support import events as e
+from tests.support.site import Monitor, Site, command, eventually, write_experiment
+
+BATCHES, SUBJECTS_A_BATCH = 4, 90
+RATES = {"a": 0.35, "b": 0.6, "c": 0.4}
+ROW_FIELDS = ("subjects", "difference", "interval", "final_interval", "verdict", "note")
+ALLOCATIONS = {
+    "turns": {"method": "turns"},
+    "thompson": {"method": "thompson"},
+    "pooled": {"method": "pooled", "min_probability": 0.15},
+}
+
+
+def design(method):
+    tables = {"covariates": e.GROUPS, "outcome": {"deadline": 0}}
+    return {"edition": 2, "allocation": ALLOCATIONS[method], **tables}
+
+
+def run_batches(server):
+    rng = random.Random(0)
+    for batch in range(BATCHES):
+        outcomes = []
+        for place in range(SUBJECTS_A_BATCH):
+            subject = f"{batch}-{place}"
+            given = server.post("arrivals", e.arrival(subject, group="xyz"[place % 3])).body
+            outcomes.append(e.outcome(subject, RATES[given["treatment"]] + rng.uniform(-0.3, 0.3)))
+        assert server.post("outcomes", outcomes).status < 300
+        assert server.post("control", e.boundary(batch)).status < 300
+
+
+def stages(server, state):
+    """Take the experiment through three stages. At each, yield the results that the route gives."""
+
+    def results_once(condition):
+        def reached():
+            status, results, _ = server.get("results")
+            return results if status == 200 and condition(results) else None
+
+        return eventually(reached, "the route's results")
+
+    def has_learnt():
+        shown = state()
+        return "model" not in shown or (shown["model"] or {}).get("id") == f"1.{BATCHES}"
+
+    run_batches(server)
+    # Under `pooled`, the log stands still only once the learner has sent its last model.
+    eventually(has_learnt, "the last model")
+    counted = results_once(lambda results: results["batches"] == BATCHES)
+    assert all(row["interval"] for row in answer.overall(counted))
+    assert {row["kind"] for row in counted["comparisons"]} > {"all"}
+    yield counted
+
+    server.post("outcomes", [e.correction("0-1", "fix", 1.0), e.exclude("0-2")])
+    revised = results_once(lambda results: results["corrections_in_all"] == 2)
+    assert [each["after_counting"] for each in revised["corrections"]] == [True, True]
+    assert answer.overall(revised) != answer.overall(counted)
+    yield revised
+
+    server.post("control", e.finish("f"))
+    final = results_once(lambda results: results["final"])
+    assert all(row["final_interval"] for row in answer.overall(final))
+    yield final
+
+
+def figures_of_results(results):
+    rows = {
+        row["treatment"]: [*map(row.get, ROW_FIELDS), signed_span(answer.interval_of(row))]
+        for row in answer.overall(results)
+    }
+    return answer.headline(results), results["final"], rows
+
+
+def figures_on_page(state):
+    overall = state["overall"]
+    rows = {
+        row["treatment"]: [*map(row.get, ROW_FIELDS), row["shown"]["interval"]]
+        for row in overall["rows"]
+        if row["treatment"] != overall["control"]
+    }
+    return overall["headline"], overall["final"], rows
+
+
+def settles_on(expected, read):
+    """Wait for a reader to catch up. If it never does, show how it differs."""
+    try:
+        eventually(lambda: read() == expected)
+    except AssertionError:
+        assert read() == expected
+
+
+def printed(done):
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def on_topic(site):
+    latest = {record.key(): record.value() for record in site.records("results")}
+    results = json.loads(latest.get(b"results", b"{}"))
+    return {field: value for field, value in results.items() if field not in ("as_of", "parts")}
+
+
+def covers_every_closed_batch(state):
+    """Whether the results and the heartbeats agree, as they must for no alarm to be raised."""
+    return state["overall"]["as_of"]["batch"] == state["batch"]
+
+
+@pytest.mark.parametrize("method", ALLOCATIONS)
+def test_on_kafka(broker, tmp_path, method):
+    with Site(broker, tmp_path, **design(method)) as site:
+        site.create_topics("--partitions", 2)
+        worker, monitor = site.start(), Monitor(site)
+        with Server(tmp_path / "gateway.log", site.file, "--broker", broker) as gateway:
+            gateway.name = site.name
+            worker.ready()
+
+            def state():
+                return json.loads(monitor.ready().page("/state")[1])
+
+            for results in stages(gateway.ready(), state):
+                assert printed(site.command("results", "--json")) == results
+                settles_on(results, lambda: on_topic(site))
+                settles_on(figures_of_results(results), lambda: figures_on_page(state()))
+            eventually(lambda: covers_every_closed_batch(state()), "a heartbeat")
+            assert not state()["warnings"]
+
+
+@pytest.mark.parametrize("method", ALLOCATIONS)
+def test_in_a_state_folder(tmp_path, method):
+    file, folder = write_experiment(tmp_path / "trial.toml", **design(method)), tmp_path / "state"
+    with Server(tmp_path / "serve.log", file, "--state", folder) as server:
+
+        def state():
+            return server.get("/monitor/trial/state").body
+
+        for results in stages(server.ready(), state):
+            assert printed(command("results", file, "--state", folder, "--json")) == results
+            settles_on(figures_of_results(results), lambda: figures_on_page(state()))
+        eventually(lambda: covers_every_closed_batch(state()), "a heartbeat")
+        assert not state()["warnings"]
+        server.stop()
+    with Engine(Experiment.load(file), e.SECRET, state=folder) as engine:
+        assert engine.results() == results
