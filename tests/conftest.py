@@ -148,7 +148,8 @@ def _redis(folder: Path) -> Iterator[str]:
             yield server.url
 
 
-@pytest.fixture(scope="session")
+# Few files use it, and an idle broker still takes CPU.
+@pytest.fixture(scope="module")
 def secure_kafka(tmp_path_factory: pytest.TempPathFactory) -> Iterator[SecureKafka]:
     with thrown_away(SecureKafka(tmp_path_factory.mktemp("secure-kafka"))) as server:
         yield server

@@ -148,9 +148,7 @@ class Site:
             # This moves it off a broker that is cut off from the controller.
             "topic.metadata.refresh.interval.ms": 2000,
         }
-        self.producer = Producer(
-            self.client | {"enable.idempotence": True, "linger.ms": 1, "request.timeout.ms": 5000}
-        )
+        self.producer = self._new_producer()
         self._readers = {}
         self._seen = defaultdict(list)
         self._undelivered = []
@@ -176,11 +174,18 @@ class Site:
     def topic(self, suffix):
         return f"{self.name}.{suffix}"
 
+    def _new_producer(self):
+        options = {"enable.idempotence": True, "linger.ms": 1, "request.timeout.ms": 5000}
+        return Producer(self.client | options)
+
     @cached_property
     def admin(self):
         return AdminClient(self.client)
 
     def delete(self, *suffixes):
+        # A producer that has written to them would ask after them, and have them made anew.
+        self.producer.close()
+        self.producer = self._new_producer()
         names = set(map(self.topic, suffixes))
         for deletion in self.admin.delete_topics(list(names)).values() if names else ():
             deletion.result(30)
