@@ -4,6 +4,7 @@ import hashlib
 import json
 import secrets
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import Any, Self
 
 import msgspec
@@ -135,6 +136,7 @@ class Manifest(_Versions, frozen=True, omit_defaults=True):
             raise Refusal(f"the experiment does not match {place}: {'; '.join(found[:5])}")
 
 
+@lru_cache(maxsize=16)  # a new log's manifest is made and then checked at once
 def _fingerprint(secret: str, log_id: str) -> str:
     # Salted and slow, since whoever reads the log could otherwise guess a weak secret.
     return hashlib.pbkdf2_hmac("sha256", secret_bytes(secret), log_id.encode(), 200_000, 16).hex()

@@ -30,8 +30,8 @@ from stream_alloc.learning.inline import ChainLearner
 from stream_alloc.log import folders
 from stream_alloc.log.effects import Effect
 from stream_alloc.log.entries import JournalEntry, JournalHead, Tally
-from stream_alloc.log.reader import NewState, Published
-from stream_alloc.log.replay import ReplayedItem, replay_chain
+from stream_alloc.log.reader import Published
+from stream_alloc.log.replay import NewState, ReplayedItem, replay_chain
 from stream_alloc.stores.owner import claim, owner, replace_owner
 from stream_alloc.stores.rocksdb import RocksStore
 from stream_alloc.stores.snapshot import SnapshotStore
@@ -156,7 +156,7 @@ class Journal:
             self._save(durable=False)
         return self._chain.assignment(subject)
 
-    def status(self, *, now: bool = True) -> list[Status]:
+    def status(self) -> list[Status]:
         self._check()
         return self._chain.allocator.status()
 
@@ -226,8 +226,10 @@ class Journal:
         """
         chain, read = self._chain, []
         newest = edition_of(self.first_experiment).format
-        numbered = zip(count(self._head.events + 1), events, topics or repeat(ANY_TOPIC))
-        for number, event, topic in numbered:
+        numbers, each_topic = count(self._head.events + 1), topics or repeat(ANY_TOPIC)
+        if chain.intake.format == newest:
+            return list(map(chain.read, events, numbers, each_topic))
+        for event, number, topic in zip(events, numbers, each_topic, strict=False):
             item = chain.read(event, number, topic)
             may_be_too_new = chain.intake.format < newest and _is_refused(item)
             if may_be_too_new and (upgrade := self._upgrade_for(event, number, topic)):

@@ -4,6 +4,7 @@ import json
 import random
 import types
 from collections import Counter, defaultdict, namedtuple
+from functools import cache
 
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.state import State
@@ -88,6 +89,8 @@ class World:
         topics = ("arrivals", "outcomes", BY_SUBJECT, BY_BIN, "assignments")
         self.config = StageConfig(experiment, e.SECRET, {t: rng.randint(1, 3) for t in topics})
         self.intake = manifest.first_intake()
+        # An intake never changes, so one that reads a record again would only give the same.
+        self._read_control = cache(read_control)
         self.topics = defaultdict(list)
         self.committed = {}
         self.stores = [FlakyStore(self) for _ in range(rng.randint(1, 2))]
@@ -226,7 +229,7 @@ class World:
                 await pause("after fetching")
                 controls = []
                 for record in self.topics["control", 0][controls_read:]:
-                    controls.append(read_control(intake, record))
+                    controls.append(self._read_control(intake, record))
                     intake = controls[-1].intake
                 controls_read += len(controls)
                 await pause("after fetching")
@@ -249,7 +252,7 @@ class World:
             sender = sender_number(self.config.partitions, address)
             intake = self.intake
             for offset in (progress.passed or ControlPosition()).amendments:
-                intake = read_control(intake, self.topics["control", 0][offset]).intake
+                intake = self._read_control(intake, self.topics["control", 0][offset]).intake
             return IntakeTask(intake, address, sender, progress)
         kind = RegistryStage if stage == "registry" else AllocatorStage
         return kind(self.config, address[1], State(store.shard(str(address))), progress.offset)
