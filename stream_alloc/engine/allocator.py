@@ -9,7 +9,15 @@ from typing import Generic, Protocol, TypeVar, cast
 from stream_alloc.engine.control_steps import ControlCursor, ControlStep
 from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.draws import Draws
-from stream_alloc.engine.items import AllocatorItem, ControlItem, Enrol, Observe, OutcomeItem
+from stream_alloc.engine.items import (
+    AllocatorItem,
+    ControlItem,
+    Enrol,
+    Observe,
+    OutcomeItem,
+    PlainEnrol,
+    PlainObserve,
+)
 from stream_alloc.engine.outputs import OutputEvents
 from stream_alloc.engine.rejections import reject
 from stream_alloc.engine.rows import AllocatorState, AssignmentRow, BatchKey
@@ -82,10 +90,13 @@ class Allocator(ABC, Generic[StateT, RowT]):
 
     def apply(self, item: AllocatorItem, out: list[Output]) -> None:
         """Add the events that the item causes."""
-        if isinstance(item, Enrol):
+        # The usual items are told by their exact type, which is much quicker than `isinstance`.
+        if type(item) is PlainEnrol:
             self._enrol(item, out)
-        elif isinstance(item, Observe):
+        elif type(item) is PlainObserve or isinstance(item, Observe):
             self._observe(item, out)
+        elif isinstance(item, Enrol):
+            self._enrol(item, out)
         else:
             self.apply_control(item, ControlCursor(), sys.maxsize, out)
 

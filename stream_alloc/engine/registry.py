@@ -13,6 +13,7 @@ from stream_alloc.engine.items import (
     ArrivalItem,
     ControlItem,
     OutcomeItem,
+    PlainArrival,
     PlainEnrol,
     PlainObserve,
     PlainOutcome,
@@ -86,10 +87,13 @@ class Registry:
         """Add what the item causes: work for the allocator, and events to publish."""
         # Room for an enrolment and the outcome that waited for it.
         self._head.position += 2
-        if isinstance(item, ArrivalItem):
+        # The usual items are told by their exact type, which is much quicker than `isinstance`.
+        if type(item) is PlainArrival:
             self._arrive(item, onward, out)
-        elif isinstance(item, OutcomeItem):
+        elif type(item) is PlainOutcome or isinstance(item, OutcomeItem):
             self._report(item, onward, out)
+        elif isinstance(item, ArrivalItem):
+            self._arrive(item, onward, out)
         else:
             self._control(item, onward, out)
 

@@ -3,15 +3,20 @@
 import asyncio
 import json
 import os
+import re
 import subprocess
+from contextlib import closing
 
 import pytest
 
 from stream_alloc import Client, Engine, Experiment, Rejected
+from stream_alloc.engine import formats
+from stream_alloc.errors import Refusal
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.manifest import find_manifest
 from stream_alloc.log import upgrade
 from stream_alloc.log.journal import Journal
+from stream_alloc.log.kafka_log import read_log
 from stream_alloc.stores.rocksdb import RocksStore
 from tests.compatibility.release import unpack_release
 from tests.support import events as e
@@ -24,6 +29,13 @@ REFUSAL = "has format version 3 and method version 2, which this release does no
 @pytest.fixture(scope="module")
 def old_release(tmp_path_factory):
     return unpack_release(tmp_path_factory.mktemp("release"), format=2)
+
+
+@pytest.fixture
+def label_is_new(monkeypatch):
+    """In this process, a key of the file is taken to be one that format 2 lacks."""
+    keys = formats._FORMAT_2_KEYS
+    monkeypatch.setitem(keys, "outcome", keys["outcome"] - {"label"})
 
 
 def run(program, *words, stdin=""):
@@ -72,6 +84,7 @@ def enrol_and_close(site, numbers):
     site.events("assignments", at_least=numbers.stop)
 
 
+@pytest.mark.timeout(300)  # it starts six workers
 def test_an_upgrade_on_kafka(old_release, new_site, redis_url, monkeypatch):
     site = new_site(edition=2)
     broker = Broker(site.broker, site.name)
@@ -129,10 +142,13 @@ def test_an_upgrade_on_kafka(old_release, new_site, redis_url, monkeypatch):
     assert site.command("audit").returncode == 0
 
 
-def test_an_upgrade_beside_a_running_worker(old_release, new_site):
+def test_an_upgrade_beside_a_running_worker(old_release, new_site, label_is_new):
     site = new_site(edition=2)
     begun = run(old_release, "create-topics", site.file, "--broker", site.broker, "--partitions", 2)
     assert begun.returncode == 0, begun.stderr
+    labelled = e.experiment(edition=2, name=site.name, outcome={"label": "visits"})
+    with pytest.raises(Refusal, match=r"`outcome\.label` is newer .* `stream-alloc upgrade FILE`"):
+        asyncio.run(read_log(Broker(site.broker, site.name), labelled, e.SECRET))
     worker = site.start().ready()
     enrol_and_close(site, range(4))
     assert "is now in format 3" in site.command("upgrade").stdout
@@ -180,6 +196,34 @@ def test_a_folder_upgrades_itself_when_it_first_needs_to(old_release, old_folder
     expected = e.handle_all(never_old, [e.arrival("first"), *early, e.pause("p1"), *late])
     assert e.of_type(outputs, "assignment") == e.of_type(expected, "assignment")[1:]
     assert command("audit", file, "--state", state).returncode == 0
+
+
+def test_an_amendment_with_a_new_key_upgrades_a_folder(old_folder, label_is_new):
+    file, state = old_folder
+    plain = e.amend("v2", e.definition(edition=2, expected_subjects=100))
+    labelled = e.amend("v3", e.definition(edition=2, outcome={"label": "visits"}))
+    with closing(Journal(state, Experiment.load(file), e.SECRET)) as journal:
+        for amendment, format in ((plain, 2), (labelled, 3)):
+            [effect] = journal.record([amendment])
+            assert (effect.state, effect.rejection, journal.format) == ("done", None, format)
+
+
+def test_the_frozen_keys_of_format_2_are_the_old_releases(old_release):
+    schema = json.loads(run(old_release, "schema", "experiment").stdout)
+    keys, words = {"": set()}, {}
+    for name, content in schema["properties"].items():
+        section = re.search(r"\$defs/(\w+)", json.dumps(content))
+        if section is None:
+            keys[""].add(name)
+            continue
+        properties = schema["$defs"][section[1]]["properties"]
+        keys[name] = set(properties)
+        words |= {
+            f"{name}.{key}": set(each["enum"]) for key, each in properties.items() if "enum" in each
+        }
+    keys["covariates"].add("name")  # a file gives it in the table's heading
+    assert keys == formats._FORMAT_2_KEYS
+    assert len(words) > 5 and words.items() <= formats._FORMAT_2_WORDS.items()
 
 
 def test_the_command_upgrades_a_folder(old_release, old_folder):

@@ -1,11 +1,13 @@
 import os
 from collections import Counter
+from contextlib import suppress
 from typing import get_args
 
 import pytest
 
 from stream_alloc import Engine, Experiment
 from stream_alloc.engine.state import read_together
+from stream_alloc.errors import Refusal
 from stream_alloc.events import RejectionReason, WarningKind
 from stream_alloc.flow import intake_task, output_buffer, stage
 from stream_alloc.flow.commit import advance
@@ -68,7 +70,8 @@ def test_the_simulation_catches_a_swapped_commit_order(early):
     World(0, swapped).run(storm=False)
     with pytest.raises(AssertionError):
         for seed in range(100):
-            World(seed, swapped).run()
+            with suppress(Refusal):  # a stage may notice a lost marker before the model can
+                World(seed, swapped).run()
 
 
 def test_the_engine_agrees_with_the_model():
