@@ -32,7 +32,7 @@ test: .venv/.dev ## Run every test, on real Kafka and Redis; ARGS goes to pytest
 	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 test-collect: .venv/.dev ## Import every test, so that `make test` finds the byte code ready
-	$(BIN)/pytest --collect-only -qqq
+	$(BIN)/pytest --collect-only -qq > /dev/null || true # `make test` reports any error
 
 chaos: .venv/.dev ## Break real workers, three brokers and a replicated Redis, for each store
 	$(BIN)/python -m tests.chaos $(ARGS)

@@ -5,7 +5,7 @@ import msgspec
 from confluent_kafka import TopicPartition
 
 from stream_alloc.engine.items import Envelope, PlainEnrol
-from tests.support.events import GROUPS, arrival, messy_stream, restart, withdraw
+from tests.support.events import GROUPS, arrival, messy_stream, pause, restart, withdraw
 from tests.support.site import patched
 
 
@@ -57,19 +57,34 @@ def test_an_audit_passes_on_the_truth_and_catches_each_forgery(new_site):
         assert any(sign in example for example in found["examples"]), sign
 
 
-def test_an_audit_catches_an_arrival_that_overtook_a_withdrawal(new_site):
-    site = new_site().create_topics("--partitions", 1)
-    site.send(*map(arrival, range(6)), withdraw("w", "b"))
+def overtake(site, control):
+    """Have the last six of twelve arrivals pass a control event, and give their assignments."""
+    site.create_topics("--partitions", 1)
+    site.send(*map(arrival, range(6)), control)
     time.sleep(0.3)  # past the allowance for brokers' clocks
     site.send(*map(arrival, range(6, 12)))
-    # As when the intake believed a deposed leader, and heard of the withdrawal only later.
+    # As when the intake believed a deposed leader, and heard of the event only later.
     deaf = site.start(program=patched("IntakeRunner._before_round = lambda _: asyncio.sleep(0.01)"))
     given = site.events("assignments", 12)
     deaf.stop()
     worker = site.start()
     site.events("decisions", 1)
     worker.stop()
-    harmed = [a["subject"] for a in given if a["treatment"] == "b" and int(a["subject"]) >= 6]
+    return [each for each in given if int(each["subject"]) >= 6]
+
+
+def test_an_audit_catches_an_arrival_that_overtook_a_pause(new_site):
+    site = new_site(edition=2)
+    late = overtake(site, pause("p"))
+    found = audit(site)
+    assert found["differences"] == len(late) == 6
+    assert "after enrolment was paused" in found["examples"][0]
+
+
+def test_an_audit_catches_an_arrival_that_overtook_a_withdrawal(new_site):
+    site = new_site()
+    late = overtake(site, withdraw("w", "b"))
+    harmed = [each["subject"] for each in late if each["treatment"] == "b"]
     found = audit(site)
     assert found["differences"] == len(harmed) == 2
     assert f"'{harmed[0]}' was given 'b', but arrived" in found["examples"][0]
