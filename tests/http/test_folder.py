@@ -12,10 +12,10 @@ import pytest
 
 from stream_alloc import Engine, Experiment, UserError
 from stream_alloc.learning import fitting
-from stream_alloc.log import holder
 from stream_alloc.log.audit import audit
 from stream_alloc.log.folders import folder_of
 from stream_alloc.log.journal import Journal
+from stream_alloc.record import holder
 from stream_alloc.stores.rocksdb import RocksStore
 from tests.http.servers import in_folder, serving
 from tests.support import events as e
