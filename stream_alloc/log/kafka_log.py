@@ -76,8 +76,8 @@ def check_growth(
         if counts[topic] > manifest.partitions[topic]:
             raise Refusal(
                 f"{_change(broker, manifest, counts, topic)}. Nothing is lost: to carry on, start "
-                "every worker with --adopt-partitions. The first release cannot run this "
-                "experiment any more"
+                "every worker with --adopt-partitions. A release that lacks that option cannot "
+                "run this experiment any more"
             )
 
 

@@ -89,7 +89,7 @@ def test_small_rounds_give_the_engines_bytes(edition, reload):
     assert sorted(published) == sorted(map(msgspec.json.encode, whole))
 
 
-def test_the_first_release_cannot_load_half_an_event_but_can_once_it_is_whole(tmp_path):
+def test_a_release_of_format_1_cannot_load_half_an_event_but_can_once_it_is_whole(tmp_path):
     experiment, store = e.experiment(**design(1)), MemoryStore()
     events = [*(e.arrival(x, x=x) for x in range(BINS)), e.withdraw("w", "b")]
     checkpoints = {}
