@@ -102,7 +102,7 @@ class Contender(Site):
         return cost
 
     def report(self):
-        """The whole cost of a new worker's reporter, until its results cover the last boundary."""
+        """Measure a new worker's reporter, until its results cover the last boundary."""
         began, worker = time.perf_counter(), self.launch()
         eventually(lambda: worker.alive() and self._has_reported(), "the results", patience=1800)
         [child] = psutil.Process(worker.process.pid).children()

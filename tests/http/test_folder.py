@@ -127,7 +127,7 @@ def test_an_engine_needs_a_secret_or_a_folder_and_shares_no_folder(tmp_path, mon
     monkeypatch.setattr(holder, "_PATIENCE_SECONDS", 0)
     with Engine(clinic.experiment, e.SECRET, clinic.state):
         assert "another process" in clinic("close-batch", code=2)
-        assert "No bin" in clinic("status")
+        assert "No subject has been enrolled" in clinic("status")
 
 
 def test_an_interrupted_engine_answers_nothing_until_it_is_opened_again(tmp_path, monkeypatch):

@@ -30,12 +30,14 @@ def test_a_spreadsheets_subjects_come_back_in_the_export(new_site, tmp_path, mon
     assert "STREAM_ALLOC_SECRET" in invoke("export", *source, code=2)
     invoke("status", *source, "--report", page)
     without_secret = page.read_text(encoding="utf-8")
-    assert "3 subjects have a treatment" in without_secret and "status topic" in without_secret
+    partial_history = "drawn from the statuses that Kafka still holds"
+    assert "3 subjects have been given a treatment" in without_secret
+    assert partial_history in without_secret
 
     monkeypatch.setenv("STREAM_ALLOC_SECRET", SECRET)
     invoke("status", *source, "--report", page)
     with_secret = page.read_text(encoding="utf-8")
-    assert "status topic" not in with_secret
+    assert partial_history not in with_secret
     assert with_secret.partition("</aside>")[2] == without_secret.partition("</aside>")[2]
     rows = list(csv.DictReader(io.StringIO(invoke("export", *source))))
     assert {row["subject"]: (row["bin"], row["outcome"], row["state"]) for row in rows} == {
