@@ -73,6 +73,13 @@ class MonitorState:
         return any(action["action"] == "finish" for action in self.background.actions.values())
 
     @property
+    def is_paused(self) -> bool:
+        for action in reversed(self.background.actions.values()):
+            if action["action"] in ("pause", "resume"):
+                return action["action"] == "pause" and not self.is_finished
+        return False
+
+    @property
     def current_publication(self) -> Publication | None:
         """The latest results, unless the experiment has been restarted since."""
         latest = self.publications.latest

@@ -57,6 +57,7 @@ class View:
             "batch": heartbeats.batch,
             "season": seen.season,
             "finished": seen.is_finished,
+            "paused": seen.is_paused,
             "possible_bins": len(seen.bins),
             "occupied_bins": len(seen.statuses),
             "totals": dict(seen.totals),

@@ -210,4 +210,4 @@ def test_status_and_its_report_follow_amendments_from_the_first_file(tmp_path):
     for text in (shown, page.read_text(encoding="utf-8").replace("&lt;", "<")):
         assert "age<30" in text and "age<50" not in text and "Mean pressure in mmHg" in text
         assert "clipped" in text.lower() and "Enrolment has finished" in text
-    assert shown.count(" c less a: ") == 2 and "Difference from “a”" in text
+    assert shown.count(" Difference of c from a: ") == 2 and "Difference from “a”" in text

@@ -75,6 +75,21 @@ def test_it_waits_for_the_topics_and_creates_no_topic_or_group(site):
     assert site.plain.get("/state", "POST")[0] == 405
 
 
+def test_without_the_results_topic_it_is_ready_and_says_what_to_do(broker, tmp_path, browser):
+    with Site(broker, tmp_path) as site:
+        site.create_topics("--partitions", 1).delete("results")
+        monitor = Monitor(site)
+        with visit(browser, monitor) as page:
+            expect(page.locator(".answer h2")).to_have_text("The results cannot be read")
+            expect(page.locator(".answer")).to_contain_text("run stream-alloc create-topics")
+            assert site.topic("results") not in site.admin.list_topics(timeout=30).topics
+            site.create_topics()
+            expect(page.locator(".answer h2")).to_have_text("There are no results yet")
+        site.produce("results", b"not JSON", key=b"results")
+        site.flush()
+        eventually(lambda: "unreadable_events" in monitor.page("/state")[1], "the warning")
+
+
 def test_a_thousand_bins_can_be_paged_searched_and_read(site, browser):
     with visit(browser, site.plain) as page:
         expect(page.locator(".tile")).to_have_count(BINS)
@@ -109,7 +124,9 @@ def test_it_opens_with_the_comparison_and_its_charts_on_a_phone_too(site, browse
     def value(rng, given):
         return rng.random() < (0.7 if given["treatment"] == MARKUP else 0.3)
 
-    design = experiment(edition=2, treatments=["placebo", MARKUP], outcome={"label": MARKUP})
+    # The holdout keeps the comparison going once the control has been eliminated.
+    tables = {"outcome": {"label": MARKUP}, "allocation": {"holdout": 0.3}}
+    design = experiment(edition=2, treatments=["placebo", MARKUP], **tables)
     engine, outputs = drifting_trial(design, 0, 12, 40, value, delay=0)
     if is_final:
         outputs += engine.handle(finish("f"))

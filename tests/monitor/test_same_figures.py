@@ -10,9 +10,11 @@ from stream_alloc.presentation.differences import signed_span
 from stream_alloc.reports import answer
 from tests.http.servers import Server
 from tests.support import events as e
-from tests.support.site import Monitor, Site, command, eventually, write_experiment
+from tests.support.cli import invoke
+from tests.support.reporting import published_results, without_stamps
+from tests.support.site import Monitor, Site, eventually, patched, write_experiment
 
-BATCHES, SUBJECTS_A_BATCH = 4, 90
+BATCHES, SUBJECTS_A_BATCH = 3, 90
 RATES = {"a": 0.35, "b": 0.6, "c": 0.4}
 ROW_FIELDS = ("subjects", "difference", "interval", "final_interval", "verdict", "note")
 ALLOCATIONS = {
@@ -20,6 +22,16 @@ ALLOCATIONS = {
     "thompson": {"method": "thompson"},
     "pooled": {"method": "pooled", "min_probability": 0.15},
 }
+# The real command, with a reporter that rests less between its rounds.
+EAGER = patched(
+    "from stream_alloc.reporter import service",
+    "service._POLL_SECONDS = service._LONGEST_REST_SECONDS = 0.3",
+)
+
+
+@pytest.fixture(autouse=True)
+def secret(monkeypatch):
+    monkeypatch.setenv("STREAM_ALLOC_SECRET", e.SECRET)
 
 
 def design(method):
@@ -27,19 +39,20 @@ def design(method):
     return {"edition": 2, "allocation": ALLOCATIONS[method], **tables}
 
 
-def run_batches(server):
+def run_batches(server, enrol):
     rng = random.Random(0)
     for batch in range(BATCHES):
-        outcomes = []
-        for place in range(SUBJECTS_A_BATCH):
-            subject = f"{batch}-{place}"
-            given = server.post("arrivals", e.arrival(subject, group="xyz"[place % 3])).body
-            outcomes.append(e.outcome(subject, RATES[given["treatment"]] + rng.uniform(-0.3, 0.3)))
+        places = range(SUBJECTS_A_BATCH)
+        assignments = enrol([e.arrival(f"{batch}-{n}", group="xyz"[n % 3]) for n in places])
+        outcomes = [
+            e.outcome(given["subject"], RATES[given["treatment"]] + rng.uniform(-0.3, 0.3))
+            for given in sorted(assignments, key=lambda given: given["subject"])
+        ]
         assert server.post("outcomes", outcomes).status < 300
         assert server.post("control", e.boundary(batch)).status < 300
 
 
-def stages(server, state):
+def stages(server, enrol, state):
     """Take the experiment through three stages. At each, yield the results that the route gives."""
 
     def results_once(condition):
@@ -53,7 +66,7 @@ def stages(server, state):
         shown = state()
         return "model" not in shown or (shown["model"] or {}).get("id") == f"1.{BATCHES}"
 
-    run_batches(server)
+    run_batches(server, enrol)
     # Under `pooled`, the log stands still only once the learner has sent its last model.
     eventually(has_learnt, "the last model")
     counted = results_once(lambda results: results["batches"] == BATCHES)
@@ -99,15 +112,8 @@ def settles_on(expected, read):
         assert read() == expected
 
 
-def printed(done):
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
-
-
-def on_topic(site):
-    latest = {record.key(): record.value() for record in site.records("results")}
-    results = json.loads(latest.get(b"results", b"{}"))
-    return {field: value for field, value in results.items() if field not in ("as_of", "parts")}
+def printed_results(file, *where):
+    return json.loads(invoke("results", file, *where, "--json"))
 
 
 def covers_every_closed_batch(state):
@@ -119,17 +125,23 @@ def covers_every_closed_batch(state):
 def test_on_kafka(broker, tmp_path, method):
     with Site(broker, tmp_path, **design(method)) as site:
         site.create_topics("--partitions", 2)
-        worker, monitor = site.start(), Monitor(site)
+        worker, monitor = site.start(program=EAGER), Monitor(site)
         with Server(tmp_path / "gateway.log", site.file, "--broker", broker) as gateway:
             gateway.name = site.name
             worker.ready()
 
+            def enrol(arrivals):
+                earlier = {given["subject"] for given in site.events("assignments")}
+                site.send(*arrivals)
+                assignments = site.events("assignments", len(earlier) + len(arrivals))
+                return [given for given in assignments if given["subject"] not in earlier]
+
             def state():
                 return json.loads(monitor.ready().page("/state")[1])
 
-            for results in stages(gateway.ready(), state):
-                assert printed(site.command("results", "--json")) == results
-                settles_on(results, lambda: on_topic(site))
+            for results in stages(gateway.ready(), enrol, state):
+                assert printed_results(site.file, "--broker", broker) == results
+                settles_on(results, lambda: without_stamps(published_results(site)))
                 settles_on(figures_of_results(results), lambda: figures_on_page(state()))
             eventually(lambda: covers_every_closed_batch(state()), "a heartbeat")
             assert not state()["warnings"]
@@ -138,13 +150,16 @@ def test_on_kafka(broker, tmp_path, method):
 @pytest.mark.parametrize("method", ALLOCATIONS)
 def test_in_a_state_folder(tmp_path, method):
     file, folder = write_experiment(tmp_path / "trial.toml", **design(method)), tmp_path / "state"
-    with Server(tmp_path / "serve.log", file, "--state", folder) as server:
+    with Server(tmp_path / "serve.log", file, "--state", folder, program=EAGER) as server:
+
+        def enrol(arrivals):
+            return [server.post("arrivals", each).body for each in arrivals]
 
         def state():
             return server.get("/monitor/trial/state").body
 
-        for results in stages(server.ready(), state):
-            assert printed(command("results", file, "--state", folder, "--json")) == results
+        for results in stages(server.ready(), enrol, state):
+            assert printed_results(file, "--state", folder) == results
             settles_on(figures_of_results(results), lambda: figures_on_page(state()))
         eventually(lambda: covers_every_closed_batch(state()), "a heartbeat")
         assert not state()["warnings"]

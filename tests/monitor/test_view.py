@@ -31,6 +31,15 @@ def test_a_search_matches_the_beginnings_of_words(search, found):
     assert view.page(START, search, 99)["found"] == found
 
 
+def test_it_says_while_enrolment_is_paused():
+    watcher, shown = Watcher(DESIGN), []
+    for number, action in enumerate(["pause", "restart", "resume", "pause", "finish"]):
+        names = {"id": f"control:{number}", "control_id": str(number), "action": action}
+        watcher.read({"type": "control", "treatment": None, "reason": None, "batch": 1} | names)
+        shown.append(View(watcher.seen, blind=True).page(START, "", 1)["paused"])
+    assert shown == [True, True, False, True, False]
+
+
 def test_what_cannot_be_read_is_counted_and_skipped():
     watcher = Watcher(DESIGN)
     [foreign] = run_trial(experiment(), 0, 1, 5)

@@ -87,6 +87,7 @@ function draw(state) {
   document.title = `${state.name} · stream-alloc`;
   $("name").textContent = state.name;
   $("design").textContent = state.measure + (state.season > 1 ? ` · season ${state.season}` : "") + (state.finished ? " · finished" : "");
+  $("paused").hidden = !state.paused;
   $("blind").hidden = !state.blind;
   $("found").textContent = (state.found < state.occupied_bins ? `${count(state.found)} of ${count(state.occupied_bins)}` : "as of the last boundary")
     + (state.largest_first ? "; the largest first" : "");
