@@ -5,9 +5,12 @@ import random
 
 import pytest
 from pytest import approx
+from scipy.special import ndtr
 
 from stream_alloc import Engine, Experiment
 from stream_alloc.analysis import published
+from stream_alloc.analysis.chances import chances_of_best
+from stream_alloc.analysis.intervals import Uncertainty
 from stream_alloc.analysis.trend import MOST_POINTS
 from stream_alloc.monitor.publications import RESULTS_PATIENCE_SECONDS
 from stream_alloc.monitor.view import View
@@ -127,6 +130,16 @@ def test_an_added_treatment_gets_a_row_and_a_withdrawal_shows_before_the_next_re
     assert found["a"]["chance_of_best"] + found["b"]["chance_of_best"] == approx(1)
     from_the_later_file = watching(Experiment.model_validate(wider), engine, [])
     assert rows(from_the_later_file)["b"] == found["b"]
+
+
+def test_the_chances_of_being_best_allow_for_the_shared_control():
+    def difference(value):
+        return Uncertainty(value, 2**0.5, degrees_of_freedom=100, size=100, control_share=0.5)
+
+    alike = chances_of_best(DESIGN, {"b": difference(0), "c": difference(0)}, [])
+    assert alike == approx(dict.fromkeys("abc", 1 / 3))
+    higher_pressure = chances_of_best(DESIGN, {"b": difference(2)}, ["c"])
+    assert higher_pressure["b"] == approx(ndtr(-(2**0.5)), abs=1e-3)
 
 
 def test_a_treatment_that_came_back_is_marked():

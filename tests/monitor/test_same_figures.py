@@ -147,6 +147,19 @@ def test_on_kafka(broker, tmp_path, method):
             assert not state()["warnings"]
 
 
+def test_batches_with_no_subjects_are_covered_too(broker, tmp_path):
+    with Site(broker, tmp_path, **design("turns")) as site:
+        site.create_topics("--partitions", 2).start(program=EAGER)
+        monitor = Monitor(site).ready()
+        site.send(e.boundary(1), e.boundary(2))
+
+        def open_batches():
+            state = json.loads(monitor.page("/state")[1])
+            return state["batch"], (state["overall"]["as_of"] or {}).get("batch")
+
+        settles_on((3, 3), open_batches)
+
+
 @pytest.mark.parametrize("method", ALLOCATIONS)
 def test_in_a_state_folder(tmp_path, method):
     file, folder = write_experiment(tmp_path / "trial.toml", **design(method)), tmp_path / "state"

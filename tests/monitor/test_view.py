@@ -1,6 +1,8 @@
 """What the monitor lets out, and to whom."""
 
+import copy
 import json
+import random
 from types import SimpleNamespace
 
 import pytest
@@ -49,6 +51,19 @@ def test_what_cannot_be_read_is_counted_and_skipped():
             watcher.records.handle(topic, SimpleNamespace(value=body, offset=offset, timestamp=0))
     assert "do not fit this experiment: 24." in watcher.warnings()["unreadable_events"]
     assert not watcher.seen.statuses
+
+
+def test_odd_figures_in_a_status_never_break_the_page():
+    design, rng = experiment(edition=2), random.Random(0)
+    outputs = run_trial(design, 0, 4, 60)
+    odd = {int: [0, -1, 10**6], float: [0, -1, 10**6, 1e300, -1e300, 1e-300]}
+    for _ in range(60):
+        spoilt = copy.deepcopy(outputs)
+        cell = rng.choice(of_type(spoilt, "status"))["treatments"][rng.choice("abc")]
+        for field in rng.sample([name for name in cell if type(cell[name]) in odd], 3):
+            cell[field] = rng.choice(odd[type(cell[field])])
+        page = View(Watcher(design, spoilt).seen, blind=False).page(START, "", 1)
+        json.dumps(page, allow_nan=False)
 
 
 # A guard is only made here. It binds nothing.
