@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_alloc.analysis.strata import Period, Periods, PowerSums, Stratum, highest_power
+from stream_alloc.analysis.strata import Period, Periods, PowerSums, StratumSums, highest_power
 from stream_alloc.analysis.weights import StarvationBias, Weights, information
 from stream_alloc.experiment import Experiment
 
@@ -66,7 +66,7 @@ class _Cell:
 
 
 # A stratum, its cell, and its chances of the treatment and of the control.
-_Found = tuple[Stratum, _Cell, float, float]
+_Found = tuple[StratumSums, _Cell, float, float]
 
 
 def gather(experiment: Experiment, periods: Periods) -> dict[int, Evidence]:
@@ -195,7 +195,7 @@ class _Pair:
             self._add(*found, weight)
 
     def _add(
-        self, stratum: Stratum, cell: _Cell, chance: float, control_chance: float, weight: float
+        self, stratum: StratumSums, cell: _Cell, chance: float, control_chance: float, weight: float
     ) -> None:
         if not (weight and chance and control_chance):
             return

@@ -10,22 +10,22 @@ from tempfile import SpooledTemporaryFile
 
 import msgspec
 
-from stream_alloc.analysis.strata import Period, Periods, PowerSums, Stratum, highest_power
+from stream_alloc.analysis.strata import Period, Periods, PowerSums, StratumSums, highest_power
 from stream_alloc.experiment import Experiment
 from stream_alloc.log.draws import Draw
 from stream_alloc.log.subjects import Subject
 
 # A stratum after the number of its period, which counts the control events before it.
-DatedStratum = tuple[int, Stratum]
+DatedStratum = tuple[int, StratumSums]
 
 _SPOOLED_BYTES = 2**20
 _LENGTH = struct.Struct("<Q")
-_decode = msgspec.msgpack.Decoder(list[Stratum]).decode
+_decode = msgspec.msgpack.Decoder(list[StratumSums]).decode
 
 
 def strata_of(subjects: Iterable[Subject], powers: int) -> list[DatedStratum]:
     """Sum the outcomes of randomised subjects, for each set of them that had the same chances."""
-    alike: defaultdict[tuple[Draw | None, str], _Outcomes] = defaultdict(_Outcomes)
+    alike: defaultdict[tuple[Draw | None, str], _StratumOutcomes] = defaultdict(_StratumOutcomes)
     for subject in subjects:
         alike[subject.draw, subject.bin].add(subject)
     return [
@@ -64,7 +64,7 @@ def spooled(experiment: Experiment, subjects: Iterable[Subject]) -> Iterator[Per
         yield periods
 
 
-class _Outcomes:
+class _StratumOutcomes:
     """The outcomes of one stratum, by treatment, while they are being gathered."""
 
     def __init__(self) -> None:
@@ -77,8 +77,8 @@ class _Outcomes:
         else:
             self._values[subject.treatment].append(subject.analysed)
 
-    def stratum(self, bin: str, draw: Draw, powers: int) -> Stratum:
-        return Stratum(
+    def stratum(self, bin: str, draw: Draw, powers: int) -> StratumSums:
+        return StratumSums(
             bin,
             dict(draw.chances),
             self._unknown.total() + sum(map(len, self._values.values())),

@@ -25,8 +25,8 @@ class PowerSums(Struct, array_like=True, gc=False):
         return cls(origin, sums)
 
 
-class Stratum(Struct, array_like=True, gc=False):
-    """Subjects of one bin who had the same chances. Treatments go by their numbers.
+class StratumSums(Struct, array_like=True, gc=False):
+    """The sums of one bin's subjects who had the same chances. Treatments go by their numbers.
 
     `chances` has 0 for a treatment that was eliminated. It leaves out one that these subjects
     could not have had whatever the outcomes: withdrawn, not allowed, or not yet added.
@@ -41,7 +41,7 @@ class Stratum(Struct, array_like=True, gc=False):
 
 
 # The strata between two control events, in every bin.
-Period = Sequence[Stratum]
+Period = Sequence[StratumSums]
 # Gives the periods from the oldest, as often as it is called.
 Periods = Callable[[], Iterable[Period]]
 

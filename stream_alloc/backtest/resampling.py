@@ -98,18 +98,18 @@ class TableWorld:
             moments = Moments.of([each for each in outcomes.tolist() if not isnan(each)])
         return Response(moments, count - moments.count, delay)
 
-    def _pool_of(self, kept: Flags) -> "_Pool":
+    def _pool_of(self, kept: Flags) -> "_OutcomeRows":
         cells, shape = self._cell_of[kept], self.rows.shape
         rows, known = _count(cells, shape), _count(cells[self._has_value[kept]], shape)
         covered = np.count_nonzero(rows, axis=1)
-        return _Pool(
+        return _OutcomeRows(
             np.append(self._seen[kept], np.nan),
             np.append(self._delays[kept], self._deadline),
             _spans(rows, known, self.is_thin),
             np.where(self.is_thin & (covered > 0), shape[1] / covered.clip(1) - 1, 0),
         )
 
-    def _substitutes(self, rng: Generator, size: int, cohort: "_Cohort") -> dict[int, int]:
+    def _substitutes(self, rng: Generator, size: int, cohort: "_CohortRows") -> dict[int, int]:
         """Draw extra subjects for thin bins, to make up for those who will teach nothing."""
         rates = self._pool.substitutes
         if not (most := ceil(rates.max())):
@@ -119,7 +119,7 @@ class TableWorld:
         return {bin: count for bin, count in zip(drawn, counts, strict=True) if count}
 
 
-class _Pool(NamedTuple):
+class _OutcomeRows(NamedTuple):
     """The rows that outcomes are drawn from, and after them one whose outcome never comes."""
 
     seen: Floats
@@ -128,7 +128,7 @@ class _Pool(NamedTuple):
     substitutes: Floats  # by bin, for each subject
 
 
-class _Cohort:
+class _CohortRows:
     """The rows that a batch's subjects are drawn from."""
 
     def __init__(self, bin_of: Indices) -> None:
@@ -196,14 +196,16 @@ def _check_size(trial: Trial, bins: int, treatments: int) -> None:
         )
 
 
-def _cohorts(trial: Trial, bin_of: Indices) -> list[tuple[int, _Cohort]]:
+def _cohorts(trial: Trial, bin_of: Indices) -> list[tuple[int, _CohortRows]]:
     """Each batch's size, and its rows."""
     subjects, size = len(bin_of), trial.batch_size or 1
     if trial.cohorts is None:
-        everyone = _Cohort(bin_of)
+        everyone = _CohortRows(bin_of)
         return [(min(size, subjects - start), everyone) for start in range(0, subjects, size)]
     ends = np.unique(trial.cohorts, return_counts=True)[1].cumsum()[:-1]
-    return [(len(each), _Cohort(each)) for each in np.split(bin_of[trial.cohorts.argsort()], ends)]
+    return [
+        (len(each), _CohortRows(each)) for each in np.split(bin_of[trial.cohorts.argsort()], ends)
+    ]
 
 
 def _spans(rows: Indices, known: Indices, is_thin: Flags) -> list[list[tuple[int, int]]]:

@@ -25,9 +25,9 @@ WAIT_SECONDS = 10
 Treatment = Annotated[str, typer.Argument(metavar="TREATMENT", help="The treatment's name.")]
 Subject = Annotated[str, typer.Argument(metavar="SUBJECT", help="The subject's id.")]
 EventId = Annotated[
-    str | None, typer.Option("--id", help="Give one to make a retry safe. [default: a new one]")
+    str | None, typer.Option("--id", help="With the same id, a retry is safe. [default: a new one]")
 ]
-Reason = Annotated[str | None, typer.Option(help="Why, for the record.")]
+Reason = Annotated[str | None, typer.Option(help="Why you are doing this. It is kept in the log.")]
 Wait = Annotated[
     float, typer.Option(min=0, metavar="SECONDS", help="How long to wait for a worker's answer.")
 ]
@@ -142,7 +142,7 @@ def correct(
     experiment_file: ExperimentFile,
     subject: Subject,
     value: Annotated[
-        str, typer.Argument(metavar="VALUE", help="Its whole outcome, or null if it is unknown.")
+        str, typer.Argument(metavar="VALUE", help="The whole outcome, or null if it is unknown.")
     ],
     broker: BrokerAddress = LOCAL_BROKER,
     state: StateFolder = None,

@@ -23,7 +23,9 @@ def init(
     treatment: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="What each subject was given.")
     ] = None,
-    outcome: Annotated[str | None, typer.Option(metavar="COLUMN", help="What followed.")] = None,
+    outcome: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The column of outcomes.")
+    ] = None,
     covariates: Annotated[
         str | None,
         typer.Option(metavar="COLUMN,...", help="Known before treatment. [default: a guess]"),

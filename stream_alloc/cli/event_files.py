@@ -18,21 +18,26 @@ Kind = Annotated[
     typer.Option("--type", help="The type of events that name none, or to take from a table."),
 ]
 SubjectColumn = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="A table's subjects. [default: subject]")
+    str | None,
+    typer.Option(metavar="COLUMN", help="The column of subjects' ids. [default: subject]"),
 ]
 OutcomeColumn = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="Its outcomes. [default: outcome or value]")
+    str | None,
+    typer.Option(metavar="COLUMN", help="The column of outcomes. [default: outcome or value]"),
 ]
 OutcomeIdColumn = Annotated[
     str | None,
-    typer.Option(metavar="COLUMN", help="Their ids, for `combine`. [default: outcome_id or id]"),
+    typer.Option(metavar="COLUMN", help="The column of outcomes' ids. [default: outcome_id or id]"),
 ]
 AllowedColumn = Annotated[
     str | None,
-    typer.Option(metavar="COLUMN", help="What each may have, as in a;b. [default: allowed]"),
+    typer.Option(
+        metavar="COLUMN", help="The treatments that each may have, as in a;b. [default: allowed]"
+    ),
 ]
 ForcedColumn = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="Testers' treatments. [default: forced]")
+    str | None,
+    typer.Option(metavar="COLUMN", help="The column of testers' treatments. [default: forced]"),
 ]
 
 

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 LOCAL_BROKER = "127.0.0.1:9092"
 
 ExperimentFile = Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="The experiment file.")]
-BrokerAddress = Annotated[str, typer.Option("--broker", metavar="HOST:PORT", help="Kafka.")]
+BrokerAddress = Annotated[
+    str, typer.Option("--broker", metavar="HOST:PORT", help="The address of Kafka.")
+]
 StateFolder = Annotated[
     Path | None, typer.Option("--state", metavar="DIR", help="A state folder, in place of Kafka.")
 ]

@@ -26,7 +26,8 @@ def plan(
         float | None, typer.Option(help="The outcome's standard deviation. [default: the largest]")
     ] = None,
     subjects: Annotated[
-        int | None, typer.Option(min=1, max=10**12, help="[default: expected_subjects]")
+        int | None,
+        typer.Option(min=1, max=10**12, help="How many subjects. [default: expected_subjects]"),
     ] = None,
     batch_size: study_options.BatchSize = None,
     delay: study_options.Delay = None,

@@ -15,7 +15,7 @@ def replay(
     experiment_file: ExperimentFile,
     table: Annotated[Path, typer.Argument(help="A row for each subject of the finished trial.")],
     treatment: Annotated[str, typer.Option(metavar="COLUMN", help="What each subject was given.")],
-    outcome: Annotated[str, typer.Option(metavar="COLUMN", help="What followed.")],
+    outcome: Annotated[str, typer.Option(metavar="COLUMN", help="The column of outcomes.")],
     batch_size: study_options.BatchSize = None,
     cohort: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Each of its values is a batch.")

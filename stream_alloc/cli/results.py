@@ -22,9 +22,11 @@ def results(
     broker: BrokerAddress = LOCAL_BROKER,
     state: StateFolder = None,
     season: Annotated[
-        int | None, typer.Option(min=1, help="One before a restart. [default: the present one]")
+        int | None, typer.Option(min=1, help="An earlier season. [default: the present one]")
     ] = None,
-    confidence: Annotated[float, typer.Option(help="Of every interval.")] = 0.95,
+    confidence: Annotated[
+        float, typer.Option(help="The confidence level of every interval.")
+    ] = 0.95,
     report: Report = None,
     as_json: AsJson = False,
 ) -> None:

@@ -32,7 +32,7 @@ def worker(
         float, typer.Option(min=5, help="Seconds without progress before the worker exits.")
     ] = 120,
     web_host: Annotated[str, typer.Option(help="Where to serve health and metrics.")] = "127.0.0.1",
-    web_port: Annotated[int, typer.Option(help="Their port. 0 picks a free one.")] = 0,
+    web_port: Annotated[int, typer.Option(help="The port for those. 0 picks a free one.")] = 0,
     adopt_partitions: Annotated[
         bool,
         typer.Option(

@@ -18,7 +18,9 @@ def serve(
     broker: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Kafka, to be the workers' gateway.")
     ] = None,
-    web_host: Annotated[str, typer.Option(help="Any but loopback needs tokens.")] = "127.0.0.1",
+    web_host: Annotated[
+        str, typer.Option(help="Where to listen. Any address but loopback needs tokens.")
+    ] = "127.0.0.1",
     web_port: Annotated[
         int, typer.Option(min=0, max=65535, help="The port. 0 picks a free one.")
     ] = 8080,
@@ -26,7 +28,8 @@ def serve(
         Path | None, typer.Option(metavar="FILE", help="A certificate in PEM, to serve HTTPS.")
     ] = None,
     tls_key: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Its key. [default: in the same file]")
+        Path | None,
+        typer.Option(metavar="FILE", help="The certificate's key. [default: in the same file]"),
     ] = None,
     blind: Annotated[bool, typer.Option("--blind", help="Show results to nobody.")] = False,
     answer_timeout: Annotated[

@@ -20,7 +20,10 @@ Report = Annotated[
 ]
 Runs = Annotated[int, typer.Option(min=1, max=100_000, help="How many times to run it.")]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same figures.")]
-Processes = Annotated[int | None, typer.Option(min=1, max=1024, help="[default: one a core]")]
+Processes = Annotated[
+    int | None,
+    typer.Option(min=1, max=1024, help="How many processes to use. [default: one a core]"),
+]
 BatchSize = Annotated[
     int | None,
     typer.Option(min=1, max=10**12, help="Subjects in a batch. [default: 1% of them all]"),

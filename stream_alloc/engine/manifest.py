@@ -5,7 +5,7 @@ import json
 import secrets
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import msgspec
 
@@ -20,6 +20,13 @@ from stream_alloc.errors import Refusal
 from stream_alloc.events import UpgradeEvent
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.capabilities import capabilities_of
+
+
+class FormatChange(NamedTuple):
+    """An experiment's format before an upgrade and after it. They are equal if nothing was done."""
+
+    before: int
+    after: int
 
 
 class _Versions(msgspec.Struct, frozen=True):

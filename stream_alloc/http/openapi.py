@@ -17,7 +17,7 @@ Schema = dict[str, Any]
 
 _REFERENCE = "#/components/schemas/{model}"
 _MODELS = (
-    shapes.Enrolment,
+    shapes.ServedEnrolment,
     Receipt,
     shapes.Error,
     shapes.Catalogue,
@@ -66,13 +66,20 @@ def openapi_document(names: Sequence[str] = ()) -> dict[str, Any]:
         "security": [{"bearer": []}, {"apiKey": []}],
         "paths": paths | _server_paths(),
         "components": {
-            "schemas": shared_schemas(_REFERENCE, _MODELS) | output_schemas(_REFERENCE, Results),
+            "schemas": _schemas(),
             "securitySchemes": {
                 "bearer": {"type": "http", "scheme": "bearer"},
                 "apiKey": {"type": "apiKey", "in": "header", "name": "X-API-Key"},
             },
         },
     }
+
+
+def _schemas() -> dict[str, Schema]:
+    schemas = shared_schemas(_REFERENCE, _MODELS) | output_schemas(_REFERENCE, Results)
+    # Clients that were generated from this document know it by this name.
+    schemas["Enrolment"] = schemas.pop("ServedEnrolment") | {"title": "Enrolment"}
+    return schemas
 
 
 def _experiment_paths() -> dict[str, Schema]:

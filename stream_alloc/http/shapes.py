@@ -14,7 +14,7 @@ ErrorCode = Literal[
 ]
 
 
-class Enrolment(TypedDict):
+class ServedEnrolment(TypedDict):
     """A subject's one treatment. It has `warnings` only if that should not be given.
 
     A `probability` shows what has been learnt, so it is left out once tokens are set, or if blind.

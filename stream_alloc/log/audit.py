@@ -32,7 +32,7 @@ class AuditResult:
 
 
 def audit(log: AuditedLog) -> AuditResult:
-    comparison = _Comparison()
+    comparison = _EventMatcher()
     for replayed in log.verified_history(comparison.result.differ):
         for event in replayed.events:
             comparison.expect(event, is_due=replayed.is_published)
@@ -41,7 +41,7 @@ def audit(log: AuditedLog) -> AuditResult:
     return comparison.finish()
 
 
-class _Comparison:
+class _EventMatcher:
     """Matches events by id: `expect` each replayed one, `see` each published one, then `finish`."""
 
     def __init__(self) -> None:

@@ -18,6 +18,10 @@ def holds_state(folder: Path) -> bool:
     return (folder / DATABASE / "CURRENT").is_file()
 
 
+def no_state(folder: Path) -> UserError:
+    return UserError(f"{folder} holds no state: `serve`, `send` or `run` makes it")
+
+
 def folder_of(state: Path, name: str, *, is_shared: bool = False) -> Path:
     """Where an experiment is kept. Those that begin in a shared folder each get one inside it."""
     state = state.expanduser()

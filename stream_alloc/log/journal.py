@@ -51,7 +51,7 @@ class Journal:
         self, folder: Path, experiment: Experiment, secret: str | None, *, read_only: bool = False
     ) -> None:
         if read_only and not folders.holds_state(folder):
-            raise UserError(f"{folder} holds no state: `serve`, `send` or `run` makes it")
+            raise folders.no_state(folder)
         self.folder, self.first_experiment = folder, experiment
         self._store = (SnapshotStore if read_only else RocksStore)(folder / folders.DATABASE)
         self._fault: str | None = None  # why it can no longer be used

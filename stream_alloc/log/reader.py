@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
-from stream_alloc.log.replay import NewState as NewState
 from stream_alloc.log.replay import ReplayedItem
 
 

@@ -1,12 +1,11 @@
 """Moves an experiment on Kafka to its edition's newest format, so that no older worker runs it."""
 
 import asyncio
-from typing import NamedTuple
 
 from aiokafka.admin import NewPartitions
 
 from stream_alloc.engine.editions import edition_of
-from stream_alloc.engine.manifest import Manifest
+from stream_alloc.engine.manifest import FormatChange, Manifest
 from stream_alloc.errors import Refusal, UserError
 from stream_alloc.flow.output_buffer import BY_BIN, CONTROL, MANIFEST_KEY, Address, OutputRecord
 from stream_alloc.kafka.broker import Broker
@@ -17,13 +16,6 @@ from stream_alloc.kafka.scan import addresses
 from stream_alloc.kafka.topics import partition_counts
 from stream_alloc.log.amendments import intakes_over_time
 from stream_alloc.log.kafka_log import read_log, read_manifests
-
-
-class FormatChange(NamedTuple):
-    """An experiment's format before an upgrade and after it. They are equal if nothing was done."""
-
-    before: int
-    after: int
 
 
 async def upgrade_log(broker: Broker) -> FormatChange:

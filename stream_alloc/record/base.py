@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from stream_alloc.engine.manifest import FormatChange
 from stream_alloc.errors import UserError
 from stream_alloc.events import Assignment, Rejection, Status
 from stream_alloc.experiment import Experiment
@@ -93,6 +94,10 @@ class ExperimentRecord(ABC):
     @abstractmethod
     def audit(self) -> AuditResult:
         """Replay the log, and compare that with what was published."""
+
+    @abstractmethod
+    def upgrade(self) -> FormatChange:
+        """Move to the edition's newest format. The file may already have a key that needs it."""
 
 
 def of_present_season(statuses: list[Status], experiment: Experiment, season: int) -> list[Status]:

@@ -9,19 +9,21 @@ from typing import TYPE_CHECKING, Any, cast
 
 from stream_alloc.client.encoding import encode
 from stream_alloc.engine.chain import Chain
-from stream_alloc.errors import Refusal, UserError
+from stream_alloc.engine.editions import edition_of
+from stream_alloc.engine.manifest import FormatChange, Manifest
+from stream_alloc.errors import Refusal, StoreInUse, UserError
 from stream_alloc.events import Assignment, Output, Rejection, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.inputs.kinds import TOPICS
 from stream_alloc.log.audit import AuditResult, audit
-from stream_alloc.log.folders import DATABASE, back_up, holds_state
+from stream_alloc.log.folders import DATABASE, back_up, holds_state, no_state
 from stream_alloc.log.journal import Journal
 from stream_alloc.log.rejections import rejections_among
 from stream_alloc.log.replay import NewState, NextStretch, ReplayedItem, replay_chain, statuses_in
 from stream_alloc.record.base import ExperimentRecord, Overview, PastStatuses, of_present_season
 from stream_alloc.record.holder import Writer, open_writer
 from stream_alloc.record.receipts import Receipt, answer_to
-from stream_alloc.stores.owner import owner
+from stream_alloc.stores.owner import owner, refuse_other_experiment
 from stream_alloc.stores.snapshot import SnapshotStore
 
 if TYPE_CHECKING:  # it loads Kafka's client, which a folder has no use for
@@ -36,19 +38,17 @@ class FolderRecord(ExperimentRecord):
         self.folder, self._secret = folder, secret
 
     def definition(self) -> Experiment | None:
-        if not holds_state(self.folder):
+        manifest = self._manifest()
+        if manifest is None:
             return None
-        with closing(SnapshotStore(self.folder / DATABASE)) as store:
-            manifest = owner(store)
         # The file may have been edited for an amendment, and the journal would refuse it.
-        is_ours = manifest is not None and manifest.definition["name"] == self.experiment.name
-        first = manifest.experiment() if manifest and is_ours else self.experiment
+        first = manifest.experiment()
         with closing(Journal(self.folder, first, self._secret, read_only=True)) as journal:
             return journal.experiment
 
     def send(self, event: dict[str, Any], wait: float) -> Receipt | Rejection:
         if not holds_state(self.folder):  # or a misspelt folder would take a withdrawal
-            raise UserError(f"{self.folder} holds no state: `serve`, `send` or `run` makes it")
+            raise no_state(self.folder)
         body, topic = encode(event), TOPICS[event["type"]]
         with self.writing() as writer:
             [effect] = writer.record([body], [topic])
@@ -117,6 +117,23 @@ class FolderRecord(ExperimentRecord):
         with self._reading() as journal:
             return audit(journal)
 
+    def upgrade(self) -> FormatChange:
+        manifest = self._manifest()
+        if manifest is None:
+            raise no_state(self.folder)
+        first = manifest.experiment()
+        newest = edition_of(first).format
+        if manifest.format < newest:
+            try:
+                with closing(Journal(self.folder, first, self._secret)) as journal:
+                    journal.upgrade()
+            except StoreInUse:
+                raise UserError(
+                    f"another process holds {self.folder}. If it is of this release, it upgrades "
+                    "the folder when it first needs to. If not, stop it and run this again"
+                ) from None
+        return FormatChange(manifest.format, newest)
+
     def back_up(self, target: Path) -> None:
         with self._reading():  # this refuses another experiment's file
             back_up(self.folder, target)
@@ -124,6 +141,14 @@ class FolderRecord(ExperimentRecord):
     def writing(self) -> AbstractContextManager[Writer]:
         """Take the folder for some writes, or send them through the process that holds it."""
         return open_writer(self.folder, self.experiment, self._secret)
+
+    def _manifest(self) -> Manifest | None:
+        """Read the folder's manifest, if it has one. Only the file's name is checked against it."""
+        if not holds_state(self.folder):
+            return None
+        with closing(SnapshotStore(self.folder / DATABASE)) as store:
+            refuse_other_experiment(store, self.experiment.name)
+            return owner(store)
 
     def _reading(self) -> AbstractContextManager[Journal]:
         return closing(Journal(self.folder, self.experiment, self._secret, read_only=True))

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from stream_alloc.client.sending import InputRecord, send_events
+from stream_alloc.engine.manifest import FormatChange
 from stream_alloc.engine.state import State
 from stream_alloc.errors import UserError
 from stream_alloc.events import Assignment, Rejection
@@ -32,6 +33,7 @@ from stream_alloc.log.kafka_audit import KafkaAudit
 from stream_alloc.log.kafka_replay import KafkaReplay
 from stream_alloc.log.replay import NewState, NextStretch, final_status, statuses_in
 from stream_alloc.log.statuses import past_status, published_status
+from stream_alloc.log.upgrade import upgrade_log
 from stream_alloc.record.base import ExperimentRecord, Overview, PastStatuses, of_present_season
 from stream_alloc.record.kafka_sending import send_and_wait
 from stream_alloc.record.receipts import Receipt
@@ -94,6 +96,9 @@ class KafkaRecord(ExperimentRecord):
 
     def audit(self) -> AuditResult:
         return audit(KafkaAudit(self._broker, self.experiment, self._required_secret()))
+
+    def upgrade(self) -> FormatChange:
+        return self._run(upgrade_log(self._broker))
 
     def _run(self, work: Coroutine[Any, Any, T]) -> T:
         with user_errors(self._broker):

@@ -16,7 +16,7 @@ from stream_alloc.simulation.synthetic import SyntheticWorld
 from stream_alloc.simulation.world import Floats, World
 
 
-class _Figures(NamedTuple):
+class _RunTotals(NamedTuple):
     """What is kept of a run: its totals, without its tables by bin, which can be large."""
 
     subjects: int
@@ -29,7 +29,7 @@ class _Figures(NamedTuple):
     decided: float
 
     @classmethod
-    def of(cls, run: Run) -> "_Figures":
+    def of(cls, run: Run) -> "_RunTotals":
         is_occupied = run.assigned.any(axis=1)
         return cls(
             run.subjects,
@@ -56,7 +56,7 @@ class Performance:
     decided: Measure  # the share of bins with one treatment left
 
     @classmethod
-    def of(cls, treatments: Sequence[str], runs: Sequence[_Figures]) -> "Performance":
+    def of(cls, treatments: Sequence[str], runs: Sequence[_RunTotals]) -> "Performance":
         return cls(
             regret=Measure.of(run.regret for run in runs),
             individual_regret=Measure.of(run.individual_regret for run in runs),
@@ -155,7 +155,7 @@ def compare(
             seed=seed,
             processes=processes,
             on_run=on_run,
-            keep=_Figures.of,
+            keep=_RunTotals.of,
         )
         policies[name] = Performance.of(experiment.treatments, results)
     subjects = Measure.of(run.subjects for run in results)

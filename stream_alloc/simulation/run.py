@@ -86,7 +86,7 @@ def run_once(
     pool = None
     if strategy is Design and experiment.allocation.method == "pooled":
         pool = Pool(experiment)
-    truths, bins = world.truths, _Bins(world, partial(strategy, policy), rng, pool)
+    truths, bins = world.truths, _BinsOfRun(world, partial(strategy, policy), rng, pool)
     gaps = np.array([truth.gaps for truth in truths])
     given, totals = np.zeros(gaps.shape, np.int64), np.zeros(policy.treatments, np.int64)
     best_eliminated, exits, snapshots = [False] * len(world.bins), [], []
@@ -144,7 +144,7 @@ def _gaps_of(recommended: list[int | None], gaps: Floats) -> Floats:
     return np.column_stack([gaps, gaps.mean(axis=1)])[np.arange(len(gaps)), choices]
 
 
-class _Bins:
+class _BinsOfRun:
     """The bins of one run, made as they are needed.
 
     A bin costs nothing until its first subject, and nothing in a batch that passes it by.

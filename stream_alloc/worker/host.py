@@ -37,7 +37,8 @@ class _Host(faust.App):
     """A Faust app that opens no connection to Kafka of its own."""
 
     class BootStrategy(faust.App.BootStrategy):  # type: ignore[valid-type,misc]
-        # Faust's own consumers and tables can lose events, so the services bring their own.
+        """Leaves out Faust's consumers and tables, which can lose events."""
+
         enable_kafka = False
 
 

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 from stream_alloc.analysis.comparisons import compare
 from stream_alloc.analysis.intervals import Uncertainty
-from stream_alloc.analysis.strata import PowerSums, Stratum
+from stream_alloc.analysis.strata import PowerSums, StratumSums
 from stream_alloc.analysis.weights import StickBreaking
 from tests.support import events as e
 from tests.support.results_worlds import ALLOCATIONS, World, run, run_through_the_engine
@@ -67,7 +67,7 @@ def test_chances_that_settle_by_covariate_in_bins_of_one_subject():
             treatment = int(rng.random() < chance)
             value = rng.normal(2 * kind + treatment * (2 if kind else -1) + n / 500)
             outcomes = {treatment: PowerSums.of([value], 4)}
-            periods[n // 100].append(Stratum(bin, {0: 1 - chance, 1: chance}, 1, outcomes))
+            periods[n // 100].append(StratumSums(bin, {0: 1 - chance, 1: chance}, 1, outcomes))
         rows += compare(experiment, periods.__iter__, bins, is_final=True)
     assert sum(holds(row["final_interval"], 0.5) for row in rows) >= 35
     assert np.mean([row["difference"] for row in rows]) == pytest.approx(0.5, abs=0.15)

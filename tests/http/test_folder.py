@@ -167,7 +167,7 @@ def test_status_reads_no_past_output_and_counts_this_seasons_unknown_subjects(
     with closing(Journal(tmp_path, trial, e.SECRET)) as journal:
         journal.record([*lost, e.boundary(1), e.boundary(2), e.restart("r")])
         journal.record([lost[0], e.boundary(3), e.boundary(4)])
-    with closing(RocksStore(tmp_path / "db")) as store:  # as the first release leaves a folder
+    with closing(RocksStore(tmp_path / "db")) as store:  # as a release of format 1 leaves a folder
         store.shard("journal").write({b"T": None})
     with closing(Journal(tmp_path, trial, e.SECRET)) as journal:
         assert journal.unknown_subjects == 1

@@ -10,7 +10,7 @@ from stream_alloc import Engine
 from stream_alloc.analysis.comparisons import Comparer
 from stream_alloc.analysis.evidence import gather
 from stream_alloc.analysis.groups import Group
-from stream_alloc.analysis.strata import PowerSums, Stratum
+from stream_alloc.analysis.strata import PowerSums, StratumSums
 from stream_alloc.engine.draws import Draws
 from stream_alloc.engine.edition2.open_batches import BatchEntry, strata_of
 from stream_alloc.engine.editions import policy_of
@@ -126,7 +126,7 @@ def _randomise(policy, state, offer, draw, subjects):
 def _stratum(bin, chances, entries):
     values = [[entry.value for entry in entries if entry.treatment == each] for each in (0, 1)]
     known = [[value for value in each if value is not None] for each in values]
-    return Stratum(
+    return StratumSums(
         bin,
         {0: 0.0, 1: 0.0} | chances,
         len(entries),
