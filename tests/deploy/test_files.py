@@ -91,8 +91,10 @@ def test_the_alert_rules_pass_their_own_tests():
 
 def test_the_alert_rules_name_real_metrics_and_every_warning():
     view = View(Watcher(Experiment.load(DEPLOY / "demo/experiment.toml")).seen, blind=True)
+    reporting = Health("worker", Counters(), 120)
+    reporting.results_age = lambda: 0.0
     registries = [
-        worker_metrics(Health("worker", Counters(), 120)),
+        worker_metrics(reporting),
         monitor_metrics(view, SimpleNamespace(has_read_history=True)),
     ]
     exposed = b"".join(map(generate_latest, registries)).decode()

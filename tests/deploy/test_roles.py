@@ -148,6 +148,26 @@ def test_a_worker_that_may_not_create_the_results_topic_runs_on_and_says_so_once
         assert worker.log.count("cannot publish the results") == 1
 
 
+@pytest.mark.parametrize("denied", ["READ", "ALL"])
+def test_a_monitor_that_may_not_read_the_results_works_on_and_recovers(site, denied):
+    def headline():
+        return json.loads(monitor.page("/state")[1])["overall"]["headline"]
+
+    rule = ("TOPIC", site.topic("results"), "LITERAL", "User:monitor", "*", denied, "DENY")
+    [creation] = site.admin.create_acls([AclBinding(*rule)]).values()
+    creation.result(30)
+    eventually(lambda: site.admin.describe_acls(AclBindingFilter(*rule)).result(30))
+    monitor = site.start_as("monitor").ready()
+    if denied == "READ":  # with no right at all, the topic seems not to exist
+        eventually(lambda: "cannot read the results" in monitor.alive().log)
+    assert headline() == "The results cannot be read"
+    assert "deploy/acls.sh" in monitor.page("/state")[1]
+    [deletion] = site.admin.delete_acls([AclBindingFilter(*rule)]).values()
+    deletion.result(30)
+    eventually(lambda: headline() != "The results cannot be read")
+    monitor.stop()
+
+
 async def test_each_role_learns_what_it_can_of_the_edition_and_of_its_commands(site):
     async with site.client_as("enrolment") as enrolment:
         with pytest.raises(UserError, match="needs `edition = 2`"):

@@ -48,6 +48,7 @@ def test_a_manifest_keeps_the_format_that_its_log_began_in():
         replace(OLD, log_id="another log").upgrade_event(3),
         OLD.upgrade_event(4),
     ],
+    ids=["by hand", "of another log", "to a later format"],
 )
 def test_an_upgrade_that_the_command_did_not_send_is_rejected(event):
     assert REMEDY in read(OLD.first_intake(), event).rejection["message"]
