@@ -25,3 +25,17 @@ class StoreInUse(UserError):
 
 class KafkaUnavailable(UserError):
     """Kafka could not be reached, or cannot serve a request for now."""
+
+
+class StoreDamaged(Refusal):
+    """A file of a store or state folder has been cut short, changed or deleted."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(finding)
+        self.finding = finding
+
+    def __str__(self) -> str:
+        return (
+            f"{self.finding}. Put a backup in its place with `stream-alloc restore`, or keep what "
+            "can still be read with `stream-alloc salvage`"
+        )

@@ -26,6 +26,11 @@ class Item(Struct, array_like=True, gc=False):
     if TYPE_CHECKING:
         position: int  # rises along each sender's stream, so that a receiver can drop repeats
 
+    @property
+    def is_copied(self) -> bool:
+        """Whether it came to Kafka in a copy of a state folder, and so from no input topic."""
+        return self.position < 0
+
 
 def _any_of(*bases: type[Item]) -> Any:
     """Name every item of these bases in a union, which is what a decoder needs."""

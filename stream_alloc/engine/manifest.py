@@ -13,7 +13,7 @@ from stream_alloc.engine.amendments import changes
 from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.draws import secret_bytes
 from stream_alloc.engine.editions import EDITIONS, edition_of
-from stream_alloc.engine.formats import upgrade_id
+from stream_alloc.engine.formats import NEWEST_FORMAT, upgrade_id
 from stream_alloc.engine.intake import Intake
 from stream_alloc.engine.rejections import shorten
 from stream_alloc.errors import Refusal
@@ -39,7 +39,8 @@ class _Versions(msgspec.Struct, frozen=True):
     def edition(self) -> int | None:
         """The edition that has these versions, or None if this release does not know them."""
         for number, edition in EDITIONS.items():
-            if self.format in edition.formats and self.method == edition.method:
+            # Any edition may name the newest format, only to keep older releases out.
+            if self.format in (*edition.formats, NEWEST_FORMAT) and self.method == edition.method:
                 return number
         return None
 
@@ -56,6 +57,8 @@ class Manifest(_Versions, frozen=True, omit_defaults=True):
     fingerprint: str
     partitions: dict[str, int]
     upgraded_from: int | None = None
+    # Copied from a state folder to Kafka. It is whole once an added partition repeats this.
+    is_copy: bool = False
 
     @classmethod
     def new(cls, experiment: Experiment, secret: str, partitions: dict[str, int]) -> Self:
@@ -88,7 +91,16 @@ class Manifest(_Versions, frozen=True, omit_defaults=True):
 
     def upgraded(self, format: int) -> Self:
         """Make the manifest that keeps out every release that does not know this format."""
-        return msgspec.structs.replace(self, format=format, upgraded_from=self.first_format)
+        began_in = None if format == self.first_format else self.first_format
+        return msgspec.structs.replace(self, format=format, upgraded_from=began_in)
+
+    def with_log_id(self, log_id: str, secret: str) -> Self:
+        """Make the manifest of a copy, which is the same experiment in another log."""
+        fingerprint = _fingerprint(secret, log_id)
+        return msgspec.structs.replace(self, log_id=log_id, fingerprint=fingerprint)
+
+    def has_secret(self, secret: str) -> bool:
+        return _fingerprint(secret, self.log_id) == self.fingerprint
 
     def upgrade_event(self, format: int) -> bytes:
         """Make the control event from which this format applies."""
@@ -137,7 +149,7 @@ class Manifest(_Versions, frozen=True, omit_defaults=True):
         if found and capabilities_of(experiment).takes_amendments:
             remedy = " (`stream-alloc amend` changes a running one)"
             found = ["; ".join(found[:5]) + remedy, *found[5:]]
-        if secret is not None and _fingerprint(secret, self.log_id) != self.fingerprint:
+        if secret is not None and not self.has_secret(secret):
             found.append("the secret is not the one that it began with")
         if found:
             raise Refusal(f"the experiment does not match {place}: {'; '.join(found[:5])}")

@@ -24,12 +24,15 @@ from stream_alloc.engine.items import (
 from stream_alloc.engine.state import State
 from stream_alloc.errors import Refusal
 
+# Items that were copied from a state folder have positions below zero.
+_BEFORE_ALL = -(2**62)
+
 
 class SenderChannel(Struct, array_like=True):
     """How far one sender's stream has been received and applied."""
 
-    next_position: int = 0
-    next_control: int = 0
+    next_position: int = _BEFORE_ALL
+    next_control: int = _BEFORE_ALL
     released: int = 0  # pieces are numbered, and those from here to `received` are held
     received: int = 0
     at_barrier: bool = False

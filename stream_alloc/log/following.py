@@ -27,43 +27,55 @@ class Followable(Protocol):
     def follow(self, new_state: NewState) -> NextStretch: ...
 
 
-class LogFollower:
-    """Holds a replay and its temporary files until `close`. Each item is replayed only once."""
+class ScratchStates:
+    """Makes the states of replayed stages, whose rows go to a temporary store once they are many."""
 
-    def __init__(self, record: Followable) -> None:
-        in_memory = record.is_in_memory
+    def __init__(self, *, in_memory: bool = False) -> None:
         self._states: list[State] = []
+        self._store = None
         with ExitStack() as stack:
-            self.database = stack.enter_context(closing(scratch_database(in_memory=in_memory)))
-            self.log = ReplayedLog(record.experiment, SubjectTable(self.database))
-            self._store = None
             if not in_memory:
                 from stream_alloc.stores.rocksdb import RocksStore  # it is slow to load
 
                 folder = stack.enter_context(TemporaryDirectory(prefix="stream-alloc-"))
                 self._store = stack.enter_context(closing(RocksStore(folder)))
-            self._next_stretch = record.follow(self._new_state)
+            self.close = stack.pop_all().close
+
+    def new_state(self) -> State:
+        shard = self._store.shard(str(len(self._states))) if self._store else None
+        self._states.append(State(shard))
+        return self._states[-1]
+
+    def save_if_full(self) -> None:
+        """Empty the caches if they are large. Call it only between two items."""
+        if sum(state.cached_rows for state in self._states) >= CACHED_ROWS:
+            for state in self._states:
+                state.save()
+
+
+class LogFollower:
+    """Holds a replay and its temporary files until `close`. Each item is replayed only once."""
+
+    def __init__(self, record: Followable) -> None:
+        in_memory = record.is_in_memory
+        with ExitStack() as stack:
+            self.database = stack.enter_context(closing(scratch_database(in_memory=in_memory)))
+            self.log = ReplayedLog(record.experiment, SubjectTable(self.database))
+            self._states = stack.enter_context(closing(ScratchStates(in_memory=in_memory)))
+            self._next_stretch = record.follow(self._states.new_state)
             self.close = stack.pop_all().close
 
     def catch_up(self) -> ReplayedLog:
         self.log.follow(self._saving_states(self._next_stretch()))
         return self.log
 
-    def _new_state(self) -> State:
-        shard = self._store.shard(str(len(self._states))) if self._store else None
-        self._states.append(State(shard))
-        return self._states[-1]
-
     def _saving_states(
         self, news: Iterable[ReplayedItem | Rejection]
     ) -> Iterator[ReplayedItem | Rejection]:
-        """Pass the news on, and move the stages' rows to the disk whenever they are many."""
         for number, each in enumerate(news):
             yield each
-            is_check_due = number % _ITEMS_BETWEEN_CHECKS == 0
-            if is_check_due and sum(state.cached_rows for state in self._states) >= CACHED_ROWS:
-                for state in self._states:
-                    state.save()
+            if number % _ITEMS_BETWEEN_CHECKS == 0:
+                self._states.save_if_full()
 
 
 @contextmanager

@@ -79,7 +79,7 @@ class WithdrawalCheck:
 
     def _add_stop(self, stop: ControlItem, treatments: Sequence[str]) -> None:
         """Note an event that stops one treatment, or all of them if it names none."""
-        if stop.position not in self._stops:
+        if stop.position not in self._stops and not stop.is_copied:
             self._stops[stop.position] = stop
             for name in treatments if stop.treatment is None else [treatments[stop.treatment]]:
                 self._stopped_at[name].append(stop.position)
@@ -87,7 +87,8 @@ class WithdrawalCheck:
     def _add_arrival(self, arrival: ArrivalItem, last_control: int) -> None:
         treatment = self._treatments.pop(arrival.subject, "")
         offsets = self._stopped_at.get(treatment, [])
-        if (index := bisect_right(offsets, last_control)) < len(offsets):
+        index = bisect_right(offsets, last_control)
+        if index < len(offsets) and not arrival.is_copied:
             given = _Given(arrival.subject, treatment, self._stops[offsets[index]])
             self._given[Address("arrivals", arrival.partition or 0)][arrival.position] = given
 

@@ -129,6 +129,8 @@ class Resumption:
         """Remember an envelope's last event and last marker. It has one sender, so that will do."""
         for kind, topic in _TOPICS.items():
             if item := next((each for each in reversed(items) if isinstance(each, kind)), None):
+                if item.is_copied:
+                    continue
                 assert isinstance(item, ArrivalItem | OutcomeItem | ControlItem)
                 address = Address(topic, item.partition or 0)
                 if item.position >= self._latest.get(address, item).position:

@@ -191,8 +191,10 @@ class Edition2Registry(Registry):
         if not isinstance(control, AmendItem):
             super()._control(control, onward, out)
         elif control.definition:
-            self._follow(self._changes.add(self.definition, control))
-            onward.append(control)
+            # After a copy, the control topic repeats the copied amendments for the intake's sake.
+            if all(each.id != control.id for each in self.definition.amendments):
+                self._follow(self._changes.add(self.definition, control))
+                onward.append(control)
         elif control.refusal and self._leader:
             self._reject(control, "invalid_amendment", control.refusal, out)
 
