@@ -47,7 +47,7 @@ class Guard:
     ) -> web.StreamResponse:
         refusal = self._refusal(request)
         response = await handler(request) if refusal is None else refusal
-        response.headers.update(PAGE_HEADERS)
+        add_page_headers(response)
         return response
 
     def _refusal(self, request: web.Request) -> web.Response | None:
@@ -66,6 +66,12 @@ class Guard:
         if comes_by_loopback_name(request.headers.get("Host", "")):
             return None
         return web.Response(status=403, text="Open this page at localhost, or set a token.\n")
+
+
+def add_page_headers(response: web.StreamResponse) -> None:
+    """Add the headers that protect a page, but for any that the page has set itself."""
+    for name, value in PAGE_HEADERS.items():
+        response.headers.setdefault(name, value)
 
 
 def checked_token(variable: str, value: str | None) -> bytes:

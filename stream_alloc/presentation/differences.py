@@ -28,27 +28,64 @@ def signed_percent(ratio: float | None) -> str:
     return f"+{text}" if ratio > 0 else text
 
 
+def is_rate(experiment: Experiment) -> bool:
+    """Tell whether the outcome reads in per cents, as one from 0 to 1 with no unit does."""
+    return experiment.outcome.range == (0, 1) and not experiment.outcome.unit
+
+
 class OutcomeWords:
-    """Speaks of amounts of one experiment's outcome, using its label and unit."""
+    """Speaks of amounts of one experiment's outcome, using its label and unit.
+
+    A rate is given in per cents, and a difference between two rates in percentage points.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         self.label = experiment.outcome.label or "outcome"
-        self._unit = experiment.outcome.unit
+        self._unit, self._is_rate = experiment.outcome.unit, is_rate(experiment)
+        self._factor = 100 if self._is_rate else 1
+        self.gap_unit = "percentage points" if self._is_rate else self._unit
         self.heading = f"mean {self.label}" + (f" ({self._unit})" if self._unit else "")
 
     def amount(self, value: float) -> str:
-        return f"{number(value)} {self._unit}" if self._unit else number(value)
+        """Show one outcome, or a total of outcomes."""
+        return _with_unit(number(value), self._unit)
+
+    def level(self, mean: float) -> str:
+        """Show a mean outcome, as in "13.1%" or "142.5 mmHg"."""
+        return (
+            f"{number(100 * mean)}%" if self._is_rate else _with_unit(number(mean, 4), self._unit)
+        )
+
+    def gap(self, difference: float) -> str:
+        """Show a difference between two means, as in "3.1 percentage points"."""
+        return _with_unit(number(self._factor * difference), self.gap_unit)
+
+    def signed(self, difference: float | None) -> str:
+        """Show a difference with no unit, for a table or an axis whose heading gives it."""
+        return UNKNOWN if difference is None else signed(self._factor * difference)
+
+    def signed_span(self, ends: Sequence[float] | None) -> str:
+        return " to ".join(map(self.signed, ends)) if ends else UNKNOWN
+
+    def with_interval(self, difference: float, ends: Sequence[float] | None) -> str:
+        """Show a difference and its interval, as in "+3.1 mmHg (+1.2 to +5)"."""
+        text = _with_unit(self.signed(difference), self.gap_unit)
+        return f"{text} ({self.signed_span(ends)})" if ends else text
 
     def change(self, difference: float) -> str:
         """Describe a difference, as in "6.9 mmHg lower"."""
         if not difference:
             return "no different"
-        return f"{self.amount(abs(difference))} {'higher' if difference > 0 else 'lower'}"
+        return f"{self.gap(abs(difference))} {'higher' if difference > 0 else 'lower'}"
 
     def changes(self, ends: Sequence[float]) -> str:
         """Describe an interval, as in "3 to 9 mmHg lower" or "1 mmHg lower to 2 mmHg higher"."""
         low, high = ends
         if low > 0 or high < 0:
             near, far = sorted(ends, key=abs)
-            return f"{number(abs(near))} to {self.change(far)}"
+            return f"{number(self._factor * abs(near))} to {self.change(far)}"
         return f"{self.change(low)} to {self.change(high)}"
+
+
+def _with_unit(figure: str, unit: str | None) -> str:
+    return f"{figure} {unit}" if unit else figure
