@@ -1,5 +1,6 @@
 """The `run` command, which applies a file of events with no broker."""
 
+import os
 import secrets
 import sys
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ import typer
 
 from stream_alloc.cli import event_files, table_options
 from stream_alloc.cli.options import ExperimentFile, StateFolder, optional_secret
+from stream_alloc.errors import UserError
 
 if TYPE_CHECKING:
     from stream_alloc.files.table_events import TableEvents
@@ -91,5 +93,13 @@ def _chunks(file: Path, table: "TableEvents | None") -> Iterator[list[bytes]]:
 
 
 def _print(lines: bytes) -> None:
-    sys.stdout.buffer.write(lines)
-    sys.stdout.buffer.flush()
+    try:
+        sys.stdout.buffer.write(lines)
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:
+        raise  # the reader has had enough, as with `| head`, and Typer exits quietly
+    except OSError as error:
+        # Python flushes what is left as it exits, and would fail again.
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        raise UserError(f"cannot write to standard output: {error.strerror}") from None

@@ -20,7 +20,7 @@ from tests.support.events import (
     outcome,
     totals,
 )
-from tests.support.site import COMMAND, write_experiment
+from tests.support.site import COMMAND, FRESH_COMMAND, write_experiment
 
 EVENTS = [arrival("Zoë\u2028", group="x"), *messy_stream(1, 200)]
 TEXT = "".join(json.dumps(event, ensure_ascii=False) + "\n" for event in EVENTS)
@@ -162,6 +162,29 @@ def test_an_output_that_was_recorded_but_not_printed_comes_on_resuming(cli, tria
     events.write_text("")
     assert parsed(cli("run", trial, events, "--state", state)) == expected(trial)
     assert cli("run", trial, events, "--state", state) == ""
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="this system has no /dev/full")
+def test_a_full_disk_gets_one_message_and_the_output_comes_on_resuming(cli, trial, events, state):
+    events.write_text(json.dumps(EVENTS[0]))  # so little that it is still buffered at exit
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONUNBUFFERED"}
+    with open("/dev/full", "wb") as full:
+        words = [*FRESH_COMMAND, "run", trial, events, "--state", state]
+        done = subprocess.run(words, stdout=full, stderr=subprocess.PIPE, env=environment)
+    said = [line for line in done.stderr.decode().splitlines() if not line.startswith("note:")]
+    assert said == ["error: cannot write to standard output: No space left on device"]
+    assert done.returncode == 2
+    events.write_text("")
+    assert parsed(cli("run", trial, events, "--state", state)) == expected(trial)[:1]
+
+
+def test_a_closed_pipe_ends_a_run_quietly(trial, events):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as closed:
+        words = [*FRESH_COMMAND, "run", trial, events]
+        done = subprocess.run(words, stdout=closed, stderr=subprocess.PIPE)
+    assert (done.returncode, done.stderr) == (1, b"")
 
 
 def test_what_was_printed_survives_a_kill(cli, trial, events, state):
