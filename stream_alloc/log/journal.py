@@ -25,7 +25,7 @@ from stream_alloc.errors import Refusal, UserError
 from stream_alloc.events import Assignment, Output, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.stage import CACHED_ROWS
-from stream_alloc.inputs.kinds import ANY_TOPIC
+from stream_alloc.inputs.kinds import ANY_TOPIC, KINDS
 from stream_alloc.learning.inline import ChainLearner
 from stream_alloc.log import folders
 from stream_alloc.log.effects import Effect
@@ -239,7 +239,7 @@ class Journal:
         return read
 
     def _upgrade_for(self, event: object, number: int, topic: str) -> UpgradeItem | None:
-        """Upgrade the intake if the newest format takes this refused event as a control event."""
+        """Upgrade the intake if the newest format takes this refused event."""
         assert self._manifest
         edition = edition_of(self.first_experiment)
         trial = edition.intake(self._chain.intake.definition, edition.format)
@@ -247,7 +247,7 @@ class Journal:
             item = trial.read(to_body(event), topic, None, number)
         except ValueError:  # it is not JSON in any format
             return None
-        if _is_refused(item) or not isinstance(item, ControlItem):
+        if _is_refused(item) or not _is_of_later_format(item):
             return None
         upgrade = self._chain.read(self._manifest.upgrade_event(edition.format), number)
         assert isinstance(upgrade, UpgradeItem)
@@ -270,7 +270,8 @@ class Journal:
         controls_before = self.controls
         effect = Effect(cast(list[Any], self._chain.apply(item, onward)), self._shared.batch)
         if isinstance(item, Invalid):
-            effect.rejection = effect.outputs[0]
+            if effect.outputs[0]["type"] == "rejection":
+                effect.rejection = effect.outputs[0]
             return effect
         for event in effect.outputs:
             if event["type"] == "rejection" and event["source"]["offset"] == item.position:
@@ -362,6 +363,14 @@ class Journal:
 def _loggable(item: RegistryItem | Invalid) -> RegistryItem | None:
     """Return what the log keeps of an event that the intake has read, if anything."""
     return item.trace if isinstance(item, Invalid) else item
+
+
+def _is_of_later_format(item: RegistryItem | Invalid) -> bool:
+    """Say whether an event that only the newest format takes is a kind that needs it."""
+    is_new_report = (
+        isinstance(item, ReportItem) and item.kind != "rejected" and KINDS[item.kind].format > 2
+    )
+    return is_new_report or isinstance(item, ControlItem)
 
 
 def _is_refused(item: RegistryItem | Invalid) -> bool:

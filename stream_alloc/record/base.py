@@ -70,7 +70,11 @@ class ExperimentRecord(ABC):
         chunks: Iterable[list["InputRecord"]],
         on_rejection: Callable[[dict[str, Any]], None],
     ) -> Counter[str]:
-        """Send any events, in order, and count them by topic. Kafka tells of no rejection."""
+        """Send any events, in order, and count them by topic.
+
+        The count `waiting` is of outcomes whose subject was not enrolled. Kafka tells neither of
+        those nor of any rejection.
+        """
 
     @abstractmethod
     def past_reports(self) -> Iterable[tuple[int, bytes]] | None:

@@ -23,7 +23,7 @@ from stream_alloc.log.replay import NewState, NextStretch, ReplayedItem, replay_
 from stream_alloc.record.base import ExperimentRecord, Overview, PastStatuses, of_present_season
 from stream_alloc.record.holder import Writer, open_writer
 from stream_alloc.record.receipts import Receipt, answer_to
-from stream_alloc.stores.owner import owner, refuse_other_experiment
+from stream_alloc.stores.owner import owner
 from stream_alloc.stores.snapshot import SnapshotStore
 
 if TYPE_CHECKING:  # it loads Kafka's client, which a folder has no use for
@@ -68,6 +68,8 @@ class FolderRecord(ExperimentRecord):
                 their_topics = [each.topic for each in inputs]
                 sent.update(their_topics)
                 for effect in writer.record([each.body for each in inputs], their_topics):
+                    if effect.state == "waiting":
+                        sent["waiting"] += 1
                     for event in effect.outputs:
                         if event["type"] == "rejection":
                             on_rejection(event)
@@ -147,8 +149,10 @@ class FolderRecord(ExperimentRecord):
         if not holds_state(self.folder):
             return None
         with closing(SnapshotStore(self.folder / DATABASE)) as store:
-            refuse_other_experiment(store, self.experiment.name)
-            return owner(store)
+            manifest = owner(store)
+        if manifest and manifest.definition["name"] != self.experiment.name:
+            manifest.check(self.experiment, None, f"its state in {self.folder}")
+        return manifest
 
     def _reading(self) -> AbstractContextManager[Journal]:
         return closing(Journal(self.folder, self.experiment, self._secret, read_only=True))
