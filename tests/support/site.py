@@ -184,7 +184,8 @@ class Site:
 
     def delete(self, *suffixes):
         # A producer that has written to them would ask after them, and have them made anew.
-        self.producer.close()
+        if hasattr(self.producer, "close"):  # the benchmarks' older client closes as it is dropped
+            self.producer.close()
         self.producer = self._new_producer()
         names = set(map(self.topic, suffixes))
         for deletion in self.admin.delete_topics(list(names)).values() if names else ():
