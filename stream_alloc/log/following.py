@@ -28,7 +28,7 @@ class Followable(Protocol):
 
 
 class ScratchStates:
-    """Makes the states of replayed stages, whose rows go to a temporary store once they are many."""
+    """Makes the states of replayed stages. Their rows go to a temporary store once many."""
 
     def __init__(self, *, in_memory: bool = False) -> None:
         self._states: list[State] = []
