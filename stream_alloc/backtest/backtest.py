@@ -13,6 +13,7 @@ from numpy.random import SeedSequence, default_rng
 from stream_alloc.backtest import crossfit
 from stream_alloc.backtest.cautions import THIN_CELL, cautions, range_bias
 from stream_alloc.backtest.crossfit import FOLDS, Gain, JudgedRun
+from stream_alloc.backtest.finding import TrialFinding, finding_of
 from stream_alloc.backtest.resampling import TableWorld, shuffled
 from stream_alloc.backtest.trial import Flags, Trial
 from stream_alloc.experiment import Experiment
@@ -64,6 +65,7 @@ class Backtest:
     Welfare is in its own units, summed over subjects.
     """
 
+    trial: TrialFinding
     experiment: str
     runs: int
     seed: int
@@ -133,11 +135,10 @@ def backtest(
         world.cells.sizes.sum(axis=0, keepdims=True),
         _DECISIVE,
     )
-    bias = range_bias(experiment, trial)
-    warnings = list(cautions(experiment, trial, world))
-    if bias:
-        warnings.append(bias)
+    bias, found = range_bias(experiment, trial), finding_of(experiment, trial)
+    warnings = [*cautions(experiment, trial, world), *found.doubts, *filter(None, [bias])]
     return Backtest(
+        trial=found,
         experiment=experiment.name,
         runs=runs,
         seed=seed,

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from stream_alloc.backtest.as_run import NO_ACCIDENT
 from stream_alloc.backtest.resampling import TableWorld
 from stream_alloc.backtest.thin_bins import PooledCells
 from stream_alloc.backtest.trial import Trial
@@ -14,8 +15,6 @@ from stream_alloc.presentation.words import plural, quoted
 from stream_alloc.simulation.world import Floats
 
 THIN_CELL = 30
-_EXPECTED_IN_COHORT = 8  # so many subjects are expected that none at all is no accident
-_NO_ACCIDENT = 3.5  # standard errors
 
 _TABLE_AS_TRUTH = (
     "Some of the differences in your table are luck. The gain is corrected for that. The other "
@@ -32,7 +31,6 @@ def cautions(experiment: Experiment, trial: Trial, world: TableWorld) -> list[st
         *about_small_bins(experiment, world),
         *_left_out(trial),
         *_uneven_losses(experiment, trial),
-        *_absences(experiment, trial),
     ]
 
 
@@ -93,6 +91,12 @@ def _weighted(experiment: Experiment, world: TableWorld) -> Iterator[str]:
         "their own. The figures for those bins come from a model of the whole table. Their gain is "
         "right only if the real trial gave each treatment the same chance in all of those bins."
     )
+    if world.is_weighted:
+        yield (
+            "In those bins, only the gain allows for the trial’s changing shares. Their other "
+            "figures may mistake a change over time for an effect of a treatment."
+        )
+        return
     factors = Bins(experiment).factors
     if names := [factors[each].covariate for each in world.cells.unevenly_randomised(world.rows)]:
         yield (
@@ -117,25 +121,9 @@ def _uneven_losses(experiment: Experiment, trial: Trial) -> Iterator[str]:
     shares = np.bincount(trial.treatments, np.isnan(trial.outcomes)) / sizes
     most, least, mean = shares.argmax(), shares.argmin(), np.isnan(trial.outcomes).mean()
     error = np.sqrt(mean * (1 - mean) * (1 / sizes[most] + 1 / sizes[least]))
-    if shares[most] - shares[least] > _NO_ACCIDENT * error:
+    if shares[most] - shares[least] > NO_ACCIDENT * error:
         yield (
             f"Outcomes are missing for {percent(shares[most])} of the subjects who got "
             f"“{experiment.treatments[most]}”, but for {percent(shares[least])} of those who got "
             f"“{experiment.treatments[least]}”. Ignoring missing outcomes may bias the comparison."
         )
-
-
-def _absences(experiment: Experiment, trial: Trial) -> Iterator[str]:
-    """Warn of a treatment that ran for only part of the trial, and so at other times."""
-    if trial.cohorts is None:
-        return
-    sizes = np.bincount(trial.cohorts)
-    for index, name in enumerate(experiment.treatments):
-        given = np.bincount(trial.cohorts[trial.treatments == index], minlength=len(sizes))
-        share = given.sum() / sizes[given > 0].sum()
-        if absent := np.count_nonzero((given == 0) & (share * sizes >= _EXPECTED_IN_COHORT)):
-            yield (
-                f"“{name}” was not given at all in {absent:,} of the larger cohorts. A replay "
-                "mixes the outcomes of all cohorts, so a change over time could look like an "
-                "effect of this treatment."
-            )

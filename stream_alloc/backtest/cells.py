@@ -29,15 +29,21 @@ class CellWelfare:
     """Estimates the welfare of each cell of a table, which is one treatment in one bin.
 
     Its tables are by bin and treatment, in the welfare's units. `cell_of` and `outcomes` have an
-    entry for each row, in order of cell. An outcome that is not known is NaN.
+    entry for each row, in order of cell, as do any `weights`. An outcome that is not known is NaN.
     """
 
     def __init__(
-        self, function: WelfareFunction, shape: tuple[int, int], cell_of: Indices, outcomes: Floats
+        self,
+        function: WelfareFunction,
+        shape: tuple[int, int],
+        cell_of: Indices,
+        outcomes: Floats,
+        weights: Floats | None = None,
     ) -> None:
         self._function, self._shape, self._cell_of = function, shape, cell_of
         self._is_known = ~np.isnan(outcomes)
         cells, values = cell_of[self._is_known], outcomes[self._is_known]
+        self._weights = np.ones(len(cells)) if weights is None else weights[self._is_known]
         size = shape[0] * shape[1]
         self._origins = np.zeros(size)
         self._origins[cells] = values
@@ -111,20 +117,26 @@ class CellWelfare:
         return _Parts(cells, keys % groups, sums[:, 0], whole + change * rest[:, 0] / sums[:, 0])
 
     def _power_sums(self, places: Indices, size: int) -> Floats:
-        sums, powers = [], np.ones(len(places))
+        """For each place: its rows, their total weight, and four weighted sums of powers."""
+        sums, powers = [np.bincount(places, None, size)], self._weights
         for _ in range(5):
             sums.append(np.bincount(places, powers, size))
             powers = powers * self._distances
         return np.column_stack(sums).astype(float)
 
+    def _moments(self, cells: Indices, sums: Floats) -> list[Moments]:
+        """Turn rows of sums into moments, as if each one's weights averaged 1."""
+        sizes, weights = sums[:, :1], sums[:, 1:2]
+        powers = sums[:, 2:] * (sizes / np.where(weights > 0, weights, 1))
+        rows = np.column_stack([sizes, self._origins[cells], powers]).tolist()
+        return [Moments(int(size), *rest) for size, *rest in rows]
+
     def _welfare(self, cells: Indices, sums: Floats) -> Floats:
         """The welfare that each row of sums gives, or NaN where there is none."""
         function = self._function
         scores = [
-            function.score(function.summarise(Moments(int(size), origin, *rest))) if size else None
-            for origin, (size, *rest) in zip(
-                self._origins[cells].tolist(), sums.tolist(), strict=True
-            )
+            function.score(function.summarise(each)) if each.count else None
+            for each in self._moments(cells, sums)
         ]
         welfare: Floats = function.shift + function.scale * np.array(scores, float)
         return welfare

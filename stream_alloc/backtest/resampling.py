@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from stream_alloc.backtest.cells import CellWelfare
+from stream_alloc.backtest.shares import weighting_of
 from stream_alloc.backtest.thin_bins import PooledCells, are_thin
 from stream_alloc.backtest.trial import Flags, Indices, Trial
 from stream_alloc.errors import UserError
@@ -42,11 +43,15 @@ class TableWorld:
         self.rows = _count(cell_of, shape)
         self.known = _count(cell_of[~np.isnan(trial.outcomes)], shape)
         # Sorted, so that the order of the table's rows changes nothing.
-        order = np.lexsort((trial.delays, trial.outcomes, cell_of))
+        weights = weighting_of(trial).weights
+        ties = [] if weights is None else [weights]
+        order = np.lexsort((*ties, trial.delays, trial.outcomes, cell_of))
         stand_in = experiment.outcome.missing
         if stand_in != "ignore":
             order = order[~trial.rejected[order]]  # these never become the stand-in
         self._cell_of, outcomes, delays = cell_of[order], trial.outcomes[order], trial.delays[order]
+        self._weights = weights = None if weights is None else weights[order]
+        self.is_weighted = weights is not None
         self._seen = np.where(delays > self._deadline, np.nan, outcomes)
         self._delays = np.where(np.isnan(self._seen), self._deadline, delays)
         self._delay = None if np.ptp(self._delays) else int(self._delays[0])  # if all share one
@@ -56,9 +61,9 @@ class TableWorld:
         self.is_thin = _thin_and_pooled(experiment, self.rows)
         self._pool = self._pool_of(np.ones(len(order), bool))
         self.cells = (
-            PooledCells(experiment, self.bins, self.rows, self._cell_of, outcomes)
+            PooledCells(experiment, self.bins, self.rows, self._cell_of, outcomes, weights)
             if self.is_thin.any()
-            else CellWelfare(welfare_of(experiment), shape, self._cell_of, outcomes)
+            else CellWelfare(welfare_of(experiment), shape, self._cell_of, outcomes, weights)
         )
         self.truths = [Truth.of_bins(self.rows.sum(axis=1) / len(cell_of), self.cells.welfare)]
 
@@ -85,11 +90,15 @@ class TableWorld:
             yield Batch(cohort.draw(rng, size), substitutes=self._substitutes(rng, size, cohort))
 
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
-        seen, delays, spans, _ = self._pool
+        seen, delays, spans, _, edges = self._pool
         start, end = spans[bin][treatment]
         if start == end:
             return Response(Moments(), 0, 0)
-        drawn = (rng.random(count) * (end - start)).astype(np.intp)
+        if edges is None:
+            drawn = (rng.random(count) * (end - start)).astype(np.intp)
+        else:
+            points = rng.uniform(edges[start], edges[end], count)
+            drawn = np.searchsorted(edges[start + 1 : end], points, side="right")
         outcomes = seen[start:end][drawn]
         delay = int(delays[start:end][drawn].max()) if self._delay is None else self._delay
         if count > _FEW:
@@ -107,6 +116,7 @@ class TableWorld:
             np.append(self._delays[kept], self._deadline),
             _spans(rows, known, self.is_thin),
             np.where(self.is_thin & (covered > 0), shape[1] / covered.clip(1) - 1, 0),
+            None if self._weights is None else np.r_[0, self._weights[kept], 1].cumsum(),
         )
 
     def _substitutes(self, rng: Generator, size: int, cohort: "_CohortRows") -> dict[int, int]:
@@ -126,6 +136,7 @@ class _OutcomeRows(NamedTuple):
     delays: Indices
     spans: list[list[tuple[int, int]]]
     substitutes: Floats  # by bin, for each subject
+    edges: Floats | None  # the running total of the rows' weights, from 0
 
 
 class _CohortRows:
@@ -166,7 +177,8 @@ def shuffled(experiment: Experiment, trial: Trial, rng: Generator) -> Trial:
     is_thin = _thin_and_pooled(experiment, _count(bin_of * shape[1] + trial.treatments, shape))
     strata = np.where(is_thin[bin_of], -1, bin_of)
     keys = trial.rejected, trial.delays, trial.outcomes, trial.treatments, bin_of, strata
-    rows = np.lexsort(keys)
+    recorded = trial.as_run.probabilities, trial.as_run.periods, trial.as_run.export_bins
+    rows = np.lexsort((*(each for each in recorded if each is not None), *keys))
     dealt = rows[np.lexsort((rng.random(len(rows)), strata[rows]))]
     treatments = np.empty_like(trial.treatments)
     treatments[rows] = trial.treatments[dealt]

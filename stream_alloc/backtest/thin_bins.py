@@ -13,7 +13,7 @@ from stream_alloc.backtest.cells import CellWelfare
 from stream_alloc.backtest.trial import Flags, Indices
 from stream_alloc.experiment import Experiment
 from stream_alloc.learning.learner import Learner
-from stream_alloc.policy import Bins, Moments, welfare_of
+from stream_alloc.policy import Bins, welfare_of
 from stream_alloc.policy.edition2.pooled import Forecaster
 from stream_alloc.simulation.world import Floats
 
@@ -44,8 +44,9 @@ class PooledCells(CellWelfare):
         rows: Indices,
         cell_of: Indices,
         outcomes: Floats,
+        weights: Floats | None = None,
     ) -> None:
-        super().__init__(welfare_of(experiment), rows.shape, cell_of, outcomes)
+        super().__init__(welfare_of(experiment), rows.shape, cell_of, outcomes, weights)
         bins, self._is_thin = Bins(experiment), are_thin(rows)
         self._places = np.array([bins.places(number) for number in numbers], np.intp)
         self._weighted = np.flatnonzero(self._is_known & self._is_thin[cell_of // rows.shape[1]])
@@ -56,6 +57,9 @@ class PooledCells(CellWelfare):
         values = self._own_welfare(experiment, bin_of, given, outcomes[self._weighted])
         baseline = self._baseline(bin_of, values)
         self._residuals = values - baseline[bin_of]
+        if weights is not None:
+            own = weights[self._weighted]
+            self._residuals *= own * np.bincount(given)[given] / np.bincount(given, own)[given]
         effects = self._effects(experiment, [bins.parts(number) for number in numbers])
         self.welfare = self._where_thin(baseline[:, None] + effects, self.welfare)
 
@@ -124,10 +128,12 @@ class PooledCells(CellWelfare):
     def _effects(self, experiment: Experiment, parts: list[list[str]]) -> Floats:
         """Fit the real learner to the whole table, and give its effects by bin and treatment."""
         learner = Learner(experiment)
-        for cell in np.flatnonzero(self.sizes).tolist():
+        cells = np.flatnonzero(self.sizes)
+        for cell, moments in zip(
+            cells.tolist(), self._moments(cells, self._sums[cells]), strict=True
+        ):
             bin, treatment = divmod(cell, self._shape[1])
-            size, *sums = self._sums[cell].tolist()
-            learner.add(parts[bin], treatment, 1, Moments(int(size), self._origins[cell], *sums))
+            learner.add(parts[bin], treatment, 1, moments)
         if not (model := learner.fit()):
             return np.zeros(self._shape)
         forecast = Forecaster(model).forecast

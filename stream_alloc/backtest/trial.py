@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_alloc.backtest.as_run import AsRun, read_as_run, rows_outside_an_export
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.capabilities import capabilities_of
-from stream_alloc.experiment.reading import shorten
+from stream_alloc.experiment.reading import shorten, unknown
 from stream_alloc.files import columns
 from stream_alloc.files.encodings import fold
 from stream_alloc.files.header import Wanted
 from stream_alloc.files.numbers import read_numbers
+from stream_alloc.files.roles import Role
 from stream_alloc.files.tables import Hints, Table, read_table
 from stream_alloc.policy import Bins, CovariateError
 from stream_alloc.simulation.world import Floats
@@ -50,6 +52,8 @@ class TrialColumns:
     delay_column: str | None = None
     batch_length: float = 1.0  # in the units of the delay column
     skip_invalid: bool = False
+    probability: str | None = None  # empty if no column holds it, and None to look for one
+    split: dict[str, float] = field(default_factory=dict)  # as it was meant to be, by treatment
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,13 @@ class Trial:
     batch_size: int | None  # where there are no cohorts
     rows: int  # in the table, usable or not
     notes: list[str]
+    as_run: AsRun = field(default_factory=AsRun)
+
+    def counted(self, experiment: Experiment) -> Floats:
+        """The outcomes, with the experiment's stand-in for those that are missing."""
+        if (stand_in := experiment.outcome.missing) == "ignore":
+            return self.outcomes
+        return np.where(np.isnan(self.outcomes) & ~self.rejected, stand_in, self.outcomes)
 
     @property
     def batches(self) -> int:
@@ -77,10 +88,11 @@ class Trial:
 def read_trial(experiment: Experiment, path: Path, layout: TrialColumns, hints: Hints) -> Trial:
     """Read a trial's table, noting the rows that do not fit the experiment."""
     _check(experiment, layout)
-    timing = [column for column in (layout.cohort, layout.delay_column) if column]
+    named = filter(None, [layout.cohort, layout.delay_column, layout.probability])
     wanted = Wanted(
-        [layout.treatment, layout.outcome, *columns.covariate_fields(experiment), *timing],
+        [layout.treatment, layout.outcome, *columns.covariate_fields(experiment), *named],
         words=[*columns.known_words(experiment), *layout.missing, *layout.recode],
+        roles=[Role.TIME, Role.PROBABILITY, Role.STATE],
     )
     table = read_table(path, wanted, hints)
     cohorts = columns.read_order(table, layout.cohort) if layout.cohort else None
@@ -90,6 +102,9 @@ def read_trial(experiment: Experiment, path: Path, layout: TrialColumns, hints: 
         if cohort is None and bins[index] is not None:
             table.notes.add(_NO_COHORT, table.rows[index])
             bins[index] = None
+    for index in rows_outside_an_export(table):
+        table.notes.add("left out as outside the experiment's own results", table.rows[index])
+        bins[index] = None
     usable = [index for index, bin in enumerate(bins) if bin is not None]
     written = _outcomes(table, experiment, layout, usable)
     beyond_range, within = experiment.outcome.beyond_range, written.clip(*experiment.outcome.range)
@@ -117,7 +132,8 @@ def read_trial(experiment: Experiment, path: Path, layout: TrialColumns, hints: 
     for index, name in enumerate(experiment.treatments):
         if not has_value[trial.treatments == index].any():
             raise UserError(f"{table.name}: no usable row has an outcome of the treatment {name!r}")
-    return trial
+    as_run = read_as_run(table, usable, trial.treatments, layout.probability, layout.cohort)
+    return replace(trial, as_run=replace(as_run, split=_split(experiment, layout.split)))
 
 
 def check_columns(layout: TrialColumns) -> None:
@@ -148,6 +164,18 @@ def check_delay(experiment: Experiment, delay: int | None) -> None:
             f"--delay {delay} is past the experiment's deadline of {experiment.deadline_batches} "
             "batches, so no outcome would count"
         )
+
+
+def _split(experiment: Experiment, stated: dict[str, float]) -> tuple[float, ...] | None:
+    """Each treatment's share, as --split states it. One that it leaves out has a share of 1."""
+    shares = {fold(name): 1.0 for name in experiment.treatments}
+    for name, share in stated.items():
+        if fold(name) not in shares:
+            raise UserError(f"--split: {unknown('treatment', name, experiment.treatments)}")
+        if not 1e-9 <= share <= 1e9:
+            raise UserError(f"--split: the share of {name!r} must be a positive number")
+        shares[fold(name)] = share
+    return tuple(shares[fold(name)] for name in experiment.treatments) if stated else None
 
 
 def _treatments(table: Table, experiment: Experiment, column: str) -> list[int | None]:

@@ -20,6 +20,14 @@ def replay(
     cohort: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Each of its values is a batch.")
     ] = None,
+    probability: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="Each subject's chance of their treatment."),
+    ] = None,
+    split: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=SHARE,...", help="The trial's intended split. [default: even]"),
+    ] = None,
     delay: study_options.Delay = None,
     delay_column: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="The time until each outcome was known.")
@@ -46,7 +54,7 @@ def replay(
     report: study_options.Report = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show what the policy would have done in a finished trial."""
+    """Show what a finished trial found, and what your design would have done in it."""
     from stream_alloc import Experiment
     from stream_alloc.backtest.backtest import backtest, default_runs, total_runs
     from stream_alloc.backtest.trial import TrialColumns, read_trial
@@ -54,6 +62,7 @@ def replay(
     from stream_alloc.cli.terminal import print_findings
     from stream_alloc.files.tables import Hints
     from stream_alloc.reports import of_backtest
+    from stream_alloc.reports.backtest_verdict import verdict
 
     experiment = Experiment.load(experiment_file)
     codes, numbers = table_options.outcome_codes(missing, recode)
@@ -68,6 +77,8 @@ def replay(
         delay_column,
         batch_length,
         skip_invalid,
+        probability,
+        table_options.named_numbers("--split", split, "NAME=SHARE, as in old=9,new=1"),
     )
     trial = read_trial(experiment, table, layout, Hints(encoding, sheet, decimal))
     runs = runs or default_runs(experiment, trial)
@@ -82,6 +93,11 @@ def replay(
         pictures = of_backtest.pictures(experiment, trial, result, processes)
         write_report(report, "Replay", experiment, findings, pictures)
     if as_json:
-        typer.echo(json.dumps({"summary": findings.headline, **asdict(result)}, indent=2))
+        fields = asdict(result)
+        trial_first = {
+            "trial": {"summary": f"{findings.headline}. {findings.basis}", **fields.pop("trial")},
+            "summary": verdict(experiment, layout, result).headline,
+        }
+        typer.echo(json.dumps(trial_first | fields, indent=2))
     else:
         print_findings(of_backtest.findings(experiment, layout, result, brief=True))

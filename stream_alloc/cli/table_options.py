@@ -1,5 +1,6 @@
 """The options of the commands that read a table."""
 
+from collections.abc import Sequence
 from typing import Annotated, Literal
 
 import typer
@@ -31,20 +32,27 @@ def outcome_codes(
     missing: list[str] | None, recode: list[str] | None
 ) -> tuple[list[str], dict[str, float]]:
     """Read --missing and --recode: the codes for "unknown", and the number for each other code."""
+    codes = _items(missing)
+    return codes, named_numbers("--recode", recode, "OLD=NUMBER, as in dead=0,alive=1", codes)
+
+
+def named_numbers(
+    option: str, lists: list[str] | None, form: str, taken: Sequence[str] = ()
+) -> dict[str, float]:
+    """Read an option such as a=1,b=2. A name may come only once, and not from those `taken`."""
     from stream_alloc.experiment.covariates import level_key
     from stream_alloc.files.numbers import parse_number
 
-    codes, numbers = _items(missing), {}
-    seen = set(map(level_key, codes))
-    for item in _items(recode):
-        old, _, new = (part.strip() for part in item.rpartition("="))
-        if not old or (number := parse_number(new)) is None:
-            raise UserError(f"--recode: {item!r} is not OLD=NUMBER, as in dead=0,alive=1")
-        if level_key(old) in seen:
-            raise UserError(f"--recode: {old!r} is given two meanings")
-        seen.add(level_key(old))
-        numbers[old] = number
-    return codes, numbers
+    numbers, seen = {}, set(map(level_key, taken))
+    for item in _items(lists):
+        name, _, text = (part.strip() for part in item.rpartition("="))
+        if not name or (number := parse_number(text)) is None:
+            raise UserError(f"{option}: {item!r} is not {form}")
+        if level_key(name) in seen:
+            raise UserError(f"{option}: {name!r} is given two meanings")
+        seen.add(level_key(name))
+        numbers[name] = number
+    return numbers
 
 
 def _items(lists: list[str] | None) -> list[str]:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import partial
 
 import msgspec
@@ -21,6 +21,11 @@ _DATE_FORMATS = (
     *("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y"),
     *("%Y/%m/%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%b %d, %Y"),
     *("%Y-%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%y"),
+    *(
+        f"{day} {clock}"
+        for day in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d")
+        for clock in ("%H:%M", "%H:%M:%S")
+    ),
 )
 
 
@@ -201,7 +206,7 @@ def _orderings(texts: list[str]) -> Iterator[Callable[[str], float]]:
 
 def _seconds(text: str, pattern: str | None) -> float:
     time = datetime.strptime(text, pattern) if pattern else datetime.fromisoformat(text)
-    return (time - datetime(2000, 1, 1, tzinfo=time.tzinfo)).total_seconds()
+    return (time - datetime(2000, 1, 1, tzinfo=UTC if time.tzinfo else None)).total_seconds()
 
 
 def _label_time(numbers: dict[str, list[str]], text: str) -> float:

@@ -5,15 +5,17 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, zip_longest
+from itertools import chain, islice, zip_longest
 from typing import NamedTuple
 
 from stream_alloc.errors import UserError
 from stream_alloc.experiment.reading import shorten, unknown
 from stream_alloc.files.encodings import fold
+from stream_alloc.files.roles import Role
 
 SEARCHED_ROWS = 100
 _LISTED_COLUMNS = 12
+_MOST_OF_A_ROLE = 4  # columns that are read although nobody asked for them
 NOT_A_TABLE = (
     "it is not a table in a known format; give CSV or other delimited text, xlsx, Parquet, or a "
     "file of Stata, SPSS, SAS or R"
@@ -65,6 +67,7 @@ class Wanted:
     optional: Sequence[str] = ()
     words: Sequence[str] = ()
     takes_all: bool = False  # also every other column that has a name of its own
+    roles: Sequence[Role] = ()  # also the first few columns whose names suggest each of these
 
     @property
     def columns(self) -> list[str]:
@@ -72,11 +75,12 @@ class Wanted:
 
     def chosen(self, header: Header) -> list[str]:
         """The columns to read from a table with this header."""
-        if not self.takes_all:
-            return header.found
         counts, taken = Counter(map(fold, header.names)), {"", *map(fold, header.found)}
-        others = (name for name in header.names if fold(name) not in taken)
-        return [*header.found, *(name for name in others if counts[fold(name)] == 1)]
+        others = [n for n in header.names if fold(n) not in taken and counts[fold(n)] == 1]
+        if not self.takes_all:
+            fitting = (islice(filter(role.fits, others), _MOST_OF_A_ROLE) for role in self.roles)
+            others = list(dict.fromkeys(chain.from_iterable(fitting)))
+        return [*header.found, *others]
 
     def likeliest_header(self, rows: Iterable[Row]) -> Header:
         headers = (self._as_header(row) for row in islice(rows, SEARCHED_ROWS))

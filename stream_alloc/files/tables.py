@@ -17,6 +17,7 @@ from stream_alloc.files.formats import Format
 from stream_alloc.files.header import NOT_A_TABLE, SEARCHED_ROWS, Cell, Header, Row, Wanted
 from stream_alloc.files.r_data import read_r
 from stream_alloc.files.readstat import READERS, read_statistical
+from stream_alloc.files.roles import Role
 
 MAX_BYTES = 512 * 2**20
 MAX_ROWS = 5_000_000
@@ -68,6 +69,11 @@ class Table:
     hints: Hints
     separator: str | None
     certain: frozenset[str] | None  # as in `Text`
+    asked: list[str]  # the columns that were wanted by name
+
+    def like(self, role: Role) -> list[str]:
+        """The columns whose names suggest this role, of those that were not asked for."""
+        return [name for name in self.columns if name not in self.asked and role.fits(name)]
 
     def error(self, index: int, message: str) -> UserError:
         return UserError(f"{self.name}: row {self.rows[index]:,}: {message}")
@@ -107,7 +113,7 @@ def _parse(name: str, path: Path, raw: bytes, wanted: Wanted, hints: Hints) -> T
         text, certain = decode(raw, hints.encoding, [*wanted.columns, *wanted.words])
         _check_is_delimited(text[:4096])
         header, rows, separator = read_delimited(text, wanted)
-    table = Table(name, header.names, [], {}, Notes(), hints, separator, certain)
+    table = Table(name, header.names, [], {}, Notes(), hints, separator, certain, header.found)
     _fill(table, header, rows, wanted)
     if not table.rows:
         raise UserError(f"there are no rows below the header, which is row {header.row}")

@@ -1,4 +1,4 @@
-"""Chooses the headline of a replay, and explains why it came out that way."""
+"""Judges the design in a replay, and explains why it came out that way."""
 
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from stream_alloc.presentation.words import plural
 from stream_alloc.reports.terms import in_groups
 
 USUALLY = 0.8  # of runs
+# Of what the trial itself lost. A little luck in an even trial's split is worth as much.
+_TRIFLE = 0.1
 _POOLED = (
     "With the method “pooled”, the bins learn together, and each subject becomes more likely to "
     "get what has worked for similar subjects. A treatment is seldom dropped for good, because "
@@ -24,7 +26,7 @@ _POOLED = (
 
 
 class Finding(NamedTuple):
-    """A replay's headline, and the reason for it if that needs saying."""
+    """The verdict on a design, and the reason for it if that needs saying."""
 
     headline: str
     cause: str | None = None
@@ -49,7 +51,7 @@ def verdict(experiment: Experiment, layout: TrialColumns, result: Backtest) -> F
     def where(bins: list[BinBacktest]) -> str:
         return in_groups(len(bins), len(result.bins))
 
-    if high < 0:
+    if high < 0 and -result.welfare_gained.mean > _TRIFLE * result.regret_as_run:
         cause = _why_it_loses(result) or _why_undecided(experiment, layout, result)
         return Finding("This design would have done worse than the trial as it was run", cause)
     if acting and result.welfare_gained.mean <= 0:
@@ -73,6 +75,8 @@ def verdict(experiment: Experiment, layout: TrialColumns, result: Backtest) -> F
             return Finding(f"{dropped}, but its gain may be luck", _why_it_loses(result))
         return Finding(f"{dropped}, but that may be luck", _why_doubtful(result))
     headline = "Little or nothing can be decided from this trial"
+    if any(each.verdict != "unclear" for each in result.trial.comparisons):
+        headline = "This design would have gained little or nothing from what the trial found"
     return Finding(headline, _why_undecided(experiment, layout, result))
 
 
@@ -135,7 +139,8 @@ def _obstacle(experiment: Experiment, layout: TrialColumns, result: Backtest) ->
             "The method “thompson” gives few subjects to a treatment that is behind, so it takes "
             "long to gather enough evidence to drop that treatment."
         )
-    if is_clear or result.clearly_worse_overall:
+    was_found = any(each.verdict != "unclear" for each in result.trial.comparisons)
+    if is_clear or was_found or result.clearly_worse_overall:
         return (
             "Your table as a whole shows a difference. But this design checks after every batch, "
             "so it needs stronger evidence than a single test at the end does. More subjects, "

@@ -14,7 +14,7 @@ from stream_alloc.presentation.differences import OutcomeWords
 from stream_alloc.presentation.numbers import number, percent, span, whole
 from stream_alloc.presentation.scale import Scale
 from stream_alloc.presentation.words import plural, quoted
-from stream_alloc.reports import terms
+from stream_alloc.reports import of_trial, terms
 from stream_alloc.reports.backtest_verdict import USUALLY, usually_gone, verdict
 from stream_alloc.reports.content import (
     LISTED_BINS,
@@ -44,23 +44,26 @@ def findings(
     listings = [_listing(experiment, result, listed)]
     if experiment.allocation.method == "pooled" and len(result.bins) > listed:
         listings.insert(0, _by_covariate(experiment, result, _BRIEF_ROWS if brief else LISTED_BINS))
+    urgent = [*result.trial.doubts, *filter(None, [result.range_bias])]
     return ReportText(
-        headline=found.headline,
-        basis=(
-            f"These figures come from {plural(result.runs, 'simulated run')} (seed {result.seed}) "
-            f"of your design. Each run draws {result.subjects:,} subjects at random from your "
-            f"table’s {result.rows:,} rows, in {plural(result.batches, 'batch')}. "
-            f"{_timing(experiment, layout)} {terms.explain_bins(experiment, result.bins[0].bin)}"
-        ),
-        figures=_figures(experiment, layout, result),
+        headline=of_trial.headline(result.trial),
+        basis=of_trial.figures(experiment, result.trial, layout.outcome),
+        # A gain that is in doubt gets no large type, and the doubt stands in its place.
+        figures=[] if result.trial.doubts else _figures(experiment, layout, result),
         summary=[
-            *filter(None, [found.cause, result.range_bias]),
+            *result.trial.doubts,
+            " ".join(filter(None, [f"{found.headline}.", found.cause])),
+            *filter(None, [result.range_bias]),
             *_gain(experiment, layout, result),
             *_leaders(experiment, result),
             *_decisions(result, described),
+            f"The design’s figures come from {plural(result.runs, 'simulated run')} (seed "
+            f"{result.seed}). Each run draws {result.subjects:,} subjects at random from your "
+            f"table’s {result.rows:,} rows, in {plural(result.batches, 'batch')}. "
+            f"{_timing(experiment, layout)} {terms.explain_bins(experiment, result.bins[0].bin)}",
         ],
         cautions=[
-            *(each for each in result.warnings if each != result.range_bias),
+            *(each for each in result.warnings if each not in urgent),
             *(f"{note}." for note in result.notes),
         ],
         listings=listings[:1] if brief else listings,
@@ -210,7 +213,7 @@ def _spared(result: Backtest) -> KeyFigure | None:
 def _figures(experiment: Experiment, layout: TrialColumns, result: Backtest) -> list[KeyFigure]:
     gained = result.welfare_gained.mean
     meaning = (
-        f"{_what_changes(experiment, layout, gained)} in total, which is a "
+        f"{_what_changes(experiment, layout, gained)} in total with this design, which is a "
         f"{'gain' if gained >= 0 else 'loss'} "
         f"(95% range: {_ends(*result.welfare_gained_with_table_error)})"
     )

@@ -191,7 +191,8 @@ def test_the_stroke_trial_decides_little():
     result = real_trial(
         "ist", "ist.csv", f"--treatment RXASP --outcome OCCODE --missing 0,9 {timing}"
     )
-    assert result["summary"] == UNDECIDED and result["subjects"] == 19_435
+    assert "gained little or nothing" in result["summary"] and result["subjects"] == 19_435
+    assert result["trial"]["comparisons"][0]["verdict"] == "better"
     assert result["clearly_worse_overall"] == []  # so its six bins are not blamed
     assert result["notes"][0].startswith("150 rows with a missing outcome")
 

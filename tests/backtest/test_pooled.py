@@ -28,7 +28,7 @@ def test_it_finds_a_gain_in_bins_of_one_row_and_none_once_they_are_shuffled():
     assert 0 < low < truth / 2 < high
     assert result.welfare_gained_by_chance.mean < low
     found = of_backtest.findings(experiment, TrialColumns("t", "y"), result, brief=True)
-    assert "more subjects a better treatment" in found.headline
+    assert "more subjects a better treatment" in found.summary[0]
     assert "alone" not in " ".join(found.summary)
     [listing] = found.listings
     assert [row[0] for row in listing.rows[:4]] == [f"x1={part}" for part in range(4)]

@@ -79,8 +79,8 @@ def test_held_out_rows_give_their_own_mean_and_an_unbiased_variance():
 
 def test_a_policy_that_loses_welfare_is_not_praised_and_no_count_is_negative(replay, tmp_path):
     rows = binary("a", 1330, 1900) + binary("b", 30, 100)
-    printed = replay(rows, "--report", tmp_path / "page.html", batches=3)
-    assert printed.startswith("This design would have done worse than the trial as it was run.")
+    printed = replay(rows, "--report", tmp_path / "page.html", "--split", "a=19", batches=3)
+    assert "\nThis design would have done worse than the trial as it was run." in printed
     assert "already gave more of its subjects" in printed and "this design loses" in printed
     page = (tmp_path / "page.html").read_text()
     assert "more subjects get a clearly worse" in page and "fewer subjects" not in page + printed
@@ -111,7 +111,7 @@ def test_too_many_bins_are_named_as_the_cause_within_one_screen(replay):
     rows = [row for g in range(60) for row in binary(f"{g},a", 6, 10) + binary(f"{g},b", 4, 10)]
     printed = replay(rows, covariates=groups(60), batches=3)
     lines = printed.splitlines()
-    assert lines[3].startswith("There are too many bins: each of the 60") and len(lines) <= 30
+    assert "There are too many bins: each of the 60" in lines[3] and len(lines) <= 30
     assert "over all bins the treatments clearly differ" in lines[3] and "too small" not in printed
     balanced = replay(rows, "--json", covariates=groups(60, use="balance"), batches=1)
     assert [(each["bin"], each["rows"]) for each in balanced["bins"]] == [("all", 1200)]

@@ -13,6 +13,7 @@ from stream_alloc.errors import UserError
 from stream_alloc.experiment.covariates import MISSING, OTHER
 from stream_alloc.files.labels import Labelled
 from stream_alloc.files.numbers import read_numbers
+from stream_alloc.files.roles import words_of
 from stream_alloc.files.tables import Table
 from stream_alloc.presentation.numbers import number
 from stream_alloc.presentation.words import plural
@@ -98,8 +99,8 @@ def reason_for_doubt(guess: CovariateGuess, treatments: Indices, outcomes: Float
 
 
 def _is_named_as_id(column: str) -> bool:
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column).casefold())
-    return bool(_ID_WORDS & set(words) or _ID_NAMES.fullmatch(" ".join(words)))
+    words = words_of(column)
+    return bool(_ID_WORDS & set(words.split()) or _ID_NAMES.fullmatch(words))
 
 
 def _counts_rows(values: Floats) -> bool:
