@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from stream_alloc.analysis.shapes import Results
+from stream_alloc.client.encoding import spelling
 from stream_alloc.errors import UserError
-from stream_alloc.events import Output, Status
+from stream_alloc.events import Enrolment, Output, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.record.memory import MemoryRecord
 
@@ -94,7 +95,32 @@ class Engine:
         >>> rejection["reason"], rejection["message"]
         ('invalid_event', 'subject is missing')
         """
-        return self._record.apply(event)
+        outputs = self._record.apply(event)
+        if outputs and type(outputs[0]) is not dict:  # callers are promised plain dictionaries
+            outputs[0] = outputs[0].copy()
+        return outputs
+
+    def look_up(self, subject: str | int) -> Enrolment | None:
+        """Find a subject's assignment, with the treatment to `give` it now. It enrols nobody.
+
+        `give` differs from `treatment` after a withdrawal, an exclusion, or a `ship` to everyone.
+
+        Parameters
+        ----------
+        subject
+            The id that it was enrolled with. The answer is None for any other.
+
+        Examples
+        --------
+        >>> outcome = {"deadline": 1, "missing": 0}
+        >>> trial = {"edition": 2, "name": "trial", "treatments": ["a", "b"], "outcome": outcome}
+        >>> engine = Engine(Experiment.model_validate(trial), secret="keep me safe")
+        >>> _ = engine.handle({"type": "arrival", "subject": "s-17"})
+        >>> _ = engine.handle({"type": "ship", "id": "v1", "treatment": "b", "everyone": True})
+        >>> engine.look_up("s-17")["give"]
+        'b'
+        """
+        return cast(Enrolment | None, self._record.assignment(spelling(subject)))
 
     def status(self) -> list[Status]:
         """The counts and estimates of each bin that has had a subject.

@@ -119,6 +119,34 @@ class FinishEvent(TypedDict):
     reason: NotRequired[Reason]
 
 
+class ShipCondition(TypedDict):
+    """One test of a rule: the subject's bin must have one of these parts, such as "sex=male"."""
+
+    covariate: str
+    parts: Annotated[list[str], Field(min_length=1)]
+
+
+class ShipRule(TypedDict):
+    """A treatment for the subjects who meet every condition."""
+
+    conditions: list[ShipCondition]
+    treatment: Identifier
+
+
+class ShipEvent(TypedDict):
+    """Ends enrolment, and gives new subjects `treatment`, or that of the first rule that fits.
+
+    With `everyone`, returning subjects are told to switch too.
+    """
+
+    type: Literal["ship"]
+    id: Identifier
+    treatment: NotRequired[Identifier | None]
+    rules: NotRequired[Annotated[list[ShipRule], Field(min_length=1)] | None]
+    everyone: NotRequired[StrictBool | None]
+    reason: NotRequired[Reason]
+
+
 class PauseEvent(TypedDict):
     """Turns new subjects away until a `resume`. Returning subjects and outcomes go on."""
 
@@ -175,6 +203,7 @@ ControlEvent = (
     | RestartEvent
     | AmendEvent
     | FinishEvent
+    | ShipEvent
     | PauseEvent
     | ResumeEvent
 )
@@ -219,6 +248,8 @@ class ControlAction(TypedDict):
     roll_out: NotRequired[bool]
     restart: NotRequired[bool]
     experiment: NotRequired[dict[str, Any]]
+    rules: NotRequired[list[ShipRule]]
+    everyone: NotRequired[bool]
 
 
 class RestrictedCounts(TypedDict):
@@ -339,9 +370,17 @@ class WarningEvent(TypedDict):
     bin: NotRequired[str]
 
 
-class Enrolment(Assignment):
-    """What `Client.enrol` returns. It has `warnings` only if the treatment should not be given."""
+GiveReason = Literal["shipped", "withdrawn", "excluded", "not_allowed"]
 
+
+class Enrolment(Assignment):
+    """What `Client.enrol` returns: the assignment, and the treatment to `give` now, if any.
+
+    It has `warnings` only if the assignment's own treatment should not be given.
+    """
+
+    give: str | None
+    give_reason: NotRequired[GiveReason]  # unless the assignment simply stands
     warnings: NotRequired[list[WarningEvent]]
 
 

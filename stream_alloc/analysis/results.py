@@ -21,6 +21,7 @@ from stream_alloc.analysis.targeting import targeting
 from stream_alloc.engine.amendments import changes
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.kinds import KINDS
 from stream_alloc.log.replayed_log import ReplayedLog
 from stream_alloc.log.seasons import Standing
 
@@ -119,7 +120,9 @@ def _recommendations(standings: Mapping[str, Standing]) -> Iterator[Recommendati
 
 def _interventions(log: ReplayedLog) -> Iterator[Intervention]:
     before = log.first_experiment
-    first_finish = next((event for event in log.controls if event["action"] == "finish"), None)
+    first_finish = next(
+        (each for each in log.controls if KINDS[each["action"]].ends_enrolment), None
+    )
     for event in log.controls:
         found = []
         if "experiment" in event:

@@ -22,6 +22,7 @@ from stream_alloc.cli import (
     schema,
     send,
     serve,
+    ship,
     simulate,
     status,
     upgrade,
@@ -55,6 +56,7 @@ for command in (
     control.restart,
     amend.amend,
     control.finish,
+    ship.ship,
     control.correct,
     control.exclude,
     status.status,
@@ -90,7 +92,7 @@ def _root(
     """Assign treatments as subjects arrive, and stop giving out the worse ones.
 
     An option such as --web-port can also be set as STREAM_ALLOC_WEB_PORT, except for --id,
-    --restart, --correct and --roll-out.
+    --restart, --correct, --roll-out, --everyone and --yes.
     """
 
 
@@ -106,13 +108,15 @@ def main(arguments: list[str] | None = None) -> None:
     # A standing id would silence every later control event, and a typed --broker or --state
     # beats the other's variable.
     # What cannot be undone is never done because of a variable.
-    typed_only = {"--id", "--restart", "--correct", "--roll-out"}
+    typed_only = {"--id", "--restart", "--correct", "--roll-out", "--everyone", "--yes"}
     typed_only |= {"--state" for word in arguments if word.startswith("--broker")}
     typed_only |= {"--broker" for word in arguments if word.startswith("--state")}
     for subcommand in group.commands.values():
         for parameter in subcommand.params:
             flag = parameter.opts[0]
-            if flag.startswith("--") and flag not in typed_only:
+            # `amend` asks only at a terminal, and released scripts may answer it by the variable.
+            is_exempt = (subcommand.name, flag) == ("amend", "--yes")
+            if flag.startswith("--") and (flag not in typed_only or is_exempt):
                 parameter.envvar = "STREAM_ALLOC_" + flag[2:].upper().replace("-", "_")
     logging.root.addHandler(notes := logging.StreamHandler())
     try:

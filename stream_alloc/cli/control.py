@@ -1,6 +1,7 @@
 """The commands that send one event, and say what became of it."""
 
 import json
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,7 +15,7 @@ from stream_alloc.cli.options import (
     record_address,
 )
 from stream_alloc.cli.terminal import printable
-from stream_alloc.errors import UserError
+from stream_alloc.errors import KafkaUnavailable, UserError
 
 if TYPE_CHECKING:
     from stream_alloc.experiment import Experiment
@@ -32,14 +33,19 @@ Wait = Annotated[
     float, typer.Option(min=0, metavar="SECONDS", help="How long to wait for a worker's answer.")
 ]
 
+_FOLLOW_UP = (
+    "Outcomes count until their deadline, so keep closing batches at the usual pace. Closing them "
+    "faster would lose the outcomes that are still to come."
+)
 _EFFECTS = {
     "boundary": "The batch is closed, and batch {batch} is open.",
     "withdraw": "“{treatment}” was withdrawn in batch {batch}.",
     "reinstate": "“{treatment}” was reinstated in batch {batch}.",
-    "restart": "A new season began in batch {batch}.",
+    "restart": "A new season began in batch {batch}. Subjects who were enrolled before it keep "
+    "their treatments, and never count again. A new experiment would count them.",
     "amend": "The amendment came into force in batch {batch}.",
-    "finish": "Enrolment has finished. Outcomes count until their deadline, so go on closing "
-    "batches.",
+    "finish": f"Enrolment has finished. {_FOLLOW_UP}",
+    "ship": f"It is shipped, and enrolment has finished. {_FOLLOW_UP}",
     "pause": "Enrolment was paused in batch {batch}. Outcomes still count.",
     "resume": "Enrolment was resumed in batch {batch}.",
     "correction": "The correction is recorded.",
@@ -53,8 +59,11 @@ def close_batch(
     state: StateFolder = None,
     id: EventId = None,
     wait: Wait = WAIT_SECONDS,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask first at a terminal.")] = False,
 ) -> None:
     """Send a boundary, which closes the open batch."""
+    if not yes and sys.stdin.isatty():
+        _ask_if_following_up(_open(experiment_file, broker, state))
     _command(experiment_file, broker, state, wait, new_event("boundary", id))
 
 
@@ -118,7 +127,7 @@ def restart(
     reason: Reason = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
-    """Begin learning afresh. Subjects keep their assignments."""
+    """Begin learning afresh. Those enrolled keep their treatments, and never count again."""
     _command(experiment_file, broker, state, wait, new_event("restart", id, reason=reason))
 
 
@@ -127,7 +136,8 @@ def finish(
     broker: BrokerAddress = LOCAL_BROKER,
     state: StateFolder = None,
     roll_out: Annotated[
-        bool, typer.Option("--roll-out", help="Give new subjects the recommended treatment.")
+        bool,
+        typer.Option("--roll-out", help="Give new subjects their bin's leader. See also `ship`."),
     ] = False,
     id: EventId = None,
     reason: Reason = None,
@@ -136,6 +146,11 @@ def finish(
     """End enrolment for good, and close the open batch."""
     event = new_event("finish", id, roll_out=roll_out, reason=reason)
     _command(experiment_file, broker, state, wait, event)
+    if roll_out:
+        typer.echo(
+            "New subjects get whichever treatment leads in their own bin, which in a small bin "
+            "may be luck. To give what the results advise, use `stream-alloc ship`."
+        )
 
 
 def correct(
@@ -200,17 +215,46 @@ def send_and_report(event: dict[str, Any], record: "ExperimentRecord", wait: flo
         typer.echo(printable(_EFFECTS[kind].format(**event, batch=answer.get("batch"))) + caveat)
 
 
+def check_event(event: dict[str, Any], record: "ExperimentRecord") -> None:
+    """Raise `UserError` for an event that the experiment could not take."""
+    # The log is read only if it must be, since a withdrawal is urgent.
+    if _fault(event, record.experiment) and (fault := _fault(event, record.in_force())):
+        raise UserError(fault)
+
+
 def _command(
     path: Path, broker: str, state: Path | None, wait: float, event: dict[str, Any]
 ) -> None:
+    record = _open(path, broker, state)
+    check_event(event, record)
+    send_and_report(event, record, wait)
+
+
+def _open(path: Path, broker: str, state: Path | None) -> "ExperimentRecord":
     from stream_alloc import Experiment
 
-    experiment = Experiment.load(path)
-    record = record_address(experiment, broker, state).open()
-    # The log is read only if it must be, since a withdrawal is urgent.
-    if _fault(event, experiment) and (fault := _fault(event, record.in_force())):
-        raise UserError(fault)
-    send_and_report(event, record, wait)
+    return record_address(Experiment.load(path), broker, state).open()
+
+
+def _ask_if_following_up(record: "ExperimentRecord") -> None:
+    """Ask first if enrolment has ended, since a boundary then only brings deadlines nearer."""
+    from stream_alloc.presentation.words import plural
+
+    try:
+        statuses = record.overview().statuses
+    except KafkaUnavailable:
+        raise
+    except UserError:  # an operator's role may not read the statuses
+        return
+    cells = [cell for status in statuses for cell in status["treatments"].values()]
+    pending = sum(cell["pending"] for cell in cells)
+    if pending and any(status.get("finished") for status in statuses):
+        typer.echo(
+            f"Enrolment has ended, and follow-up is open for {plural(pending, 'subject')}. "
+            "Each batch that you close brings the deadline nearer. If you close one early, slow "
+            "outcomes are lost, and a treatment that acts slowly looks worse than it is."
+        )
+        typer.confirm("Has this batch had its usual time?", abort=True)
 
 
 def _fault(event: dict[str, Any], experiment: "Experiment") -> str | None:

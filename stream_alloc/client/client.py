@@ -105,8 +105,9 @@ class Client:
     ) -> Enrolment:
         """Get a subject's one treatment. Raises `Rejected` if the arrival is refused.
 
-        A returning subject's treatment may have been withdrawn since, or not be `allowed` now.
-        The assignment then has a list of `warnings`, which are also logged: look before you treat.
+        Treat the subject with the answer's `give`. That is the assignment's `treatment`, unless
+        another was shipped to everyone, or the subject was excluded, or the treatment is withdrawn
+        or not `allowed`. It may then be None. Any `warnings` in the answer are also logged.
 
         Parameters
         ----------
@@ -127,7 +128,7 @@ class Client:
         >>> run(client.enrol("s-19", {"age": 30, "sex": "male"})) == first
         True
         >>> only = run(client.enrol("s-21", {"age": 30, "sex": "male"}, allowed=["usual care"]))
-        >>> only["treatment"]
+        >>> only["give"]
         'usual care'
         """
         if isinstance(allowed, str):
@@ -145,7 +146,10 @@ class Client:
             answer = await call.ask("arrivals", name.encode(), body, assignment_for(name))
         wanted = terms.get("allowed") if forced is None else [forced]
         names = list(map(spelling, wanted)) if isinstance(wanted, list) else None
-        return _with_warnings(_accepted(answer), names)
+        enrolment = _with_warnings(_accepted(answer), names)
+        if forced is None and enrolment["give"] and not _is_among(enrolment["give"], names):
+            enrolment["give"], enrolment["give_reason"] = None, "not_allowed"
+        return enrolment
 
     async def report_outcome(
         self, subject: str | int, value: float | None, *, id: str | int | None = None
@@ -392,6 +396,41 @@ class Client:
         """
         return await self._intervene("finish", id, reason, roll_out=roll_out)
 
+    async def ship(
+        self,
+        treatment: str | None = None,
+        *,
+        rules: Sequence[Mapping[str, Any]] | None = None,
+        everyone: bool = False,
+        reason: str | None = None,
+        id: str | int | None = None,
+    ) -> ControlAction:
+        """End enrolment, and give new subjects one treatment. Returns when a worker confirms.
+
+        A later call replaces this one. To follow the results' advice, pass `**results["ship"]`.
+
+        Parameters
+        ----------
+        treatment
+            Its name.
+        rules
+            In place of `treatment`, a list of `ShipRule`. The first one that fits decides.
+        everyone
+            Also tell returning subjects to switch, through the `give` of their answers.
+        reason
+            Why, for the record.
+        id
+            Give one to make a retry safe. The default is a new one.
+
+        Examples
+        --------
+        >>> _ = run(client.ship("usual care", everyone=True))
+        >>> run(client.enrol("s-19", {"age": 30, "sex": "male"}))["give"]
+        'usual care'
+        """
+        fields = {"treatment": treatment, "rules": rules, "everyone": everyone}
+        return await self._intervene("ship", id, reason, **fields)
+
     async def _intervene(
         self, action: str, id: str | int | None, reason: str | None, **fields: object
     ) -> ControlAction:
@@ -426,6 +465,11 @@ def _accepted(answer: dict[str, Any]) -> dict[str, Any]:
     return answer
 
 
+def _is_among(treatment: str, wanted: list[str] | None) -> bool:
+    folded = [each.strip().casefold() for each in wanted or ()]
+    return not folded or treatment.strip().casefold() in folded
+
+
 def _with_warnings(answer: dict[str, Any], wanted: list[str] | None) -> Enrolment:
     """Make an enrolment from an assignment's record, with the warnings that fit this call.
 
@@ -433,7 +477,7 @@ def _with_warnings(answer: dict[str, Any], wanted: list[str] | None) -> Enrolmen
     """
     found: dict[str, WarningEvent] = {each["kind"]: each for each in answer.pop("warnings", ())}
     treatment = answer["treatment"]
-    if not wanted or treatment.strip().casefold() in [each.strip().casefold() for each in wanted]:
+    if _is_among(treatment, wanted):
         found.pop("treatment_not_allowed", None)
     elif "treatment_not_allowed" not in found:
         found["treatment_not_allowed"] = {

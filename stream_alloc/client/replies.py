@@ -3,7 +3,7 @@
 import asyncio
 import json
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -18,10 +18,9 @@ from stream_alloc.events import (
     Heartbeat,
     Rejection,
     Source,
-    WarningEvent,
 )
 from stream_alloc.experiment import Experiment
-from stream_alloc.flow.output_buffer import WARNING_HEADER
+from stream_alloc.flow.assignment_headers import answer_fields
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.tail import Tail
 
@@ -33,8 +32,8 @@ _SHAPES: dict[str, Any] = {
     "rejected": Rejection,
     "health": Heartbeat,
 }
+_FLAGS = ("restart", "roll_out", "everyone")
 _REMEMBERED = 10_000
-_read_warning = msgspec.json.Decoder(WarningEvent).decode
 
 
 class Expected(NamedTuple):
@@ -67,18 +66,34 @@ def action_for(body: bytes) -> Expected:
     event = json.loads(body)
 
     def fits(action: ControlAction) -> bool:
-        if any(bool(event.get(flag)) != bool(action.get(flag)) for flag in ("restart", "roll_out")):
+        if any(bool(event.get(flag)) != bool(action.get(flag)) for flag in _FLAGS):
             return False
         if "experiment" in action:
             with suppress(ValueError):
                 announced = Experiment.model_validate(action["experiment"])
                 return not changes(announced, Experiment.model_validate(event.get("experiment")))
             return False
-        # Workers match a treatment whatever its letter case.
-        asked = spelling(event.get("treatment", ""))
-        return (action["treatment"] or "").strip().casefold() == asked.strip().casefold()
+        try:
+            return _choices(action) == _choices(event)
+        except (
+            AttributeError,
+            KeyError,
+            TypeError,
+        ):  # a worker will reject its malformed rules
+            return False
 
     return Expected("decisions", (event["type"], spelling(event["id"])), fits)
+
+
+def _choices(event: Mapping[str, Any]) -> list[object]:
+    """List the treatments that a control event names, each with the conditions of its rule."""
+    choices: list[object] = []
+    for rule in (event, *(event.get("rules") or ())):
+        treatment = "" if rule.get("treatment") is None else spelling(rule["treatment"])
+        conditions = [(each["covariate"], each["parts"]) for each in rule.get("conditions", ())]
+        # Workers match a treatment whatever its letter case.
+        choices.append((treatment.strip().casefold(), conditions))
+    return choices
 
 
 class ReplyListener(Tail):
@@ -113,8 +128,8 @@ class ReplyListener(Tail):
             return
         try:
             event = self._decode(record.value or b"")
-            if warnings := [body for name, body in record.headers if name == WARNING_HEADER]:
-                event["warnings"] = list(map(_read_warning, warnings))
+            if suffix == "assignments":
+                event |= answer_fields(event["treatment"], record.headers)
         except ValueError:  # an elimination, a warning, or not an event at all
             return
         if suffix == "decisions":

@@ -2,7 +2,7 @@
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Generic, Protocol, TypeVar, cast
 
@@ -22,7 +22,7 @@ from stream_alloc.engine.outputs import OutputEvents
 from stream_alloc.engine.rejections import reject
 from stream_alloc.engine.rows import AllocatorState, AssignmentRow, BatchKey
 from stream_alloc.engine.state import Reads, State, read_together
-from stream_alloc.events import Output, Status
+from stream_alloc.events import Assignment, Output, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.inputs.kinds import KINDS
 from stream_alloc.policy import Policy, Stratum
@@ -63,6 +63,8 @@ class Allocator(ABC, Generic[StateT, RowT]):
         """Begin from the log's first definition, and carry on from what `state` holds."""
         self._draws = Draws(secret, experiment.name)
         self._leader = leader
+        # For a row that an older release saved. Where the registry is at hand, it can tell.
+        self.is_known_as_excluded: Callable[[str], bool] = lambda subject: False
         self.shared = state.head(b"A", self.shared_row())
         self._set_up(experiment, state)
         self._given = state.table(b"g", self.assignment_row)
@@ -148,6 +150,12 @@ class Allocator(ABC, Generic[StateT, RowT]):
     def given_to(self, subject: str) -> RowT:
         """Look up what a subject who has been assigned was given."""
         return cast(RowT, self._given[subject])
+
+    def assignment_of(self, subject: str, bin: int) -> Assignment:
+        """Give an assignment again, with what to give its subject now. Nothing changes."""
+        out: list[Output] = []
+        self._enrol(PlainEnrol(0, subject, bin, is_repeat=True), out)
+        return cast(Assignment, out[0])
 
     def is_pending(self, subject: str, bin: int) -> bool:
         """Say whether the batch of this assigned subject has yet to be counted."""

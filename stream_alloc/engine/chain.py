@@ -6,8 +6,9 @@ from typing import Any, cast
 from pydantic_core import to_json
 
 from stream_alloc.engine.editions import edition_of
+from stream_alloc.engine.giving import with_give
 from stream_alloc.engine.intake import Invalid
-from stream_alloc.engine.items import AllocatorItem, ControlItem, PlainEnrol, RegistryItem
+from stream_alloc.engine.items import AllocatorItem, ControlItem, RegistryItem
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.engine.state import State
@@ -26,6 +27,7 @@ class Chain:
         edition, self._name = edition_of(experiment), experiment.name
         self.registry = edition.registry(experiment, state)
         self.allocator = edition.allocator(experiment, secret, state)
+        self.allocator.is_known_as_excluded = self.registry.is_excluded
         if manifest:
             self.intake = manifest.intake_at(self.registry.definition)
         else:
@@ -66,13 +68,11 @@ class Chain:
         return out + rejections if rejections else out
 
     def assignment(self, subject: str) -> Assignment | None:
-        """Look up the assignment that a subject has, if any. Nothing changes."""
+        """Look up a subject's assignment, if it has one, with the fields of an `Enrolment`."""
         bin = self.registry.bin_of(subject)
         if bin is None:
             return None
-        out: list[Output] = []
-        self.allocator.apply(PlainEnrol(0, subject, bin, is_repeat=True), out)
-        return cast(Assignment, out[0])
+        return cast(Assignment, with_give(self.allocator.assignment_of(subject, bin)))
 
 
 class BareEngine:

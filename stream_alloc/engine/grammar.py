@@ -42,7 +42,11 @@ class Grammar:
         if error["type"] == "json_invalid":
             return _explain_syntax(body)
         if error["type"] == "missing":
-            return f"{field} is missing"
+            inner = error["loc"][-1]
+            is_nested = field == "rules" and inner != field
+            return (
+                f"{inner} is missing from one of the rules" if is_nested else f"{field} is missing"
+            )
         if field == "type" or error["type"].startswith("union_tag"):
             return f"type must be {self._types_on(topic)}"
         if field is None:

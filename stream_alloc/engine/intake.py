@@ -112,7 +112,7 @@ class Intake:
     def _control(self, event: dict[str, Any], partition: int | None, offset: int) -> ControlItem:
         control = PlainControl(offset, partition, event["type"], self._text("id", event["id"]))
         control.reason = event.get("reason")
-        if "treatment" in event:
+        if event.get("treatment") is not None:
             control.treatment = self._treatment(self._text("treatment", event["treatment"]))
         return control
 

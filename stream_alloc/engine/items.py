@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import msgspec
 from msgspec import Struct
 
+from stream_alloc.events import ShipRule
 from stream_alloc.inputs.withdrawals import withdrawn_after
 from stream_alloc.policy.edition2.pooled import Model
 
@@ -193,6 +194,20 @@ class UpgradeItem(ControlItem, tag=13):
     format: int = 3
 
 
+class ShipItem(ControlItem, tag=14):
+    """The end of enrolment, and what is given from then on: `treatment`, or else `rules`."""
+
+    position: int
+    partition: int | None
+    action: str
+    id: str
+    treatment: int | None = None
+    reason: str | None = None
+    time: int | None = None
+    rules: list[ShipRule] | None = None  # as in the event, with each treatment's exact name
+    everyone: bool = False
+
+
 if TYPE_CHECKING:
     AnyOutcome = OutcomeItem
     AnyControl = ControlItem
@@ -253,6 +268,10 @@ class Revise(Observe, tag=10):
     outcome: AnyOutcome
     value: float | None
     state: OutcomeState
+
+    @property
+    def concerns_exclusion(self) -> bool:
+        return isinstance(self.outcome, ReportItem) and self.outcome.kind == "exclude"
 
 
 class AdoptItem(Item, tag=11):

@@ -68,6 +68,10 @@ class Registry:
         row = self._subjects[subject]
         return row.bin if row else None
 
+    def is_excluded(self, subject: str) -> bool:
+        """Say whether a subject is excluded, which none can be in edition 1."""
+        return False
+
     def refusal_of_withdrawal(self, control: ControlItem) -> tuple[RejectionReason, str] | None:
         """Refuse a control event that would leave no treatment to give. Nothing changes."""
         withdrawn = control.withdrawn_after(self._head.withdrawn)

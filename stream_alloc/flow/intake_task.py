@@ -50,6 +50,11 @@ def sender_number(partitions: Mapping[str, int], address: Address) -> int:
     return partitions["arrivals"] + partitions["outcomes"] + 2 * added + INPUTS.index(topic)
 
 
+def registry_partition(subject: str, partitions: int) -> int:
+    """Choose the partition of the registry's log that holds everything about a subject."""
+    return crc32(subject.encode()) % partitions
+
+
 def adoption(partitions: Mapping[str, int], present: Mapping[str, int]) -> AdoptItem | None:
     """Make the item that announces the input partitions that have been added, if any."""
     senders = [
@@ -147,7 +152,7 @@ class IntakeTask:
                     continue
                 item = item.trace
             assert not isinstance(item, ControlItem)
-            lanes[crc32(item.subject.encode()) % spread].append(item)
+            lanes[registry_partition(item.subject, spread)].append(item)
         self.offset = fetched[0].offset if fetched else self._fetched_to
         while cuts and self.offset >= cuts[0].end:
             self._pass(lanes, rejections)

@@ -8,14 +8,14 @@ from zlib import crc32
 
 import msgspec
 
+from stream_alloc.engine.giving import AdvisedAssignment
 from stream_alloc.engine.items import AnyItem, Envelope
 from stream_alloc.events import Output
+from stream_alloc.flow.assignment_headers import WARNING, headers_of
 
 BY_SUBJECT = "by-subject"
 BY_BIN = "by-bin"
 MANIFEST_KEY = b"manifest"
-# On a repeated assignment, whose value cannot change: each warning about it, as JSON.
-WARNING_HEADER = "warning"
 
 
 class Address(NamedTuple):
@@ -66,7 +66,10 @@ class OutputBuffer:
         for event in events:
             if event["type"] == "assignment":
                 key = event["subject"].encode()
-                records[lanes[crc32(key) % len(lanes)]].append(OutputRecord(key, _json(event)))
+                record = OutputRecord(key, _json(event))
+                if type(event) is AdvisedAssignment:
+                    record.headers = headers_of(event)
+                records[lanes[crc32(key) % len(lanes)]].append(record)
                 assigned += 1
             elif event["type"] == "status":
                 records[STATUS].append(OutputRecord(event["bin"].encode(), _json(event)))
@@ -78,7 +81,7 @@ class OutputBuffer:
                 records[REJECTED].append(OutputRecord(event["id"].encode(), body))
                 if event["kind"] in _ON_RETURN:  # it comes straight after its assignment
                     answer = records[lanes[crc32(event["subject"].encode()) % len(lanes)]][-1]
-                    answer.headers = [*answer.headers, (WARNING_HEADER, body)]
+                    answer.headers = [*answer.headers, (WARNING, body)]
             else:
                 records[DECISIONS].append(OutputRecord(event["id"].encode(), _json(event)))
         if assigned:

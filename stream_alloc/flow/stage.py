@@ -11,7 +11,7 @@ from msgspec import Struct
 from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.control_steps import ControlCursor
 from stream_alloc.engine.editions import edition_of
-from stream_alloc.engine.items import AllocatorItem, AnyItem, ControlItem
+from stream_alloc.engine.items import AllocatorItem, AnyItem, ControlItem, Revise
 from stream_alloc.engine.registry import Registry
 from stream_alloc.engine.state import Reads, State, read_together
 from stream_alloc.events import Output
@@ -242,6 +242,9 @@ class AllocatorStage(Stage):
         for number, item in enumerate(items):
             if not isinstance(item, ControlItem):
                 allocator.apply(item, out)
+                if type(item) is Revise and item.concerns_exclusion:
+                    # No other output tells a reader of the topics that `give` has changed.
+                    out.append(allocator.assignment_of(item.outcome.subject, item.bin))
                 continue
             bins_left -= allocator.apply_control(item, cursor, bins_left, out)
             if not cursor.is_done:

@@ -19,7 +19,7 @@ from stream_alloc.http.limits import Limits
 from stream_alloc.http.metrics import Metrics
 from stream_alloc.http.openapi import openapi_document
 from stream_alloc.http.routes import ExperimentRoutes, Handler, Route, json_response
-from stream_alloc.monitor.guard import PAGE_HEADERS
+from stream_alloc.monitor.guard import add_page_headers
 from stream_alloc.monitor.routes import Handler as Page
 from stream_alloc.monitor.routes import assets
 
@@ -166,7 +166,7 @@ class App:
 def _as_handler(page: Page) -> Handler:
     async def handler(request: web.BaseRequest, body: bytes) -> web.Response:
         response = await page(cast(web.Request, request))
-        response.headers.update(PAGE_HEADERS)
+        add_page_headers(response)
         return response
 
     return handler

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import msgspec
 from aiohttp import web
 
+from stream_alloc.engine.giving import Dispenser, give_fields, with_give
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.http.backend import Backend, Problem
@@ -88,6 +89,10 @@ class ExperimentRoutes:
         found = await self._backend.look_up(subject)
         return found and self._for_enrolment(found)
 
+    def fallback(self) -> str | None:
+        """Choose the treatment for a subject who cannot be enrolled for now, if there is one."""
+        return Dispenser(self._backend.experiment, self._backend.withdrawn).fallback()
+
     async def _arrivals(self, request: web.BaseRequest, body: bytes) -> web.Response:
         return _verdict(await self.enrol(body))
 
@@ -152,10 +157,13 @@ class ExperimentRoutes:
         return dict(rejection(self.name, origin, "invalid_event", message, body))
 
     def _for_enrolment(self, assignment: Event) -> Event:
+        assignment = with_give(assignment)
         if self._hides_results:
             del assignment["probability"]
         # The engine says nothing of this in edition 1, nor when a subject is only looked up.
         if (treatment := assignment["treatment"]) in self._backend.withdrawn:
+            if assignment["give"] == treatment:  # it was answered before the withdrawal
+                assignment |= give_fields(None, "withdrawn")
             warnings, kind = assignment.setdefault("warnings", []), "treatment_withdrawn"
             if all(each["kind"] != kind for each in warnings):
                 message = f"the subject's treatment, {treatment!r}, has been withdrawn"

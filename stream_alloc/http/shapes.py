@@ -6,17 +6,19 @@ from pydantic import ConfigDict, with_config
 from pydantic import Field as Constraint
 from typing_extensions import TypedDict
 
-from stream_alloc.events import MAX_ID_LENGTH, WarningEvent
+from stream_alloc.events import MAX_ID_LENGTH, GiveReason, WarningEvent
 
 Role = Literal["enrolment", "outcomes", "operator", "monitor"]
+EvaluationReason = Literal["SPLIT", "TARGETING_MATCH", "DISABLED"]
 ErrorCode = Literal[
     "PARSE_ERROR", "TARGETING_KEY_MISSING", "INVALID_CONTEXT", "FLAG_NOT_FOUND", "GENERAL"
 ]
 
 
 class ServedEnrolment(TypedDict):
-    """A subject's one treatment. It has `warnings` only if that should not be given.
+    """A subject's assignment, and the treatment to `give` it now, if any.
 
+    It has `warnings` only if the assignment's own treatment should not be given.
     A `probability` shows what has been learnt, so it is left out once tokens are set, or if blind.
     """
 
@@ -28,6 +30,8 @@ class ServedEnrolment(TypedDict):
     batch: int
     probability: NotRequired[float]
     outside: NotRequired[Literal["forced", "roll_out"]]
+    give: str | None
+    give_reason: NotRequired[GiveReason]
     warnings: NotRequired[list[WarningEvent]]
 
 
@@ -82,12 +86,12 @@ class EvaluationRequest(TypedDict):
 
 
 class Evaluation(TypedDict):
-    """A flag's value: the treatment. `metadata` has `warnings` if that should not be given."""
+    """A flag's value: the treatment to give now. `DISABLED` marks the fallback."""
 
     key: str
     value: str
     variant: str
-    reason: Literal["SPLIT", "TARGETING_MATCH"]
+    reason: EvaluationReason
     metadata: dict[str, str | int]
 
 

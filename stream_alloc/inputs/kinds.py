@@ -20,6 +20,8 @@ class EventKind(NamedTuple):
     has_strict_cut: bool = False
     # It can change any bin's chances, so each bin is looked at again and publishes a status.
     visits_every_bin: bool = False
+    # Nobody is randomised after it. The first such event also closes the open batch.
+    ends_enrolment: bool = False
     # Only stream-alloc itself sends it, so no message or route offers it to users.
     is_internal: bool = False
 
@@ -36,7 +38,12 @@ KINDS = {
     "reinstate": EventKind("control", events.ReinstateEvent, format=1, visits_every_bin=True),
     "restart": EventKind("control", events.RestartEvent, format=1, visits_every_bin=True),
     "amend": EventKind("control", events.AmendEvent, format=2, visits_every_bin=True),
-    "finish": EventKind("control", events.FinishEvent, format=2, visits_every_bin=True),
+    "finish": EventKind(
+        "control", events.FinishEvent, format=2, visits_every_bin=True, ends_enrolment=True
+    ),
+    "ship": EventKind(
+        "control", events.ShipEvent, format=3, visits_every_bin=True, ends_enrolment=True
+    ),
     "pause": EventKind("control", events.PauseEvent, format=3, has_strict_cut=True),
     "resume": EventKind("control", events.ResumeEvent, format=3),
     "model": EventKind("control", events.ModelEvent, format=2, is_internal=True),

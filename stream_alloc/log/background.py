@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import msgspec
 
+from stream_alloc.engine.giving import Shipment
 from stream_alloc.events import ControlAction, Rejection
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.output_buffer import DECISIONS, REJECTED
+from stream_alloc.inputs.kinds import KINDS
 from stream_alloc.inputs.withdrawals import withdrawn_after
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.manifest import visible_topics
@@ -31,6 +33,7 @@ class Background:
         self.actions: dict[str, ControlAction] = {}
         self.amended: Experiment | None = None  # the latest amendment's definition
         self.withdrawn: list[str] = []
+        self.shipment: Shipment | None = None
         self.season = 1
         self._season_began = -1
         self._rejections: OrderedDict[str, _Received] = OrderedDict()
@@ -64,6 +67,8 @@ class Background:
             self.amended = Experiment.model_validate(action["experiment"])
         if action["action"] == "restart" or action.get("restart"):
             self.season, self._season_began = self.season + 1, time
+        if action["action"] in KINDS and KINDS[action["action"]].ends_enrolment:
+            self.shipment = Shipment.of(action) if action["action"] == "ship" else None
         self.withdrawn = withdrawn_after(self.withdrawn, action["action"], action["treatment"])
         self.actions[action["id"]] = action
         return True

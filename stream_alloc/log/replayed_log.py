@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from stream_alloc.engine.allocator import Allocator
-from stream_alloc.engine.items import AmendItem, ControlItem, Enrol, FinishItem, Observe
+from stream_alloc.engine.items import AmendItem, ControlItem, Enrol, Observe
 from stream_alloc.events import Assignment, ControlAction, Rejection
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.kinds import KINDS
 from stream_alloc.log.replay import ReplayedItem
 from stream_alloc.log.seasons import Season, Standing
 from stream_alloc.log.subject_table import SubjectTable
@@ -167,7 +168,7 @@ class ReplayedLog:
         if replayed.season not in self.seasons:
             self.seasons[replayed.season] = Season(replayed.season, self.present_season.experiment)
         season = self.seasons[replayed.season]
-        if isinstance(item, FinishItem):
+        if KINDS[item.action].ends_enrolment:
             partition.is_finished = True
         elif isinstance(item, AmendItem):
             partition.amendment = item.id

@@ -11,10 +11,8 @@ from collections.abc import (
     Iterator,
     Mapping,
 )
-from contextlib import aclosing, suppress
+from contextlib import suppress
 from typing import Any, TypeVar
-
-import msgspec
 
 from stream_alloc.client.sending import InputRecord, send_events
 from stream_alloc.engine.manifest import FormatChange
@@ -27,6 +25,7 @@ from stream_alloc.kafka.manifest import find_manifest, visible_topics
 from stream_alloc.kafka.retry import user_errors
 from stream_alloc.kafka.scan import addresses, extents, iterate, scan
 from stream_alloc.log.amendments import intakes_over_time
+from stream_alloc.log.assignments import find_assignment
 from stream_alloc.log.audit import AuditResult, audit
 from stream_alloc.log.background import REJECTIONS_KEPT, read_background
 from stream_alloc.log.kafka_audit import KafkaAudit
@@ -89,7 +88,7 @@ class KafkaRecord(ExperimentRecord):
         return PastStatuses(statuses_in(self._replay(State).items()), is_partial=False)
 
     def assignment(self, subject: str) -> Assignment | None:
-        return self._run(self._search_assignments(subject.encode()))
+        return self._run(find_assignment(self._broker, self.experiment, subject))
 
     def follow(self, new_state: NewState) -> NextStretch:
         return self._replay(new_state).items_and_rejections
@@ -126,16 +125,3 @@ class KafkaRecord(ExperimentRecord):
         held = await extents(self._broker, addresses(partitions, "outcomes"))
         async for _, records in scan(self._broker, held):
             yield [(record.timestamp, record.value or b"") for record in records]
-
-    async def _search_assignments(self, key: bytes) -> Assignment | None:
-        broker = self._broker
-        topics = await visible_topics(broker)
-        if "assignments" not in topics:
-            raise UserError(f"this user may not read {broker.topic('assignments')}")
-        held = await extents(broker, addresses(topics, "assignments"))
-        async with aclosing(scan(broker, held)) as chunks:
-            async for _, records in chunks:
-                for record in records:
-                    if record.key == key:
-                        return msgspec.json.decode(record.value, type=Assignment)
-        return None

@@ -10,7 +10,7 @@ from stream_alloc.engine.chain import Chain
 from stream_alloc.engine.intake import Invalid
 from stream_alloc.engine.items import ControlItem, RegistryItem
 from stream_alloc.engine.state import State
-from stream_alloc.events import Output, Rejection, Status
+from stream_alloc.events import Assignment, Output, Rejection, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.learning.inline import ChainLearner
 from stream_alloc.log.rejections import is_of_arrival
@@ -48,6 +48,9 @@ class MemoryRecord:
                 self._latest.append(model)
                 outputs += self._chain.apply(model)
         return outputs
+
+    def assignment(self, subject: str) -> Assignment | None:
+        return self._chain.assignment(subject)
 
     def statuses(self) -> list[Status]:
         return self._chain.allocator.status()

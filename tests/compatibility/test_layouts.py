@@ -27,9 +27,12 @@ LAYOUTS = {
     "_RestrictedCell": "assigned counted missing",
     "Edition2Subject": "bin has_outcome value slot record earlier_slots",
     "Edition2AllocatorState": (
-        "batch season controls withdrawn last_boundary to_review counted_to together is_finished"
+        "batch season controls withdrawn last_boundary to_review counted_to together is_finished "
+        "shipment"
     ),
-    "Edition2Assignment": "treatment batch probability season slot outside model",
+    "Edition2Assignment": (
+        "treatment batch probability season slot outside model allowed is_excluded"
+    ),
     "PlainArrival": "0: position partition subject bin",
     "PlainOutcome": "1: position partition subject value",
     "PlainControl": "2: position partition action id treatment reason time",
@@ -46,9 +49,10 @@ LAYOUTS = {
     "AdoptItem": "11: position senders",
     "ModelItem": "12: position partition action id treatment reason time model",
     "UpgradeItem": "13: position partition action id treatment reason time format",
+    "ShipItem": "14: position partition action id treatment reason time rules everyone",
     "Envelope": "sender since items",
     "Terms": "group allowed forced",
-    "Manifest": "{format method log_id definition fingerprint partitions upgraded_from}",
+    "Manifest": "{format method log_id definition fingerprint partitions upgraded_from is_copy}",
     "OutcomeRecord": "outcomes corrections superseded was_rejected is_excluded too_early",
     "_RegistryHead": "batch position withdrawn queues overdue",
     "_WaitingOutcomes": "slots waiting",

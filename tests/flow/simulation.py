@@ -16,10 +16,10 @@ from stream_alloc.stores import StoreUnavailable
 from stream_alloc.stores.memory import MemoryStore
 from tests.support import events as e
 from tests.support.edition2_model import Edition2Model
-from tests.support.messy_feed import messy_definition, messy_feed, with_pauses
+from tests.support.messy_feed import messy_definition, messy_feed, with_pauses, with_ships
 from tests.support.model import Model, partition_chooser
 
-Record = namedtuple("Record", "offset timestamp key value")
+Record = namedtuple("Record", "offset timestamp key value headers", defaults=[()])
 STAGES = {"intake": ("arrivals", "outcomes"), "registry": (BY_SUBJECT,), "allocator": (BY_BIN,)}
 OUTPUTS = ("assignments", "decisions", "status", "rejected")
 POLICIES = [
@@ -68,7 +68,7 @@ def edition1_case(seed, rng):
 
 def edition2_case(seed, rng):
     table = messy_definition(seed)
-    events = with_pauses(seed, messy_feed(seed, rng.randint(20, 200), table))
+    events = with_pauses(seed, with_ships(seed, messy_feed(seed, rng.randint(20, 200), table)))
     manifest = _manifest(table, rng.choice([2, 3]))
     for _ in range(rng.randint(0, 2)):  # a second one is from a command that was run again
         events.insert(rng.randrange(len(events) // 2), json.loads(manifest.upgrade_event(3)))
@@ -133,7 +133,7 @@ class World:
             address, records = queue = self.rng.choice(queues)
             batch = records[: self.rng.randint(1, 20)]
             for record in batch:
-                self._append(address, record.key, record.value)
+                self._append(address, record.key, record.value, record.headers)
             if self.chance():
                 self.faults["repeat"] += 1
             else:
@@ -257,8 +257,9 @@ class World:
         kind = RegistryStage if stage == "registry" else AllocatorStage
         return kind(self.config, address[1], State(store.shard(str(address))), progress.offset)
 
-    def _append(self, address, key, value):
-        self.topics[address].append(Record(len(self.topics[address]), self.clock, key, value))
+    def _append(self, address, key, value, headers=()):
+        records = self.topics[address]
+        records.append(Record(len(records), self.clock, key, value, headers))
 
     def _check(self):
         bodies = {
@@ -267,3 +268,22 @@ class World:
         outputs = list(map(json.loads, bodies))
         assert len({each["id"] for each in outputs}) == len(bodies), "a repeat has other bytes"
         self._model.check(outputs)
+        if isinstance(self._model, Edition2Model):
+            self._check_gives()
+
+    def _check_gives(self):
+        told, treatments, excluded = defaultdict(set), {}, set()
+        for (topic, _), records in self.topics.items():
+            for record in records if topic == "assignments" else ():
+                subject = record.key.decode()
+                treatments[subject] = json.loads(record.value)["treatment"]
+                if (give := dict(record.headers).get("give")) is not None:
+                    told[subject].add(give.decode() or None)
+                if ("give_reason", b"excluded") in record.headers:
+                    excluded.add(subject)
+        assert excluded == self._model.ever_excluded
+        # An exclusion and an arrival are on different topics, so either may be read first.
+        for subject in treatments.keys() - excluded:
+            own = treatments[subject]
+            expected = set(self._model.gives(subject, own))
+            assert expected <= told[subject] <= expected | {own}

@@ -1,5 +1,5 @@
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import suppress
 from typing import get_args
 
@@ -8,13 +8,14 @@ import pytest
 from stream_alloc import Engine, Experiment
 from stream_alloc.engine.state import read_together
 from stream_alloc.errors import Refusal
-from stream_alloc.events import RejectionReason, WarningKind
+from stream_alloc.events import GiveReason, RejectionReason, WarningKind
 from stream_alloc.flow import intake_task, output_buffer, stage
 from stream_alloc.flow.commit import advance
+from stream_alloc.record.memory import MemoryRecord
 from tests.flow.simulation import World, edition1_case, edition2_case
 from tests.support import events as e
 from tests.support.edition2_model import Edition2Model
-from tests.support.messy_feed import messy_definition, messy_feed, with_pauses
+from tests.support.messy_feed import messy_definition, messy_feed, with_pauses, with_ships
 from tests.support.model import Model
 
 SEEDS = int(os.environ.get("STREAM_ALLOC_TEST_SEEDS", 300))
@@ -86,15 +87,23 @@ def test_the_engine_agrees_with_the_model_of_edition_2():
     seen = set()
     for seed in range(SEEDS // 5):
         table = messy_definition(seed)
-        events = with_pauses(seed, messy_feed(seed, 400, table))
-        outputs = e.handle_all(Engine(Experiment.model_validate(table), secret=e.SECRET), events)
+        events = with_pauses(seed, with_ships(seed, messy_feed(seed, 400, table)))
+        # It is what `Engine` holds, and its repeated assignments still know what to give.
+        record = MemoryRecord(Experiment.model_validate(table), e.SECRET)
+        outputs = [output for event in events for output in record.apply(event)]
+        answers = defaultdict(list)
+        for assignment in e.of_type(outputs, "assignment"):
+            answers[assignment["subject"]].append(assignment)
         try:
-            Edition2Model(events, table).check(outputs)
+            (model := Edition2Model(events, table)).check(outputs)
+            for subject, (first, *returns) in answers.items():
+                assert [each.give for each in returns] == model.gives(subject, first["treatment"])
+                seen |= {each.reason for each in returns}
         except AssertionError as error:
             error.add_note(f"seed {seed}")
             raise
         seen |= {each.get(key) for each in outputs for key in ("type", "reason", "kind", "action")}
     reasons = set(get_args(RejectionReason)) - {"too_many_waiting", "too_many_outcomes"}
     warnings = set(get_args(WarningKind)) - {"model_stale"}  # the Engine's learner is never late
-    actions = {"model", "amend", "finish", "restart", "pause", "resume"}
-    assert seen >= {*reasons, *warnings, *actions, "elimination"}
+    actions = {"model", "amend", "finish", "restart", "pause", "resume", "ship"}
+    assert seen >= {*reasons, *warnings, *actions, *get_args(GiveReason), "elimination"}

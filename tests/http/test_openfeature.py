@@ -62,6 +62,30 @@ def test_the_python_provider(serve):
     assert found == expected(server)
 
 
+def test_the_value_follows_give_and_with_nothing_to_give_it_is_the_callers_default(serve):
+    server = serve()
+    server.post("arrivals", e.arrival("s", group="x") | {"forced": "c"})
+    api.set_provider_and_wait(OFREPProvider(server.url, timeout=90))
+
+    def evaluated(subject, *events):
+        for event in events:
+            assert server.post(e.topic_of(event), event).status == 200
+        context = EvaluationContext(subject, {"group": "x"})
+        details = api.get_client().get_string_details("trial", "default", context)
+        assert details.variant == (None if details.error_code else details.value)
+        return details.value, details.reason
+
+    assert evaluated("new", e.pause("p")) == ("a", "DISABLED")
+    assert evaluated("new", e.resume("r"), e.ship("v1", "b")) == ("b", "TARGETING_MATCH")
+    assert evaluated("s")[0] == "c"
+    assert evaluated("s", e.ship("v2", "b", everyone=True)) == ("b", "TARGETING_MATCH")
+    assert evaluated("s", e.exclude("s")) == ("a", "DISABLED")
+    assert evaluated("s", e.withdraw("w", "a")) == ("default", "ERROR")
+    api.shutdown()
+    [flag] = server.post(FLAGS, {"context": {"targetingKey": "s"}}).body["flags"]
+    assert flag["errorCode"] == "GENERAL" and "no fallback" in flag["errorDetails"]
+
+
 def test_the_javascript_provider(serve):
     require("npm")  # which brings Node.js
     cache = cache_folder() / "npm"
@@ -93,14 +117,13 @@ def test_evaluating_every_flag_enrols_nobody_and_a_withdrawal_is_told(serve):
     server, request = serve(), {"context": {"targetingKey": "s", "group": "x"}}
     [flag] = server.post(FLAGS, request).body["flags"]
     assert flag["errorCode"] == "GENERAL" and server.get("status").body == []
+    server.post("arrivals", e.arrival("s", group="x") | {"forced": "b"})
     given = server.post(f"{FLAGS}/trial", request).body
     assert server.post(FLAGS, request).body == {"flags": [given]}
     server.post("control", e.withdraw("w", given["value"]))
     again = server.post(f"{FLAGS}/trial", request).body
-    assert (again["value"], again["metadata"]["warnings"]) == (
-        given["value"],
-        "treatment_withdrawn",
-    )
+    assert (given["value"], again["value"], again["variant"]) == (given["variant"], "a", "a")
+    assert (again["reason"], again["metadata"]["warnings"]) == ("DISABLED", "treatment_withdrawn")
     server.post("control", e.finish("end"))
     request["context"]["targetingKey"] = "late"
     assert server.post(f"{FLAGS}/trial", request).body["errorCode"] == "GENERAL"

@@ -79,7 +79,7 @@ def test_a_clinic_enrols_looks_up_reports_and_corrects_by_keyboard(serve, visit)
     expect(page.locator("#problem")).to_contain_text("No subject")
     page.fill("#sought", "")
     type_in(page, "#sought", MARKUP, "Enter")
-    expect(page.locator("#warnings")).to_contain_text("Do not give this treatment")
+    expect(page.locator("#warnings")).to_contain_text(f"Do not give “{given['treatment']}”")
 
     type_in(page, "#headline", "Shift+Tab", "Enter")
     type_in(page, "#token", TOKENS["outcomes"], "Enter")
@@ -104,6 +104,23 @@ def test_edition_1_with_no_tokens_tells_of_a_subject_who_has_come_before(serve, 
     type_in(page, "#subject", "s", "Enter")
     expect(page.locator("#headline")).to_have_text("Already enrolled")
     expect(page.locator("#facts dd")).to_have_text([given["treatment"], "s"])
+
+
+def test_the_page_leads_with_what_to_give_now_and_says_why(serve, visit):
+    server = serve(covariates={})
+    server.post("arrivals", e.arrival("s") | {"forced": "c"})
+    page = visit(server)
+    for event, facts, cause in (
+        (e.ship("v1", "b", everyone=True), ["b", "c", "s"], "subjects now switch"),
+        (e.exclude("s"), ["a", "c", "s"], "has been excluded"),
+        (e.withdraw("w", "a"), ["c", "s"], "Ask whoever runs the experiment"),
+    ):
+        server.post(e.topic_of(event), event)
+        type_in(page, "#subject", "s", "Enter")
+        expect(page.locator("#facts dd")).to_have_text(facts)
+        expect(page.locator("#facts .stopped dd")).to_have_text("c")
+        expect(page.locator("#warnings")).to_contain_text(cause)
+        type_in(page, "#headline", "Tab", "Enter")
 
 
 def test_a_page_of_another_origin_sends_nothing(serve, browser):

@@ -63,7 +63,8 @@ def test_looking_up_never_enrols_and_tells_of_a_withdrawal(serve, edition):
         server.post("arrivals", e.arrival("a/b ü", group="y")).body,
     ):
         assert [each["kind"] for each in again.pop("warnings")] == ["treatment_withdrawn"]
-        assert again == given
+        fallback = None if given["treatment"] == "a" else "a"
+        assert again == given | {"give": fallback, "give_reason": "withdrawn"}
 
 
 def test_a_returning_subject_is_warned_of_a_treatment_that_is_not_allowed_now(serve):

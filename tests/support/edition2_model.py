@@ -30,6 +30,7 @@ class Subject:
     possible: set  # the treatments that it may have been given
     outside: str | None
     is_restricted: bool
+    allowed: set
     reports: list = field(default_factory=list)  # those that were accepted: kind, id and value
     too_early: set = field(default_factory=set)
     state: str = "missing"
@@ -49,6 +50,7 @@ class Edition2Model:
         self.table, self.batch, self.season = table, 1, 1
         self._stand_ins = {1: table["outcome"]["missing"]}
         self._withdrawn, self._ending, self._was_ended = set(), None, False
+        self._ship, self._visits = None, defaultdict(list)
         self._controls, self._amendments, self._returns = {}, {}, []
         self._waiting = defaultdict(list)
         self._open = defaultdict(dict)  # by bin and batch: its subjects
@@ -65,6 +67,11 @@ class Edition2Model:
     def counted(self):
         """The outcome of each subject that the live statistics hold."""
         return {name: each.value for name, each in self.enrolled.items() if each.state == "counted"}
+
+    @property
+    def ever_excluded(self):
+        reports = {name: each.reports for name, each in self.enrolled.items()}
+        return {name for name in reports if any(each[0] == "exclude" for each in reports[name])}
 
     def check(self, outputs):
         """Call when every batch is past its deadline."""
@@ -85,6 +92,10 @@ class Edition2Model:
         actions = [(each["action"], each["control_id"]) for each in of_type(outputs, "control")]
         # The learner's models come when they will, and decide only among what is possible.
         assert sorted(each for each in actions if each[0] != "model") == sorted(self.actions)
+
+    def gives(self, name, treatment):
+        """What a subject who has this treatment should have been told at each return, in order."""
+        return [_give(treatment, **visit) for visit in self._visits[name]]
 
     def differences_in_rejections(self, outputs):
         """By reason and subject: how many more there are than there should be."""
@@ -145,6 +156,29 @@ class Edition2Model:
             return "group=(missing)" if covariate.get("allow_missing") else None
         return "group=(other)" if covariate.get("allow_other") else None
 
+    def _bins(self):
+        groups = [*self.table["covariates"]["group"]["levels"], None, "unlisted"]
+        return set(map(self._bin, groups))
+
+    def _shipped(self, bin):
+        rules = self._ship.get("rules") or [{"conditions": [], **self._ship}]
+        if len(rules) > 1 and bin not in self._bins():
+            return None
+        fitting = (r for r in rules if all(bin in each["parts"] for each in r["conditions"]))
+        return next(fitting)["treatment"]
+
+    def _visit(self, name, event):
+        """All that decides what a returning subject is given, but for its own treatment."""
+        subject = self.enrolled[name]
+        allowed = set(event.get("allowed") or subject.allowed or self.table["treatments"])
+        switches = self._ship and self._ship.get("everyone") and not event.get("forced")
+        shipped = self._shipped(subject.bin) if switches else None
+        return {
+            "possible": allowed - self._withdrawn,
+            "shipped": shipped if shipped in allowed else None,
+            "is_excluded": _is_excluded(subject),
+        }
+
     def _arrive(self, name, event):
         bin, forced = self._bin(event["covariates"]["group"]), event.get("forced")
         wanted = set(event.get("allowed") or ([forced] if forced else []))
@@ -152,9 +186,9 @@ class Edition2Model:
             self.rejected["invalid_event", name] += 1
         elif name in self.enrolled:
             self._returns.append((name, set(self._withdrawn), wanted))
-            groups = [*self.table["covariates"]["group"]["levels"], None, "unlisted"]
+            self._visits[name].append(self._visit(name, event))
             first = self.enrolled[name].bin
-            if bin and bin != first and first in map(self._bin, groups):
+            if bin and bin != first and first in self._bins():
                 self.rejected["conflicting_arrival", name] += 1
         elif self._ending == "closed":
             self.rejected["finished", name] += 1
@@ -165,8 +199,11 @@ class Edition2Model:
         else:
             is_restricted = set() < wanted < set(self.table["treatments"])
             outside = "forced" if forced else self._ending
+            if self._ship and not forced:
+                possible = {self._shipped(bin)} & possible or {"a"} & possible or possible
+            allowed = set(event.get("allowed", ()))
             subject = Subject(
-                bin or "(none)", self.batch, self.season, possible, outside, is_restricted
+                bin or "(none)", self.batch, self.season, possible, outside, is_restricted, allowed
             )
             self.enrolled[name] = subject
             if not outside:
@@ -224,7 +261,7 @@ class Edition2Model:
             values += [] if value is None else [value]
         total = {"sum": sum, "max": max}.get(combine, lambda v: v[-1])(values) if values else None
         subject.is_clipped = False
-        if "exclude" in kinds:
+        if _is_excluded(subject):
             subject.state = "excluded"
         elif total is None:
             subject.state = "rejected" if kinds == {"invalid"} else "missing"
@@ -249,11 +286,11 @@ class Edition2Model:
             self._format = event["format"]
             return
         action, id, treatment = event["type"], event["id"], event.get("treatment")
-        self._was_ended |= action == "finish"
         if action == "amend":
             refusal = None if self._amend(event) else "invalid_amendment"
         elif (
-            (action in ("pause", "resume") and self._format < 3)
+            (action in ("pause", "resume", "ship") and self._format < 3)
+            or not self._are_valid(event.get("rules", ()))
             or "bin" in event
             or (treatment and treatment not in self.table["treatments"])
         ):
@@ -266,8 +303,17 @@ class Edition2Model:
             self._controls[id] = event, refusal
             if not refusal:
                 self._act(event)
+        self._was_ended |= action in ("finish", "ship") and refusal != "invalid_event"
         if refusal:
             self.rejected[refusal, None] += 1
+
+    def _are_valid(self, rules):
+        parts = {part for rule in rules for each in rule["conditions"] for part in each["parts"]}
+        return (
+            parts <= self._bins()
+            and all(rule["treatment"] in self.table["treatments"] for rule in rules)
+            and not (rules and rules[-1]["conditions"])
+        )
 
     def _refusal(self, action, treatment):
         if action == "withdraw" and self._withdrawn | {treatment} == set(self.table["treatments"]):
@@ -280,10 +326,12 @@ class Edition2Model:
         action = event["type"]
         if action != "boundary":
             self.actions.append((action, event["id"]))
-        if action == "boundary" or (action == "finish" and not self._ending):
+        if action == "boundary" or (action in ("finish", "ship") and not self._ending):
             self._close_batch()
         if action == "finish":
-            self._ending = "roll_out" if event.get("roll_out") else "closed"
+            self._ending, self._ship = "roll_out" if event.get("roll_out") else "closed", None
+        elif action == "ship":
+            self._ending, self._ship = "roll_out", event
         elif action == "restart":
             self._restart()
         elif action in ("pause", "resume"):
@@ -342,6 +390,18 @@ class Edition2Model:
         if restarts:
             self._restart()
         return True
+
+
+def _is_excluded(subject):
+    return any(kind == "exclude" for kind, _, _ in subject.reports)
+
+
+def _give(own, possible, shipped, is_excluded):
+    fallback = "a" if "a" in possible else min(possible) if len(possible) == 1 else None
+    if is_excluded:
+        return fallback
+    choices = [shipped, fallback, own] if shipped else [own, fallback]
+    return next((each for each in choices if each in possible), None)
 
 
 def subject_of(event):

@@ -60,6 +60,19 @@ def finish(id, **more):
     return {"type": "finish", "id": id, **more}
 
 
+def ship(id, treatment=None, **more):
+    return {"type": "ship", "id": id, **({"treatment": treatment} if treatment else {}), **more}
+
+
+def rules(otherwise, **treatments):
+    """A ship's rules for GROUPS: a treatment for each named level, and one for the rest."""
+    found = [
+        {"conditions": [{"covariate": "group", "parts": [f"group={level}"]}], "treatment": name}
+        for level, name in treatments.items()
+    ]
+    return [*found, {"conditions": [], "treatment": otherwise}]
+
+
 def pause(id, **more):
     return {"type": "pause", "id": id, **more}
 

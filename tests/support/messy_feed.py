@@ -68,6 +68,19 @@ def with_pauses(seed, events):
     return events
 
 
+def with_ships(seed, events):
+    """Add ships to the last third of most feeds, some of them invalid or with a used id."""
+    rng, events = random.Random(f"ships {seed}"), list(events)
+    for _ in range(rng.choice([0, 1, 3, 6])):
+        first, second, third = rng.choices("aabbccd", k=3)
+        rules = e.rules(first, **{rng.choice("xyzw"): second, "x": third})
+        choice = rng.choice([{"treatment": first}, {"rules": rules}] * 5 + [{"rules": rules[:1]}])
+        ship = e.ship(f"ship {rng.randrange(8)}", everyone=rng.random() < 0.7, **choice)
+        last = len(events) - LONGEST_DEADLINE - 1
+        events.insert(rng.randint(2 * last // 3, last), ship)
+    return events
+
+
 def _arrival(rng, subject, number):
     group = "xyz"[number % 3] if rng.random() < 0.85 else rng.choice([*"xyzwwq", None])
     event = e.arrival(subject, group=group, site=["north", "south", None][number % 7 % 3])

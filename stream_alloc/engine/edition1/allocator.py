@@ -1,13 +1,16 @@
 """Edition 1's allocator: one outcome for each subject, added to its batch as it comes."""
 
+from typing import Any
+
 from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.edition1.open_batches import BatchTotals
 from stream_alloc.engine.edition1.rows import Edition1AllocatorState, Edition1Assignment
+from stream_alloc.engine.giving import Dispenser, SubjectFacts, advised
 from stream_alloc.engine.items import Enrol, Observe
 from stream_alloc.engine.outputs import OutputEvents
 from stream_alloc.engine.state import State
-from stream_alloc.events import Output
+from stream_alloc.events import Assignment, Output
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import BinState, Stratum
 from stream_alloc.policy.edition1.policy import Edition1Policy
@@ -39,7 +42,19 @@ class Edition1Allocator(Allocator[BinState, Edition1Assignment]):
             given = Edition1Assignment(treatment, shared.batch, probability, shared.season)
             self._batches.enrol(item.bin, given)
             self._given[item.subject] = given
-        out.append(self._outputs.assignment(item.subject, item.bin, given))
+        assignment = self._outputs.assignment(item.subject, item.bin, given)
+        out.append(self._on_return(assignment) if item.is_repeat else assignment)
+
+    def _on_return(self, assignment: Assignment) -> Any:
+        """Add what to give the subject now, which only a withdrawal can change."""
+        own, experiment = assignment["treatment"], self.definition.experiment
+        if not self.shared.withdrawn:
+            return advised(assignment, own)
+        withdrawn = [experiment.treatments[each] for each in self.shared.withdrawn]
+        give, reason = Dispenser(experiment, withdrawn).for_returning_subject(
+            SubjectFacts(own, None)
+        )
+        return advised(assignment, give, reason)
 
     def _observe(self, item: Observe, out: list[Output]) -> None:
         given = self._given[item.outcome.subject]

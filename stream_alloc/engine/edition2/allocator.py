@@ -6,6 +6,7 @@ from functools import partial
 from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.control_steps import ControlStep
 from stream_alloc.engine.definition import StoredChanges
+from stream_alloc.engine.edition2.dispensing import Dispensing
 from stream_alloc.engine.edition2.models import ModelInForce
 from stream_alloc.engine.edition2.open_batches import (
     AWAITED,
@@ -34,6 +35,7 @@ from stream_alloc.engine.items import (
     OutcomeItem,
     ReportItem,
     Revise,
+    ShipItem,
     Terms,
     UpgradeItem,
 )
@@ -84,6 +86,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
         self._outputs = Edition2Outputs(
             self.definition, self._policy, self.shared, self._restricted, self._model
         )
+        self._dispensing = Dispensing(self.definition, self.shared)
         self._outcome_rules = experiment.outcome
         self._is_pooled = experiment.allocation.method == "pooled"
         self._takes_one_outcome = experiment.outcome.combine == "first"
@@ -118,7 +121,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
             assert given
         elif terms and terms.forced is not None:
             given = Edition2Assignment(
-                terms.forced, shared.batch, 1.0, shared.season, None, "forced"
+                terms.forced, shared.batch, 1.0, shared.season, None, "forced", None, ()
             )
         elif shared.is_finished:
             given = self._roll_out(item.bin, terms)
@@ -130,20 +133,38 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
             assignment["outside"] = given.outside
         if given.model:
             assignment["model"] = given.model
-        out.append(assignment)
         if item.is_repeat:
+            if given.allowed is None:
+                self._recall(item.subject, item.bin, given)
+            out.append(self._dispensing.on_return(assignment, item.bin, given, terms))
             out += self._outputs.warnings_on_return(item.subject, given, terms)
+        elif terms and terms.allowed:
+            given.allowed = terms.allowed
+            out.append(self._dispensing.on_enrolment(assignment, given))
+        else:
+            out.append(assignment)
+
+    def _recall(self, subject: str, bin: int, given: Edition2Assignment) -> None:
+        """Fill in a row that a release of format 2 saved, with no `allowed` and no exclusion."""
+        # If anyone in its bin had a list, only the subject's own treatment is known to be safe.
+        may_have_had_list = self._restricted.has_any(given.season, bin)
+        given.allowed = (given.treatment,) if may_have_had_list else ()
+        given.is_excluded = given.is_excluded or self.is_known_as_excluded(subject)
 
     def chances(self, bin: int, allowed: Sequence[int] | None) -> dict[int, float]:
         return self._offers[(bin, allowed) if allowed else bin].probabilities
 
     def _roll_out(self, bin: int, terms: Terms | None) -> Edition2Assignment:
-        shared = self.shared
-        state = self._bins[bin] or self._policy.new_bin(shared.withdrawn)
-        self._model.inform(self.definition.bins, bin, state)
-        best = self._policy.best_of(state, shared.withdrawn, terms.allowed if terms else None)
+        """Give what was shipped. Where that settles nothing, give the bin's best treatment."""
+        shared, allowed = self.shared, terms.allowed if terms else None
+        treatment, model = self._dispensing.shipped(bin, allowed), None
+        if treatment is None:
+            state = self._bins[bin] or self._policy.new_bin(shared.withdrawn)
+            self._model.inform(self.definition.bins, bin, state)
+            treatment = self._policy.best_of(state, shared.withdrawn, allowed)
+            model = self._model.id
         return Edition2Assignment(
-            best, shared.batch, 1.0, shared.season, None, "roll_out", self._model.id
+            treatment, shared.batch, 1.0, shared.season, None, "roll_out", model, ()
         )
 
     def _randomise(self, bin: int, terms: Terms | None) -> Edition2Assignment:
@@ -177,7 +198,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
         slot = self._batches.add(bin, shared.batch, BatchEntry(treatment, stratum, terms, chances))
         probability = offer.probabilities[treatment]
         return Edition2Assignment(
-            treatment, shared.batch, probability, shared.season, slot, None, self._model.id
+            treatment, shared.batch, probability, shared.season, slot, None, self._model.id, ()
         )
 
     def _new_offer(
@@ -200,6 +221,12 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
     def _observe(self, item: Observe, out: list[Output]) -> None:
         report, given = item.outcome, self._given[item.outcome.subject]
         assert given
+        # An `Observe` that revises nothing is a subject's first and plain outcome.
+        if type(item) is Revise:
+            value, state = item.value, item.state
+            given.is_excluded = state == "excluded"
+        else:
+            value, state = report.value, "reported"
         if given.slot is None:  # outside the statistics
             return
         head = self._batches.heads[item.bin, given.batch]
@@ -210,10 +237,6 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
             return
         entry = self._batches.entry(item.bin, given.batch, given.slot)
         was_settled, was_excluded = self._is_settled(entry.state), entry.state == EXCLUDED
-        # An `Observe` that revises nothing is a subject's first and plain outcome.
-        value, state = (
-            (item.value, item.state) if type(item) is Revise else (report.value, "reported")
-        )
         counted, entry.value = counted_as(self._outcome_rules, value, state)
         entry.state = _ENTRY_STATES[counted]
         if counted != state:
@@ -280,7 +303,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
             return [*steps, ControlStep(partial(self._take_model, control, out))]
         if control.action == "boundary":
             return [*steps, *super()._control(control, out), ControlStep(partial(self._watch, out))]
-        if isinstance(control, FinishItem):
+        if isinstance(control, FinishItem | ShipItem):
             steps.append(ControlStep(partial(self._finish, control), self._review))
         elif isinstance(control, AmendItem):
             steps.append(ControlStep(partial(self._amend, control)))
@@ -300,7 +323,8 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
         if (bin := self._model.stale_bin(self.shared.batch, deadline)) is not None:
             out.append(self._outputs.model_stale(bin))
 
-    def _finish(self, control: FinishItem) -> list[int]:
+    def _finish(self, control: FinishItem | ShipItem) -> list[int]:
+        self.shared.shipment = control if isinstance(control, ShipItem) else None
         was_finished, self.shared.is_finished = self.shared.is_finished, True
         return [] if was_finished else self._close_batch(control)
 

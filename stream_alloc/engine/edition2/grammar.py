@@ -19,6 +19,9 @@ _EXPECTED = {
     "experiment": "an object with the keys of an experiment file",
     "restart": "true or false",
     "roll_out": "true or false",
+    "everyone": "true or false",
+    "rules": 'a list such as [{"conditions": [{"covariate": "sex", "parts": ["sex=male"]}], '
+    '"treatment": "a"}, {"conditions": [], "treatment": "b"}]',
     "format": "a whole number",
     **dict.fromkeys(
         events.ModelEvent.__annotations__.keys() - {"type"}, "as the learner writes it"

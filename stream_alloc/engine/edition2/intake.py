@@ -10,6 +10,7 @@ from stream_alloc.engine import amendments
 from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.edition2.grammar import edition2_grammar
 from stream_alloc.engine.edition2.models import model_of
+from stream_alloc.engine.edition2.shipping import check_rules
 from stream_alloc.engine.formats import NEWEST_FORMAT, key_beyond, needs_upgrade, upgrade_id
 from stream_alloc.engine.grammar import Grammar
 from stream_alloc.engine.intake import Intake, Invalid, InvalidEvent
@@ -25,13 +26,14 @@ from stream_alloc.engine.items import (
     PlainOutcome,
     RegistryItem,
     ReportItem,
+    ShipItem,
     Terms,
     UpgradeItem,
 )
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.experiment import Experiment, ExperimentError, reading
 from stream_alloc.experiment.editions import MAX_OUTCOME
-from stream_alloc.inputs.kinds import ANY_TOPIC, IMPLIED_TYPES, kinds_on
+from stream_alloc.inputs.kinds import ANY_TOPIC, IMPLIED_TYPES, KINDS, kinds_on
 from stream_alloc.inputs.subject_ids import tidy_subject
 from stream_alloc.inputs.wrappers import NoEvent, parse_object, unwrapped
 from stream_alloc.policy import CovariateError
@@ -59,7 +61,7 @@ class Edition2Intake(Intake):
         definition, format = self.definition, self.format
         if isinstance(control, AmendItem) and control.definition:
             definition = definition.amended(control)
-        elif isinstance(control, FinishItem) and not definition.is_ended:
+        elif KINDS[control.action].ends_enrolment and not definition.is_ended:
             # As an amendment that changes no key, so that a worker reads it again when it resumes.
             same = _encoded(definition.experiment)
             end = AmendItem(control.position, control.partition, "finish", "", definition=same)
@@ -152,6 +154,12 @@ class Edition2Intake(Intake):
         if action == "finish":
             roll_out = bool(event.get("roll_out"))
             return FinishItem(offset, partition, action, id, reason=reason, roll_out=roll_out)
+        if action == "ship":
+            if (plain.treatment is None) == (event.get("rules") is None):
+                raise InvalidEvent("`ship` needs either a `treatment` or `rules`, and not both")
+            ship = ShipItem(offset, partition, action, id, plain.treatment, reason)
+            ship.rules, ship.everyone = self._rules(event.get("rules")), bool(event.get("everyone"))
+            return ship
         if action == "amend":
             restart = bool(event.get("restart"))
             amendment = AmendItem(offset, partition, action, id, reason=reason, restart=restart)
@@ -164,6 +172,14 @@ class Edition2Intake(Intake):
             self._check_upgrade(id, event["format"])
             return UpgradeItem(offset, partition, action, id, format=event["format"])
         return plain
+
+    def _rules(self, rules: list[events.ShipRule] | None) -> list[events.ShipRule] | None:
+        if rules is not None:
+            check_rules(rules, self.definition.bins.grid.factors)
+            for rule in rules:
+                treatment = self._treatment(self._text("treatment", rule["treatment"]))
+                rule["treatment"] = self._treatments[treatment]
+        return rules
 
     def _check_upgrade(self, id: str, format: int) -> None:
         is_known = format <= NEWEST_FORMAT

@@ -1,6 +1,7 @@
 """What edition 2 adds to the allocator's events."""
 
 from collections.abc import Iterator
+from copy import deepcopy
 
 import msgspec
 
@@ -14,6 +15,7 @@ from stream_alloc.engine.items import (
     FinishItem,
     ModelItem,
     OutcomeItem,
+    ShipItem,
     Terms,
 )
 from stream_alloc.engine.outputs import OutputEvents
@@ -63,6 +65,10 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
         event = super().control_action(control)
         if isinstance(control, FinishItem):
             event["roll_out"] = control.roll_out
+        elif isinstance(control, ShipItem):
+            event["everyone"] = control.everyone
+            if control.rules:
+                event["rules"] = deepcopy(control.rules)  # the caller may change its own
         elif isinstance(control, AmendItem):
             event["id"] = f"{self._name}:amendment:{control.id}"  # their ids are apart
             event["restart"] = control.restart

@@ -1,6 +1,8 @@
 """Edition 2's registry: several reports for a subject, terms of arrival, amendments and the end."""
 
-from msgspec import Struct
+import hashlib
+
+from msgspec import Struct, json
 
 from stream_alloc.engine.definition import Definition, StoredChanges
 from stream_alloc.engine.edition2.rows import Edition2Subject
@@ -21,6 +23,7 @@ from stream_alloc.engine.items import (
     RegistryItem,
     ReportItem,
     Revise,
+    ShipItem,
     UpgradeItem,
 )
 from stream_alloc.engine.outcomes import MAX_REPORTS, Refused
@@ -29,6 +32,7 @@ from stream_alloc.engine.rows import SubjectRow
 from stream_alloc.engine.state import State
 from stream_alloc.events import Output, RejectionReason
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.kinds import KINDS
 from stream_alloc.policy.bin_numbers import NO_BIN
 
 
@@ -53,6 +57,10 @@ class Edition2Registry(Registry):
         self._enrolment = state.head(b"F", _EnrolmentState())
         self._follow(self._changes.load(experiment))
         self._refused = state.table(b"x", tuple[RejectionReason, str])
+
+    def is_excluded(self, subject: str) -> bool:
+        row = self._subjects[subject]
+        return isinstance(row, Edition2Subject) and bool(row.record and row.record.is_excluded)
 
     def _follow(self, definition: Definition) -> None:
         self.definition = definition.ended() if self._enrolment.finish_was_sent else definition
@@ -185,7 +193,7 @@ class Edition2Registry(Registry):
         if isinstance(control, ModelItem):  # the allocator knows whether it is new
             onward.append(control)
             return
-        if isinstance(control, FinishItem):
+        if KINDS[control.action].ends_enrolment:
             self._enrolment.finish_was_sent = True
             self._follow(self.definition)
         if not isinstance(control, AmendItem):
@@ -204,10 +212,11 @@ class Edition2Registry(Registry):
             self._enrolment.is_paused = control.action == "pause"
         elif isinstance(control, UpgradeItem):
             self._follow(self._changes.add(self.definition, control))
-        elif isinstance(control, FinishItem):
+        elif isinstance(control, FinishItem | ShipItem):
             if not self._enrolment.is_finished:
                 self._close_batch(out)
-            self._enrolment.is_finished, self._enrolment.rolls_out = True, control.roll_out
+            self._enrolment.is_finished = True
+            self._enrolment.rolls_out = isinstance(control, ShipItem) or control.roll_out
 
     def _refusal(self, control: ControlItem) -> tuple[RejectionReason, str] | None:
         refusal = super()._refusal(control)
@@ -230,6 +239,9 @@ class Edition2Registry(Registry):
     def _signature(self, control: ControlItem) -> tuple[str, int | None]:
         if isinstance(control, FinishItem):
             return control.action, 1 if control.roll_out else 0
+        if isinstance(control, ShipItem):
+            content = json.encode([control.treatment, control.rules, control.everyone])
+            return control.action, int.from_bytes(hashlib.blake2b(content, digest_size=7).digest())
         return super()._signature(control)
 
     def _reject(

@@ -45,6 +45,9 @@ class RestrictedSubjects:
                 else:
                     cell.counted += 1
 
+    def has_any(self, season: int, bin: int) -> bool:
+        return bool(self._total.assigned and self._rows[season, bin])
+
     def of(self, bin: int) -> dict[int, RestrictedCounts]:
         row = self._rows[self._shared.season, bin] if self._total.assigned else None
         return {

@@ -4,6 +4,7 @@ from typing import Literal
 
 from msgspec import field
 
+from stream_alloc.engine.items import ShipItem
 from stream_alloc.engine.outcomes import OutcomeRecord
 from stream_alloc.engine.rows import AllocatorState, AssignmentRow, SubjectRow
 
@@ -20,6 +21,7 @@ class Edition2AllocatorState(AllocatorState):
     counted_to: int = 0  # every batch up to this one is past its deadline
     together: int = 0  # so many treatments began this season together, if it is not the first
     is_finished: bool = False
+    shipment: ShipItem | None = None  # until a later `ship` or `finish` replaces it
 
 
 class Edition2Assignment(AssignmentRow):
@@ -32,6 +34,9 @@ class Edition2Assignment(AssignmentRow):
     slot: int | None = None  # its place in its bin's batch, unless it is `outside`
     outside: Literal["forced", "roll_out"] | None = None
     model: str | None = None
+    # The rest decides only `give`. A release of format 2 drops it, and `allowed` is then None.
+    allowed: tuple[int, ...] | None = None  # empty for a subject who may have any treatment
+    is_excluded: bool = False
 
 
 class Edition2Subject(SubjectRow):

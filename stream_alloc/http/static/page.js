@@ -11,6 +11,12 @@ const RECEIPTS = {
   repeat: "Sent before, so nothing has changed",
   waiting: "Kept, but not counted",
 };
+const GIVE_REASONS = {
+  shipped: "The experiment has ended, and subjects now switch to the treatment that was chosen.",
+  withdrawn: "The treatment that this subject was to have has been withdrawn.",
+  excluded: "This subject has been excluded from the experiment.",
+  not_allowed: "The treatment that this subject was to have is not one that you have allowed.",
+};
 
 let experiments = [];
 let experiment = null;
@@ -70,11 +76,19 @@ function answer(headline, facts, warnings) {
   show("answer");
 }
 
-function showAssignment(headline, { subject, treatment, bin, warnings = [] }, notes = []) {
-  const facts = [fact("Treatment", treatment, `treatment ${warnings.length ? "stopped" : ""}`)];
+// The treatment to give comes first, and any other is struck out.
+function showAssignment(headline, { subject, treatment, bin, give, give_reason }, notes = []) {
+  const facts = [];
+  if (give === treatment) facts.push(fact("Treatment", treatment, "treatment"));
+  else {
+    if (give !== null) facts.push(fact("Give now", give, "treatment"));
+    facts.push(fact("First assigned", treatment, "treatment stopped"));
+  }
   facts.push(fact("Subject", subject), ...(bin === "all" ? [] : [fact("Group", bin)]));
-  const stops = warnings.map(({ message }) => `Do not give this treatment: ${message}.`);
-  answer(headline, facts, [...stops, ...notes]);
+  const causes = give_reason ? [GIVE_REASONS[give_reason]] : [];
+  if (give !== treatment) causes.push(`Do not give “${treatment}”.`);
+  if (give === null) causes.push("Ask whoever runs the experiment what to give.");
+  answer(headline, facts, causes.length ? [causes.join(" "), ...notes] : notes);
 }
 
 // One thing at a time, so that an answer is never shown under another subject or experiment.
@@ -119,8 +133,8 @@ onSubmit("enrol", async () => {
     $("entered").replaceChildren(...entered.facts);
     return show("confirm");
   }
-  if (arrival.allowed?.includes(given.treatment) === false) {
-    (given.warnings ??= []).push({ message: "it is not one that you have allowed" });
+  if (given.give !== null && arrival.allowed?.includes(given.give) === false) {
+    Object.assign(given, { give: null, give_reason: "not_allowed" });
   }
   const note = "This subject was enrolled before. If this is someone new, check the id.";
   showAssignment("Already enrolled", given, [note]);
