@@ -96,9 +96,9 @@ def _mean(outcomes: Floats, weights: Floats, strata: Indices, sizes: Indices) ->
     order = np.lexsort((weights, outcomes, strata))  # so that the rows' order changes no digit
     outcomes, weights = outcomes[order], weights[order]
     present, strata, rows = np.unique(strata[order], return_inverse=True, return_counts=True)
-    within = weights / np.bincount(strata, weights)[strata]
-    means, shares = np.bincount(strata, within * outcomes), sizes[present] / sizes[present].sum()
-    mean, parts = float(means @ shares), within * shares[strata]
+    totals, shares = np.bincount(strata, weights), sizes[present] / sizes[present].sum()
+    means = np.bincount(strata, weights * outcomes) / totals
+    mean, parts = float(means @ shares), weights * (shares / totals)[strata]
     # A stratum's only row says nothing of its spread, and is measured from the overall mean.
     centres = np.where(rows > 1, means, mean)[strata]
     unbiased = (rows / np.maximum(1, rows - 1))[strata]

@@ -1,7 +1,6 @@
 """A finished trial, read from its table."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -9,16 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_alloc.backtest.as_run import AsRun, read_as_run, rows_outside_an_export
+from stream_alloc.backtest.layout import TrialColumns
+from stream_alloc.backtest.subject_rows import read_subject_rows
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.experiment.reading import shorten, unknown
 from stream_alloc.files import columns
+from stream_alloc.files.doubts import on_covariates, settle
 from stream_alloc.files.encodings import fold
 from stream_alloc.files.header import Wanted
 from stream_alloc.files.numbers import read_numbers
 from stream_alloc.files.roles import Role
-from stream_alloc.files.tables import Hints, Table, read_table
+from stream_alloc.files.tables import Hints, Table
 from stream_alloc.policy import Bins, CovariateError
 from stream_alloc.simulation.world import Floats
 
@@ -36,24 +38,6 @@ _BAD_OUTCOME = "with an invalid outcome, which counts as missing"
 _REJECTED = "with an outcome beyond the range, which is rejected"
 _CLIPPED = "with an outcome beyond the range, which counts as its nearest end"
 _BAD_DELAY = "with an invalid delay, taken as the deadline"
-
-
-@dataclass(frozen=True)
-class TrialColumns:
-    """Which columns hold what, and the timing that no column gives."""
-
-    treatment: str
-    outcome: str
-    missing: Sequence[str] = ()
-    recode: dict[str, float] = field(default_factory=dict)
-    batch_size: int | None = None
-    cohort: str | None = None
-    delay: int | None = None
-    delay_column: str | None = None
-    batch_length: float = 1.0  # in the units of the delay column
-    skip_invalid: bool = False
-    probability: str | None = None  # empty if no column holds it, and None to look for one
-    split: dict[str, float] = field(default_factory=dict)  # as it was meant to be, by treatment
 
 
 @dataclass(frozen=True)
@@ -89,12 +73,16 @@ def read_trial(experiment: Experiment, path: Path, layout: TrialColumns, hints: 
     """Read a trial's table, noting the rows that do not fit the experiment."""
     _check(experiment, layout)
     named = filter(None, [layout.cohort, layout.delay_column, layout.probability])
+    fields, missing = list(columns.covariate_fields(experiment)), layout.missing
     wanted = Wanted(
-        [layout.treatment, layout.outcome, *columns.covariate_fields(experiment), *named],
+        [layout.treatment, layout.outcome, *fields, *named],
         words=[*columns.known_words(experiment), *layout.missing, *layout.recode],
         roles=[Role.TIME, Role.PROBABILITY, Role.STATE],
     )
-    table = read_table(path, wanted, hints)
+    table, layout = read_subject_rows(
+        path, wanted, hints, layout, fields, experiment.outcome.combine
+    )
+    settle(table, on_covariates(table, experiment, missing), as_is=layout.shaping.as_is)
     cohorts = columns.read_order(table, layout.cohort) if layout.cohort else None
     treatments = _treatments(table, experiment, layout.treatment)
     bins = _bins(table, experiment, treatments)
@@ -136,21 +124,8 @@ def read_trial(experiment: Experiment, path: Path, layout: TrialColumns, hints: 
     return replace(trial, as_run=replace(as_run, split=_split(experiment, layout.split)))
 
 
-def check_columns(layout: TrialColumns) -> None:
-    if layout.batch_size and layout.cohort:
-        raise UserError("give --batch-size or --cohort, not both")
-    if layout.delay is not None and layout.delay_column:
-        raise UserError("give --delay or --delay-column, not both")
-    if layout.batch_length != 1 and not layout.delay_column:
-        raise UserError("--batch-length goes with --delay-column")
-    if not 0 < layout.batch_length < math.inf:
-        raise UserError("--batch-length must be a positive number")
-    if fold(layout.treatment) == fold(layout.outcome):
-        raise UserError("--treatment and --outcome name the same column")
-
-
 def _check(experiment: Experiment, layout: TrialColumns) -> None:
-    check_columns(layout)
+    layout.check()
     check_delay(experiment, layout.delay)
     low, high = experiment.outcome.range
     for old, new in layout.recode.items():

@@ -32,6 +32,14 @@ def init(
     ] = None,
     missing: table_options.MissingCodes = None,
     recode: table_options.Recoding = None,
+    missing_in: table_options.MissingIn = None,
+    where: table_options.Where = None,
+    time: table_options.TimeColumn = None,
+    as_is: table_options.AsIs = False,
+    subject: table_options.IdColumn = None,
+    combine: table_options.Combine = None,
+    count: table_options.CountColumn = None,
+    out_of: table_options.OutOfColumn = None,
     encoding: table_options.Encoding = None,
     sheet: table_options.Sheet = None,
     decimal: table_options.DecimalMark = None,
@@ -46,12 +54,18 @@ def init(
         typer.echo(f"Wrote {path}. Edit it, then run: stream-alloc check {shlex.quote(str(path))}")
         return
     from stream_alloc.backtest.drafting.draft import draft_experiment
-    from stream_alloc.backtest.trial import TrialColumns
+    from stream_alloc.backtest.layout import RowUnits, TrialColumns
     from stream_alloc.files.tables import Hints
 
     if treatment is None or outcome is None:
         raise UserError("--from needs --treatment COLUMN and --outcome COLUMN")
-    layout = TrialColumns(treatment, outcome, *table_options.outcome_codes(missing, recode))
+    layout = TrialColumns(
+        treatment,
+        outcome,
+        *table_options.outcome_codes(missing, recode),
+        shaping=table_options.shaping(where, missing_in, time, as_is),
+        units=RowUnits(subject, combine, count, out_of),
+    )
     chosen = None if covariates is None else [each.strip() for each in covariates.split(",")]
     draft = draft_experiment(table, layout, chosen, Hints(encoding, sheet, decimal))
     _create(path, draft.text.encode())

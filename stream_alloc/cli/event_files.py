@@ -1,5 +1,7 @@
 """What `send` and `run` share: the options that say how to read a file of events."""
 
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
 
@@ -11,7 +13,9 @@ from stream_alloc.errors import UserError
 
 if TYPE_CHECKING:
     from stream_alloc.experiment import Experiment
+    from stream_alloc.files.shaping import Shaping
     from stream_alloc.files.table_events import TableEvents
+    from stream_alloc.record.base import ExperimentRecord
 
 Kind = Annotated[
     Literal["arrival", "outcome"] | None,
@@ -55,6 +59,7 @@ class TableOptions(NamedTuple):
     encoding: str | None
     sheet: str | None
     decimal: Literal["point", "comma"] | None
+    shaping: "Shaping"
     correct: bool = False
 
     def is_table(self, file: Path) -> bool:
@@ -63,28 +68,50 @@ class TableOptions(NamedTuple):
 
         if is_table(file) or (self.subject and not file.is_file()):
             return True
-        if self.subject or self.outcome or self.missing or self.recode or self._of_edition_2():
+        shaping = self.shaping.where, self.shaping.missing_in, self.shaping.time
+        if any(
+            [self.subject, self.outcome, self.missing, self.recode, *shaping, *self._of_edition_2()]
+        ):
             raise UserError(
                 "--subject, --outcome, --missing, --recode and their like are for a table, and "
                 "this is read as JSON Lines; a table in a pipe needs --subject"
             )
         return False
 
-    def read(self, experiment: "Experiment", file: Path) -> "TableEvents":
+    def read(
+        self, experiment: "Experiment", file: Path, record: "ExperimentRecord | None"
+    ) -> "TableEvents":
         from stream_alloc.experiment.capabilities import capabilities_of
         from stream_alloc.files.table_events import EventColumns, TableEvents
         from stream_alloc.files.tables import Hints
 
         if (new := self._of_edition_2()) and not capabilities_of(experiment).takes_terms:
             raise UserError(f"{new[0]} needs `edition = 2`, and this experiment is edition 1")
-        codes = outcome_codes(self.missing, self.recode)
-        columns = (self.outcome_id, self.allowed, self.forced)
-        layout = EventColumns(self.subject or "subject", self.outcome, self.kind, *codes, *columns)
-        return TableEvents(experiment, file, layout, Hints(self.encoding, self.sheet, self.decimal))
+        missing, recode = outcome_codes(self.missing, self.recode)
+        layout = EventColumns(
+            self.subject or "subject",
+            self.outcome,
+            self.kind,
+            missing,
+            recode,
+            self.outcome_id,
+            self.allowed,
+            self.forced,
+            self.shaping,
+        )
+        hints = Hints(self.encoding, self.sheet, self.decimal)
+        return TableEvents(experiment, file, layout, hints, partial(_treatment_of, record))
 
     def _of_edition_2(self) -> list[str]:
         new = {"--outcome-id": self.outcome_id, "--allowed": self.allowed, "--forced": self.forced}
         return [option for option, value in (new | {"--correct": self.correct}).items() if value]
+
+
+def _treatment_of(record: "ExperimentRecord | None", subject: str) -> str | None:
+    with suppress(UserError):  # the experiment has not begun, or this user may not read it
+        if record and (assignment := record.assignment(subject)):
+            return assignment["treatment"]
+    return None
 
 
 def print_notes(table: "TableEvents | None") -> None:

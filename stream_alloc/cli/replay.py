@@ -37,6 +37,14 @@ def replay(
     ] = 1.0,
     missing: table_options.MissingCodes = None,
     recode: table_options.Recoding = None,
+    missing_in: table_options.MissingIn = None,
+    where: table_options.Where = None,
+    time: table_options.TimeColumn = None,
+    as_is: table_options.AsIs = False,
+    subject: table_options.IdColumn = None,
+    combine: table_options.Combine = None,
+    count: table_options.CountColumn = None,
+    out_of: table_options.OutOfColumn = None,
     skip_invalid: Annotated[
         bool, typer.Option("--skip-invalid", help="Go on even if over 5% of rows are invalid.")
     ] = False,
@@ -57,7 +65,8 @@ def replay(
     """Show what a finished trial found, and what your design would have done in it."""
     from stream_alloc import Experiment
     from stream_alloc.backtest.backtest import backtest, default_runs, total_runs
-    from stream_alloc.backtest.trial import TrialColumns, read_trial
+    from stream_alloc.backtest.layout import RowUnits, TrialColumns
+    from stream_alloc.backtest.trial import read_trial
     from stream_alloc.cli.progress import progress_bar
     from stream_alloc.cli.terminal import print_findings
     from stream_alloc.files.tables import Hints
@@ -79,6 +88,8 @@ def replay(
         skip_invalid,
         probability,
         table_options.named_numbers("--split", split, "NAME=SHARE, as in old=9,new=1"),
+        table_options.shaping(where, missing_in, time, as_is),
+        RowUnits(subject, combine, count, out_of),
     )
     trial = read_trial(experiment, table, layout, Hints(encoding, sheet, decimal))
     runs = runs or default_runs(experiment, trial)

@@ -34,6 +34,10 @@ def run(
     forced: event_files.ForcedColumn = None,
     missing: table_options.MissingCodes = None,
     recode: table_options.Recoding = None,
+    missing_in: table_options.MissingIn = None,
+    where: table_options.Where = None,
+    time: table_options.TimeColumn = None,
+    as_is: table_options.AsIs = False,
     encoding: table_options.Encoding = None,
     sheet: table_options.Sheet = None,
     decimal: table_options.DecimalMark = None,
@@ -60,12 +64,13 @@ def run(
         encoding,
         sheet,
         decimal,
+        table_options.shaping(where, missing_in, time, as_is),
     )
     record = None
     if state is not None:
         record = FolderRecord(folder_of(state, experiment.name), experiment, optional_secret())
     if options.is_table(file):
-        table = options.read(record.in_force() if record else experiment, file)
+        table = options.read(record.in_force() if record else experiment, file, record)
     if record:
         with record.writing() as writer:
             writer.redeliver(_print)

@@ -43,6 +43,10 @@ def send(
     reason: Annotated[str | None, typer.Option(help="Why they were changed.")] = None,
     missing: table_options.MissingCodes = None,
     recode: table_options.Recoding = None,
+    missing_in: table_options.MissingIn = None,
+    where: table_options.Where = None,
+    time: table_options.TimeColumn = None,
+    as_is: table_options.AsIs = False,
     encoding: table_options.Encoding = None,
     sheet: table_options.Sheet = None,
     decimal: table_options.DecimalMark = None,
@@ -72,9 +76,10 @@ def send(
         encoding,
         sheet,
         decimal,
+        table_options.shaping(where, missing_in, time, as_is),
         correct,
     )
-    table = options.read(experiment, file) if options.is_table(file) else None
+    table = options.read(experiment, file, record) if options.is_table(file) else None
     if table and table.has_outcomes and (compare or correct):
         if (past := record.past_reports()) is not None:
             changed = ChangedCells(intake, table, past)
@@ -95,6 +100,12 @@ def send(
     if changed and changed.found:
         can_correct = capabilities_of(experiment).takes_corrections
         _report_changes(changed.found, correct, can_correct=can_correct)
+    if sent["waiting"]:
+        _warn(
+            f"{sent['waiting']:,} of the outcomes are for subjects who had not been enrolled, and "
+            "count only if those subjects arrive soon. Check the ids, or enrol the subjects. "
+            "To study a finished trial, use `stream-alloc replay`."
+        )
     if rejected:
         _warn(f"Rejected: {', '.join(f'{n:,} as {why}' for why, n in rejected.most_common())}.")
     elif router.invalid:

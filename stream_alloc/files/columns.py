@@ -10,10 +10,11 @@ from functools import partial
 import msgspec
 
 from stream_alloc.experiment import Experiment
-from stream_alloc.experiment.covariates import level_key
+from stream_alloc.experiment.covariates import NUMERAL, level_key
 from stream_alloc.experiment.reading import shorten
 from stream_alloc.files.encodings import fold
 from stream_alloc.files.header import Cell
+from stream_alloc.files.labels import Labelled
 from stream_alloc.files.numbers import parse_number, read_numbers
 from stream_alloc.files.tables import Hints, Table
 
@@ -128,16 +129,22 @@ def read_outcomes(
     coded = [code in missing or code in recode for code in codes]
     spellings = {str(cell) for cell, is_code in zip(cells, coded, strict=True) if is_code}
     values = read_numbers(table, column, spellings)
+    # After 3=1 or dead=0,alive=1, any other number is on the old scale. After <20=10 it is not.
+    is_new_scale = set(recode.values()) == {0, 1} or any(map(NUMERAL.fullmatch, recode))
     for index, code in enumerate(codes):
         if code is not None and coded[index]:
             values[index] = recode.get(code)
-        elif recode and values[index] is not None:
-            # It is on the old scale, and must not pass as a number on the new one.
-            message = (
-                f"{column} is {shorten(cells[index])}, which is in neither --recode nor --missing"
-            )
-            raise table.error(index, message)
+        elif recode and (value := values[index]) is not None:
+            cell = cells[index]
+            if is_new_scale or isinstance(value, str) or isinstance(cell, Labelled):
+                message = f"{column} is {shorten(cell)}, which is in neither --recode nor --missing"
+                raise table.error(index, message)
     return values, [code in missing for code in codes]
+
+
+def read_ids(table: Table, column: str) -> list[str]:
+    """Read a column of ids as they stand."""
+    return [str(cell) for cell in table.columns[column]]
 
 
 def read_subjects(table: Table, column: str, noun: str = "subject") -> list[str]:
@@ -145,7 +152,7 @@ def read_subjects(table: Table, column: str, noun: str = "subject") -> list[str]
 
     A misread subject could be given a second treatment.
     """
-    subjects = [str(cell) for cell in table.columns[column]]
+    subjects = read_ids(table, column)
     for index, subject in enumerate(subjects):
         if re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", subject):
             cause = "may have lost digits as a number; save the column as text"

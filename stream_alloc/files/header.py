@@ -15,7 +15,7 @@ from stream_alloc.files.roles import Role
 
 SEARCHED_ROWS = 100
 _LISTED_COLUMNS = 12
-_MOST_OF_A_ROLE = 4  # columns that are read although nobody asked for them
+_MOST_OF_A_ROLE = 30  # columns that are read although nobody asked for them
 NOT_A_TABLE = (
     "it is not a table in a known format; give CSV or other delimited text, xlsx, Parquet, or a "
     "file of Stata, SPSS, SAS or R"
@@ -68,6 +68,7 @@ class Wanted:
     words: Sequence[str] = ()
     takes_all: bool = False  # also every other column that has a name of its own
     roles: Sequence[Role] = ()  # also the first few columns whose names suggest each of these
+    labelled: Sequence[str] = ()  # the columns whose every code is to have its label
 
     @property
     def columns(self) -> list[str]:

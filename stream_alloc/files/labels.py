@@ -23,7 +23,9 @@ class Labelled(float):
         return self.label
 
 
-def with_labels(cells: list[Cell], labels: Mapping[object, object], wanted: Wanted) -> list[Cell]:
+def with_labels(
+    cells: list[Cell], labels: Mapping[object, object], wanted: Wanted, column: str
+) -> list[Cell]:
     """Replace a column's codes by their labels, unless the experiment names the codes."""
     present = set(cells) - {""}
     texts = {as_cell(code): str(as_cell(label)) for code, label in labels.items()}
@@ -33,7 +35,9 @@ def with_labels(cells: list[Cell], labels: Mapping[object, object], wanted: Want
     words = {level_key(fold(word)) for word in wanted.words}
     by_label = {code for code, label in texts.items() if level_key(fold(label)) in words}
     by_code = {code for code in texts if level_key(fold(str(code))) in words}
-    if wanted.takes_all or len(by_label) > 1 or (by_label and len(by_code) < 2):
+    if fold(column) in map(fold, wanted.labelled):
+        by_label = set(texts)
+    elif wanted.takes_all or len(by_label) > 1 or (by_label and len(by_code) < 2):
         by_label |= texts.keys() - by_code
     else:
         by_label -= by_code

@@ -104,7 +104,7 @@ def _cells(name: str, column: Any, wanted: Wanted, most_rows: int) -> list[Cell]
     if not hasattr(labels, "coords"):  # a vector with names
         return cells
     texts = _values(labels.coords[labels.dims[0]])
-    return with_labels(cells, dict(zip(_values(labels), texts, strict=True)), wanted)
+    return with_labels(cells, dict(zip(_values(labels), texts, strict=True)), wanted, name)
 
 
 def _without_missing_codes(cells: list[Cell], attributes: Mapping[str, Any]) -> list[Cell]:

@@ -63,7 +63,7 @@ def read_statistical(
                 values = [float(str(np.float32(each))) if each else each for each in values]
             cells = list(map(as_cell, values))
             codes = labels.get(name) or found.variable_value_labels.get(name)
-            yield with_labels(cells, codes, wanted) if codes else cells
+            yield with_labels(cells, codes, wanted, name) if codes else cells
 
     with reading(kind.value):
         if _is_cut_short(raw, kind):

@@ -13,12 +13,25 @@ class Role(Enum):
     at the column: its cells decide what is said of it.
     """
 
-    SUBJECT = rf"(.* )?({_PERSON}) ?(id|no|nr|num|number)?|u?subjid|id|pid|uid|mrn"
+    SUBJECT = rf"(.* )?({_PERSON}) ?(id|no|nr|num|number)|{_PERSON}|u?subjid|id|pid|uid|mrn"
     TIME = (
         r"(.* )?(date|datetime|timestamp)( .*)?|.* (at|on)|time|ts|dt|ds"
         r"|(\w+ )?(day|week|month|quarter|year|period|phase|stage|wave|cohort|batch)( no| number)?"
     )
     PROBABILITY = r"(.* )?(probability|prob|propensity|pscore)( score)?"
+    VISIT = r"(.* )?(visit|event name|time ?point|avisit|follow ?up|session)( name| no| number)?"
+    TREATMENT = (
+        r"(.* )?(treatment|treat|trt\w*|tx|rx\w*|arm|actarm|armcd|variant|variation|group|condition"
+        r"|allocat\w+|assign\w+|randomi[sz]\w+|action|bucket|cell|drug|intervention|regimen"
+        r"|segment|version|given)( .*)?"
+    )
+    HEADCOUNT = (
+        r"(.* )?(users|visitors|subjects|patients|participants|customers|recipients|people)"
+        rf"|sample size|({_PERSON})s? count"
+    )
+    TALLY = "n|count|counts|freq|frequency|total|trials|impressions|sessions|visits|sent|exposures"
+    FORM_STATE = "(.* )?complete"  # as REDCap writes it
+    VERSION = "(.* )?(version|ver|release|semver)( .*)?"
     STATE = "state|bin"  # as `export` writes them
 
     def fits(self, name: str) -> bool:

@@ -11,11 +11,13 @@ from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.experiment.reading import shorten, unknown
-from stream_alloc.files import columns
+from stream_alloc.files import columns, doubts, sending_doubts
 from stream_alloc.files.encodings import fold
 from stream_alloc.files.header import Wanted
 from stream_alloc.files.lines import FRAME
-from stream_alloc.files.tables import Hints, Table, read_table
+from stream_alloc.files.roles import Role
+from stream_alloc.files.shaping import Shaping, read_shaped
+from stream_alloc.files.tables import Hints, Table
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".parquet")
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
@@ -34,6 +36,7 @@ class EventColumns(NamedTuple):
     outcome_id: str | None = None
     allowed: str | None = None
     forced: str | None = None
+    shaping: Shaping = Shaping()
 
 
 def is_table(path: Path) -> bool:
@@ -62,7 +65,12 @@ class TableEvents:
     """
 
     def __init__(
-        self, experiment: Experiment, path: Path, layout: EventColumns, hints: Hints
+        self,
+        experiment: Experiment,
+        path: Path,
+        layout: EventColumns,
+        hints: Hints,
+        look_up: sending_doubts.LookUp = lambda subject: None,
     ) -> None:
         fields = list(columns.covariate_fields(experiment))
         named = [layout.subject, layout.outcome, layout.outcome_id, layout.allowed, layout.forced]
@@ -80,8 +88,10 @@ class TableEvents:
             required,
             [*fields, *outcomes, *ids, *allowed, *forced],
             [*columns.known_words(experiment), *layout.missing, *layout.recode],
+            roles=[Role.TREATMENT, Role.FORM_STATE],
         )
-        self._table = table = read_table(path, wanted, hints)
+        table = read_shaped(path, wanted, hints, layout.shaping, layout.subject, fields)
+        self._table = table
         self.notes = table.notes
         outcome = None if layout.kind == "arrival" else _only_one(table, outcomes, "--outcome")
         self.has_outcomes = outcome is not None
@@ -105,6 +115,8 @@ class TableEvents:
                     f'{table.name}: with combine = "{experiment.outcome.combine}" each outcome '
                     "needs an id, such as an order's number; name its column with --outcome-id"
                 )
+        found = self._doubts(experiment, layout, outcome, look_up)
+        doubts.settle(table, found, as_is=layout.shaping.as_is)
 
     def __iter__(self) -> Iterator[tuple[int, bytes]]:
         """Each event, after the number of its row."""
@@ -123,11 +135,39 @@ class TableEvents:
                 self.notes.add("sent as an outcome only, having no covariates", row)
             elif covariates is not None:
                 yield row, _event("arrival", subject, covariates=covariates, **terms)
+            if isinstance(value, str):
+                advice = "give it a number with --recode, or list it in --missing"
+                self.notes.add(
+                    "with an outcome that is no number", row, f"{shorten(value)}; {advice}"
+                )
             if has_outcome:
                 id = {"id": self._ids[index]} if self._ids and self._ids[index] else {}
                 yield row, _event("outcome", subject, value=value, **id)
             elif self._outcomes:
                 self.notes.add("with no outcome yet, so none was sent", row)
+
+    def _doubts(
+        self,
+        experiment: Experiment,
+        layout: EventColumns,
+        outcome: str | None,
+        look_up: sending_doubts.LookUp,
+    ) -> Iterator[doubts.Doubt]:
+        table, subjects = self._table, self._subjects
+        if outcome and self._outcomes:
+            if not layout.shaping.time:
+                values, combine = self._outcomes[0], experiment.outcome.combine
+                yield from sending_doubts.on_several_outcomes(table, subjects, values, combine)
+            yield from doubts.on_unfilled_forms(table, outcome)
+        if self._covariates is not None:
+            yield from sending_doubts.on_a_row_of_labels(table, subjects)
+            yield from sending_doubts.on_treatments(table, experiment, subjects, look_up)
+            yield from doubts.on_covariates(table, experiment, layout.missing)
+            # Rows that have ids or times of their own are meant to be one subject's several.
+            may_return = bool(self._ids or layout.shaping.time)
+            yield from sending_doubts.on_shared_ids(
+                table, subjects, self._covariates, may_return=may_return
+            )
 
     def _read_terms(self, experiment: Experiment, allowed: list[str], forced: list[str]) -> None:
         table, treatments = self._table, experiment.treatments
@@ -148,7 +188,7 @@ def _event(kind: str, subject: str, **fields: object) -> bytes:
 
 def _only_one(table: Table, names: list[str], option: str) -> str | None:
     """The one of these columns that the table has, if any. It refuses a table with several."""
-    found = [name for name in names if name in table.columns]
+    found = [name for name in names if name in table.asked]
     if len(found) > 1:
         raise UserError(f"{table.name} has the columns {shorten(found)}; choose with {option}")
     return found[0] if found else None

@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,13 +17,16 @@ from stream_alloc.files.formats import Format
 from stream_alloc.files.header import NOT_A_TABLE, SEARCHED_ROWS, Cell, Header, Row, Wanted
 from stream_alloc.files.r_data import read_r
 from stream_alloc.files.readstat import READERS, read_statistical
-from stream_alloc.files.roles import Role
+from stream_alloc.files.roles import Role, words_of
 
 MAX_BYTES = 512 * 2**20
 MAX_ROWS = 5_000_000
 
 _CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1e]")
 _TOTALS = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?[\d.,]+")
+_MOST_EXTRA_HEADERS = 3
+_QUALTRICS_MARKS = ('{"ImportId":', "{'ImportId':")
 _UNIT = re.compile(r"|-+|\(.*\)|\[.*\]")
 
 
@@ -40,6 +43,7 @@ class Notes:
     """The rows that were not read as they stand, by what was done and why."""
 
     rows: dict[str, list[int]] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)  # about the whole table
     _examples: dict[str, str] = field(default_factory=dict)
 
     def add(self, what: str, row: int, example: str = "") -> None:
@@ -54,7 +58,7 @@ class Notes:
         return f"{len(rows):,} rows {what} (first at row {rows[0]:,}{example})"
 
     def lines(self) -> list[str]:
-        return list(map(self.line, self.rows))
+        return [*map(self.line, self.rows), *self.remarks]
 
 
 @dataclass
@@ -74,6 +78,12 @@ class Table:
     def like(self, role: Role) -> list[str]:
         """The columns whose names suggest this role, of those that were not asked for."""
         return [name for name in self.columns if name not in self.asked and role.fits(name)]
+
+    def keep(self, indices: Sequence[int]) -> None:
+        """Keep only these rows, in this order."""
+        self.rows = [self.rows[index] for index in indices]
+        for name, cells in self.columns.items():
+            self.columns[name] = [cells[index] for index in indices]
 
     def error(self, index: int, message: str) -> UserError:
         return UserError(f"{self.name}: row {self.rows[index]:,}: {message}")
@@ -115,6 +125,10 @@ def _parse(name: str, path: Path, raw: bytes, wanted: Wanted, hints: Hints) -> T
         header, rows, separator = read_delimited(text, wanted)
     table = Table(name, header.names, [], {}, Notes(), hints, separator, certain, header.found)
     _fill(table, header, rows, wanted)
+    if extra := _extra_header_rows(table, wanted):
+        for row in table.rows[:extra]:
+            table.notes.add("skipped as part of the header", row)
+        table.keep(range(extra, len(table.rows)))
     if not table.rows:
         raise UserError(f"there are no rows below the header, which is row {header.row}")
     return table
@@ -125,6 +139,24 @@ def _check_is_delimited(start: str) -> None:
         raise UserError(NOT_A_TABLE)
     if re.match(r'\s*(\[\s*)?\{\s*"', start):
         raise UserError("it holds JSON, and not a table; events are sent as plain JSON Lines")
+
+
+def _extra_header_rows(table: Table, wanted: Wanted) -> int:
+    """Count the first rows that only describe the columns, as in a survey's export."""
+    known, count = set(map(fold, wanted.words)), 0
+    for index in range(min(_MOST_EXTRA_HEADERS, len(table.rows)) if wanted.required else 0):
+        cells = [table.columns[column][index] for column in wanted.required]
+        key, first = wanted.required[0], str(cells[0])
+        # "Response ID" under ResponseId is a label, but a column Treatment may hold "treatment".
+        is_label = (
+            words_of(first).replace(" ", "") == words_of(key).replace(" ", "")
+            and fold(first) not in known
+            and table.columns[key].count(first) == 1
+            and not any(_NUMBER.fullmatch(str(cell)) for cell in cells)
+        )
+        if is_label or first.startswith(_QUALTRICS_MARKS):
+            count = index + 1
+    return count
 
 
 def _may_be_totals(first: Cell, wanted: Wanted) -> bool:

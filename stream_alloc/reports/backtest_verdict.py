@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_alloc.backtest.backtest import Backtest, BinBacktest
-from stream_alloc.backtest.trial import TrialColumns
+from stream_alloc.backtest.layout import TrialColumns
 from stream_alloc.experiment import Experiment
 from stream_alloc.presentation.numbers import percent, whole
 from stream_alloc.presentation.starvation import (

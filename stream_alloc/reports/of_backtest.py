@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from stream_alloc.backtest.backtest import Backtest, BinBacktest
+from stream_alloc.backtest.layout import TrialColumns
 from stream_alloc.backtest.resampling import TableWorld
-from stream_alloc.backtest.trial import Trial, TrialColumns
+from stream_alloc.backtest.trial import Trial
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.differences import OutcomeWords

@@ -70,7 +70,8 @@ def test_it_guesses_each_part_and_leaves_out_what_is_no_covariate(init, frame, t
     for text in (printed, (tmp_path / "draft.toml").read_text()):
         assert "A column recorded after treatment is no" in text
     result = follow(printed)
-    assert result["subjects"] == SIZE and result["notes"] == []
+    [note] = result["notes"]
+    assert result["subjects"] == SIZE and note.startswith("The id in PatientID repeats")
 
 
 def test_chosen_covariates_are_taken_with_a_warning_where_one_is_due(init, frame):

@@ -10,8 +10,8 @@ from numpy.random import default_rng
 
 from stream_alloc.backtest.backtest import backtest
 from stream_alloc.backtest.cautions import cautions
+from stream_alloc.backtest.layout import TrialColumns
 from stream_alloc.backtest.resampling import TableWorld, shuffled
-from stream_alloc.backtest.trial import TrialColumns
 from stream_alloc.reports import of_backtest
 from stream_alloc.simulation.runner import Measure
 from tests.support.cli import invoke

@@ -23,6 +23,7 @@ from stream_alloc.errors import UserError
 from stream_alloc.files import columns, readstat, tables
 from stream_alloc.files.header import Wanted
 from stream_alloc.files.numbers import read_numbers
+from stream_alloc.files.shaping import Shaping
 from stream_alloc.files.table_events import EventColumns, TableEvents, is_table
 from stream_alloc.files.tables import Hints, read_table
 from tests.support.cli import invoke
@@ -130,7 +131,7 @@ def test_a_format_replays_and_sends_as_its_csv_does(saved, replay, suffix):
     paths = saved("csv", CSV), saved(suffix)
     plain, other = map(replay, paths)
     assert other == plain and json.loads(plain)["subjects"] == 60
-    layout = EventColumns("subject", "y", None, [], {})
+    layout = EventColumns("subject", "y", None, [], {}, shaping=Shaping(as_is=True))
     plain, other = (list(TableEvents(experiment(**DESIGN), p, layout, Hints())) for p in paths)
     assert is_table(paths[1]) and other == plain
     assert sum(b'"outcome"' in event for _, event in other) == FRAME.y.count()

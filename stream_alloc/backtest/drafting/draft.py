@@ -3,9 +3,9 @@
 import re
 import tomllib
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,14 +19,19 @@ from stream_alloc.backtest.drafting.covariates import (
 from stream_alloc.backtest.drafting.entries import DraftEntry, comment, literal
 from stream_alloc.backtest.drafting.levels import ColumnLevels, levels_of
 from stream_alloc.backtest.drafting.outcome import guess_outcome
-from stream_alloc.backtest.trial import TOLERATED_SHARE, TrialColumns, check_columns
+from stream_alloc.backtest.layout import TrialColumns
+from stream_alloc.backtest.subject_rows import read_subject_rows
+from stream_alloc.backtest.trial import TOLERATED_SHARE
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment, ExperimentError
+from stream_alloc.experiment.covariates import NUMERAL
 from stream_alloc.experiment.model import MAX_TREATMENTS
 from stream_alloc.experiment.reading import shorten, validate
+from stream_alloc.files.doubts import on_covariates, settle
 from stream_alloc.files.encodings import fold
 from stream_alloc.files.header import Wanted
-from stream_alloc.files.tables import Hints, Table, read_table
+from stream_alloc.files.numbers import is_blank
+from stream_alloc.files.tables import Hints, Table
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.starvation import FEWEST_IN_CELL, starvation_warning
 from stream_alloc.presentation.words import plural
@@ -72,14 +77,14 @@ def draft_experiment(
     path: Path, layout: TrialColumns, chosen: Sequence[str] | None, hints: Hints
 ) -> Draft:
     """Draft an experiment file from a table. With `chosen` None, the covariates are guessed too."""
-    check_columns(layout)
+    layout.check()
     named = list(dict.fromkeys(filter(None, chosen or ())))
     if {fold(layout.treatment), fold(layout.outcome)} & set(map(fold, named)):
         raise UserError("--covariates: the treatment and the outcome cannot be covariates")
     words = [*layout.missing, *layout.recode]
     wanted = Wanted([layout.treatment, layout.outcome, *named], words=words, takes_all=True)
-    table = read_table(path, wanted, hints)
-    treatments, outcome = _treatments(table, layout.treatment), guess_outcome(table, layout)
+    table, as_read = read_subject_rows(path, wanted, hints, layout, named)
+    treatments, outcome = _treatments(table, layout.treatment), guess_outcome(table, as_read)
     columns = _sort_columns(table, layout, treatments, outcome.values, chosen is None, named)
     head = [
         *comment(f"Drafted from {path.name}. Every value is a guess until you have checked it."),
@@ -97,12 +102,15 @@ def draft_experiment(
             raise UserError(f"{table.name} makes no valid experiment: {error}") from None
         if not starvation_warning(experiment):
             break
-    warnings = list(outcome.warnings)
+    settle(table, on_covariates(table, experiment, layout.missing), as_is=layout.shaping.as_is)
+    warnings = [*outcome.warnings, *_on_marks_of_missing(table, experiment)]
     if experiment.covariates:
         warnings.append(_AFTER_TREATMENT)
     warnings += columns.warnings
     warnings += _on_reading(table, layout, treatments)
-    options = _options(outcome.layout, hints, treatments)
+    options = _options(
+        replace(layout, recode=layout.recode or outcome.layout.recode), hints, treatments
+    )
     return Draft(text, list(_summary(experiment, bins, columns)), warnings, options)
 
 
@@ -147,7 +155,8 @@ def _sort_columns(
     in.
     """
     found, guesses = _Columns(), []
-    others = [each for each in table.columns if each not in (layout.treatment, layout.outcome)]
+    taken = layout.treatment, layout.outcome, *asdict(layout.units).values()
+    others = [each for each in table.columns if each not in taken]
     for column in others if is_guessing else named:
         try:
             guess = guess_covariate(table, column, is_chosen=not is_guessing)
@@ -257,6 +266,19 @@ def _summary(experiment: Experiment, bins: int, columns: _Columns) -> Iterator[s
         yield f"Left out as {reason}: {_some(left_out)}"
 
 
+def _on_marks_of_missing(table: Table, experiment: Experiment) -> Iterator[str]:
+    """Warn of a word such as NA among a covariate's levels, where it may be Namibia."""
+    for each in experiment.covariates:
+        if each.levels and not all(map(NUMERAL.fullmatch, each.levels)):
+            texts = Counter(str(cell) for cell in table.columns[each.name])
+            for text, rows in texts.items():
+                if text.isalpha() and is_blank(text) and fold(text) not in map(fold, each.levels):
+                    yield (
+                        f"{text} in {each.name} was read as missing, in {plural(rows, 'row')}. If "
+                        f"it is a real value, such as a country, add {literal(text)} to its levels."
+                    )
+
+
 def _on_reading(table: Table, layout: TrialColumns, treatments: ColumnLevels) -> Iterator[str]:
     """Warnings about the table itself, and how it was read."""
     if blanks := int((treatments.of_row < 0).sum()):
@@ -274,9 +296,15 @@ def _options(layout: TrialColumns, hints: Hints, treatments: ColumnLevels) -> li
         "missing": ",".join(layout.missing),
         "recode": ",".join(f"{old}={literal(new)}" for old, new in layout.recode.items()),
         **hints._asdict(),
+        **asdict(layout.units),
+        "time": layout.shaping.time,
     }
     options = ["--treatment", layout.treatment, "--outcome", layout.outcome]
-    options += [f"--{name}={value}" for name, value in given.items() if value]
+    options += [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value]
+    options += [f"--where={test}" for test in layout.shaping.where]
+    options += [f"--missing-in={test}" for test in layout.shaping.missing_in]
+    if layout.shaping.as_is:
+        options.append("--as-is")
     if (treatments.of_row < 0).mean() > TOLERATED_SHARE:
         options.append("--skip-invalid")
     return options

@@ -9,7 +9,7 @@ import numpy as np
 
 from stream_alloc.backtest.drafting.entries import DraftEntry, literal, round_within
 from stream_alloc.backtest.drafting.levels import is_name, levels_of
-from stream_alloc.backtest.trial import TrialColumns
+from stream_alloc.backtest.layout import TrialColumns
 from stream_alloc.errors import UserError
 from stream_alloc.experiment.reading import shorten
 from stream_alloc.files.columns import read_outcomes
