@@ -11,9 +11,7 @@ from functools import cache, partial
 from statistics import fmean, median
 
 from stream_alloc import Experiment
-from stream_alloc.analysis.comparisons import Comparer
-from stream_alloc.analysis.evidence import gather
-from stream_alloc.analysis.groups import Group
+from stream_alloc.analysis.comparisons import Comparer, against_the_control
 from stream_alloc.analysis.observations import periods_of
 from stream_alloc.analysis.targeting import targeting
 from stream_alloc.learning.learner import Learner
@@ -88,14 +86,11 @@ def measure_one(world, experiment, subjects, standings):
     means = list(map(fmean, zip(*rates, strict=True)))
     gain = fmean(each[given[s.bin]] for each, s in zip(rates, subjects, strict=True))
     gain -= means[TREATMENTS.index(found["overall_best"])]
-    everyone, comparer = (
-        Group("all", "all", None, standings),
-        Comparer(experiment, 0.05, is_final=True),
-    )
-    evidence = gather(experiment, list(periods_of(subjects, 4)).__iter__)
+    comparer = Comparer(experiment, 0.05, is_final=True)
+    evidence = against_the_control(experiment, list(periods_of(subjects, 4)).__iter__)
     overall = [
-        (comparer.compare(everyone, n, each)["final_interval"], means[n] - means[0])
-        for n, each in evidence.items()
+        (comparer.measure(each).row["final_interval"], mean - means[0])
+        for each, mean in zip(evidence, means[1:], strict=True)
     ]
     return found, gain, overall
 

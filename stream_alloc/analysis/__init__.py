@@ -1,5 +1,7 @@
 """An experiment's results. docs/results.md gives the method.
 
-The estimators (`strata`, `weights`, `evidence`, `estimates`, `intervals`, `groups` and
-`comparisons`) take strata from anywhere. `sums`, `flow`, `results` and `trend` read a replayed log.
+The estimators take strata from anywhere, in this order: `evidence` weighs them, `rows` and `levels`
+adjust them, `estimates` and `intervals` measure a difference, `comparisons` judges it, and
+`ranking` orders the treatments. `sums`, `flow`, `cautions`, `results` and `trend` read a
+replayed log.
 """

@@ -13,13 +13,17 @@ _LEAST_OWN_SHARE = 0.01  # of a difference's variance, for each side
 
 
 def chances_of_best(
-    experiment: Experiment, differences: Mapping[str, Uncertainty], withdrawn: Collection[str]
+    experiment: Experiment,
+    differences: Mapping[str, Uncertainty],
+    withdrawn: Collection[str],
+    against: str | None = None,
 ) -> dict[str, float]:
     """Find the chance of each treatment that is not withdrawn, once all of those are compared.
 
-    The differences share the control's error, so the treatments are taken as independent normals.
+    The differences are from the control, unless they are `against` another. They share its error,
+    so the treatments are taken as independent normals.
     """
-    control = experiment.treatments[experiment.control_index]
+    control = against or experiment.treatments[experiment.control_index]
     names = [name for name in experiment.treatments if name != control and name not in withdrawn]
     if not names or any(name not in differences for name in names):
         return {}

@@ -1,9 +1,10 @@
-"""Every comparison with the control, from strata."""
+"""Comparisons between two treatments, and which of them show a difference."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
 from math import isfinite
-from typing import NamedTuple
 
 from stream_alloc.analysis.estimates import CannotTell, Difference, Sample, Starved
 from stream_alloc.analysis.evidence import Evidence, gather
@@ -15,25 +16,26 @@ from stream_alloc.analysis.intervals import (
     ratio_interval,
     uncertainty,
 )
-from stream_alloc.analysis.shapes import Comparison, Figures, MissingOutcomes
+from stream_alloc.analysis.rows import BatchScores
+from stream_alloc.analysis.shapes import Basis, Comparison, Figures, MissingOutcomes
 from stream_alloc.analysis.strata import Periods, moments_in_welfare
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import welfare_of
 
 CONFIDENCE = 0.95
 FEWEST_IN_A_BIN = 20
+_COULD_BE_LUCK = "the interval leaves out zero, but among so many treatments luck could do that"
+_BY_ELIMINATION = (
+    "the experiment's own test has eliminated the worse of the two, which shows the direction of "
+    "the difference before its size is known"
+)
 
 
-def compare(
-    experiment: Experiment,
-    periods: Periods,
-    bins: Sequence[str],
-    *,
-    is_final: bool = False,
-    confidence: float = CONFIDENCE,
-) -> list[Comparison]:
-    """Compare each treatment with the control in every group, in one call."""
-    return Comparer(experiment, 1 - confidence, is_final=is_final).compare_all(periods, bins)
+def against_the_control(experiment: Experiment, periods: Periods) -> list[Evidence]:
+    """Gather the evidence on each treatment but the control."""
+    control = experiment.control_index
+    others = (each for each in range(len(experiment.treatments)) if each != control)
+    return [gather(experiment, periods, each, control) for each in others]
 
 
 def remedy(experiment: Experiment) -> str:
@@ -44,55 +46,117 @@ def remedy(experiment: Experiment) -> str:
     return f". To keep trying every treatment, {verb} min_probability under [allocation]"
 
 
-class _Member(NamedTuple):
-    """One group's comparison, among those of groups that share no subject."""
+@dataclass
+class Compared:
+    """A row of the results, with what its verdict will rest on."""
 
     row: Comparison
-    found: Uncertainty  # what its verdict rests on
-    subjects: float
+    subjects: float  # who could have had either treatment
+    course: BatchScores
+    # The difference in the welfare, or else in the mean. A positive lead favours the treatment.
+    lead: float | None = None
+    found: Uncertainty | None = None
+    has_ended: bool = False  # the one behind was eliminated, so no later subject will add to it
 
 
 class Comparer:
-    """Makes the rows of `comparisons`, and remembers them to tell which groups differ."""
+    """Makes the rows of the results, and gives them their verdicts."""
 
-    def __init__(self, experiment: Experiment, error: float, *, is_final: bool) -> None:
-        self._experiment, self._error, self._is_final = experiment, error, is_final
+    def __init__(
+        self,
+        experiment: Experiment,
+        error: float,
+        *,
+        is_final: bool,
+        has_range: bool = True,
+        eliminated: Mapping[str, Collection[str]] | None = None,
+        closed_at: Mapping[int, int] | None = None,
+    ) -> None:
+        """`has_range` is false for outcomes that have not been clipped.
+
+        `eliminated` has each treatment's bins, and `closed_at` each batch's end, as in the log.
+        """
+        self.experiment, self.error, self.is_final = experiment, error, is_final
+        self._eliminated, self._closed_at = eliminated or {}, closed_at or {}
         outcome = experiment.outcome
-        self._ends = outcome.range if outcome.is_bounded else None
+        self._ends = outcome.range if has_range and outcome.is_bounded else None
         self._sign = 1 if outcome.better == "higher" else -1
         self._welfare = None if experiment.welfare.kind == "mean" else welfare_of(experiment)
+
+    def in_every_group(self, evidence: Sequence[Evidence], bins: Sequence[str]) -> list[Comparison]:
+        """Compare by group, and then by treatment. `bins` names all that the evidence holds."""
+        rows = []
         # By treatment and covariate: groups that share no subject.
-        self._families: dict[object, list[_Member]] = defaultdict(list)
-        self.overall: dict[str, Uncertainty] = {}  # what each treatment's overall verdict rests on
+        families: defaultdict[object, list[Compared]] = defaultdict(list)
+        for group in groups_of(self.experiment, bins):
+            compared = [
+                self.measure(each, group)
+                for each in evidence
+                if group.kind != "bin" or _subjects(each, group) >= FEWEST_IN_A_BIN
+            ]
+            self.judge_together(compared)
+            for each in compared:
+                rows.append(each.row)
+                if each.found:
+                    families[each.row["treatment"], group.kind, group.covariate].append(each)
+        self._mark_groups_that_differ(families.values())
+        return rows
 
-    def compare_all(self, periods: Periods, bins: Sequence[str]) -> list[Comparison]:
-        """Compare by group, and then by treatment. `bins` names all that the periods hold."""
-        evidence = gather(self._experiment, periods)
-        found = [
-            self.compare(group, treatment, each)
-            for group in groups_of(self._experiment, bins)
-            for treatment, each in evidence.items()
-            if group.kind != "bin" or _subjects(each, group) >= FEWEST_IN_A_BIN
-        ]
-        self._mark_groups_that_differ()
-        return found
+    def judge_together(self, family: Sequence[Compared]) -> None:
+        """Give verdicts by Holm's method, so that all of them together have the one `error`."""
+        left = list(family)
+        while shown := [each for each in left if self.shows(each, self.error / len(left))]:
+            for each in shown:
+                self.judge(each, self.error / len(left))
+            left = [each for each in left if each.row["verdict"] is None]
+        for each in left:
+            self.judge(each, None)
 
-    def compare_overall(self, periods: Periods) -> list[Comparison]:
-        """Compare each treatment among all subjects, and in no smaller group."""
-        return [
-            self.compare(Group(ALL, "all", None, list(evidence.cells_of)), treatment, evidence)
-            for treatment, evidence in gather(self._experiment, periods).items()
-        ]
+    def shows(self, compared: Compared, error: float) -> bool:
+        """Say whether there is a difference, at this level.
 
-    def compare(self, group: Group, treatment: int, evidence: Evidence) -> Comparison:
-        names, cells = self._experiment.treatments, _cells(evidence, group)
+        A comparison that an elimination has ended is as it will be at the finish, so it is judged
+        as it will be then. If it is too short for an interval, an exact test's word is enough.
+        """
+        if compared.found:
+            is_final = self.is_final or compared.has_ended
+            return bool(compared.found.interval(error, is_final=is_final).sign)
+        test = self.experiment.elimination
+        is_exact = test.rule == "anytime" and not test.margin
+        return compared.has_ended and is_exact and test.error <= self.error + 1e-12
+
+    def judge(self, compared: Compared, error: float | None) -> None:
+        """Give a row its verdict at this level, or with None give it none."""
+        row, found = compared.row, compared.found
+        if error is None or not self.shows(compared, error):
+            if found and self._interval(found, self.error).sign:
+                row["note"] = _COULD_BE_LUCK
+            return
+        assert compared.lead
+        row["verdict"] = "better" if compared.lead > 0 else "worse"
+        if not (found and self._interval(found, self.error).sign):
+            row["by_elimination"], row["note"] = True, _BY_ELIMINATION
+            figures = row.get("welfare", row)
+            if found and (ends := figures["interval"]):
+                side_of_zero = max if found.value > 0 else min
+                figures["interval"] = [side_of_zero(0.0, end) for end in ends]
+                if figures is row and (relative := row["relative"]) and relative["interval"]:
+                    cut = [side_of_zero(0.0, end) for end in relative["interval"]]
+                    row["relative"] = {**relative, "interval": cut}
+
+    def measure(self, evidence: Evidence, group: Group | None = None) -> Compared:
+        """Work out a row's figures, among all subjects unless a group is given."""
+        group = group or Group(ALL, "all", None, list(evidence.cells_of))
+        treatment, against = (self.experiment.treatments[each] for each in evidence.sides)
+        cells = _cells(evidence, group)
         row: Comparison = {
             "group": group.name,
             "kind": group.kind,
             "covariate": group.covariate,
-            "treatment": names[treatment],
-            "against": names[self._experiment.control_index],
+            "treatment": treatment,
+            "against": against,
             "subjects": round(evidence.sums[cells, :, 0, 0].sum()),
+            "basis": self._basis(evidence, cells),
             "difference": None,
             "interval": None,
             "final_interval": None,
@@ -101,6 +165,7 @@ class Comparer:
             "standard_error": None,
             "relative": None,
             "verdict": None,
+            "by_elimination": False,
             "differs_from_rest": False,
             "only_in_group": False,
             "stopped_early": bool((abs(evidence.cut_short[cells]) > 0.5).any()),
@@ -109,40 +174,54 @@ class Comparer:
         }
         if self._welfare:
             row["welfare"] = {"difference": None, "interval": None, "final_interval": None}
+        compared = Compared(row, _subjects(evidence, group), evidence.course)
         try:
-            decisive = self._fill(row, Sample(evidence, cells))
+            self._fill(compared, Sample(evidence, cells))
         except CannotTell as reason:
-            advice = remedy(self._experiment) if isinstance(reason, Starved) else ""
+            advice = remedy(self.experiment) if isinstance(reason, Starved) else ""
             row["note"] = f"{reason}{advice}"
-            return row
-        if group.kind == "all":
-            self.overall[names[treatment]] = decisive
-        if sign := self._interval(decisive, self._error).sign:
-            row["verdict"] = "better" if sign == (1 if self._welfare else self._sign) else "worse"
-        family = self._families[treatment, group.kind, group.covariate]
-        family.append(_Member(row, decisive, _subjects(evidence, group)))
-        return row
+        if compared.lead:
+            behind = evidence.sides[1 if compared.lead > 0 else 0]
+            met_in = (b for b in group.bins if evidence.weight[evidence.cells_of.get(b, [])].any())
+            compared.has_ended = self._is_gone(behind, met_in)
+        return compared
 
-    def _mark_groups_that_differ(self) -> None:
+    def _is_gone(self, treatment: int, bins: Iterable[str]) -> bool:
+        experiment = self.experiment
+        if experiment.allocation.holdout and treatment == experiment.control_index:
+            return False
+        gone_from = self._eliminated.get(experiment.treatments[treatment], ())
+        return all(each in gone_from for each in bins)
+
+    def _basis(self, evidence: Evidence, cells: list[int]) -> Basis | None:
+        batches = evidence.batches[cells]
+        if not batches.any():
+            return None
+        first, last = int(batches[batches > 0].min()), int(batches.max())
+        since, until = (_date(self._closed_at.get(each)) for each in (first - 1, last))
+        return {"first_batch": first, "last_batch": last, "since": since, "until": until}
+
+    def _mark_groups_that_differ(self, families: Iterable[list[Compared]]) -> None:
         """Test each group against the rest, with Bonferroni's correction over all those tests."""
         tests = [
             (member.row, contrast)
-            for family in self._families.values()
+            for family in families
             if len(family) > 1
             for member, contrast in zip(family, _contrasts(family), strict=True)
         ]
         for row, (rest, gap) in tests:
-            if sign := self._interval(gap, self._error / len(tests)).sign:
+            if sign := self._interval(gap, self.error / len(tests)).sign:
                 row["differs_from_rest"] = True
                 is_own = sign * (rest.value + gap.value) > 0 and row["verdict"] is not None
-                row["only_in_group"] = is_own and self._interval(rest, self._error).sign != sign
+                row["only_in_group"] = is_own and self._interval(rest, self.error).sign != sign
 
-    def _fill(self, row: Comparison, sample: Sample) -> Uncertainty:
-        """Fill in a row's figures, and return those of the welfare, or else of the mean."""
+    def _fill(self, compared: Compared, sample: Sample) -> None:
+        """Fill in a row's figures, until one of them raises `CannotTell`."""
+        row = compared.row
         # A choice by welfare says little of which way the mean was pushed.
         means = sample.mean_difference().corrected(0 if self._welfare else self._sign)
         row["difference"] = means.value
-        row["mean"], row["control_mean"] = means.treatment.value, means.control.value
+        row["mean"], row["control_mean"] = self._within_range(means)
         row["missing"] = self._missing(sample, means)
         if sample.left_out:
             row["note"] = (
@@ -151,31 +230,42 @@ class Comparer:
             )
         welfares = None
         if self._welfare:
-            moments = moments_in_welfare(self._experiment)
+            moments = moments_in_welfare(self.experiment)
             welfares = sample.welfare_difference(self._welfare, moments).corrected(1)
-            row["welfare"]["difference"] = welfares.value
+            row["welfare"]["difference"] = compared.lead = welfares.value
+        else:
+            compared.lead = self._sign * means.value
         found = uncertainty(means, self._ends)
         row["standard_error"] = found.standard_error
         self._add_intervals(row, found, self._ends[1] - self._ends[0] if self._ends else None)
         row["relative"] = self._relative(row, means)
         if welfares:
             self._add_intervals(row["welfare"], found := uncertainty(welfares, None), None)
-        return found
+        compared.found = found
+
+    def _within_range(self, means: Difference) -> tuple[float, float]:
+        """Move both means together, if taking out the levels has left one beyond the range."""
+        own, other = means.treatment.value, means.control.value
+        if not self._ends:
+            return own, other
+        low, high = self._ends
+        shift = max(0.0, low - min(own, other)) - max(0.0, max(own, other) - high)
+        return min(high, max(low, own + shift)), min(high, max(low, other + shift))
 
     def _add_intervals(self, figures: Figures, found: Uncertainty, widest: float | None) -> None:
         def listed(is_final: bool) -> list[float] | None:
-            ends = found.interval(self._error, is_final=is_final)
+            ends = found.interval(self.error, is_final=is_final)
             if not all(map(isfinite, ends)):
                 return None
             return [min(widest, max(-widest, end)) if widest else end for end in ends]
 
         figures["interval"] = listed(False)
-        figures["final_interval"] = listed(True) if self._is_final else None
+        figures["final_interval"] = listed(True) if self.is_final else None
         if not (figures["interval"] or figures["final_interval"]):
             raise CannotTell(TOO_FEW_FOR_AN_INTERVAL)
 
     def _interval(self, found: Uncertainty, error: float) -> Interval:
-        return found.interval(error, is_final=self._is_final)
+        return found.interval(error, is_final=self.is_final)
 
     def _relative(self, row: Comparison, means: Difference) -> Figures | None:
         """Give the difference as a share of the control's mean, if that is clearly above zero."""
@@ -206,8 +296,15 @@ class Comparer:
         }
 
 
-def _contrasts(family: list[_Member]) -> Iterable[Contrast]:
-    return against_the_rest([each.found for each in family], [each.subjects for each in family])
+def _contrasts(family: list[Compared]) -> Iterable[Contrast]:
+    found = [each.found for each in family if each.found]
+    return against_the_rest(found, [each.subjects for each in family])
+
+
+def _date(milliseconds: int | None) -> str | None:
+    if milliseconds is None:
+        return None
+    return f"{datetime.fromtimestamp(milliseconds / 1000, UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
 def _listed(ends: Iterable[float] | None) -> list[float] | None:

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_alloc.analysis.evidence import Floats
+from stream_alloc.analysis.levels import Floats, Integers
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy.bins import Bins, Factor
 from stream_alloc.presentation.labels import label_parts
 
-Integers = NDArray[np.intp]
 Masks = NDArray[np.bool_]
 
 MOST_PLACES = 16

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from stream_alloc.analysis.conditions import MOST_FOR_SUBSETS, CovariateAxis, Integers, totals
-from stream_alloc.analysis.evidence import Floats
+from stream_alloc.analysis.conditions import MOST_FOR_SUBSETS, CovariateAxis, totals
+from stream_alloc.analysis.levels import Floats, Integers
 from stream_alloc.analysis.rules import Stakes
 from stream_alloc.analysis.scores import Scores
 

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_alloc.analysis.evidence import Evidence, Floats, shifted
-from stream_alloc.policy import Moments
+from stream_alloc.analysis.evidence import Evidence
+from stream_alloc.analysis.levels import Floats
+from stream_alloc.analysis.rows import shifted
+from stream_alloc.analysis.welfares import welfare_in
 from stream_alloc.policy.welfare import WelfareFunction
 
 # The share of a group's subjects that may be left out, in bins where the two never met.
@@ -77,6 +79,9 @@ class Sample:
     # By post-stratum, and otherwise as in `Evidence`.
     _shares: Floats
     _sums: Floats
+    _welfare_sums: Floats
+    _levels: Floats
+    _welfare_levels: Floats
     _unknown: Floats
 
     def __init__(self, evidence: Evidence, cells: Sequence[int]) -> None:
@@ -93,41 +98,49 @@ class Sample:
         if self.left_out > _MOST_LEFT_OUT:
             where = "" if is_apart.all() else " in some groups of subjects"
             raise CannotTell(f"the two treatments were never given out at the same time{where}")
-        self._post_stratify(evidence, chosen[~is_apart])
-        if self._sums[:, :, 0, 0].min() < _FEWEST_OUTCOMES or not self._sums[:, :, 2, 0].all():
+        self._post_stratify(evidence, chosen[~is_apart & (evidence.subjects[chosen] > 0)])
+        known = self._sums[:, :, 1, 0]
+        if self._sums[:, :, 0, 0].min() < _FEWEST_OUTCOMES or known.min() <= 0:
             raise CannotTell("there are too few outcomes")
         if self._expected_squares.max() * _FEWEST_EXPECTED > 1:
             raise Starved
         self.outcomes = round(self._sums[:, :, 0, 0].sum())
-        known = self._sums[:, :, 1, 0]
-        # By side: the share of subjects who have no outcome.
+        # By side: the share of subjects who have no outcome, or were excluded.
         self.unknown = self._shares @ (self._unknown / (self._unknown + known))
         self._known_shares = self._shares[:, None] * known / (self._unknown + known)
         # From here on, the weights of each post-stratum and side add up to 1.
-        self._sums = self._sums / (known[:, :, None] ** np.arange(5))[..., None]
+        totals = (known[:, :, None] ** np.arange(5))[..., None]
+        self._sums, self._welfare_sums = self._sums / totals, self._welfare_sums / totals
+        # By post-stratum: what its sums are measured from, with its average level put back.
+        self._origins = self.origin + (self._levels / known).mean(axis=1)
+        self._welfare_origins = self.origin + (self._welfare_levels / known).mean(axis=1)
 
     def mean_difference(self) -> Difference:
-        means = self._shares @ self._sums[:, :, 1, 1]
-        return self._difference(self.origin + means, np.array([[0.0, 1.0]] * 2))
+        values = self._origins[:, None] + self._sums[:, :, 1, 1]
+        return self._difference(self._sums, values, np.broadcast_to([0.0, 1.0], (*values.shape, 2)))
 
     def welfare_difference(self, welfare: WelfareFunction, moments: int) -> Difference:
-        """Compare the welfares of the group's outcomes as a whole, by the delta method."""
-        raw = np.tensordot(self._shares, self._sums[:, :, 1, 1:5], 1)
-        values = np.array([self._welfare(welfare, each) for each in raw])
-        gradients = np.zeros((2, moments + 1))
-        for side, each in enumerate(raw):
-            deviation = np.sqrt(max(0.0, each[1] - each[0] * each[0]))
-            for power in range(1, moments + 1):
-                if size := 1e-5 * deviation**power:
-                    step = size * np.eye(4)[power - 1]
-                    rise = self._welfare(welfare, each + step) - self._welfare(welfare, each - step)
-                    gradients[side, power] = rise / (2 * size)
-        return self._difference(values, gradients)
+        """Compare the welfares within each post-stratum, by the delta method."""
+        means = self._welfare_sums[:, :, 1, 1]
+        sums = shifted(self._welfare_sums, -means[:, :, None])
+        values, influences = np.zeros(means.shape), np.zeros((*means.shape, moments + 1))
+        for place in np.ndindex(means.shape):
+            mean = self._welfare_origins[place[0]] + means[place]
+            found = welfare_in(welfare, moments, float(mean), sums[place])
+            if found is None:
+                raise CannotTell(
+                    "the welfare score that ranks the treatments cannot be computed from these "
+                    "outcomes"
+                )
+            # Small samples' biases do not average out, so only as much is left as one sample has.
+            values[place] = found.value - (1 - self._shares[place[0]]) * found.bias
+            influences[place][1:] = found.slopes
+        return self._difference(sums, values, influences)
 
     def means_if_unknown_were(self, value: float) -> Floats:
         """Work out each side's mean as if every missing outcome had this value."""
-        known = (self._known_shares * (self.origin + self._sums[:, :, 1, 1])).sum(axis=0)
-        return np.asarray(known + self.unknown * value)
+        means = self._origins[:, None] + self._sums[:, :, 1, 1]
+        return np.asarray((self._known_shares * means).sum(axis=0) + self.unknown * value)
 
     def _post_stratify(self, evidence: Evidence, cells: np.ndarray) -> None:
         subjects, weight = evidence.subjects[cells], evidence.weight[cells]
@@ -148,34 +161,28 @@ class Sample:
 
         powers = scales[:, None] ** np.arange(5)
         self._sums = merged(evidence.sums[cells] * powers[:, None, :, None])
+        self._welfare_sums = merged(evidence.welfare_sums[cells] * powers[:, None, :, None])
+        self._levels = merged(evidence.levels[cells] * scales[:, None])
+        self._welfare_levels = merged(evidence.welfare_levels[cells] * scales[:, None])
         self._unknown = merged(evidence.unknown[cells] * scales[:, None])
         self._shares = merged(shares)
         self._cut_short = merged(evidence.cut_short[cells] * shares) / self._shares
         self._bias = merged(evidence.bias[cells] * shares)
 
-    def _welfare(self, welfare: WelfareFunction, raw: Floats) -> float:
-        score = welfare.score(welfare.summarise(Moments(1, self.origin, *raw.tolist())))
-        if score is None:
-            raise CannotTell(
-                "the welfare score that ranks the treatments cannot be computed from these outcomes"
-            )
-        return welfare.in_own_units(score)
-
-    def _difference(self, values: Floats, influences: Floats) -> Difference:
-        """Work out the errors of two values, from each outcome's influence on its side's value.
+    def _difference(self, sums: Floats, values: Floats, influences: Floats) -> Difference:
+        """Average the post-strata's values, with errors from each outcome's influence on its own.
 
         That influence is a polynomial in the outcome, and `influences` holds its coefficients.
         """
-        shares, sums = self._shares, self._sums
-        powers = np.zeros((2, sums.shape[-1], 5))
-        for side, influence in enumerate(influences):
-            product = np.ones(1)
-            for power in range(5):
-                powers[side, : len(product), power] = product
-                product = np.convolve(product, influence)
+        shares = self._shares
+        powers = np.zeros((*values.shape, sums.shape[-1], 5))
+        powers[:, :, 0, 0] = 1
+        for power in range(1, 5):
+            for degree in range(1, influences.shape[-1]):
+                lower = powers[:, :, :-degree, power - 1]
+                powers[:, :, degree:, power] += influences[:, :, degree, None] * lower
         raw = sums @ powers
-        means = raw[:, :, 1, 1]
-        central = shifted(raw, -means[:, :, None])
+        central = shifted(raw, -raw[:, :, 1, 1, None])
         squares = sums[:, :, 2, 0]
         # What is left when equal outcomes cancel is rounding.
         is_varied = central[:, :, 2, 2] > 1e-13 * raw[:, :, 2, 2]
@@ -189,7 +196,7 @@ class Sample:
         kish = shares**2 @ squares
         sides = np.array(
             [
-                values,
+                shares @ values,
                 shares**2 @ variances,
                 shares**2 @ cautious,
                 shares**3 @ np.where(is_varied, central[:, :, 3, 3], 0.0),
@@ -198,11 +205,10 @@ class Sample:
                 kish * kish / (shares**4 @ sums[:, :, 4, 0]),
             ]
         )
-        gaps, noise = means[:, 0] - means[:, 1], cautious.sum(axis=1)
+        gaps, noise = values[:, 0] - values[:, 1], cautious.sum(axis=1)
         spread = shares @ ((gaps - shares @ gaps) ** 2 - (1 - shares) * noise)
         # A mean that is stopped at z standard errors overshoots by about 2 / z of one.
-        lead = np.abs(gaps + values[0] - values[1] - shares @ gaps)
-        reach = np.maximum(lead, _STOPPING_POINT * np.sqrt(noise))
+        reach = np.maximum(np.abs(gaps), _STOPPING_POINT * np.sqrt(noise))
         overshoot = shares @ (self._cut_short * 2 * noise / np.where(reach > 0, reach, 1))
         treatment, control = (Side(*each) for each in sides.T.tolist())
         between = float(max(0.0, spread) / self._subjects)

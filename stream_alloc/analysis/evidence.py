@@ -1,46 +1,67 @@
-"""Weighted sums for one treatment and the control, in each cell: a bin and an `allowed` list."""
+"""Weighted sums for two treatments, in each cell: a bin and an `allowed` list."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_alloc.analysis.strata import Period, Periods, PowerSums, StratumSums, highest_power
-from stream_alloc.analysis.weights import StarvationBias, Weights, information
+from stream_alloc.analysis.levels import Floats, Integers
+from stream_alloc.analysis.rows import BatchScores, RegressionRows
+from stream_alloc.analysis.strata import Period, Periods, StratumSums
+from stream_alloc.analysis.weights import Chances, StarvationBias, Weights, information
 from stream_alloc.experiment import Experiment
-
-Floats = NDArray[np.float64]
 
 # A cell stands alone if it could expect so many subjects on each side. The others are pooled.
 EXPECTED_TO_STAND_ALONE = 8
 # So many subjects who were never randomised between the two cannot be spoken for by others.
 TOO_MANY_TO_POOL = 20
-_BUFFERED_ROWS = 2000
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """The weighted sums from which a treatment is compared with the control.
+    """The weighted sums from which one treatment is compared with another, its control.
 
-    Arrays go by cell, and then by side: the treatment, and the control.
-    An outcome's weight w is its period's weight over its chance of the treatment that it got.
+    Arrays go by cell, and then by side: the treatment, and the control. An outcome's weight w
+    begins as its period's weight over its chance of the treatment that it got.
     """
 
+    sides: tuple[int, int]
     origin: float
     is_adaptive: bool
     cells_of: dict[str, list[int]]  # by bin
     subjects: Floats  # who could have had either, but for eliminations
     is_pooled: NDArray[np.bool_]
     is_apart: NDArray[np.bool_]  # the two were never given out together
+    batches: Integers  # the first and the last in which they were
     weight: Floats  # the subjects' time weights, added up
     expected_squares: Floats  # the expectation of Σ w²
-    unknown: Floats  # Σ w over subjects with no outcome
-    sums: Floats  # [cell, side, j, k] is Σ w^j (outcome − origin)^k
+    unknown: Floats  # Σ w over subjects who have no outcome, or were excluded
+    sums: Floats  # [cell, side, j, k] is Σ w^j (outcome − origin − level)^k
+    levels: Floats  # Σ w level
+    # The same two for a welfare, which counts the spread between batches as risk.
+    welfare_sums: Floats
+    welfare_levels: Floats
+    course: BatchScores
     cut_short: Floats  # from −1 to 1: how far, and positive if the control was the one to lose
     bias: Floats  # in one outcome's deviations, towards the treatment's being the better
+
+    def turned_round(self) -> "Evidence":
+        """Give the same evidence for the control against the treatment."""
+        return replace(
+            self,
+            sides=(self.sides[1], self.sides[0]),
+            expected_squares=self.expected_squares[:, ::-1],
+            unknown=self.unknown[:, ::-1],
+            sums=self.sums[:, ::-1],
+            levels=self.levels[:, ::-1],
+            welfare_sums=self.welfare_sums[:, ::-1],
+            welfare_levels=self.welfare_levels[:, ::-1],
+            cut_short=-self.cut_short,
+            bias=-self.bias,
+        )
 
 
 @dataclass(slots=True)
@@ -59,6 +80,8 @@ class _Cell:
     squares: float = 0.0
     control_squares: float = 0.0
     leader: int = 0
+    first_batch: int = 0
+    last_batch: int = 0
 
     @property
     def is_apart(self) -> bool:
@@ -69,30 +92,25 @@ class _Cell:
 _Found = tuple[StratumSums, _Cell, float, float]
 
 
-def gather(experiment: Experiment, periods: Periods) -> dict[int, Evidence]:
-    """Sum the evidence on each treatment but the control, reading the periods twice."""
-    others = (n for n in range(len(experiment.treatments)) if n != experiment.control_index)
-    pairs = {treatment: _Pair(experiment, treatment) for treatment in others}
+def gather(experiment: Experiment, periods: Periods, treatment: int, control: int) -> Evidence:
+    """Sum the evidence on one treatment against another, reading the periods twice."""
+    pair = _Pair(experiment, treatment, control)
     for period in periods():
-        for pair in pairs.values():
-            pair.survey(period)
-    for pair in pairs.values():
-        pair.plan()
+        pair.survey(period)
+    pair.plan()
     for period in periods():
-        for pair in pairs.values():
-            pair.add(period)
-    return {treatment: pair.evidence() for treatment, pair in pairs.items()}
+        pair.add(period)
+    return pair.evidence()
 
 
 class _Pair:
-    """Gathers one treatment's evidence: `survey` each period, `plan`, and then `add` each."""
+    """Gathers two treatments' evidence: `survey` each period, `plan`, and then `add` each."""
 
-    def __init__(self, experiment: Experiment, treatment: int) -> None:
+    def __init__(self, experiment: Experiment, treatment: int, control: int) -> None:
         self._experiment = experiment
-        self._sides = treatment, experiment.control_index
+        self._sides = treatment, control
         self._cells: dict[tuple[str, tuple[int, ...] | None], _Cell] = {}
-        self._count = self._total = 0.0
-        self._rows: list[tuple[int, int, float, PowerSums]] = []
+        self._rows = RegressionRows(experiment)
         # Whether every cell's chances follow the outcomes of all.
         self._learns_together = experiment.allocation.method == "pooled"
         self._known = 0.0
@@ -100,13 +118,10 @@ class _Pair:
     def survey(self, period: Period) -> None:
         for stratum, cell, chance, control_chance in self._concerning(period):
             cell.subjects += stratum.subjects
-            if chance and control_chance:
+            if chance and control_chance and stratum.subjects:
                 cell.is_together = True
                 cell.expected += stratum.subjects * chance
                 cell.expected_controls += stratum.subjects * control_chance
-                for found in filter(None, map(stratum.outcomes.get, self._sides)):
-                    self._count += found.sums[0]
-                    self._total += found.sums[0] * found.origin + found.sums[1]
 
     def plan(self) -> None:
         pooled = []
@@ -119,43 +134,47 @@ class _Pair:
         self._pool_weights, self._pool_bias = self._weights(subjects, is_shared=True)
         for cell in pooled:
             cell.bias = self._pool_bias
-        self._origin = self._total / max(1.0, self._count)
-        self._sums = np.zeros((len(self._cells), 2, 5, highest_power(self._experiment) + 1))
         self._unknown = np.zeros((len(self._cells), 2))
 
     def add(self, period: Period) -> None:
-        pooled, known = [], self._known
+        # A cell has a stratum for each balance group. The pooled cells go together, under None.
+        sharing_a_weight: defaultdict[int | None, list[_Found]] = defaultdict(list)
         for found in self._concerning(period):
-            stratum, cell, chance, control_chance = found
+            _, cell, chance, control_chance = found
             if chance != control_chance:
                 cell.leader = 1 if chance > control_chance else -1
-            if cell.weights:
-                behind = known if self._learns_together else cell.known
-                self._weigh([found], cell.weights, cell.bias, behind)
-            elif not cell.is_apart:
-                pooled.append(found)
-            told = stratum.subjects * information(chance, control_chance)
-            cell.known += told
-            self._known += told
-        if pooled:
-            self._weigh(pooled, self._pool_weights, self._pool_bias, known)
+            sharing_a_weight[cell.number if cell.weights else None].append(found)
+        for strata in sharing_a_weight.values():
+            self._weigh(strata)
+        for strata in sharing_a_weight.values():
+            for stratum, cell, chance, control_chance in strata:
+                told = stratum.subjects * information(chance, control_chance)
+                cell.known += told
+                self._known += told
+        self._rows.end_period()
 
     def evidence(self) -> Evidence:
-        self._flush()
         cells, cells_of = self._cells.values(), defaultdict(list)
         for (bin, _), cell in self._cells.items():
             cells_of[bin].append(cell.number)
+        subjects = np.array([cell.subjects for cell in cells], float)
+        is_pooled = np.array([cell.weights is None for cell in cells], bool)
+        summed = self._rows.summed([bin for bin, _ in self._cells], subjects, is_pooled)
         return Evidence(
-            self._origin,
+            self._sides,
+            summed.origin,
             self._experiment.allocation.is_adaptive,
             dict(cells_of),
-            np.array([cell.subjects for cell in cells], float),
-            np.array([cell.weights is None for cell in cells], bool),
+            subjects,
+            is_pooled,
             np.array([cell.is_apart for cell in cells], bool),
+            np.array([(cell.first_batch, cell.last_batch) for cell in cells], int).reshape(-1, 2),
             np.array([cell.weight for cell in cells]),
             np.array([(cell.squares, cell.control_squares) for cell in cells]).reshape(-1, 2),
             self._unknown,
-            self._sums,
+            *summed.of_the_mean,
+            *summed.of_the_welfare,
+            summed.course,
             np.array(
                 [
                     cell.leader * cell.weights.in_time.unspent if cell.weights else 0
@@ -184,15 +203,23 @@ class _Pair:
         )
         return new(), StarvationBias(self._experiment, new()) if has_bias else None
 
-    def _weigh(
-        self, strata: list[_Found], weights: Weights, bias: StarvationBias | None, known: float
-    ) -> None:
-        chances = [(stratum.subjects, chance, other) for stratum, _, chance, other in strata]
-        weight = weights.next(chances)
-        if bias:
-            bias.add(chances, weight, known)
+    def _weigh(self, strata: list[_Found]) -> None:
+        """Give one period's weight to the strata of a cell that stands alone, or of the pool."""
+        if not (strata := [found for found in strata if not found[1].is_apart]):
+            return
+        subjects: Counter[tuple[float, float]] = Counter()
+        for stratum, _, chance, control_chance in strata:
+            subjects[chance, control_chance] += stratum.subjects
+        chances: list[Chances] = [(count, *both) for both, count in subjects.items() if count]
+        cell = strata[0][1]
+        weights = cell.weights or self._pool_weights
+        if chances:  # or else all were excluded, and they weigh as those before them did
+            weights.next(chances)
+            if cell.bias:
+                is_alone = cell.weights and not self._learns_together
+                cell.bias.add(chances, weights.latest, cell.known if is_alone else self._known)
         for found in strata:
-            self._add(*found, weight)
+            self._add(*found, weights.latest)
 
     def _add(
         self, stratum: StratumSums, cell: _Cell, chance: float, control_chance: float, weight: float
@@ -206,27 +233,8 @@ class _Pair:
         for side, treatment in enumerate(self._sides):
             each = weight / stratum.chances[treatment]
             if found := stratum.outcomes.get(treatment):
-                self._rows.append((cell.number, side, each, found))
-            if unknown := stratum.unknown.get(treatment):
-                self._unknown[cell.number, side] += each * unknown
-        if len(self._rows) >= _BUFFERED_ROWS:
-            self._flush()
-
-    def _flush(self) -> None:
-        if not self._rows:
-            return
-        cells, sides, weights, found = zip(*self._rows, strict=True)
-        self._rows.clear()
-        shifts = np.array([each.origin for each in found]) - self._origin
-        sums = shifted(np.array([each.sums for each in found]), shifts)
-        powers = np.array(weights)[:, None] ** np.arange(5)
-        places = np.array(cells), np.array(sides)
-        np.add.at(self._sums, places, powers[:, :, None] * sums[:, None, :])
-
-
-def shifted(sums: Floats, by: Floats) -> Floats:
-    """From the sums of powers of x along the last axis, those of x + `by`."""
-    sums = sums.copy()
-    for done in range(1, sums.shape[-1]):  # Pascal's triangle, a row at a time
-        sums[..., done:] += by[..., None] * sums[..., done - 1 : -1]
-    return sums
+                share = chance / (chance + control_chance)
+                self._rows.add(stratum, cell.number, side, each, share, found)
+                cell.first_batch, cell.last_batch = cell.first_batch or stratum.batch, stratum.batch
+            if lost := stratum.unknown.get(treatment, 0) + stratum.excluded.get(treatment, 0):
+                self._unknown[cell.number, side] += each * lost

@@ -13,10 +13,13 @@ MOST_CORRECTIONS = 1000
 
 
 def fates_of(subject: Subject) -> list[str]:
-    """Name the counts of `TreatmentFlow` to which a subject of a whole batch adds."""
+    """Name the counts to which a subject of a whole batch adds, for the flow and the cautions."""
+    if subject.state == "excluded":
+        return ["excluded"]
+    fates = [] if subject.with_late is None else ["late"]
     if subject.analysed is None:
-        return ["rejected" if subject.state == "rejected" else "missing"]
-    fates = ["analysed"]
+        return [*fates, "rejected" if subject.state == "rejected" else "missing"]
+    fates.append("analysed")
     if subject.state != "counted":
         fates.append("stand_ins")
     elif subject.is_clipped:
@@ -29,7 +32,7 @@ def fates_of(subject: Subject) -> list[str]:
 def flow_of(log: ReplayedLog, season: Season, fates: Mapping[int, Counter[str]]) -> Flow:
     """Account for everyone who arrived. `fates` are those of the whole batches, by treatment."""
     assigned, turned_away = season.assigned_in_all(), log.table.turned_away()
-    rejected = sum(turned_away.values())
+    rejected, excluded = sum(turned_away.values()), Counter(season.excluded.values())
     return {
         "arrived": rejected + len(log.table),
         "rejected": rejected,
@@ -40,9 +43,7 @@ def flow_of(log: ReplayedLog, season: Season, fates: Mapping[int, Counter[str]])
         "assigned": assigned.total(),
         "late_outcomes": season.late_outcomes,
         "treatments": {
-            name: _treatment_flow(
-                assigned[number], season.excluded[number], fates.get(number, Counter())
-            )
+            name: _treatment_flow(assigned[number], excluded[number], fates.get(number, Counter()))
             for number, name in enumerate(season.experiment.treatments)
         },
     }
@@ -81,4 +82,5 @@ def _corrections(log: ReplayedLog, season: Season) -> Iterator[Correction]:
                 "value": report.value,
                 "reason": report.reason,
                 "after_counting": report.is_late,
+                "still_excluded": subject.is_excluded,
             }

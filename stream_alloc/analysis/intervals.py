@@ -3,7 +3,7 @@
 from math import isfinite, sqrt
 from typing import NamedTuple
 
-from scipy.special import stdtrit
+from scipy.special import ndtr, stdtrit
 
 from stream_alloc.analysis.estimates import CannotTell, Difference, Side, Starved
 
@@ -13,6 +13,7 @@ _PLENTY = 100  # outcomes
 # The variance of a heavy-tailed outcome must rest on so many outcomes.
 FEWEST_INFLUENTIAL = 5
 _HEAVY_KURTOSIS = 6
+_USUAL_DEVIATIONS = 3  # from the mean, within which nearly all outcomes lie
 # The mixture's variance over standardised effects: it favours those of about 0.2 deviations.
 _PRIOR_VARIANCE = 0.05
 TOO_FEW_FOR_AN_INTERVAL = "there are too few outcomes to say how uncertain the difference is"
@@ -67,6 +68,14 @@ class Uncertainty(NamedTuple):
         return sqrt(freedom * (1 - root) / (root - shrinkage))
 
 
+def error_at_one_look(error: float, outcomes: float, *, is_final: bool) -> float:
+    """Find the level at which to make an ordinary test, so that all looks together have `error`."""
+    if is_final:
+        return error
+    multiple = Uncertainty(0.0, 1.0, 1e9, max(1.0, outcomes / 4)).interval(error, is_final=False)
+    return 2 * float(ndtr(multiple.low))
+
+
 def uncertainty(difference: Difference, ends: tuple[float, float] | None) -> Uncertainty:
     """Measure how uncertain a difference is, or raise `CannotTell`.
 
@@ -118,6 +127,19 @@ def _influential(side: Side) -> float:
     return side.variance * (side.variance / side.fourth) if side.fourth else 0.0
 
 
+def _rests_on_few(side: Side) -> bool:
+    return _influential(side) < min(FEWEST_INFLUENTIAL, side.size_by_fourth / _HEAVY_KURTOSIS)
+
+
+def _range_seen(side: Side, other: Side) -> tuple[float, float]:
+    """Let one side's outcomes stand in for a range, where the other's few odd ones lie within."""
+    spread = _USUAL_DEVIATIONS * sqrt(side.variance * side.size)
+    odd_distance = other.size * sqrt(other.fourth / other.variance) if other.variance else 0.0
+    if _rests_on_few(side) or odd_distance > abs(side.value - other.value) + spread:
+        raise CannotTell("too few outcomes differ from the rest to measure the uncertainty")
+    return side.value - spread, side.value + spread
+
+
 def _variance(side: Side, other: Side, ends: tuple[float, float] | None) -> float:
     """Find a side's variance, allowing for a small sample that has not met a long tail yet."""
     variance, influential = side.cautious_variance, _influential(side)
@@ -125,9 +147,8 @@ def _variance(side: Side, other: Side, ends: tuple[float, float] | None) -> floa
         expected = side.size * _influential(other) / other.size_by_fourth
         doubt = min(1.0, max(0.0, 2 - expected / FEWEST_INFLUENTIAL))
         variance += doubt * max(0.0, other.variance * other.size / side.size - variance)
-    if influential < min(FEWEST_INFLUENTIAL, side.size_by_fourth / _HEAVY_KURTOSIS):
-        if ends is None:
-            raise CannotTell("too few outcomes differ from the rest to measure the uncertainty")
+    if _rests_on_few(side):
+        ends = ends or _range_seen(other, side)
         # As if one more outcome had come from the far end of the range.
         reach = max(side.value - ends[0], ends[1] - side.value) / side.size
         variance += (1 - influential / FEWEST_INFLUENTIAL) * reach * reach

@@ -25,12 +25,12 @@ _decode = msgspec.msgpack.Decoder(list[StratumSums]).decode
 
 def strata_of(subjects: Iterable[Subject], powers: int) -> list[DatedStratum]:
     """Sum the outcomes of randomised subjects, for each set of them that had the same chances."""
-    alike: defaultdict[tuple[Draw | None, str], _StratumOutcomes] = defaultdict(_StratumOutcomes)
+    alike: dict[tuple[Draw | None, str, int], _StratumOutcomes] = defaultdict(_StratumOutcomes)
     for subject in subjects:
-        alike[subject.draw, subject.bin].add(subject)
+        alike[subject.draw, subject.bin, subject.batch].add(subject)
     return [
-        (draw.period, outcomes.stratum(bin, draw, powers))
-        for (draw, bin), outcomes in alike.items()
+        (draw.period, outcomes.stratum(bin, batch, draw, powers))
+        for (draw, bin, batch), outcomes in alike.items()
         if draw
     ]
 
@@ -70,14 +70,17 @@ class _StratumOutcomes:
     def __init__(self) -> None:
         self._values: defaultdict[int, list[float]] = defaultdict(list)
         self._unknown: Counter[int] = Counter()
+        self._excluded: Counter[int] = Counter()
 
     def add(self, subject: Subject) -> None:
-        if subject.analysed is None:
+        if subject.state == "excluded":
+            self._excluded[subject.treatment] += 1
+        elif subject.analysed is None:
             self._unknown[subject.treatment] += 1
         else:
             self._values[subject.treatment].append(subject.analysed)
 
-    def stratum(self, bin: str, draw: Draw, powers: int) -> StratumSums:
+    def stratum(self, bin: str, batch: int, draw: Draw, powers: int) -> StratumSums:
         return StratumSums(
             bin,
             dict(draw.chances),
@@ -85,4 +88,7 @@ class _StratumOutcomes:
             {each: PowerSums.of(values, powers) for each, values in self._values.items()},
             dict(self._unknown),
             draw.allowed,
+            batch,
+            draw.balance,
+            dict(self._excluded),
         )

@@ -1,32 +1,46 @@
 """Puts the results of one season together, from a replayed log and its sums."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from functools import cache, partial
 from heapq import nlargest
+from typing import NamedTuple, cast
 
 from threadpoolctl import ThreadpoolController
 
-from stream_alloc.analysis.comparisons import CONFIDENCE, Comparer
+from stream_alloc.analysis.advice import advise
+from stream_alloc.analysis.cautions import FROM_THE_LOG, FROM_THE_SUMS, cautions_of
+from stream_alloc.analysis.cautions.inquiry import Inquiry
+from stream_alloc.analysis.comparisons import CONFIDENCE, Comparer, against_the_control
 from stream_alloc.analysis.flow import corrections_of, flow_of
-from stream_alloc.analysis.intervals import Uncertainty
+from stream_alloc.analysis.ranking import Pairs, Ranking, rank
 from stream_alloc.analysis.shapes import (
+    Caution,
     Comparison,
     Intervention,
     Recommendation,
     Results,
     Targeting,
+    Withdrawal,
 )
 from stream_alloc.analysis.sums import BatchSums
 from stream_alloc.analysis.targeting import targeting
 from stream_alloc.engine.amendments import changes
 from stream_alloc.errors import UserError
+from stream_alloc.events import ControlAction
 from stream_alloc.experiment import Experiment
 from stream_alloc.inputs.kinds import KINDS
 from stream_alloc.log.replayed_log import ReplayedLog
 from stream_alloc.log.seasons import Standing
 
 MOST_RECOMMENDATIONS = 1000
+_OWN_FIELDS = ("restart", "roll_out", "rules", "everyone")  # of some kinds of control event
 _threads = cache(ThreadpoolController)
+
+
+def _one_thread() -> AbstractContextManager[object]:
+    """Keep the linear algebra to one thread, since more only cost more at this size."""
+    return cast(AbstractContextManager[object], _threads().limit(limits=1, user_api="blas"))
 
 
 def check_confidence(confidence: float) -> None:
@@ -34,10 +48,19 @@ def check_confidence(confidence: float) -> None:
         raise UserError(f"confidence must be from 0.5 to 0.999999, such as 0.95, not {confidence}")
 
 
+class SeasonFigures(NamedTuple):
+    """All that is worked out from a season's sums. It holds until they change."""
+
+    comparisons: list[Comparison]
+    ranking: Ranking
+    inquiry: Inquiry
+    cautions: list[Caution]
+
+
 class SeasonAnalysis:
     """Works out the parts of one season's results, as the log stands now.
 
-    The two costly parts are separate calls, so that the reporter can make them less often.
+    The costly parts are separate calls, so that the reporter can make them less often.
     """
 
     def __init__(
@@ -54,26 +77,36 @@ class SeasonAnalysis:
         self._log, self._sums, self._confidence = log, sums, confidence
         self.season = log.present_season if season is None else log.seasons[season]
         self.last_batch = log.last_whole_batch(self.season)
-        is_present = self.season is log.present_season
-        self.is_final = is_present and log.is_finished and not log.has_pending()
+        self._is_present = self.season is log.present_season
+        self.is_final = self._is_present and log.is_finished and not log.has_pending()
         self._standings = self.season.standings()
         sums.update(self.season, self.last_batch)
 
-    def comparisons(self) -> tuple[list[Comparison], dict[str, Uncertainty]]:
-        """Compare each treatment with the control in every group. The cost grows with the sums.
-
-        It also returns what each treatment's overall verdict rests on.
-        """
-        comparer = Comparer(self.season.experiment, 1 - self._confidence, is_final=self.is_final)
-        periods = partial(self._sums.periods, self.season, self.last_batch)
-        return comparer.compare_all(periods, list(self._standings)), comparer.overall
+    def figures(self) -> SeasonFigures:
+        """Compare the treatments, and check what could mislead. The cost grows with the sums."""
+        log, season, experiment = self._log, self.season, self.season.experiment
+        comparer = Comparer(
+            experiment,
+            1 - self._confidence,
+            is_final=self.is_final,
+            eliminated=season.eliminated,
+            closed_at=log.closed_at,
+        )
+        periods = partial(self._sums.periods, season, self.last_batch)
+        with _one_thread():
+            evidence = against_the_control(experiment, periods)
+            comparisons = comparer.in_every_group(evidence, list(self._standings))
+            pairs = Pairs(comparer, periods, evidence)
+            ranking = rank(pairs, log.withdrawn)
+            inquiry = Inquiry(log, season, self._sums, self.last_batch, pairs, ranking.leader)
+            return SeasonFigures(comparisons, ranking, inquiry, cautions_of(inquiry, FROM_THE_SUMS))
 
     def targeting(self) -> Targeting | None:
         """Find who should get what, if there are groups. It reads every subject, more than once."""
         experiment, withdrawn = self.season.experiment, self._log.withdrawn
         if all(each.use == "balance" for each in experiment.covariates):
             return None
-        with _threads().limit(limits=1, user_api="blas"):  # more only cost more at this size
+        with _one_thread():
             return targeting(
                 experiment,
                 partial(self._sums.subjects, self.season, self.last_batch),
@@ -83,8 +116,12 @@ class SeasonAnalysis:
                 confidence=self._confidence,
             )
 
-    def results(self, comparisons: list[Comparison], rules: Targeting | None) -> Results:
+    def results(self, figures: SeasonFigures, rules: Targeting | None) -> Results:
         log, season, experiment = self._log, self.season, self.season.experiment
+        comparisons, ranking, inquiry, cautions = figures
+        cautions = [*cautions, *cautions_of(inquiry, FROM_THE_LOG)]
+        cautions.sort(key=lambda each: not each["overturns"])
+        advised = advise(ranking, comparisons, rules, cautions, is_present=self._is_present)
         return {
             "name": experiment.name,
             "final": self.is_final,
@@ -94,12 +131,19 @@ class SeasonAnalysis:
             "seasons": len(log.seasons),
             "batches": self.last_batch,
             "confidence": self._confidence,
+            "ranking": ranking.order,
+            "best": ranking.overall.winner if ranking.overall else None,
+            "contrasts": ranking.overall.contrasts if ranking.overall else [],
+            "ship": advised.ship,
+            "advice": advised.advice,
+            "cautions": cautions,
+            "withdrawn": _withdrawals(log),
             "comparisons": comparisons,
-            "targeting": rules,
+            "targeting": advised.targeting,
             "recommendations": list(_recommendations(self._standings)),
             "bins": len(self._standings),
-            "flow": flow_of(log, season, self._sums.fates(season, self.last_batch)),
-            "interventions": list(_interventions(log)),
+            "flow": flow_of(log, season, inquiry.fates),
+            "interventions": list(interventions_of(log.controls, log.first_experiment)),
             "models": season.models,
             "corrections": corrections_of(log, season),
             "corrections_in_all": season.revisions,
@@ -118,12 +162,24 @@ def _recommendations(standings: Mapping[str, Standing]) -> Iterator[Recommendati
             }
 
 
-def _interventions(log: ReplayedLog) -> Iterator[Intervention]:
-    before = log.first_experiment
-    first_finish = next(
-        (each for each in log.controls if KINDS[each["action"]].ends_enrolment), None
-    )
-    for event in log.controls:
+def _withdrawals(log: ReplayedLog) -> list[Withdrawal]:
+    latest = {each["treatment"]: each for each in log.controls if each["action"] == "withdraw"}
+    return [
+        {"treatment": name, "reason": latest[name]["reason"], "batch": latest[name]["batch"]}
+        for name in log.withdrawn
+        if name in latest
+    ]
+
+
+def interventions_of(
+    controls: Iterable[ControlAction], first: Experiment
+) -> Iterator[Intervention]:
+    """Describe every control event so far. `first` is the experiment before any amendment."""
+    before, has_finished = first, False
+    for event in controls:
+        # The first to end enrolment is announced after it has closed its batch.
+        closes_its_batch = not has_finished and KINDS[event["action"]].ends_enrolment
+        has_finished = has_finished or closes_its_batch
         found = []
         if "experiment" in event:
             after = Experiment.model_validate(event["experiment"])
@@ -132,12 +188,13 @@ def _interventions(log: ReplayedLog) -> Iterator[Intervention]:
             found.append("a new season began")
         if event.get("roll_out"):
             found.append("new subjects get the recommended treatment")
-        yield {
+        row: Intervention = {
             "action": event["action"],
             "id": event["control_id"],
-            # The first finish is announced after it has closed its batch.
-            "batch": event["batch"] - 1 if event is first_finish else event["batch"],
+            "batch": event["batch"] - 1 if closes_its_batch else event["batch"],
             "treatment": event["treatment"],
             "reason": event["reason"],
             "changes": found,
         }
+        own = {key: value for key, value in event.items() if key in _OWN_FIELDS}
+        yield cast(Intervention, row | own)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_alloc.analysis.conditions import CovariateAxis, Integers, Masks, totals
-from stream_alloc.analysis.evidence import Floats
+from stream_alloc.analysis.conditions import CovariateAxis, Masks, totals
+from stream_alloc.analysis.levels import Floats, Integers
 
 MOST_RULES = 5
 # A rule, and each condition in one, must add this share of all that could be gained.

@@ -14,8 +14,9 @@ from zlib import crc32
 
 import numpy as np
 
-from stream_alloc.analysis.conditions import Integers, Masks
-from stream_alloc.analysis.evidence import Floats, shifted
+from stream_alloc.analysis.conditions import Masks
+from stream_alloc.analysis.levels import Floats, Integers
+from stream_alloc.analysis.rows import shifted
 from stream_alloc.log.subjects import Subject
 
 FOLDS = 5

@@ -12,7 +12,7 @@ class Figures(TypedDict):
 
 
 class MissingOutcomes(TypedDict):
-    """How far the outcomes that are not known could move a difference."""
+    """How far the subjects who have no outcome, or were excluded, could move a difference."""
 
     share: float
     control_share: float
@@ -20,8 +20,17 @@ class MissingOutcomes(TypedDict):
     tipping_point: float
 
 
+class Basis(TypedDict):
+    """The batches that a figure rests on, and when they began and ended, where that is known."""
+
+    first_batch: int
+    last_batch: int
+    since: str | None
+    until: str | None
+
+
 class Comparison(Figures):
-    """A treatment less the control, in one group."""
+    """One treatment less the one that it is `against`, in one group."""
 
     group: str
     kind: Literal["all", "part", "bin"]
@@ -29,12 +38,14 @@ class Comparison(Figures):
     treatment: str
     against: str
     subjects: int
+    basis: Basis | None
     mean: float | None
     control_mean: float | None
     standard_error: float | None
     relative: Figures | None
     welfare: NotRequired[Figures]
     verdict: Literal["better", "worse"] | None
+    by_elimination: bool
     differs_from_rest: bool
     only_in_group: bool
     stopped_early: bool
@@ -77,6 +88,45 @@ class Targeting(TypedDict):
     treatments: list[str]
     gain: Figures | None
     note: str | None
+
+
+class AdvisedRule(TypedDict):
+    """A rule as a `ship` event takes it."""
+
+    conditions: list[Condition]
+    treatment: str
+
+
+class Ship(TypedDict):
+    """The fields of the `ship` event that is advised. It has exactly one of them."""
+
+    treatment: NotRequired[str]
+    rules: NotRequired[list[AdvisedRule]]
+
+
+class Advice(TypedDict):
+    """Where the choice among the treatments that are not withdrawn stands."""
+
+    leader: str | None
+    gap: Comparison | None  # against the next best
+    settled: bool
+    reason: str  # why `ship` is what it is
+
+
+class Caution(TypedDict):
+    """Something that could make the answer wrong."""
+
+    kind: str
+    message: str
+    overturns: bool  # it could undo the leader's lead, so there is no advice
+
+
+class Withdrawal(TypedDict):
+    """A treatment that is withdrawn now."""
+
+    treatment: str
+    reason: str | None
+    batch: int
 
 
 class TreatmentFlow(TypedDict):
@@ -123,10 +173,14 @@ class Intervention(TypedDict):
     treatment: str | None
     reason: str | None
     changes: list[str]
+    restart: NotRequired[bool]  # of an amendment
+    roll_out: NotRequired[bool]  # of a finish
+    rules: NotRequired[list[AdvisedRule]]  # of a ship
+    everyone: NotRequired[bool]
 
 
 class Correction(TypedDict):
-    """A correction or an exclusion."""
+    """A correction, an exclusion or its undoing."""
 
     type: str
     subject: str
@@ -135,6 +189,7 @@ class Correction(TypedDict):
     value: float | None
     reason: str | None
     after_counting: bool
+    still_excluded: bool
 
 
 class Results(TypedDict):
@@ -148,6 +203,13 @@ class Results(TypedDict):
     seasons: int
     batches: int
     confidence: float
+    ranking: list[str]
+    best: str | None
+    contrasts: list[Comparison]
+    ship: Ship | None
+    advice: Advice
+    cautions: list[Caution]
+    withdrawn: list[Withdrawal]
     comparisons: list[Comparison]
     targeting: Targeting | None
     recommendations: list[Recommendation]

@@ -26,10 +26,11 @@ class PowerSums(Struct, array_like=True, gc=False):
 
 
 class StratumSums(Struct, array_like=True, gc=False):
-    """The sums of one bin's subjects who had the same chances. Treatments go by their numbers.
+    """The sums of the subjects of one bin and balance group who had the same chances.
 
-    `chances` has 0 for a treatment that was eliminated. It leaves out one that these subjects
-    could not have had whatever the outcomes: withdrawn, not allowed, or not yet added.
+    Treatments go by their numbers. `chances` has 0 for a treatment that was eliminated. It leaves
+    out one that these subjects could not have had whatever the outcomes: withdrawn, not allowed,
+    or not yet added.
     """
 
     bin: str
@@ -38,6 +39,9 @@ class StratumSums(Struct, array_like=True, gc=False):
     outcomes: dict[int, PowerSums]  # clipped, and with the stand-in if there is one
     unknown: dict[int, int] = {}  # subjects who have no value in `outcomes`
     allowed: tuple[int, ...] | None = None
+    batch: int = 0
+    balance: tuple[str, ...] = ()  # their part of each covariate that only balances
+    excluded: dict[int, int] = {}  # who are not among `subjects`
 
 
 # The strata between two control events, in every bin.

@@ -13,14 +13,12 @@ from stream_alloc.analysis.conditions import axes_of
 from stream_alloc.analysis.effects import MOST_TERMS, select
 from stream_alloc.analysis.estimates import CannotTell
 from stream_alloc.analysis.evidence import gather
-from stream_alloc.analysis.groups import ALL, Group
-from stream_alloc.analysis.intervals import FEWEST_OUTCOMES
+from stream_alloc.analysis.intervals import FEWEST_OUTCOMES, error_at_one_look
 from stream_alloc.analysis.observations import spooled
 from stream_alloc.analysis.rules import RuleList, Stakes, rules_of
 from stream_alloc.analysis.scores import FOLDS, fold_of, scores_of
 from stream_alloc.analysis.shapes import Figures, Rule, Targeting
 from stream_alloc.experiment import Experiment
-from stream_alloc.log.draws import Draw
 from stream_alloc.log.seasons import Standing
 from stream_alloc.log.subjects import Subject
 
@@ -56,7 +54,8 @@ def targeting(
     except CannotTell as reason:
         return _nothing(str(reason))
     error = 1 - confidence
-    model = select(finder.scores, finder.axes, error, MOST_TERMS)
+    level = error_at_one_look(error, finder.scores.outcomes.sum(), is_final=is_final)
+    model = select(finder.scores, finder.axes, level, MOST_TERMS)
     least_z = NormalDist().inv_cdf(1 - error / 2)
     found = rules_of(model.stakes(), finder.axes, lambda by: least_z * model.standard_error(by))
     described = finder.described(found, model.covariates)
@@ -152,7 +151,7 @@ class _Finder:
             return self.described(rules_of(stakes, self.axes, most=0), covariates)
         asked = dict.fromkeys([*covariates, *(n for rule in found.rules for n in rule.conditions)])
         described = self.described(found, list(asked))
-        described["one_suits_all"] = None
+        described["one_suits_all"] = False if is_expected else None
         described["note"] = _SELDOM_TRIED + remedy(self._experiment)
         return described
 
@@ -233,12 +232,11 @@ def _gain(
                     subject,
                     bin=f"{subject.bin} {pair}",
                     treatment=sides.get(subject.treatment, _NEITHER),
-                    draw=Draw(draw.period, chances, draw.allowed),
+                    draw=replace(draw, chances=chances),
                 )
 
     with spooled(experiment, as_two_treatments()) as periods:
-        evidence = gather(experiment, periods)[other]
-    row = comparer.compare(Group(ALL, "all", None, list(evidence.cells_of)), other, evidence)
+        row = comparer.measure(gather(experiment, periods, other, control)).row
     if row["difference"] is None or not (row["interval"] or row["final_interval"]):
         raise CannotTell(row["note"])
     share = moved / everyone

@@ -3,7 +3,7 @@
 from collections import Counter
 from functools import partial
 
-from stream_alloc.analysis.comparisons import CONFIDENCE, Comparer
+from stream_alloc.analysis.comparisons import CONFIDENCE, Comparer, against_the_control
 from stream_alloc.analysis.published import AllocationPoint, DifferencePoint
 from stream_alloc.analysis.shapes import Comparison
 from stream_alloc.analysis.sums import BatchSums
@@ -40,9 +40,11 @@ class DifferenceTrend:
         return [*self._points.values(), _point_of(batches[-1], latest)]
 
     def _point(self, batch: int) -> DifferencePoint:
-        comparer = Comparer(self.season.experiment, 1 - CONFIDENCE, is_final=False)
+        experiment = self.season.experiment
+        comparer = Comparer(experiment, 1 - CONFIDENCE, is_final=False)
         periods = partial(self._sums.periods, self.season, batch)
-        return _point_of(batch, comparer.compare_overall(periods))
+        evidence = against_the_control(experiment, periods)
+        return _point_of(batch, [comparer.measure(each).row for each in evidence])
 
 
 def allocation_trend(season: Season, open_batch: int) -> list[AllocationPoint]:

@@ -92,8 +92,12 @@ class Weights:
         self._is_shared, self._is_adaptive = is_shared, experiment.allocation.is_adaptive
         # Of the latest subjects: how many, and their mean of 1 / information.
         self._recent = self._recent_variance = 0.0
+        self.latest = 0.0  # the weight of each subject in the last period
 
-    def next(self, strata: Sequence[Chances]) -> float:
+    def next(self, strata: Sequence[Chances]) -> None:
+        self.latest = self._weight(strata)
+
+    def _weight(self, strata: Sequence[Chances]) -> float:
         if not self._is_shared:
             [(subjects, chance, other)] = strata
             return self.in_time.next(subjects, information(chance, other))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from stream_alloc.engine.allocator import Allocator
-from stream_alloc.engine.items import AmendItem, ControlItem, Enrol, Observe
+from stream_alloc.engine.items import AmendItem, ControlItem, Enrol, Observe, OutcomeItem
 from stream_alloc.events import Assignment, ControlAction, Rejection
 from stream_alloc.experiment import Experiment
 from stream_alloc.inputs.kinds import KINDS
@@ -21,6 +21,7 @@ class _Partition:
     """How far the replay of one allocator partition has got."""
 
     season: int = 1
+    batch: int = 1  # the open one
     amendment: str | None = None
     is_finished: bool = False
     first_pending_batch: int = 1
@@ -36,6 +37,9 @@ class ReplayedLog:
         self.seasons = {1: Season(1, experiment)}
         self.controls: list[ControlAction] = []  # apart from the learner's models
         self.outside: Counter[str] = Counter()  # subjects who were not randomised, by the reason
+        self.closed_at: dict[int, int] = {}  # by batch, in Unix milliseconds, where that is known
+        self.outcomes_sent = 0  # as far as the registry is replayed
+        self.outcomes_matched = 0  # to a subject
         self.steps = 0  # rises with everything that it is told
         self._partitions: dict[Allocator[Any, Any], _Partition] = {}
         self._amendments: set[str] = set()
@@ -85,6 +89,8 @@ class ReplayedLog:
                 self.table.add_rejection(each)
             elif isinstance(each.stage, Allocator):
                 self._add(each.stage, each)
+            elif isinstance(each.item, OutcomeItem):
+                self.outcomes_sent += 1
         if self.steps > steps_before:
             self._note_present()
 
@@ -115,7 +121,7 @@ class ReplayedLog:
             partition = self._partitions[allocator] = _Partition()
         item = replayed.item
         if isinstance(item, Observe):
-            self._add_report(item, replayed)
+            self._add_report(item, replayed, partition)
         elif isinstance(item, ControlItem):
             self._add_control(item, replayed, partition)
         elif isinstance(item, Enrol) and not item.is_repeat:
@@ -140,26 +146,37 @@ class ReplayedLog:
             return
         season.bin_numbers[subject.bin] = item.bin
         season.assigned[subject.batch][subject.treatment] += 1
+        season.follow_up.add_subject(subject.batch)
         season.note_change(subject.batch, item.bin)
 
-    def _add_report(self, item: Observe, replayed: ReplayedItem) -> None:
+    def _add_report(self, item: Observe, replayed: ReplayedItem, partition: _Partition) -> None:
         given = replayed.given
         assert given
         is_randomised = getattr(given, "outside", None) is None
         # No batch waits for a subject who is outside the experiment, so nothing of its is late.
         report = Report.of(item, is_late=replayed.is_late and is_randomised)
         self.table.add_report(item.outcome.subject, report)
+        self.outcomes_matched += 1
         if not is_randomised:
             return
         season = self.seasons[given.season]
         if report.is_revision:
             season.revisions += 1
-        if report.kind == "exclude":
-            season.excluded[given.treatment] += 1
-        if report.is_late and report.kind == "outcome":
-            season.late_outcomes += 1
+        if report.state == "excluded":
+            season.excluded[item.outcome.subject] = given.treatment
+        else:
+            season.excluded.pop(item.outcome.subject, None)
         if report.is_revision or not report.is_late:
             season.note_change(given.batch, item.bin)
+        if report.kind == "outcome" and not report.is_late:
+            season.outcomes += 1
+            season.follow_up.add_outcome(given.treatment, given.batch, partition.batch)
+        elif report.kind == "correction" and report.is_late:  # it may stand for a lost outcome
+            season.follow_up.add_outcome(given.treatment, given.batch, partition.batch)
+        elif report.kind == "outcome":
+            season.note_late_outcome(given.batch, item.bin)
+            if given.season < replayed.season:
+                self.seasons[replayed.season].inherited_outcomes += 1
 
     def _add_control(
         self, item: ControlItem, replayed: ReplayedItem, partition: _Partition
@@ -168,7 +185,12 @@ class ReplayedLog:
         if replayed.season not in self.seasons:
             self.seasons[replayed.season] = Season(replayed.season, self.present_season.experiment)
         season = self.seasons[replayed.season]
-        if KINDS[item.action].ends_enrolment:
+        ends_enrolment = KINDS[item.action].ends_enrolment
+        if item.action == "boundary" or (ends_enrolment and not partition.is_finished):
+            if item.time is not None:
+                self.closed_at[partition.batch] = item.time
+            partition.batch += 1
+        if ends_enrolment:
             partition.is_finished = True
         elif isinstance(item, AmendItem):
             partition.amendment = item.id
@@ -178,6 +200,8 @@ class ReplayedLog:
         for event in replayed.events:
             if event["type"] == "status":
                 self.seasons[event["season"]].published[event["bin"]] = Standing.of(event)
+            elif event["type"] == "elimination":
+                self.seasons[partition.season].eliminated[event["treatment"]].add(event["bin"])
             elif event["type"] == "control" and event["action"] == "model":
                 season.models += 1
             elif event["type"] == "control":

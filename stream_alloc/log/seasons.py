@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from stream_alloc.events import Status
 from stream_alloc.experiment import Experiment
+from stream_alloc.log.follow_up import FollowUp
 
 
 class Standing(NamedTuple):
@@ -38,11 +39,16 @@ class Season:
     experiment: Experiment  # its latest definition
     ended_in: int | None = None  # the batch in which the next season began
     models: int = 0
+    outcomes: int = 0  # those that came in time
     late_outcomes: int = 0
+    inherited_outcomes: int = 0  # that came in this season, for the subjects of an earlier one
+    follow_up: FollowUp = field(default_factory=FollowUp)
     revisions: int = 0  # corrections and exclusions
     # By batch, and then by treatment.
     assigned: defaultdict[int, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
-    excluded: Counter[int] = field(default_factory=Counter)  # by treatment
+    excluded: dict[str, int] = field(default_factory=dict)  # each such subject's treatment
+    # The bins from which each treatment has been eliminated.
+    eliminated: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
     bin_numbers: dict[str, int] = field(default_factory=dict)  # of those that randomised anyone
     # Each bin's last status that was published, and its status now, while the season lasts. They
     # are kept apart so that an ended season's results do not depend on when they were read.
@@ -52,6 +58,7 @@ class Season:
     # have changed since, as by a late correction.
     summed_to: int = 0
     out_of_date: set[tuple[int, int]] = field(default_factory=set)
+    with_new_late_outcomes: set[tuple[int, int]] = field(default_factory=set)
 
     def standings(self) -> dict[str, Standing]:
         """List the bins in which anyone was randomised, in the order of their numbers."""
@@ -70,3 +77,8 @@ class Season:
     def note_change(self, batch: int, bin: int) -> None:
         if batch <= self.summed_to:
             self.out_of_date.add((batch, bin))
+
+    def note_late_outcome(self, batch: int, bin: int) -> None:
+        self.late_outcomes += 1
+        if batch <= self.summed_to:
+            self.with_new_late_outcomes.add((batch, bin))

@@ -16,6 +16,7 @@ _TABLES = """
     CREATE TABLE subjects (id, season, batch, bin, body);
     CREATE TABLE reports (id, body);
     CREATE TABLE revised (id PRIMARY KEY) WITHOUT ROWID;
+    CREATE TABLE unknown (id PRIMARY KEY) WITHOUT ROWID;
     CREATE TABLE turned_away (id PRIMARY KEY, reason) WITHOUT ROWID;
 """
 _WITH_REPORTS = """
@@ -49,6 +50,7 @@ class SubjectTable:
         self._new_subjects: list[tuple[str, int, int, int, bytes]] = []
         self._new_reports: list[tuple[str, bytes]] = []
         self._size = 0
+        self.unknown_subjects = 0  # whose outcomes were rejected, since they had not arrived
 
     def __len__(self) -> int:
         return self._size
@@ -68,8 +70,14 @@ class SubjectTable:
             self._flush()
 
     def add_rejection(self, rejection: Rejection) -> None:
-        """Note an arrival that was turned away. One that names no subject counts as its own."""
-        if is_of_arrival(rejection):
+        """Note an outcome whose subject never came, or an arrival that was turned away.
+
+        An arrival that names no subject counts as its own.
+        """
+        if rejection["reason"] in ("unknown_subject", "too_many_waiting"):
+            query = "INSERT OR IGNORE INTO unknown VALUES (?)"
+            self.unknown_subjects += self._database.execute(query, [rejection["subject"]]).rowcount
+        elif is_of_arrival(rejection):
             row = rejection["subject"] or rejection["id"], rejection["reason"]
             self._database.execute("INSERT OR IGNORE INTO turned_away VALUES (?, ?)", row)
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from stream_alloc.engine.items import Observe, OutcomeState, ReportItem, Revise
 from stream_alloc.engine.outcomes import counted_as
@@ -15,7 +16,7 @@ SubjectState = BatchState | Literal["missing", "late", "rejected", "excluded"]
 
 
 class Report(Struct, array_like=True, gc=False):
-    """An outcome, a correction, an exclusion, or word of an outcome that was invalid."""
+    """An outcome, a correction, an exclusion or its undoing, or word of an invalid outcome."""
 
     kind: str
     id: str | None
@@ -38,8 +39,8 @@ class Report(Struct, array_like=True, gc=False):
 
     @property
     def is_revision(self) -> bool:
-        """Whether it is a correction or an exclusion, which the results take however late."""
-        return self.kind in ("correction", "exclude")
+        """Whether it corrects, excludes or includes, which the results take however late."""
+        return self.kind in ("correction", "exclude", "include")
 
 
 class Subject(Struct, array_like=True, gc=False):
@@ -62,10 +63,16 @@ class Subject(Struct, array_like=True, gc=False):
     live_outcome: float | None = None
     is_clipped: bool = False
     is_revised: bool = False  # by a correction or an exclusion
+    with_late: float | None = None  # what would be counted with its late outcomes, if that differs
+
+    @property
+    def is_excluded(self) -> bool:
+        return bool(self.reports) and self.reports[-1].state == "excluded"
 
     @property
     def was_excluded_in_time(self) -> bool:
-        return any(each.kind == "exclude" and not each.is_late for each in self.reports)
+        states = [each.state for each in self.reports if not each.is_late]
+        return states[-1:] == ["excluded"]
 
     def revisions(self) -> Iterator[tuple[Report, float | None]]:
         """List each correction and exclusion, with what `outcome` was until then."""
@@ -82,7 +89,6 @@ class Subject(Struct, array_like=True, gc=False):
     def settle(self, batch: BatchState, rules: Outcome) -> None:
         """Work out the subject's state and outcome, from its reports and its batch's state."""
         in_time = late_outcome = late_correction = None
-        is_excluded = False
         for report in self.reports:
             if not report.is_late:
                 in_time = report
@@ -92,7 +98,6 @@ class Subject(Struct, array_like=True, gc=False):
                 late_correction = report
             if report.is_revision:
                 self.is_revised = True
-                is_excluded = is_excluded or report.kind == "exclude"
         # 1. What the allocator counted.
         self._take(in_time, batch, rules)
         if self.state == "missing" and late_outcome:
@@ -100,12 +105,22 @@ class Subject(Struct, array_like=True, gc=False):
         self.live_state = self.state
         self.live_outcome = self.analysed if self.state == "counted" else None
         # 2. What came after the batch was counted.
-        if late_correction:
-            self._take(late_correction, batch, rules)
-        elif late_outcome and self.outcome is None:
+        if late_correction or self.state == "excluded":
+            self._take(self._included_again(late_correction or in_time), batch, rules)
+        if late_outcome and not late_correction and self.outcome is None:
             self.outcome = late_outcome.combined
-        if is_excluded and self.draw:
+        if self.is_excluded and self.draw:
             self.state, self.analysed = "excluded", None
+        elif late_outcome:
+            _, value = counted_as(rules, self.reports[-1].combined)
+            self.with_late = None if value == self.analysed else value
+
+    def _included_again(self, report: Report | None) -> Report | None:
+        """Take an exclusion that has since been undone off a report."""
+        if report is None or report.state != "excluded" or self.is_excluded:
+            return report
+        is_invalid = report.combined is None and self.reports[-1].state == "rejected"
+        return replace(report, state="rejected" if is_invalid else "reported")
 
     def _take(self, report: Report | None, batch: BatchState, rules: Outcome) -> None:
         self.outcome = report.combined if report else None

@@ -3,20 +3,19 @@
 import time
 from typing import NamedTuple
 
-from stream_alloc.analysis.chances import chances_of_best
 from stream_alloc.analysis.comparisons import CONFIDENCE
-from stream_alloc.analysis.intervals import Uncertainty
 from stream_alloc.analysis.published import KeyedRecord, Trend, records_of
-from stream_alloc.analysis.results import SeasonAnalysis, check_confidence
-from stream_alloc.analysis.shapes import Comparison, Results, Targeting
+from stream_alloc.analysis.results import SeasonAnalysis, SeasonFigures, check_confidence
+from stream_alloc.analysis.shapes import Results, Targeting
 from stream_alloc.analysis.sums import BatchSums
 from stream_alloc.analysis.trend import DifferenceTrend, allocation_trend
 from stream_alloc.errors import KafkaUnavailable
 from stream_alloc.experiment import Experiment
 from stream_alloc.log.following import Followable, LogFollower, scratch_space_errors
 
-# Targeting reads every subject, so it is not published again until this many times as long as it
-# took has passed. Otherwise the reporter's work would grow with the square of the log.
+# Targeting reads every subject, and taking in late outcomes may. So they are not done again until
+# this many times as long as they took has passed. Otherwise the reporter's work would grow with the
+# square of the log.
 _TARGETING_REST = 20
 
 
@@ -33,8 +32,8 @@ class Reporter:
         with scratch_space_errors():
             session = self._caught_up()
             analysis = SeasonAnalysis(session.follower.log, session.sums, season, confidence)
-            comparisons, _ = analysis.comparisons()
-            return analysis.results(comparisons, analysis.targeting())
+            session.sums.take_late_outcomes(analysis.season)
+            return analysis.results(analysis.figures(), analysis.targeting())
 
     def definition_of(self, season: int) -> Experiment:
         """Give the last definition of a season whose results have been asked for."""
@@ -63,12 +62,11 @@ class Reporter:
         return self._session
 
 
-class _Compared(NamedTuple):
-    """The last comparisons that were published, and the state of the log that they hold for."""
+class _Figured(NamedTuple):
+    """The last figures that were published, and the state of the log that they hold for."""
 
     basis: object
-    comparisons: list[Comparison]
-    overall: dict[str, Uncertainty]
+    figures: SeasonFigures
 
 
 class _Targeted(NamedTuple):
@@ -89,7 +87,7 @@ class _Session:
         self._log = self.follower.log
         self.sums = BatchSums(self.follower.database, self._log.table)
         self._trend = DifferenceTrend(self.sums, self._log.present_season)
-        self._compared: _Compared | None = None
+        self._figured: _Figured | None = None
         self._targeted: _Targeted | None = None
         self._published_steps: int | None = None
 
@@ -98,11 +96,8 @@ class _Session:
         if log.steps == self._published_steps and not self._is_targeting_due():
             return []
         analysis = SeasonAnalysis(log, self.sums)
-        season, compared, targeted = (
-            analysis.season,
-            self._compare(analysis),
-            self._target(analysis),
-        )
+        season, targeted = analysis.season, self._target(analysis)
+        figures = self._figures(analysis)
         if self._trend.season is not season:
             self._trend = DifferenceTrend(self.sums, season)
         trend: Trend = {
@@ -112,27 +107,28 @@ class _Session:
                 "targeting_batch": targeted.batch,
             },
             "season": season.number,
-            "differences": self._trend.points(analysis.last_batch, compared.comparisons),
+            "differences": self._trend.points(analysis.last_batch, figures.comparisons),
             "allocation": allocation_trend(season, log.open_batch),
-            "chances_of_best": chances_of_best(season.experiment, compared.overall, log.withdrawn),
+            "chances_of_best": figures.ranking.chances,
         }
-        records = records_of(analysis.results(compared.comparisons, targeted.rules), trend)
+        records = records_of(analysis.results(figures, targeted.rules), trend)
         self._published_steps = log.steps
         return records
 
-    def _compare(self, analysis: SeasonAnalysis) -> _Compared:
+    def _figures(self, analysis: SeasonAnalysis) -> SeasonFigures:
         """Compare again only if that could give other figures, as most arrivals cannot."""
         bins = len(analysis.season.bin_numbers)
         basis = self._design(analysis), analysis.last_batch, self.sums.changes, bins
-        if self._compared is None or self._compared.basis != basis:
-            self._compared = _Compared(basis, *analysis.comparisons())
-        return self._compared
+        if self._figured is None or self._figured.basis != basis:
+            self._figured = _Figured(basis, analysis.figures())
+        return self._figured.figures
 
     def _target(self, analysis: SeasonAnalysis) -> _Targeted:
         """Keep the last rules for a while, unless they could now be of the wrong treatments."""
         log, basis = self._log, self._design(analysis)
         if self._targeted is None or self._targeted.basis != basis or self._is_targeting_due():
             began = time.process_time()
+            self.sums.take_late_outcomes(analysis.season)
             rules = analysis.targeting()
             due = time.monotonic() + _TARGETING_REST * (time.process_time() - began)
             self._targeted = _Targeted(basis, rules, log.steps, log.open_batch, due)

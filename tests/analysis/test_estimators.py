@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from stream_alloc.analysis.comparisons import compare
+from stream_alloc.analysis.comparisons import Comparer
+from stream_alloc.analysis.evidence import gather
 from stream_alloc.analysis.intervals import Uncertainty
 from stream_alloc.analysis.strata import PowerSums, StratumSums
 from stream_alloc.analysis.weights import StickBreaking
@@ -68,6 +69,7 @@ def test_chances_that_settle_by_covariate_in_bins_of_one_subject():
             value = rng.normal(2 * kind + treatment * (2 if kind else -1) + n / 500)
             outcomes = {treatment: PowerSums.of([value], 4)}
             periods[n // 100].append(StratumSums(bin, {0: 1 - chance, 1: chance}, 1, outcomes))
-        rows += compare(experiment, periods.__iter__, bins, is_final=True)
+        evidence = gather(experiment, periods.__iter__, 1, 0)
+        rows.append(Comparer(experiment, 0.05, is_final=True).measure(evidence).row)
     assert sum(holds(row["final_interval"], 0.5) for row in rows) >= 35
     assert np.mean([row["difference"] for row in rows]) == pytest.approx(0.5, abs=0.15)

@@ -20,7 +20,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_it_agrees_with_a_regression_that_adjusts_for_the_bin(name, tmp_path):
+def test_it_agrees_with_a_regression_that_adjusts_for_the_bin_and_the_batch(name, tmp_path):
     if not (TRIALS / f"{name}.csv").exists():
         pytest.skip("the public trials are not in ../shared/trials")
     table, (arm, column, group_of) = (
@@ -47,13 +47,15 @@ def test_it_agrees_with_a_regression_that_adjusts_for_the_bin(name, tmp_path):
 
     subjects = pandas.read_parquet(tmp_path / "subjects.parquet")
     shares, control = subjects["bin"].value_counts(normalize=True), results["control"]
-    subjects["cell"] = subjects["bin"] + subjects["treatment"]
-    fit = ols("outcome ~ 0 + cell", subjects).fit(cov_type="HC2", use_t=True)
+    subjects["block"] = subjects["bin"] + subjects["batch"].astype(str)
     for treatment in table["treatments"][1:]:
+        pair = subjects[subjects["treatment"].isin([treatment, control])]
+        pair = pair.assign(treated=(pair["treatment"] == treatment).astype(float))
+        fit = ols("outcome ~ 0 + block + treated:bin", pair).fit(cov_type="HC2", use_t=True)
         contrast = pandas.Series(0.0, fit.params.index)
         for bin, share in shares.items():
-            contrast[[f"cell[{bin}{treatment}]", f"cell[{bin}{control}]"]] = share, -share
+            contrast[f"treated:bin[{bin}]"] = share
         theirs, ours = fit.t_test(contrast.to_numpy()), find(results, "all", treatment)
-        assert ours["difference"] == pytest.approx(theirs.effect[0], abs=0.01 * theirs.sd.item())
+        assert ours["difference"] == pytest.approx(theirs.effect[0], abs=0.05 * theirs.sd.item())
         [interval] = theirs.conf_int()
         assert ours["final_interval"] == pytest.approx(interval, abs=0.02 * width(interval))

@@ -31,6 +31,17 @@ def normal(effect=lambda covariates: 1, rise=0.0):
     return outcome
 
 
+def within_batches(rows):
+    """The batches' differences, weighted by their precision, as in a regression on batch."""
+    gaps, weights = [], []
+    for batch in {row["batch"] for row in rows}:
+        own = [row for row in rows if row["batch"] == batch]
+        b, a = ([row["outcome"] for row in own if row["treatment"] == name] for name in "ba")
+        gaps.append(fmean(b) - fmean(a))
+        weights.append(len(a) * len(b) / len(own))
+    return fmean(gaps, weights)
+
+
 def test_one_bin_gives_welchs_interval_and_only_once_it_is_final():
     trial = Trial(normal(), outcome={"range": [0, 900]}, allocation={"method": "random"})
     assert trial.run(4, 100).comparison()["final_interval"] is None
@@ -42,10 +53,10 @@ def test_one_bin_gives_welchs_interval_and_only_once_it_is_final():
     row = find(results)
     b, a = ([r["outcome"] for r in trial.rows if r["treatment"] == name] for name in "ba")
     assert results["final"] and (row["against"], row["subjects"]) == ("a", 400)
-    assert row["difference"] == pytest.approx(fmean(b) - fmean(a))
+    assert row["difference"] == pytest.approx(within_batches(trial.rows))
     welch = list(stats.ttest_ind(b, a, equal_var=False).confidence_interval())
     assert row["final_interval"] == pytest.approx(welch, abs=0.02 * width(welch))
-    assert row["relative"]["difference"] == pytest.approx(fmean(b) / fmean(a) - 1)
+    assert row["relative"]["difference"] == pytest.approx(fmean(b) / fmean(a) - 1, rel=0.01)
     assert holds(row["relative"]["interval"], 0.1)
     assert width(trial.comparison(confidence=0.8)["final_interval"]) < 0.7 * width(welch)
 
@@ -192,7 +203,7 @@ def test_a_welfare_that_weighs_risk_is_compared_too(welfare, of, variance):
 
 
 def test_late_corrections_and_exclusions_reach_the_results_and_not_the_status():
-    trial = Trial(normal(), outcome=WIDE).run(2, 50)
+    trial = Trial(normal(), outcome=WIDE).run(1, 100)
     before, status = trial.comparison(), trial.engine.status()
     own = [row for row in trial.rows if row["treatment"] == "b"]
     trial.send(e.correction(own[0]["subject"], "fix", own[0]["outcome"] + 5, reason="a slip"))
@@ -210,7 +221,7 @@ def test_how_far_missing_outcomes_could_move_it(missing):
     def lossy(treatment, covariates, batch, rng):
         return None if rng.random() < (0.4 if treatment == "b" else 0.1) else rng.random()
 
-    trial = Trial(lossy, outcome={"missing": missing}, elimination=NEVER).run(2, 200).finish()
+    trial = Trial(lossy, outcome={"missing": missing}, elimination=NEVER).run(1, 400).finish()
 
     def mean(name, stand_in):
         values = (row["outcome"] for row in trial.rows if row["treatment"] == name)

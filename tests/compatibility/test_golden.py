@@ -4,13 +4,14 @@ import json
 import tomllib
 from contextlib import suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from confluent_kafka import KafkaException
 
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.errors import Refusal
-from tests.compatibility.figures import differences
+from tests.compatibility.figures import differences, unadjusted, without_corrected
 from tests.compatibility.golden import (
     figures_of,
     load,
@@ -35,8 +36,11 @@ def each_golden(pattern):
 
 
 def check_figures(golden, *source):
-    found = figures_of(golden / "trial.toml", *source)
-    assert list(differences(load(golden / "figures.json.gz"), found))[:20] == []
+    """Every figure is the release's, but for the corrections that figures.py lists."""
+    with patch("stream_alloc.analysis.rows.adjust", unadjusted):
+        found = figures_of(golden / "trial.toml", *source)
+    recorded = without_corrected(load(golden / "figures.json.gz"), found)
+    assert list(differences(recorded, found))[:20] == []
 
 
 @pytest.mark.parametrize("format", RELEASES)
@@ -87,6 +91,21 @@ def test_a_later_version_is_refused():
 def test_a_state_folder_gives_the_same_figures(golden, tmp_path):
     unpack(golden / "state.tar.gz", tmp_path)
     check_figures(golden, "--state", tmp_path)
+
+
+@each_golden("run-*")
+def test_comparing_within_batches_moves_no_estimate_by_a_standard_error(golden, tmp_path):
+    unpack(golden / "state.tar.gz", tmp_path)
+    was = max(load(golden / "figures.json.gz")["results"], key=lambda r: r["flow"]["assigned"])
+    options = "--state", tmp_path, "--json", "--season", was["season"]
+    now = json.loads(invoke("results", golden / "trial.toml", *options))
+    pairs = zip(was["comparisons"], now["comparisons"], strict=True)
+    moves = [
+        abs(new["difference"] - old["difference"]) / old["standard_error"]
+        for old, new in pairs
+        if old["standard_error"]
+    ]
+    assert max(moves) < 1
 
 
 @each_golden("run-*")

@@ -9,7 +9,6 @@ import numpy as np
 from stream_alloc import Engine
 from stream_alloc.analysis.comparisons import Comparer
 from stream_alloc.analysis.evidence import gather
-from stream_alloc.analysis.groups import Group
 from stream_alloc.analysis.strata import PowerSums, StratumSums
 from stream_alloc.engine.draws import Draws
 from stream_alloc.engine.edition2.open_batches import BatchEntry, strata_of
@@ -106,8 +105,7 @@ def run(world, seed):
             model = Forecaster(learner.fit())
         if not batch % (world.batches // world.looks):
             comparer = Comparer(experiment, 0.05, is_final=batch == world.batches)
-            everyone = Group("all", "all", None, [f"g={bin}" for bin in states])
-            looks.append(comparer.compare(everyone, 1, gather(experiment, periods.__iter__)[1]))
+            looks.append(comparer.measure(gather(experiment, periods.__iter__, 1, 0)).row)
     return looks, has_eliminated
 
 
