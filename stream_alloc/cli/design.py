@@ -94,29 +94,21 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
     """Validate an experiment file and list its bins."""
     import json
 
+    from stream_alloc.cli.design_warnings import design_warnings
     from stream_alloc.engine.editions import advise_on_edition, policy_of
     from stream_alloc.experiment import Experiment
     from stream_alloc.experiment.covariates import MAX_BINS
     from stream_alloc.policy import Bins
-    from stream_alloc.policy.paper import PaperRule
     from stream_alloc.presentation.definition import describe
-    from stream_alloc.presentation.starvation import pooling_note, starvation_warning
+    from stream_alloc.presentation.starvation import pooling_note
     from stream_alloc.presentation.words import plural
 
     experiment = Experiment.load(path)
-    bins, policy = Bins(experiment), policy_of(experiment)
+    bins = Bins(experiment)
+    policy_of(experiment)  # this refuses what only the policy can judge, such as a custom welfare
     advise_on_edition(experiment)
     is_listable = len(bins) <= MAX_BINS
-    warnings = list(filter(None, [starvation_warning(experiment)]))
-    if experiment.elimination.rule == "paper":
-        stuck = PaperRule(experiment, policy.welfare).stuck_bins()
-        if stuck:
-            warnings.append(
-                f'The rule "paper" can never eliminate a treatment in {stuck:,} of {len(bins):,} '
-                f"bins. With only {experiment.expected_subjects:,} subjects, it asks for a larger "
-                "gap between treatments than is possible, so those bins would never drop "
-                'one. Try rule = "anytime" under [elimination].'
-            )
+    warnings = design_warnings(experiment)
     notes = list(filter(None, [pooling_note(experiment)]))
     if as_json:
         report = {

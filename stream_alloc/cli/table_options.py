@@ -15,7 +15,7 @@ Encoding = Annotated[
     str | None, typer.Option(metavar="NAME", help="The table's code page, such as cp1252.")
 ]
 Sheet = Annotated[
-    str | None, typer.Option(metavar="NAME", help="Which sheet, zipped file or R data frame.")
+    str | None, typer.Option(metavar="NAME", help="Which sheet, zipped file or data set.")
 ]
 DecimalMark = Annotated[
     Literal["point", "comma"] | None, typer.Option(help="The table's decimal mark.")

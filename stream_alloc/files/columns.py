@@ -12,6 +12,7 @@ import msgspec
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.covariates import NUMERAL, level_key
 from stream_alloc.experiment.reading import shorten
+from stream_alloc.files.cells import FormattedNumber, RoundedNumber
 from stream_alloc.files.encodings import fold
 from stream_alloc.files.header import Cell
 from stream_alloc.files.labels import Labelled
@@ -143,8 +144,9 @@ def read_outcomes(
 
 
 def read_ids(table: Table, column: str) -> list[str]:
-    """Read a column of ids as they stand."""
-    return [str(cell) for cell in table.columns[column]]
+    """Read a column of ids as the file shows them."""
+    cells = table.columns[column]
+    return [cell.shown if isinstance(cell, FormattedNumber) else str(cell) for cell in cells]
 
 
 def read_subjects(table: Table, column: str, noun: str = "subject") -> list[str]:
@@ -154,6 +156,9 @@ def read_subjects(table: Table, column: str, noun: str = "subject") -> list[str]
     """
     subjects = read_ids(table, column)
     for index, subject in enumerate(subjects):
+        if isinstance(table.columns[column][index], RoundedNumber):
+            what = f"with the {noun} stored as a short float, in which ids may have been merged"
+            table.notes.add(what, table.rows[index], f"{subject}; store them as text or doubles")
         if re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", subject):
             cause = "may have lost digits as a number; save the column as text"
             raise table.error(index, f"the {noun} {shorten(subject)} {cause}")

@@ -1,23 +1,25 @@
 """Rows of text separated by commas, semicolons, tabs, bars or spaces."""
 
 import csv
-import io
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 
 from stream_alloc.errors import UserError
-from stream_alloc.files.header import SEARCHED_ROWS, Header, Row, Wanted
+from stream_alloc.files.header import NOT_A_TABLE, SEARCHED_ROWS, Header, Row, Wanted
 
+MAX_ROW_LENGTH = 1_000_000  # characters
+
+_CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1e]")
 _SEPARATORS = ",;\t|"
 _PADDING = "\0\x1a\ufeff"  # of fixed-width exports, of DOS, and of files joined end to end
 
 
-def read_delimited(text: str, wanted: Wanted) -> tuple[Header, Iterator[Row], str]:
-    """Split text into its header and rows, and say which separator gave the wanted columns."""
-    lines = io.StringIO(text, newline=None)
-    top = list(islice(lines, SEARCHED_ROWS))
+def read_delimited(lines: Iterator[str], wanted: Wanted) -> tuple[Header, Iterator[Row], str]:
+    """Split lines into a header and rows, and say which separator gave the wanted columns."""
+    top = _top(lines)
+    _check_is_delimited("".join(top)[:4096])
     headers = {each: wanted.likeliest_header(_lenient(top, each)) for each in _SEPARATORS}
     separator = max(headers, key=lambda each: headers[each].fit)
     # Spaces come last, since they would also split a title, or a name such as "subject id".
@@ -31,25 +33,57 @@ def read_delimited(text: str, wanted: Wanted) -> tuple[Header, Iterator[Row], st
     wanted.check(header)
     if separator in " \t" and _has_row_names(top[header.row - 1 :], separator):
         header = header._replace(names=["", *header.names])
-    lines.seek(0)
-    rows = _rows(islice(lines, header.row - 1, None), separator, header.row)
+    rows = _rows(chain(top[header.row - 1 :], lines), separator, header.row)
     next(rows)
     return header, _aligned(rows, len(header.names), separator), separator
 
 
+def long_row(number: int) -> UserError:
+    return UserError(f"row {number:,} is longer than the limit of {MAX_ROW_LENGTH:,} characters")
+
+
+def _top(lines: Iterator[str]) -> list[str]:
+    """Take the lines among which to look for the header, and fewer if they are very long."""
+    top, length = [], 0
+    for number, line in enumerate(islice(lines, SEARCHED_ROWS), 1):
+        if len(line) > MAX_ROW_LENGTH:
+            raise long_row(number)
+        top.append(line.removeprefix("\ufeff") if number == 1 else line)
+        if (length := length + len(line)) > 2 * MAX_ROW_LENGTH:
+            break
+    return top
+
+
+def _check_is_delimited(start: str) -> None:
+    if len(_CONTROLS.findall(start)) > max(2, len(start) // 50):
+        raise UserError(NOT_A_TABLE)
+    if re.match(r'\s*(\[\s*)?\{\s*"', start):
+        raise UserError("it holds JSON, and not a table; events are sent as plain JSON Lines")
+
+
 def _rows(lines: Iterable[str], separator: str, first: int, strict: bool = True) -> Iterator[Row]:
-    if separator == " ":
-        lines = (re.sub("[\t\xa0]", " ", line).strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-    number = first
+    number, length = first, 0
+
+    def measured() -> Iterator[str]:
+        nonlocal length
+        for line in lines:  # a row with quoted line breaks takes several
+            if (length := length + len(line)) > MAX_ROW_LENGTH:
+                raise long_row(number)
+            yield re.sub("[\t\xa0]", " ", line).strip() + "\n" if separator == " " else line
+
+    reader = csv.reader(measured(), delimiter=separator, skipinitialspace=True, strict=strict)
     try:
         for cells in reader:
             yield number, [cell.strip().strip(_PADDING) for cell in cells]
-            number = first + reader.line_num
+            number, length = first + reader.line_num, 0
     except csv.Error as error:
-        raise UserError(
-            f"row {number:,}: a quotation mark is not closed properly ({error})"
-        ) from None
+        cause = f"a quotation mark is not closed properly ({error})"
+        if "limit" in str(error):
+            cause = (
+                f"a cell is longer than the limit of {csv.field_size_limit():,} characters, or a "
+                "quotation mark is not closed"
+            )
+        raise UserError(f"row {number:,}: {cause}") from None
 
 
 def _lenient(lines: list[str], separator: str) -> Iterator[Row]:

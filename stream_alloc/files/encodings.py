@@ -1,12 +1,12 @@
 """Text from bytes that may not say what their encoding is."""
 
 import codecs
+import io
 import json
-import re
 import unicodedata
-from collections.abc import Iterable
-from itertools import islice
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from itertools import filterfalse, islice
+from typing import IO, NamedTuple
 
 from stream_alloc.errors import UserError
 
@@ -16,9 +16,8 @@ _CODE_PAGES = (
     *("cp932", "gbk", "cp949", "cp950", "cp850", "cp866", "mac_roman"),
 )
 _SAMPLE_LINES = 5000
-_STRAY_BYTES = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
-}
+_CHUNK_BYTES = 2**20
+_STRAY_BYTES = "stream_alloc.cp1252"  # the name of a way to read bytes that are not UTF-8
 
 
 class Text(NamedTuple):
@@ -33,22 +32,36 @@ class Text(NamedTuple):
 
 
 def decode(raw: bytes, stated: str | None, words: Iterable[str]) -> Text:
-    """Turn a file's bytes into text, by its byte order mark, the `stated` encoding or UTF-8.
+    """Turn a file's bytes into text, as `open_text` does."""
+    text, certain = open_text(io.BytesIO(raw), stated, words)
+    text.reconfigure(newline="")
+    return Text(text.read().removeprefix("\ufeff"), certain)
 
-    Failing those, it chooses the code page that spells most of the known `words`.
+
+def open_text(
+    file: IO[bytes], stated: str | None, words: Iterable[str]
+) -> tuple[io.TextIOWrapper, frozenset[str] | None]:
+    """Open a file as text, by its byte order mark, the `stated` encoding or UTF-8.
+
+    Failing those, it chooses the code page that spells most of the known `words`, and also gives
+    the characters that are certain, as in `Text`. It never holds the whole file.
     """
-    marked = json.detect_encoding(raw[:4])
+    marked = json.detect_encoding(file.read(4))
     encoding = marked if marked != "utf-8" else stated
     try:
-        return Text(raw.decode(encoding or "utf-8").removeprefix("\ufeff"))
+        row = _first_invalid_row(file, encoding or "utf-8")
     except LookupError:
         raise UserError(f"--encoding: {stated!r} is not the name of an encoding") from None
-    except UnicodeError as error:
-        if encoding not in (None, "utf-8-sig"):
-            before = raw[: getattr(error, "start", 0)]
-            row = before.count(b"\n") + 1
-            raise UserError(f"row {row:,} is not valid {encoding}") from None
-    return _infer(raw.removeprefix(codecs.BOM_UTF8), words)
+    if row is None:
+        file.seek(0)
+        return io.TextIOWrapper(file, encoding or "utf-8"), None
+    if encoding not in (None, "utf-8-sig"):
+        raise UserError(f"row {row:,} is not valid {encoding}")
+    start = len(codecs.BOM_UTF8) if encoding == "utf-8-sig" else 0
+    file.seek(start)
+    page, certain = _infer(file, words)
+    file.seek(start)
+    return io.TextIOWrapper(file, *_codec(page)), certain
 
 
 def fold(text: str) -> str:
@@ -56,18 +69,47 @@ def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def _infer(raw: bytes, words: Iterable[str]) -> Text:
-    lines = (line[0] for line in re.finditer(rb"[^\r\n]+", raw) if not line[0].isascii())
-    sample = b"\n".join(islice(lines, _SAMPLE_LINES))
+def _first_invalid_row(file: IO[bytes], encoding: str) -> int | None:
+    io.TextIOWrapper(io.BytesIO(), encoding)  # this refuses a codec that is not for text
+    decoder, row = codecs.getincrementaldecoder(encoding)(), 1
+    file.seek(0)
+    try:
+        while chunk := file.read(_CHUNK_BYTES):
+            row += decoder.decode(chunk).count("\n")
+        decoder.decode(b"", final=True)
+    except UnicodeError as error:
+        before: bytes = getattr(error, "object", b"")[: getattr(error, "start", 0)]
+        return row + before.count(b"\n")
+    return None
+
+
+def _infer(file: IO[bytes], words: Iterable[str]) -> tuple[str, frozenset[str]]:
+    sample = b"\n".join(islice(_lines_beyond_ascii(file), _SAMPLE_LINES))
     telling = list(islice({fold(word): None for word in words if not word.isascii()}, 200))
-    readings = {page: _read(sample, page) for page in ("cp1252", *_CODE_PAGES)}
-    scores = {page: sum(map(fold(text).count, telling)) for page, text in readings.items()}
+    readings = ((page, fold(sample.decode(*_codec(page)))) for page in ("cp1252", *_CODE_PAGES))
+    scores = {page: sum(map(text.count, telling)) for page, text in readings}
     likely = [page for page, score in scores.items() if score == max(scores.values())]
-    certain = frozenset.intersection(*(frozenset(readings[page]) for page in likely))
-    return Text(_read(raw, likely[0]), certain - {"\ufffd"})
+    certain = frozenset.intersection(*(frozenset(sample.decode(*_codec(page))) for page in likely))
+    return likely[0], certain - {"\ufffd"}
 
 
-def _read(raw: bytes, page: str) -> str:
-    if page == "cp1252":  # also a UTF-8 file into which a few such bytes were pasted
-        return raw.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
-    return raw.decode(page, "replace")
+def _lines_beyond_ascii(file: IO[bytes]) -> Iterator[bytes]:
+    """Yield such lines until they fill a chunk or so, since each is decoded in many ways."""
+    size = 0
+    while size < _CHUNK_BYTES and (chunk := file.read(_CHUNK_BYTES) + file.readline(_CHUNK_BYTES)):
+        for line in filterfalse(bytes.isascii, chunk.splitlines()):
+            size += len(line)
+            yield line
+
+
+def _codec(page: str) -> tuple[str, str]:
+    """A code page's codec and way with errors. cp1252 also reads UTF-8 with a few stray bytes."""
+    return ("utf-8", _STRAY_BYTES) if page == "cp1252" else (page, "replace")
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_STRAY_BYTES, _as_cp1252)

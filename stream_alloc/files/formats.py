@@ -1,5 +1,6 @@
 """Telling a file's format from its first bytes, and what the readers of binary formats share."""
 
+import json
 import re
 import warnings
 from collections.abc import Iterator
@@ -10,7 +11,10 @@ from enum import Enum
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from stream_alloc.errors import UserError
+from stream_alloc.files.cells import RoundedNumber
 from stream_alloc.files.header import Cell
 
 MAX_UNPACKED_BYTES = 2 * 2**30  # for formats that spend many bytes on a cell
@@ -115,4 +119,14 @@ def as_cell(value: object) -> Cell:
         value = value.date()
     if isinstance(value, date):
         return value.isoformat()
+    if isinstance(value, list):  # as an `allowed` column holds one in text
+        return json.dumps([str(as_cell(each)) for each in value], ensure_ascii=False)
     return (value.decode() if isinstance(value, bytes) else str(value)).strip()
+
+
+def narrow_cell(value: float | None) -> Cell:
+    """Turn a number that was stored in 32 bits into a cell."""
+    if value is not None and not value.is_integer():
+        return as_cell(float(str(np.float32(value))))  # or 0.7 would fall below a cut at 0.7
+    cell = as_cell(value)
+    return RoundedNumber(cell) if isinstance(cell, int) and abs(cell) >= 2**24 else cell

@@ -87,7 +87,28 @@ class Wanted:
         headers = (self._as_header(row) for row in islice(rows, SEARCHED_ROWS))
         return max(headers, key=lambda header: header.fit, default=Header(0, [], []))
 
-    def is_met(self, header: Header) -> bool:
+    def choose(
+        self,
+        noun: str,
+        tables: Iterable[str],
+        name: str | None,
+        rows: Callable[[str], Iterable[Row]],
+    ) -> tuple[str, Header]:
+        """Choose one of a file's tables: the named one, or the only one with the wanted columns."""
+        known = list(tables)
+        alike = [each for each in known if not name or fold(each) == fold(name)]
+        named = [each for each in alike if each == name] or alike
+        if not named:
+            raise UserError(unknown(noun, name or "", known))
+        headers = {each: self.likeliest_header(rows(each)) for each in named}
+        suitable = [each for each, header in headers.items() if self._is_met(header)]
+        if len(suitable) > 1:
+            raise UserError(
+                f"the {noun}s {shorten(suitable)} all have the columns; choose with --sheet"
+            )
+        return max(headers.items(), key=lambda each: (each[0] in suitable, each[1].fit))
+
+    def _is_met(self, header: Header) -> bool:
         return bool(header.found) and set(self.required) <= set(header.found)
 
     def check(self, header: Header) -> None:
@@ -104,7 +125,7 @@ class Wanted:
 
     def _as_header(self, row: Row) -> Header:
         names = [str(cell) for cell in row[1]]
-        folded = set(map(fold, names))
+        folded = set(map(fold, set(names)))
         return Header(row[0], names, [each for each in self.columns if fold(each) in folded])
 
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stream_alloc.errors import UserError
-from stream_alloc.experiment.reading import shorten, unknown
-from stream_alloc.files.encodings import fold
+from stream_alloc.experiment.reading import shorten
 from stream_alloc.files.formats import Format, as_cell, optional_library, reading
 from stream_alloc.files.header import Cell, Header, Row, Wanted, read_by_column
 from stream_alloc.files.labels import with_labels
 
 _EPOCH = datetime(1970, 1, 1)
+# An object with several of these is read as the first. Hmisc's "labelled" only names a column.
 _CLASSES = ("data.frame", "factor", "Date", "POSIXct", "integer64", "haven_labelled", "labelled")
 
 
@@ -37,7 +37,7 @@ def read_r(
     with reading(Format.R.value):
         content = library.conversion.convert(
             library.parser.parse_data(raw, altrep_constructor_dict=expanders),
-            {kind: partial(_Object, kind) for kind in _CLASSES},
+            dict.fromkeys(_CLASSES, _as_object),
             default_encoding=encoding,
         )
         frame = _choose(content if isinstance(content, dict) else {"": content}, wanted, name)
@@ -47,6 +47,11 @@ def read_r(
             wanted,
             lambda names: (_cells(each, columns[each], wanted, most_rows) for each in names),
         )
+
+
+def _as_object(value: Any, attributes: Mapping[str, Any]) -> _Object:
+    classes = _values(attributes["class"])
+    return _Object(next(kind for kind in _CLASSES if kind in classes), value, attributes)
 
 
 def _expand_within(most_rows: int, expand: Any, state: Any) -> Any:
@@ -64,17 +69,10 @@ def _choose(objects: dict[str, Any], wanted: Wanted, name: str | None) -> _Objec
     }
     if not frames:
         raise UserError("it holds no data frame with named columns")
-    if name is not None and "" not in frames:
-        if not (named := {key: each for key, each in frames.items() if fold(key) == fold(name)}):
-            raise UserError(unknown("data frame", name, frames))
-        frames = {name: named[name]} if name in named else named
-    headers = {key: wanted.likeliest_header([(1, [*_names(each)])]) for key, each in frames.items()}
-    suitable = [key for key, header in headers.items() if wanted.is_met(header)]
-    if len(suitable) > 1:
-        raise UserError(
-            f"the data frames {shorten(suitable)} all have the columns; choose with --sheet"
-        )
-    return frames[max(frames, key=lambda key: (key in suitable, headers[key].fit))]
+    if "" in frames:  # an .rds file holds one object, with no name
+        return frames[""]
+    chosen, _ = wanted.choose("data frame", frames, name, lambda key: [(1, [*_names(frames[key])])])
+    return frames[chosen]
 
 
 def _names(frame: _Object) -> list[str]:

@@ -4,16 +4,17 @@ import io
 import re
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from stream_alloc.errors import UserError
+from stream_alloc.experiment.reading import shorten
 from stream_alloc.files.formats import (
     MAX_UNPACKED_BYTES,
     Format,
     as_cell,
+    narrow_cell,
     optional_library,
     reading,
 )
@@ -22,6 +23,7 @@ from stream_alloc.files.isolation import in_child_process
 from stream_alloc.files.labels import with_labels
 
 _RECORD_BYTES = 80
+_MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}")
 READERS = {
     Format.STATA: "read_dta",
     Format.SPSS: "read_sav",
@@ -32,7 +34,13 @@ READERS = {
 
 
 def read_statistical(
-    raw: bytes, kind: Format, path: Path, wanted: Wanted, encoding: str | None, most_rows: int
+    raw: bytes,
+    kind: Format,
+    path: Path,
+    wanted: Wanted,
+    sheet: str | None,
+    encoding: str | None,
+    most_rows: int,
 ) -> tuple[Header, Iterator[Row]]:
     """Read a Stata, SPSS or SAS file. A value that it declares to be missing is an empty cell."""
     library = optional_library("pyreadstat", kind)
@@ -58,18 +66,39 @@ def read_statistical(
                 raise UserError(excess)
             if len(values) < (about.number_rows or 0):
                 raise EOFError
-            if found.readstat_variable_types[name] == "float":
-                # 0.7 in 32 bits would fall below a cut at 0.7.
-                values = [float(str(np.float32(each))) if each else each for each in values]
-            cells = list(map(as_cell, values))
+            is_narrow = found.readstat_variable_types[name] == "float"
+            cells = list(map(narrow_cell if is_narrow else as_cell, values))
             codes = labels.get(name) or found.variable_value_labels.get(name)
             yield with_labels(cells, codes, wanted, name) if codes else cells
 
     with reading(kind.value):
         if _is_cut_short(raw, kind):
             raise EOFError
+        if kind is Format.SAS_TRANSPORT and len(data_sets := _data_sets(raw)) > 1:
+
+            def names(key: str) -> list[Row]:
+                return [(1, read(io.BytesIO(data_sets[key]), metadataonly=True)[1].column_names)]
+
+            raw = data_sets[wanted.choose("data set", data_sets, sheet, names)[0]]
         _, about = read(io.BytesIO(raw), metadataonly=True)
         return read_by_column(about.column_names, wanted, columns)
+
+
+def _data_sets(raw: bytes) -> dict[str, bytes]:
+    """Make a transport file of each data set in one, by name.
+
+    The library would read every later data set as more rows of the first.
+    """
+    starts = [each.start() for each in _MEMBER.finditer(raw) if each.start() % _RECORD_BYTES == 0]
+    data_sets = {}
+    for start, end in pairwise([*starts, len(raw)]):
+        # Its third record has "SAS" in 8 bytes, and then its name in 8, or in 32 from version 8.
+        at, length = start + 2 * _RECORD_BYTES + 8, 32 if b"LIBV8" in raw[:_RECORD_BYTES] else 8
+        name = raw[at : at + length].decode("latin-1").strip(" \0")
+        if name in data_sets:
+            raise UserError(f"it holds two data sets named {shorten(name)}; keep one")
+        data_sets[name] = raw[: starts[0]] + raw[start:end]
+    return data_sets
 
 
 def _is_cut_short(raw: bytes, kind: Format) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.reading import shorten
+from stream_alloc.files.cells import FormattedNumber
 from stream_alloc.files.columns import read_names
 from stream_alloc.files.doubts import Doubt, likely_column, order_warning
 from stream_alloc.files.numbers import is_blank
@@ -45,6 +46,17 @@ def on_treatments(
                 "replay`. To send outcomes alone, give --type outcome",
                 is_grave=True,
             )
+
+
+def on_restyled_ids(table: Table, column: str, look_up: LookUp) -> Iterator[Doubt]:
+    """Look for subjects who are shown as P-017, but were enrolled as 17."""
+    cell = next((each for each in table.columns[column] if isinstance(each, FormattedNumber)), None)
+    if cell is not None and look_up(str(cell)) and not look_up(cell.shown):
+        yield Doubt(
+            f"The subject {shorten(cell.shown)} is not enrolled, but {cell} is, which is the same "
+            "cell without its format. To keep them one subject, set the column's format to General",
+            is_grave=True,
+        )
 
 
 def on_shared_ids(

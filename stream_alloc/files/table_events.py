@@ -154,6 +154,7 @@ class TableEvents:
         look_up: sending_doubts.LookUp,
     ) -> Iterator[doubts.Doubt]:
         table, subjects = self._table, self._subjects
+        yield from sending_doubts.on_restyled_ids(table, layout.subject, look_up)
         if outcome and self._outcomes:
             if not layout.shaping.time:
                 values, combine = self._outcomes[0], experiment.outcome.combine

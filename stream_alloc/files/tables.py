@@ -1,20 +1,22 @@
 """One reader for tables as people save them: text, xlsx, Parquet, Stata, SPSS, SAS and R."""
 
+import io
 import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import IO, Literal, NamedTuple
 
 from stream_alloc.errors import UserError
-from stream_alloc.files.archives import unpack
-from stream_alloc.files.binary import read_parquet, read_workbook
-from stream_alloc.files.delimited import read_delimited
-from stream_alloc.files.encodings import decode, fold
-from stream_alloc.files.formats import Format
-from stream_alloc.files.header import NOT_A_TABLE, SEARCHED_ROWS, Cell, Header, Row, Wanted
+from stream_alloc.files.archives import check_unpacked_size, unpack
+from stream_alloc.files.cells import UnsavedFormula
+from stream_alloc.files.delimited import MAX_ROW_LENGTH, long_row, read_delimited
+from stream_alloc.files.encodings import fold, open_text
+from stream_alloc.files.formats import Format, reading
+from stream_alloc.files.header import SEARCHED_ROWS, Cell, Header, Row, Wanted
+from stream_alloc.files.parquet import read_parquet
 from stream_alloc.files.r_data import read_r
 from stream_alloc.files.readstat import READERS, read_statistical
 from stream_alloc.files.roles import Role, words_of
@@ -22,7 +24,8 @@ from stream_alloc.files.roles import Role, words_of
 MAX_BYTES = 512 * 2**20
 MAX_ROWS = 5_000_000
 
-_CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1e]")
+_CHUNK_BYTES = 4 * MAX_ROW_LENGTH  # a character takes at most four
+_LONGEST_CLUE = 100  # characters, in a column that was read only for its name
 _TOTALS = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[\d.,]+")
 _MOST_EXTRA_HEADERS = 3
@@ -95,33 +98,36 @@ def read_table(path: Path, wanted: Wanted, hints: Hints) -> Table:
     name = "standard input" if piped else str(path)
     try:
         with nullcontext(sys.stdin.buffer) if piped else path.open("rb") as file:
-            too_large = not piped and path.stat().st_size > MAX_BYTES
-            raw = b"" if too_large else file.read(MAX_BYTES + 1)
-        if too_large or len(raw) > MAX_BYTES:
-            raise UserError(f"it is over the limit of {MAX_BYTES // 2**20} MiB")
-        return _parse(name, path, raw, wanted, hints)
+            # Text is read more than once, which a pipe does not allow.
+            source = io.BytesIO(file.read(MAX_BYTES + 1)) if piped or not path.is_file() else file
+            if source.seek(0, io.SEEK_END) > MAX_BYTES:
+                raise UserError(f"it is over the limit of {MAX_BYTES // 2**20} MiB")
+            source.seek(0)
+            return _parse(name, path, source, wanted, hints)
     except OSError as error:
         raise UserError(f"cannot read {name}: {error.strerror}") from None
     except UserError as error:
         raise UserError(f"{name}: {error}") from None
 
 
-def _parse(name: str, path: Path, raw: bytes, wanted: Wanted, hints: Hints) -> Table:
-    raw, kind, sheet = unpack(raw, hints.sheet, MAX_BYTES)
+def _parse(name: str, path: Path, source: IO[bytes], wanted: Wanted, hints: Hints) -> Table:
+    file, kind, sheet, packing = unpack(source, hints.sheet, MAX_BYTES)
     separator = certain = None
     if kind is Format.ZIP:
-        header, rows = read_workbook(raw, wanted, sheet)
+        from stream_alloc.files.workbooks import read_workbook  # its library is slow to load
+
+        header, rows = read_workbook(file.read(), wanted, sheet)
     elif kind is Format.PARQUET:
-        header, rows = read_parquet(raw, wanted, MAX_ROWS)
+        header, rows = read_parquet(file.read(), wanted, MAX_ROWS)
     elif kind is Format.R:
-        header, rows = read_r(raw, wanted, sheet, hints.encoding, MAX_ROWS)
+        header, rows = read_r(file.read(), wanted, sheet, hints.encoding, MAX_ROWS)
     elif kind in READERS:
-        header, rows = read_statistical(raw, kind, path, wanted, hints.encoding, MAX_ROWS)
-    elif raw.count(b"\n") > MAX_ROWS + SEARCHED_ROWS:  # without the wait to read them
-        raise UserError(f"it has more than {MAX_ROWS:,} rows")
+        raw = file.read()
+        header, rows = read_statistical(raw, kind, path, wanted, sheet, hints.encoding, MAX_ROWS)
     else:
-        text, certain = decode(raw, hints.encoding, [*wanted.columns, *wanted.words])
-        _check_is_delimited(text[:4096])
+        with reading(packing.value):
+            _check_limits(file)
+        text, certain = open_text(file, hints.encoding, [*wanted.columns, *wanted.words])
         header, rows, separator = read_delimited(text, wanted)
     table = Table(name, header.names, [], {}, Notes(), hints, separator, certain, header.found)
     _fill(table, header, rows, wanted)
@@ -134,11 +140,18 @@ def _parse(name: str, path: Path, raw: bytes, wanted: Wanted, hints: Hints) -> T
     return table
 
 
-def _check_is_delimited(start: str) -> None:
-    if len(_CONTROLS.findall(start)) > max(2, len(start) // 50):
-        raise UserError(NOT_A_TABLE)
-    if re.match(r'\s*(\[\s*)?\{\s*"', start):
-        raise UserError("it holds JSON, and not a table; events are sent as plain JSON Lines")
+def _check_limits(file: IO[bytes]) -> None:
+    """Refuse text that is too large or has too many rows, without the wait to read those rows."""
+    size = rows = 0
+    while chunk := file.read(_CHUNK_BYTES):
+        ends = max(chunk.count(b"\n"), chunk.count(b"\r") - chunk.count(b"\r\r\n"))
+        if not ends and len(chunk) == _CHUNK_BYTES:
+            raise long_row(rows + 1)
+        size, rows = size + len(chunk), rows + ends
+        check_unpacked_size(size, MAX_BYTES)
+        if rows > MAX_ROWS + SEARCHED_ROWS:
+            raise UserError(f"it has more than {MAX_ROWS:,} rows")
+    file.seek(0)
 
 
 def _extra_header_rows(table: Table, wanted: Wanted) -> int:
@@ -193,8 +206,17 @@ def _fill(table: Table, header: Header, rows: Iterator[Row], wanted: Wanted) -> 
             if _may_be_totals(first, wanted):
                 labelled.append(number)
             table.rows.append(number)
-            for column, place in places.items():
-                table.columns[column].append(cells[place] if place < len(cells) else "")
+            for column, place in list(places.items()):
+                cell = cells[place] if place < len(cells) else ""
+                table.columns[column].append(cell)
+                if column in header.found:
+                    if isinstance(cell, UnsavedFormula):
+                        raise UserError(
+                            f"row {number:,}: {column} is a formula with no saved value, in cell "
+                            f"{cell}; open the workbook in a spreadsheet program, and save it again"
+                        )
+                elif not wanted.takes_all and len(str(cell)) > _LONGEST_CLUE:
+                    del places[column], table.columns[column]  # free text would only take memory
     if labelled and labelled == table.rows[-1:]:
         notes.add("skipped as the totals", table.rows.pop())
         for column_cells in table.columns.values():

@@ -164,3 +164,9 @@ def test_a_public_trials_draft_replays_it_whole(init, table, treatment, outcome,
     result = follow(printed)
     assert result["rows"] - result["subjects"] == left_out and result["range_bias"] is None
     assert len(result["notes"]) == (f"leaves out the {left_out} rows" in printed) == bool(left_out)
+
+
+@pytest.mark.parametrize(("name", "step"), [("rownames", 3), ("Unnamed: 0", -3), ("X", 7)])
+def test_the_numbers_of_the_rows_make_no_bins(init, frame, name, step):
+    draft, printed = init(frame[["arm", "y"]].assign(**{name: np.arange(SIZE) * step}))
+    assert draft.covariates == () and f"Left out as ids: {name}" in printed

@@ -12,6 +12,7 @@ import struct
 import sys
 import tarfile
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -293,3 +294,50 @@ def test_without_the_extra_the_message_says_how_to_install_it(saved, monkeypatch
 def test_what_is_no_table_is_named_and_not_quoted(saved, content, message):
     with pytest.raises(UserError, match=message):
         read(saved("data", content))
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_one_data_set_of_a_transport_file_is_read(saved, tmp_path, version):
+    def written(name, frame):
+        path = tmp_path / "one.xpt"
+        pyreadstat.write_xport(frame, path, table_name=name, file_format_version=version)
+        return path.read_bytes()
+
+    # A library's header is three records, and each data set follows whole.
+    others = written("VISITS", FRAME[["subject", "y"]][:7]), written("AE", FRAME[["subject"]][:2])
+    path = saved("xpt", written("DM", FRAME[:4]) + b"".join(each[240:] for each in others))
+    assert read(path, "subject", "arm").columns["subject"] == ["000", "001", "002", "003"]
+    with pytest.raises(UserError, match=r"data sets \['DM', 'VISITS'\] all .* with --sheet"):
+        read(path, "subject", "y")
+    assert [len(read(path, "subject", sheet=name).rows) for name in ("visits", "AE")] == [7, 2]
+
+
+@pytest.mark.parametrize("suffix", ["dta", "parquet"])
+def test_a_long_id_in_a_short_float_is_read_as_stored_with_a_warning(tmp_path, suffix):
+    frame, path = pd.DataFrame({"id": np.float32([7, 100000008])}), tmp_path / f"t.{suffix}"
+    frame.to_stata(path, write_index=False) if suffix == "dta" else frame.to_parquet(path)
+    table = read(path, "id")
+    assert columns.read_subjects(table, "id") == ["7", "100000008"]
+    [note] = table.notes.lines()
+    assert note.startswith("1 row with") and "ids may have been merged (row 3" in note
+
+
+@pytest.mark.parametrize("names", [["placebo", "drug, daily"], [1, 2]])
+def test_a_parquet_list_gives_the_allowed_treatments(tmp_path, names):
+    frame = pd.DataFrame({"subject": [*"stu"], "allowed": [names, names[1:], None]})
+    frame.to_parquet(path := tmp_path / "t.parquet")
+    names = list(map(str, names))
+    design = experiment(edition=2, treatments=[*names, "other"])
+    events = TableEvents(design, path, EventColumns("subject", None, None, [], {}), Hints())
+    assert [json.loads(body).get("allowed") for _, body in events] == [names, names[1:], None]
+
+
+def test_columns_that_hmisc_has_labelled_keep_their_text():
+    """R 4.5 saved the file, after Hmisc's `label` was set on factors and on a date."""
+    table = read(Path(__file__).with_name("hmisc_labelled.rds"), "subject", "y", "dose", "seen")
+    assert table.columns == {
+        "subject": ["P-101", "P-205"],
+        "y": ["0", "1"],
+        "dose": ["high", "low"],
+        "seen": ["2026-03-01", "2026-03-02"],
+    }

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 
+import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
@@ -262,3 +263,14 @@ def test_versions_that_are_cut_as_numbers_are_warned_of(tmp_path, column, cells,
 def test_options_for_a_table_are_refused_for_events(tmp_path):
     (events := tmp_path / "events.jsonl").write_text(json.dumps(e.arrival("s")))
     assert "are for a table" in Clinic(tmp_path).refusal(events, "--where", "a=1")
+
+
+def test_a_subject_who_was_enrolled_by_number_is_not_enrolled_again_as_shown(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["A2"] = "subject", 17
+    book.active["A2"].number_format = '"P-"000'
+    book.save(path := tmp_path / "list.xlsx")
+    (clinic := Clinic(tmp_path)).enrol("17")
+    assert "'P-017' is not enrolled, but 17 is" in clinic.send(path, code=2)
+    clinic.send(path, "--as-is")
+    assert set(clinic.outcomes()) == {"17", "P-017"}

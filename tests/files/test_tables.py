@@ -2,9 +2,12 @@
 
 import codecs
 import datetime
+import gzip
 import re
+import tracemalloc
 import unicodedata
 import zipfile
+from dataclasses import replace
 from decimal import Decimal
 
 import openpyxl
@@ -12,9 +15,10 @@ import pyarrow.parquet
 import pytest
 
 from stream_alloc.errors import UserError
-from stream_alloc.files import columns, tables
+from stream_alloc.files import columns, tables, workbooks
 from stream_alloc.files.header import Wanted
 from stream_alloc.files.numbers import read_numbers
+from stream_alloc.files.roles import Role
 from stream_alloc.files.tables import Hints, read_table
 
 LEVELS = ["NA", "Zürich", "the north"]
@@ -196,15 +200,8 @@ def test_a_workbooks_error_is_not_taken_for_an_empty_cell(read):
     assert read_numbers(table, "score") == ["#DIV/0!"]
 
 
-def test_a_workbook_that_understates_its_size_loses_no_rows(read, tmp_path):
-    def write(path):
-        workbook(data=CELLS)(tmp_path / "honest")
-        with zipfile.ZipFile(tmp_path / "honest") as old, zipfile.ZipFile(path, "w") as new:
-            assert b'"A1:C4"' in old.read("xl/worksheets/sheet1.xml")
-            for name in old.namelist():
-                new.writestr(name, old.read(name).replace(b'"A1:C4"', b'"A1:C2"'))
-
-    assert values(read(write)) == RIGHT
+def test_a_workbook_that_understates_its_size_loses_no_rows(read):
+    assert values(read(edited_workbook(b'"A1:C4"', b'"A1:C2"'))) == RIGHT
 
 
 def test_parquets_own_types_keep_their_values(read):
@@ -258,3 +255,106 @@ def test_a_table_past_the_limits_is_refused(read, monkeypatch):
     monkeypatch.setattr(tables, "MAX_ROWS", 2)
     with pytest.raises(UserError, match="more than 2 rows"):
         read(CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("number_format", "shown"),
+    [
+        ('"P-"000', "P-017"),
+        (r"\P\-000", "P-017"),
+        ('[Blue]P-0000;"none"', "P-0017"),
+        ("000\\-0", "001-7"),
+        ('"S"General', "S17"),
+        ('0"; A"', "17; A"),
+        ("#,##0", "17"),
+        ("0.00", "17"),
+    ],
+)
+def test_a_workbooks_id_is_read_as_shown_and_its_number_as_stored(read, number_format, shown):
+    def style(sheet):
+        for cell in sheet[2]:
+            cell.number_format = number_format
+
+    table = read(workbook(style, data=[CELLS[0], [17, 17, 17]]))
+    assert values(table) == ([shown], ["17"], [17])
+
+
+@pytest.mark.parametrize("place", ["A3", "C4"])
+def test_a_formula_with_no_saved_value_is_refused_only_where_it_is_needed(read, place):
+    def put(place):
+        def change(sheet):
+            sheet["D1"], sheet["D2"].number_format, sheet[place] = "other", "0.0", "=1+1"
+
+        return workbook(change, data=CELLS)
+
+    with pytest.raises(UserError, match=f"a formula with no saved value, in cell {place}"):
+        read(put(place))
+    assert values(read(put("D3"))) == RIGHT
+
+
+def edited_workbook(old, new, rows=CELLS):
+    def write(path):
+        workbook(data=rows)(honest := path.with_name("honest"))
+        with zipfile.ZipFile(honest) as source, zipfile.ZipFile(path, "w") as target:
+            assert old in source.read("xl/worksheets/sheet1.xml")
+            for name in source.namelist():
+                target.writestr(name, source.read(name).replace(old, new))
+
+    return write
+
+
+def test_a_formula_whose_saved_value_is_empty_text_is_an_empty_cell(read):
+    saved = edited_workbook(b'<c r="C2">', b'<c r="C2" t="str">', [CELLS[0], ["s", "NA", '=""']])
+    assert read_numbers(read(saved), "score") == [None]
+    # R's openxlsx gives a formula that type too, but no value at all.
+    old, new = b'<c r="C2"><f>1</f><v /></c>', b'<c r="C2" t="str"><f>1</f></c>'
+    with pytest.raises(UserError, match="no saved value"):
+        read(edited_workbook(old, new, [CELLS[0], ["s", "NA", "=1"]]))
+
+
+def test_a_workbook_with_a_row_far_down_is_refused(read, monkeypatch):
+    monkeypatch.setattr(workbooks, "MAX_SHEET_ROWS", 1000)
+    with pytest.raises(UserError, match="a row beyond the limit of 1,000"):
+        read(edited_workbook(b'<row r="4"', b'<row r="2000000000"'))
+
+
+def peak_memory(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("unit", "message"),
+    [
+        (b"x", "row 5 is longer than the limit of 1,000,000"),
+        (b",", "row 5 is longer than the limit of 1,000,000"),
+        (b'"' + b"x" * 99 + b'\n",', "row 5 is longer than the limit of 1,000,000"),
+        (b"\r", "more than 5,000,000 rows"),
+    ],
+    ids=["cell", "row", "row of many lines", "empty rows"],
+)
+def test_a_small_archive_of_something_huge_is_refused_without_being_held(read, unit, message):
+    packed = gzip.compress(CLEAN.encode()) + gzip.compress(unit * (10**6 // len(unit))) * 60
+
+    def refused():
+        with pytest.raises(UserError, match=message):
+            read(packed)
+
+    assert peak_memory(refused) < 30e6
+
+
+def test_a_cell_past_the_limit_is_named(read):
+    with pytest.raises(UserError, match="row 5: a cell is longer than the limit of 131,072"):
+        read(CLEAN + "x" * 200_000)
+
+
+@pytest.mark.parametrize(("encoding", "pack"), [("utf-8", bytes), ("cp1252", gzip.compress)])
+def test_a_column_that_is_not_used_takes_no_memory(read, encoding, pack):
+    rows = "".join(f"{n},Zürich,1,{'x' * 20_000}\n" for n in range(3000))
+    content = pack(f"{HEADER},drug notes\n{rows}".encode(encoding))
+    wanted = replace(WANTED, roles=[Role.TREATMENT])  # whose pattern the notes' name fits
+    assert peak_memory(lambda: read(content, wanted)) < len(rows) / 2

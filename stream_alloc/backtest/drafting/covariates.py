@@ -28,6 +28,7 @@ _MOSTLY_EXPLAINS = 0.5  # of the outcome's variance
 _ID_WORDS = {"id", "uid", "uuid", "guid", "identifier", "subjid", "usubjid", "patid", "mrn", "ssn"}
 _ID_NAMES = re.compile(
     r"(subject|patient|participant|user|customer|record|row|case) ?(no|number|id)?"
+    r"|row ?names?|unnamed 0"  # as R and pandas name the numbers of their rows
 )
 _DATE = re.compile(r"\d{4}[-/]\d\d?([-/]\d\d?)?([T ].*)?|\d\d?[-/.]\w{1,3}[-/.]\d{2,4}( .*)?")
 
@@ -104,9 +105,11 @@ def _is_named_as_id(column: str) -> bool:
 
 
 def _counts_rows(values: Floats) -> bool:
-    """Whether values look like ids: whole, seldom repeated, and close together or of one length."""
+    """Whether values look like ids: whole, seldom repeated, and rising, close or of one length."""
     if (values != values.round()).any() or len(np.unique(values)) < 0.98 * len(values):
         return False
+    if (np.diff(values) > 0).all():  # as the rows' numbers do, even once some rows are dropped
+        return True
     lengths = {len(f"{each:.0f}") for each in (values.min(), values.max())}
     return bool(np.ptp(values) < 2 * len(values)) or (len(lengths) == 1 and min(lengths) > 6)
 
