@@ -84,7 +84,6 @@ def read_shaped(
         if ids := subject or next(iter(table.like(Role.SUBJECT)), None):
             for column in filter(table.columns.__contains__, traits):
                 _fill_from_other_rows(table, column, ids, kept)
-        table.notes.remarks.append(f"--where chose {len(kept):,} of the {len(table.rows):,} rows")
         table.keep(kept)
     if shaping.time:
         _sort_rows(table, shaping.time)
@@ -99,15 +98,21 @@ def _empty_the_codes(table: Table, test: CellTest) -> None:
 
 
 def _chosen_rows(table: Table, tests: Sequence[CellTest]) -> list[int]:
-    kept = set(range(len(table.rows)))
+    """Find the rows that pass every test, and note the values that do not, which may be slips."""
+    kept = list(range(len(table.rows)))
     for test in tests:
-        kept &= {index for index, passes in enumerate(test.passes(table)) if passes}
+        passes, cells = test.passes(table), table.columns[test.column]
+        others = shorten(list(dict.fromkeys(str(cells[i]) for i in kept if not passes[i])))
+        before, kept = len(kept), [index for index in kept if passes[index]]
         if not kept:
-            values = shorten(list(dict.fromkeys(map(str, table.columns[test.column]))))
             raise UserError(
-                f"{table.name}: no row is left by --where {test}; that column has {values}"
+                f"{table.name}: no row is left by --where {test}; that column has {others}"
             )
-    return sorted(kept)
+        rest = f". The others have {others}" if len(kept) < before else ""
+        table.notes.remarks.append(
+            f"--where {test} chose {len(kept):,} of the {before:,} rows{rest}"
+        )
+    return kept
 
 
 def _fill_from_other_rows(table: Table, column: str, subject: str, kept: list[int]) -> None:

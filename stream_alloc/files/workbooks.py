@@ -71,7 +71,7 @@ def _unsaved_formulas(sheet: Any) -> Iterator[tuple[int, list[int]]]:
                 continue
             number, column, found = int(float(row.get("r", number + 1))), 0, []
             for cell in row:
-                column = coordinate_to_tuple(cell.get("r"))[1] if cell.get("r") else column + 1
+                column = coordinate_to_tuple(at)[1] if (at := cell.get("r")) else column + 1
                 value = cell.findtext("{*}v")
                 is_saved = bool(value) or (value == "" and cell.get("t") == "str")
                 if not is_saved and cell.find("{*}f") is not None and cell.find("{*}is") is None:

@@ -89,6 +89,7 @@ def test_one_visit_of_a_longitudinal_export_must_be_chosen(tmp_path, is_labelled
     assert "['101', '102']" in message and "--where COLUMN=VALUE (perhaps redcap_event" in message
     said = clinic.send(table, *options, "--outcome", "sbp", "--where", f"redcap_event_name{where}")
     assert "chose 2 of the 4 rows" in said and "2 rows given the sex from another row" in said
+    assert "The others have ['baseline_arm_1']" in said
     assert clinic.outcomes() == {"101": 131, "102": 149}
     assert clinic.exported("bin") == {"101": "sex=1", "102": "sex=2"}
 
