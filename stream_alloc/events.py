@@ -60,10 +60,20 @@ class CorrectionEvent(TypedDict):
 
 
 class ExcludeEvent(TypedDict):
-    """Takes a subject out of the statistics."""
+    """Takes a subject out of the statistics. With an `id`, a repeat cannot undo an `include`."""
 
     type: Literal["exclude"]
     subject: Identifier
+    id: NotRequired[Identifier | None]
+    reason: NotRequired[Reason]
+
+
+class IncludeEvent(TypedDict):
+    """Undoes a subject's exclusion."""
+
+    type: Literal["include"]
+    subject: Identifier
+    id: Identifier
     reason: NotRequired[Reason]
 
 
@@ -207,7 +217,7 @@ ControlEvent = (
     | PauseEvent
     | ResumeEvent
 )
-Input = ArrivalEvent | OutcomeEvent | CorrectionEvent | ExcludeEvent | ControlEvent
+Input = ArrivalEvent | OutcomeEvent | CorrectionEvent | ExcludeEvent | IncludeEvent | ControlEvent
 
 
 class Assignment(TypedDict):

@@ -59,6 +59,7 @@ for command in (
     ship.ship,
     control.correct,
     control.exclude,
+    control.include,
     status.status,
     results.results,
     export.export,

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -50,6 +51,7 @@ _EFFECTS = {
     "resume": "Enrolment was resumed in batch {batch}.",
     "correction": "The correction is recorded.",
     "exclude": "The exclusion is recorded.",
+    "include": "The inclusion is recorded.",
 }
 
 
@@ -172,7 +174,16 @@ def correct(
     if number is None and value.lower() != "null":
         raise UserError(f"VALUE must be a number such as 1234.5, or null, and not {value!r}")
     event = new_event("correction", id, subject=subject, reason=reason) | {"value": number}
-    _command(experiment_file, broker, state, wait, event)
+    record = _open(experiment_file, broker, state)
+    check_event(event, record)
+    send_and_report(event, record, wait)
+    with suppress(UserError):  # the outcomes role may not look a subject up
+        found = record.assignment(subject)
+        if found and found.get("give_reason") == "excluded":
+            note = (
+                f"“{subject}” is still excluded, so this counts only after `stream-alloc include`."
+            )
+            typer.echo(printable(note))
 
 
 def exclude(
@@ -183,8 +194,22 @@ def exclude(
     reason: Reason = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
-    """Take a subject out of the statistics for good."""
+    """Take a subject out of the statistics, until `include`."""
     event = {"type": "exclude", "subject": subject} | ({"reason": reason} if reason else {})
+    _command(experiment_file, broker, state, wait, event)
+
+
+def include(
+    experiment_file: ExperimentFile,
+    subject: Subject,
+    broker: BrokerAddress = LOCAL_BROKER,
+    state: StateFolder = None,
+    id: EventId = None,
+    reason: Reason = None,
+    wait: Wait = WAIT_SECONDS,
+) -> None:
+    """Undo a subject's exclusion. The record keeps both steps."""
+    event = new_event("include", id, subject=subject, reason=reason)
     _command(experiment_file, broker, state, wait, event)
 
 

@@ -1,5 +1,6 @@
 """The `ship` command, which acts on an experiment's answer."""
 
+from collections.abc import Iterator
 from contextlib import closing
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -25,6 +26,7 @@ from stream_alloc.cli.terminal import printable
 from stream_alloc.errors import KafkaUnavailable, UserError
 
 if TYPE_CHECKING:
+    from stream_alloc.analysis.shapes import Results
     from stream_alloc.record.base import ExperimentRecord
 
 
@@ -59,7 +61,7 @@ def ship(
     if results:
         _show_evidence(results)
     if treatment is None:
-        if not (results and results.get("ship")):
+        if not (results and results["ship"]):
             raise UserError(
                 "nothing was sent, since the results advise nothing. To ship a treatment all "
                 "the same, name it: `stream-alloc ship FILE TREATMENT`"
@@ -71,7 +73,7 @@ def ship(
     send_and_report(event, record, wait)
 
 
-def _results(record: "ExperimentRecord", *, are_needed: bool) -> Any:
+def _results(record: "ExperimentRecord", *, are_needed: bool) -> "Results | None":
     """Read the results. An operator may have no right to, and can still name a treatment."""
     from stream_alloc.reporter.reporter import Reporter
 
@@ -85,15 +87,14 @@ def _results(record: "ExperimentRecord", *, are_needed: bool) -> Any:
         return None
 
 
-def _show_evidence(results: Any) -> None:
-    if "advice" in results:
-        _say(results["advice"]["reason"])
-    for caution in results.get("cautions", ()):
+def _show_evidence(results: "Results") -> None:
+    _say(results["advice"]["reason"])
+    for caution in results["cautions"]:
         _say(f"Caution: {caution['message']}")
     typer.echo()
 
 
-def _show_plan(event: dict[str, Any], results: Any) -> None:
+def _show_plan(event: dict[str, Any], results: "Results | None") -> None:
     from stream_alloc.presentation.shipping import in_a_line, who_gets_what
 
     allotments = who_gets_what(event)
@@ -106,30 +107,21 @@ def _show_plan(event: dict[str, Any], results: Any) -> None:
         _say("Returning subjects would keep their treatments. With --everyone they switch too.")
     if not results:
         return
-    if results.get("ship") and _folded(who_gets_what(results["ship"])) != _folded(allotments):
+    if results["ship"] and _folded(who_gets_what(results["ship"])) != _folded(allotments):
         _say(f"This is not what the results advise, which is {in_a_line(results['ship'])}.")
-    for note in _obstacles(results["interventions"], [each.treatment for each in allotments]):
+    for note in _obstacles(results, [each.treatment for each in allotments]):
         _say(note)
 
 
-def _obstacles(interventions: list[Any], shipped: list[str]) -> list[str]:
+def _obstacles(results: "Results", shipped: list[str]) -> Iterator[str]:
     """Name each withdrawal and pause that is in force, and would overrule the ship."""
-    from stream_alloc.inputs.withdrawals import withdrawn_after
-
-    withdrawn: list[str] = []
-    is_paused = False
-    for each in interventions:
-        withdrawn = withdrawn_after(withdrawn, each["action"], each["treatment"])
-        if each["action"] in ("pause", "resume"):
-            is_paused = each["action"] == "pause"
-    notes = [
-        f"“{name}” is withdrawn, so nobody would get it until `stream-alloc reinstate`."
-        for name in withdrawn
-        if name.strip().casefold() in [each.strip().casefold() for each in shipped]
-    ]
-    if is_paused:
-        notes.append("Enrolment is paused, so new subjects would wait for `stream-alloc resume`.")
-    return notes
+    folded = [name.strip().casefold() for name in shipped]
+    for name in (each["treatment"] for each in results["withdrawn"]):
+        if name.strip().casefold() in folded:
+            yield f"“{name}” is withdrawn, so nobody would get it until `stream-alloc reinstate`."
+    actions = [each["action"] for each in results["interventions"]]
+    if [each for each in actions if each in ("pause", "resume")][-1:] == ["pause"]:
+        yield "Enrolment is paused, so new subjects would wait for `stream-alloc resume`."
 
 
 def _folded(allotments: list[Any]) -> list[tuple[str, str]]:

@@ -14,7 +14,7 @@ from stream_alloc.client.sending import CLOCK_TICK_SECONDS
 from stream_alloc.errors import UserError
 from stream_alloc.events import ControlAction, Enrolment, Rejection, WarningEvent
 from stream_alloc.experiment import Experiment
-from stream_alloc.inputs.subject_ids import tidy_subject
+from stream_alloc.inputs.readings import NEWEST_READING
 from stream_alloc.kafka.broker import Broker
 
 logger = logging.getLogger(__name__)
@@ -137,12 +137,10 @@ class Client:
         body = encode({"type": "arrival", "subject": subject, "covariates": covariates} | terms)
         name = spelling(subject)
         async with self._exchange.call(timeout) as call:
-            if terms or tidy_subject(name) != name:
-                capabilities = await call.capabilities("arrivals")
-                if terms and not capabilities.takes_terms:
-                    raise self._too_new(f"`{next(iter(terms))}`")
-                if capabilities.tidies_subject_ids:
-                    name = tidy_subject(name)
+            if terms and not (await call.capabilities("arrivals")).takes_terms:
+                raise self._too_new(f"`{next(iter(terms))}`")
+            if NEWEST_READING.spelling(name) != name:
+                name = (await call.reading()).spelling(name)
             answer = await call.ask("arrivals", name.encode(), body, assignment_for(name))
         wanted = terms.get("allowed") if forced is None else [forced]
         names = list(map(spelling, wanted)) if isinstance(wanted, list) else None
@@ -205,7 +203,7 @@ class Client:
         await self._report(event | _given(reason=reason), "a correction")
 
     async def exclude(self, subject: str | int, *, reason: str | None = None) -> None:
-        """Take a subject out of the statistics for good, and return once Kafka has the event.
+        """Take a subject out of the statistics, and return once Kafka has the event.
 
         Parameters
         ----------
@@ -220,6 +218,28 @@ class Client:
         """
         event = {"type": "exclude", "subject": subject} | _given(reason=reason)
         await self._report(event, "an exclusion")
+
+    async def include(
+        self, subject: str | int, *, reason: str | None = None, id: str | int | None = None
+    ) -> None:
+        """Undo a subject's exclusion, and return once Kafka has the event.
+
+        Parameters
+        ----------
+        subject
+            The id that it was enrolled with.
+        reason
+            Why, for the record.
+        id
+            Give one to make a retry safe. The default is a new one.
+
+        Examples
+        --------
+        >>> run(client.include("s-21", reason="excluded by mistake"))
+        """
+        id = str(uuid.uuid4()) if id is None else id
+        event = {"type": "include", "subject": subject, "id": id} | _given(reason=reason)
+        await self._report(event, "an inclusion")
 
     async def close_batch(self, id: str | int) -> None:
         """End the open batch, so that outcomes are counted. Returns once Kafka has the event.
@@ -447,7 +467,8 @@ class Client:
         async with self._exchange.call() as call:
             if new and not (await call.capabilities("outcomes")).takes_corrections:
                 raise self._too_new(new)
-            await call.tell("outcomes", tidy_subject(spelling(event["subject"])).encode(), body)
+            key = NEWEST_READING.spelling(spelling(event["subject"])).encode()
+            await call.tell("outcomes", key, body)
 
     def _too_new(self, what: str) -> UserError:
         return UserError(

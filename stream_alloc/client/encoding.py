@@ -14,6 +14,7 @@ _SHAPES: dict[str, TypeAdapter[Any]] = {
     "outcome": TypeAdapter(events.OutcomeEvent),
     "correction": TypeAdapter(events.CorrectionEvent),
     "exclude": TypeAdapter(events.ExcludeEvent),
+    "include": TypeAdapter(events.IncludeEvent),
     "boundary": TypeAdapter(events.BoundaryEvent),
 }
 

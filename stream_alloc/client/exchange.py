@@ -5,30 +5,37 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import ExitStack, asynccontextmanager
 from typing import Any
 
+from pydantic_core import to_json
+
 from stream_alloc.client.producer import EventProducer
 from stream_alloc.client.replies import Expected, Reply, ReplyListener, rejection_of
 from stream_alloc.events import Source
 from stream_alloc.experiment.capabilities import CAPABILITIES, Capabilities
+from stream_alloc.inputs.readings import NEWEST_READING, READINGS, InputReading
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.connection import Connection
 from stream_alloc.kafka.manifest import find_manifest
 from stream_alloc.kafka.topics import INPUTS
 
-# Both editions reject it, and only edition 2 looks inside and names the subject.
-_EDITION_CHECK = b'{"payload": {"subject": "(a client checks the edition)", "allowed": []}}'
+# Every experiment rejects it. Edition 1 names no subject, and the others show how they spell one.
+_PROBE_SUBJECT = "0000000A-0000-0000-0000-000000000000"
+_PROBE = to_json(
+    {"payload": {"why": "a client checks the edition", "subject": _PROBE_SUBJECT, "allowed": []}}
+)
 
 
 class _EditionFinder(Connection):
-    """Reads the experiment's edition from its log, if this user may."""
+    """Reads the experiment's edition, and how it reads events, from its log, if this user may."""
 
     def __init__(self, broker: Broker) -> None:
         super().__init__(broker, [])
         self.edition: int | None = None
+        self.reading = NEWEST_READING
         self.asking = asyncio.Lock()
 
     async def _serve(self, partitions: Mapping[str, int]) -> None:
         if manifest := await find_manifest(self._broker):
-            self.edition = manifest.edition
+            self.edition, self.reading = manifest.edition, manifest.reading
         self._announce_open()
         await asyncio.Event().wait()
 
@@ -121,9 +128,15 @@ class Call:
         if finder.edition is None and topic == "arrivals":
             async with finder.asking:
                 if finder.edition is None:
-                    rejection = await self.ask(topic, None, _EDITION_CHECK)
-                    finder.edition = 2 if rejection["subject"] else 1
+                    subject = (await self.ask(topic, None, _PROBE))["subject"]
+                    finder.edition = 2 if subject else 1
+                    finder.reading = READINGS[{None: 1, _PROBE_SUBJECT: 2}.get(subject, 3)]
         return CAPABILITIES[finder.edition or max(CAPABILITIES)]
+
+    async def reading(self) -> InputReading:
+        """Find how the experiment reads events, for a call that may write arrivals."""
+        await self.capabilities("arrivals")
+        return self._exchange.finder.reading
 
     async def _open(self, connection: Connection) -> None:
         if self._exchange.is_closed:

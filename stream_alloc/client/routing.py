@@ -10,6 +10,7 @@ from stream_alloc.client.sending import InputRecord
 from stream_alloc.engine.intake import Intake, Invalid
 from stream_alloc.engine.items import ArrivalItem, ControlItem
 from stream_alloc.inputs.kinds import ANY_TOPIC, TOPICS
+from stream_alloc.inputs.readings import READINGS
 from stream_alloc.inputs.wrappers import NoEvent, parse_object, unwrapped
 
 _WARNINGS = 10
@@ -19,7 +20,7 @@ _CHUNK_EVENTS = 2000
 class _TypeField(msgspec.Struct):
     """An event's `type` alone, which is quick to look for."""
 
-    type: msgspec.Raw
+    type: object
 
 
 _read_type = msgspec.json.Decoder(_TypeField).decode
@@ -83,12 +84,14 @@ class Router:
 
 def implied_topic(body: bytes, default_type: str | None) -> str:
     """Find the topic of an event that names no type, in a stream of all types, if it can."""
-    try:
-        _read_type(body)
-    except (ValueError, RecursionError):
-        with suppress(NoEvent):
-            if (event := parse_object(unwrapped(body))) is not None and "type" not in event:
-                return _likely_topic(body, default_type) or ANY_TOPIC
+    with suppress(ValueError, RecursionError):
+        if _read_type(body).type is not None:
+            return ANY_TOPIC
+    # The earlier reading finds a type in fewer events. The topic lets an experiment keep to it.
+    with suppress(NoEvent):
+        event = parse_object(unwrapped(body, ANY_TOPIC, READINGS[2]))
+        if event is not None and event.get("type") is None:
+            return _likely_topic(body, default_type) or ANY_TOPIC
     return ANY_TOPIC
 
 

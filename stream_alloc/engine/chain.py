@@ -8,7 +8,7 @@ from pydantic_core import to_json
 from stream_alloc.engine.editions import edition_of
 from stream_alloc.engine.giving import with_give
 from stream_alloc.engine.intake import Invalid
-from stream_alloc.engine.items import AllocatorItem, ControlItem, RegistryItem
+from stream_alloc.engine.items import AllocatorItem, ControlItem, RegistryItem, UnfitArrival
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.engine.state import State
@@ -58,7 +58,8 @@ class Chain:
         """
         if isinstance(item, Invalid):
             caused = self.apply(item.trace) if item.trace else []
-            return [item.rejection, *caused]
+            has_returned = isinstance(item.trace, UnfitArrival) and caused
+            return caused if has_returned else [item.rejection, *caused]
         onward = [] if onward is None else onward
         rejections: list[Output] = []
         out: list[Output] = []
@@ -69,6 +70,7 @@ class Chain:
 
     def assignment(self, subject: str) -> Assignment | None:
         """Look up a subject's assignment, if it has one, with the fields of an `Enrolment`."""
+        subject = self.intake.reading.spelling(subject)
         bin = self.registry.bin_of(subject)
         if bin is None:
             return None

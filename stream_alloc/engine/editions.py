@@ -15,6 +15,7 @@ from stream_alloc.engine.formats import NEWEST_FORMAT
 from stream_alloc.engine.intake import Intake
 from stream_alloc.engine.registry import Registry
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.readings import InputReading
 from stream_alloc.policy import Policy
 from stream_alloc.policy.edition1.policy import Edition1Policy
 from stream_alloc.policy.edition2.policy import Edition2Policy
@@ -77,13 +78,13 @@ def policy_of(experiment: Experiment) -> Policy[Any]:
     return edition_of(experiment).policy(experiment)
 
 
-def intake_of(experiment: Experiment) -> Intake:
+def intake_of(experiment: Experiment, reading: InputReading | None = None) -> Intake:
     """Make an intake for this definition, in its edition's newest format.
 
     To read a log's control topic as its workers do, use `Manifest.first_intake`.
     """
     edition = edition_of(experiment)
-    return edition.intake(Definition.first(experiment), edition.format)
+    return edition.intake(Definition.first(experiment), edition.format, None, reading)
 
 
 def advise_on_edition(experiment: Experiment) -> None:

@@ -18,10 +18,12 @@ from stream_alloc.engine.items import (
     PlainControl,
     PlainOutcome,
     RegistryItem,
+    UnfitArrival,
 )
 from stream_alloc.engine.rejections import Origin, rejection, shorten
 from stream_alloc.events import MAX_DEPTH, MAX_EVENT_BYTES, MAX_ID_LENGTH, Rejection
 from stream_alloc.inputs.kinds import IMPLIED_TYPES, kinds_on
+from stream_alloc.inputs.readings import READINGS, InputReading
 from stream_alloc.policy import CovariateError
 
 _CONTROL_KINDS = frozenset(kinds_on("control"))
@@ -29,10 +31,14 @@ _STRING_OR_BRACKET = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[][{}]', re.DOTALL)
 
 
 class Invalid(NamedTuple):
-    """An event that cannot be used. `trace` tells the log that a subject's outcome was refused."""
+    """An event that cannot be used as it is, and what the log keeps of it, if anything.
+
+    A `trace` tells that a subject's outcome was refused. Or it is an `UnfitArrival`, and the
+    rejection then stands only if the subject is new.
+    """
 
     rejection: Rejection
-    trace: OutcomeItem | None = None
+    trace: OutcomeItem | UnfitArrival | None = None
 
 
 class InvalidEvent(Exception):
@@ -44,21 +50,33 @@ class Intake:
 
     An intake never changes: `after` gives the one for what follows a control event. `format` is
     the format in force. `log_key` is the manifest's, and without it no upgrade is accepted.
+    `reading` is that of the format in which the log began, which is `format` unless it is given.
     """
 
-    def __init__(self, definition: Definition, format: int, log_key: str | None = None) -> None:
+    def __init__(
+        self,
+        definition: Definition,
+        format: int,
+        log_key: str | None = None,
+        reading: InputReading | None = None,
+    ) -> None:
         self.definition = definition
         self.format = format
+        self.reading = reading or READINGS[format]
         self.grammar = self._grammar()
         self._log_key = log_key
         self._name = definition.experiment.name
         self._treatments = definition.experiment.treatments
         self._low, self._high = definition.experiment.outcome.range
-        self._locate = definition.bins.locate
+        self._locate = definition.bins.locator(merges_padded=self.reading.merges_padded_levels)
 
     def after(self, control: ControlItem) -> Self:
         """Return the intake for the events that follow this control event."""
         return self
+
+    def in_format(self, format: int) -> Self:
+        """Return the intake that this one would be after an upgrade."""
+        return type(self)(self.definition, format, self._log_key, self.reading)
 
     def read(
         self, body: bytes, topic: str, partition: int | None, offset: int
@@ -82,7 +100,8 @@ class Intake:
             first = error.errors(include_url=False, include_context=False)[0]
             message = self._explain(first, topic, body)
         except CovariateError as error:
-            message = self._explain_covariate(error)
+            assert subject is not None
+            return self._unfit(error, event, subject, Origin(topic, partition, offset), body)
         except InvalidEvent as error:
             message = str(error)
         return self._invalid(Origin(topic, partition, offset), message, body, subject)
@@ -140,8 +159,16 @@ class Intake:
             raise InvalidEvent(f"{field} must be {self.grammar.expected[field]}")
         return text
 
-    def _explain_covariate(self, error: CovariateError) -> str:
-        return str(error)
+    def _unfit(
+        self,
+        error: CovariateError,
+        event: dict[str, Any],
+        subject: str,
+        origin: Origin,
+        body: bytes,
+    ) -> Invalid:
+        """Reject an arrival whose covariates fit no bin."""
+        return Invalid(rejection(self._name, origin, "invalid_event", str(error), body, subject))
 
     def _explain(self, error: ErrorDetails, topic: str, body: bytes) -> str:
         return self.grammar.explain(error, topic, body)

@@ -1,4 +1,4 @@
-"""The entries of the internal logs. They hold no covariates.
+"""The entries of the internal logs. They hold no covariates, but for one that fits no bin.
 
 An item is stored as its tag and then its fields in order. So the bases have no fields, and each
 item lists all of its own: a field that is added to one cannot shift another's. A base tells the
@@ -16,9 +16,10 @@ from msgspec import Struct
 
 from stream_alloc.events import ShipRule
 from stream_alloc.inputs.withdrawals import withdrawn_after
+from stream_alloc.inputs.wrappers import RowChange
 from stream_alloc.policy.edition2.pooled import Model
 
-OutcomeState = Literal["reported", "rejected", "excluded"]
+OutcomeState = Literal["reported", "rejected", "excluded", "awaited"]
 
 
 class Item(Struct, array_like=True, gc=False):
@@ -79,6 +80,20 @@ class ArrivalWithTerms(ArrivalItem, tag=5):
     terms: Terms
 
 
+class UnfitArrival(ArrivalItem, tag=15):
+    """An arrival whose covariates fit no bin, which only a returning subject can do without.
+
+    The registry rejects a new subject with `fault`, unless the intake's own rejection is at hand.
+    """
+
+    position: int
+    partition: int | None
+    subject: str
+    bin: int
+    terms: Terms
+    fault: str | None = None
+
+
 class OutcomeItem(Item):
     """Any valid event about a subject's outcome. It is placed like an arrival."""
 
@@ -98,16 +113,23 @@ class PlainOutcome(OutcomeItem, tag=1):
 
 
 class ReportItem(OutcomeItem, tag=6):
-    """An outcome with an id, a correction, an exclusion, or word of an outcome that was invalid."""
+    """Any event about a subject's outcome but a plain one. `rejected` stands for an invalid one."""
 
     position: int
     partition: int | None
     subject: str
     value: float | None
-    kind: Literal["outcome", "correction", "exclude", "rejected"]
+    kind: Literal["outcome", "correction", "exclude", "include", "rejected"]
     id: str | None = None
     reason: str | None = None
     name: str | None = None  # of the outcome, for when an experiment has more than one
+    # From format 3 on.
+    received: int | None = None  # the broker's time, which orders reports from two partitions
+    change: RowChange | None = None  # of an outcome that was captured from a database's row
+
+    @property
+    def concerns_exclusion(self) -> bool:
+        return self.kind in ("exclude", "include")
 
 
 class ControlItem(Item):
@@ -271,7 +293,7 @@ class Revise(Observe, tag=10):
 
     @property
     def concerns_exclusion(self) -> bool:
-        return isinstance(self.outcome, ReportItem) and self.outcome.kind == "exclude"
+        return isinstance(self.outcome, ReportItem) and self.outcome.concerns_exclusion
 
 
 class AdoptItem(Item, tag=11):
@@ -305,6 +327,8 @@ def mean_the_same(first: object, second: object) -> bool:
     """Compare two items, apart from what two releases may word or lay out differently."""
     if isinstance(first, AmendItem) and isinstance(second, AmendItem):
         return _judgement(first) == _judgement(second)
+    if isinstance(first, UnfitArrival) and isinstance(second, UnfitArrival):
+        return msgspec.structs.replace(first, fault=second.fault) == second
     return first == second
 
 

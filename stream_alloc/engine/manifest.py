@@ -20,6 +20,7 @@ from stream_alloc.errors import Refusal
 from stream_alloc.events import UpgradeEvent
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.capabilities import capabilities_of
+from stream_alloc.inputs.readings import READINGS, InputReading
 
 
 class FormatChange(NamedTuple):
@@ -89,6 +90,12 @@ class Manifest(_Versions, frozen=True, omit_defaults=True):
         """The format that the log began in."""
         return self.upgraded_from or self.format
 
+    @property
+    def reading(self) -> InputReading:
+        """How the log reads ids, levels and wrappers. No upgrade changes that."""
+        assert self.edition
+        return READINGS[min(self.first_format, EDITIONS[self.edition].format)]
+
     def upgraded(self, format: int) -> Self:
         """Make the manifest that keeps out every release that does not know this format."""
         began_in = None if format == self.first_format else self.first_format
@@ -114,7 +121,8 @@ class Manifest(_Versions, frozen=True, omit_defaults=True):
     def intake_at(self, definition: Definition) -> Intake:
         """Make the intake for the place in the log at which a stage has this definition."""
         format = max([self.first_format, *(each.format for each in definition.upgrades)])
-        return edition_of(definition.experiment).intake(definition, format, self._log_key)
+        intake = edition_of(definition.experiment).intake
+        return intake(definition, format, self._log_key, self.reading)
 
     @property
     def _log_key(self) -> str:

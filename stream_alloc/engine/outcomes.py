@@ -10,9 +10,10 @@ from stream_alloc.events import RejectionReason
 from stream_alloc.experiment.model import Outcome
 
 MAX_REPORTS = 1000  # outcomes of one subject, and as many corrections
+_LAST_STEP = "s"  # among the stamps, the key of the exclusion or inclusion that stands
 
 
-CountedState = Literal["reported", "clipped", "rejected", "excluded"]
+CountedState = Literal["reported", "clipped", "rejected", "excluded", "awaited"]
 
 
 def counted_as(
@@ -48,15 +49,22 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
     was_rejected: bool = False
     is_excluded: bool = False
     too_early: list[tuple[str, str]] = []  # the kind and id of each that came before the arrival
+    # From format 3 on.
+    steps: list[
+        tuple[str, str]
+    ] = []  # the kind and id of each exclusion and inclusion that had one
+    stamps: dict[str, tuple[int, int]] = {}  # by `_key`: the broker's time, and the partition
 
     def add(self, report: OutcomeItem, combine: str) -> bool:
         """Take a report, and say whether it is news. Raises `Refused` if it cannot be taken."""
         kind, id = (report.kind, report.id) if isinstance(report, ReportItem) else ("outcome", None)
         if (kind, id) in self.too_early:
             return False
-        if kind == "exclude":
-            is_news, self.is_excluded = not self.is_excluded, True
-            return is_news
+        if isinstance(report, ReportItem):
+            if report.concerns_exclusion:
+                return self._take_step(report)
+            if report.change and (is_news := self._take_row(report)) is not None:
+                return is_news
         if kind == "rejected":
             is_news, self.was_rejected = not self.was_rejected, True
             return is_news
@@ -85,10 +93,81 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
         if len(seen) >= MAX_REPORTS:
             message = f"subject has {MAX_REPORTS:,} {kind}s, which is the limit"
             raise Refused("too_many_outcomes", message)
-        seen[id or ""] = report.value
-        if kind == "correction":
-            self.superseded = len(self.outcomes)
+        if isinstance(report, ReportItem) and report.received is not None:
+            self._insert_by_time(report)
+        else:
+            seen[id or ""] = report.value
+            if kind == "correction":
+                self.superseded = len(self.outcomes)
         return True
+
+    def _take_step(self, report: ReportItem) -> bool:
+        """Take an exclusion or an inclusion. The one that was sent last stands."""
+        excludes = report.kind == "exclude"
+        if report.id:
+            if (report.kind, report.id) in self.steps:
+                return False
+            if len(self.steps) < MAX_REPORTS:
+                self.steps.append((report.kind, report.id))
+            elif not excludes:  # nothing may stand in the way of an exclusion
+                message = (
+                    f"subject has {MAX_REPORTS:,} exclusions and inclusions, which is the limit"
+                )
+                raise Refused("too_many_outcomes", message)
+        is_news = not (excludes and self.is_excluded)
+        if not self._was_sent_before(report, _LAST_STEP):
+            self.is_excluded = excludes
+            self._stamp(report, _LAST_STEP)
+        return is_news
+
+    def _take_row(self, report: ReportItem) -> bool | None:
+        """Take a new version of a database's row. Return None if it is like any other outcome."""
+        key = report.id or ""
+        if key in self.outcomes and (report.id or report.change == "update"):
+            is_news, self.outcomes[key] = self.outcomes[key] != report.value, report.value
+            return is_news
+        return False if report.value is None else None  # a NULL may yet be filled in
+
+    def _insert_by_time(self, report: ReportItem) -> None:
+        """Put a report where it was sent, though another partition may have overtaken it."""
+        id = report.id or ""
+        outcomes_before = self._place(report, "outcome", self.outcomes)
+        corrections_before = self._place(report, "correction", self.corrections)
+        is_replaced = corrections_before < len(self.corrections)
+        if report.kind == "correction":
+            self.corrections = _inserted(self.corrections, corrections_before, id, report.value)
+            if not is_replaced:
+                self.superseded = max(self.superseded, outcomes_before)
+        elif is_replaced:
+            self.outcomes = _inserted(self.outcomes, self.superseded, id, report.value)
+            self.superseded += 1
+        else:
+            place = max(outcomes_before, self.superseded)
+            self.outcomes = _inserted(self.outcomes, place, id, report.value)
+        self._stamp(report, _key(report.kind, id))
+
+    def _place(self, report: ReportItem, kind: str, others: dict[str, float | None]) -> int:
+        """Count the reports of one kind that come before this one."""
+        place = len(others)
+        for id in reversed(others):
+            # When in doubt, a correction replaces an outcome of its own millisecond.
+            wins_tie = (report.kind, kind) == ("outcome", "correction")
+            if not self._was_sent_before(report, _key(kind, id), wins_tie):
+                break
+            place -= 1
+        return place
+
+    def _was_sent_before(self, report: ReportItem, key: str, wins_tie: bool = False) -> bool:
+        if report.received is None or key not in self.stamps:
+            return False
+        time, partition = self.stamps[key]
+        if partition == report.partition:  # it keeps its order, whatever the clock says
+            return False
+        return report.received <= time if wins_tie else report.received < time
+
+    def _stamp(self, report: ReportItem, key: str) -> None:
+        if report.received is not None and report.partition is not None:
+            self.stamps[key] = report.received, report.partition
 
     def set_aside(self, report: ReportItem) -> bool:
         """Remember a report that came too early, so that it never counts. Say if it is news."""
@@ -116,7 +195,23 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
     def state(self) -> OutcomeState:
         if self.is_excluded:
             return "excluded"
-        return "reported" if self.outcomes or self.corrections else "rejected"
+        if self.outcomes or self.corrections:
+            return "reported"
+        return "rejected" if self.was_rejected else "awaited"
+
+
+def _key(kind: str, id: str) -> str:
+    return kind[0] + id
+
+
+def _inserted(
+    values: dict[str, float | None], place: int, id: str, value: float | None
+) -> dict[str, float | None]:
+    if place == len(values):
+        values[id] = value
+        return values
+    items = list(values.items())
+    return dict([*items[:place], (id, value), *items[place:]])
 
 
 def _shown(value: float | None) -> str:

@@ -12,7 +12,7 @@ class Capabilities:
     takes_amendments: bool
     takes_corrections: bool  # also exclusions, and several outcomes for one subject
     takes_terms: bool  # an arrival's `allowed` and `forced`
-    tidies_subject_ids: bool
+    opens_wrappers: bool
     has_optional_covariates: bool  # `allow_missing`, `allow_other` and `use`
     can_pool_bins: bool
     has_asymptotic_rule: bool
@@ -27,7 +27,7 @@ CAPABILITIES = {
         takes_amendments=False,
         takes_corrections=False,
         takes_terms=False,
-        tidies_subject_ids=False,
+        opens_wrappers=False,
         has_optional_covariates=False,
         can_pool_bins=False,
         has_asymptotic_rule=False,
@@ -38,7 +38,7 @@ CAPABILITIES = {
         takes_amendments=True,
         takes_corrections=True,
         takes_terms=True,
-        tidies_subject_ids=True,
+        opens_wrappers=True,
         has_optional_covariates=True,
         can_pool_bins=True,
         has_asymptotic_rule=True,

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from itertools import chain, pairwise
 from typing import Annotated, Any, Literal, Self
@@ -19,6 +19,7 @@ MAX_SCORE_TERMS = 100
 MISSING, OTHER = "(missing)", "(other)"  # the names of the parts that `allow_*` adds
 
 NUMERAL = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?")
+_PADDED_FRACTION = re.compile(r"[+-]?[0-9]*\.(?=0*[1-9])[0-9]*0")
 
 
 def level_key(level: str | float) -> str | Decimal:
@@ -32,6 +33,25 @@ def level_key(level: str | float) -> str | Decimal:
     if text == "false":
         return Decimal(0)
     return Decimal(text) if NUMERAL.fullmatch(text) else text
+
+
+def has_padded_fraction(level: str) -> bool:
+    """Say whether a level is written like "1.10", which as a version is not "1.1"."""
+    return bool(_PADDED_FRACTION.fullmatch(level.strip()))
+
+
+def exact_level_key(level: str) -> str | Decimal:
+    """The same key as `level_key`, except that "1.10" is not "1.1". "1.0" is still 1."""
+    return level.strip() if has_padded_fraction(level) else level_key(level)
+
+
+def match_levels(spellings: Iterable[str], levels: Iterable[str]) -> dict[str, str | None]:
+    """Find the level that each spelling in the file stands for. An exact match comes first."""
+    listed = list(levels)
+    known = {key(level): level for key in (level_key, exact_level_key) for level in listed}
+    return {
+        each: known.get(exact_level_key(each), known.get(level_key(each))) for each in spellings
+    }
 
 
 def _readable(name: str) -> str:
@@ -113,6 +133,7 @@ class Covariate(Section):
             raise ValueError("give exactly one of `levels`, `groups`, `cuts` and `splits`")
         if self.intercept and self.score is None:
             raise ValueError("`intercept` needs a `score`")
+        self.check_distinct(exact_level_key)
         listed = self._listed_parts
         if listed is None:
             self._check_number()
@@ -121,12 +142,21 @@ class Covariate(Section):
             raise ValueError(f"`{for_numbers[0]}` does not go with `{ways[0]}`")
         if not listed or not all(listed.values()):
             raise ValueError("name at least one level" + (" in each group" if self.groups else ""))
-        _check_distinct(self.levels or [level for part in listed.values() for level in part])
-        _check_distinct(listed)
         uses_added_name = any(level_key(name) in (MISSING, OTHER) for name in listed)
         if uses_added_name and (self.allow_missing or self.allow_other):
             raise ValueError(f"{MISSING} and {OTHER} name the parts that `allow_*` adds")
         return self
+
+    def check_distinct(self, key: Callable[[str], object]) -> None:
+        """Raise `ValueError` if two levels, or the names of two groups, are one under this key."""
+        groups = dict(sorted((self.groups or {}).items()))
+        grouped = [level for levels in groups.values() for level in levels]
+        for names in (self.levels or grouped, groups, self.cuts_for or ()):
+            seen: dict[object, str] = {}
+            for name in names:
+                if key(name) in seen:
+                    raise ValueError(f"{seen[key(name)]!r} and {name!r} are the same level")
+                seen[key(name)] = name
 
     def _check_number(self) -> None:
         if self.allow_other:
@@ -137,7 +167,6 @@ class Covariate(Section):
             raise ValueError(f"`score` must weigh from 1 to {MAX_SCORE_TERMS} fields")
         if (self.by is None) != (self.cuts_for is None):
             raise ValueError("`by` and `cuts_for` go together")
-        _check_distinct(self.cuts_for or ())
         if self.range is not None:
             low, high = self.range
             for cut in chain(self.cuts or (), *(self.cuts_for or {}).values()):
@@ -158,21 +187,22 @@ def check_by(covariate: Covariate, covariates: Sequence[Covariate]) -> None:
         raise ValueError(f"{place}.by: {covariate.by!r} is not a covariate with levels or groups")
     if any(other.name == covariate.by and other.use != covariate.use for other in covariates):
         raise ValueError(f"{place}.by: {covariate.by!r} must have the same `use`")
-    uncovered = {level_key(part): part for part in parts}
-    for level in covariate.cuts_for:
-        if uncovered.pop(level_key(level), None) is None:
+    uncovered = dict.fromkeys(parts)
+    for level, part in match_levels(covariate.cuts_for, parts).items():
+        if part is None or part not in uncovered:
             raise ValueError(f"{place}.cuts_for: {unknown('level', level, parts)}")
+        del uncovered[part]
     if uncovered and covariate.cuts is None and covariate.splits is None:
         raise ValueError(
-            f"{place}: there are no cuts for {next(iter(uncovered.values()))!r}; "
+            f"{place}: there are no cuts for {next(iter(uncovered))!r}; "
             "add them to `cuts_for`, or give `cuts` for the levels that it leaves out"
         )
 
 
-def _check_distinct(levels: Iterable[str]) -> None:
-    seen: dict[str | Decimal, str] = {}
-    for level in levels:
-        key = level_key(level)
-        if key in seen:
-            raise ValueError(f"{seen[key]!r} and {level!r} are the same level")
-        seen[key] = level
+def check_unpadded(covariates: Iterable[Covariate], why: str) -> None:
+    """Refuse levels such as "1.1" and "1.10" together, for an experiment that would merge them."""
+    for covariate in covariates:
+        try:
+            covariate.check_distinct(level_key)
+        except ValueError as error:
+            raise ValueError(f"covariates.{covariate.name}: {error} {why}") from None

@@ -9,7 +9,14 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from stream_alloc.experiment import durations, reading
-from stream_alloc.experiment.covariates import Covariate, Level, Name, Range, check_by
+from stream_alloc.experiment.covariates import (
+    Covariate,
+    Level,
+    Name,
+    Range,
+    check_by,
+    check_unpadded,
+)
 from stream_alloc.experiment.editions import MAX_OUTCOME, UNBOUNDED, Since, too_new, with_defaults
 from stream_alloc.experiment.reading import (
     Number,
@@ -223,6 +230,8 @@ class Experiment(Section):
     def _check_edition(self) -> Self:
         if message := next(too_new(self, self.edition), None):
             raise ValueError(message)
+        if self.edition == 1:
+            check_unpadded(self.covariates, "in edition 1")
         return self
 
     @field_validator("name")

@@ -23,6 +23,9 @@ from pydantic import (
 from stream_alloc.errors import UserError
 
 MAX_FILE_BYTES = 256 * 1024
+MAX_KEY_PARTS = 32
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+"""
+_LONG_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_KEY_PART}){{{MAX_KEY_PARTS}}}", re.MULTILINE)
 
 
 def moderate(number: float) -> float:
@@ -188,6 +191,9 @@ def _decode(raw: bytes) -> str:
 
 
 def _parse(text: str) -> dict[str, Any]:
+    if key := _LONG_KEY.search(text):  # the parser's memory grows with the square of its parts
+        line = text.count("\n", 0, key.end()) + 1
+        raise ExperimentError(f"line {line}: a key is over the limit of {MAX_KEY_PARTS} parts")
     try:
         return tomllib.loads(text)
     except RecursionError:

@@ -3,19 +3,33 @@
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 from zlib import crc32
 
 from stream_alloc.engine.intake import Intake, Invalid
-from stream_alloc.engine.items import AdoptItem, AnyItem, ControlItem
+from stream_alloc.engine.items import (
+    AdoptItem,
+    AnyItem,
+    ArrivalItem,
+    ControlItem,
+    OutcomeItem,
+    PlainArrival,
+    PlainOutcome,
+    RegistryItem,
+    ReportItem,
+    UnfitArrival,
+)
 from stream_alloc.engine.state import Reads
 from stream_alloc.events import Output, Rejection
 from stream_alloc.flow.commit import ControlPosition, Progress
 from stream_alloc.flow.output_buffer import BY_SUBJECT, Address, OutputBuffer
 from stream_alloc.flow.stage import ROUND_ITEMS, Fetched
 from stream_alloc.inputs.kinds import KINDS
+from stream_alloc.inputs.wrappers import structured
 
 INPUTS = ("arrivals", "outcomes")
 CLOCK_SKEW_MS = 250  # allowed between the clocks of two brokers
+_PLAIN = (PlainArrival, PlainOutcome)
 
 
 @dataclass(frozen=True)
@@ -30,12 +44,50 @@ class ControlRecord:
 
 def read_control(intake: Intake, record: Fetched) -> ControlRecord:
     """Read a record of the control topic with the intake that the record before it left."""
-    event = intake.read(record.value or b"", "control", 0, record.offset)
+    event = intake.read(_body_of(intake, record), "control", 0, record.offset)
     if isinstance(event, Invalid):
         return ControlRecord(record.offset, record.timestamp, event.rejection, intake)
     assert isinstance(event, ControlItem)
     event.time = record.timestamp
     return ControlRecord(record.offset, record.timestamp, event, intake.after(event))
+
+
+class ReadInput(NamedTuple):
+    """What an arrival's or an outcome's record gives the log, and the rejected topic."""
+
+    item: ArrivalItem | OutcomeItem | None
+    rejection: Rejection | None = None
+
+
+def read_input(intake: Intake, address: Address, record: Fetched) -> ReadInput:
+    """Read a record of the arrivals or the outcomes."""
+    return _placed(intake, intake.read(_body_of(intake, record), *address, record.offset), record)
+
+
+def _placed(intake: Intake, item: RegistryItem | Invalid, record: Fetched) -> ReadInput:
+    """Add what the registry needs to know of an item that has come through Kafka."""
+    if isinstance(item, Invalid):
+        if isinstance(item.trace, UnfitArrival):  # only the registry knows if the subject is new
+            item.trace.fault = item.rejection["message"]
+            return ReadInput(item.trace)
+        return ReadInput(item.trace, item.rejection)
+    assert not isinstance(item, ControlItem)
+    if isinstance(item, ReportItem) and intake.format > 2:
+        item.received = record.timestamp
+    return ReadInput(item)
+
+
+def _body_of(intake: Intake, record: Fetched) -> bytes:
+    """Join a record's value to its headers, if they make it a CloudEvent in binary mode."""
+    body = record.value or b""
+    if not (record.headers and intake.reading.reads_envelopes):
+        return body
+    attributes = {
+        name.removeprefix("ce_"): value.decode(errors="replace")
+        for name, value in record.headers
+        if name.startswith("ce_") and value is not None
+    }
+    return structured(body, attributes)
 
 
 def sender_number(partitions: Mapping[str, int], address: Address) -> int:
@@ -145,13 +197,15 @@ class IntakeTask:
             record = fetched.popleft()
             while cuts and (record.timestamp > cuts[0].time or record.offset >= cuts[0].end):
                 self._pass(lanes, rejections)
-            item = self.intake.read(record.value or b"", topic, partition, record.offset)
-            if isinstance(item, Invalid):
-                rejections.append(item.rejection)
-                if item.trace is None:
+            # This is `read_input`, without its calls for a plain event.
+            body = _body_of(self.intake, record) if record.headers else record.value or b""
+            item: Any = self.intake.read(body, topic, partition, record.offset)
+            if type(item) not in _PLAIN:
+                item, rejection = _placed(self.intake, item, record)
+                if rejection:
+                    rejections.append(rejection)
+                if item is None:
                     continue
-                item = item.trace
-            assert not isinstance(item, ControlItem)
             lanes[registry_partition(item.subject, spread)].append(item)
         self.offset = fetched[0].offset if fetched else self._fetched_to
         while cuts and self.offset >= cuts[0].end:

@@ -5,8 +5,9 @@ import logging
 
 from aiokafka import ConsumerRecord
 
-from stream_alloc.engine.editions import intake_of
+from stream_alloc.engine.editions import edition_of, intake_of
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.readings import READINGS, InputReading
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.manifest import find_manifest
 from stream_alloc.kafka.retry import is_outage, lasting_errors, retry_with_backoff
@@ -25,7 +26,9 @@ class ClusterWatch:
     """Follows the decisions topic, and probes the cluster every second."""
 
     def __init__(self, broker: Broker, address: RecordAddress) -> None:
-        self.intake = intake_of(address.experiment)
+        # One for each way in which the experiment may read events, until that is known.
+        formats = edition_of(address.experiment).formats
+        self.intakes = [intake_of(address.experiment, READINGS[each]) for each in formats]
         self.outage: str | None = None  # in words, while a request would only wait in vain
         self.has_begun = asyncio.Event()  # once it has read the decisions so far
         self._broker, self._address = broker, address
@@ -36,6 +39,10 @@ class ClusterWatch:
     @property
     def withdrawn(self) -> list[str]:
         return self._background.withdrawn
+
+    def settle(self, reading: InputReading) -> None:
+        """Keep only the intake that reads events as the workers do."""
+        self.intakes = [each for each in self.intakes if each.reading == reading] or self.intakes
 
     async def run(self) -> None:
         await until_one_ends(self._tail.run(), self._begin(), self._probe())
@@ -48,7 +55,7 @@ class ClusterWatch:
         action = next(reversed(background.actions.values()))
         if "experiment" in action and background.amended:
             self._amended.append(background.amended)
-            self.intake = intake_of(background.amended)
+            self.intakes = [intake_of(background.amended, each.reading) for each in self.intakes]
 
     async def _begin(self) -> None:
         """Refuse a file that is not the experiment's, if this user may read the log to tell."""
@@ -58,6 +65,7 @@ class ClusterWatch:
         if manifest:
             address = self._address
             manifest.check(address.experiment, address.secret, "its log", self._amended)
+            self.settle(manifest.reading)
         self.has_begun.set()
         await asyncio.Event().wait()
 

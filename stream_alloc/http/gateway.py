@@ -3,16 +3,16 @@
 import asyncio
 import logging
 from collections import defaultdict
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager
-from typing import cast
+from typing import TypeVar, cast
 
 import msgspec
 
 from stream_alloc.client.exchange import Call, Exchange
 from stream_alloc.client.replies import action_for, assignment_for
 from stream_alloc.client.sending import CLOCK_TICK_SECONDS
-from stream_alloc.engine.intake import Invalid
+from stream_alloc.engine.intake import Intake, Invalid
 from stream_alloc.engine.items import ControlItem, RegistryItem
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.errors import UserError
@@ -30,6 +30,8 @@ from stream_alloc.reporter.messages import Query
 
 logger = logging.getLogger(__name__)
 
+T = TypeVar("T")
+
 
 class GatewayBackend:
     """The `Backend` in front of the workers. It sends invalid events too, for their record."""
@@ -43,7 +45,7 @@ class GatewayBackend:
 
     @property
     def experiment(self) -> Experiment:
-        return self._watch.intake.definition.experiment
+        return self._watch.intakes[0].definition.experiment
 
     @property
     def withdrawn(self) -> Collection[str]:
@@ -62,7 +64,7 @@ class GatewayBackend:
 
     async def enrol(self, body: bytes) -> Event:
         async with self._call() as call:
-            subject = _subject_of(self._read(body, "arrivals"))
+            subject = _subject_of(await self._read(call, body, "arrivals"))
             if subject is None:
                 return await call.ask("arrivals", None, body)
             return await call.ask("arrivals", subject.encode(), body, assignment_for(subject))
@@ -82,7 +84,7 @@ class GatewayBackend:
                     answers[place] = dict(rejection(name, origin, *cause, bodies[place], subject))
 
         async with self._call() as call:
-            items = [self._read(body, "outcomes") for body in bodies]
+            items = [await self._read(call, body, "outcomes") for body in bodies]
             by_subject: defaultdict[str | None, list[int]] = defaultdict(list)
             for place, item in enumerate(items):
                 by_subject[_subject_of(item)].append(place)
@@ -91,7 +93,7 @@ class GatewayBackend:
 
     async def control(self, body: bytes) -> Event:
         async with self._call() as call:
-            item = self._read(body, "control")
+            item = await self._read(call, body, "control")
             if isinstance(item, ControlItem) and item.action == "boundary":
                 await call.tell("control", None, body)
                 await asyncio.sleep(CLOCK_TICK_SECONDS)
@@ -101,7 +103,9 @@ class GatewayBackend:
         return answer if answer["type"] == "rejection" else dict(receipt("done", answer["batch"]))
 
     async def look_up(self, subject: str) -> Event | None:
-        found = await self._ask(Query("assignment", subject=subject))
+        async with self._call() as call:
+            spelling = await self._as_workers(call, lambda each: each.reading.spelling(subject))
+        found = await self._reader.ask(Query("assignment", subject=spelling))
         return cast(Event | None, msgspec.json.decode(found))
 
     async def status(self) -> bytes:
@@ -117,8 +121,19 @@ class GatewayBackend:
             pass
         return await self._reader.ask(query)
 
-    def _read(self, body: bytes, topic: str) -> RegistryItem | Invalid:
-        return self._watch.intake.read(body, topic, None, 0)
+    async def _read(self, call: Call, body: bytes, topic: str) -> RegistryItem | Invalid:
+        return await self._as_workers(call, lambda intake: intake.read(body, topic, None, 0))
+
+    async def _as_workers(self, call: Call, read: Callable[[Intake], T]) -> T:
+        """Read something as the workers do.
+
+        A gateway that may not read the log asks a worker how that is, once it makes a difference.
+        """
+        first, *others = map(read, self._watch.intakes)
+        if all(other == first for other in others):
+            return first
+        self._watch.settle(await call.reading())
+        return read(self._watch.intakes[0])
 
     @asynccontextmanager
     async def _call(self) -> AsyncIterator[Call]:
@@ -147,6 +162,6 @@ def _subject_of(item: RegistryItem | Invalid) -> str | None:
 def _plain(body: bytes) -> bytes:
     """Unwrap a valid event. One that is valid as it stands is left so, whatever it holds."""
     try:
-        return unwrapped(body)
+        return unwrapped(body, "control")
     except NoEvent:
         return body

@@ -3,6 +3,7 @@
 import codecs
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
+from urllib.parse import unquote
 
 import msgspec
 from aiohttp import web
@@ -13,8 +14,7 @@ from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.http.backend import Backend, Problem
 from stream_alloc.http.limits import Limits
 from stream_alloc.http.shapes import Event, Role
-from stream_alloc.inputs.subject_ids import tidy_subject
-from stream_alloc.inputs.wrappers import parse_object
+from stream_alloc.inputs.wrappers import parse_object, structured
 
 Handler = Callable[[web.BaseRequest, bytes], Awaitable[web.StreamResponse]]
 
@@ -84,8 +84,6 @@ class ExperimentRoutes:
         return self._for_enrolment(answer) if answer["type"] == "assignment" else answer
 
     async def look_up(self, subject: str) -> Event | None:
-        if self._capabilities.tidies_subject_ids:
-            subject = tidy_subject(subject)
         found = await self._backend.look_up(subject)
         return found and self._for_enrolment(found)
 
@@ -94,7 +92,7 @@ class ExperimentRoutes:
         return Dispenser(self._backend.experiment, self._backend.withdrawn).fallback()
 
     async def _arrivals(self, request: web.BaseRequest, body: bytes) -> web.Response:
-        return _verdict(await self.enrol(body))
+        return _verdict(await self.enrol(self._event_in(request, body)))
 
     async def _assignment(self, request: web.BaseRequest, body: bytes) -> web.Response:
         subject = request.query.get("subject")
@@ -109,7 +107,7 @@ class ExperimentRoutes:
         if not text.startswith(b"["):
             if len(body) > self._limits.event_bytes:
                 raise Problem(413, f"an event may have {self._limits.event_bytes:,} bytes at most")
-            [answer] = await self._backend.report([body])
+            [answer] = await self._backend.report([self._event_in(request, body)])
             return _verdict(self._for_outcomes(answer))
         try:
             # One that is over the limit is cut, and is rejected for being over it.
@@ -123,7 +121,7 @@ class ExperimentRoutes:
         return json_response(list(map(self._for_outcomes, answers)), 200 if is_whole else 422)
 
     async def _control(self, request: web.BaseRequest, body: bytes) -> web.Response:
-        return _verdict(await self._backend.control(body))
+        return _verdict(await self._backend.control(self._event_in(request, body)))
 
     async def _status(self, request: web.BaseRequest, body: bytes) -> web.Response:
         self._refuse_if_blind()
@@ -141,6 +139,17 @@ class ExperimentRoutes:
         if not is_valid:
             raise Problem(400, "season must be a whole number from 1, and confidence within 0 to 1")
         return json_response(await self._backend.results(season, confidence))
+
+    def _event_in(self, request: web.BaseRequest, body: bytes) -> bytes:
+        """Join a body to its headers, if they make it a CloudEvent in binary mode."""
+        if "ce-specversion" not in request.headers or not self._capabilities.opens_wrappers:
+            return body
+        attributes = {
+            name.lower().removeprefix("ce-"): unquote(value.encode(errors="replace"))
+            for name, value in request.headers.items()
+            if name.lower().startswith("ce-")
+        }
+        return structured(body, attributes)
 
     def _refuse_if_blind(self) -> None:
         if self._blind:

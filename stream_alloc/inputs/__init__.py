@@ -1,1 +1,1 @@
-"""What senders write: the kinds of event, subject ids, and the wrappers round JSON."""
+"""What senders write: the kinds of event, how they are read, and the wrappers round JSON."""

@@ -31,6 +31,7 @@ KINDS = {
     "outcome": EventKind("outcomes", events.OutcomeEvent, format=1),
     "correction": EventKind("outcomes", events.CorrectionEvent, format=2),
     "exclude": EventKind("outcomes", events.ExcludeEvent, format=2),
+    "include": EventKind("outcomes", events.IncludeEvent, format=3),
     "boundary": EventKind("control", events.BoundaryEvent, format=1),
     "withdraw": EventKind(
         "control", events.WithdrawEvent, format=1, has_strict_cut=True, visits_every_bin=True

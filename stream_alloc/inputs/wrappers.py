@@ -3,17 +3,24 @@
 import base64
 import binascii
 import re
-from typing import Any, Literal, NotRequired
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, Literal, NamedTuple, NotRequired
 
 from pydantic_core import from_json, to_json
 from typing_extensions import TypedDict
 
-from stream_alloc.inputs.kinds import ANY_TOPIC, KINDS
+from stream_alloc.inputs import decimals
+from stream_alloc.inputs.kinds import ANY_TOPIC, KINDS, TOPICS
+from stream_alloc.inputs.readings import NEWEST_READING, InputReading
+
+RowChange = Literal["insert", "update"]
 
 _MOST_WRAPPERS = 4
 _FRAME = 5  # Schema Registry's zero byte and schema id
 _OBJECT = re.compile(rb'\s*\{\s*["}]')
-_NO_ROW = ("d", "t", "m")  # Debezium's delete, truncate and message
+_ROW = ("c", "r", "u")  # Debezium's create, snapshot read and update
+_NO_ROW = ("d", "t", "m")  # its delete, truncate and message
 _DELETED = (
     "the event is a change-data-capture delete or notice, which enrols nobody and reports nothing; "
     "to take a subject out, send `exclude`"
@@ -28,6 +35,11 @@ Unwrapped = TypedDict(
         "__op": NotRequired[Literal["c", "r", "u"] | None],
     },
 )
+# The same, for a reading in which Debezium's flattened row is a wrapper too.
+Unflattened = TypedDict(
+    "Unflattened",
+    {"specversion": NotRequired[None], "__deleted": NotRequired[None], "__op": NotRequired[None]},
+)
 
 
 class NoEvent(Exception):
@@ -38,6 +50,14 @@ class NoEvent(Exception):
         self.row = row if isinstance(row, dict) else None
 
 
+class OpenedEvent(NamedTuple):
+    """An event without its wrappers, and what they said of it."""
+
+    body: bytes
+    row: dict[str, Any] | None = None  # the same event, if it is a row of a database's table
+    change: RowChange | None = None  # if that row was captured as it changed
+
+
 def parse_object(body: bytes) -> dict[str, Any] | None:
     try:
         found = from_json(body.removeprefix(b"\xef\xbb\xbf"))
@@ -46,68 +66,152 @@ def parse_object(body: bytes) -> dict[str, Any] | None:
     return found if isinstance(found, dict) else None
 
 
-def unwrapped(body: bytes, topic: str = ANY_TOPIC) -> bytes:
+def opened(body: bytes, topic: str, reading: InputReading) -> OpenedEvent:
     """Take an event out of all its wrappers. Raises `NoEvent` if they hold none."""
-    for _ in range(_MOST_WRAPPERS + 1):
-        inner = _unwrap(body, topic)
-        if inner is None:
-            return body
-        if not inner.strip():
-            raise NoEvent("the event's wrapper is empty")
-        body = inner
-    raise NoEvent(f"the event has more than {_MOST_WRAPPERS} wrappers")
+    return _Opener(topic, reading.reads_envelopes).open(body)
 
 
-def _unwrap(body: bytes, topic: str) -> bytes | None:
-    """Take off the outermost wrapper, or return None if there is none."""
-    if body[:1] == b"\0" and len(body) > _FRAME and body[1:2] != b"{":  # that would be UTF-16
-        if _OBJECT.match(body, _FRAME):
-            return body[_FRAME:]
-        raise NoEvent(
-            "the event has Schema Registry's framing round Avro or Protobuf: send it as JSON"
-        )
-    outer = parse_object(body)
-    if outer is None:
+def unwrapped(body: bytes, topic: str = ANY_TOPIC, reading: InputReading = NEWEST_READING) -> bytes:
+    """Give only the event that `opened` finds."""
+    return opened(body, topic, reading).body
+
+
+def structured(body: bytes, attributes: Mapping[str, str]) -> bytes:
+    """Wrap the body of a CloudEvent in binary mode, whose attributes came as headers.
+
+    A body that came with no such attributes is returned as it is.
+    """
+    if "specversion" not in attributes:
+        return body
+    return to_json({**attributes, "data_base64": base64.b64encode(body).decode()})
+
+
+class _Opener:
+    """Takes off one event's wrappers, outermost first, and remembers what they say."""
+
+    def __init__(self, topic: str, reads_envelopes: bool) -> None:
+        self._topic, self._reads_envelopes = topic, reads_envelopes
+        self._is_row = False
+        self._operation: object = None  # Debezium's
+        self._attributes: dict[str, Any] = {}  # a CloudEvent's, for the fields that its data lacks
+
+    def open(self, body: bytes) -> OpenedEvent:
+        for _ in range(_MOST_WRAPPERS + 1):
+            inner = self._unwrap(body)
+            if inner is None:
+                return self._completed(body) if self._reads_envelopes else OpenedEvent(body)
+            if not inner.strip():
+                raise NoEvent("the event's wrapper is empty")
+            body = inner
+        raise NoEvent(f"the event has more than {_MOST_WRAPPERS} wrappers")
+
+    def _unwrap(self, body: bytes) -> bytes | None:
+        """Take off the outermost wrapper, or return None if there is none."""
+        if body[:1] == b"\0" and len(body) > _FRAME and body[1:2] != b"{":  # that would be UTF-16
+            if _OBJECT.match(body, _FRAME):
+                return body[_FRAME:]
+            raise NoEvent(
+                "the event has Schema Registry's framing round Avro or Protobuf: send it as JSON"
+            )
+        outer = parse_object(body)
+        if outer is None:
+            return None
+        # Debezium's flattened rows mark a delete like this.
+        if outer.get("__deleted") in (True, "true") or outer.get("__op") in _NO_ROW:
+            raise NoEvent(_DELETED, outer)
+        if "specversion" in outer:
+            return self._cloud_event(outer)
+        if "payload" in outer and outer.keys() <= {"schema", "payload"}:
+            self._is_row, payload = True, outer["payload"]
+            if self._reads_envelopes:
+                payload = decimals.with_decimals(payload, outer.get("schema"))
+            return _inner(payload, "Kafka Connect's `payload`")
+        if outer.keys() & {"before", "after", "source"}:
+            return self._change(outer)
         return None
-    # Debezium's flattened rows mark a delete like this.
-    if outer.get("__deleted") in (True, "true") or outer.get("__op") in _NO_ROW:
-        raise NoEvent(_DELETED, outer)
-    if "specversion" in outer:
-        return _cloud_event(outer, topic)
-    if "payload" in outer and outer.keys() <= {"schema", "payload"}:
-        return _inner(outer["payload"], "Kafka Connect's `payload`")
-    if outer.keys() & {"before", "after", "source"}:
-        if outer.get("op") in _NO_ROW:
+
+    def _change(self, outer: dict[str, Any]) -> bytes | None:
+        # A CloudEvent has the operation among its own attributes.
+        is_bare = self._reads_envelopes and outer.keys() <= {"before", "after"}
+        operation = self._operation if is_bare else outer.get("op")
+        if operation in _NO_ROW:
             raise NoEvent(_DELETED, outer.get("before"))
-        if outer.get("op") in ("c", "r", "u"):
-            return _inner(outer.get("after"), "Debezium's `after`")
-    return None
+        if operation not in _ROW:
+            return None
+        self._operation = operation
+        return _inner(outer.get("after"), "Debezium's `after`")
+
+    def _cloud_event(self, outer: dict[str, Any]) -> bytes:
+        data, is_ours = outer.get("data"), self._is_our_type(outer.get("type"))
+        if outer.get("data_base64") is not None:
+            data = _from_base64(outer)
+        if not self._reads_envelopes:
+            if is_ours and isinstance(data, dict):
+                data = {"type": outer["type"]} | data
+        elif "iodebeziumop" in outer:  # its id names a transaction, and not a row
+            self._operation = outer["iodebeziumop"]
+        else:
+            # Its own `type` is usually the sender's, such as com.shop.visit.
+            names = ("type", "subject", "id") if is_ours else ("subject", "id")
+            self._attributes |= {name: outer[name] for name in names if outer.get(name) is not None}
+            if is_ours and data in (None, b""):  # as for an exclusion, which needs no more
+                data = {}
+        return data if isinstance(data, bytes) else _inner(data, "the CloudEvent's `data`", outer)
+
+    def _is_our_type(self, name: object) -> bool:
+        """Say whether a CloudEvent's `type` is that of the event inside it.
+
+        A type that is newer than format 2 may be a sender's own, such as an outcome called
+        "resume". So it counts only on its own topic, and never in the reading of format 2.
+        """
+        if not isinstance(name, str) or name not in KINDS:
+            return False
+        kind = KINDS[name]
+        if kind.format <= 2 and name != "upgrade":
+            return True
+        return self._reads_envelopes and self._topic in (kind.topic, ANY_TOPIC)
+
+    def _completed(self, body: bytes) -> OpenedEvent:
+        """Write the innermost event as a plain one, with what its wrappers said."""
+        given = parse_object(body)
+        if given is None:
+            return OpenedEvent(body)
+        event = dict(given)
+        if event.get("__deleted") in (False, "false") or event.get("__op") in _ROW:
+            event.pop("__deleted", None)
+            self._operation = event.pop("__op", None) or self._operation or "c"
+        if self._is_row or self._operation:
+            event = decimals.with_scaled_decimals(event)
+        if event.get("type") is None:  # as a row has it, whose column is NULL
+            event.pop("type", None)
+        for name in ("covariates", "allowed"):
+            if isinstance(text := event.get(name), str):  # as a column of JSON is sent
+                with suppress(ValueError):
+                    parsed = from_json(text)
+                    event[name] = parsed if isinstance(parsed, dict | list) else text
+        self._fill_in(event)
+        # Compared as text, since NaN differs from itself.
+        completed = body if to_json(event) == to_json(given) else to_json(event)
+        if self._operation not in _ROW:
+            return OpenedEvent(completed, event if self._is_row else None)
+        if decimals.is_undecoded_id(event.get("subject")):
+            raise NoEvent(f"subject {event['subject']!r} cannot be read, as {decimals.ADVICE}")
+        return OpenedEvent(completed, event, "update" if self._operation == "u" else "insert")
+
+    def _fill_in(self, event: dict[str, Any]) -> None:
+        """Let a CloudEvent's attributes serve where its data has no such field."""
+        kind = event.get("type", self._attributes.get("type"))
+        is_control = TOPICS.get(str(kind), self._topic) == "control"
+        for name, value in self._attributes.items():
+            if event.get(name) is None and not (is_control and name == "subject"):
+                event[name] = value
 
 
-def _cloud_event(outer: dict[str, Any], topic: str) -> bytes:
-    if outer.get("data_base64") is None:
-        data = outer.get("data")
-        # Its own `type` is usually the sender's, such as com.shop.visit, but may be the event's.
-        if isinstance(data, dict) and _is_our_type(outer.get("type"), topic):
-            data = {"type": outer["type"]} | data
-        return _inner(data, "the CloudEvent's `data`", outer)
+def _from_base64(outer: dict[str, Any]) -> bytes:
     try:
         return base64.b64decode(outer["data_base64"], validate=True)
     except (binascii.Error, TypeError, ValueError):
         raise NoEvent("the CloudEvent's `data_base64` is not base64", outer) from None
-
-
-def _is_our_type(name: object, topic: str) -> bool:
-    """Say whether a CloudEvent's `type` is that of the event inside it.
-
-    Any type but the ones that every release of edition 2 knows counts only on its own topic. Else
-    a sender's outcome called "resume" would be read by one release and rejected by the next.
-    """
-    if not isinstance(name, str) or name not in KINDS:
-        return False
-    kind = KINDS[name]
-    is_known_to_all = kind.format <= 2 and name != "upgrade"
-    return is_known_to_all or topic in (kind.topic, ANY_TOPIC)
 
 
 def _inner(content: object, what: str, row: object = None) -> bytes:

@@ -1,6 +1,7 @@
 """Looks up a subject on Kafka, from what has been published. It needs no worker and no secret."""
 
 from typing import cast
+from zlib import crc32
 
 import msgspec
 from aiokafka import ConsumerRecord
@@ -10,6 +11,7 @@ from stream_alloc.errors import UserError
 from stream_alloc.events import Enrolment
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.assignment_headers import allowed_in, answer_fields
+from stream_alloc.flow.output_buffer import Address
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.manifest import visible_topics
 from stream_alloc.kafka.scan import addresses, extents, scan
@@ -39,9 +41,16 @@ async def find_assignment(broker: Broker, experiment: Experiment, subject: str) 
 
 async def _latest_record(broker: Broker, key: bytes) -> ConsumerRecord | None:
     """Find the subject's last record, since an exclusion publishes its assignment again."""
-    topics, latest = await visible_topics(broker), None
+    topics = await visible_topics(broker)
     if "assignments" not in topics:
         raise UserError(f"this user may not read {broker.topic('assignments')}")
-    async for _, records in scan(broker, await extents(broker, addresses(topics, "assignments"))):
-        latest = next((each for each in reversed(records) if each.key == key), latest)
-    return latest
+    held = await extents(broker, addresses(topics, "assignments"))
+    # It is in this partition, unless someone has given the topic more.
+    likeliest = Address("assignments", crc32(key) % len(held))
+    for stretches in ({likeliest: held.pop(likeliest)}, held):
+        latest = None
+        async for _, records in scan(broker, stretches):
+            latest = next((each for each in reversed(records) if each.key == key), latest)
+        if latest:
+            return latest
+    return None

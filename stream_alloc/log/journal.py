@@ -242,7 +242,7 @@ class Journal:
         """Upgrade the intake if the newest format takes this refused event."""
         assert self._manifest
         edition = edition_of(self.first_experiment)
-        trial = edition.intake(self._chain.intake.definition, edition.format)
+        trial = self._chain.intake.in_format(edition.format)
         try:
             item = trial.read(to_body(event), topic, None, number)
         except ValueError:  # it is not JSON in any format

@@ -4,13 +4,20 @@ import json
 import re
 import sys
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from decimal import ROUND_HALF_EVEN, Context, Decimal
 from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
 
-from stream_alloc.experiment.covariates import MAX_NAME_LENGTH, MISSING, NUMERAL, OTHER, level_key
+from stream_alloc.experiment.covariates import (
+    MAX_NAME_LENGTH,
+    MISSING,
+    NUMERAL,
+    OTHER,
+    exact_level_key,
+    level_key,
+)
 from stream_alloc.experiment.reading import shorten
 
 _LARGEST = sys.float_info.max
@@ -32,14 +39,21 @@ class Levels:
     Each of its parts is one level or a named group of levels.
     """
 
-    def __init__(self, name: str, parts: Mapping[str, Sequence[str]]) -> None:
+    def __init__(self, name: str, parts: Mapping[str, Sequence[str]], merges_padded: bool) -> None:
+        """With `merges_padded`, the text "1.10" is taken for the level "1.1"."""
         self.name = name
         self.size = len(parts)
         self._names = list(parts)
         self._as_written = {
             level: part for part, levels in enumerate(parts.values()) for level in levels
         }
-        self._by_key = {level_key(level): part for level, part in self._as_written.items()}
+        self._key_of_text: Callable[[str], str | Decimal] = (
+            level_key if merges_padded else exact_level_key
+        )
+        self._by_text = {self._key_of_text(level): part for level, part in self._as_written.items()}
+        # A number has lost its padding, so 1.1 is "1.10" unless "1.1" is listed too.
+        by_value = {level_key(level): part for level, part in self._as_written.items()}
+        self._by_key = {key: self._by_text.get(key, part) for key, part in by_value.items()}
         added = {name: part for part, (name, levels) in enumerate(parts.items()) if not levels}
         self._missing, self._other = added.get(MISSING), added.get(OTHER)
         # A quick look-up for the usual spellings, which need no normalising.
@@ -61,12 +75,21 @@ class Levels:
             return self._missing
         if value is None:
             raise CovariateError(f"covariates.{self.name} is missing", "allow_missing")
+        if isinstance(value, list | dict):
+            raise CovariateError(
+                f"covariates.{self.name}: unknown level {shorten(value)}; "
+                f"{'a list' if isinstance(value, list) else 'an object'} is no level, so send "
+                f"one value, such as {shorten(next(iter(self._as_written)))}"
+            )
         if (
             isinstance(value, float)
             or (isinstance(value, int) and abs(value) < _LARGEST)
             or (isinstance(value, str) and len(value) <= _MAX_TEXT_LENGTH)
         ):
-            part = self._by_key.get(level_key(value))
+            if isinstance(value, str):
+                part = self._by_text.get(self._key_of_text(value))
+            else:
+                part = self._by_key.get(level_key(value))
             if part is not None:
                 return part
             if self._other is not None and not is_blank(value):

@@ -22,10 +22,11 @@ class BinNumbers:
         self._starts = list(accumulate(map(len, grids), initial=0))
         self._number = lru_cache(maxsize=65_536)(self._first_number)
         self.parts = lru_cache(maxsize=8192)(self._parts)
-        # The bin of a subject with these covariates. Raises `CovariateError` if there is none.
-        self.locate: Callable[[Mapping[str, object]], int] = (
-            grids[0].locate if len(grids) == 1 else self._locate
-        )
+
+    def locator(self, *, merges_padded: bool) -> Callable[[Mapping[str, object]], int]:
+        """Make the function that finds a subject's bin, or raises `CovariateError`."""
+        locate, number = self.grid.locator(merges_padded=merges_padded), self._number
+        return locate if len(self._grids) == 1 else lambda covariates: number(locate(covariates))
 
     def with_grid(self, grid: Bins) -> "BinNumbers":
         return BinNumbers([*self._grids, grid])
@@ -51,9 +52,6 @@ class BinNumbers:
     def _parts(self, bin: int) -> tuple[str, ...]:
         grid, place = self._home(bin)
         return tuple(grid.parts(place))
-
-    def _locate(self, covariates: Mapping[str, object]) -> int:
-        return self._number(self._grids[-1].locate(covariates))
 
     def _first_number(self, place: int) -> int:
         """The number of the bin at this place in the present grid."""

@@ -3,13 +3,13 @@
 import math
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, product
 from typing import NamedTuple, Protocol
 
 from stream_alloc.experiment import Experiment, ExperimentError
-from stream_alloc.experiment.covariates import MAX_BINS, MAX_SPARSE_BINS, Covariate, level_key
+from stream_alloc.experiment.covariates import MAX_BINS, MAX_SPARSE_BINS, Covariate, match_levels
 from stream_alloc.experiment.reading import unknown
 from stream_alloc.policy.axes import Intervals, Levels, OrMissing, Score, equal_cuts
 from stream_alloc.policy.portable import exp, log, logbar
@@ -37,7 +37,9 @@ class Bins:
         used = [each for each in experiment.covariates if (each.use or "bins") == use]
         self._covariates = [each for each in used if not each.by]
         limit = MAX_SPARSE_BINS if use == "bins" and experiment.edition > 1 else MAX_BINS
-        self._grid = _Grid((_axis(each, experiment) for each in self._covariates), limit)
+        self._experiment, self._limit = experiment, limit
+        self._merges_padded = experiment.edition == 1  # as a new experiment would read its levels
+        self._grid = self._new_grid(self._merges_padded)
         # The bin of a subject with these covariates. Raises `CovariateError` if there is none.
         self.locate = self._grid.locate
         self._stated = self._stated_shares(experiment.bins.shares if use == "bins" else {})
@@ -45,6 +47,11 @@ class Bins:
 
     def __len__(self) -> int:
         return self._grid.size
+
+    def locator(self, *, merges_padded: bool) -> Callable[[Mapping[str, object]], int]:
+        """Make a `locate` that takes the text "1.10" for the level "1.1", or one that does not."""
+        is_usual = merges_padded == self._merges_padded
+        return self.locate if is_usual else self._new_grid(merges_padded).locate
 
     def label(self, bin: int) -> str:
         """A readable name such as `40<=age<65, sex=female`."""
@@ -106,6 +113,10 @@ class Bins:
         for volume, count in (+volumes).items():  # unary plus keeps the positive counts
             shares[self._rescale * volume] += count
         return shares
+
+    def _new_grid(self, merges_padded: bool) -> "_Grid":
+        axes = (_axis(each, self._experiment, merges_padded) for each in self._covariates)
+        return _Grid(axes, self._limit)
 
     def _stated_shares(self, shares: Mapping[str, float]) -> dict[int, float]:
         stated = {}
@@ -252,21 +263,27 @@ class _ByLevel:
         return level, part - self._starts[level]
 
 
-def _axis(covariate: Covariate, experiment: Experiment) -> _Axis:
+def _axis(covariate: Covariate, experiment: Experiment, merges_padded: bool) -> _Axis:
     parts = covariate.parts
     if parts is None:
         return _intervals(covariate, experiment, None)
-    levels = Levels(covariate.name, parts)
+    levels = Levels(covariate.name, parts, merges_padded)
     dependents = [
-        (other, {level_key(level): cuts for level, cuts in other.cuts_for.items()})
+        (
+            other,
+            {
+                part: other.cuts_for[level]
+                for level, part in match_levels(other.cuts_for, parts).items()
+            },
+        )
         for other in experiment.covariates
         if other.by == covariate.name and other.cuts_for is not None
     ]
     if not dependents:
         return levels
     grids = (
-        _Grid(_intervals(other, experiment, cuts.get(key)) for other, cuts in dependents)
-        for key in map(level_key, parts)
+        _Grid(_intervals(other, experiment, cuts.get(part)) for other, cuts in dependents)
+        for part in parts
     )
     return _ByLevel(levels, grids)
 

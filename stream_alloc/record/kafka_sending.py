@@ -14,7 +14,7 @@ from stream_alloc.client.sending import CLOCK_TICK_SECONDS
 from stream_alloc.events import Rejection
 from stream_alloc.flow.output_buffer import CONTROL
 from stream_alloc.inputs.kinds import TOPICS
-from stream_alloc.inputs.subject_ids import tidy_subject
+from stream_alloc.inputs.readings import NEWEST_READING
 from stream_alloc.inputs.wrappers import parse_object
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.scan import scan
@@ -40,7 +40,7 @@ async def send_and_wait(
     try:
         async with exchange.call() as call:
             await call.listen(*heard)
-            key = tidy_subject(event["subject"]).encode() if "subject" in event else None
+            key = NEWEST_READING.spelling(event["subject"]).encode() if "subject" in event else None
             source = await call.tell(topic, key, body)
         await asyncio.sleep(CLOCK_TICK_SECONDS)
         expected = [rejection_of(source)] if "rejected" in heard else []

@@ -31,17 +31,20 @@ class MemoryRecord:
         self._chain = Chain(experiment, secret, State())
         self._learner = ChainLearner(self._chain)
         self._events = 0
-        self._latest: list[RegistryItem | Invalid] = []
+        self._latest: list[RegistryItem | Invalid | Rejection] = []
         self._packs: list[bytes] = []
 
     def apply(self, event: object) -> list[Output]:
         """Record one event of any type, and return the events that it causes."""
         self._events += 1
         item = self._chain.read(event, self._events)
-        self._latest.append(item)
+        outputs = self._chain.apply(item)
+        if type(item) is Invalid:
+            self._latest += _kept_of(item, outputs)
+        else:
+            self._latest.append(item)
         if not self._events % _PACKED_TOGETHER:
             self._pack()
-        outputs = self._chain.apply(item)
         if isinstance(item, ControlItem):
             self._learner.see(outputs)
             if model := self._learner.next_model(item):
@@ -72,18 +75,16 @@ class MemoryRecord:
 
     def _pack(self) -> None:
         """Turn the latest items into bytes, which take a small part of the memory."""
-        if not self._latest:
-            return
-        pack: list[RegistryItem | Rejection] = []
-        for item in self._latest:
-            if not isinstance(item, Invalid):
-                pack.append(item)
-            elif item.trace:
-                pack.append(item.trace)
-            elif is_of_arrival(item.rejection):
-                pack.append(item.rejection)
-        self._packs.append(msgspec.msgpack.encode(pack))
-        self._latest.clear()
+        if self._latest:
+            self._packs.append(msgspec.msgpack.encode(self._latest))
+            self._latest.clear()
+
+
+def _kept_of(invalid: Invalid, outputs: list[Output]) -> Iterator[RegistryItem | Rejection]:
+    if invalid.trace:
+        yield invalid.trace
+    if outputs[0] is invalid.rejection and is_of_arrival(invalid.rejection):
+        yield invalid.rejection
 
 
 def _replayed(stages: Chain, packed: bytes) -> Iterator[ReplayedItem | Rejection]:

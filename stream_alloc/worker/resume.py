@@ -7,11 +7,17 @@ import logging
 import time
 from collections.abc import Iterable
 
-from stream_alloc.engine.intake import Intake, Invalid
+from stream_alloc.engine.intake import Intake
 from stream_alloc.engine.items import AnyItem, ArrivalItem, ControlItem, OutcomeItem, mean_the_same
 from stream_alloc.errors import Refusal
 from stream_alloc.flow.commit import ControlPosition, Progress
-from stream_alloc.flow.intake_task import INPUTS, IntakeTask, read_control, sender_number
+from stream_alloc.flow.intake_task import (
+    INPUTS,
+    IntakeTask,
+    read_control,
+    read_input,
+    sender_number,
+)
 from stream_alloc.flow.output_buffer import (
     BY_SUBJECT,
     CONTROL,
@@ -140,8 +146,7 @@ class Resumption:
 def _read(intake: Intake, address: Address, record: Fetched) -> object:
     if address == CONTROL:
         return read_control(intake, record).event
-    item = intake.read(record.value or b"", *address, record.offset)
-    return item.trace if isinstance(item, Invalid) else item
+    return read_input(intake, address, record).item
 
 
 def _recreated(broker: Broker, address: Address, offset: int) -> Refusal:

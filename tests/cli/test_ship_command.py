@@ -20,11 +20,13 @@ class Keyboard(io.StringIO):
 class Trial:
     """An experiment in a folder, in which `succeeds` says who has the outcome 1."""
 
-    def __init__(self, folder, succeeds=lambda group, treatment: treatment == "b", **changes):
+    def __init__(
+        self, folder, succeeds=lambda group, treatment: treatment == "b", subjects=180, **changes
+    ):
         design = {"edition": 2, "treatments": ["a", "b"], "covariates": e.GROUPS} | changes
         self.file, self.state = write_experiment(folder / "t.toml", **design), folder / "state"
         with self.engine() as engine:
-            for n in range(180):
+            for n in range(subjects):
                 group = "xyz"[n % 3]
                 [given] = engine.handle(e.arrival(n, group=group))
                 is_usual = n % 10 > 0
@@ -71,6 +73,28 @@ def test_ship_shows_who_gets_what_and_sends_nothing_without_a_yes(tmp_path, monk
     with trial.engine() as engine:
         assert engine.look_up("new x")["give"] == "a"
     assert "Passed" in trial.run("audit")
+
+
+@pytest.mark.parametrize(
+    ("best", "line"), [("bbb", "  everyone: b\n"), ("abb", "  group=x: a\n  everyone else: b\n")]
+)
+def test_with_no_treatment_ship_does_what_the_results_advise(tmp_path, best, line):
+    winners = dict(zip("xyz", best, strict=True))
+    trial = Trial(tmp_path, lambda group, treatment: treatment == winners[group], subjects=600)
+    printed = trial.run("ship", "--yes")
+    assert line in printed and "not what the results advise" not in printed
+    assert trial.new_subjects() == [*best]
+    assert "not what the results advise" in trial.run("ship", "a", "--yes")
+
+
+def test_ship_shows_the_cautions_and_with_no_advice_wants_a_treatment(tmp_path):
+    trial = Trial(tmp_path)
+    with trial.engine() as engine:
+        on_b = [n for n in range(180) if engine.look_up(n)["treatment"] == "b"]
+        e.handle_all(engine, map(e.exclude, on_b[:80]))
+        [caution, *_] = engine.results()["cautions"]
+    assert "the results advise nothing" in trial.run("ship", "--yes", code=2)
+    assert f"Caution: {caution['message']}" in trial.run("ship", "b", "--yes")
 
 
 def test_ship_names_a_withdrawal_or_a_pause_that_overrules_it(tmp_path):

@@ -39,7 +39,7 @@ LAYOUTS = {
     "PlainEnrol": "3: position subject bin is_repeat",
     "PlainObserve": "4: position bin outcome",
     "ArrivalWithTerms": "5: position partition subject bin terms",
-    "ReportItem": "6: position partition subject value kind id reason name",
+    "ReportItem": "6: position partition subject value kind id reason name received change",
     "AmendItem": (
         "7: position partition action id treatment reason time restart definition refusal"
     ),
@@ -50,10 +50,13 @@ LAYOUTS = {
     "ModelItem": "12: position partition action id treatment reason time model",
     "UpgradeItem": "13: position partition action id treatment reason time format",
     "ShipItem": "14: position partition action id treatment reason time rules everyone",
+    "UnfitArrival": "15: position partition subject bin terms fault",
     "Envelope": "sender since items",
     "Terms": "group allowed forced",
     "Manifest": "{format method log_id definition fingerprint partitions upgraded_from is_copy}",
-    "OutcomeRecord": "outcomes corrections superseded was_rejected is_excluded too_early",
+    "OutcomeRecord": (
+        "outcomes corrections superseded was_rejected is_excluded too_early steps stamps"
+    ),
     "_RegistryHead": "batch position withdrawn queues overdue",
     "_WaitingOutcomes": "slots waiting",
     "_AlignerHead": "channels marker",

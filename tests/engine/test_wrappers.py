@@ -18,9 +18,9 @@ from tests.support.wrappers import DELETES, WRAPPERS, cloud_event, connect, fram
 INTAKE = intake_of(e.experiment(edition=2, covariates=e.GROUPS))
 EVENTS = [
     ("arrivals", {"subject": "zoë", "covariates": {"group": "y"}, "allowed": ["b"]}),
-    ("outcomes", {"subject": 2**63, "value": 0.1}),
+    ("outcomes", {"subject": 2**63, "id": "o-1", "value": 0.1}),
     ("outcomes", e.correction("s", "fix", None, reason="typed wrongly")),
-    ("outcomes", e.exclude("s")),
+    ("outcomes", e.exclude("s", id="x-1")),
     ("control", e.finish("end", roll_out=True)),
 ]
 
@@ -30,13 +30,16 @@ def test_a_wrapped_event_is_read_as_the_plain_one(wrapper):
     for topic, event in EVENTS:
         plain = INTAKE.read(text(event), topic, 0, 7)
         assert not isinstance(plain, Invalid)
-        assert INTAKE.read(WRAPPERS[wrapper](event), topic, 0, 7) == plain
+        found = INTAKE.read(WRAPPERS[wrapper](event), topic, 0, 7)
+        if "debezium" in wrapper and "type" not in event and topic == "outcomes":
+            plain.change = "update" if "update" in wrapper else "insert"
+        assert found == plain
     faulty = INTAKE.read(WRAPPERS[wrapper]({"subject": "s"}), "outcomes", 0, 7)
     assert (faulty.rejection["subject"], faulty.rejection["message"]) == ("s", "value is missing")
     assert faulty.trace
 
 
-def test_a_cloud_events_own_fields_never_stand_for_its_data():
+def test_a_cloud_events_own_fields_never_overrule_its_data():
     for _, event in EVENTS[2:]:
         data = {field: value for field, value in event.items() if field != "type"}
         wrapped = cloud_event(data, type=event["type"])

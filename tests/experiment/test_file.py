@@ -129,3 +129,12 @@ def test_a_file_that_cannot_be_opened(tmp_path):
         Experiment.load(tmp_path / "absent.toml")
     with pytest.raises(ExperimentError, match="directory"):
         Experiment.load(tmp_path)
+
+
+@pytest.mark.parametrize("form", ["{} = 1", "[{}]", "x = {{ y = 1, {} = 1 }}"])
+@pytest.mark.parametrize("part", ["a", ' "a.b" ', "'a'"])
+def test_a_key_of_thousands_of_parts_is_refused_before_it_is_parsed(tmp_path, form, part):
+    key = ".".join([part] * 20_000)
+    (path := tmp_path / "t.toml").write_text(f"edition = 2\n{form.format(key)}")
+    with pytest.raises(ExperimentError, match="line 2: a key is over the limit of 32 parts"):
+        Experiment.load(path)

@@ -16,7 +16,7 @@ from stream_alloc.stores import StoreUnavailable
 from stream_alloc.stores.memory import MemoryStore
 from tests.support import events as e
 from tests.support.edition2_model import Edition2Model
-from tests.support.messy_feed import messy_definition, messy_feed, with_pauses, with_ships
+from tests.support.messy_feed import messy_definition, newest_feed
 from tests.support.model import Model, partition_chooser
 
 Record = namedtuple("Record", "offset timestamp key value headers", defaults=[()])
@@ -68,7 +68,7 @@ def edition1_case(seed, rng):
 
 def edition2_case(seed, rng):
     table = messy_definition(seed)
-    events = with_pauses(seed, with_ships(seed, messy_feed(seed, rng.randint(20, 200), table)))
+    events = newest_feed(seed, rng.randint(20, 200), table)
     manifest = _manifest(table, rng.choice([2, 3]))
     for _ in range(rng.randint(0, 2)):  # a second one is from a command that was run again
         events.insert(rng.randrange(len(events) // 2), json.loads(manifest.upgrade_event(3)))

@@ -15,7 +15,7 @@ from stream_alloc.record.memory import MemoryRecord
 from tests.flow.simulation import World, edition1_case, edition2_case
 from tests.support import events as e
 from tests.support.edition2_model import Edition2Model
-from tests.support.messy_feed import messy_definition, messy_feed, with_pauses, with_ships
+from tests.support.messy_feed import messy_definition, newest_feed
 from tests.support.model import Model
 
 SEEDS = int(os.environ.get("STREAM_ALLOC_TEST_SEEDS", 300))
@@ -87,7 +87,7 @@ def test_the_engine_agrees_with_the_model_of_edition_2():
     seen = set()
     for seed in range(SEEDS // 5):
         table = messy_definition(seed)
-        events = with_pauses(seed, with_ships(seed, messy_feed(seed, 400, table)))
+        events = newest_feed(seed, 400, table)
         # It is what `Engine` holds, and its repeated assignments still know what to give.
         record = MemoryRecord(Experiment.model_validate(table), e.SECRET)
         outputs = [output for event in events for output in record.apply(event)]

@@ -195,3 +195,19 @@ def test_the_monitor_shows_the_history_and_follows_what_comes(tmp_path):
         assert "static/page.js" in server.get("/monitor/trial/").body
         counted = 'requests_total{experiment="trial",route="arrivals",status="200"} 1.0'
         assert counted in server.get("/metrics").body
+
+
+def test_a_cloud_event_in_binary_mode_has_its_attributes_in_headers(serve):
+    server = serve(outcome={"range": [0, 500], "combine": "sum"})
+
+    def send(route, data, **attributes):
+        headers = {f"ce_{name}": value for name, value in attributes.items()}
+        return server.post(route, data, ce_specversion="1.0", ce_subject="zo%C3%AB", **headers)
+
+    given = send("arrivals", {"covariates": {"group": "x"}}, type="com.shop.visit", id="1").body
+    assert send("outcomes", {"value": 100}, type="com.shop.order", id="2").status == 200
+    assert send("outcomes", {"value": 10}, type="correction", id="3").status == 200
+    assert send("control", "", type="boundary", id="4").status == 200
+    assert send("control", "", type="boundary", id="5").status == 200
+    [status] = server.get("status").body
+    assert (given["subject"], status["treatments"][given["treatment"]]["mean"]) == ("zoë", 10)

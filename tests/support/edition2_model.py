@@ -19,6 +19,7 @@ COUNTS = (
     "clipped",
     "cut_short",
 )
+STEPS = ("exclude", "include")
 DEFAULTS = {"range": [0, 1], "combine": "first", "beyond_range": "clip"}
 
 
@@ -56,10 +57,12 @@ class Edition2Model:
         self._open = defaultdict(dict)  # by bin and batch: its subjects
         for event in events:
             event = event.get("data", event)
-            if event["type"] not in ("arrival", "outcome", "correction", "exclude"):
+            if event["type"] not in ("arrival", "outcome", "correction", *STEPS):
                 self._control(event)
             elif (name := subject_of(event)) == "null":
                 self.rejected["invalid_event", None] += 1
+            elif event["type"] == "include" and self._format < 3:
+                self.rejected["invalid_event", name] += 1
             else:
                 (self._arrive if event["type"] == "arrival" else self._report)(name, event)
 
@@ -182,7 +185,12 @@ class Edition2Model:
     def _arrive(self, name, event):
         bin, forced = self._bin(event["covariates"]["group"]), event.get("forced")
         wanted = set(event.get("allowed") or ([forced] if forced else []))
-        if "treatment" in event or wanted - set(self.table["treatments"]) or not (bin or forced):
+        needs_no_bin = forced or (name in self.enrolled and self._format >= 3)
+        if (
+            "treatment" in event
+            or wanted - set(self.table["treatments"])
+            or not (bin or needs_no_bin)
+        ):
             self.rejected["invalid_event", name] += 1
         elif name in self.enrolled:
             self._returns.append((name, set(self._withdrawn), wanted))
@@ -209,17 +217,18 @@ class Edition2Model:
             if not outside:
                 self._open[bin].setdefault(self.batch, []).append(subject)
             for batch, report in self._waiting.pop(name, []):
-                if batch >= self.batch - 1 or report[0] == "exclude":
+                if batch >= self.batch - 1 or report[0] in STEPS:
                     self._take(name, *report)
                 elif report[0] != "invalid" and report[:2] not in subject.too_early:
                     self.rejected["outcome_before_arrival", name] += 1
                     subject.too_early |= {report[:2]} if report[1] is not None else set()
 
     def _report(self, name, event):
-        kind, id, value = report = event["type"], event.get("id"), event.get("value")
+        id = None if event["type"] == "exclude" and self._format < 3 else event.get("id")
+        kind, id, value = report = event["type"], id, event.get("value")
         combine, is_strict = self._setting("combine"), self._setting("beyond_range") == "reject"
         if (
-            (kind != "exclude" and "value" not in event)
+            (kind not in STEPS and "value" not in event)
             or (kind == "outcome" and id is None and combine != "first")
             or (is_strict and combine != "sum" and not 0 <= (value or 0) <= 1)
         ):
@@ -229,16 +238,23 @@ class Edition2Model:
             report = ("invalid", None, None)
         if name in self.enrolled:
             self._take(name, *report)
-        elif not any(
+        elif (report == ("exclude", None, None) and self._waits_to_be_included(name)) or not any(
             other == report and (batch == self.batch or report[1] is not None)
             for batch, other in self._waiting[name]
         ):
             self._waiting[name].append((self.batch, report))
 
+    def _waits_to_be_included(self, name):
+        steps = [report[0] for _, report in self._waiting[name] if report[0] in STEPS]
+        return steps[-1:] == ["include"]
+
     def _take(self, name, kind, id, value):
         subject, combine = self.enrolled[name], self._setting("combine")
         valued = [each for each in subject.reports if each[0] in ("outcome", "correction")]
-        if (kind, id) in subject.too_early or (kind, id, value) in subject.reports:
+        is_repeat = (kind, id, value) in subject.reports
+        if kind == "exclude" and id is None:
+            is_repeat = _is_excluded(subject)
+        if (kind, id) in subject.too_early or is_repeat:
             return
         reuses_id = id is not None and (kind, id) in [each[:2] for each in valued]
         is_second = kind == "outcome" and valued and (combine == "first" or id is None)
@@ -264,7 +280,7 @@ class Edition2Model:
         if _is_excluded(subject):
             subject.state = "excluded"
         elif total is None:
-            subject.state = "rejected" if kinds == {"invalid"} else "missing"
+            subject.state = "rejected" if kinds - set(STEPS) == {"invalid"} else "missing"
         elif 0 <= total <= 1:
             subject.state, subject.value = "counted", total
         elif self._setting("beyond_range") == "clip":
@@ -277,7 +293,10 @@ class Edition2Model:
         else:
             subject.state = "rejected"
             self.rejected += Counter({("invalid_event", name): is_news})
-        subject.is_settled = combine == "first" and subject.state != "rejected"
+        is_awaited = subject.state == "rejected" or (
+            subject.state == "missing" and kinds <= set(STEPS)
+        )
+        subject.is_settled = combine == "first" and not is_awaited
 
     def _control(self, event):
         if event["type"] == "model":
@@ -393,7 +412,7 @@ class Edition2Model:
 
 
 def _is_excluded(subject):
-    return any(kind == "exclude" for kind, _, _ in subject.reports)
+    return [kind for kind, _, _ in subject.reports if kind in STEPS][-1:] == ["exclude"]
 
 
 def _give(own, possible, shipped, is_excluded):

@@ -36,6 +36,10 @@ def exclude(subject, **more):
     return {"type": "exclude", "subject": subject, **more}
 
 
+def include(subject, id, **more):
+    return {"type": "include", "subject": subject, "id": id, **more}
+
+
 def boundary(id):
     return {"type": "boundary", "id": id}
 
@@ -82,7 +86,7 @@ def resume(id):
 
 
 def topic_of(event):
-    reports = dict.fromkeys(("outcome", "correction", "exclude"), "outcomes")
+    reports = dict.fromkeys(("outcome", "correction", "exclude", "include"), "outcomes")
     return {"arrival": "arrivals", **reports}.get(event["type"], "control")
 
 

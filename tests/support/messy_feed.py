@@ -81,6 +81,26 @@ def with_ships(seed, events):
     return events
 
 
+def with_inclusions(seed, events):
+    """Follow most exclusions with inclusions and further exclusions, some of them repeats."""
+    rng, events = random.Random(f"inclusions {seed}"), list(events)
+    for place in reversed(range(len(events))):
+        if events[place]["type"] != "exclude":
+            continue
+        subject, last = events[place]["subject"], len(events) - LONGEST_DEADLINE - 1
+        steps = [e.include(subject, n) for n in (1, 1, 2)]
+        steps += [e.exclude(subject), e.exclude(subject, id="again")]
+        for step in rng.choices(steps, k=rng.randrange(5)):
+            events.insert(min(last, place + rng.randint(1, 30)), step)
+    return events
+
+
+def newest_feed(seed, length, table):
+    """A messy feed with every event that format 3 added."""
+    events = with_inclusions(seed, messy_feed(seed, length, table))
+    return with_pauses(seed, with_ships(seed, events))
+
+
 def _arrival(rng, subject, number):
     group = "xyz"[number % 3] if rng.random() < 0.85 else rng.choice([*"xyzwwq", None])
     event = e.arrival(subject, group=group, site=["north", "south", None][number % 7 % 3])

@@ -55,6 +55,7 @@ _ENTRY_STATES: dict[CountedState, EntryState] = {
     "clipped": CLIPPED,
     "rejected": REJECTED,
     "excluded": EXCLUDED,
+    "awaited": AWAITED,
 }
 
 
@@ -106,7 +107,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
                 row = self._given.get(item.outcome.subject)
                 if row and row.slot is not None and heads.get((item.bin, row.batch)):
                     pages.add((item.bin, row.batch, row.slot // PAGE))
-                    if type(item) is Revise and item.state == "excluded":
+                    if type(item) is Revise and item.concerns_exclusion:
                         excluded_from.append(item.bin)
         yield from self._batches.pages.fetch(pages)
         yield from self._bins.fetch(excluded_from)
@@ -241,8 +242,8 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
         entry.state = _ENTRY_STATES[counted]
         if counted != state:
             self._tell_of_range(report, value, entry, out)
-        elif state == "excluded" and not was_excluded:
-            self._count_exclusion(item.bin, entry.treatment)
+        if (state == "excluded") != was_excluded:
+            self._count_exclusion(item.bin, entry.treatment, -1 if was_excluded else 1)
         if self._is_settled(entry.state) != was_settled:
             head.settled += -1 if was_settled else 1
         if head.settled == head.size:
@@ -268,10 +269,10 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
             message = f"{cause}, and is not counted while it stays there"
             out.append(reject(experiment, report, "invalid_event", message))
 
-    def _count_exclusion(self, bin: int, treatment: int) -> None:
+    def _count_exclusion(self, bin: int, treatment: int, change: int) -> None:
         state = self._bins[bin]
         assert state
-        state.records[treatment].excluded += 1
+        state.records[treatment].excluded += change
         state.changed = True
         self.shared.to_review[bin] = None
 

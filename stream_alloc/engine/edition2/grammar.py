@@ -6,11 +6,13 @@ from types import new_class
 from typing import Annotated, Any, NotRequired
 
 from pydantic import Discriminator, Tag
+from typing_extensions import TypedDict
 
 from stream_alloc import events
 from stream_alloc.engine.grammar import EXPECTED, Grammar, one_by_type
 from stream_alloc.inputs.kinds import ANY_TOPIC, KINDS, kinds_on
-from stream_alloc.inputs.wrappers import Unwrapped
+from stream_alloc.inputs.readings import InputReading
+from stream_alloc.inputs.wrappers import Unflattened, Unwrapped
 
 _EXPECTED = {
     **EXPECTED,
@@ -30,13 +32,13 @@ _EXPECTED = {
 
 
 # A sender who gives one of these fields expects it to count, so it is not ignored like others.
-class _StatedTreatment(Unwrapped):
+class _StatedTreatment(TypedDict):
     """The field with which an arrival might try to choose its treatment."""
 
     treatment: NotRequired[Any]
 
 
-class _Scope(Unwrapped):
+class _Scope(TypedDict):
     """The fields with which a control event might try to apply to only some subjects."""
 
     subject: NotRequired[Any]
@@ -44,31 +46,39 @@ class _Scope(Unwrapped):
     covariates: NotRequired[Any]
 
 
-@cache
-def edition2_grammar(format: int) -> Grammar:
-    def shapes_on(topic: str) -> list[Any]:
-        return [_shape(name) for name in kinds_on(topic, format)]
+class _UnreadId(TypedDict):
+    """The id of an exclusion, which format 2 passes over whatever it holds."""
 
-    reports = [Annotated[_shape(name), Tag(name)] for name in kinds_on("outcomes", format)]
+    id: NotRequired[Any]
+
+
+@cache
+def edition2_grammar(format: int, reading: InputReading) -> Grammar:
+    def shapes_on(topic: str) -> dict[str, Any]:
+        return {name: _shape(name, format, reading) for name in kinds_on(topic, format)}
+
+    reports = [Annotated[shape, Tag(name)] for name, shape in shapes_on("outcomes").items()]
     shapes = {
-        "arrivals": _shape("arrival"),
+        "arrivals": _shape("arrival", format, reading),
         "outcomes": Annotated[reduce(or_, reports), Discriminator(_type_or_outcome)],
-        "control": one_by_type(shapes_on("control")),
-        ANY_TOPIC: one_by_type(shapes_on(ANY_TOPIC)),
+        "control": one_by_type(shapes_on("control").values()),
+        ANY_TOPIC: one_by_type(shapes_on(ANY_TOPIC).values()),
     }
     return Grammar(format, shapes, _EXPECTED)
 
 
 @cache
-def _shape(name: str) -> Any:
+def _shape(name: str, format: int, reading: InputReading) -> Any:
     """Add to a kind's public shape the fields that must not be passed over."""
     kind = KINDS[name]
-    watched: Any = Unwrapped
+    bases = [kind.shape, Unflattened if reading.reads_envelopes else Unwrapped]
     if name == "arrival":
-        watched = _StatedTreatment
+        bases.append(_StatedTreatment)
+    elif name == "exclude" and format == 2:
+        bases.append(_UnreadId)
     elif kind.topic == "control" and name != "boundary" and not kind.is_internal:
-        watched = _Scope
-    return new_class(kind.shape.__name__, (kind.shape, watched))
+        bases.append(_Scope)
+    return new_class(kind.shape.__name__, tuple(bases))
 
 
 def _type_or_outcome(event: Any) -> Any:

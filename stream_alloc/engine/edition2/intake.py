@@ -3,7 +3,7 @@
 from contextlib import suppress
 from typing import Any, Self, cast
 
-from pydantic_core import ErrorDetails
+from pydantic_core import ErrorDetails, to_json
 
 from stream_alloc import events
 from stream_alloc.engine import amendments
@@ -28,20 +28,23 @@ from stream_alloc.engine.items import (
     ReportItem,
     ShipItem,
     Terms,
+    UnfitArrival,
     UpgradeItem,
 )
 from stream_alloc.engine.rejections import Origin, rejection
-from stream_alloc.experiment import Experiment, ExperimentError, reading
+from stream_alloc.experiment import Experiment, ExperimentError
+from stream_alloc.experiment.covariates import check_unpadded
 from stream_alloc.experiment.editions import MAX_OUTCOME
+from stream_alloc.experiment.reading import validate
+from stream_alloc.inputs import decimals
 from stream_alloc.inputs.kinds import ANY_TOPIC, IMPLIED_TYPES, KINDS, kinds_on
-from stream_alloc.inputs.subject_ids import tidy_subject
-from stream_alloc.inputs.wrappers import NoEvent, parse_object, unwrapped
+from stream_alloc.inputs.readings import UUID_LENGTH, InputReading
+from stream_alloc.inputs.wrappers import NoEvent, OpenedEvent, opened, parse_object
 from stream_alloc.policy import CovariateError
 from stream_alloc.policy.bin_numbers import NO_BIN
 from stream_alloc.policy.edition2.policy import Edition2Policy
 
 MAX_AMENDMENTS = 100
-_PLACEHOLDERS = frozenset(["undefined", "null", "None", "NaN", "[object Object]"])
 _TERMS = frozenset(["allowed", "forced", "treatment"])
 _SCOPES = ("subject", "bin", "covariates")
 
@@ -49,13 +52,22 @@ _SCOPES = ("subject", "bin", "covariates")
 class Edition2Intake(Intake):
     """Turns events into items, and judges amendments and upgrades for the later stages."""
 
-    def __init__(self, definition: Definition, format: int, log_key: str | None = None) -> None:
-        super().__init__(definition, format, log_key)
+    def __init__(
+        self,
+        definition: Definition,
+        format: int,
+        log_key: str | None = None,
+        reading: InputReading | None = None,
+    ) -> None:
+        super().__init__(definition, format, log_key, reading)
         experiment = definition.experiment
         self._combine = experiment.outcome.combine
         # One part of a sum may lie outside the range, as a refund does.
         self._checks_range = experiment.outcome.beyond_range == "reject" and self._combine != "sum"
         self._balances = any(each.use == "balance" for each in experiment.covariates)
+        merges_padded = self.reading.merges_padded_levels
+        self._locate_group = definition.balance_groups.locator(merges_padded=merges_padded)
+        self._placeholders = self.reading.placeholders
 
     def after(self, control: ControlItem) -> Self:
         definition, format = self.definition, self.format
@@ -70,16 +82,16 @@ class Edition2Intake(Intake):
             definition, format = definition.upgraded(control), control.format
         else:
             return self
-        return type(self)(definition, format, self._log_key)
+        return type(self)(definition, format, self._log_key, self.reading)
 
     def _grammar(self) -> Grammar:
-        return edition2_grammar(self.format)
+        return edition2_grammar(self.format, self.reading)
 
     def _subject(self, given: str | float) -> str:
         subject = given.strip() if type(given) is str else self._text("subject", given)
-        if not subject.isascii() or not subject:
-            subject = self._text("subject", tidy_subject(subject) or " ")
-        if subject in _PLACEHOLDERS:
+        if not (subject.isascii() and (0 < len(subject) < UUID_LENGTH or subject.islower())):
+            subject = self._text("subject", self.reading.spelling(subject) or " ")
+        if subject in self._placeholders:
             raise InvalidEvent(
                 f"subject {subject!r} is what a program writes when it has no id, and would make "
                 "one subject of many"
@@ -107,10 +119,9 @@ class Edition2Intake(Intake):
             )
         if allowed is None and forced is None and not self._balances:
             return PlainArrival(offset, partition, subject, self._locate(covariates))
-        if allowed is not None:
-            allowed = tuple(sorted({self._treatment(self._text("allowed", a)) for a in allowed}))
+        allowed = self._allowed(allowed)
         if forced is None:
-            bin, group = self._locate(covariates), self.definition.balance_groups.locate(covariates)
+            bin, group = self._locate(covariates), self._locate_group(covariates)
         else:
             forced, bin, group = self._treatment(self._text("forced", forced)), NO_BIN, 0
             if allowed and forced not in allowed:
@@ -118,6 +129,11 @@ class Edition2Intake(Intake):
             with suppress(CovariateError):
                 bin = self._locate(covariates)
         return ArrivalWithTerms(offset, partition, subject, bin, Terms(group, allowed, forced))
+
+    def _allowed(self, names: list[str | float] | None) -> tuple[int, ...] | None:
+        if names is None:
+            return None
+        return tuple(sorted({self._treatment(self._text("allowed", name)) for name in names}))
 
     def _outcome(
         self, event: dict[str, Any], subject: str, partition: int | None, offset: int
@@ -135,7 +151,8 @@ class Edition2Intake(Intake):
                 f'id is missing: with combine = "{self._combine}" each outcome needs its own, '
                 "such as an order's number, so that a repeat is not counted twice"
             )
-        id = None if id is None else self._text("id", id)
+        is_unread = kind == "exclude" and self.format == 2
+        id = None if id is None or is_unread else self._text("id", id)
         return ReportItem(offset, partition, subject, value, kind, id, event.get("reason"))
 
     def _control(self, event: dict[str, Any], partition: int | None, offset: int) -> ControlItem:
@@ -191,11 +208,16 @@ class Edition2Intake(Intake):
 
     def _amended(self, amendment: AmendItem, table: dict[str, Any]) -> bytes | None:
         """Work out the new definition, or return None if this amendment has been made already."""
-        proposed, earlier = reading.validate(Experiment, table), self.definition.amendments
+        proposed, earlier = validate(Experiment, table), self.definition.amendments
         # An older worker refuses a new key even as null, and would not fill one in by default.
         for settings in (table, proposed.model_dump(mode="json", exclude_none=True)):
             if key := key_beyond(self.format, settings):
                 raise ExperimentError(needs_upgrade(key, self.format))
+        if self.reading.merges_padded_levels:
+            try:
+                check_unpadded(proposed.covariates, "to an experiment that began in format 2")
+            except ValueError as error:
+                raise ExperimentError(str(error)) from None
         if other := next((each for each in earlier if each.id == amendment.id), None):
             made = Experiment.model_validate_json(other.definition or b"")
             if amendments.changes(made, proposed) or other.restart != amendment.restart:
@@ -221,9 +243,23 @@ class Edition2Intake(Intake):
                 return needs_upgrade(f"`{kind}`", self.format)
         return super()._explain(error, topic, body)
 
-    def _explain_covariate(self, error: CovariateError) -> str:
+    def _unfit(
+        self,
+        error: CovariateError,
+        event: dict[str, Any],
+        subject: str,
+        origin: Origin,
+        body: bytes,
+    ) -> Invalid:
+        """Leave it to the registry from format 3 on, since a returning subject needs no bin."""
         remedy = f"; to assign such subjects, set `{error.remedy} = true`" if error.remedy else ""
-        return f"{error}{remedy}"
+        rejected = rejection(self._name, origin, "invalid_event", f"{error}{remedy}", body, subject)
+        if self.format == 2:
+            return Invalid(rejected)
+        terms = Terms(allowed=self._allowed(event.get("allowed")))
+        return Invalid(
+            rejected, UnfitArrival(origin.offset, origin.partition, subject, NO_BIN, terms)
+        )
 
     def _invalid(
         self, origin: Origin, message: str, body: bytes, subject: str | None
@@ -235,8 +271,10 @@ class Edition2Intake(Intake):
         event, is_event = None, True
         if len(body) <= events.MAX_EVENT_BYTES:
             try:
-                if subject is None and (inner := unwrapped(body, origin.topic)) != body:
-                    return self.read(inner, origin.topic, origin.partition, origin.offset)
+                if subject is None:
+                    inner = opened(body, origin.topic, self.reading)
+                    if inner.body != body:
+                        return self._read_opened(inner, origin)
                 event = parse_object(body)
             except NoEvent as error:
                 message, event, is_event = str(error), error.row, False
@@ -250,6 +288,33 @@ class Edition2Intake(Intake):
         return Invalid(
             rejected, ReportItem(origin.offset, origin.partition, subject, None, "rejected")
         )
+
+    def _read_opened(self, inner: OpenedEvent, origin: Origin) -> RegistryItem | Invalid:
+        if inner.row is None:
+            return self.read(inner.body, *origin)
+        item = self.read(self._with_columns(inner.row, origin.topic) or inner.body, *origin)
+        if inner.change is None:
+            return item
+        if isinstance(item, Invalid):
+            message = item.rejection["message"]
+            if any(repr(text) in message for text in decimals.undecoded_in(inner.row)):
+                item.rejection["message"] = f"{message}; {decimals.ADVICE}"
+        elif isinstance(item, PlainOutcome):
+            item = ReportItem(item.position, item.partition, item.subject, item.value, "outcome")
+        if isinstance(item, ReportItem) and item.kind == "outcome":
+            item.change = inner.change
+        return item
+
+    def _with_columns(self, row: dict[str, Any], topic: str) -> bytes | None:
+        """Write an arrival's row again, with its columns for the covariates that it lacks."""
+        covariates = row.get("covariates") or {}
+        is_arrival = row.get("type", IMPLIED_TYPES.get(topic)) == "arrival"
+        if not is_arrival or not isinstance(covariates, dict):
+            return None
+        every = self.definition.experiment.covariates
+        fields = [field for each in every for field in each.score or [each.name]]
+        columns = {field: row[field] for field in fields if field in row}
+        return to_json(row | {"covariates": columns | covariates}) if columns else None
 
 
 def _encoded(experiment: Experiment) -> bytes:

@@ -18,12 +18,14 @@ from stream_alloc.engine.items import (
     FinishItem,
     ModelItem,
     OutcomeItem,
+    PlainArrival,
     PlainObserve,
     PlainOutcome,
     RegistryItem,
     ReportItem,
     Revise,
     ShipItem,
+    UnfitArrival,
     UpgradeItem,
 )
 from stream_alloc.engine.outcomes import MAX_REPORTS, Refused
@@ -67,8 +69,8 @@ class Edition2Registry(Registry):
         self._combine = definition.experiment.outcome.combine or "first"
 
     def _arrive(self, arrival: ArrivalItem, onward: list[AllocatorItem], out: list[Output]) -> None:
-        terms = arrival.terms if type(arrival) is ArrivalWithTerms else None
-        if terms is None and not self._enrolment.is_finished and not self._enrolment.is_paused:
+        enrolment = self._enrolment
+        if type(arrival) is PlainArrival and not enrolment.is_finished and not enrolment.is_paused:
             Registry._arrive(self, arrival, onward, out)
             return
         subject = self._subjects[arrival.subject]
@@ -76,11 +78,11 @@ class Edition2Registry(Registry):
             return
         first = len(onward)
         Registry._arrive(self, arrival, onward, out)
-        if terms:
+        if isinstance(arrival, ArrivalWithTerms | UnfitArrival):
             enrol = onward[first]
             assert isinstance(enrol, Enrol)
             onward[first] = EnrolWithTerms(
-                enrol.position, enrol.subject, enrol.bin, enrol.is_repeat, terms
+                enrol.position, enrol.subject, enrol.bin, enrol.is_repeat, arrival.terms
             )
 
     def _conflicts(self, first: int, second: int) -> bool:
@@ -91,6 +93,10 @@ class Edition2Registry(Registry):
 
     def _turns_away(self, arrival: ArrivalItem, out: list[Output]) -> bool:
         """Reject a new subject who cannot be enrolled. Nothing is kept, so it can come again."""
+        if isinstance(arrival, UnfitArrival):
+            if arrival.fault:
+                self._reject(arrival, "invalid_event", arrival.fault, out)
+            return True
         if self._enrolment.is_finished and not self._enrolment.rolls_out:
             self._reject(arrival, "finished", "the experiment has finished enrolling", out)
             return True
@@ -145,7 +151,8 @@ class Edition2Registry(Registry):
         has_id = isinstance(report, ReportItem) and bool(report.id)
         content = _content(report)
         copies = (slot for slot in slots if has_id or slot[0] == self._head.batch)
-        if any(content == _content(self._waiting[slot]) for slot in copies):
+        is_copy = any(content == _content(self._waiting[slot]) for slot in copies)
+        if is_copy and not _may_restore(report, [self._waiting[slot] for slot in slots]):
             return
         if len(slots) >= MAX_REPORTS:
             message = f"subject has not arrived, and {MAX_REPORTS:,} of its outcomes are waiting"
@@ -164,8 +171,8 @@ class Edition2Registry(Registry):
         for slot in slots:
             report = self._unqueue(slot)
             head.position += 1
-            is_exclusion = isinstance(report, ReportItem) and report.kind == "exclude"
-            if slot[0] >= head.batch - 1 or is_exclusion:
+            is_timeless = isinstance(report, ReportItem) and report.concerns_exclusion
+            if slot[0] >= head.batch - 1 or is_timeless:
                 self._report(report, onward, out)
                 continue
             if isinstance(report, ReportItem) and report.id:
@@ -254,6 +261,17 @@ class Edition2Registry(Registry):
     def _slots(self, subject: Edition2Subject) -> list[tuple[int, int]]:
         assert subject.slot
         return [*(subject.earlier_slots or ()), subject.slot]
+
+
+def _may_restore(copy: OutcomeItem, waiting: list[OutcomeItem | None]) -> bool:
+    """Say whether a copy of a waiting report is news, since a later one has undone the first."""
+    if not isinstance(copy, ReportItem):
+        return False
+    reports = [each for each in waiting if isinstance(each, ReportItem)]
+    if copy.kind == "exclude" and not copy.id:
+        return [each.kind for each in reports if each.concerns_exclusion][-1] == "include"
+    versions = [each.value for each in reports if each.change and each.id == copy.id]
+    return bool(copy.change and versions) and versions[-1] != copy.value
 
 
 def _content(report: OutcomeItem | None) -> object:
