@@ -33,7 +33,7 @@ class GrowingWorld(World):
         yield from super()._produce()
         self._is_lagging = False
 
-    def _append(self, address, key, value):
+    def _append(self, address, key, value, headers=()):
         if address[0] in INPUTS:
             event = json.loads(value)
             subject = subject_of(event.get("data", event))
@@ -42,7 +42,7 @@ class GrowingWorld(World):
                 self._early.add(subject)
             if subject in self._early:  # so that its events keep their order
                 address = Address(address[0], address[1] % self._first.partitions[address[0]])
-        super()._append(address, key, value)
+        super()._append(address, key, value, headers)
 
     def _load(self, stage, address, store):
         present, self.config = self.config, self._first

@@ -42,7 +42,7 @@ async def test_a_thousand_calls_at_once_each_get_their_own_subject(site, client)
     found = await asyncio.gather(*(client.enrol(f"many-{n}", X) for n in range(1000)))
     assert [each["subject"] for each in found] == [f"many-{n}" for n in range(1000)]
     published = {each["id"]: each for each in site.events("assignments", 1000)}
-    assert found == [published[each["id"]] for each in found]
+    assert found == [published[each["id"]] | {"give": each["treatment"]} for each in found]
     assert sorted(Counter(each["treatment"] for each in found).values()) == [333, 333, 334]
 
 
@@ -205,7 +205,8 @@ async def test_every_call_of_edition_2(shop, caplog):
             "treatment_withdrawn",
             "treatment_not_allowed",
         ]
-        assert again == first and "treatment_withdrawn" in caplog.text
+        assert again == first | {"give": "a", "give_reason": "withdrawn"}
+        assert "treatment_withdrawn" in caplog.text
         eventually(lambda: all(each in shop.events("rejected") for each in warnings))
         assert await refusal(client.enrol("new", X, allowed=["b"])) == "no_treatment_allowed"
         assert await refusal(client.enrol("new", X, allowed=[])) == "invalid_event"
