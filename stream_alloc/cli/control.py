@@ -283,12 +283,14 @@ def _ask_if_following_up(record: "ExperimentRecord") -> None:
 
 
 def _fault(event: dict[str, Any], experiment: "Experiment") -> str | None:
-    from stream_alloc.engine.editions import intake_of
+    """Find a fault that the experiment would find, whichever format it began in."""
+    from stream_alloc.engine.editions import possible_intakes
     from stream_alloc.engine.intake import Invalid
     from stream_alloc.inputs.kinds import TOPICS
 
-    kind, intake = event["type"], intake_of(experiment)
-    if kind not in intake.grammar.kinds:
+    kind, intakes = event["type"], possible_intakes(experiment)
+    if kind not in intakes[-1].grammar.kinds:
         return f"`{kind}` needs `edition = 2`, and this experiment is edition 1"
-    read = intake.read(json.dumps(event).encode(), TOPICS[kind], None, 0)
-    return read.rejection["message"] if isinstance(read, Invalid) else None
+    found = [each.read(json.dumps(event).encode(), TOPICS[kind], None, 0) for each in intakes]
+    faults = [each.rejection["message"] for each in found if isinstance(each, Invalid)]
+    return faults[-1] if len(faults) == len(found) else None

@@ -67,13 +67,15 @@ class ChangedCells:
         left_out = self._needless | (self._changed_at if correct else set())
         yield from (event for n, event in enumerate(self._events) if n not in left_out)
         rows = {cell.subject: cell.row for cell in self.found} if correct else {}
+        bodies = dict(self._events) if rows else {}
         for subject, row in rows.items():
             history, cells = self._histories[subject], self._changed[subject]
             # The same table gives the same id, and a cell that is changed back a new one.
             facts = msgspec.json.encode([history.record.corrections, cells])
             event = {
                 "type": "correction",
-                "subject": subject,
+                # As the table spells it, since an older experiment may read that differently.
+                "subject": (parse_object(bodies[row]) or {}).get("subject", subject),
                 "id": f"table {hashlib.blake2b(facts, digest_size=8).hexdigest()}",
                 "value": self._total(subject),
                 "reason": reason or "a cell of the table was changed",

@@ -96,9 +96,12 @@ def implied_topic(body: bytes, default_type: str | None) -> str:
 
 
 def _likely_topic(body: bytes, default_type: str | None) -> str | None:
-    try:
-        event = parse_object(unwrapped(body))
-    except NoEvent:
+    # What the newest reading refuses to open, an older experiment may take.
+    for reading in reversed(READINGS.values()):
+        with suppress(NoEvent):
+            event = parse_object(unwrapped(body, ANY_TOPIC, reading))
+            break
+    else:
         return TOPICS[default_type or "arrival"]
     if event is None:
         return "arrivals"

@@ -15,7 +15,7 @@ from stream_alloc.engine.formats import NEWEST_FORMAT
 from stream_alloc.engine.intake import Intake
 from stream_alloc.engine.registry import Registry
 from stream_alloc.experiment import Experiment
-from stream_alloc.inputs.readings import InputReading
+from stream_alloc.inputs.readings import READINGS, InputReading
 from stream_alloc.policy import Policy
 from stream_alloc.policy.edition1.policy import Edition1Policy
 from stream_alloc.policy.edition2.policy import Edition2Policy
@@ -85,6 +85,11 @@ def intake_of(experiment: Experiment, reading: InputReading | None = None) -> In
     """
     edition = edition_of(experiment)
     return edition.intake(Definition.first(experiment), edition.format, None, reading)
+
+
+def possible_intakes(experiment: Experiment) -> list[Intake]:
+    """Make an intake for each reading that the experiment may have, for one who cannot tell."""
+    return [intake_of(experiment, READINGS[each]) for each in edition_of(experiment).formats]
 
 
 def advise_on_edition(experiment: Experiment) -> None:

@@ -5,9 +5,9 @@ import logging
 
 from aiokafka import ConsumerRecord
 
-from stream_alloc.engine.editions import edition_of, intake_of
+from stream_alloc.engine.editions import intake_of, possible_intakes
 from stream_alloc.experiment import Experiment
-from stream_alloc.inputs.readings import READINGS, InputReading
+from stream_alloc.inputs.readings import InputReading
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.manifest import find_manifest
 from stream_alloc.kafka.retry import is_outage, lasting_errors, retry_with_backoff
@@ -26,9 +26,7 @@ class ClusterWatch:
     """Follows the decisions topic, and probes the cluster every second."""
 
     def __init__(self, broker: Broker, address: RecordAddress) -> None:
-        # One for each way in which the experiment may read events, until that is known.
-        formats = edition_of(address.experiment).formats
-        self.intakes = [intake_of(address.experiment, READINGS[each]) for each in formats]
+        self.intakes = possible_intakes(address.experiment)  # until its reading is known
         self.outage: str | None = None  # in words, while a request would only wait in vain
         self.has_begun = asyncio.Event()  # once it has read the decisions so far
         self._broker, self._address = broker, address

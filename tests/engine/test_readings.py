@@ -1,5 +1,7 @@
 """How ids and levels are read, and that an experiment keeps the reading that it began with."""
 
+import csv
+import io
 import json
 
 import pytest
@@ -108,13 +110,36 @@ def test_an_experiment_keeps_the_reading_that_it_began_with(is_upgraded):
     assert e.reasons(running.handle(untyped, "arrivals")) == ["invalid_event"]
 
 
-def test_a_folder_keeps_its_reading_when_it_upgrades_itself_and_is_opened_again(
-    tmp_path, monkeypatch
-):
-    experiment, new = e.experiment(edition=2), Manifest.new
-    with monkeypatch.context() as patch:
+def begin_in_format_2(experiment, state):
+    new = Manifest.new
+    with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Manifest, "new", lambda *given: replace(new(*given), format=2))
-        Engine(experiment, e.SECRET, tmp_path).close()
+        Engine(experiment, e.SECRET, state).close()
+
+
+def test_the_commands_reach_an_older_experiments_subjects(tmp_path, monkeypatch):
+    monkeypatch.setenv("STREAM_ALLOC_SECRET", e.SECRET)
+    trial, state = write_experiment(tmp_path / "t.toml", edition=2), tmp_path / "state"
+    begin_in_format_2(Experiment.load(trial), state)
+
+    def run(name, *words, text=None):
+        if text:
+            words[0].write_text(text)
+        return invoke(name, trial, *words, "--state", state)
+
+    events = [*map(e.arrival, [UUID.upper(), "anonymous", "MDk="])]
+    events.append({"subject": "MDk=", "value": 1, "__deleted": "false"})
+    run("run", tmp_path / "in.jsonl", text="\n".join(map(json.dumps, events)))
+    assert "exclusion is recorded" in run("exclude", "anonymous")
+    for value, words in ((0.5, ()), (0.25, ("--correct",))):
+        run("send", tmp_path / "in.csv", *words, text=f"subject,value\n{UUID.upper()},{value}\n")
+    rows = csv.DictReader(io.StringIO(run("export")))
+    found = {row["subject"]: row["outcome"] or row["state"] for row in rows}
+    assert found == {UUID.upper(): "0.25", "anonymous": "excluded", "MDk=": "1.0"}
+
+
+def test_a_folder_keeps_its_reading_when_it_upgrades_itself_and_is_opened_again(tmp_path):
+    begin_in_format_2(experiment := e.experiment(edition=2), tmp_path)
     with Engine(experiment, e.SECRET, tmp_path) as engine:
         [first] = engine.handle(e.arrival(UUID.upper()))
         events = [e.exclude(UUID.upper()), e.include(UUID.upper(), "i")]
