@@ -23,12 +23,15 @@ from tests.support.events import (
     exclude,
     experiment,
     finish,
+    include,
     outcome,
     pause,
     reasons,
     reinstate,
     restart,
     resume,
+    rules,
+    ship,
     withdraw,
 )
 
@@ -92,6 +95,11 @@ def test_the_command_writes_every_document_and_each_schema_is_one(tmp_path, caps
         (pause("p", reason="no stock"), True),
         (pause(None), False),
         (resume(2), True),
+        (include(7, "i"), True),
+        (include(7, None), False),
+        (ship("v1", "b", everyone=True), True),
+        (ship("v1", rules=rules("a")), True),
+        (ship("v1", rules=[{"treatment": "a"}]), False),
     ],
 )
 def test_the_schema_and_the_engine_accept_the_same_events(event, is_valid):
@@ -121,7 +129,7 @@ def test_every_public_topic_holds_what_the_documents_say(new_site):
     site.start()
     given = site.events("assignments", 300)
     outcomes = [outcome(each["subject"], each["treatment"] == "a") for each in given]
-    for event in correction(1, "fix", 2), exclude(2):
+    for event in correction(1, "fix", 2), exclude(2), include(3, "i"):
         site.produce("outcomes", event)
     site.send(*outcomes, outcome(0, 0.5), boundary("b"))
     site.events("decisions", 5)  # the last is the learner's
@@ -131,7 +139,8 @@ def test_every_public_topic_holds_what_the_documents_say(new_site):
         "control", asyncio.run(find_manifest(Broker(site.broker, site.name))).upgrade_event(3)
     )
     site.send(restart("again"), amend("v2", later), finish("end", roll_out=True))
-    for suffix, at_least in {"decisions": 10, "status": 7, "rejected": 3, "health": 1}.items():
+    site.send(ship("v1", rules=rules("a"), everyone=True))
+    for suffix, at_least in {"decisions": 11, "status": 7, "rejected": 3, "health": 1}.items():
         site.events(suffix, at_least)
 
     seen = set()
