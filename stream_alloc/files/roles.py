@@ -4,6 +4,13 @@ import re
 from enum import Enum
 
 _PERSON = "subject|subj|patient|pat|participant|person|user|visitor|customer|respondent|record"
+_TREATMENT = r"treatment|treat|trt\w*|tx|rx\w*|arm|actarm|armcd|variant|variation|allocation"
+_GROUP = "(group|condition|assignment|action|bucket|cell|drug|intervention|regimen|segment|version)"
+# Any other word may change the meaning, as in "prior treatment" or "blood group".
+_QUALIFIER = (
+    "(study|trial|test|ab|experiment|experimental|assigned|allocated|randomi[sz](ed|ation)"
+    "|planned|actual|given|received|id|name|code|label)"
+)
 
 
 class Role(Enum):
@@ -20,11 +27,8 @@ class Role(Enum):
     )
     PROBABILITY = r"(.* )?(probability|prob|propensity|pscore)( score)?"
     VISIT = r"(.* )?(visit|event name|time ?point|avisit|follow ?up|session)( name| no| number)?"
-    TREATMENT = (
-        r"(.* )?(treatment|treat|trt\w*|tx|rx\w*|arm|actarm|armcd|variant|variation|group|condition"
-        r"|allocat\w+|assign\w+|randomi[sz]\w+|action|bucket|cell|drug|intervention|regimen"
-        r"|segment|version|given)( .*)?"
-    )
+    TREATMENT = rf"({_QUALIFIER} )*({_TREATMENT})( {_QUALIFIER}| {_GROUP})*|.* (arm|variant)"
+    GROUP = rf"({_QUALIFIER} )*{_GROUP}( {_QUALIFIER})*"  # of subjects: perhaps by treatment
     HEADCOUNT = (
         r"(.* )?(users|visitors|subjects|patients|participants|customers|recipients|people)"
         rf"|sample size|({_PERSON})s? count"

@@ -29,23 +29,35 @@ def on_a_row_of_labels(table: Table, subjects: list[str]) -> Iterator[Doubt]:
 
 
 def on_treatments(
-    table: Table, experiment: Experiment, subjects: list[str], look_up: LookUp
+    table: Table,
+    experiment: Experiment,
+    subjects: list[str],
+    look_up: LookUp,
+    *,
+    has_outcomes: bool,
 ) -> Iterator[Doubt]:
     """Look for treatments that were given elsewhere, to subjects who would be randomised afresh."""
-    for column in table.like(Role.TREATMENT):
+    for column in [*table.like(Role.TREATMENT), *table.like(Role.GROUP)]:
         names = read_names(table, column, experiment.treatments)
-        filled = [(s, n) for s, n in zip(subjects, names, strict=True) if n and not is_blank(n)]
-        given = [(s, name) for s, name in filled if s and name in experiment.treatments]
-        if 2 * len(given) <= len(filled):
-            continue
-        # A running trial's own list often has the treatments that it was given here.
-        if any(look_up(subject) != name for subject, name in {given[0], given[-1]}):
+        filled = [
+            (s, n) for s, n in zip(subjects, names, strict=True) if s and n and not is_blank(n)
+        ]
+        given = [(subject, name) for subject, name in filled if name in experiment.treatments]
+        # A running trial's own list often has the treatments that this experiment gave.
+        if 2 * len(given) > len(filled):
+            is_foreign = any(look_up(subject) != name for subject, name in {given[0], given[-1]})
+        else:
+            has_codes = len({name for _, name in filled}) == len(experiment.treatments)
+            is_finished = has_codes and has_outcomes and Role.TREATMENT.fits(column)
+            is_foreign = is_finished and look_up(filled[0][0]) is None
+        if is_foreign:
             yield Doubt(
                 f"The column {column} says that these subjects already have treatments, and "
                 "enrolling them would draw new ones. To study a finished trial, use `stream-alloc "
                 "replay`. To send outcomes alone, give --type outcome",
                 is_grave=True,
             )
+            return
 
 
 def on_restyled_ids(table: Table, column: str, look_up: LookUp) -> Iterator[Doubt]:

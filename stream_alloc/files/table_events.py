@@ -88,7 +88,7 @@ class TableEvents:
             required,
             [*fields, *outcomes, *ids, *allowed, *forced],
             [*columns.known_words(experiment), *layout.missing, *layout.recode],
-            roles=[Role.TREATMENT, Role.FORM_STATE],
+            roles=[Role.TREATMENT, Role.GROUP, Role.FORM_STATE],
         )
         table = read_shaped(path, wanted, hints, layout.shaping, layout.subject, fields)
         self._table = table
@@ -162,7 +162,9 @@ class TableEvents:
             yield from doubts.on_unfilled_forms(table, outcome)
         if self._covariates is not None:
             yield from sending_doubts.on_a_row_of_labels(table, subjects)
-            yield from sending_doubts.on_treatments(table, experiment, subjects, look_up)
+            yield from sending_doubts.on_treatments(
+                table, experiment, subjects, look_up, has_outcomes=self.has_outcomes
+            )
             yield from doubts.on_covariates(table, experiment, layout.missing)
             # Rows that have ids or times of their own are meant to be one subject's several.
             may_return = bool(self._ids or layout.shaping.time)

@@ -2,6 +2,7 @@
 
 import json
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from stream_alloc.backtest.finding import finding_of
 from stream_alloc.backtest.resampling import TableWorld
 from stream_alloc.backtest.trial import Trial
 from tests.support import events as e
+from tests.support import trials
 from tests.support.cli import invoke
 from tests.support.site import write_experiment
 
@@ -184,6 +186,30 @@ def test_an_export_is_known_and_a_change_of_its_ratio_is_allowed_for(tmp_path, m
     assert (result["rows"], result["subjects"], result["trial"]["doubts"]) == (2001, 2000, [])
     for each in bin["treatments"].values():  # the plain means are 0.36 and 0.83
         assert each["welfare"] == pytest.approx(0.5, abs=0.02) and not each["clearly_worse_than"]
+
+
+def test_an_exports_eliminated_treatment_is_compared_only_while_it_was_given(tmp_path):
+    def outcome(treatment, covariates, batch, rng):  # everyone improves once "b" has gone
+        return (0.5 if batch > 4 else 0) + (0.4 if treatment == "a" else 0)
+
+    run = trials.Trial(outcome, outcome={"deadline": 0, "missing": "ignore"}).run(8, 100)
+    file, *state = run.saved(tmp_path)
+    invoke("export", file, *state, "--output", table := tmp_path / "export.csv")
+    words = "--treatment treatment --outcome outcome --runs 2 --processes 1 --batch-size 400 --json"
+    found = json.loads(invoke("replay", file, table, *words.split()))["trial"]
+    assert found["comparisons"][0]["difference"] == pytest.approx(-0.4)
+    assert "the rows of “b” stand for" in found["doubts"][0]
+
+
+def test_clean_trials_are_seldom_doubted_or_weighted():
+    design, found = e.experiment(**DESIGN), []
+    for seed in range(300):
+        rng, trial = np.random.default_rng(seed), slow_ramp(seed, "times", rows=400, bins=6)
+        weeks = rng.integers(30, size=400)
+        as_run = AsRun(periods=weeks) if seed % 2 else AsRun(other_times={"week": weeks})
+        trial = replace(trial, treatments=rng.integers(2, size=400), as_run=as_run)
+        found.append(finding_of(design, trial))
+    assert sum(bool(each.doubts) or each.is_adjusted for each in found) <= 4
 
 
 def slow_ramp(seed, recorded, rows=1500, bins=1):

@@ -55,7 +55,10 @@ def secret(monkeypatch):
     monkeypatch.setenv("STREAM_ALLOC_SECRET", e.SECRET)
 
 
-@pytest.mark.parametrize(("column", "names"), [("treatment", "old new"), ("Study Arm", "OLD New")])
+@pytest.mark.parametrize(
+    ("column", "names"),
+    [("treatment", "old new"), ("Test Group", "OLD New"), ("checkout_variant", "0 1")],
+)
 def test_a_finished_trial_is_not_randomised_again(tmp_path, column, names):
     clinic = Clinic(tmp_path, SEX)
     rows = [f"{n},{name},f,1" for n, name in enumerate(names.split() * 20)]
@@ -63,6 +66,12 @@ def test_a_finished_trial_is_not_randomised_again(tmp_path, column, names):
     message = clinic.refusal(table)
     assert column in message and "stream-alloc replay" in message and not clinic.state.exists()
     assert "Sent 40 arrivals" in clinic.send(table, "--as-is")
+
+
+@pytest.mark.parametrize("column", ["prior_treatment", "age group", "drug_allergy"])
+def test_a_subjects_history_is_not_taken_for_this_trials_treatment(tmp_path, column):
+    table = f"subject,sex,{column},outcome\n1,f,old,5\n2,m,new,6\n"
+    assert Clinic(tmp_path, SEX).send(table).count("\n") == 1
 
 
 def test_a_running_trials_own_list_may_hold_its_treatments(tmp_path):

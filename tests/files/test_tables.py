@@ -355,6 +355,6 @@ def test_a_cell_past_the_limit_is_named(read):
 @pytest.mark.parametrize(("encoding", "pack"), [("utf-8", bytes), ("cp1252", gzip.compress)])
 def test_a_column_that_is_not_used_takes_no_memory(read, encoding, pack):
     rows = "".join(f"{n},Zürich,1,{'x' * 20_000}\n" for n in range(3000))
-    content = pack(f"{HEADER},drug notes\n{rows}".encode(encoding))
-    wanted = replace(WANTED, roles=[Role.TREATMENT])  # whose pattern the notes' name fits
+    content = pack(f"{HEADER},treatment\n{rows}".encode(encoding))
+    wanted = replace(WANTED, roles=[Role.TREATMENT])  # so the notes are looked at
     assert peak_memory(lambda: read(content, wanted)) < len(rows) / 2
