@@ -10,13 +10,14 @@ from functools import partial
 import msgspec
 
 from stream_alloc.experiment import Experiment
-from stream_alloc.experiment.covariates import NUMERAL, level_key
+from stream_alloc.experiment.covariates import NUMERAL, exact_level_key, level_key
 from stream_alloc.experiment.reading import shorten
 from stream_alloc.files.cells import FormattedNumber, RoundedNumber
 from stream_alloc.files.encodings import fold
 from stream_alloc.files.header import Cell
 from stream_alloc.files.labels import Labelled
 from stream_alloc.files.numbers import parse_number, read_numbers
+from stream_alloc.files.roles import Role
 from stream_alloc.files.tables import Hints, Table
 
 _DATE_FORMATS = (
@@ -56,12 +57,35 @@ def read_covariates(table: Table, experiment: Experiment) -> Iterator[dict[str, 
     for name, levels in covariate_fields(experiment).items():
         if levels is None:
             columns[name] = read_numbers(table, name)
-        elif name in may_be_missing:
-            columns[name] = _without_blanks(table, name, levels)
         else:
-            columns[name] = read_names(table, name, levels)
+            read = _without_blanks if name in may_be_missing else read_names
+            columns[name] = _with_versions(table, name, read(table, name, levels))
     for index in range(len(table.rows)):
         yield {name: cells[index] for name, cells in columns.items() if cells[index] is not None}
+
+
+def keeps_zeros(table: Table, column: str) -> bool:
+    """Whether 1.10 differs from 1.1 in this column, as it does among versions.
+
+    It does not among numbers that all have the same decimals, such as 0.25, 0.50 and 0.75.
+    """
+    texts = (cell for cell in set(table.columns[column]) if isinstance(cell, str))
+    decimals = {len(text.partition(".")[2]) for text in texts if "." in text}
+    return Role.VERSION.fits(column) or len(decimals) > 1
+
+
+def _with_versions(table: Table, column: str, names: list[str | None]) -> list[str | None]:
+    """Undo the respelling of 1.10 as 1.1, or the reverse. The experiment decides if they differ."""
+    cells = table.columns[column]
+    pairs = {(c, n) for c, n in zip(cells, names, strict=True) if isinstance(c, str) and n}
+    respelt = {
+        c
+        for c, n in pairs
+        if level_key(c) == level_key(n) and exact_level_key(c) != exact_level_key(n)
+    }
+    if not respelt or not keeps_zeros(table, column):
+        return names
+    return [str(c) if c in respelt else n for c, n in zip(cells, names, strict=True)]
 
 
 def read_names(table: Table, column: str, names: Sequence[str]) -> list[str | None]:

@@ -166,3 +166,11 @@ def test_a_draft_says_which_word_it_read_as_missing(tmp_path, column, word):
     study = Study(tmp_path, f"arm,{column},y", rows)
     assert f"{word} in {column} was read as missing, in 20 rows" in study.init()
     assert Experiment.load(study.draft).covariates[0].levels == ("BW", "ZA")
+
+
+def test_a_draft_keeps_versions_apart(tmp_path):
+    rows = [f"{('old', 'new')[n % 2]},{('1.1', '1.10', '1.9')[n % 3]},{n % 5}" for n in range(60)]
+    result = Study(tmp_path, "arm,app,y", rows).drafted_replay("--covariates", "app")
+    assert {each["bin"]: each["rows"] for each in result["bins"]} == {
+        f"app={version}": 20 for version in ("1.1", "1.10", "1.9")
+    }

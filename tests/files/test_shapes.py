@@ -284,3 +284,19 @@ def test_a_subject_who_was_enrolled_by_number_is_not_enrolled_again_as_shown(tmp
     assert "'P-017' is not enrolled, but 17 is" in clinic.send(path, code=2)
     clinic.send(path, "--as-is")
     assert set(clinic.outcomes()) == {"17", "P-017"}
+
+
+@pytest.mark.parametrize(
+    ("column", "levels", "cells", "parts"),
+    [
+        ("app", ["1.1", "1.9"], "1.10 1.9", "(other) 1.9"),
+        ("app", ["1.1", "1.10"], "1.10 1.1", "1.10 1.1"),
+        ("version", ["1.10", "1.2"], "1.1 1.2", "(other) 1.2"),
+        ("dose", [0.25, 0.5], "0.50 0.25", "0.5 0.25"),
+    ],
+)
+def test_a_last_zero_counts_in_a_version_and_not_in_a_dose(tmp_path, column, levels, cells, parts):
+    clinic = Clinic(tmp_path, {column: {"levels": levels, "allow_other": True}})
+    clinic.send("subject,{}\na,{}\nb,{}\n".format(column, *cells.split()))
+    bins = clinic.exported("bin")
+    assert [bins["a"], bins["b"]] == [f"{column}={part}" for part in parts.split()]

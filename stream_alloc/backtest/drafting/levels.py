@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_alloc.backtest.trial import Indices
-from stream_alloc.experiment.covariates import MAX_NAME_LENGTH, level_key
+from stream_alloc.experiment.covariates import MAX_NAME_LENGTH, exact_level_key, level_key
+from stream_alloc.files.columns import keeps_zeros
 from stream_alloc.files.encodings import fold
 from stream_alloc.files.numbers import is_blank, parse_number
 from stream_alloc.files.tables import Table
@@ -33,8 +34,9 @@ def levels_of(table: Table, column: str) -> ColumnLevels:
     texts = {cell: str(cell) for cell, _ in Counter(cells).most_common()}
     # "None" is a level, as in a dose of none, unless the others are numbers.
     has_words = any(not is_blank(text) and parse_number(text) is None for text in texts.values())
+    key_of = exact_level_key if keeps_zeros(table, column) else level_key
     keys = {
-        cell: level_key(fold(text))
+        cell: key_of(fold(text))
         for cell, text in texts.items()
         if not is_blank(text) or (has_words and fold(text) == "none")
     }
