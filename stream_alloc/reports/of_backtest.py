@@ -45,6 +45,7 @@ def findings(
     listings = [_listing(experiment, result, listed)]
     if experiment.allocation.method == "pooled" and len(result.bins) > listed:
         listings.insert(0, _by_covariate(experiment, result, _BRIEF_ROWS if brief else LISTED_BINS))
+    proviso = "What follows takes the table as it stands." if result.trial.doubts else None
     urgent = [*result.trial.doubts, *filter(None, [result.range_bias])]
     return ReportText(
         headline=of_trial.headline(result.trial),
@@ -53,7 +54,7 @@ def findings(
         figures=[] if result.trial.doubts else _figures(experiment, layout, result),
         summary=[
             *result.trial.doubts,
-            " ".join(filter(None, [f"{found.headline}.", found.cause])),
+            " ".join(filter(None, [proviso, f"{found.headline}.", found.cause])),
             *filter(None, [result.range_bias]),
             *_gain(experiment, layout, result),
             *_leaders(experiment, result),
