@@ -9,7 +9,9 @@ import typer
 from stream_alloc.cli import (
     amend,
     audit,
+    backup,
     control,
+    copy,
     demo,
     design,
     export,
@@ -64,7 +66,10 @@ for command in (
     results.results,
     export.export,
     audit.audit,
-    serve.backup,
+    backup.backup,
+    backup.restore,
+    backup.salvage,
+    copy.copy,
     upgrade.upgrade,
     monitor.monitor,
     schema.schema,
@@ -93,7 +98,7 @@ def _root(
     """Assign treatments as subjects arrive, and stop giving out the worse ones.
 
     An option such as --web-port can also be set as STREAM_ALLOC_WEB_PORT, except for --id,
-    --restart, --correct, --roll-out, --everyone and --yes.
+    --restart, --correct, --roll-out, --everyone, --yes, --to-state, --to-broker, --erase and --as-is.
     """
 
 
@@ -110,6 +115,7 @@ def main(arguments: list[str] | None = None) -> None:
     # beats the other's variable.
     # What cannot be undone is never done because of a variable.
     typed_only = {"--id", "--restart", "--correct", "--roll-out", "--everyone", "--yes"}
+    typed_only |= {"--to-state", "--to-broker", "--erase", "--as-is"}
     typed_only |= {"--state" for word in arguments if word.startswith("--broker")}
     typed_only |= {"--broker" for word in arguments if word.startswith("--state")}
     for subcommand in group.commands.values():

@@ -21,6 +21,7 @@ BrokerAddress = Annotated[
 StateFolder = Annotated[
     Path | None, typer.Option("--state", metavar="DIR", help="A state folder, in place of Kafka.")
 ]
+OnlyStateFolder = Annotated[Path, typer.Option("--state", metavar="DIR", help="The state folder.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Partitions = Annotated[
     int | None, typer.Option(min=1, max=1024, help="Partitions of each new topic. [default: 4]")

@@ -1,4 +1,4 @@
-"""The `serve` and `backup` commands."""
+"""The `serve` command."""
 
 import os
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from stream_alloc.cli.options import ExperimentFile, StateFolder, optional_secret, record_address
+from stream_alloc.cli.options import StateFolder, record_address
 from stream_alloc.errors import UserError
 
 
@@ -66,20 +66,3 @@ def serve(
     log_as_json()
     limits = Limits(answer_seconds=answer_timeout)
     uvloop.run(run_server(records, access, address, limits, blind=blind))
-
-
-def backup(
-    experiment_file: ExperimentFile,
-    target: Annotated[Path, typer.Argument(metavar="TARGET", help="A new folder.")],
-    state: Annotated[Path, typer.Option(metavar="DIR", help="The state folder.")],
-) -> None:
-    """Copy a state folder as it is at one moment, even while it is in use."""
-    from stream_alloc import Experiment
-    from stream_alloc.log.folders import folder_of, kept_secret
-    from stream_alloc.record.folder import FolderRecord
-
-    experiment = Experiment.load(experiment_file)
-    FolderRecord(folder_of(state, experiment.name), experiment, optional_secret()).back_up(target)
-    typer.echo(f"Backed up to {target}, which is a state folder itself.")
-    if not kept_secret(target):
-        typer.echo("It is of no use without STREAM_ALLOC_SECRET, so keep that safe too.")

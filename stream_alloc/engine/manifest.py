@@ -101,10 +101,10 @@ class Manifest(_Versions, frozen=True, omit_defaults=True):
         began_in = None if format == self.first_format else self.first_format
         return msgspec.structs.replace(self, format=format, upgraded_from=began_in)
 
-    def with_log_id(self, log_id: str, secret: str) -> Self:
-        """Make the manifest of a copy, which is the same experiment in another log."""
-        fingerprint = _fingerprint(secret, log_id)
-        return msgspec.structs.replace(self, log_id=log_id, fingerprint=fingerprint)
+    def for_copy(self, log_id: str, secret: str) -> Self:
+        """Make the manifest with which the same experiment begins in another log."""
+        first, fingerprint = self.upgraded(self.first_format), _fingerprint(secret, log_id)
+        return msgspec.structs.replace(first, log_id=log_id, fingerprint=fingerprint)
 
     def has_secret(self, secret: str) -> bool:
         return _fingerprint(secret, self.log_id) == self.fingerprint

@@ -8,6 +8,7 @@ from typing import cast
 
 import msgspec
 
+from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.http.backend import Problem
 from stream_alloc.http.group_commit import GroupCommit
@@ -28,6 +29,7 @@ from stream_alloc.worker.runner import until_one_ends
 _ARRIVALS = ["arrivals"]
 _ABOUT_SUBJECTS = frozenset(["arrivals", "outcomes"])
 _MOST_BINS_AT_ONCE = 500  # the status of more is left to another process
+_WATCH_SECONDS = 1
 _ABOUT_THE_TREATMENT = ("treatment_withdrawn", "treatment_not_allowed")
 
 
@@ -54,11 +56,17 @@ class FolderBackend:
 
     @property
     def is_ready(self) -> bool:
+        try:
+            self._journal.check()
+        except UserError:
+            return False
         return not self._commits.has_stopped
 
     async def run(self) -> None:
         async with aclosing(self._reader), accepting(self._journal.folder, self._record):
-            await until_one_ends(self._commits.run(), self._keep_time(), self._learn())
+            await until_one_ends(
+                self._commits.run(), self._keep_time(), self._learn(), self._watch_folder()
+            )
 
     async def enrol(self, body: bytes) -> Event:
         [effect] = await self._commits.submit([body], _ARRIVALS)
@@ -109,6 +117,12 @@ class FolderBackend:
             if tick := await next_tick_in_time(lambda: self.experiment.batch_seconds):
                 await self._record([boundary_at(tick)], ["control"])
 
+    async def _watch_folder(self) -> None:
+        """End the server if its folder is deleted, even while no request comes."""
+        while True:
+            await asyncio.sleep(_WATCH_SECONDS)
+            self._journal.check()
+
     async def _learn(self) -> None:
         """Fit each model that falls due, on another thread so that no request waits for it."""
         learner = self._journal.learner
@@ -120,5 +134,5 @@ class FolderBackend:
                 await self._record([event], ["control"])
 
     def _refuse_if_stopped(self) -> None:
-        if self._commits.has_stopped:
+        if not self.is_ready:
             raise Problem(503, "the server is stopping")

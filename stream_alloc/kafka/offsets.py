@@ -1,7 +1,7 @@
 """A stage's progress, as its consumer group's committed offsets."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from typing import TypeVar
 
 from aiokafka import OffsetAndMetadata
@@ -52,6 +52,16 @@ async def committed(admin: Admin, broker: Broker, stage: str) -> dict[Address, P
         elif stored.offset >= 0:
             progress[broker.address_of(partition)] = from_offset(stored)
     return progress
+
+
+async def commit_for_idle_group(
+    broker: Broker, stage: str, progress: Mapping[Address, Progress]
+) -> None:
+    """Tell the broker how far a stage has published, while no worker runs it."""
+    offsets = {broker.partition(address): to_offset(each) for address, each in progress.items()}
+    async with broker.consumer(group_id=broker.topic(stage)) as consumer:
+        consumer.assign(list(offsets))
+        await consumer.commit(offsets)
 
 
 async def ask_coordinator(ask: Callable[[], Awaitable[T]]) -> T:

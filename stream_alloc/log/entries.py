@@ -4,7 +4,11 @@ from collections.abc import Iterator
 
 import msgspec
 
-from stream_alloc.engine.items import OutcomeItem, RegistryItem, ReportItem
+from stream_alloc.engine.intake import Invalid
+from stream_alloc.engine.items import OutcomeItem, RegistryItem
+from stream_alloc.log.item_events import report_event
+
+SHARD, HEAD, ENTRIES = "journal", b"J", b"e"  # where a store keeps them
 
 
 class JournalEntry(msgspec.Struct, array_like=True, omit_defaults=True):
@@ -18,13 +22,13 @@ class JournalEntry(msgspec.Struct, array_like=True, omit_defaults=True):
     def reports(self) -> Iterator[tuple[int, bytes]]:
         """Yield each valid event about an outcome, after its position."""
         for item in self.items:
-            if not isinstance(item, OutcomeItem):
-                continue
-            event = {"type": "outcome", "subject": item.subject, "value": item.value}
-            if isinstance(item, ReportItem):
-                event |= {"type": item.kind, "id": item.id}
-            if event["type"] != "rejected":
-                yield item.position, self.corrections.get(item.position) or _encode(event)
+            if isinstance(item, OutcomeItem) and (event := report_event(item)):
+                yield item.position, self.corrections.get(item.position) or event
+
+
+def number_of(item: RegistryItem | Invalid) -> int:
+    """Give the number of the event that an item was read from."""
+    return item.rejection["source"]["offset"] if isinstance(item, Invalid) else item.position
 
 
 class JournalHead(msgspec.Struct, array_like=True):
@@ -66,5 +70,4 @@ class _TalliedFields(msgspec.Struct):
     restart: bool = False
 
 
-_encode = msgspec.json.Encoder().encode
 _read_marks = msgspec.json.Decoder(_TalliedFields).decode_lines

@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Mapping
 
+from msgspec.structs import replace
+
 from stream_alloc.engine.editions import advise_on_edition, edition_of
 from stream_alloc.engine.formats import key_beyond, needs_upgrade
 from stream_alloc.engine.manifest import Manifest
@@ -45,14 +47,8 @@ async def open_log(
         log = addresses(counts, *topics.LOGS)
         log = [each for each in log if not first or each.partition < first.partitions[each.topic]]
         if not has_run and len(await read_manifests(broker, log)) < len(log):
-            if not first and counts["control"] != 1:
-                raise Refusal(
-                    f"{broker.topic('control')} has {counts['control']} partitions, but control "
-                    "events need one order: create it with one partition"
-                )
-            await topics.adopt_topics(admin, broker)
-            sizes = {topic: counts[topic] for topic in topics.PARTITIONED}
-            await _write_manifests(broker, log, Manifest.new(experiment, secret, sizes))
+            await create_log(broker, counts, Manifest.new(experiment, secret, {}))
+            logger.warning("note: a new experiment has begun in the topics %s", broker.topic("*"))
             advise_on_edition(experiment)
         manifest = await read_log(broker, experiment, secret)
         await topics.check_settings(admin, broker)
@@ -92,6 +88,11 @@ async def read_log(broker: Broker, experiment: Experiment, secret: str | None) -
     found = await read_manifests(broker, log)
     if manifest := found.get(_FIRST):
         log = addresses(manifest.partitions, *topics.LOGS)
+        if manifest.is_copy and found.keys() <= set(log):
+            raise Refusal(
+                f"{broker.name} is being copied here from a state folder, or that copy was cut "
+                "off: run the same `stream-alloc copy` again"
+            )
         amended = []
         if experiment != manifest.experiment() and "control" in counts:
             latest = (await intakes_over_time(broker, manifest.first_intake()))[-1]
@@ -162,12 +163,26 @@ async def read_manifests(broker: Broker, log: list[Address]) -> dict[Address, Ma
     }
 
 
-async def _write_manifests(broker: Broker, log: list[Address], candidate: Manifest) -> None:
+async def create_log(broker: Broker, counts: Mapping[str, int], candidate: Manifest) -> Manifest:
+    """Open each empty partition with the log's manifest, which is `candidate` if it has none."""
+    found = await read_manifests(broker, [_FIRST])
+    if not found and counts["control"] != 1:
+        raise Refusal(
+            f"{broker.topic('control')} has {counts['control']} partitions, but control "
+            "events need one order: create it with one partition"
+        )
+    async with broker.admin() as admin:
+        await topics.adopt_topics(admin, broker)
     async with broker.producer() as producer:
         if not await read_manifests(broker, [_FIRST]):
-            await publish(
-                producer, broker, {_FIRST: [OutputRecord(MANIFEST_KEY, candidate.encode())]}
-            )
-        found = await read_manifests(broker, log)
-        record = OutputRecord(MANIFEST_KEY, found[_FIRST].encode())
+            sizes = {topic: counts[topic] for topic in topics.PARTITIONED}
+            record = OutputRecord(MANIFEST_KEY, replace(candidate, partitions=sizes).encode())
+            await publish(producer, broker, {_FIRST: [record]})
+        manifest = (await read_manifests(broker, [_FIRST]))[_FIRST]
+        log = addresses(manifest.partitions, *topics.LOGS)
+        found, record = (
+            await read_manifests(broker, log),
+            OutputRecord(MANIFEST_KEY, manifest.encode()),
+        )
         await publish(producer, broker, {each: [record] for each in log if each not in found})
+    return manifest

@@ -35,7 +35,7 @@ async def upgrade_log(broker: Broker) -> FormatChange:
     # 1. Change nothing while an older worker runs.
     await _refuse_older_workers(broker, newest)
     # 2. Stop older workers from starting.
-    await _fence_log(broker, manifest.upgraded(newest))
+    await fence_log(broker, manifest.upgraded(newest))
     # 3. Stop one that has already started, or is frozen, from taking partitions.
     await fence_intake_group(broker, newest)
     # 4. One may have taken some before that.
@@ -56,7 +56,7 @@ async def _refuse_older_workers(broker: Broker, format: int) -> None:
         )
 
 
-async def _fence_log(broker: Broker, fence: Manifest) -> None:
+async def fence_log(broker: Broker, fence: Manifest) -> None:
     """Open an added partition of the log with a manifest that older releases refuse.
 
     Every release reads the first record of each partition of its log before it does anything else.

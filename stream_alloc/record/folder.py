@@ -1,5 +1,6 @@
 """An experiment's record in a state folder."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, closing, nullcontext
@@ -11,23 +12,24 @@ from stream_alloc.client.encoding import encode
 from stream_alloc.engine.chain import Chain
 from stream_alloc.engine.editions import edition_of
 from stream_alloc.engine.manifest import FormatChange, Manifest
-from stream_alloc.errors import Refusal, StoreInUse, UserError
+from stream_alloc.errors import Refusal, StoreDamaged, StoreInUse, UserError
 from stream_alloc.events import Assignment, Output, Rejection, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.inputs.kinds import TOPICS
 from stream_alloc.log.audit import AuditResult, audit
-from stream_alloc.log.folders import DATABASE, back_up, holds_state, no_state
+from stream_alloc.log.folders import holds_state, no_state
 from stream_alloc.log.journal import Journal
 from stream_alloc.log.rejections import rejections_among
 from stream_alloc.log.replay import NewState, NextStretch, ReplayedItem, replay_chain, statuses_in
+from stream_alloc.log.verification import manifest_of, open_snapshot
 from stream_alloc.record.base import ExperimentRecord, Overview, PastStatuses, of_present_season
 from stream_alloc.record.holder import Writer, open_writer
 from stream_alloc.record.receipts import Receipt, answer_to
-from stream_alloc.stores.owner import owner
-from stream_alloc.stores.snapshot import SnapshotStore
 
 if TYPE_CHECKING:  # it loads Kafka's client, which a folder has no use for
     from stream_alloc.client.sending import InputRecord
+
+logger = logging.getLogger(__name__)
 
 
 class FolderRecord(ExperimentRecord):
@@ -36,6 +38,7 @@ class FolderRecord(ExperimentRecord):
     def __init__(self, folder: Path, experiment: Experiment, secret: str | None) -> None:
         super().__init__(experiment)
         self.folder, self._secret = folder, secret
+        self._has_told_of_move = False
 
     def definition(self) -> Experiment | None:
         manifest = self._manifest()
@@ -116,8 +119,13 @@ class FolderRecord(ExperimentRecord):
         return next_stretch
 
     def audit(self) -> AuditResult:
-        with self._reading() as journal:
-            return audit(journal)
+        try:
+            with self._reading() as journal:
+                return audit(journal)
+        except StoreDamaged as damage:
+            found = AuditResult()
+            found.differ(str(damage))
+            return found
 
     def upgrade(self) -> FormatChange:
         manifest = self._manifest()
@@ -134,11 +142,7 @@ class FolderRecord(ExperimentRecord):
                     f"another process holds {self.folder}. If it is of this release, it upgrades "
                     "the folder when it first needs to. If not, stop it and run this again"
                 ) from None
-        return FormatChange(manifest.format, newest)
-
-    def back_up(self, target: Path) -> None:
-        with self._reading():  # this refuses another experiment's file
-            back_up(self.folder, target)
+        return FormatChange(manifest.format, max(manifest.format, newest))
 
     def writing(self) -> AbstractContextManager[Writer]:
         """Take the folder for some writes, or send them through the process that holds it."""
@@ -148,14 +152,18 @@ class FolderRecord(ExperimentRecord):
         """Read the folder's manifest, if it has one. Only the file's name is checked against it."""
         if not holds_state(self.folder):
             return None
-        with closing(SnapshotStore(self.folder / DATABASE)) as store:
-            manifest = owner(store)
-        if manifest and manifest.definition["name"] != self.experiment.name:
+        with closing(open_snapshot(self.folder)) as store:
+            manifest = manifest_of(store)
+        if manifest.definition["name"] != self.experiment.name:
             manifest.check(self.experiment, None, f"its state in {self.folder}")
         return manifest
 
     def _reading(self) -> AbstractContextManager[Journal]:
-        return closing(Journal(self.folder, self.experiment, self._secret, read_only=True))
+        journal = Journal(self.folder, self.experiment, self._secret, read_only=True)
+        if journal.move and not self._has_told_of_move:
+            self._has_told_of_move = True
+            logger.warning("note: %s", journal.move.refusal(self.folder))
+        return closing(journal)
 
 
 class HeldFolderRecord(FolderRecord):

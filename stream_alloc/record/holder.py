@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import socket
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
@@ -111,13 +112,20 @@ async def accepting(
             (folder / SOCKET).unlink(missing_ok=True)  # left by a process that was killed
             with _short_path(folder) as path:
                 listener.bind(path)
-            stack.callback((folder / SOCKET).unlink, missing_ok=True)
+            stack.callback(_remove_if_same, folder / SOCKET, (folder / SOCKET).stat())
             (folder / SOCKET).chmod(0o600)  # nobody can connect until it listens
         except OSError as error:
             logger.warning("commands cannot send to %s while it is served: %s", folder, error)
         else:
             stack.enter_context(closing(await asyncio.start_unix_server(converse, sock=listener)))
         yield
+
+
+def _remove_if_same(file: Path, identity: os.stat_result) -> None:
+    """Remove our socket, but not that of a server whose folder has taken our folder's place."""
+    with suppress(OSError):
+        if os.path.samestat(file.stat(), identity):
+            file.unlink()
 
 
 @contextmanager

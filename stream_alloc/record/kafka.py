@@ -3,13 +3,11 @@
 import asyncio
 from collections import Counter
 from collections.abc import (
-    AsyncGenerator,
     Callable,
     Collection,
     Coroutine,
     Iterable,
     Iterator,
-    Mapping,
 )
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -23,13 +21,14 @@ from stream_alloc.experiment import Experiment
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.manifest import find_manifest, visible_topics
 from stream_alloc.kafka.retry import user_errors
-from stream_alloc.kafka.scan import addresses, extents, iterate, scan
+from stream_alloc.kafka.scan import iterate
 from stream_alloc.log.amendments import intakes_over_time
 from stream_alloc.log.assignments import find_assignment
 from stream_alloc.log.audit import AuditResult, audit
 from stream_alloc.log.background import REJECTIONS_KEPT, read_background
 from stream_alloc.log.kafka_audit import KafkaAudit
 from stream_alloc.log.kafka_replay import KafkaReplay
+from stream_alloc.log.past_reports import read_reports
 from stream_alloc.log.replay import NewState, NextStretch, final_status, statuses_in
 from stream_alloc.log.statuses import past_status, published_status
 from stream_alloc.log.upgrade import upgrade_log
@@ -67,8 +66,8 @@ class KafkaRecord(ExperimentRecord):
             return iter(())
         # A role that may only write to the topic can see it all the same.
         with suppress(UserError):
-            next(iterate(self._broker, self._reports(visible)), None)
-            return iterate(self._broker, self._reports(visible))
+            next(iterate(self._broker, read_reports(self._broker, visible)), None)
+            return iterate(self._broker, read_reports(self._broker, visible))
         return None
 
     def overview(self, *, now: bool = False) -> Overview:
@@ -118,10 +117,3 @@ class KafkaRecord(ExperimentRecord):
             intakes = await intakes_over_time(broker, manifest.first_intake())
             return intakes[-1].definition.experiment
         return (await read_background(broker, rejections=0)).amended
-
-    async def _reports(
-        self, partitions: Mapping[str, int]
-    ) -> AsyncGenerator[list[tuple[int, bytes]], None]:
-        held = await extents(self._broker, addresses(partitions, "outcomes"))
-        async for _, records in scan(self._broker, held):
-            yield [(record.timestamp, record.value or b"") for record in records]

@@ -13,9 +13,9 @@ def open_store(url: str, experiment_name: str) -> Store:
 
         return RedisStore(url, experiment_name)
     if scheme == "rocksdb" and location:
-        from stream_alloc.stores.rocksdb import RocksStore
+        from stream_alloc.stores.rebuildable import RebuildableStore
 
-        return RocksStore(location)
+        return RebuildableStore(location)
     if url == "memory://":
         from stream_alloc.stores.memory import MemoryStore
 

@@ -18,7 +18,17 @@ class LocalStore(ABC):
         self._gathered: dict[bytes, bytes | None] | None = None
 
     def shard(self, name: str) -> Shard:
+        self.writes.setdefault(name, 0)
         return _LocalShard(self, name)
+
+    @staticmethod
+    def prefix_of(shard: str) -> bytes:
+        """Give the bytes with which each key of a shard begins."""
+        return shard.encode() + b"\0"
+
+    def supersede_shards(self) -> None:
+        """Make every open shard fail, as when all the rows have been lost."""
+        self.writes.update(list(self.writes))
 
     @contextmanager
     def one_write(self) -> Iterator[None]:
@@ -52,7 +62,7 @@ class _LocalShard:
 
     def __init__(self, store: LocalStore, name: str) -> None:
         self._store, self._name = store, name
-        self._prefix = name.encode() + b"\0"
+        self._prefix = store.prefix_of(name)
         self._writes = store.writes[name]
 
     def request(self, keys: Sequence[bytes]) -> Callable[[], Rows]:

@@ -1,60 +1,152 @@
 """A store in a local folder."""
 
-from collections.abc import Mapping, Sequence
+import ctypes
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import cast
+from weakref import WeakSet
 
 import rocksdict
 
 from stream_alloc.errors import StoreInUse, UserError
+from stream_alloc.stores.damage import check_before_opening, damage_in, data_files
 from stream_alloc.stores.local import LocalStore
 
 _MIB = 1024 * 1024
+_open_stores: WeakSet["RocksStore"] = WeakSet()
 
 
 class RocksStore(LocalStore):
-    """Keeps checkpoints in a RocksDB folder, which one process at a time may write."""
+    """Keeps rows in a RocksDB folder, which one process at a time may write.
 
-    def __init__(self, folder: str | Path, *, read_only: bool = False) -> None:
+    It makes a new store only in a folder that holds no part of an old one. `reached_by` is another
+    path to the same folder, for RocksDB to use.
+    """
+
+    def __init__(self, folder: str | Path, *, reached_by: Path | None = None) -> None:
         super().__init__()
+        self.folder = Path(folder).expanduser()
         # Set this where the store is the only record, so that a write outlives a power cut.
         self.durable = False
-        path = Path(folder).expanduser()
-        access = (
-            rocksdict.AccessType.read_only() if read_only else rocksdict.AccessType.read_write()
-        )
-        try:
-            if not read_only:
-                path.mkdir(parents=True, exist_ok=True)
-            self._db = rocksdict.Rdict(str(path), _options(), {"default": _options()}, access)
-        except Exception as error:  # rocksdict raises nothing narrower
-            failure = f"cannot open the store in {path}"
-            if "/LOCK" in str(error):
-                raise StoreInUse(f"{failure}: another process is using it") from None
-            raise UserError(f"{failure}: {error}") from None
+        self.is_inherited = False  # from the process that this one was forked from
+        self._path = reached_by or self.folder
+        self._db = self._open()
+        _open_stores.add(self)
 
     def get(self, keys: list[bytes]) -> Sequence[bytes | None]:
-        return cast(list[bytes | None], self._db.get(keys))  # type: ignore[arg-type]
+        try:
+            return cast(list[bytes | None], self._db.get(keys))  # type: ignore[arg-type]
+        except Exception as error:  # rocksdict raises nothing narrower
+            raise self._failure("read", error) from None
 
     def put(self, prefix: bytes, changes: Mapping[bytes, bytes | None]) -> None:
-        batch = rocksdict.WriteBatch(raw_mode=True)
-        for key, value in changes.items():
-            if value is None:
-                batch.delete(prefix + key)
+        self._write(batch_of(prefix, changes))
+
+    def rows(
+        self, prefix: bytes = b"", *, backwards: bool = False
+    ) -> Iterator[tuple[bytes, bytes]]:
+        """Read each row whose key begins with `prefix`, and raise at any that cannot be read."""
+        cursor = self._db.iter()
+        if backwards:
+            cursor.seek_for_prev(prefix + b"\xff")
+        else:
+            cursor.seek(prefix)
+        while cursor.valid() and (key := cursor.key()).startswith(prefix):
+            yield key, cursor.value()
+            if backwards:
+                cursor.prev()
             else:
-                batch.put(prefix + key, value)
-        options = rocksdict.WriteOptions()
-        options.sync = self.durable
-        self._db.write(batch, options)
+                cursor.next()
+        failure = self._failure_at(cursor)
+        del cursor  # or the error's traceback would keep the database open
+        if failure:
+            raise failure
+
+    def read_every_row(self) -> None:
+        """Raise if any row cannot be read. RocksDB checks a block's checksum only as it reads."""
+        cursor = self._db.iter()
+        cursor.seek_to_first()
+        while cursor.valid():
+            cursor.next()
+        if failure := self._failure_at(cursor):
+            raise failure
 
     def close(self) -> None:
-        self._db.close()
+        if self.is_inherited:
+            return
+        try:
+            self._db.close()
+        except Exception as error:
+            raise self._failure("close", error) from None
+
+    def _failure_at(self, cursor: rocksdict.RdictIter) -> UserError | None:
+        """Ask a cursor why it has ended, since it ends quietly at an error."""
+        try:
+            cursor.status()
+        except Exception as error:
+            return self._failure("read", error)
+        return None
+
+    def _write(self, batch: rocksdict.WriteBatch) -> None:
+        options = rocksdict.WriteOptions()
+        options.sync = self.durable
+        try:
+            self._db.write(batch, options)
+        except Exception as error:
+            raise self._failure("write", error) from None
+
+    def _open(self) -> rocksdict.Rdict:
+        options = usual_options()
+        try:
+            self._path.mkdir(parents=True, exist_ok=True)
+            if data_files(self.folder):
+                check_before_opening(self.folder)
+            else:
+                options.create_if_missing(True)
+            return rocksdict.Rdict(str(self._path), options, {"default": usual_options()})
+        except UserError:
+            raise
+        except Exception as error:
+            if "/LOCK" in str(error) and "lock" in str(error):
+                raise in_use(self.folder) from None
+            raise self._failure("open", error) from None
+
+    def _failure(self, verb: str, error: Exception) -> UserError:
+        cause = str(error).replace(str(self._path), str(self.folder))
+        damage = damage_in(error, self.folder)
+        return damage or UserError(f"cannot {verb} the store in {self.folder}: {cause}")
 
 
-def _options() -> rocksdict.Options:
+def batch_of(prefix: bytes, changes: Mapping[bytes, bytes | None]) -> rocksdict.WriteBatch:
+    batch = rocksdict.WriteBatch(raw_mode=True)
+    for key, value in changes.items():
+        if value is None:
+            batch.delete(prefix + key)
+        else:
+            batch.put(prefix + key, value)
+    return batch
+
+
+def in_use(folder: Path) -> StoreInUse:
+    return StoreInUse(f"cannot open the store in {folder}: another process is using it")
+
+
+def _disown_after_fork() -> None:
+    """Keep a forked child from ever closing its parent's stores, which would write to them."""
+    for store in _open_stores:
+        store.is_inherited = True
+        # rocksdict closes a database when its last reference goes, even as Python exits.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(store._db))
+
+
+os.register_at_fork(after_in_child=_disown_after_fork)
+
+
+def usual_options() -> rocksdict.Options:
     # Raw mode stores bytes as they are, so nothing is ever unpickled.
     options = rocksdict.Options(raw_mode=True)
-    options.create_if_missing(True)
+    options.create_if_missing(False)
     # These keep memory flat. A compaction holds a hash of every key in the file that it writes.
     options.set_write_buffer_size(4 * _MIB)
     options.set_target_file_size_base(4 * _MIB)

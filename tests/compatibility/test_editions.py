@@ -75,7 +75,8 @@ def test_edition_2_is_named_once_to_whoever_begins_edition_1(tmp_path):
     old, new = (write_experiment(tmp_path / f"{n}.toml", edition=n) for n in (1, 2))
     begin = ("run", old, "--state", tmp_path / "state")
     for words in (("check", old, "--json"), begin):
-        [line] = command(*words, stdin="").stderr.splitlines()
+        notes = command(*words, stdin="").stderr.splitlines()
+        [line] = [note for note in notes if "has begun" not in note]
         assert "edition = 2" in line and "drift" in line
     assert not command(*begin, stdin="").stderr
     assert not command("check", new).stderr

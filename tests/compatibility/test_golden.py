@@ -93,6 +93,18 @@ def test_a_state_folder_gives_the_same_figures(golden, tmp_path):
     check_figures(golden, "--state", tmp_path)
 
 
+@pytest.mark.parametrize(
+    "name", ["format-1-method-1/run-mean", "format-2-method-2/run-story-pooled"]
+)
+def test_a_copy_of_a_state_folder_gives_the_same_figures_and_resumes(name, tmp_path):
+    golden, copy = HERE / name, tmp_path / "copy"
+    unpack(golden / "state.tar.gz", state := tmp_path / "state")
+    invoke("copy", golden / "trial.toml", "--state", state, "--to-state", copy)
+    check_figures(golden, "--state", copy)
+    events, expected = load(golden / "resumed.json.gz")
+    assert resume(golden, copy, events).splitlines() == expected.splitlines()
+
+
 @each_golden("run-*")
 def test_comparing_within_batches_moves_no_estimate_by_a_standard_error(golden, tmp_path):
     unpack(golden / "state.tar.gz", tmp_path)

@@ -236,6 +236,24 @@ def test_the_command_upgrades_a_folder(old_release, old_folder):
     assert REFUSAL in run(old_release, "run", file, "--state", state).stderr
 
 
+def test_an_old_folder_moves_to_kafka_and_the_old_release_runs_neither(old_release, new_site):
+    site = new_site(edition=2)
+    words, arrivals = [site.file, "--state", site.folder / "state"], list(map(e.arrival, range(9)))
+    begun = run(old_release, "run", *words, stdin="\n".join(map(json.dumps, arrivals)))
+    moved = command("copy", *words, "--to-broker", site.broker)
+    assert moved.returncode == 0, moved.stderr
+    assert REFUSAL in run(old_release, "run", *words).stderr
+    assert REFUSAL in run(old_release, "audit", site.file, "--broker", site.broker).stderr
+    site.start()
+    site.send(*arrivals, e.pause("p"), e.arrival("new"))
+    assert e.reasons(site.events("rejected", 1)) == ["paused"]
+    site.caught_up()
+    assert e.by_id(site.events("assignments")) == e.by_id(
+        map(json.loads, begun.stdout.splitlines())
+    )
+    assert "Passed" in site.command("audit").stdout
+
+
 def test_a_new_folder_needs_no_upgrade(old_release, tmp_path):
     for edition, answer in {1: "edition 1, which stays", 2: "already in format 3"}.items():
         file = write_experiment(tmp_path / f"{edition}.toml", edition=edition)

@@ -20,7 +20,7 @@ from stream_alloc.stores.rocksdb import RocksStore
 from tests.http.servers import in_folder, serving
 from tests.support import events as e
 from tests.support.cli import invoke
-from tests.support.site import eventually, write_experiment
+from tests.support.site import command, eventually, write_experiment
 
 
 class Clinic:
@@ -148,14 +148,15 @@ def test_an_interrupted_engine_answers_nothing_until_it_is_opened_again(tmp_path
 def test_a_reader_keeps_its_view_while_the_writer_replaces_every_file(tmp_path):
     trial = e.experiment(edition=2)
     with closing(Journal(tmp_path, trial, e.SECRET)) as writer:
+        with_manifest = set(tmp_path.glob("db/*.sst"))  # no later write touches it
         for number in range(6):
             writer.record([e.arrival(number)])
             writer._store._db.flush()
         with closing(Journal(tmp_path, trial, e.SECRET, read_only=True)) as reader:
-            files = set(tmp_path.glob("db/*.sst"))
+            files = set(tmp_path.glob("db/*.sst")) - with_manifest
             writer.record([e.arrival("later")])
             writer._store._db.compact_range(None, None)
-            assert not any(each.exists() for each in files)
+            assert files and not any(each.exists() for each in files)
             found = audit(reader)
     assert (found.differences, found.matched["assignment"]) == (0, 6)
 
@@ -175,7 +176,7 @@ def test_status_reads_no_past_output_and_counts_this_seasons_unknown_subjects(
     with closing(RocksStore(tmp_path / "db")) as store:
         store.shard("journal").write({b"e\0": None, b"e\1": None, b"e\2": None})
     file = write_experiment(tmp_path / "trial.toml", edition=2)
-    assert "has lost its entry" in invoke("audit", file, "--state", tmp_path, code=2)
+    assert "3 of the log's entries are gone" in command("audit", file, "--state", tmp_path).stdout
     assert "after batch 4" in invoke("status", file, "--state", tmp_path)
 
 

@@ -27,9 +27,12 @@ def wait_for_batch(site, number):
     assert totals([status])["counted"] == number * 100
 
 
-def test_an_empty_or_stale_store_is_rebuilt_in_silence(new_site):
+def test_an_empty_stale_or_damaged_store_is_rebuilt_in_silence(new_site):
     site = new_site().create_topics()
-    for number, store in enumerate(["first", "first", "stale", "empty"], 1):
+    for number, store in enumerate(["first", "first", "stale", "empty", "empty"], 1):
+        if number == 5:
+            file = max((site.folder / store).glob("*.sst"))
+            file.write_bytes(b"\0" * 20 + file.read_bytes()[20:])
         worker = site.start(site.rocksdb(store))
         run_batch(site, number)
         wait_for_batch(site, number)
@@ -37,8 +40,9 @@ def test_an_empty_or_stale_store_is_rebuilt_in_silence(new_site):
         if number == 1:
             shutil.copytree(site.folder / "first", site.folder / "stale")
         assert ("rebuilding the allocator from its log: 100%" in worker.log) == (number > 2)
-    assert len(site.all_records("assignments")) == 400
-    assert len(site.all_records("status")) == 4
+    assert f"{file} is damaged" in worker.log
+    assert len(site.all_records("assignments")) == 500
+    assert len(site.all_records("status")) == 5
 
 
 def test_outages_are_waited_out(tmp_path, caplog):

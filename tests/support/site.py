@@ -10,7 +10,7 @@ import time
 import urllib.error
 import urllib.request
 import uuid
-from collections import Counter, defaultdict
+from collections import defaultdict
 from contextlib import closing, suppress
 from functools import cached_property
 from http.client import HTTPConnection
@@ -339,7 +339,11 @@ class Site:
         controls = sum(record.partition() == 0 for record in self.all_records("control"))
 
         for stage, suffixes in stages.items():
-            ends = Counter((s, r.partition()) for s in suffixes for r in self.all_records(s))
+            records = [(s, r) for s in suffixes for r in self.all_records(s)]
+            # No stage reads the partition that an upgrade or a copy adds for its manifest.
+            ends = {
+                (s, r.partition()): r.offset() + 1 for s, r in records if r.key() != b"manifest"
+            }
 
             def is_done(stage=stage, ends=ends):
                 found = self.progress(stage)

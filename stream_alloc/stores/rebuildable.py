@@ -1,0 +1,93 @@
+"""A worker's RocksDB store. It holds only checkpoints, so a damaged one is begun afresh."""
+
+import logging
+import shutil
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import rocksdict
+
+from stream_alloc.errors import StoreDamaged, UserError
+from stream_alloc.stores.base import StoreUnavailable
+from stream_alloc.stores.damage import damaged, data_files, likely_culprits
+from stream_alloc.stores.rocksdb import RocksStore, batch_of
+
+logger = logging.getLogger(__name__)
+
+_SET_ASIDE = "damaged"
+# RocksDB can lose writes from the middle of its history in silence. So each write adds a row with
+# its number, and deletes the row of the write before, unless that was the first. After such a loss
+# the first row is gone, or there is a third.
+_WRITE = b"\xffwrite"
+_FIRST_WRITE = 0
+
+
+class RebuildableStore(RocksStore):
+    """Sets its files aside when it meets damage. The stages then rebuild their state from the log.
+
+    Losing the latest writes is no damage: that only leaves an older checkpoint.
+    """
+
+    def __init__(self, folder: str | Path) -> None:
+        self._last_write: int | None = None
+        super().__init__(folder)
+        try:
+            self._last_write = self._check_history()
+        except StoreDamaged as damage:
+            self._begin_afresh(damage)
+
+    def get(self, keys: list[bytes]) -> Sequence[bytes | None]:
+        try:
+            return super().get(keys)
+        except StoreDamaged as damage:
+            raise self._begin_afresh(damage) from None
+
+    def put(self, prefix: bytes, changes: Mapping[bytes, bytes | None]) -> None:
+        last = self._last_write
+        number = _FIRST_WRITE if last is None else last + 1
+        batch = batch_of(prefix, changes)
+        batch.put(_key_of(number), b"")
+        if last is not None and last != _FIRST_WRITE:
+            batch.delete(_key_of(last))
+        try:
+            self._write(batch)
+        except StoreDamaged as damage:
+            raise self._begin_afresh(damage) from None
+        self._last_write = number
+
+    def _open(self) -> rocksdict.Rdict:
+        try:
+            return super()._open()
+        except StoreDamaged as damage:
+            self._set_aside(damage)
+            return super()._open()
+
+    def _check_history(self) -> int | None:
+        """Find the number of the last write, and make sure that none before it is missing."""
+        numbers = [int.from_bytes(key[len(_WRITE) :]) for key, _ in self.rows(_WRITE)]
+        if numbers and (numbers[0] != _FIRST_WRITE or len(numbers) > 2):
+            raise damaged(likely_culprits(self.folder), "some earlier writes are gone")
+        return numbers[-1] if numbers else None
+
+    def _begin_afresh(self, damage: StoreDamaged) -> StoreUnavailable:
+        """Put an empty store in this one's place, and return the error that restarts a stage."""
+        with suppress(UserError):
+            self.close()
+        self._set_aside(damage)
+        self._db, self._last_write = super()._open(), None
+        self.supersede_shards()
+        return StoreUnavailable("the store was damaged, and is being rebuilt")
+
+    def _set_aside(self, damage: StoreDamaged) -> None:
+        aside = self.folder / _SET_ASIDE
+        message = "%s. The state will be rebuilt from the log, and the old files are now in %s"
+        logger.warning(message, damage.finding, aside)
+        shutil.rmtree(aside, ignore_errors=True)
+        aside.mkdir()
+        for file in data_files(self.folder):
+            file.rename(aside / file.name)
+
+
+def _key_of(write: int) -> bytes:
+    return _WRITE + write.to_bytes(8)
