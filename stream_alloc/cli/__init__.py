@@ -98,7 +98,8 @@ def _root(
     """Assign treatments as subjects arrive, and stop giving out the worse ones.
 
     An option such as --web-port can also be set as STREAM_ALLOC_WEB_PORT, except for --id,
-    --restart, --correct, --roll-out, --everyone, --yes, --to-state, --to-broker, --erase and --as-is.
+    --restart, --correct, --roll-out, --everyone, --yes, --to-state, --to-broker, --erase and
+    --as-is.
     """
 
 
