@@ -49,7 +49,7 @@ def plan(
     report: study_options.Report = None,
     as_json: AsJson = False,
 ) -> None:
-    """Say how long a decision will take and what it will cost, and compare other designs."""
+    """Say how many subjects you need and what they will cost, and compare other designs."""
     from stream_alloc import Experiment
     from stream_alloc.cli.progress import progress_bar
     from stream_alloc.cli.terminal import print_findings

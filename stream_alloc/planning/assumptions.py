@@ -128,6 +128,10 @@ class _DiscreteOutcomes:
         self._chances, self._mean = chances, float(values @ chances)
         self._powers = (values - self._mean)[:, None] ** np.arange(1, 5)
 
+    @property
+    def variance(self) -> float:
+        return float(self._chances @ self._powers[:, 1])
+
     def draw(self, rng: Generator, count: int) -> Moments:
         sums = rng.multinomial(count, self._chances) @ self._powers
         return Moments(count, self._mean, *sums.tolist())
@@ -145,6 +149,12 @@ def best_mean(experiment: Experiment, baseline: float, difference: float) -> flo
     if experiment.welfare.kind == "variance":
         return baseline
     return baseline + (difference if experiment.outcome.better == "higher" else -difference)
+
+
+def variances(experiment: Experiment, assumptions: PowerAssumptions) -> tuple[float, float]:
+    """The variance of the best treatment's outcomes, and of the others'."""
+    best, other = _outcomes(experiment, assumptions)
+    return best.variance, other.variance
 
 
 def _outcomes(

@@ -13,11 +13,12 @@ from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.planning.assumptions import AssumedWorld, PowerAssumptions, best_mean
 from stream_alloc.planning.delays import Noise, regret_bound, with_noise
 from stream_alloc.planning.forecast import Forecast, RunOptions, Shares, forecast, open_ended, vary
+from stream_alloc.planning.power import ENOUGH, FinalAnswer, final_answer
 from stream_alloc.policy import Bins, welfare_of
 from stream_alloc.presentation.starvation import pooling_note, starvation_warning
 
 _DEFAULT_BATCHES = _DEFAULT_BATCH_SIZE = 100
-ENOUGH, _HOPELESS = 0.8, 0.2
+_HOPELESS = 0.2
 
 # The rules and allocations that a design is compared with, by the rules that its edition has.
 _EXACT_POLICIES = list(product(("anytime", "paper"), ("turns", "thompson")))
@@ -65,6 +66,7 @@ class Plan:
     premise: PowerAssumptions
     welfare_gap: float
     verdict: Adequacy
+    final_answer: FinalAnswer | None
     design: Forecast
     even_split_regret: float
     policies: list[Forecast]
@@ -111,7 +113,7 @@ class Planner:
             return result
 
         design, shares, premise = self.design, self.shares, self.premise
-        own = run(design, shares, premise)
+        own, final = run(design, shares, premise), final_answer(design, premise)
         binned = [run(design, {1 / count: count}, premise) for count in self._bin_counts]
         delays = self._delays(run)
         bounded = [each for each in delays if each.relative_bound == 1]
@@ -122,7 +124,8 @@ class Planner:
             seed=self._run_options.seed,
             premise=premise,
             welfare_gap=self._gap,
-            verdict=_verdict(own),
+            verdict=_verdict(design, own, final),
+            final_answer=final,
             design=own,
             even_split_regret=premise.subjects * self._gap * (1 - 1 / len(design.treatments)),
             policies=[own, *(run(other, shares, premise) for other in self._policies)],
@@ -222,7 +225,9 @@ def _premise(experiment: Experiment, question: Question) -> PowerAssumptions:
     )
 
 
-def _verdict(design: Forecast) -> Adequacy:
-    if design.chance_of_decision >= ENOUGH:
+def _verdict(design: Experiment, own: Forecast, final: FinalAnswer | None) -> Adequacy:
+    # An adaptive allocation leaves the first split, so it has less power than the formula says.
+    power = final.power if final and not design.allocation.is_adaptive else 0.0
+    if max(power, own.chance_of_decision) >= ENOUGH:
         return "large_enough"
-    return "too_small" if design.chance_of_elimination < _HOPELESS else "doubtful"
+    return "too_small" if max(power, own.chance_of_elimination) < _HOPELESS else "doubtful"

@@ -7,7 +7,8 @@ from math import hypot
 from stream_alloc.experiment import Experiment
 from stream_alloc.planning.assumptions import AssumedWorld, best_mean
 from stream_alloc.planning.forecast import Forecast, sample_shares, single_bin
-from stream_alloc.planning.plan import ENOUGH, Plan, Planner
+from stream_alloc.planning.plan import Plan, Planner
+from stream_alloc.planning.power import ENOUGH
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.numbers import number, percent, whole, with_error
 from stream_alloc.presentation.words import plural
@@ -38,7 +39,6 @@ _MEANINGS = {  # of each rule and allocation
 def findings(experiment: Experiment, plan: Plan) -> ReportText:
     """Write the text and tables of a plan."""
     premise, design = plan.premise, plan.design
-    median = design.subjects_until_decision.median
     return ReportText(
         headline=_headline(plan).format(number(premise.difference, 6)),
         basis=(
@@ -48,17 +48,19 @@ def findings(experiment: Experiment, plan: Plan) -> ReportText:
             f"{premise.batch_size:,}. {terms.explain_delay(premise.delay)}"
         ),
         figures=[
-            KeyFigure(
-                percent(design.chance_of_decision), "chance that a bin decides on one treatment"
-            ),
-            KeyFigure(_wait(design, median), "subjects are typically needed for that"),
+            *_chief_figures(experiment, plan),
             KeyFigure(
                 number(design.regret.mean),
                 "total cost of giving worse treatments (regret), against "
                 f"{number(plan.even_split_regret)} for an even split",
             ),
         ],
-        summary=[*_expectations(experiment, plan), *_alternatives(plan), *_best_delay(plan)],
+        summary=[
+            *_power(experiment, plan),
+            *_expectations(experiment, plan),
+            *_alternatives(plan),
+            *_best_delay(plan),
+        ],
         cautions=[*_assumptions(experiment, plan), *(f"{note}." for note in plan.notes)],
         listings=list(_listings(plan)),
     )
@@ -104,17 +106,50 @@ def _headline(plan: Plan) -> str:
             "difference of {}, but may never prove which treatment is best"
         )
     if plan.verdict != "large_enough" and plan.design.allocation == "thompson":
-        turns = (each for each in plan.policies if each.allocation == "turns")
-        if any(each.chance_of_decision >= ENOUGH for each in turns):
+        chances = [each.chance_of_decision for each in plan.policies if each.allocation == "turns"]
+        if max([*chances, plan.final_answer.power if plan.final_answer else 0]) >= ENOUGH:
             return "The method “thompson” may never prove a difference of {}, but “turns” would"
     return _HEADLINES[plan.verdict]
+
+
+def _chief_figures(experiment: Experiment, plan: Plan) -> Iterator[KeyFigure]:
+    design, final = plan.design, plan.final_answer
+    if final and not experiment.allocation.is_adaptive:
+        yield KeyFigure(percent(final.power), "chance that the final results show the best (power)")
+        yield KeyFigure(whole(final.subjects_needed), f"subjects give a power of {percent(ENOUGH)}")
+        return
+    yield KeyFigure(
+        percent(design.chance_of_decision), "chance that a bin decides on one treatment"
+    )
+    median = design.subjects_until_decision.median
+    yield KeyFigure(_wait(design, median), "subjects are typically needed for that")
+
+
+def _power(experiment: Experiment, plan: Plan) -> Iterator[str]:
+    if not (final := plan.final_answer):
+        return
+    # The formula is an approximation, which is never certain, whatever it rounds to.
+    chance = percent(min(final.power, 0.999))
+    text = (
+        f"With {plural(plan.premise.subjects, 'subject')}, the chance that the final results show "
+        f"which treatment is best overall is {chance}. This is called the power."
+    )
+    if final.subjects_needed:
+        text += f" A power of {percent(ENOUGH)} needs {plural(final.subjects_needed, 'subject')}."
+    if experiment.allocation.is_adaptive:
+        text += (
+            f" These figures are for a fixed split. The method “{experiment.allocation.method}” "
+            "gives fewer subjects to a treatment that is behind, so expect less power."
+        )
+    yield text
 
 
 def _expectations(experiment: Experiment, plan: Plan) -> Iterator[str]:
     design, subjects = plan.design, plan.design.subjects_until_decision
     chances = (
-        "A bin reaches a decision when it has dropped every treatment but one. The chance of that "
-        f"within your {plan.premise.subjects:,} subjects is {percent(design.chance_of_decision)}."
+        "While the experiment runs, each bin drops any treatment that is clearly worse. A bin "
+        "reaches a decision when it has dropped every treatment but one. The chance of that within "
+        f"your {plan.premise.subjects:,} subjects is {percent(design.chance_of_decision)}."
     )
     if design.chance_of_elimination > design.chance_of_decision:
         chance = percent(design.chance_of_elimination)
