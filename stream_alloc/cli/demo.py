@@ -53,11 +53,10 @@ def demo(
         "to the end. Knowing every patient's best treatment from the start would have made it "
         f"{result.possible_gain:.1f} mmHg lower, so the trial got "
         f"{result.gain / result.possible_gain:.0%} of the possible benefit.\n\n"
-        "The trial's own report follows. It calls the patients subjects.\n"
+        "The trial's own answer follows. It calls the patients subjects.\n"
     )
     answer = of_results.findings(EXPERIMENT, results)
-    cited = [each for each in answer.listings if each.title in " ".join(answer.summary)]
-    print_findings(replace(answer, listings=cited, cautions=[]))
+    print_findings(replace(answer, summary=[], listings=[], cautions=[]))
     console.print("To design your own experiment, run: stream-alloc init")
 
 
@@ -77,7 +76,7 @@ def _table(result: "Demo") -> "Table":
                 cells.append(f"dropped, batch {went[status['bin'], treatment]}")
             else:
                 cells.append(
-                    "RECOMMENDED" if treatment == status["recommended"] else "not ruled out"
+                    "best so far" if treatment == status["recommended"] else "not ruled out"
                 )
         table.add_row(status["bin"], *cells)
     return table

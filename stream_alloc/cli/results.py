@@ -1,4 +1,4 @@
-"""The `results` command, which compares each treatment with the control."""
+"""The `results` command, which gives an experiment's answer."""
 
 import json
 from contextlib import closing
@@ -30,7 +30,7 @@ def results(
     report: Report = None,
     as_json: AsJson = False,
 ) -> None:
-    """Say how much better or worse than the control each treatment is, and for whom."""
+    """Say which treatment is best, for whom, by how much, and what could make that wrong."""
     from stream_alloc import Experiment
     from stream_alloc.cli.terminal import print_findings
     from stream_alloc.reporter.reporter import Reporter
@@ -41,11 +41,11 @@ def results(
         found = reporter.results(season, confidence)
         experiment = reporter.definition_of(found["season"])
     if report:
-        from stream_alloc.reports.page import write_report
+        from stream_alloc.files.writing import replacing
+        from stream_alloc.reports.results_page import results_page
 
-        forests = list(of_results.forests(experiment, found))
-        findings = of_results.findings(experiment, found, by_group=False)
-        write_report(report, "Results", experiment, findings, None, forests)
+        with replacing(report) as file:
+            file.write(results_page(experiment, found))
     if as_json:
         typer.echo(json.dumps(found, indent=2))
     else:

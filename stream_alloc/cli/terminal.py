@@ -6,6 +6,7 @@ if TYPE_CHECKING:
     from stream_alloc.reports.content import ReportText
 
 PIPE_WIDTH = 160
+_TONES = {"plain": "bold", "good": "bold green", "warning": "bold yellow"}
 
 
 def printable(text: str) -> str:
@@ -26,6 +27,13 @@ def print_findings(findings: "ReportText") -> None:
         console.print(_encodable(printable(text), console.encoding), style=style)
 
     say(f"{findings.headline}.", "bold")
+    for point in findings.points:
+        say("")
+        say(point.label, _TONES[point.tone])
+        for line in point.lines:
+            say(line)
+    if findings.points:
+        say("")
     for paragraph in (findings.basis, "", *findings.summary):
         say(paragraph)
     for listing in findings.listings:

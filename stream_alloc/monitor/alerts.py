@@ -53,16 +53,12 @@ def warnings(
             "The results are out of date: a batch closed more than "
             f"{duration(RESULTS_PATIENCE_SECONDS)} ago, and they do not cover it. {advice}"
         )
-    stand_in, findings = seen.experiment.outcome.missing, seen.balance.findings
-    # Where a number stands in, as for "never converted", who is missing more is itself a result.
-    if "uneven_missing" in findings and not (blind and stand_in != "ignore"):
+    findings = seen.balance.findings
+    # Where a number stands in, as for "never converted", an outcome that is not sent is a result.
+    if "uneven_missing" in findings and seen.experiment.outcome.missing == "ignore":
         found["uneven_missing"] = (
             f"Outcomes are missing more often for {_whom(findings['uneven_missing'], blind)}. "
-            + (
-                "The comparison may be biased."
-                if stand_in == "ignore"
-                else f"They count as {stand_in:g}, so check that this is the treatment's doing."
-            )
+            "The comparison may be biased."
         )
     if "stray_assignments" in findings:
         found["stray_assignments"] = (

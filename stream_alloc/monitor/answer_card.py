@@ -8,14 +8,12 @@ from stream_alloc.analysis.published import PublishedResults
 from stream_alloc.analysis.shapes import Comparison, Figures
 from stream_alloc.monitor.state import MonitorState
 from stream_alloc.monitor.trend_charts import bar_of, trend_charts
-from stream_alloc.presentation import verdicts
 from stream_alloc.presentation.axis import axis
-from stream_alloc.presentation.differences import OutcomeWords, signed, signed_span
+from stream_alloc.presentation.differences import OutcomeWords, score_words
 from stream_alloc.presentation.numbers import UNKNOWN, percent
 from stream_alloc.presentation.words import quoted
-from stream_alloc.reports import answer
+from stream_alloc.reports import answer, commentary, figures
 
-_VERDICTS = {"better": "clearly better", "worse": "clearly worse", None: "no clear difference"}
 _NO_FIGURES: Figures = {"difference": None, "interval": None, "final_interval": None}
 
 
@@ -25,66 +23,69 @@ class AnswerCard:
     def __init__(self, seen: MonitorState, trouble: str | None) -> None:
         self._seen, self._trouble = seen, trouble
         experiment, publication = seen.experiment, seen.current_publication
-        self._results = publication.results if publication else None
+        self._results = seen.current_results
         self._trend = publication.trend if publication else None
         self._control = experiment.treatments[experiment.control_index]
+        self._words = score_words(experiment)
         self._is_mean = experiment.welfare.kind == "mean"
         self._is_lower_better = self._is_mean and experiment.outcome.better == "lower"
-        comparisons = self._results["comparisons"] if self._results else []
-        self._comparisons = {row["treatment"]: row for row in comparisons}
+        comparisons = figures.overall(self._results) if self._results else []
+        self._comparisons = {row["treatment"]: row for row in comparisons}  # the best first
 
     def shown(self, now: float) -> dict[str, Any]:
-        results, names = self._results, self._seen.treatments
-        rows = [self._row(name) for name in names]
-        bars = [row["shown"]["bar"] for row in rows if row["shown"]["bar"]]
-        measure = OutcomeWords(self._seen.experiment).heading if self._is_mean else "welfare"
-        as_of = None
-        if results:
-            as_of = {**results["as_of"], "age": now - results["as_of"]["time"]}
+        results, names, words = self._results, self._seen.treatments, self._words
+        rows, contrasts = [self._against_control(name) for name in names], self._contrasts()
+        bars = [row["shown"]["bar"] for row in (*rows, *contrasts) if row["shown"]["bar"]]
+        unit = f", in {words.gap_unit}" if words.gap_unit else ""
+        ranking = results["ranking"] if results else []
         return {
             "control": self._control,
-            "as_of": as_of,
-            "final": results is not None and results["final"],
-            "headline": answer.headline(results) if results else self._no_results_headline(),
-            "summary": " ".join(self._summary()),
-            "measure": f"Difference in {measure} from {quoted([self._control])}",
+            **(self._answer(results, now) if results else self._no_answer()),
+            "measure": f"Difference in {words.measure} from {quoted([self._control])}{unit}",
+            "unit": words.gap_unit,
             "direction": "lower is better" if self._is_lower_better else "higher is better",
             "interval_name": f"{percent(CONFIDENCE)} interval",
+            "ranking": ranking,
+            "contrasts": contrasts,
             "rows": rows,
-            "axis": axis([0.0, *(end for bar in bars for end in bar.values())], signed),
-            "notes": list(self._notes(results)) if results else [],
-            "history": trend_charts(self._trend, names, self._most_promising_first()),
+            "axis": axis([0.0, *(end for bar in bars for end in bar.values())], words.signed),
+            "history": trend_charts(self._trend, names, list(self._comparisons), words),
         }
 
-    def _no_results_headline(self) -> str:
-        if self._trouble:
-            return "The results cannot be read"
-        if self._seen.publications.latest:
-            return "There are no results yet since the experiment was restarted"
-        return "There are no results yet"
+    def _answer(self, results: PublishedResults, now: float) -> dict[str, Any]:
+        experiment = self._seen.experiment
+        points = answer.points(experiment, results)
+        return {
+            "as_of": {**results["as_of"], "age": now - results["as_of"]["time"]},
+            "final": results["final"],
+            "headline": answer.headline(results),
+            "points": [point._asdict() for point in points],
+            "summary": " ".join(line for point in points for line in point.lines),
+            "groups": commentary.about_groups(experiment, results),
+            "notes": [*commentary.about_the_method(experiment, results), *self._own_notes()],
+        }
 
-    def _summary(self) -> Iterator[str]:
+    def _no_answer(self) -> dict[str, Any]:
+        headline = "There are no results yet"
         if self._trouble:
-            yield self._trouble
-        if self._results:
-            yield from answer.summary(self._seen.experiment, self._results)
-        elif not self._trouble:
-            yield "They appear here soon after a batch has closed."
-        withdrawn = self._seen.background.withdrawn
-        if names := [name for name in self._seen.treatments if name in withdrawn]:
-            yield verdicts.withdrawn(names)
+            headline = "The results cannot be read"
+        elif self._seen.publications.latest:
+            headline += " since the experiment was restarted"
+        return {
+            "as_of": None,
+            "final": False,
+            "headline": headline,
+            "points": [],
+            "summary": self._trouble or "They appear here soon after a batch has closed.",
+            "groups": [],
+            "notes": [],
+        }
 
-    def _notes(self, results: PublishedResults) -> Iterator[str]:
+    def _own_notes(self) -> Iterator[str]:
         yield (
-            "A difference is clear when its interval leaves out zero. The chance of being best "
-            "supposes that everyone gets the same treatment. It swings while there are few "
-            "outcomes, so do not stop the experiment because of it."
+            "The chance of being best supposes that everyone gets the same treatment. It swings "
+            "while there are few outcomes, so do not stop the experiment because of it."
         )
-        # The caution about seasons names an option that only the command has.
-        one_season: PublishedResults = {**results, "seasons": 1}
-        yield from answer.cautions(self._seen.experiment, one_season)
-        if results["season"] > 1:
-            yield "These results cover only the subjects who came since the last restart."
         cells = (
             cell for each in self._seen.statuses.values() for cell in each["treatments"].values()
         )
@@ -93,62 +94,53 @@ class AnswerCard:
                 "A treatment marked “returned” had been eliminated in some bin. It came back when "
                 "the treatment that beat it was withdrawn."
             )
-        yield "For the full report, with any groups of subjects, run stream-alloc results."
 
-    def _most_promising_first(self) -> list[str]:
-        sign = -1 if self._is_lower_better else 1
+    def _contrasts(self) -> list[dict[str, Any]]:
+        """Give a row for each of the leader's rivals, unless the other rows say as much."""
+        rows = figures.telling_contrasts(self._results) if self._results else []
+        return [self._row(row["against"], row) for row in rows]
 
-        def rank(name: str) -> tuple[bool, bool, float]:
-            row = self._comparisons[name]
-            bar = _quoted_bar(_decisive(row))
-            return row["verdict"] != "better", bar is None, -sign * bar["point"] if bar else 0.0
-
-        return sorted(self._comparisons, key=rank)
-
-    def _row(self, name: str) -> dict[str, Any]:
-        found = self._comparisons.get(name)
-        decisive = _decisive(found) if found else _NO_FIGURES
-        bar, verdict = _quoted_bar(decisive), found["verdict"] if found else None
+    def _against_control(self, name: str) -> dict[str, Any]:
+        row = self._row(name, self._comparisons.get(name))
         chance = self._trend["chances_of_best"].get(name) if self._trend else None
+        row["chance_of_best"], row["shown"]["chance_of_best"] = chance, _chance_in_words(chance)
         if name == self._control:
-            verdict_in_words = "control"
-        else:
-            verdict_in_words = _VERDICTS[verdict] if bar else "cannot tell"
+            row["shown"]["verdict"] = "control"
+        return row
+
+    def _row(self, name: str, found: Comparison | None) -> dict[str, Any]:
+        decisive, words = figures.decisive(found) if found else _NO_FIGURES, self._words
         row = {
             "treatment": name,
             "withdrawn": name in self._seen.background.withdrawn,
             "subjects": found["subjects"] if found else 0,
             **_only_figures(found or _NO_FIGURES),
-            "verdict": verdict,
-            "chance_of_best": chance,
+            "verdict": found["verdict"] if found else None,
             "note": found["note"] if found else None,
             "shown": {
-                "verdict": verdict_in_words,
-                "difference": signed(decisive["difference"]),
-                "interval": signed_span(answer.interval_of(decisive)),
-                "any_time_interval": signed_span(decisive["interval"]),
-                "chance_of_best": _chance_in_words(chance),
-                "bar": bar,
+                "verdict": figures.verdict_of(found) if found else "cannot tell",
+                "difference": words.signed(decisive["difference"]),
+                "interval": words.signed_span(figures.interval_of(decisive)),
+                "any_time_interval": words.signed_span(decisive["interval"]),
+                "basis": self._basis(found),
+                "bar": bar_of(decisive["difference"], figures.interval_of(decisive)),
             },
         }
         return row if self._is_mean else row | {"welfare": _only_figures(decisive)}
 
+    def _basis(self, found: Comparison | None) -> str | None:
+        if found is None or found["mean"] is None:
+            return None
+        means = figures.means_of(found, OutcomeWords(self._seen.experiment))
+        return f"{means}, from {figures.basis_of(found)}"
 
-def _decisive(row: Comparison) -> Figures:
-    """Pick the figures that the verdict rests on: the welfare's, if that weighs risk."""
-    return row.get("welfare", row)
 
-
-def _only_figures(figures: Figures) -> Figures:
+def _only_figures(found: Figures) -> Figures:
     return {
-        "difference": figures["difference"],
-        "interval": figures["interval"],
-        "final_interval": figures["final_interval"],
+        "difference": found["difference"],
+        "interval": found["interval"],
+        "final_interval": found["final_interval"],
     }
-
-
-def _quoted_bar(figures: Figures) -> dict[str, float] | None:
-    return bar_of(figures["difference"], answer.interval_of(figures))
 
 
 def _chance_in_words(chance: float | None) -> str:

@@ -40,6 +40,7 @@ def excess_of_missing(missing: CountArray, subjects: CountArray) -> FloatArray:
 
 
 def _payoffs(counts: CountArray, shares: FloatArray, tilts: FloatArray) -> FloatArray:
+    shares = shares.clip(0, 1)  # they come from statuses, which anyone may have written
     payoffs: FloatArray = tilts * counts - counts.sum() * np.log1p(shares * np.expm1(tilts))
     return payoffs
 

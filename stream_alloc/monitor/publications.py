@@ -2,29 +2,43 @@
 
 from collections import deque
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypedDict, cast
 
 import msgspec
 
-from stream_alloc.analysis.published import RESULTS_KEY, TREND_KEY, PublishedResults, Trend
+from stream_alloc.analysis.published import RESULTS_KEY, TREND_KEY, AsOf, PublishedResults, Trend
+from stream_alloc.analysis.shapes import Comparison, Correction, Intervention, Recommendation
 from stream_alloc.experiment import Experiment
-from stream_alloc.reports import answer
 
 # Longer than a worker takes to hand the reporter's duty to another.
 RESULTS_PATIENCE_SECONDS = 300
 _FURTHER_PART = RESULTS_KEY + b"/"
 _INTERVAL_FIELDS = ("interval", "final_interval", "bounds")
 _LARGEST_COUNT = 2**63
+_LATEST_TIME = 1e11  # in Unix seconds, and still in a year of four digits
 
+
+class _FurtherPart(TypedDict, total=False):
+    """A record in which the results' long lists go on."""
+
+    as_of: AsOf
+    comparisons: list[Comparison]
+    recommendations: list[Recommendation]
+    interventions: list[Intervention]
+    corrections: list[Correction]
+
+
+_read_part = msgspec.json.Decoder(_FurtherPart).decode
 _read_results = msgspec.json.Decoder(PublishedResults).decode
 _read_trend = msgspec.json.Decoder(Trend).decode
 
 
 class Publication(NamedTuple):
-    """The results over all subjects, with the trend that was published beside them."""
+    """The results, with the trend that was published beside them."""
 
     results: PublishedResults
     trend: Trend | None  # None if that record could not be read
+    is_whole: bool  # whether every further part was there
 
 
 class _OpenedBatch(NamedTuple):
@@ -40,15 +54,18 @@ class PublicationTracker:
     def __init__(self) -> None:
         self.latest: Publication | None = None
         self._last_trend: Trend | None = None
+        self._parts: dict[bytes, _FurtherPart] = {}  # those that came since the last results
         self._opened = deque([_OpenedBatch(1, 0.0)])
 
     def add(self, key: bytes, body: bytes, experiment: Experiment) -> None:
         """Take one record. Raises `ValueError` if it is unreadable, or of another experiment."""
         if key == RESULTS_KEY:
-            self._add_results(_overall_part(_read_results(body)), experiment)
+            self._add_results(_read_results(body), experiment)
         elif key == TREND_KEY:
             self._add_trend(_read_trend(body), experiment)
-        elif not key.startswith(_FURTHER_PART):
+        elif key.startswith(_FURTHER_PART):
+            self._add_part(key, _read_part(body))
+        else:
             raise ValueError("not a key of the results topic")
 
     def note_open_batch(self, batch: int, time: float) -> None:
@@ -71,11 +88,19 @@ class PublicationTracker:
         if (results["name"], results["control"]) != (experiment.name, control):
             raise ValueError("the results of another experiment")
         _check_treatments(results["flow"]["treatments"], experiment)
+        _check_wording(results)
         _check_figures(results)
         trend = self._last_trend  # the reporter writes it just before the results
         if trend and trend["as_of"] != results["as_of"]:
             trend = None
-        self.latest = Publication(results, trend)
+        parts = [part for part in self._parts.values() if part.get("as_of") == results["as_of"]]
+        self._parts.clear()
+        self.latest = Publication(_joined(results, parts), trend, len(parts) == results["parts"])
+
+    def _add_part(self, key: bytes, part: _FurtherPart) -> None:
+        _check_figures(part)
+        self._parts.pop(key, None)  # so that the parts stay in the order in which they were written
+        self._parts[key] = part
 
     def _add_trend(self, trend: Trend, experiment: Experiment) -> None:
         for point in trend["allocation"]:
@@ -90,16 +115,20 @@ def fits_treatments(names: Collection[str], experiment: Experiment) -> bool:
     return found <= known or found >= known
 
 
-def _overall_part(results: PublishedResults) -> PublishedResults:
-    """Drop what is about groups, and the long lists, which may go on in further records."""
-    return {
-        **results,
-        "comparisons": answer.overall(results),
-        "targeting": None,
-        "recommendations": [],
-        "interventions": [],
-        "corrections": [],
-    }
+def _joined(results: Any, parts: list[Any]) -> PublishedResults:
+    for part in parts:
+        for field in part.keys() - {"as_of"}:
+            results[field] += part[field]
+    return cast(PublishedResults, results)
+
+
+def _check_wording(results: PublishedResults) -> None:
+    """Refuse what has the right types but could not be put into words."""
+    if not 0 <= results["as_of"]["time"] < _LATEST_TIME:
+        raise ValueError("not a time")
+    ship = results["ship"]
+    if ship is not None and not (ship.get("rules") or ship.keys() == {"treatment"}):
+        raise ValueError("advice that names no treatment")
 
 
 def _check_treatments(names: Collection[str], experiment: Experiment) -> None:

@@ -11,10 +11,15 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from stream_alloc.monitor.feeds import Feed
 from stream_alloc.monitor.metrics import monitor_metrics
-from stream_alloc.monitor.view import View
+from stream_alloc.monitor.view import NoReport, View
 
 Handler = Callable[[web.Request], Awaitable[web.Response]]
 
+# The report has its styles inside it, and no script.
+_REPORT_POLICY = (
+    "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'; "
+    "frame-ancestors 'none'"
+)
 _CONTENT_TYPES = {
     ".html": "text/html",
     ".css": "text/css",
@@ -37,6 +42,15 @@ def pages(view: View, feed: Feed) -> dict[str, Handler]:
             shown |= {"warnings": {}, "waiting": feed.trouble or "reading the history"}
         return web.Response(body=msgspec.json.encode(shown), content_type="application/json")
 
+    async def report(request: web.Request) -> web.Response:
+        try:
+            # Until the history is read, the monitor cannot know which results are current.
+            page = view.report(is_ready=feed.has_read_history)
+        except NoReport as refusal:
+            return web.Response(status=refusal.status, text=f"{refusal}\n")
+        headers = {"Content-Security-Policy": _REPORT_POLICY}
+        return web.Response(body=page, content_type="text/html", charset="utf-8", headers=headers)
+
     async def metrics(request: web.Request) -> web.Response:
         headers = {"Content-Type": CONTENT_TYPE_LATEST}
         return web.Response(body=generate_latest(registry), headers=headers)
@@ -49,7 +63,13 @@ def pages(view: View, feed: Feed) -> dict[str, Handler]:
             return web.Response(text="ready\n")
         return web.Response(status=503, text="not ready\n")
 
-    own = {"/state": state, "/metrics": metrics, "/healthz": healthz, "/readyz": readyz}
+    own = {
+        "/state": state,
+        "/report": report,
+        "/metrics": metrics,
+        "/healthz": healthz,
+        "/readyz": readyz,
+    }
     return assets("stream_alloc.monitor") | own
 
 

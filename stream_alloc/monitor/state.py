@@ -6,6 +6,9 @@ from typing import Any
 
 import msgspec
 
+from stream_alloc.analysis.published import PublishedResults
+from stream_alloc.analysis.results import interventions_of
+from stream_alloc.analysis.shapes import Advice, Intervention, Withdrawal
 from stream_alloc.engine.outputs import Revision
 from stream_alloc.events import (
     ControlAction,
@@ -25,9 +28,16 @@ from stream_alloc.monitor.publications import Publication, PublicationTracker, f
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.cells import COUNTS, total
 from stream_alloc.presentation.labels import label_parts
+from stream_alloc.reports.interventions import ending_in_force
 
 _read_object = msgspec.json.Decoder(dict[str, Any]).decode
 _UNREADABLE = (ValueError, OverflowError, RecursionError)
+_ADVICE_TO_COME: Advice = {
+    "leader": None,
+    "gap": None,
+    "settled": False,
+    "reason": "The results do not allow for the latest withdrawal yet.",
+}
 
 
 class MonitorState:
@@ -53,6 +63,7 @@ class MonitorState:
         # The subjects given each treatment, for each piece of the bins' labels.
         self.given: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self.season = 1
+        self._season_began = 1  # during this batch
         self.awaited_since: float | None = None  # since when some outcome has always been pending
         self.eliminations: dict[str, dict[str, Any]] = {}  # by id, with the rule's own fields
         self.background = Background()
@@ -69,15 +80,27 @@ class MonitorState:
         return list(dict.fromkeys([*self.experiment.treatments, *self.balance.treatments]))
 
     @property
-    def is_finished(self) -> bool:
-        return any(action["action"] == "finish" for action in self.background.actions.values())
+    def interventions(self) -> list[Intervention]:
+        """The operators' actions, as the results list them, with any that they do not cover yet."""
+        latest = self.publications.latest
+        published = {each["id"]: each for each in latest.results["interventions"]} if latest else {}
+        # The monitor may have been given a later file, so only the results know what was amended.
+        read = interventions_of(self.background.actions.values(), self.experiment)
+        unpublished: list[Intervention] = [
+            {**each, "changes": []} for each in read if each["id"] not in published
+        ]
+        return [*published.values(), *unpublished]
 
     @property
-    def is_paused(self) -> bool:
-        for action in reversed(self.background.actions.values()):
-            if action["action"] in ("pause", "resume"):
-                return action["action"] == "pause" and not self.is_finished
-        return False
+    def current_eliminations(self) -> list[dict[str, Any]]:
+        """The eliminations since the last restart, which either topic may tell of first."""
+        if self.season > self.background.season:
+            return []
+        return [each for each in self.eliminations.values() if each["batch"] >= self._season_began]
+
+    @property
+    def is_finished(self) -> bool:
+        return ending_in_force(self.interventions) is not None
 
     @property
     def current_publication(self) -> Publication | None:
@@ -86,6 +109,27 @@ class MonitorState:
         if latest and latest.results["season"] >= max(self.season, self.background.season):
             return latest
         return None
+
+    @property
+    def current_results(self) -> PublishedResults | None:
+        """Those results, with the actions that came since. A withdrawal voids their advice."""
+        if not (publication := self.current_publication):
+            return None
+        results: PublishedResults = {**publication.results, "interventions": self.interventions}
+        covered = {each["id"] for each in publication.results["interventions"]}
+        for each in results["interventions"]:
+            name = each["treatment"]
+            is_news = each["action"] == "withdraw" and each["id"] not in covered
+            known = [withdrawal["treatment"] for withdrawal in results["withdrawn"]]
+            if is_news and name and name in self.background.withdrawn and name not in known:
+                news: Withdrawal = {
+                    "treatment": name,
+                    "reason": each["reason"],
+                    "batch": each["batch"],
+                }
+                results["withdrawn"] = [*results["withdrawn"], news]
+                results["ship"], results["advice"] = None, _ADVICE_TO_COME
+        return results
 
     def totals_of(self, status: Status) -> dict[str, int]:
         """Count a bin's subjects, and how many are in each state."""
@@ -179,6 +223,7 @@ class MonitorState:
         if is_news and "experiment" in action:
             self._amend(action["batch"])
         if self.background.season > season:
+            self._season_began = action["batch"]
             self.models.begin_season(action["batch"])
 
     def _amend(self, batch: int) -> None:

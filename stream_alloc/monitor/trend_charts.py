@@ -6,7 +6,7 @@ from typing import Any
 
 from stream_alloc.analysis.published import AllocationPoint, DifferencePoint, Trend
 from stream_alloc.presentation.axis import axis
-from stream_alloc.presentation.differences import signed
+from stream_alloc.presentation.differences import OutcomeWords
 from stream_alloc.presentation.numbers import percent, whole
 
 _MOST_LINES = 6
@@ -15,7 +15,7 @@ _Bar = dict[str, float]
 
 
 def trend_charts(
-    trend: Trend | None, treatments: Sequence[str], ranked: Sequence[str]
+    trend: Trend | None, treatments: Sequence[str], ranked: Sequence[str], words: OutcomeWords
 ) -> dict[str, Any]:
     """Make the `history` of `/state`. Only the first few treatments of `ranked` get a line."""
     points = trend["differences"] if trend else []
@@ -34,7 +34,7 @@ def trend_charts(
         "batches": batches,
         "time_axis": axis(all_batches, whole, least_step=1),
         "differences": [{"treatment": name, "bars": bars} for name, bars in lines.items()],
-        "difference_axis": axis(_worth_seeing(lines.values()), signed),
+        "difference_axis": axis(_worth_seeing(lines.values()), words.signed),
         "allocation": list(_shares(allocation, treatments)),
         "share_axis": axis([0, 1], percent),
         "note": note,

@@ -2,11 +2,13 @@
 
 import re
 from collections import Counter
+from datetime import UTC, datetime
 from itertools import islice
 from math import ceil
 from typing import Any
 
-from stream_alloc.events import ControlAction, Status, TreatmentStatus
+from stream_alloc.analysis.shapes import Intervention
+from stream_alloc.events import Status, TreatmentStatus
 from stream_alloc.log.background import REJECTIONS_KEPT
 from stream_alloc.monitor.alerts import warnings
 from stream_alloc.monitor.answer_card import AnswerCard
@@ -18,12 +20,22 @@ from stream_alloc.presentation.eliminations import grounds
 from stream_alloc.presentation.labels import label_parts
 from stream_alloc.presentation.scale import Scale
 from stream_alloc.presentation.words import state_in_words, state_of
+from stream_alloc.reports.interventions import pause_in_force, ship_in_force, what_it_did
+from stream_alloc.reports.results_page import results_page
 
 BINS_A_PAGE = 12
 _TILES = 2000  # of more bins than these, the largest come first
 _PARTS = 12  # of one covariate
 _LATEST = 10
 _NOT_WITHIN_A_WORD = r"(?:(?<![a-z])|(?![a-z]))"  # or "male" would find "female"
+
+
+class NoReport(Exception):
+    """Says why there is no report, with the HTTP status to answer with."""
+
+    def __init__(self, status: int, reason: str) -> None:
+        super().__init__(reason)
+        self.status = status
 
 
 class View:
@@ -50,14 +62,15 @@ class View:
     def summary(self, now: float) -> dict[str, Any]:
         """Give the totals and the warnings, which the page and the metrics share."""
         seen, heartbeats = self._seen, self._seen.heartbeats
-        live = heartbeats.live_workers(now)
+        live, interventions = heartbeats.live_workers(now), seen.interventions
         summary = {
             "name": seen.experiment.name,
             "blind": self._blind,
             "batch": heartbeats.batch,
             "season": seen.season,
             "finished": seen.is_finished,
-            "paused": seen.is_paused,
+            "paused": pause_in_force(interventions) is not None,
+            "shipped": ship_in_force(interventions) is not None,
             "possible_bins": len(seen.bins),
             "occupied_bins": len(seen.statuses),
             "totals": dict(seen.totals),
@@ -84,9 +97,11 @@ class View:
         pages = max(1, ceil(len(found) / BINS_A_PAGE))
         page = min(max(1, page), pages)
         shown = found[(page - 1) * BINS_A_PAGE : page * BINS_A_PAGE]
+        stand_in = experiment.outcome.missing
         state = self.summary(now) | {
             "welfare": experiment.welfare.kind,
             "better": experiment.outcome.better,
+            "stand_in": None if stand_in == "ignore" else stand_in,
             "measure": self._scale.label,
             "found": len(found),
             "page": page,
@@ -100,7 +115,7 @@ class View:
         if self._blind:
             return state
         labels = {status["bin"] for status in found}
-        eliminations = [each for each in seen.eliminations.values() if each["bin"] in labels]
+        eliminations = [each for each in seen.current_eliminations if each["bin"] in labels]
         eliminations.sort(key=lambda each: -each["batch"])
         latest = eliminations[: max(_LATEST, len(seen.treatments))]
         by_covariate = self._covariates() if len(found) == len(seen.statuses) > _TILES else []
@@ -117,6 +132,19 @@ class View:
                 for each in islice(reversed(seen.warning_events.values()), _LATEST)
             ],
         }
+
+    def report(self, *, is_ready: bool) -> bytes:
+        """Make the page that `results --report` writes. Raises `NoReport` if there can be none."""
+        if self._blind:
+            raise NoReport(403, "This monitor is blind, so it shows no results.")
+        publication, results = self._seen.current_publication, self._seen.current_results
+        if not (is_ready and publication and results):
+            raise NoReport(503, self._results_trouble or "There are no results yet.")
+        when = datetime.fromtimestamp(results["as_of"]["time"], UTC)
+        remark = f"They were worked out on {when:%d %b %Y at %H:%M} UTC."
+        if not publication.is_whole:
+            remark += " Some rows could not be read. For all of them, run stream-alloc results."
+        return results_page(self._seen.experiment, results, remark)
 
     def _model(self, now: float) -> dict[str, Any] | None:
         model = self._seen.models.in_force
@@ -191,16 +219,19 @@ class View:
         return rows
 
     def _actions(self) -> list[dict[str, Any]]:
-        """List the latest actions. Blinding hides their reasons, which may quote a result."""
-        return [
-            {
-                "action": _action_in_words(each),
-                "treatment": each["treatment"],
-                "batch": each["batch"],
-            }
-            | ({} if self._blind else {"reason": each["reason"]})
-            for each in islice(reversed(self._seen.background.actions.values()), _LATEST)
-        ]
+        return [self._action(each) for each in islice(reversed(self._seen.interventions), _LATEST)]
+
+    def _action(self, action: Intervention) -> dict[str, Any]:
+        """Blinding hides a reason, which may quote a result, and what was shipped, which is one."""
+        name = action["action"]
+        if action.get("restart"):
+            name += " and restart"
+        if action.get("roll_out"):
+            name += " and roll out"
+        shown = {"action": name, "treatment": action["treatment"], "batch": action["batch"]}
+        if not self._blind:
+            return shown | {"what": what_it_did(action), "reason": action["reason"]}
+        return shown | {"treatment": None} if action["action"] == "ship" else shown
 
     def _rejections(self) -> list[dict[str, Any]]:
         """List the latest rejections. Blinding hides their messages, which may quote an outcome.
@@ -220,12 +251,3 @@ def _age(time: float | None, now: float) -> float | None:
 
 def _subjects(status: Status) -> int:
     return sum(cell["assigned"] for cell in status["treatments"].values())
-
-
-def _action_in_words(action: ControlAction) -> str:
-    words = action["action"]
-    if action.get("restart"):
-        words += " and restart"
-    if action.get("roll_out"):
-        words += " and roll out"
-    return words

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass
+from math import sqrt
 
 import numpy as np
 from scipy.special import ndtr
@@ -12,6 +13,7 @@ from stream_alloc.engine.editions import policy_of
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.planning.assumptions import PowerAssumptions, variances
+from stream_alloc.simulation.world import Floats
 
 ENOUGH = 0.8
 _MOST_SUBJECTS = 10**15
@@ -44,33 +46,32 @@ class _FinalTest:
 
     def __init__(self, design: Experiment, assumptions: PowerAssumptions) -> None:
         policy = policy_of(design)
-        self._shares = sorted(policy.probabilities(policy.new_bin(), ()).values())
+        shares = policy.probabilities(policy.new_bin(), ())
+        self._control_share = shares.pop(design.control_index)
+        self._shares = list(shares.values())
         self._difference = assumptions.difference
         self._best_variance, self._other_variance = variances(design, assumptions)
         # An edition that takes no amendments has no `finish` either, and so no final interval.
         self._is_final = capabilities_of(design).takes_amendments
-        self._error = (1 - CONFIDENCE) / (len(self._shares) - 1)
 
     def power(self, subjects: int) -> float:
-        """Find the power. If the split is uneven, the better treatment has the worst place."""
-        sizes = [subjects * share for share in self._shares]
-        if sizes[0] < FEWEST_EFFECTIVE or sizes[0] + sizes[1] < FEWEST_OUTCOMES:
+        """Find the power. If the split is uneven, the better treatment has the smallest share."""
+        control = subjects * self._control_share
+        size, *others = sorted(subjects * share for share in self._shares)
+        if min(size, control) < FEWEST_EFFECTIVE or size + control < FEWEST_OUTCOMES:
             return 0.0
-        places = {size: place for place, size in enumerate(sizes)}
-        return min(
-            self._chance_of_beating(size, sizes[:place] + sizes[place + 1 :])
-            for size, place in places.items()
-        )
-
-    def _chance_of_beating(self, size: float, rivals: list[float]) -> float:
-        """Given the best treatment's own error, its comparisons are independent of each other."""
-        own = self._best_variance / size
-        lead, chances = self._difference + own**0.5 * _OWN_ERRORS, np.ones_like(_OWN_ERRORS)
-        for rival in rivals:
-            other = self._other_variance / rival
-            noise = Uncertainty(
-                0, (own + other) ** 0.5, size + rival - 2, 1 / (1 / size + 1 / rival)
-            )
-            needed = noise.interval(self._error, is_final=self._is_final).high
-            chances *= ndtr((lead - needed) / other**0.5) if other else lead > needed
+        error = 1 - CONFIDENCE
+        # As in the results, only the test against the control allows for the number of treatments.
+        chances = self._chances_of_beating(size, control, error / len(self._shares))
+        # Given the better treatment's own error, its comparisons are independent of each other.
+        for rival in others:
+            chances *= self._chances_of_beating(size, rival, error)
         return float(chances @ _WEIGHTS)
+
+    def _chances_of_beating(self, size: float, rival: float, error: float) -> Floats:
+        """Find the chance of beating one rival, for each value of the better treatment's error."""
+        own, other = self._best_variance / size, self._other_variance / rival
+        noise = Uncertainty(0, sqrt(own + other), size + rival - 2, 1 / (1 / size + 1 / rival))
+        needed = noise.interval(error, is_final=self._is_final).high
+        spare = self._difference + sqrt(own) * _OWN_ERRORS - needed
+        return np.asarray(ndtr(spare / sqrt(other)) if other else spare > 0, float)

@@ -5,6 +5,7 @@ from typing import Any, cast
 
 from stream_alloc.engine.outputs import UNTRIED
 from stream_alloc.events import Status, TreatmentStatus
+from stream_alloc.experiment import Experiment
 
 COUNTS = ("assigned", "counted", "pending", "missing")
 LATER_COUNTS = ("rejected", "excluded", "clipped")  # from edition 2 on; clipped is part of counted
@@ -30,6 +31,12 @@ def largest(statuses: list[Status], count: int) -> list[Status]:
     """Pick the `count` bins with the most subjects, and keep them in their original order."""
     chosen = sorted(range(len(statuses)), key=lambda i: -total(statuses[i], "assigned"))[:count]
     return [statuses[index] for index in sorted(chosen)]
+
+
+def name_of(count: str, experiment: Experiment) -> str:
+    """Name a count for a reader. An outcome that a number stands in for is not missing."""
+    stand_in = experiment.outcome.missing
+    return f"taken as {stand_in:g}" if count == "missing" and stand_in != "ignore" else count
 
 
 def counts_to_show(statuses: list[Status]) -> list[str]:

@@ -39,12 +39,15 @@ class OutcomeWords:
     A rate is given in per cents, and a difference between two rates in percentage points.
     """
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, *, of_welfare: bool = False) -> None:
+        """`of_welfare` speaks of the welfare score instead, which has no unit."""
         self.label = experiment.outcome.label or "outcome"
-        self._unit, self._is_rate = experiment.outcome.unit, is_rate(experiment)
+        self.measure = "welfare score" if of_welfare else f"mean {self.label}"
+        self._unit = None if of_welfare else experiment.outcome.unit
+        self._is_rate = is_rate(experiment) and not of_welfare
         self._factor = 100 if self._is_rate else 1
         self.gap_unit = "percentage points" if self._is_rate else self._unit
-        self.heading = f"mean {self.label}" + (f" ({self._unit})" if self._unit else "")
+        self.heading = self.measure + (f" ({self._unit})" if self._unit else "")
 
     def amount(self, value: float) -> str:
         """Show one outcome, or a total of outcomes."""
@@ -85,6 +88,18 @@ class OutcomeWords:
             near, far = sorted(ends, key=abs)
             return f"{number(self._factor * abs(near))} to {self.change(far)}"
         return f"{self.change(low)} to {self.change(high)}"
+
+    def brief_changes(self, ends: Sequence[float]) -> str:
+        """Describe an interval with no unit, for a sentence that has just given it."""
+        low, high = (number(self._factor * abs(end)) for end in ends)
+        if ends[0] >= 0:
+            return f"{low} to {high} higher"
+        return f"{high} to {low} lower" if ends[1] <= 0 else f"{low} lower to {high} higher"
+
+
+def score_words(experiment: Experiment) -> OutcomeWords:
+    """Choose the words for what ranks the treatments: the mean outcome, or else the welfare."""
+    return OutcomeWords(experiment, of_welfare=experiment.welfare.kind != "mean")
 
 
 def _with_unit(figure: str, unit: str | None) -> str:

@@ -5,7 +5,7 @@ from math import floor, log10
 
 from stream_alloc.events import TreatmentStatus
 from stream_alloc.experiment import Experiment
-from stream_alloc.presentation.differences import signed, signed_span
+from stream_alloc.presentation.differences import is_rate, score_words
 from stream_alloc.presentation.numbers import UNKNOWN, number
 
 
@@ -13,7 +13,7 @@ class Scale:
     """Turns the welfare in events into figures with the outcome's own sign, label and unit.
 
     In events a higher welfare is always better, so a blood pressure of 142 is −142. Where lower
-    is better, this class takes the minus sign off again.
+    is better, this class takes the minus sign off again. It shows a rate in per cents.
     """
 
     def __init__(self, experiment: Experiment) -> None:
@@ -27,6 +27,8 @@ class Scale:
         if outcome.unit and kind in names:
             self.name += f" in {outcome.unit}"
         self.label = f"{self.name} ({'lower' if self.sign < 0 else 'higher'} is better)"
+        self._is_rate = kind == "mean" and is_rate(experiment)
+        self.gaps = score_words(experiment)
         # Enough to tell outcomes such as 1e9 ± 1 apart.
         low, high = experiment.outcome.range
         self._digits = 4 + max(0, floor(log10(max(-low, high) / (high - low))))
@@ -44,13 +46,16 @@ class Scale:
         return self.show_signed(self.signed(welfare))
 
     def show_signed(self, value: float | None) -> str:
+        if self._is_rate and value is not None:
+            return self.gaps.level(value)
         return number(value, self._digits)
 
     def show_difference(self, cell: TreatmentStatus) -> str:
         """Show a treatment's difference from the control, with its interval if it has one."""
-        ends = cell.get("difference_interval")
-        span = f" ({signed_span([self.sign * end for end in ends[:: self.sign]])})" if ends else ""
-        return signed(self.signed(cell.get("difference"))) + span
+        difference, ends = self.signed(cell.get("difference")), cell.get("difference_interval")
+        if ends:
+            ends = [self.sign * end for end in ends[:: self.sign]]
+        return UNKNOWN if difference is None else self.gaps.with_interval(difference, ends)
 
     def show_interval(self, ends: Sequence[float | None] | None) -> str:
         return " to ".join(map(self.show, ends[:: self.sign])) if ends else UNKNOWN

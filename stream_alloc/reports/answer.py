@@ -1,210 +1,214 @@
-"""Puts an experiment's results into sentences: the answer, and what to bear in mind."""
+"""Words the answer that the terminal, the report and the monitor all open with.
 
-from collections.abc import Iterator
-from operator import itemgetter
+It decides nothing. The advice is the results' own `ship`, which is what the command rolls out.
+"""
 
-from stream_alloc.analysis.shapes import Comparison, Figures, Results, Targeting
+from collections.abc import Iterator, Mapping
+from textwrap import shorten
+from typing import Any
+
+from stream_alloc.analysis.shapes import Comparison, Figures, Results, Withdrawal
 from stream_alloc.experiment import Experiment
-from stream_alloc.inputs.withdrawals import withdrawn_after
-from stream_alloc.presentation import verdicts
-from stream_alloc.presentation.differences import OutcomeWords
-from stream_alloc.presentation.numbers import percent
-from stream_alloc.presentation.words import plural, quoted
+from stream_alloc.experiment.capabilities import capabilities_of
+from stream_alloc.presentation.differences import OutcomeWords, score_words
+from stream_alloc.presentation.shipping import in_a_line, who_gets_what
+from stream_alloc.presentation.words import quoted
+from stream_alloc.reports.content import Point
+from stream_alloc.reports.figures import basis_of, confidence, decisive, interval_of
+from stream_alloc.reports.interventions import ending_in_force, pause_in_force, ship_in_force
 
-
-def overall(results: Results) -> list[Comparison]:
-    """Pick the comparisons that cover all subjects, one for each treatment."""
-    return [row for row in results["comparisons"] if row["kind"] == "all"]
-
-
-def interval_of(figures: Figures) -> list[float] | None:
-    """Pick the interval to quote: the final one if there is one, since it is narrower."""
-    return figures["final_interval"] or figures["interval"]
-
-
-def confidence(results: Results) -> str:
-    return f"{100 * results['confidence']:.10g}%"
+_SHIP = "stream-alloc ship FILE"
+_LONGEST_REASON = 80  # characters, in a headline
 
 
 def headline(results: Results) -> str:
-    """Give the answer in one line."""
-    rows, control, is_final = overall(results), results["control"], results["final"]
-    if not any(interval_of(row.get("welfare", row)) for row in rows):
-        verb = "cannot" if is_final else "cannot yet"
-        return f"The data {verb} show how any treatment compares with {quoted([control])}"
-    found = {row["treatment"]: row["verdict"] for row in rows}
-    return verdicts.headline(found, control, is_final=is_final)
+    """Give the decision in one line."""
+    best, advised = results["best"], results["ship"]
+    if _is_past(results):
+        found = f"{quoted([best])} was best" if best else "no treatment was shown to be best"
+        return f"In season {results['season']}, {found}"
+    if withdrawal := _chief_withdrawal(results):
+        return withdrawal
+    if shipped := ship_in_force(results["interventions"]):
+        name = shipped["treatment"]
+        what = f"{quoted([name])} has" if name else "Treatments for different groups have"
+        doubt = ", but the results advise otherwise" if _differs(shipped, advised) else ""
+        return f"{what} been shipped{doubt}"
+    if advised and "rules" in advised:
+        return "Give different groups different treatments"
+    if advised:
+        doubt = "" if results["advice"]["settled"] else ", though another may be as good"
+        return f"Give everyone {quoted([advised['treatment']])}{doubt}"
+    if any(each["overturns"] for each in results["cautions"]):
+        return "Do not act on these results: they may be misleading"
+    if best:
+        return f"{quoted([best])} is best overall, but may not suit every group"
+    if not results["ranking"]:
+        return f"The data {'cannot' if results['final'] else 'cannot yet'} compare the treatments"
+    return "No treatment is shown to be best" + ("" if results["final"] else " yet")
 
 
-def summary(experiment: Experiment, results: Results) -> list[str]:
-    """Give the answer in a paragraph or two, with the most promising treatments first."""
-    words, sign = OutcomeWords(experiment), 1 if experiment.outcome.better == "higher" else -1
-
-    def rank(row: Comparison) -> tuple[bool, bool, float]:
-        lead = row["welfare"]["difference"] if "welfare" in row else sign * (row["difference"] or 0)
-        return row["verdict"] != "better", not interval_of(row), -(lead or 0)
-
-    rows = sorted(overall(results), key=rank)[: verdicts.SPOKEN_OF]
-    sentences = [_sentence(row, words, confidence(results)) for row in rows]
-    paragraphs = [" ".join([*sentences, *_about_groups(results, words)])]
-    if (found := results["targeting"]) and found["rules"]:
-        paragraphs.append(" ".join(_about_rules(found, words, sign, confidence(results))))
-    return paragraphs
-
-
-def _measured(figures: Figures | None) -> verdicts.Measured | None:
-    if not figures or figures["difference"] is None or not (ends := interval_of(figures)):
-        return None
-    return figures["difference"], ends
-
-
-def _sentence(row: Comparison, words: OutcomeWords, sure: str) -> str:
-    name, control = row["treatment"], row["against"]
-    if not (mean := _measured(row)):
-        return verdicts.not_compared(name, control, row["note"])
-    return verdicts.compared(words, name, control, sure, mean, _measured(row.get("welfare")))
+def points(experiment: Experiment, results: Results) -> list[Point]:
+    """Give the rest of the answer. With the headline, it should fit on a phone's first screen."""
+    advice, risks = results["advice"], list(_risks(results))
+    is_settled = advice["settled"]
+    found = [
+        Point("Enrolment is paused", list(_pause(results)), "warning"),
+        Point("Who gets what", list(_who_gets_what(experiment, results))),
+        Point("The gap", list(_gaps(experiment, results))),
+        Point(
+            "Is it settled?",
+            [f"{'Yes' if is_settled else 'No'}. {advice['reason']}"],
+            "good" if is_settled else "plain",
+        ),
+        Point(
+            _label_of_risks(results),
+            risks or list(_usual_risk(results)),
+            "warning" if risks else "plain",
+        ),
+    ]
+    return [point for point in found if point.lines]
 
 
-def _about_rules(found: Targeting, words: OutcomeWords, sign: int, sure: str) -> Iterator[str]:
-    """Say whether it pays to give different subjects different treatments."""
-    best, covariates = quoted([found["overall_best"] or ""]), found["covariates"]
-    table = "the rules under “Who should get what”"
-    unknown_gain = f"The data cannot show whether they beat giving everyone {best}"
-    if found["one_suits_all"] is None:
-        yield (
-            f"The experiment has learnt to choose each subject’s treatment by {quoted(covariates)}."
-            f" Its choices are summed up by {table}, which are only a best guess. {unknown_gain}: "
-            f"{found['note']}."
-        )
-        return
-    if covariates:
-        yield f"The differences between treatments depend on {quoted(covariates)}."
-    if found["one_suits_all"]:
-        yield (
-            f"{'Even so, as' if covariates else 'As'} far as the data can tell, one treatment "
-            "suits all: choosing a treatment for each kind of subject is not shown to beat giving "
-            f"everyone {best}."
-        )
-    elif gain := _measured(found["gain"]):
-        against = verdicts.mean_against(words, gain, f"if everyone got {best}", sure)
-        yield f"If subjects are treated by {table}, {against}."
-        if min(sign * end for end in gain[1]) <= 0:
-            yield "Judged by that interval, the rules are not shown to gain anything."
+def _is_past(results: Results) -> bool:
+    return results["season"] < results["seasons"]
+
+
+def _differs(shipped: Mapping[str, Any], advised: Mapping[str, Any] | None) -> bool:
+    return advised is not None and who_gets_what(shipped) != who_gets_what(advised)
+
+
+def _chief_withdrawal(results: Results) -> str | None:
+    """Make a headline of the withdrawal of a treatment that was shipped, or was ahead."""
+    shipped = ship_in_force(results["interventions"])
+    if shipped:
+        names, was = [each.treatment for each in who_gets_what(shipped)], "shipped"
     else:
-        yield f"To see which treatment suits which subjects, read {table}."
-        yield f"{unknown_gain}: {found['note']}."
+        names, was = results["ranking"][:1], "ahead"
+    for each in (each for each in results["withdrawn"] if each["treatment"] in names):
+        reason = shorten(each["reason"] or "", _LONGEST_REASON, placeholder="…").rstrip(".")
+        text = f"{quoted([each['treatment']])} was {was}, but is withdrawn"
+        return f"{text}: {reason}" if reason else text
+    return None
 
 
-def _about_groups(results: Results, words: OutcomeWords) -> Iterator[str]:
-    """Name the group in which a treatment's effect stands out most, if there is one."""
-    rows = [row for row in results["comparisons"] if row["kind"] != "all" and interval_of(row)]
-    differing = [row for row in rows if row["differs_from_rest"]]
-    if differing:
-        row = max(differing, key=lambda r: (r["kind"] == "part", abs(r["difference"] or 0)))
-        name, group = quoted([row["treatment"]]), row["group"]
-        change, control = words.change(row["difference"] or 0), quoted([row["against"]])
-        there = f"mean {words.label} is {change} than with {control}"
-        alike = itemgetter("treatment", "covariate", "verdict")
-        if row["only_in_group"] and sum(alike(each) == alike(row) for each in rows) == 1:
-            yield f"{name} is shown to be {row['verdict']} only for subjects with {group}."
-            yield f"For them, {there}."
-        else:
-            yield (
-                f"The effect of {name} differs between groups of subjects. For those with {group}, "
-                f"{there}."
-            )
-    elif rows and not (results["targeting"] and results["targeting"]["rules"]):
-        yield "There is no clear sign that the answer differs between groups of subjects."
-
-
-def cautions(experiment: Experiment, results: Results) -> list[str]:
-    """List what could mislead someone who reads only the answer."""
-    return [*_about_the_state(experiment, results), *_about_the_data(experiment, results)]
-
-
-def _about_the_state(experiment: Experiment, results: Results) -> Iterator[str]:
-    waiting = sum(each["waiting"] for each in results["flow"]["treatments"].values())
-    is_past = results["season"] < results["seasons"]
-    if results["seasons"] > 1:
+def _pause(results: Results) -> Iterator[str]:
+    if (pause := pause_in_force(results["interventions"])) and not _is_past(results):
         yield (
-            "The experiment was restarted, and each stretch between restarts is called a season. "
-            f"These results cover only season {results['season']} of {results['seasons']}. Use "
-            "--season to see another."
+            f"New subjects are turned away until you run stream-alloc resume FILE."
+            f"{_reason(pause['reason'])}"
         )
+
+
+def _who_gets_what(experiment: Experiment, results: Results) -> Iterator[str]:
+    if _is_past(results):
+        return
+    advised, ending = results["ship"], ending_in_force(results["interventions"])
+    if shipped := ship_in_force(results["interventions"]):
+        yield from _allotments(shipped, "now gets")
+        if not shipped.get("everyone"):
+            yield "Subjects who were already enrolled keep their treatments."
+        if advised and _differs(shipped, advised):
+            yield f"The results advise {in_a_line(advised)}. To switch to that, run {_SHIP}."
+        return
+    if ending and ending.get("roll_out"):
+        yield "For now, new subjects get their own bin’s leader, which may be ahead only by luck."
+    if advised:
+        yield from _allotments(advised, "should get")
+        # An edition that takes no amendments takes no `ship` either.
+        if capabilities_of(experiment).takes_amendments:
+            yield f"To roll that out, run {_SHIP}."
+    elif ending:
+        yield f"No treatment is advised. To choose one yourself, run {_SHIP} TREATMENT."
+    else:
+        yield "No treatment is advised yet, so the experiment goes on choosing."
+
+
+def _allotments(ship: Mapping[str, Any], verb: str) -> Iterator[str]:
+    *groups, rest = who_gets_what(ship)
+    for place, (who, treatment) in enumerate(groups):
+        yield f"Anyone {'else ' if place else ''}with {who} {verb} {quoted([treatment])}."
+    yield f"{rest.who.capitalize()} {verb} {quoted([rest.treatment])}."
+
+
+def _gaps(experiment: Experiment, results: Results) -> Iterator[str]:
+    sure, gap = confidence(results), results["advice"]["gap"]
+    if "rules" in (results["ship"] or {}) and (gain := _gain(experiment, results)):
+        yield gain
+        return
+    if not gap:
+        return
+    yield _lead(experiment, gap, sure)
+    # The gain over the control is what most readers came for.
+    for row in results["contrasts"]:
+        is_wanted = row["against"] == results["control"] and row["treatment"] == gap["treatment"]
+        if is_wanted and row["against"] != gap["against"] and interval_of(decisive(row)):
+            than = f" than with {quoted([row['against']])}"
+            change = _change(decisive(row), score_words(experiment), sure, than)
+            yield f"With {quoted([row['treatment']])} it is {change}, from {basis_of(row)}."
+
+
+def _gain(experiment: Experiment, results: Results) -> str | None:
+    """Compare the rules for groups with the best single treatment, if that could be measured."""
+    rules, words = results["targeting"], OutcomeWords(experiment)
+    if not (rules and rules["gain"] and (ends := interval_of(rules["gain"]))):
+        return None
+    everyone = quoted([rules["overall_best"] or ""])
+    change = _change(rules["gain"], words, confidence(results), f" than if everyone got {everyone}")
+    text = f"With these rules, {words.measure} is {change}."
+    return f"{text} So they are not shown to gain anything." if ends[0] <= 0 <= ends[1] else text
+
+
+def _lead(experiment: Experiment, gap: Comparison, sure: str) -> str:
+    """Compare the leader with the next best."""
+    leader, rival = quoted([gap["treatment"]]), quoted([gap["against"]])
+    words, score = OutcomeWords(experiment), score_words(experiment)
+    if gap["mean"] is None or gap["control_mean"] is None:
+        return f"{leader} cannot be compared with {rival}: {gap['note']}."
+    means = (
+        f"{words.measure[0].upper()}{words.measure[1:]} is {words.level(gap['mean'])} with "
+        f"{leader} and {words.level(gap['control_mean'])} with {rival}, from {basis_of(gap)}."
+    )
+    if not (change := _change(decisive(gap), score, sure)):
+        return f"{means} There is no interval: {gap['note']}."
+    if "welfare" in gap:
+        return f"{means} The welfare score, which also weighs risk, is {change} with {leader}."
+    return f"{means} That is {change}."
+
+
+def _change(figures: Figures, words: OutcomeWords, sure: str, than: str = "") -> str | None:
+    if figures["difference"] is None or not (ends := interval_of(figures)):
+        return None
+    change = words.change(figures["difference"])
+    return f"{change}{than} ({sure} interval: {words.brief_changes(ends)})"
+
+
+def _label_of_risks(results: Results) -> str:
+    """Name several cautions in the label, since their messages may run off a phone's screen."""
+    kinds = dict.fromkeys(each["kind"].replace("_", " ") for each in results["cautions"])
+    label = "What could make it wrong"
+    is_long = len(results["cautions"]) + len(results["withdrawn"]) > 1
+    return f"{label}: {', '.join(kinds)}" if kinds and is_long else label
+
+
+def _risks(results: Results) -> Iterator[str]:
+    yield from map(_withdrawal, results["withdrawn"])
+    yield from (each["message"] for each in results["cautions"])
+
+
+def _withdrawal(withdrawal: Withdrawal) -> str:
+    name = quoted([withdrawal["treatment"]])
+    return f"{name} is withdrawn, so no new subject gets it.{_reason(withdrawal['reason'])}"
+
+
+def _usual_risk(results: Results) -> Iterator[str]:
+    if not results["ranking"]:
+        return
+    text = "The checks found nothing wrong with the data."
     if results["final"]:
-        yield (
-            "The answer uses the final intervals, which hold only if you chose when to finish "
-            "without looking at the outcomes. If you stopped because of what you saw, use the "
-            "wider intervals in the column “Any-time interval”."
-        )
-    elif not is_past:
-        state = "is waiting for its last outcomes" if results["finished"] else "has not finished"
-        yield (
-            f"The experiment {state}. You may check these results as often as you like: the "
-            "intervals are made wide enough to allow for that."
-        )
-    if waiting:
-        left_out = f"These results leave out {plural(waiting, 'subject')}"
-        if is_past:
-            yield f"{left_out}, whose outcomes were not yet due when the experiment was restarted."
-        else:
-            yield (
-                f"{left_out} for now. A batch of subjects is included only once all of it has been "
-                "counted, because the outcomes that come back first may not be typical."
-            )
-    if names := _withdrawn(experiment, results):
-        yield verdicts.withdrawn(names)
-    if len(experiment.treatments) > 2:
-        yield (
-            f"The {confidence(results)} confidence applies to each interval on its own. With "
-            "several treatments, the chance that at least one interval misses is higher."
-        )
+        text += " The interval is too narrow if you chose when to finish by looking at the results."
+    yield text
 
 
-def _withdrawn(experiment: Experiment, results: Results) -> list[str]:
-    withdrawn: list[str] = []
-    for event in results["interventions"]:
-        withdrawn = withdrawn_after(withdrawn, event["action"], event["treatment"])
-    return [name for name in experiment.treatments if name in withdrawn]
-
-
-def _about_the_data(experiment: Experiment, results: Results) -> Iterator[str]:
-    rows = overall(results)
-    if names := [row["treatment"] for row in rows if row["stopped_early"]]:
-        yield (
-            f"For some subjects, the experiment stopped comparing {quoted(names)} with the control "
-            "early, because a treatment was falling behind. Stopping at such a moment tends to "
-            "exaggerate a difference, so the intervals have been widened to allow for it."
-        )
-    for row in rows:
-        name, missing = quoted([row["treatment"]]), row["missing"]
-        if row["verdict"] and missing and (ends := missing["bounds"]) and ends[0] <= 0 <= ends[1]:
-            yield (
-                f"Outcomes are missing for {percent(missing['share'])} of the subjects who got "
-                f"{name}, and for {percent(missing['control_share'])} of those who got the "
-                "control. In the worst case, those outcomes could reverse the difference in means."
-            )
-        if row["note"] and interval_of(row):
-            yield f"For {name}, {row['note']}."
-    if experiment.allocation.method == "pooled" and not experiment.allocation.min_probability:
-        yield (
-            "The method “pooled” soon stops giving subjects a treatment that looks worse for them, "
-            "so these comparisons rest mostly on the earliest subjects. For narrower intervals, "
-            "set min_probability under [allocation], for example to 0.05."
-        )
-    if (found := results["targeting"]) and not found["rules"]:
-        yield f"There are no rules for who should get which treatment: {found['note']}."
-    if late := results["flow"]["late_outcomes"]:
-        yield f"These results ignore {plural(late, 'outcome')} that came after the deadline."
-    flows = results["flow"]["treatments"].values()
-    if clipped := sum(each["clipped"] for each in flows):
-        yield (
-            f"{plural(clipped, 'outcome')} lay outside the range in the experiment file. Such an "
-            "outcome is counted as the nearest end of the range."
-        )
-    if late := sum(each["after_counting"] for each in results["corrections"]):
-        yield (
-            f"Of the corrections and exclusions listed, {late:,} came after the experiment had "
-            "already counted the subject. These results include such changes, but the "
-            "experiment’s own decisions, such as dropping a treatment, were made without them."
-        )
+def _reason(reason: str | None) -> str:
+    return f" The reason given: {reason.rstrip('.')}." if reason else ""

@@ -4,8 +4,6 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from statistics import median
-from typing import NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -14,16 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
-from stream_alloc.presentation.numbers import number
 from stream_alloc.presentation.scale import Scale
-from stream_alloc.reports.content import POLICY_NAMES, Curve, Forest, IntervalHistory
+from stream_alloc.reports.content import POLICY_NAMES, Curve, IntervalHistory
+from stream_alloc.reports.templating import colour
 from stream_alloc.simulation.world import Floats
 
-# Okabe and Ito's colours, which readers with colour blindness can tell apart, then Paul Tol's.
-_COLOURS = (
-    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#332288", "#999933"),
-    *("#882255", "#44aa99", "#661100", "#aa4499"),
-)
 _INK, _GREY = "#1c2733", "#8894a0"
 _RIVAL_LINES = {
     POLICY_NAMES["as_run"]: ("#b3402f", "-"),
@@ -48,35 +41,6 @@ _STYLE = {
     "figure.constrained_layout.use": True,
 }
 WIDE, HALF, THIRD = (9.2, 2.9), (4.6, 2.9), (3.1, 2.4)
-
-
-def colour(treatment: int) -> str:
-    return _COLOURS[treatment % len(_COLOURS)]
-
-
-class ForestAxis(NamedTuple):
-    """The horizontal axis of a forest plot."""
-
-    low: float
-    high: float
-    ticks: dict[float, str]
-
-    def place(self, value: float) -> float:
-        """Say how far along the axis a value lies, in percent of the width."""
-        return round(100 * min(1, max(0, (value - self.low) / (self.high - self.low))), 2)
-
-
-def forest_axis(forest: Forest) -> ForestAxis:
-    """Choose a forest plot's axis. The page draws the rest, so that text wraps on a phone."""
-    shown = [0.0, *(row.estimate or 0.0 for row in forest.rows)]
-    intervals = [ends for row in forest.rows if (ends := row.interval or row.final_interval)]
-    if intervals:  # a very wide one runs off the edge, and does not squash the rest
-        widest = 3 * median(high - low for low, high in intervals)
-        shown += (end for ends in intervals if ends[1] - ends[0] <= widest for end in ends)
-    margin = 0.06 * (max(shown) - min(shown)) or 1.0
-    low, high = min(shown) - margin, max(shown) + margin
-    ticks = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
-    return ForestAxis(low, high, {t: number(t) for t in map(float, ticks) if low < t < high})
 
 
 def allocation(assigned: Curve) -> Markup:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from stream_alloc.simulation.world import Floats
 
@@ -32,6 +32,14 @@ class Listing(NamedTuple):
     note: str = ""
 
 
+class Point(NamedTuple):
+    """One part of an experiment's answer, under a short label."""
+
+    label: str
+    lines: list[str]
+    tone: Literal["plain", "good", "warning"] = "plain"
+
+
 @dataclass(frozen=True)
 class ReportText:
     """All the words and tables of a report. A terminal prints this, and a page adds pictures."""
@@ -42,6 +50,7 @@ class ReportText:
     cautions: list[str]
     listings: list[Listing]
     figures: list[KeyFigure] = field(default_factory=list)
+    points: list[Point] = field(default_factory=list)  # they come straight after the headline
 
 
 class Curve(NamedTuple):
@@ -84,18 +93,17 @@ class Pictures:
 
 
 class ForestRow(NamedTuple):
-    """One group's line in a forest plot."""
+    """One comparison's line in a forest plot."""
 
     group: str
     text: str  # its figures, or why it has none
-    estimate: float | None
-    interval: Sequence[float] | None
-    final_interval: Sequence[float] | None
+    estimate: float
+    interval: Sequence[float] | None  # with none, nothing is drawn
     begins_section: bool
 
 
 class Forest(NamedTuple):
-    """A forest plot: one treatment's difference from the control, with a line for each group."""
+    """A forest plot: one treatment's difference from others, with a line for each comparison."""
 
     title: str
     note: str

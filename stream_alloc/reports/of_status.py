@@ -16,6 +16,7 @@ from stream_alloc.presentation.cells import (
     count_in,
     counts_to_show,
     largest,
+    name_of,
     total,
 )
 from stream_alloc.presentation.numbers import percent, whole
@@ -75,7 +76,7 @@ def findings(
     summary = [
         f"{assigned:,} subjects have been given a treatment. Of their outcomes, {counted:,} have "
         f"been counted, {pending:,} are pending (their batch has not been counted yet), and "
-        f"{missing:,} are missing (they did not come by the deadline)."
+        f"{missing:,} are {name_of('missing', experiment)} (they did not come by the deadline)."
     ]
     later = {count: sum(total(each, count) for each in statuses) for count in LATER_COUNTS}
     summary += [_LATER_COUNTS[count].format(whole(later[count])) for count in later if later[count]]
@@ -109,7 +110,10 @@ def findings(
             KeyFigure(f"{decided:,} of {len(statuses):,}", "bins have only one treatment left"),
         ],
         summary=summary,
-        cautions=[*warnings, *_cautions(statuses, missing / max(1, counted + missing), is_partial)],
+        cautions=[
+            *warnings,
+            *_cautions(experiment, statuses, missing / max(1, counted + missing), is_partial),
+        ],
         listings=[_listing(experiment, statuses)],
     )
 
@@ -236,7 +240,9 @@ class _RunningTotals:
         return np.array([0.0 if each is None else best - each for each in welfare])
 
 
-def _cautions(statuses: list[Status], missing: float, is_partial: bool) -> Iterator[str]:
+def _cautions(
+    experiment: Experiment, statuses: list[Status], missing: float, is_partial: bool
+) -> Iterator[str]:
     yield (
         "These are interim figures. Keep them from anyone who enrols subjects or measures their "
         "outcomes, because knowing them could sway that person’s judgement."
@@ -245,7 +251,7 @@ def _cautions(statuses: list[Status], missing: float, is_partial: bool) -> Itera
         "A lead among the remaining treatments may be luck. An eliminated treatment tends to look "
         "worse than it is, because it was dropped at a low point. The intervals allow for both."
     )
-    if missing >= _MUCH_MISSING:
+    if missing >= _MUCH_MISSING and experiment.outcome.missing == "ignore":
         yield (
             f"{percent(missing)} of the outcomes that were due are missing, which can bias the "
             "comparison."
@@ -276,7 +282,8 @@ def _listing(experiment: Experiment, statuses: list[Status]) -> Listing:
         for status in largest(statuses, listed)
         for place, (name, cell) in enumerate(status["treatments"].items())
     ]
-    headings = ["Bin", "Treatment", "State", *map(str.title, counts), scale.label, "Interval"]
+    names = (name_of(count, experiment).capitalize() for count in counts)
+    headings = ["Bin", "Treatment", "State", *names, scale.label, "Interval"]
     headings += [f"Difference from “{control}”"] if control else []
     return Listing("The treatments in each bin", headings, rows, first_bins(len(statuses), listed))
 

@@ -1,12 +1,10 @@
 """Writes a report as one HTML page that needs no other file."""
 
-from collections.abc import Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from stream_alloc.experiment import Experiment
@@ -14,7 +12,8 @@ from stream_alloc.files.writing import replacing
 from stream_alloc.presentation.labels import label_parts
 from stream_alloc.presentation.scale import Scale
 from stream_alloc.reports import charts, terms
-from stream_alloc.reports.content import Forest, IntervalHistory, Pictures, ReportText, Tile
+from stream_alloc.reports.content import IntervalHistory, Pictures, ReportText, Tile
+from stream_alloc.reports.templating import render
 
 _LABELLED_BINS = 60
 _OVERLAID_TREATMENTS = 3
@@ -35,28 +34,19 @@ def write_report(
     experiment: Experiment,
     findings: ReportText,
     pictures: Pictures | None,
-    forests: Sequence[Forest] = (),
 ) -> None:
     """Write the page to `path`. `kind` names the command that it comes from, as in "Plan"."""
-    environment = Environment(
-        loader=PackageLoader(__package__),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
     renamed = pictures.treatments if pictures else ()
-    page = environment.get_template("page.html").render(
+    page = render(
+        "page.html",
         kind=kind,
         name=experiment.name,
         findings=findings,
         treatments=renamed or experiment.treatments,
-        colour=charts.colour,
-        forests=[(each, charts.forest_axis(each)) for each in forests],
         pictures=_draw(experiment, pictures) if pictures else None,
     )
     with replacing(path) as file:
-        file.write(page.encode(errors="replace"))
+        file.write(page)
 
 
 def _draw(experiment: Experiment, pictures: Pictures) -> dict[str, object]:

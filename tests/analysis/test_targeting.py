@@ -76,15 +76,15 @@ def test_where_lower_is_better_the_gain_keeps_the_outcomes_sign(tmp_path):
     trial = trial_of(lambda who: -old(who), size=100, outcome=outcome).finish()
     text = invoke("results", *trial.saved(tmp_path), "--report", tmp_path / "r.html")
     assert "depend on “age”" in text and "points lower than if everyone got “a”" in text
-    assert "not shown to gain" not in text and "everyone else" in text
-    assert "<td>age&gt;=65</td><td>b</td>" in (tmp_path / "r.html").read_text()
+    assert "not shown to gain" not in text and "Everyone else should get “a”" in text
+    assert "with age&gt;=65 should get “b”" in (tmp_path / "r.html").read_text()
 
 
 def test_one_treatment_suits_all_though_its_effect_differs():
     trial = trial_of(lambda who: 2 if who["sex"] == "f" else 0.5)
     found = trial.engine.results()["targeting"]
     assert said(found) == [("everyone", "b")] and found["covariates"] == ["sex"]
-    assert found["one_suits_all"] and not found["gain"] and "suits all" in text_of(trial)
+    assert found["one_suits_all"] and not found["gain"] and "No group of subjects" in text_of(trial)
 
 
 def test_it_seldom_invents_anything():

@@ -7,15 +7,15 @@ from stream_alloc.simulation import demo
 from tests.support.cli import invoke
 
 
-def test_the_demo_ends_with_the_answer_of_results_and_the_table_that_it_cites(monkeypatch):
+def test_the_demo_ends_with_the_answer_of_results(monkeypatch):
     monkeypatch.setattr(demo, "BATCHES", 12)
     answer = of_results.findings(demo.EXPERIMENT, json.loads(invoke("demo", "--json"))["results"])
     printed = invoke("demo")
     story, _, ending = printed.partition("It calls the patients subjects.\n")
     assert "dropped, batch " in story and "mmHg lower on average" in " ".join(story.split())
     assert ending.strip().startswith(answer.headline)
-    assert all(each in ending for each in answer.summary) and "mmHg" in ending
-    assert "“Who should get what”" in ending and "\nWho should get what\n" in ending
+    assert all(line in ending for point in answer.points for line in point.lines)
+    assert "mmHg" in ending and "stream-alloc ship FILE" in ending
     assert ending.endswith("stream-alloc init\n")
 
 

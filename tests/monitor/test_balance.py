@@ -90,11 +90,11 @@ def test_a_feeds_bad_week_is_not_blamed_on_the_treatment_that_was_given_in_it():
     assert not Watcher(TURNS, outputs).warnings()
 
 
-def test_when_no_news_is_the_outcome_a_blind_monitor_keeps_it_quiet():
+def test_when_no_news_is_the_outcome_a_winner_raises_no_alarm():
     design = experiment(outcome={"deadline": 1, "missing": 0})
     watcher = Watcher(design, run_trial(design, 0, 20, 100, lost=b_is_lost_more))
-    assert "They count as 0" in watcher.warnings()["uneven_missing"]
-    assert not watcher.warnings(blind=True)
+    assert "uneven_missing" in watcher.seen.balance.findings
+    assert not watcher.warnings() and not watcher.warnings(blind=True)
 
 
 @pytest.mark.parametrize(("design", "extra"), [(TURNS, 1), (THOMPSON, 20)])

@@ -112,7 +112,7 @@ def test_a_blind_page_shows_no_value_difference_or_warning_event():
     assert shown("a", blind=True) == shown("b", blind=True)
     page = shown("b", blind=False)
     assert page["warning_events"].keys() == {"value_clipped", "treatment_withdrawn"}
-    assert page["bins"][0]["treatments"][1]["shown"]["difference"].startswith("+1 (+0.")
+    assert page["bins"][0]["treatments"][1]["shown"]["difference"].startswith("+100 percentage")
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from stream_alloc.monitor.publications import RESULTS_PATIENCE_SECONDS
 from stream_alloc.monitor.view import View
 from stream_alloc.presentation.axis import axis
 from stream_alloc.presentation.differences import signed, signed_span
-from stream_alloc.reports import answer, of_status
+from stream_alloc.reports import answer, commentary, figures, of_status
 from tests.monitor.trials import START, Watcher, drifting_trial, heartbeat, overall, publication
 from tests.support import events as e
 
@@ -34,6 +34,10 @@ def watching(design, engine, outputs):
     return Watcher(design, outputs).read_published(publication(engine))
 
 
+def report(watcher):
+    return View(watcher.seen, blind=False).report(is_ready=True)
+
+
 def rows(watcher):
     return {row["treatment"]: row for row in overall(watcher)["rows"]}
 
@@ -49,7 +53,7 @@ def trial():
 def test_it_shows_the_figures_and_sentences_of_the_results_before_and_after_the_finish(edition):
     outcome = {"range": [60, 220], "better": "lower", "deadline": 1}
     design = e.experiment(edition=edition, outcome=outcome)
-    engine, outputs = drifting_trial(design, 0, 8, 60, pressure)
+    engine, outputs = drifting_trial(design, 0, 8, 60, pressure, delay=0)
     stages = {"interval": []}
     if edition == 2:
         stages["final_interval"] = [e.finish("f"), e.boundary("last")]
@@ -58,12 +62,10 @@ def test_it_shows_the_figures_and_sentences_of_the_results_before_and_after_the_
         watcher, results = watching(design, engine, outputs), engine.results()
         shown = overall(watcher)
         assert shown["final"] == (quoted == "final_interval")
-        assert (
-            shown["headline"] == answer.headline(results) and "“b” is better" in shown["headline"]
-        )
-        assert shown["summary"] == answer.summary(design, results)[0]
-        assert set(answer.cautions(design, results)) < set(shown["notes"])
-        for expected in answer.overall(results):
+        assert shown["headline"] == answer.headline(results) == "Give everyone “b”"
+        assert shown["points"] == [each._asdict() for each in answer.points(design, results)]
+        assert set(commentary.about_the_method(design, results)) < set(shown["notes"])
+        for expected in figures.overall(results):
             row = rows(watcher)[expected["treatment"]]
             assert row["verdict"] == expected["verdict"]
             assert row["shown"]["interval"] == signed_span(expected[quoted])
@@ -87,7 +89,7 @@ def test_before_any_outcome_it_says_so():
     watcher = watching(
         DESIGN, engine, e.handle_all(engine, [e.arrival(1, group="x"), e.boundary(1)])
     )
-    assert "cannot yet show" in overall(watcher)["headline"]
+    assert "cannot yet compare" in overall(watcher)["headline"]
     assert rows(watcher)["b"]["shown"]["verdict"] == "cannot tell"
 
 
@@ -101,7 +103,7 @@ def test_an_earlier_seasons_results_go_as_soon_as_either_topic_tells_of_the_rest
     assert "no results yet since the experiment was restarted" in shown["headline"]
     assert rows(watcher)["b"]["difference"] is None and not shown["history"]["batches"]
     shown = overall(watcher.read_published(publication(engine)))
-    assert shown["as_of"] and "since the last restart" in " ".join(shown["notes"])
+    assert shown["as_of"] and "only season 2 of 2" in " ".join(shown["notes"])
 
 
 def test_a_welfare_that_weighs_risk_decides_the_verdict():
@@ -110,7 +112,10 @@ def test_a_welfare_that_weighs_risk_decides_the_verdict():
 
     design = e.experiment(edition=2, welfare={"kind": "mean_variance", "risk_aversion": 8}, **TWO)
     engine, outputs = drifting_trial(design, 0, 6, 60, value)
-    row, [expected] = rows(watching(design, engine, outputs))["b"], answer.overall(engine.results())
+    row, [expected] = (
+        rows(watching(design, engine, outputs))["b"],
+        figures.overall(engine.results()),
+    )
     assert row["interval"][0] < 0 < row["interval"][1]
     assert row["verdict"] == "better" and row["chance_of_best"] > 0.99
     assert row["welfare"] == expected["welfare"]
@@ -150,7 +155,7 @@ def test_a_treatment_that_came_back_is_marked():
     states = [cell["shown"]["state_in_words"] for cell in page["bins"][0]["treatments"]]
     assert states == ["returned", "returned", "withdrawn"]
     assert [each["returned_bins"] for each in page["treatments"]] == [1, 1, 0]
-    assert page["overall"]["summary"].endswith("“c” is withdrawn, so no new subject gets it.")
+    assert page["overall"]["headline"] == "“c” was ahead, but is withdrawn"
     assert "marked “returned”" in " ".join(page["overall"]["notes"])
     report = of_status.findings(design, engine.status(), is_partial=False)
     assert "“a” and “b”" in report.summary[-1]
@@ -183,13 +188,16 @@ def test_of_many_treatments_only_the_most_promising_get_a_line():
     assert "6 most promising" in history["note"]
 
 
-def test_results_in_several_parts_are_shown_from_the_first(trial, monkeypatch):
+def test_results_in_several_parts_are_joined(trial, monkeypatch):
     outputs, records, results = trial
-    monkeypatch.setattr(published, "MOST_RECORD_BYTES", 3000)
+    monkeypatch.setattr(published, "MOST_RECORD_BYTES", 6000)
     parts = published.records_of(results, json.loads(dict(records)[b"trend"]))
     watcher = Watcher(DESIGN, outputs).read_published(parts)
     assert len(parts) > 2 and not watcher.warnings()
-    assert overall(watcher) == overall(Watcher(DESIGN, outputs).read_published(records))
+    whole = Watcher(DESIGN, outputs).read_published(records)
+    assert overall(watcher) == overall(whole) and report(watcher) == report(whole)
+    assert b"could not be read" not in report(whole)
+    assert b"could not be read" in report(watcher.read_published(parts[1:]))
 
 
 def test_a_trend_is_shown_only_with_the_results_that_it_was_published_with(trial):
@@ -236,6 +244,8 @@ def test_odd_figures_in_the_results_never_break_the_page(trial):
             container[key] = rng.choice(odd.get(type(container[key]), [None]))
         watcher.read_published((key, json.dumps(body).encode()) for key, body in spoilt.items())
         json.dumps(overall(watcher), allow_nan=False)
+        if watcher.seen.current_publication:
+            assert report(watcher)
     assert 30 < watcher.seen.unreadable < 450
 
 

@@ -104,13 +104,15 @@ def test_a_thousand_bins_can_be_paged_searched_and_read(site, browser):
         page.locator(".tile:not(.undecided)").click()
         expect(page.locator(".bin h3")).to_have_text([LAST_BIN])
         expect(page.locator(".bin .named")).to_have_text([MARKUP, "placebo", "unsafe"])
-        expect(page.locator(".bin .tag")).to_have_text(["recommended", "eliminated", "withdrawn"])
+        expect(page.locator(".bin .tag")).to_have_text(["leads here", "eliminated", "withdrawn"])
         status = site.latest_status()[LAST_BIN]
         low, high = status["treatments"][MARKUP]["interval"]
-        expect(page.locator(".treatment").first).to_contain_text(f"{low:.4g} to {high:.4g}")
+        expect(page.locator(".treatment").first).to_contain_text(
+            f"{100 * low:.3g}% to {100 * high:.3g}%"
+        )
         winner, loser = (page.locator(".interval").nth(n).bounding_box() for n in (0, 1))
         assert winner["x"] > loser["x"] + loser["width"]
-        expect(page.locator("#eliminations tbody tr")).to_contain_text(["0 vs 1100 vs 100"] * 2)
+        expect(page.locator("#eliminations tbody tr")).to_contain_text(["0% vs 100%100 vs 100"] * 2)
         expect(page.locator("#eliminations")).not_to_contain_text("–")
         expect(page.locator("#actions")).to_contain_text(f"harm {MARKUP}")
         expect(page.locator("#rejections")).to_contain_text("invalid event: 1")
@@ -135,14 +137,14 @@ def test_it_opens_with_the_comparison_and_its_charts_on_a_phone_too(site, browse
     shown = state["overall"]["rows"][1]["shown"]
     with visit(browser, site.plain, viewport={"width": 360, "height": 700}) as page:
         page.route("**/state?*", lambda route: route.fulfill(json=state))
-        expect(page.locator(".answer h2")).to_contain_text(f"“{MARKUP}” is better than “placebo”")
+        expect(page.locator(".answer h2")).to_contain_text(f"Give everyone “{MARKUP}”")
         expect(page.locator(".as-of")).to_contain_text(
             f"after batch {13 if is_final else 12} closed"
         )
-        expect(page.locator("div.figure").last).to_contain_text(shown["interval"])
-        any_time = ["", shown["any_time_interval"]] if is_final else []
-        expect(page.locator("div.any-time")).to_have_text(any_time)
-        expect(page.locator(".contrast .chance b")).to_have_text(["<1%", ">99%"])
+        expect(page.locator("div.figure").first).to_contain_text(shown["interval"])
+        any_time = [f"Any-time interval: {shown['any_time_interval']}"] if is_final else []
+        expect(page.locator(".any-time")).to_have_text(any_time)
+        expect(page.locator(".contrast .chance b")).to_have_text([">99%", "<1%"])
         zero, bar = (page.locator(f".contrast {c}").bounding_box() for c in (".zero", ".interval"))
         assert bar["x"] > zero["x"]
         expect(page.locator(".chart .share")).to_have_count(2)
@@ -179,12 +181,21 @@ def test_a_blind_monitor_sends_no_results(site, browser):
         code, text = site.blind.get(path, Authorization=f"Bearer {TOKEN}")
         assert code == 200
         assert not re.search("placebo|harm|active|recommend|interval|eliminat|probab|overall", text)
+    assert site.blind.get("/report", Authorization=f"Bearer {TOKEN}")[0] == 403
 
 
 def test_a_token_guards_everything_but_the_probes(site):
     monitor = site.blind.ready()
     wrong = base64.b64encode(f"{TOKEN}:wrong".encode()).decode()
-    for path in ("/", "/state", "/metrics", "/static/page.js", f"/state?token={TOKEN}", "/other"):
+    for path in (
+        "/",
+        "/state",
+        "/report",
+        "/metrics",
+        "/static/page.js",
+        f"/state?token={TOKEN}",
+        "/other",
+    ):
         for offer in ("", "Bearer", f"Bearer {TOKEN}x", f"Basic {wrong}", "Basic %", "Bearer é"):
             assert monitor.get(path, Authorization=offer)[0] == 401
     assert monitor.get("/healthz")[0] == 200

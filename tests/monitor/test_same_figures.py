@@ -6,8 +6,8 @@ import random
 import pytest
 
 from stream_alloc import Engine, Experiment
-from stream_alloc.presentation.differences import signed_span
-from stream_alloc.reports import answer
+from stream_alloc.presentation.differences import OutcomeWords
+from stream_alloc.reports import answer, figures
 from tests.http.servers import Server
 from tests.support import events as e
 from tests.support.cli import invoke
@@ -16,6 +16,7 @@ from tests.support.site import Monitor, Site, eventually, patched, write_experim
 
 BATCHES, SUBJECTS_A_BATCH = 3, 90
 RATES = {"a": 0.35, "b": 0.6, "c": 0.4}
+WORDS = OutcomeWords(e.experiment())
 ROW_FIELDS = ("subjects", "difference", "interval", "final_interval", "verdict", "note")
 ALLOCATIONS = {
     "turns": {"method": "turns"},
@@ -70,26 +71,26 @@ def stages(server, enrol, state):
     # Under `pooled`, the log stands still only once the learner has sent its last model.
     eventually(has_learnt, "the last model")
     counted = results_once(lambda results: results["batches"] == BATCHES)
-    assert all(row["interval"] for row in answer.overall(counted))
+    assert all(row["interval"] for row in figures.overall(counted))
     assert {row["kind"] for row in counted["comparisons"]} > {"all"}
     yield counted
 
     server.post("outcomes", [e.correction("0-1", "fix", 1.0), e.exclude("0-2")])
     revised = results_once(lambda results: results["corrections_in_all"] == 2)
     assert [each["after_counting"] for each in revised["corrections"]] == [True, True]
-    assert answer.overall(revised) != answer.overall(counted)
+    assert figures.overall(revised) != figures.overall(counted)
     yield revised
 
     server.post("control", e.finish("f"))
     final = results_once(lambda results: results["final"])
-    assert all(row["final_interval"] for row in answer.overall(final))
+    assert all(row["final_interval"] for row in figures.overall(final))
     yield final
 
 
 def figures_of_results(results):
     rows = {
-        row["treatment"]: [*map(row.get, ROW_FIELDS), signed_span(answer.interval_of(row))]
-        for row in answer.overall(results)
+        row["treatment"]: [*map(row.get, ROW_FIELDS), WORDS.signed_span(figures.interval_of(row))]
+        for row in figures.overall(results)
     }
     return answer.headline(results), results["final"], rows
 
@@ -143,6 +144,7 @@ def test_on_kafka(broker, tmp_path, method):
                 assert printed_results(site.file, "--broker", broker) == results
                 settles_on(results, lambda: without_stamps(published_results(site)))
                 settles_on(figures_of_results(results), lambda: figures_on_page(state()))
+            assert answer.headline(results) in monitor.page("/report")[1]
             eventually(lambda: covers_every_closed_batch(state()), "a heartbeat")
             assert not state()["warnings"]
 

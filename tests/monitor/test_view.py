@@ -24,7 +24,7 @@ def test_a_blind_page_is_the_same_whichever_treatment_wins():
         return View(watcher.seen, blind=blind).page(START, "", 1)
 
     assert shown("a", blind=True) == shown("b", blind=True) == shown(None, blind=True)
-    assert "“b” is better" in shown("b", blind=False)["overall"]["headline"]
+    assert "Give everyone “b”" in shown("b", blind=False)["overall"]["headline"]
 
 
 @pytest.mark.parametrize(("search", "found"), [("MALE", 1), ("=male", 1), ("gr fem", 1), ("(", 0)])

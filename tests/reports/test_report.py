@@ -9,7 +9,7 @@ import tomli_w
 from stream_alloc import Engine
 from stream_alloc.presentation.numbers import number, percent
 from stream_alloc.presentation.scale import Scale
-from stream_alloc.reports import answer, of_status
+from stream_alloc.reports import of_status
 from tests.support.cli import invoke
 from tests.support.events import (
     SECRET,
@@ -18,9 +18,7 @@ from tests.support.events import (
     experiment,
     of_type,
     outcome,
-    reinstate,
     restart,
-    withdraw,
 )
 from tests.support.site import write_experiment
 
@@ -134,15 +132,6 @@ def test_where_lower_is_better_welfare_reads_like_the_outcome():
     scale = Scale(experiment(outcome={"range": [60, 220], "better": "lower", "deadline": 0}))
     assert (scale.show(-131.25), scale.show_interval([-135.0, -128.0])) == ("131.2", "128 to 135")
     assert scale.label == "Mean outcome (lower is better)"
-
-
-def test_the_results_call_a_treatment_withdrawn_only_until_it_is_reinstated():
-    design = experiment(edition=2)
-    engine = Engine(design, SECRET)
-    for event in (withdraw("w1", "c"), withdraw("w2", "b"), reinstate("r", "c")):
-        engine.handle(event)
-    said = [each for each in answer.cautions(design, engine.results()) if "withdrawn" in each]
-    assert said == ["“b” is withdrawn, so no new subject gets it."]
 
 
 def test_figures_are_rounded_without_misleading():

@@ -48,7 +48,8 @@ export function bins(state) {
   if (!state.blind && state.found) return [el("div", "cards", state.bins.map((bin) => card(bin, state)))];
   const counts = Object.keys(state.totals);
   const rows = state.bins.map(({ bin, batch, totals }) => [bin, count(batch), ...counts.map((each) => count(totals[each]))]);
-  const headings = counts.map((each) => `#${each[0].toUpperCase()}${each.slice(1)}`);
+  const headings = counts.map((each) =>
+    each === "missing" && state.stand_in != null ? `#Taken as ${state.stand_in}` : `#${each[0].toUpperCase()}${each.slice(1)}`);
   return [table(["Bin", "#After batch", ...headings], rows, none)];
 }
 
@@ -65,7 +66,9 @@ function card(bin, state) {
       bar(cell.shown.bar, bin.axis),
       cell.difference != null && el("p", "difference", `${cell.shown.difference} against ${state.control}`),
       el("p", "muted",
-        `${count(cell.counted)} counted · ${count(cell.pending)} pending · ${count(cell.missing)} missing`,
+        state.stand_in == null
+          ? `${count(cell.counted)} counted · ${count(cell.pending)} pending · ${count(cell.missing)} missing`
+          : `${count(cell.counted + cell.missing)} counted · ${count(cell.pending)} pending`,
         ["rejected", "excluded", "clipped"].map((each) => cell[each] > 0 && ` · ${count(cell[each])} ${each}`),
         !state.finished && (cell.active || cell.probability > 0) && ` · gets ${(100 * cell.probability).toFixed(cell.probability < 0.01 ? 2 : 0)}%`));
   });
@@ -79,6 +82,6 @@ function tags(cell, isRecommended) {
     : "tag";
   return [
     (!cell.active || cell.returned === true) && el("span", state, cell.shown.state_in_words),
-    cell.active && isRecommended && cell.welfare != null && el("span", "tag good", "recommended"),
+    cell.active && isRecommended && cell.welfare != null && el("span", "tag", "leads here"),
   ];
 }

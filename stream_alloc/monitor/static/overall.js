@@ -1,4 +1,4 @@
-// The overall comparison, and how it and the allocation have moved.
+// The answer, the comparisons behind it, and how they and the allocation have moved.
 
 import { bar, chart, ruler } from "./charts.js";
 import { ago, colour, count, el, heading, named } from "./parts.js";
@@ -14,36 +14,58 @@ function asOf({ batch, time, age }) {
   return `Worked out ${closed}, on ${when} (${ago(age)}).`;
 }
 
-export function overall(state) {
+export function answer(state) {
   if (!isShown(state)) return [];
-  const { as_of, final, headline, summary, measure, direction, interval_name, rows, axis, notes } = state.overall;
+  const { as_of, headline, summary, points } = state.overall;
   if (!as_of) return [el("div", "card answer", el("h2", "", headline), el("p", "", summary))];
-  const head = el("div", "contrast head muted",
-    el("span", "who", "Over all bins"), el("span", "plot", `${measure}; ${direction}`),
-    el("span", "figure", `Estimate and ${final ? "final " : ""}${interval_name}`),
-    final && el("span", "any-time", "Any-time interval"), el("span", "chance", "Chance of being best"));
-  const foot = el("div", "contrast foot", el("div", "plot", ruler(axis)));
-  return [el("div", final ? "card answer final" : "card answer",
+  return [el("div", "card answer",
     el("h2", "", headline),
-    summary !== "" && el("p", "", summary),
-    el("p", "as-of muted", asOf(as_of)),
-    el("div", "", head, rows.map((row, index) => contrast(row, index, state)), foot),
-    el("ul", "muted", notes.map((note) => el("li", "", note))))];
+    el("dl", "points", points.map(({ label, lines, tone }) =>
+      el("div", `tone-${tone}`, el("dt", "", label), lines.map((line) => el("dd", "", line))))),
+    el("p", "as-of muted", asOf(as_of), " ", el("a", { href: "report" }, "Read the full report")))];
 }
 
-function contrast(row, index, state) {
+export function comparisons(state) {
+  if (!isShown(state) || !state.overall.as_of) return [];
+  const { control, contrasts, rows, ranking, direction, unit, interval_name, axis, groups } = state.overall;
+  const index = (name) => rows.findIndex((row) => row.treatment === name);
+  const rank = (row) => ranking.indexOf(row.treatment);
+  const card = (title, lines, last) => el("div", "card",
+    el("div", "contrast head muted",
+      el("h3", "who", title), el("span", "figure", `Difference and ${interval_name}`), el("span", "chance", last)),
+    lines,
+    el("div", "contrast foot", el("div", "plot", ruler(axis))));
+  return [
+    heading("The treatments compared", [unit && `in ${unit}`, direction].filter(Boolean).join("; ")),
+    el("div", "stack",
+      contrasts.length > 0 && card(`“${ranking[0]}” against each other treatment`,
+        contrasts.map((row) => contrast(row, index(row.treatment), state, "against "))),
+      card(`Each treatment against “${control}”`,
+        rows.toSorted((a, b) => rank(a) - rank(b)).map((row) => contrast(row, index(row.treatment), state)), "Chance of being best"),
+      groups.map((paragraph) => el("p", "", paragraph))),
+  ];
+}
+
+function contrast(row, index, state, prefix = "") {
   const { shown } = row;
   const meter = { className: "meter", style: { "--share": `${100 * row.chance_of_best}%` } };
   return el("div", { className: "contrast", style: colour(index) },
     el("div", "who line",
-      named(row.treatment, index),
-      el("span", `tag ${VERDICTS[row.verdict] ?? ""}`, shown.verdict),
-      row.withdrawn && el("span", "tag", "withdrawn"),
+      named(prefix + row.treatment, index),
+      el("span", `tag ${VERDICTS[row.verdict] ?? ""}`, prefix && row.verdict ? `“${state.overall.ranking[0]}” is ${shown.verdict}` : shown.verdict),
+      row.withdrawn && el("span", "tag bad", "withdrawn"),
       state.treatments[index]?.returned_bins > 0 && el("span", "tag busy", "returned")),
     el("div", "plot", shown.bar ? bar(shown.bar, state.overall.axis) : el("span", "muted", row.note)),
-    el("div", "figure", shown.bar && [el("b", "", shown.difference), el("span", "muted", ` ${shown.interval}`)]),
-    state.overall.final && el("div", "any-time muted", shown.bar && shown.any_time_interval),
-    el("div", "chance", row.chance_of_best != null && el("span", meter), el("b", "", shown.chance_of_best)));
+    el("div", "figure",
+      shown.bar && [el("b", "", shown.difference), el("span", "interval-text", ` ${shown.interval}`)],
+      shown.basis && el("p", "muted", shown.basis),
+      shown.bar && state.overall.final && el("p", "any-time muted", `Any-time interval: ${shown.any_time_interval}`)),
+    el("div", "chance", row.chance_of_best != null && [el("span", meter), el("b", "", shown.chance_of_best)]));
+}
+
+export function method(state) {
+  if (!isShown(state) || !state.overall.notes.length) return [];
+  return [heading("How this was worked out", ""), el("div", "card stack muted", state.overall.notes.map((note) => el("p", "", note)))];
 }
 
 export function overTime(state) {

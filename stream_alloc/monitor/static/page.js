@@ -1,7 +1,7 @@
 // Asks the monitor for its state every two seconds, and redraws the parts that changed.
 
 import { bins, overview } from "./bins.js";
-import { overall, overTime } from "./overall.js";
+import { answer, comparisons, method, overTime } from "./overall.js";
 import { ago, count, el, heading, named, plural, table } from "./parts.js";
 
 const POLL_MS = 2000;
@@ -19,13 +19,16 @@ const model = (found) =>
 function figures(state) {
   const { assigned, counted, pending, missing, rejected, excluded } = state.totals;
   const share = missing ? `${((100 * missing) / (counted + missing)).toFixed(1)}% of those due` : "";
+  const hasStandIn = state.stand_in != null;
   const others = [rejected && `${count(rejected)} rejected`, excluded && `${count(excluded)} excluded`];
   return [
     ["Open batch", count(state.batch), `last boundary: ${ago(state.boundary_age)}`],
     ["Assigned", count(assigned), `in ${count(state.occupied_bins)} of ${plural(state.possible_bins, "bin")}`],
-    ["Counted", count(counted), `last outcome: ${ago(state.outcome_age)}`],
+    ["Counted", count(hasStandIn ? counted + missing : counted), `last outcome: ${ago(state.outcome_age)}`],
     ["Pending", count(pending), "their batch is not counted yet"],
-    ["Missing", count(missing), [share, ...others].filter(Boolean).join(" · ")],
+    hasStandIn
+      ? ["Sent an outcome", count(counted), [`the others count as ${state.stand_in}`, ...others].filter(Boolean).join(" · ")]
+      : ["Missing", count(missing), [share, ...others].filter(Boolean).join(" · ")],
     ...("model" in state ? [model(state.model)] : []),
   ].map(([name, value, note]) => el("div", "card", el("dt", "", name), el("dd", "", value), el("dd", "muted", note)));
 }
@@ -78,8 +81,8 @@ function accepted(state) {
 }
 
 function actions(state) {
-  const rows = state.actions.map((each) => [count(each.batch), each.action, each.treatment, each.reason]);
-  const columns = ["#Batch", "Action", "Treatment", state.blind ? "" : "Reason"];
+  const rows = state.actions.map((each) => [count(each.batch), each.action, each.what ?? each.treatment, each.reason]);
+  const columns = ["#Batch", "Action", "What", state.blind ? "" : "Reason"];
   return [heading("Operators’ actions", ""), table(columns, rows, "None so far.")];
 }
 
@@ -88,6 +91,10 @@ function draw(state) {
   $("name").textContent = state.name;
   $("design").textContent = state.measure + (state.season > 1 ? ` · season ${state.season}` : "") + (state.finished ? " · finished" : "");
   $("paused").hidden = !state.paused;
+  $("shipped").hidden = !state.shipped;
+  const alarms = Object.keys(state.warnings).length;
+  $("alarms").hidden = !alarms;
+  $("alarms").textContent = `${plural(alarms, "warning")} below`;
   $("blind").hidden = !state.blind;
   $("found").textContent = (state.found < state.occupied_bins ? `${count(state.found)} of ${count(state.occupied_bins)}` : "as of the last boundary")
     + (state.largest_first ? "; the largest first" : "");
@@ -95,7 +102,7 @@ function draw(state) {
   $("page").textContent = `${count(state.page)} of ${count(state.pages)}`;
   $("previous").disabled = state.page === 1;
   $("next").disabled = state.page === state.pages;
-  const parts = { warnings, overall, overTime, figures, overview, bins, eliminations, workers, rejections, actions, accepted };
+  const parts = { answer, warnings, comparisons, figures, overview, bins, overTime, eliminations, actions, method, workers, rejections, accepted };
   for (const [id, part] of Object.entries(parts)) {
     const fresh = $(id).cloneNode();
     fresh.append(...part(state));
