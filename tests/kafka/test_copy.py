@@ -11,6 +11,7 @@ from tests.folders.trials import FolderTrial, cut_off, enrol, send_messy_feed, t
 from tests.support import events as e
 from tests.support.cli import invoke
 from tests.support.messy_feed import messy_definition
+from tests.support.site import Monitor
 
 pytestmark = pytest.mark.usefixtures("secret")
 
@@ -71,6 +72,8 @@ def test_a_trial_moves_and_goes_on_under_two_workers(new_trial):
     assert len(site.all_records("assignments")) == published + len(given) + 2
     assert json.loads(on_kafka(site, "results", "--json")) == trial.results(twin)
     assert "Passed" in on_kafka(site, "audit")
+    state = json.loads(Monitor(site).ready().page("/state")[1])
+    assert state["batch"] == 16 and not state["warnings"]
     with pytest.raises(UserError, match="has moved to Kafka"):
         trial.engine()
 
