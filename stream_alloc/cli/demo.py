@@ -76,7 +76,7 @@ def _table(result: "Demo") -> "Table":
                 cells.append(f"dropped, batch {went[status['bin'], treatment]}")
             else:
                 cells.append(
-                    "best so far" if treatment == status["recommended"] else "not ruled out"
+                    "BEST HERE" if treatment == status["recommended"] else "not ruled out"
                 )
         table.add_row(status["bin"], *cells)
     return table
