@@ -2,7 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any, cast
 
 from stream_alloc.engine.allocator import Allocator
@@ -38,7 +40,7 @@ class ReplayedLog:
         self.controls: list[ControlAction] = []  # apart from the learner's models
         self.outside: Counter[str] = Counter()  # subjects who were not randomised, by the reason
         self.closed_at: dict[int, int] = {}  # by batch, in Unix milliseconds, where that is known
-        self.outcomes_sent = 0  # as far as the registry is replayed
+        self.outcomes_held = 0  # that the registry did not pass on, as far as it is replayed
         self.outcomes_matched = 0  # to a subject
         self.steps = 0  # rises with everything that it is told
         self._partitions: dict[Allocator[Any, Any], _Partition] = {}
@@ -89,8 +91,8 @@ class ReplayedLog:
                 self.table.add_rejection(each)
             elif isinstance(each.stage, Allocator):
                 self._add(each.stage, each)
-            elif isinstance(each.item, OutcomeItem):
-                self.outcomes_sent += 1
+            elif isinstance(each.item, OutcomeItem) and not each.onward:
+                self.outcomes_held += 1
         if self.steps > steps_before:
             self._note_present()
 
@@ -187,8 +189,8 @@ class ReplayedLog:
         season = self.seasons[replayed.season]
         ends_enrolment = KINDS[item.action].ends_enrolment
         if item.action == "boundary" or (ends_enrolment and not partition.is_finished):
-            if item.time is not None:
-                self.closed_at[partition.batch] = item.time
+            if (time := _time_of(item)) is not None:
+                self.closed_at[partition.batch] = time
             partition.batch += 1
         if ends_enrolment:
             partition.is_finished = True
@@ -218,3 +220,11 @@ class ReplayedLog:
             partition.first_pending_batch = allocator.first_pending_batch()
             for status in allocator.each_status():
                 self.seasons[status["season"]].live[status["bin"]] = Standing.of(status)
+
+
+def _time_of(control: ControlItem) -> int | None:
+    """Find when a control event came, in milliseconds. In a folder, only a clock's id tells."""
+    if control.time is None and control.id.startswith("clock ") and control.id.endswith("+00:00"):
+        with suppress(ValueError):
+            return round(1000 * datetime.fromisoformat(control.id.split()[1]).timestamp())
+    return control.time

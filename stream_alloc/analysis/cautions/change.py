@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from stream_alloc.analysis.cautions.inquiry import Inquiry, gravest
-from stream_alloc.analysis.comparisons import Compared
 from stream_alloc.analysis.ranking import Pairs
 from stream_alloc.analysis.rows import BatchScores
 from stream_alloc.analysis.shapes import Caution
@@ -35,15 +34,15 @@ def effect_changed(inquiry: Inquiry) -> Caution | None:
         if parting.statistic < -ndtri(inquiry.false_alarms / tests / 2):
             continue
         batch = parting.last_early_batch
-        early = _gap_among(inquiry, rival, range(batch + 1))
-        late = _gap_among(inquiry, rival, range(batch + 1, inquiry.last_batch + 1))
+        early = _pairs_among(inquiry, range(batch + 1))
+        late = _pairs_among(inquiry, range(batch + 1, inquiry.last_batch + 1))
         message = (
-            f"The effect has changed. “{inquiry.leader}” less “{rival}” was "
-            f"{inquiry.in_words(early.row)} up to batch {batch:,}, and "
-            f"{inquiry.in_words(late.row)} since. The results average the two. Find out what "
+            f"The effect has changed: {inquiry.name_of_gap(rival)} was "
+            f"{inquiry.size_of_gap(rival, early)} up to batch {batch:,}, and "
+            f"{inquiry.size_of_gap(rival, late)} since. The results average the two. Find out what "
             "changed, and `restart` to learn afresh."
         )
-        overturns = late.lead is None or late.lead <= 0
+        overturns = (late.between(inquiry.leader, rival).lead or 0.0) <= 0
         caution = inquiry.caution("effect_changed", message, rival, overturns=overturns)
         found.append((parting.statistic, caution))
     return gravest(found)
@@ -65,8 +64,8 @@ def _sharpest(course: BatchScores) -> _Parting | None:
     return _Parting(float(statistics.max()), int(batch), len(places))
 
 
-def _gap_among(inquiry: Inquiry, rival: str, batches: range) -> Compared:
+def _pairs_among(inquiry: Inquiry, batches: range) -> Pairs:
     def periods() -> Iterator[Period]:
-        return (each for each in inquiry.periods() if each[0].batch in batches)
+        return (each for each in inquiry.pairs.periods() if each[0].batch in batches)
 
-    return Pairs(inquiry.comparer, periods).between(inquiry.leader, rival)
+    return Pairs(inquiry.comparer, periods)

@@ -57,8 +57,8 @@ def _lost(each: Shortfall) -> float:
 def unknown_subjects(inquiry: Inquiry) -> Caution | None:
     log = inquiry.log
     unknown, matched = log.table.unknown_subjects, log.outcomes_matched
-    if not matched and (unknown or log.outcomes_sent):
-        sent = plural(max(unknown, log.outcomes_sent), "outcome")
+    if not matched and (unknown or log.outcomes_held):
+        sent = plural(max(unknown, log.outcomes_held), "outcome")
         seen = f"The experiment has had {sent}, and none is for a subject who was enrolled"
         effect = "So there is nothing to compare"
     elif unknown and unknown >= _MANY_UNKNOWN * (unknown + matched):

@@ -5,7 +5,7 @@ from collections import Counter
 from stream_alloc.analysis.comparisons import Compared
 from stream_alloc.analysis.intervals import error_at_one_look
 from stream_alloc.analysis.ranking import Pairs
-from stream_alloc.analysis.shapes import Caution, Comparison
+from stream_alloc.analysis.shapes import Caution
 from stream_alloc.analysis.sums import BatchSums
 from stream_alloc.log.replayed_log import ReplayedLog
 from stream_alloc.log.seasons import Season
@@ -30,7 +30,7 @@ class Inquiry:
         """Set out the gaps of `leader`, or of the control while there is none."""
         self.log, self.season, self.sums, self.last_batch = log, season, sums, last_batch
         self.experiment = season.experiment
-        self.comparer, self.periods = pairs.comparer, pairs.periods
+        self.pairs, self.comparer = pairs, pairs.comparer
         self.fates = sums.fates(season, last_batch)
         self.words = OutcomeWords(self.experiment)
         self.leader = leader or pairs.control
@@ -61,8 +61,17 @@ class Inquiry:
         is_clear = ends is not None and ends[0] * ends[1] > 0
         return by >= (min(map(abs, ends)) if ends and is_clear else gap.lead)
 
-    def in_words(self, row: Comparison) -> str:
-        """Show a row's difference with its interval, as in "+3.1 mmHg (+1.2 to +5)"."""
+    def sides(self, rival: str) -> tuple[str, str]:
+        """Order the leader and a rival for a message. The control is second, as in the results."""
+        return (rival, self.leader) if self.leader == self.pairs.control else (self.leader, rival)
+
+    def name_of_gap(self, rival: str) -> str:
+        treatment, against = self.sides(rival)
+        return f"the gap from “{against}” to “{treatment}”"
+
+    def size_of_gap(self, rival: str, pairs: Pairs) -> str:
+        """Show a gap among these pairs, with its interval, as in "+3.1 mmHg (+1.2 to +5)"."""
+        row = pairs.between(*self.sides(rival)).row
         figures = row.get("welfare", row)
         difference, ends = figures["difference"], figures["final_interval"] or figures["interval"]
         if difference is None:

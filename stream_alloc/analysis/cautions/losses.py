@@ -65,7 +65,8 @@ def _check(inquiry: Inquiry, loss: _Loss) -> Caution | None:
             (own, of_own), (other, of_other) = lost_of(leader), lost_of(rival)
             message = (
                 f"Of the subjects given “{leader}”, {own:,} of {of_own:,} {loss.seen}, against "
-                f"{other:,} of {of_other:,} given “{rival}”. {_how_far(inquiry, gap)} {loss.remedy}"
+                f"{other:,} of {of_other:,} given “{rival}”. {_how_far(inquiry, rival)} "
+                f"{loss.remedy}"
             )
             overturns = inquiry.could_undo(gap, _worst_move(inquiry, gap))
             size = abs(own / max(1, of_own) - other / max(1, of_other))
@@ -80,7 +81,7 @@ def _uneven(inquiry: Inquiry, loss: _Loss, rate: float) -> set[str]:
     """
     scores: defaultdict[int, float] = defaultdict(float)
     expected, seen = scores.copy(), scores.copy()  # two estimates of a score's variance
-    for period in inquiry.periods():
+    for period in inquiry.pairs.periods():
         for stratum in period:
             totals, squares = {}, {}
             for treatment in stratum.chances:
@@ -103,15 +104,15 @@ def _uneven(inquiry: Inquiry, loss: _Loss, rate: float) -> set[str]:
     }
 
 
-def _how_far(inquiry: Inquiry, gap: Compared) -> str:
-    words, missing = inquiry.words, gap.row["missing"]
+def _how_far(inquiry: Inquiry, rival: str) -> str:
+    words, missing = inquiry.words, inquiry.pairs.between(*inquiry.sides(rival)).row["missing"]
     if not missing:
         return "The two cannot be compared without them."
     if not (bounds := missing["bounds"]):
         distance = words.gap(missing["tipping_point"])
         return f"The gap would vanish if they differed from the rest by {distance}."
     ends = f"{words.signed_span(bounds)} {words.gap_unit or ''}".strip()
-    return f"With them, the gap could be anything from {ends}."
+    return f"With them, {inquiry.name_of_gap(rival)} could be {ends}."
 
 
 def _worst_move(inquiry: Inquiry, gap: Compared) -> float:

@@ -108,8 +108,9 @@ def _recount(
         move = _move(gap, other)
         if is_always_raised or move > (_LARGE_MOVE if before == after else _NOTABLE_MOVE):
             message = (
-                f"{seen(rival)}, “{inquiry.leader}” less “{rival}” is "
-                f"{inquiry.in_words(other.row)}, instead of {inquiry.in_words(gap.row)}. {remedy}"
+                f"{seen(rival)}, {inquiry.name_of_gap(rival)} is "
+                f"{inquiry.size_of_gap(rival, pairs)}, instead of "
+                f"{inquiry.size_of_gap(rival, inquiry.pairs)}. {remedy}"
             )
             is_reversed = (gap.lead or 0.0) * (other.lead or 0.0) < 0
             overturns = is_reversed or before not in (0, after)
