@@ -117,8 +117,9 @@ class _Session:
 
     def _figures(self, analysis: SeasonAnalysis) -> SeasonFigures:
         """Compare again only if that could give other figures, as most arrivals cannot."""
-        bins = len(analysis.season.bin_numbers)
-        basis = self._design(analysis), analysis.last_batch, self.sums.changes, bins
+        season = analysis.season
+        counts = self.sums.changes, len(season.bin_numbers), *map(len, season.eliminated.values())
+        basis = self._design(analysis), analysis.last_batch, counts
         if self._figured is None or self._figured.basis != basis:
             self._figured = _Figured(basis, analysis.figures())
         return self._figured.figures

@@ -55,7 +55,7 @@ def test_a_whale_is_named_and_not_followed(case):
     results = case("whale")
     message = message_of(results, "outliers")
     assert "Subject “0” has the outcome 5,000" in message
-    assert "“old” to “new” is +4.87 (+3.76 to +5.99)" in message
+    assert "“new” differs from “old” by +4.87 (+3.76 to +5.99)" in message
     assert results["ship"] is None
 
 

@@ -99,7 +99,7 @@ def test_the_unclipped_difference_is_what_a_wider_range_gives():
         ended(Trial(spent, outcome={"range": [0, high]}).run(1, 600)) for high in (10, 100)
     )
     assert narrow["ranking"] == [*"ab"] and narrow["ship"] is None and wide["cautions"] == []
-    assert f"is +{find(wide)['difference']:.3g} (" in only(narrow, "clipping")["message"]
+    assert f"by +{find(wide)['difference']:.3g} (" in only(narrow, "clipping")["message"]
 
 
 def test_several_outliers_at_either_end_of_a_range():

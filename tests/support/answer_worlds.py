@@ -351,6 +351,19 @@ def sharpe_in_two_bins(seed):
     }
 
 
+@world(100, a_verdict=BY_LUCK)
+def sharpe_in_small_bins(seed):
+    """Sharpe; A and B alike; 30 bins of 50 subjects, of whom three in four get A"""
+    design = {
+        "welfare": {"kind": "sharpe", "min_variance": 1e-4},
+        "covariates": {"g": {"levels": list(range(30))}},
+        "allocation": {"ratio": {"a": 3}},
+    }
+    trial = Trial(lambda _, who, __, rng: rng.gauss(0.3 + who["g"] / 100, 0.05), seed, **design)
+    results = ended(trial.run(1, 1500, in_groups(*range(30))))
+    return {"a_verdict": find(results)["verdict"] is not None}
+
+
 @world(60, one_figure=ALWAYS, estimate=Target(0.1, 0.1))
 def thompson_in_four_bins(seed):
     """`thompson`, four bins, a true +.10"""
@@ -455,6 +468,34 @@ def clean_trials(seed):
     if is_equal:
         found["a_claim_among_equals"] = any(map(claims_a_difference, looks))
     return found
+
+
+def equals_read_at_every_batch(seed, **elimination):
+    trial, has_claimed = Trial(coin(a=0.3, b=0.3), seed, elimination=elimination), False
+    while trial.batch < 8 and not e.of_type(trial.outputs, "elimination"):
+        has_claimed = claims_a_difference(trial.run(1, 80).engine.results()) or has_claimed
+    return {
+        "one_is_eliminated": bool(e.of_type(trial.outputs, "elimination")),
+        "a_claim": claims_a_difference(ended(trial)) or has_claimed,
+    }
+
+
+@world(300, a_claim=BY_LUCK, one_is_eliminated=MEASURED)
+def equals_under_asymptotic(seed):
+    """A and B alike, read at each of eight batches, under `rule = "asymptotic"`"""
+    return equals_read_at_every_batch(seed, rule="asymptotic")
+
+
+@world(300, a_claim=BY_LUCK, one_is_eliminated=MEASURED)
+def equals_within_a_margin(seed):
+    """The same with a `margin` of .1, which is meant to eliminate one of them"""
+    return equals_read_at_every_batch(seed, margin=0.1)
+
+
+@world(300, a_claim=BY_LUCK, one_is_eliminated=MEASURED)
+def equals_under_a_bold_paper_rule(seed):
+    """The same under `rule = "paper"`, with `gamma` so low that it often eliminates one"""
+    return equals_read_at_every_batch(seed, rule="paper", gamma=0.008)
 
 
 def measured(name, runs):

@@ -37,8 +37,8 @@ def effect_changed(inquiry: Inquiry) -> Caution | None:
         early = _pairs_among(inquiry, range(batch + 1))
         late = _pairs_among(inquiry, range(batch + 1, inquiry.last_batch + 1))
         message = (
-            f"The effect has changed: {inquiry.name_of_gap(rival)} was "
-            f"{inquiry.size_of_gap(rival, early)} up to batch {batch:,}, and "
+            f"The effect has changed: {inquiry.differs_by(rival, 'differed')} "
+            f"{inquiry.size_of_gap(rival, early)} up to batch {batch:,}, and by "
             f"{inquiry.size_of_gap(rival, late)} since. The results average the two. Find out what "
             "changed, and `restart` to learn afresh."
         )

@@ -65,9 +65,10 @@ class Inquiry:
         """Order the leader and a rival for a message. The control is second, as in the results."""
         return (rival, self.leader) if self.leader == self.pairs.control else (self.leader, rival)
 
-    def name_of_gap(self, rival: str) -> str:
+    def differs_by(self, rival: str, verb: str) -> str:
+        """Begin a sentence on a gap, as in "“b” differs from “a” by"."""
         treatment, against = self.sides(rival)
-        return f"the gap from “{against}” to “{treatment}”"
+        return f"“{treatment}” {verb} from “{against}” by"
 
     def size_of_gap(self, rival: str, pairs: Pairs) -> str:
         """Show a gap among these pairs, with its interval, as in "+3.1 mmHg (+1.2 to +5)"."""

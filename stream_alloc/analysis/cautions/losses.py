@@ -112,7 +112,7 @@ def _how_far(inquiry: Inquiry, rival: str) -> str:
         distance = words.gap(missing["tipping_point"])
         return f"The gap would vanish if they differed from the rest by {distance}."
     ends = f"{words.signed_span(bounds)} {words.gap_unit or ''}".strip()
-    return f"With them, {inquiry.name_of_gap(rival)} could be {ends}."
+    return f"With them, {inquiry.differs_by(rival, 'could differ')} {ends}."
 
 
 def _worst_move(inquiry: Inquiry, gap: Compared) -> float:

@@ -108,12 +108,12 @@ def _recount(
         move = _move(gap, other)
         if is_always_raised or move > (_LARGE_MOVE if before == after else _NOTABLE_MOVE):
             message = (
-                f"{seen(rival)}, {inquiry.name_of_gap(rival)} is "
+                f"{seen(rival)}, {inquiry.differs_by(rival, 'differs')} "
                 f"{inquiry.size_of_gap(rival, pairs)}, instead of "
                 f"{inquiry.size_of_gap(rival, inquiry.pairs)}. {remedy}"
             )
-            is_reversed = (gap.lead or 0.0) * (other.lead or 0.0) < 0
-            overturns = is_reversed or before not in (0, after)
+            was, now = gap.lead or 0.0, other.lead or 0.0
+            overturns = was * now < 0 or (before not in (0, after) and abs(now) < abs(was))
             found.append((move, inquiry.caution(kind, message, rival, overturns=overturns)))
     return gravest(found)
 
