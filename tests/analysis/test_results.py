@@ -300,3 +300,25 @@ def test_a_finish_is_listed_in_the_batch_that_it_closed():
     events = [e.arrival("s"), e.boundary(1), e.arrival("t"), e.finish("end")]
     e.handle_all(engine, [*events, e.finish("again", roll_out=True)])
     assert [each["batch"] for each in engine.results()["interventions"]] == [2, 3]
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+def test_a_subject_who_is_included_again_counts_as_if_never_excluded(is_late):
+    def results_after(*events):
+        trial = Trial(normal(), outcome=WIDE).run(1, 40)
+        trial.send(e.arrival("p1"))
+        for event in events:
+            trial.send(event)
+            trial.engine.results()
+        return trial.engine.results()
+
+    outcome, ends = e.outcome("p1", 40), [e.boundary("x"), e.boundary("y")]
+    others = [each for n in range(9) for each in (e.arrival(n), e.outcome(n, 10 + n))]
+    include = {"type": "include", "subject": "p1", "id": "i1", "reason": "rejoined"}
+    last = [*ends, include] if is_late else [include, *ends]
+    found = results_after(*others, e.exclude("p1"), outcome, *last)
+    expected = results_after(*others, outcome, *ends)
+    assert found["comparisons"] == expected["comparisons"] and find(found)["subjects"] == 50
+    assert sum(each["excluded"] for each in found["flow"]["treatments"].values()) == 0
+    told = [(each["type"], each["still_excluded"]) for each in found["corrections"]]
+    assert told == [("exclude", False), ("include", False)]
