@@ -1,7 +1,7 @@
 """Comparisons between two treatments, and which of them show a difference."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from math import isfinite
@@ -56,7 +56,7 @@ class Compared:
     # The difference in the welfare, or else in the mean. A positive lead favours the treatment.
     lead: float | None = None
     found: Uncertainty | None = None
-    has_ended: bool = False  # the one behind was eliminated, so no later subject will add to it
+    has_ended: bool = False  # in every bin, the one behind has lost to the one ahead
 
 
 class Comparer:
@@ -69,15 +69,15 @@ class Comparer:
         *,
         is_final: bool,
         has_range: bool = True,
-        eliminated: Mapping[str, Collection[str]] | None = None,
+        beaten_by: Mapping[tuple[str, str], str] | None = None,
         closed_at: Mapping[int, int] | None = None,
     ) -> None:
         """`has_range` is false for outcomes that have not been clipped.
 
-        `eliminated` has each treatment's bins, and `closed_at` each batch's end, as in the log.
+        `beaten_by` has the eliminations, and `closed_at` each batch's end, as in the log.
         """
         self.experiment, self.error, self.is_final = experiment, error, is_final
-        self._eliminated, self._closed_at = eliminated or {}, closed_at or {}
+        self._beaten_by, self._closed_at = beaten_by or {}, closed_at or {}
         outcome = experiment.outcome
         self._ends = outcome.range if has_range and outcome.is_bounded else None
         self._sign = 1 if outcome.better == "higher" else -1
@@ -181,17 +181,21 @@ class Comparer:
             advice = remedy(self.experiment) if isinstance(reason, Starved) else ""
             row["note"] = f"{reason}{advice}"
         if compared.lead:
-            behind = evidence.sides[1 if compared.lead > 0 else 0]
+            ahead, behind = (treatment, against) if compared.lead > 0 else (against, treatment)
             met_in = (b for b in group.bins if evidence.weight[evidence.cells_of.get(b, [])].any())
-            compared.has_ended = self._is_gone(behind, met_in)
+            compared.has_ended = all(self._has_ousted(ahead, behind, each) for each in met_in)
         return compared
 
-    def _is_gone(self, treatment: int, bins: Iterable[str]) -> bool:
+    def _has_ousted(self, winner: str, loser: str, bin: str) -> bool:
+        """Say whether one eliminated the other from a bin, or eliminated one that had."""
         experiment = self.experiment
-        if experiment.allocation.holdout and treatment == experiment.control_index:
+        is_control = loser == experiment.treatments[experiment.control_index]
+        if is_control and experiment.allocation.holdout:  # so it is still being given
             return False
-        gone_from = self._eliminated.get(experiment.treatments[treatment], ())
-        return all(each in gone_from for each in bins)
+        chain = [loser]
+        while (above := self._beaten_by.get((bin, chain[-1]))) and above not in chain:
+            chain.append(above)
+        return winner in chain
 
     def _basis(self, evidence: Evidence, cells: list[int]) -> Basis | None:
         batches = evidence.batches[cells]

@@ -89,7 +89,7 @@ class SeasonAnalysis:
             experiment,
             1 - self._confidence,
             is_final=self.is_final,
-            eliminated=season.eliminated,
+            beaten_by=season.beaten_by,
             closed_at=log.closed_at,
         )
         periods = partial(self._sums.periods, season, self.last_batch)

@@ -2,11 +2,12 @@
 
 from collections.abc import AsyncGenerator, Iterator
 
+from stream_alloc.engine.items import Observe
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.errors import Refusal
 from stream_alloc.events import Rejection
 from stream_alloc.experiment import Experiment
-from stream_alloc.flow.output_buffer import BY_BIN, REJECTED, Address
+from stream_alloc.flow.output_buffer import BY_BIN, BY_SUBJECT, REJECTED, Address
 from stream_alloc.flow.stage import AllocatorStage, RegistryStage, StageConfig
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.scan import addresses, extents, iterate, scan
@@ -45,6 +46,8 @@ class KafkaReplay:
         self._new_state = new_state
         self._log_id: str | None = None
         self._stages: dict[Address, AllocatorStage] = {}
+        self._registries: dict[Address, RegistryStage] = {}
+        self._has_matched_an_outcome = False
         self._next_rejection = 0
 
     def items(self) -> Iterator[ReplayedItem]:
@@ -52,7 +55,12 @@ class KafkaReplay:
 
     def items_and_rejections(self) -> Iterator[ReplayedItem | Rejection]:
         """Read the items, and then the rejections, since an invalid arrival is in no log."""
-        yield from self.items()
+        for each in self.items():
+            if isinstance(each.item, Observe):
+                self._has_matched_an_outcome = True
+            yield each
+        if not self._has_matched_an_outcome:
+            yield from iterate(self._broker, self._registered())
         yield from iterate(self._broker, self._rejections())
 
     async def _items(self) -> AsyncGenerator[list[ReplayedItem], None]:
@@ -67,6 +75,14 @@ class KafkaReplay:
             async for chunk in replay_stretch(self._broker, stage, address, unread):
                 yield chunk
 
+    async def _registered(self) -> AsyncGenerator[list[ReplayedItem], None]:
+        """Replay the registry too, since outcomes that match no subject get no further."""
+        for address, offsets in (await extents(self._broker, self._registries)).items():
+            stage = self._registries[address]
+            unread = range(stage.offset, offsets.stop)
+            async for chunk in replay_stretch(self._broker, stage, address, unread):
+                yield chunk
+
     async def _check_log(self) -> None:
         """Set the stages up at the first call, and later make sure that it is the same log."""
         manifest = await read_log(self._broker, self._experiment, self._secret)
@@ -76,6 +92,9 @@ class KafkaReplay:
                 self._stages[address] = AllocatorStage(
                     config, address.partition, self._new_state(), 0
                 )
+            for address in addresses(manifest.partitions, BY_SUBJECT):
+                state = self._new_state()
+                self._registries[address] = RegistryStage(config, address.partition, state, 0)
         elif manifest.log_id != self._log_id:
             raise Refusal("the log was recreated while it was being read")
 

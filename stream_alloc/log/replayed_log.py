@@ -203,7 +203,8 @@ class ReplayedLog:
             if event["type"] == "status":
                 self.seasons[event["season"]].published[event["bin"]] = Standing.of(event)
             elif event["type"] == "elimination":
-                self.seasons[partition.season].eliminated[event["treatment"]].add(event["bin"])
+                loser = event["bin"], event["treatment"]
+                self.seasons[partition.season].beaten_by[loser] = event["beaten_by"]
             elif event["type"] == "control" and event["action"] == "model":
                 season.models += 1
             elif event["type"] == "control":

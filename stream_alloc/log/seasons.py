@@ -47,8 +47,8 @@ class Season:
     # By batch, and then by treatment.
     assigned: defaultdict[int, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
     excluded: dict[str, int] = field(default_factory=dict)  # each such subject's treatment
-    # The bins from which each treatment has been eliminated.
-    eliminated: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+    # The treatment that eliminated another, by the bin and the loser.
+    beaten_by: dict[tuple[str, str], str] = field(default_factory=dict)
     bin_numbers: dict[str, int] = field(default_factory=dict)  # of those that randomised anyone
     # Each bin's last status that was published, and its status now, while the season lasts. They
     # are kept apart so that an ended season's results do not depend on when they were read.

@@ -118,7 +118,7 @@ class _Session:
     def _figures(self, analysis: SeasonAnalysis) -> SeasonFigures:
         """Compare again only if that could give other figures, as most arrivals cannot."""
         season = analysis.season
-        counts = self.sums.changes, len(season.bin_numbers), *map(len, season.eliminated.values())
+        counts = self.sums.changes, len(season.bin_numbers), len(season.beaten_by)
         basis = self._design(analysis), analysis.last_batch, counts
         if self._figured is None or self._figured.basis != basis:
             self._figured = _Figured(basis, analysis.figures())

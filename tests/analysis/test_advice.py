@@ -1,7 +1,7 @@
 """The ranking, the verdicts that allow for many treatments, and the advice to ship."""
 
 import json
-from itertools import product
+from itertools import pairwise, product
 
 import pytest
 
@@ -187,3 +187,13 @@ def test_the_monitors_chances_follow_the_leaders_own_comparisons():
     assert find(results, "all", "c")["difference"] > find(results, "all", "b")["difference"]
     trend = json.loads(dict(Reporter(trial.engine._record).publication())[b"trend"])
     assert results["best"] == "b" and trend["chances_of_best"]["b"] > 0.99
+
+
+@pytest.mark.parametrize(("winners", "verdict"), [("b", "better"), ("cb", "better"), ("c", None)])
+def test_only_an_elimination_by_the_one_ahead_ends_a_comparison(winners, verdict):
+    _, pairs = ranked({"a": 0, "b": 0.25, "c": 0.2})
+    beaten_by = {("all", loser): winner for loser, winner in pairwise(f"a{winners}")}
+    comparer = Comparer(pairs.comparer.experiment, 0.05, is_final=False, beaten_by=beaten_by)
+    compared = Pairs(comparer, pairs.periods).between("b", "a")
+    comparer.judge_together([compared])
+    assert compared.row["verdict"] == verdict

@@ -1,12 +1,16 @@
 """What each caution says, and when it stays silent."""
 
+import json
+
 import pytest
 
 from stream_alloc.reporter import reporter as reporter_module
 from stream_alloc.reporter.reporter import Reporter
 from tests.support import events as e
 from tests.support.answer_worlds import Shop, coin, ended, kinds, slower_b
+from tests.support.cli import invoke
 from tests.support.reporting import joined
+from tests.support.site import eventually
 from tests.support.trials import Trial, find
 
 WIDE = {"range": [-100, 100]}
@@ -132,3 +136,16 @@ def test_outcomes_whose_subjects_never_came(strangers, expected):
     for number in range(strangers):
         trial.send(e.outcome(f"stranger {number}", 1))
     assert kinds(ended(trial)) == expected
+
+
+def test_a_broker_tells_of_outcomes_that_match_nobody_before_their_deadline(new_site, monkeypatch):
+    site = new_site(edition=2)
+    site.start().ready()
+    monkeypatch.setenv("STREAM_ALLOC_SECRET", e.SECRET)
+    site.send(*(e.outcome(number, 1) for number in range(10)))
+
+    def messages():
+        results = json.loads(invoke("results", site.file, "--broker", site.broker, "--json"))
+        return " ".join(each["message"] for each in results["cautions"])
+
+    eventually(lambda: "10 outcomes, and none" in messages())

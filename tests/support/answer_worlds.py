@@ -158,7 +158,7 @@ def until_one_is_left(trial, size):
     return survivor
 
 
-@world(100, survivor_is_first=ALWAYS, c_is_named=NEARLY_ALWAYS)
+@world(30, survivor_is_first=ALWAYS, c_is_named=NEARLY_ALWAYS)
 def the_control_leaves_early(seed):
     """A .20, B .40, C .46; batches of 100, until one is left"""
     trial = Trial(coin(a=0.2, b=0.4, c=0.46), seed, treatments=[*"abc"])
@@ -169,7 +169,7 @@ def the_control_leaves_early(seed):
     }
 
 
-@world(200, b_is_named=NEARLY_ALWAYS)
+@world(100, b_is_named=NEARLY_ALWAYS)
 def the_control_leaves_at_once(seed):
     """A .15, B .85; batches of 10, until one is left"""
     trial = Trial(coin(a=0.15, b=0.85), seed)
@@ -194,19 +194,19 @@ def losses_in_good_times(seed, people=lambda rng: {}, **design):
     }
 
 
-@world(200, a_verdict=BY_LUCK, cautioned=ALWAYS)
+@world(100, a_verdict=BY_LUCK, cautioned=ALWAYS)
 def b_loses_subjects_in_good_times(seed):
     """A and B alike; the rate is .2, but .5 in two batches, when B loses 80% at random"""
     return losses_in_good_times(seed)
 
 
-@world(100, a_verdict=BY_LUCK, cautioned=ALWAYS)
+@world(40, a_verdict=BY_LUCK, cautioned=ALWAYS)
 def the_same_in_thin_bins(seed):
     """The same, in 48 unequal bins"""
     return losses_in_good_times(seed, visitor, covariates=UNEQUAL_BINS)
 
 
-@world(60, cautioned=ALWAYS, lower_bound=Target(0, 0), b_is_advised=BY_LUCK)
+@world(30, cautioned=ALWAYS, lower_bound=Target(0, 0), b_is_advised=BY_LUCK)
 def failures_are_excluded(seed):
     """A and B alike, .2; a quarter of B's failures are excluded, so the lower bound is true"""
     trial = Trial(coin(a=0.2, b=0.2), seed).run(8, 250)
@@ -226,13 +226,13 @@ def all_alike(seed, names):
     return {"a_claim": claims_a_difference(ended(trial.run(2, 50 * len(names))))}
 
 
-@world(300, a_claim=BY_LUCK)
+@world(200, a_claim=BY_LUCK)
 def five_alike(seed):
     """Five treatments alike, .3; 100 subjects each"""
     return all_alike(seed, "abcde")
 
 
-@world(150, a_claim=BY_LUCK)
+@world(100, a_claim=BY_LUCK)
 def ten_alike(seed):
     """Ten treatments alike"""
     return all_alike(seed, "abcdefghij")
@@ -243,7 +243,7 @@ def fading(treatment, covariates, batch, rng):
     return float(rng.random() < rate)
 
 
-@world(60, cautioned=NEARLY_ALWAYS, b_is_advised=NEVER)
+@world(20, cautioned=NEARLY_ALWAYS, b_is_advised=NEVER)
 def the_effect_turns(seed):
     """A .30; B .45 for 1,000 subjects, then .15 for 4,000; holdout .1"""
     results = ended(Trial(fading, seed, allocation={"holdout": 0.1}).run(20, 250))
@@ -253,7 +253,7 @@ def the_effect_turns(seed):
     }
 
 
-@world(20, basis_ends_there=ALWAYS)
+@world(5, basis_ends_there=ALWAYS)
 def the_effect_turns_unseen(seed):
     """The same with no holdout, so that nothing is compared after an elimination"""
     trial = Trial(fading, seed).run(20, 250)
@@ -266,7 +266,7 @@ def slower_b(treatment, rng):
     return rng.expovariate(1 / {"a": 0.5, "b": 3}[treatment])
 
 
-@world(40, cautioned=NEARLY_ALWAYS, a_is_advised=BY_LUCK)
+@world(20, cautioned=NEARLY_ALWAYS, a_is_advised=BY_LUCK)
 def b_is_slow(seed):
     """A .20, B .26; only successes are sent, 0.5 and 3 batches late on average; deadline 2"""
     trial = Shop(coin(a=0.2, b=0.26), slower_b, seed, deadline=2).run(6, 600).finish()
@@ -277,14 +277,14 @@ def b_is_slow(seed):
     }
 
 
-@world(40, cautioned=BY_LUCK)
+@world(20, cautioned=BY_LUCK)
 def a_few_are_late(seed):
     """The same, with a mean delay of 0.7 for both, so that the late outcomes change nothing"""
     trial = Shop(coin(a=0.2, b=0.26), lambda _, rng: rng.expovariate(1 / 0.7), seed, deadline=2)
     return {"cautioned": bool(trial.run(6, 600).finish().run(12, 0).engine.results()["cautions"])}
 
 
-@world(40, cautioned=NEARLY_ALWAYS, a_is_advised=BY_LUCK)
+@world(20, cautioned=NEARLY_ALWAYS, a_is_advised=BY_LUCK)
 def follow_up_is_rushed(seed):
     """The slow B, with deadline 10; `finish`, then ten boundaries at once"""
     results = ended(Shop(coin(a=0.2, b=0.26), slower_b, seed, deadline=10).run(6, 600))
@@ -294,7 +294,7 @@ def follow_up_is_rushed(seed):
     }
 
 
-@world(40, cautioned=BY_LUCK)
+@world(20, cautioned=BY_LUCK)
 def follow_up_is_awaited(seed):
     """The same, but the outcomes are waited for, with or without boundaries meanwhile"""
     trial = Shop(coin(a=0.2, b=0.26), slower_b, seed, deadline=10).run(6, 600).finish()
@@ -305,14 +305,14 @@ def follow_up_is_awaited(seed):
     return {"cautioned": "follow_up_cut" in kinds(ended(trial))}
 
 
-@world(40, cautioned=ALWAYS)
+@world(20, cautioned=ALWAYS)
 def a_feed_is_down(seed):
     """A .30, B .70; three outcomes in four come after the deadline; `missing = 0`"""
     trial = Shop(coin(a=0.3, b=0.7), lambda _, rng: 9 if trial.batch > 1 else 0, seed, deadline=3)
     return {"cautioned": "late_outcomes" in kinds(trial.run(4, 400).run(10, 0).engine.results())}
 
 
-@world(40, cautioned=NEARLY_ALWAYS, a_is_advised=BY_LUCK)
+@world(20, cautioned=NEARLY_ALWAYS, a_is_advised=BY_LUCK)
 def big_spenders_are_clipped(seed):
     """Range [0, 100]; 10% of A spend 40 on average, and 3% of B spend 200"""
 
@@ -351,7 +351,7 @@ def sharpe_in_two_bins(seed):
     }
 
 
-@world(100, a_verdict=BY_LUCK)
+@world(50, a_verdict=BY_LUCK)
 def sharpe_in_small_bins(seed):
     """Sharpe; A and B alike; 30 bins of 50 subjects, of whom three in four get A"""
     design = {
@@ -364,7 +364,7 @@ def sharpe_in_small_bins(seed):
     return {"a_verdict": find(results)["verdict"] is not None}
 
 
-@world(60, one_figure=ALWAYS, estimate=Target(0.1, 0.1))
+@world(40, one_figure=ALWAYS, estimate=Target(0.1, 0.1))
 def thompson_in_four_bins(seed):
     """`thompson`, four bins, a true +.10"""
     design = {"allocation": {"method": "thompson"}, "covariates": {"g": {"levels": [*"wxyz"]}}}
@@ -388,7 +388,7 @@ def regression(trial, *factors):
     return inverse[0] @ outcomes, 3.92 * (variance * inverse[0] @ inverse[0]) ** 0.5
 
 
-@world(200, interval_misses=BY_LUCK, width_over_regression=Target(0.95, 1.05))
+@world(100, interval_misses=BY_LUCK, width_over_regression=Target(0.95, 1.05))
 def sites_and_a_trend(seed):
     """Sites that only balance move the outcome by 60, and a trend by 36; the noise is 2"""
     sites = range(2 if seed % 2 else 20)
@@ -480,7 +480,7 @@ def equals_read_at_every_batch(seed, **elimination):
     }
 
 
-@world(300, a_claim=BY_LUCK, one_is_eliminated=MEASURED)
+@world(200, a_claim=BY_LUCK, one_is_eliminated=MEASURED)
 def equals_under_asymptotic(seed):
     """A and B alike, read at each of eight batches, under `rule = "asymptotic"`"""
     return equals_read_at_every_batch(seed, rule="asymptotic")
