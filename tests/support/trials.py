@@ -1,8 +1,10 @@
 """Made-up trials whose true differences are known, run through `Engine`."""
 
 import json
+import os
 import random
 from collections import Counter
+from unittest.mock import patch
 
 from stream_alloc import Engine
 from tests.support import events as e
@@ -50,11 +52,12 @@ class Trial:
 
     def saved(self, folder):
         """Runs its events again into a state folder, and gives the arguments that name that."""
-        (state := folder / "state").mkdir()
-        (state / "secret").write_text(self.secret)
+        state = folder / "state"
         (folder / "events.jsonl").write_text("\n".join(map(json.dumps, self.events)))
         source = [write_experiment(folder / "trial.toml", **self.table), "--state", state]
-        invoke("run", *source, folder / "events.jsonl")
+        with patch.dict(os.environ, STREAM_ALLOC_SECRET=self.secret):
+            invoke("run", *source, folder / "events.jsonl")
+        (state / "secret").write_text(self.secret)  # a folder that held only this would be refused
         return source
 
     def comparison(self, group="all", treatment="b", **options):
