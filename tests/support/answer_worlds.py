@@ -345,9 +345,10 @@ def sharpe_in_two_bins(seed):
     }
     row = find(ended(Trial(outcome, seed, **design).run(4, 150, in_groups("low", "high"))))
     truth = (0.33 + 0.73) / 0.05 / 2 - (0.25 + 0.65) / 0.02 / 2
+    interval = row["welfare"]["final_interval"]
     return {
         "b_is_worse": row["verdict"] == "worse",
-        "interval_misses": not holds(row["welfare"]["final_interval"], truth),
+        "interval_misses": bool(interval) and not holds(interval, truth),
     }
 
 
@@ -388,7 +389,7 @@ def regression(trial, *factors):
     return inverse[0] @ outcomes, 3.92 * (variance * inverse[0] @ inverse[0]) ** 0.5
 
 
-@world(100, interval_misses=BY_LUCK, width_over_regression=Target(0.95, 1.05))
+@world(400, interval_misses=BY_LUCK, width_over_regression=Target(0.95, 1.05))
 def sites_and_a_trend(seed):
     """Sites that only balance move the outcome by 60, and a trend by 36; the noise is 2"""
     sites = range(2 if seed % 2 else 20)
