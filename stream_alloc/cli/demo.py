@@ -75,8 +75,6 @@ def _table(result: "Demo") -> "Table":
             if (status["bin"], treatment) in went:
                 cells.append(f"dropped, batch {went[status['bin'], treatment]}")
             else:
-                cells.append(
-                    "BEST HERE" if treatment == status["recommended"] else "not ruled out"
-                )
+                cells.append("BEST HERE" if treatment == status["recommended"] else "not ruled out")
         table.add_row(status["bin"], *cells)
     return table
