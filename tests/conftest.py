@@ -43,6 +43,7 @@ _LONGEST_FIRST = (
     "tests/compatibility/",
     "tests/reporter/",
     "tests/kafka/",
+    "tests/folders/",
     "tests/simulation/",
     "tests/planning/",
     "tests/http/",

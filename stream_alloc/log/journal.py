@@ -297,7 +297,7 @@ class Journal:
                 self._state.save()
             if durable and self._held:
                 self._held.acknowledge(self._head)
-        except UserError as error:
+        except Exception as error:  # whatever it is, the memory is now ahead of the disk
             self._fault = f"a write failed ({error}): open it again to carry on from what it holds"
             self._check_fault()
         self._fault = None

@@ -30,7 +30,8 @@ class Clinic:
         if isinstance(table, str):
             (path := self.folder / "table.csv").write_text(table)
             table = path
-        return transcript("send", self.file, table, "--state", self.state, *options, code=code)
+        said = transcript("send", self.file, table, "--state", self.state, *options, code=code)
+        return said.replace(f"note: trial has begun as a new experiment in {self.state}\n", "")
 
     def refusal(self, table, *options):
         """What `send` says, which `run` says too, having sent nothing."""

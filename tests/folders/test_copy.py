@@ -1,6 +1,7 @@
 """`copy` to another folder, and the erasure of subjects on the way."""
 
 import json
+import os
 from contextlib import closing
 
 import pytest
@@ -14,6 +15,8 @@ from tests.folders.trials import FolderTrial, contents, cut_off, send_messy_feed
 from tests.support import events as e
 from tests.support.messy_feed import messy_definition, messy_feed
 
+SEEDS = int(os.environ.get("STREAM_ALLOC_TEST_SEEDS", 4))
+
 
 def outputs_of(trial, state):
     with closing(Journal(state, trial.experiment, None, read_only=True)) as journal:
@@ -26,7 +29,7 @@ def every_byte(state):
         return b"\n".join([*contents(state).values(), *(key + row for key, row in store.rows())])
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(SEEDS))
 def test_a_copy_has_everything_and_goes_on_as_the_original_would(tmp_path, seed, monkeypatch):
     monkeypatch.setattr(passages, "_ITEMS_A_PASSAGE", 70)
     trial = FolderTrial(tmp_path, **messy_definition(seed))

@@ -19,6 +19,7 @@ from tests.http.servers import Server
 from tests.support import events as e
 from tests.support.damage import HARMS, cut, delete
 from tests.support.site import command
+from tests.support.transcript import transcript
 
 SEEDS = int(os.environ.get("STREAM_ALLOC_TEST_SEEDS", 1))
 SUBJECTS = 180
@@ -63,7 +64,7 @@ def test_a_start_recovers_every_event_or_refuses(stopped, tmp_path, ending, harm
                     trial.engine(state)
                 assert contents(state) == before, name
                 if name != "secret":
-                    assert "FAILED" in audit_of(trial, state), name
+                    assert "FAILED" in transcript("audit", trial.file, "--state", state, code=1)
                     trial("backup", tmp_path / "backup", state=state, code=2)
                     assert not (tmp_path / "backup").exists()
             else:
@@ -72,12 +73,6 @@ def test_a_start_recovers_every_event_or_refuses(stopped, tmp_path, ending, harm
                 returning = trial.send([e.arrival(each, group="x") for each in given], state)
                 assert treatments_in(returning) == given
     assert refused >= {".sst", "CURRENT", "secret"} and (".log" in refused or ending == "stop")
-
-
-def audit_of(trial, state):
-    done = command("audit", trial.file, "--state", state, STREAM_ALLOC_SECRET="")
-    assert done.returncode == 1 and not done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize("harm", HARMS)

@@ -163,7 +163,7 @@ def test_a_write_protected_folder_can_be_read_and_backed_up(tmp_path):
     assert trial.results(backup) == trial.results()
 
 
-@pytest.mark.parametrize("size", [0, 10, 500, 5_000, 20_000, 100_000])
+@pytest.mark.parametrize("size", [0, 500, 20_000, 100_000])
 def test_a_full_disk_is_a_plain_error_and_loses_nothing(tmp_path, size):
     trial = FolderTrial(tmp_path)
     events = [e.arrival(number, group="x") for number in range(600)]

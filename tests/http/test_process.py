@@ -33,7 +33,7 @@ def test_two_experiments_over_tls_with_a_quiet_log_and_a_clean_stop(tmp_path):
         for server.name in ("e1", "e2"):
             assert server.post("arrivals", e.arrival("s", group="x"), "enrolment").status == 200
             assert (
-                server.post("arrivals", e.arrival("s", group="private"), "enrolment").status == 422
+                server.post("arrivals", e.arrival("t", group="private"), "enrolment").status == 422
             )
         with server.connect() as idle:
             idle.connect()
