@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 from stream_alloc.engine.rejections import shorten
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.covariates import Covariate, level_key
+from stream_alloc.experiment.enrolment import EnrolmentLimits
 from stream_alloc.policy.bins import automatic_splits
 
 Effect = Literal["at_once", "new_season", "refused"]
@@ -19,9 +20,22 @@ _AT_ONCE = {
     "allocation.ratio",
     "allocation.holdout",
     "allocation.min_probability",
+    "allocation.learner",
+    "allocation.early",
+    "ignored_fields",
+    "stopping.subjects",
+    "stopping.drop_losers",
 }
+# These keys of a further outcome change how it is shown or judged, and no subject's value of it.
+_AT_ONCE_IN_FURTHER = {"label", "unit", "better", "guardrail", "margin", "ratio"}
+# A subject who came before one of these was set simply has none, so only a later change matters.
+_AT_ONCE_IF_UNSET = {"name", "baseline"}
 # An event must never name code for a worker to run.
-_FIXED = {"edition", "name", "control", "welfare.function"}
+_FIXED = {"edition", "name", "prefix", "control", "welfare.function"}
+_WHY_REFUSED = {
+    "treatments": "that can never change; treatments can be added or withdrawn",
+    "enrolment.traffic": "traffic can only widen; to enrol nobody for a while, use `pause`",
+}
 
 
 class Change(NamedTuple):
@@ -55,7 +69,12 @@ def changes(before: Experiment, after: Experiment) -> list[Change]:
         for key in old | new
         if old.get(key) != new.get(key)
     ]
-    return [*found, *_covariate_changes(before, after)]
+    return [
+        *found,
+        *_outcome_changes(before, after),
+        *_enrolment_changes(before, after),
+        *_covariate_changes(before, after),
+    ]
 
 
 def refusal(
@@ -64,8 +83,7 @@ def refusal(
     """Say why these changes cannot be made, or return None if they can."""
     for change in found:
         if change.effect == "refused":
-            hint = "; treatments can be added or withdrawn" if change.key == "treatments" else ""
-            return f"{change}, and that can never change{hint}"
+            return f"{change}, and {_WHY_REFUSED.get(change.key, 'that can never change')}"
     for change in found:
         if change.effect == "new_season" and not restart:
             return f"{change}, which needs a new season: {remedy}"
@@ -74,7 +92,8 @@ def refusal(
 
 def _flattened(experiment: Experiment) -> dict[str, Any]:
     flat: dict[str, Any] = {}
-    for key, value in experiment.model_dump(mode="json", exclude={"covariates"}).items():
+    compared_apart = {"covariates", "outcomes", "enrolment"}
+    for key, value in experiment.model_dump(mode="json", exclude=compared_apart).items():
         if isinstance(value, dict):
             flat |= {f"{key}.{inner}": each for inner, each in value.items()}
         else:
@@ -92,7 +111,41 @@ def _effect(key: str, before: Experiment, after: Experiment) -> Effect:
         return "new_season"
     if key in _FIXED:
         return "refused"
+    section, _, inner = key.partition(".")
+    if section == "outcome" and inner in _AT_ONCE_IF_UNSET:
+        return "new_season" if getattr(before.outcome, inner) else "at_once"
     return "at_once" if key in _AT_ONCE else "new_season"
+
+
+def _outcome_changes(before: Experiment, after: Experiment) -> Iterator[Change]:
+    old, new = (
+        each.model_dump(mode="json", exclude_none=True).get("outcomes", {})
+        for each in (before, after)
+    )
+    for name in old | new:
+        was, now = old.get(name), new.get(name)
+        if was is None or now is None:
+            # Nothing rests on a ratio, but subjects have values of any other outcome.
+            is_harmless = was is None or "ratio" in was
+            yield Change(f"outcomes.{name}", was, now, "at_once" if is_harmless else "new_season")
+            continue
+        for key in was | now:
+            if was.get(key) != now.get(key):
+                is_first = key in _AT_ONCE_IF_UNSET and key not in was
+                is_harmless = is_first or key in _AT_ONCE_IN_FURTHER
+                effect: Effect = "at_once" if is_harmless else "new_season"
+                yield Change(f"outcomes.{name}.{key}", was.get(key), now.get(key), effect)
+
+
+def _enrolment_changes(before: Experiment, after: Experiment) -> Iterator[Change]:
+    """Allow only what keeps everyone who could enrol before inside the traffic."""
+    old, new = (each.enrolment or EnrolmentLimits() for each in (before, after))
+    if (old.layer or before.name) != (new.layer or before.name):
+        yield Change("enrolment.layer", old.layer, new.layer, "refused")
+    if old.traffic != new.traffic:
+        widens = new.traffic[0] <= old.traffic[0] and old.traffic[1] <= new.traffic[1]
+        effect: Effect = "at_once" if widens else "refused"
+        yield Change("enrolment.traffic", old.traffic, new.traffic, effect)
 
 
 def _covariate_changes(before: Experiment, after: Experiment) -> Iterator[Change]:

@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from stream_alloc.engine.items import OutcomeItem, OutcomeState, ReportItem
 from stream_alloc.events import RejectionReason
-from stream_alloc.experiment.model import Outcome
+from stream_alloc.experiment.outcomes import Outcome
 
 MAX_REPORTS = 1000  # outcomes of one subject, and as many corrections
 _LAST_STEP = "s"  # among the stamps, the key of the exclusion or inclusion that stands

@@ -12,6 +12,8 @@ from pydantic import BaseModel
 # Sums of fourth powers of outcomes must neither overflow nor vanish.
 MAX_OUTCOME = 1e30
 UNBOUNDED = (-MAX_OUTCOME, MAX_OUTCOME)
+# A guardrail needs the control to outlive its own elimination.
+GUARDRAIL_HOLDOUT = 0.1
 
 
 @dataclass(frozen=True)
@@ -46,18 +48,18 @@ def with_defaults(data: Mapping[str, Any]) -> Mapping[str, Any]:
         _filled(data.get(key, {})) for key in ("outcome", "elimination", "allocation")
     )
     rule = elimination.get("rule") if isinstance(elimination, dict) else None
-    if isinstance(outcome, dict) and "deadline" in outcome and "missing" not in outcome:
-        raise ValueError(
-            "outcome.missing is required: what does it mean when a subject has no outcome by the "
-            "deadline? Give the number that it stands for, such as 0 where only purchases or "
-            'clicks are reported, or "ignore" where it was just not measured'
-        )
     bounds = {"range": UNBOUNDED} if rule == "asymptotic" else {}
-    resolved = {
-        **data,
-        "outcome": _filled(outcome, beyond_range="clip", combine="first", **bounds),
-        "allocation": _filled(allocation, holdout=0.0),
-    }
+    resolved = {**data, "outcome": _resolved_outcome(outcome, "outcome", **bounds)}
+    holdout = 0.0
+    if isinstance(outcome, dict) and isinstance(data.get("outcomes"), Mapping):
+        inherited = {key: outcome[key] for key in ("deadline", "window") if key in outcome}
+        further = resolved["outcomes"] = {
+            name: _resolved_outcome(each, f"outcomes.{name}", **bounds, **inherited)
+            for name, each in data["outcomes"].items()
+        }
+        if any(isinstance(each, dict) and "guardrail" in each for each in further.values()):
+            holdout = GUARDRAIL_HOLDOUT
+    resolved["allocation"] = _with_learner(_filled(allocation, holdout=holdout))
     if isinstance(allocation, dict) and allocation.get("method", "turns") == "turns":
         resolved["allocation"].setdefault("max_imbalance", 1 if rule == "paper" else 3)
     treatments, covariates = data.get("treatments"), data.get("covariates")
@@ -68,6 +70,34 @@ def with_defaults(data: Mapping[str, Any]) -> Mapping[str, Any]:
         resolved["covariates"] = {name: _filled(each, **usual) for name, each in covariates.items()}
     elif isinstance(covariates, list | tuple):
         resolved["covariates"] = [_filled(each, **usual) for each in covariates]
+    return resolved
+
+
+def _resolved_outcome(section: Any, place: str, **defaults: object) -> Any:
+    given = _filled(section)
+    if not isinstance(given, dict) or "ratio" in given:
+        return given
+    outcome = _filled(given, beyond_range="clip", combine="first", **defaults)
+    if "deadline" in outcome and "missing" not in outcome:
+        raise ValueError(
+            f"{place}.missing is required: what does it mean when a subject has no outcome by the "
+            "deadline? Give the number that it stands for, such as 0 where only purchases or "
+            'clicks are reported, or "ignore" where it was just not measured'
+        )
+    return outcome
+
+
+def _with_learner(allocation: Any) -> Any:
+    """Give each choice of learner one spelling, which for the first learner is no key at all."""
+    if not isinstance(allocation, dict):
+        return allocation
+    options = ("early", "forget")
+    switched_off = [key for key in options if allocation.get(key) is False]
+    resolved = {key: value for key, value in allocation.items() if key not in switched_off}
+    if any(key in resolved for key in options):
+        resolved.setdefault("learner", 2)
+    elif type(resolved.get("learner")) is int and resolved["learner"] == 1:
+        del resolved["learner"]
     return resolved
 
 

@@ -1,90 +1,50 @@
 """The experiment and its tables."""
 
-import math
 import re
 from collections.abc import Mapping
 from os import PathLike
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, field_validator, model_validator
+from pydantic import ConfigDict, Field, JsonValue, StrictBool, field_validator, model_validator
 
 from stream_alloc.experiment import durations, reading
 from stream_alloc.experiment.covariates import (
     Covariate,
     Level,
     Name,
-    Range,
     check_by,
     check_unpadded,
 )
-from stream_alloc.experiment.editions import MAX_OUTCOME, UNBOUNDED, Since, too_new, with_defaults
+from stream_alloc.experiment.editions import Since, too_new, with_defaults
+from stream_alloc.experiment.enrolment import EnrolmentLimits
+from stream_alloc.experiment.outcomes import (
+    FurtherOrRatio,
+    FurtherOutcome,
+    MeasuredOutcome,
+    Outcome,
+    check_names,
+)
 from stream_alloc.experiment.reading import (
     Number,
     Positive,
     Section,
     Whole,
-    only_word,
     shorten,
     unknown,
 )
 from stream_alloc.experiment.welfare import Welfare
+from stream_alloc.experiment.wiring import Feed
 
 MAX_TREATMENTS = 100
 MAX_COVARIATES = 32
 MAX_DEADLINE_BATCHES = 100_000
 MAX_SUBJECTS = 10**15
 MAX_RATIO = 1000
-MIN_OUTCOME_WIDTH = 1e-30
+MAX_PREFIX_LENGTH = 100
 _POOLED_WELFARES = ("mean", "mean_variance")
 
 Share = Annotated[Whole, Field(ge=1, le=MAX_RATIO)]
 Subjects = Annotated[Whole, Field(ge=1, le=MAX_SUBJECTS)]
-
-
-class Outcome(Section):
-    """What is measured on each subject, and how long it may take."""
-
-    range: Range = (0.0, 1.0)
-    better: Literal["higher", "lower"] = "higher"
-    deadline: Annotated[Whole, Field(ge=0)] | str
-    missing: Annotated[Number | Literal["ignore"], only_word("ignore")] = "ignore"
-    label: Annotated[Name | None, Since(2)] = None
-    unit: Annotated[Name | None, Since(2)] = None
-    beyond_range: Annotated[Literal["clip", "reject"] | None, Since(2)] = None
-    combine: Annotated[Literal["first", "last", "sum", "max"] | None, Since(2)] = None
-
-    @property
-    def is_bounded(self) -> bool:
-        """Whether the outcome has a range. Only a rule that needs none lets a file leave it out."""
-        is_edition_1 = self.combine is None  # which takes even the widest range as given
-        return is_edition_1 or self.range != UNBOUNDED
-
-    @field_validator("range")
-    @classmethod
-    def _check_range(cls, ends: tuple[float, float]) -> tuple[float, float]:
-        low, high = ends
-        if max(-low, high) > MAX_OUTCOME or high - low < MIN_OUTCOME_WIDTH:
-            raise ValueError(
-                f"must lie within ±{MAX_OUTCOME:g} and be at least {MIN_OUTCOME_WIDTH:g} wide; "
-                "measure the outcome in other units"
-            )
-        return ends
-
-    @field_validator("deadline")
-    @classmethod
-    def _check_duration(cls, deadline: int | str) -> int | str:
-        if isinstance(deadline, str):
-            durations.seconds(deadline)
-        return deadline
-
-    @model_validator(mode="after")
-    def _check_stand_in(self) -> Self:
-        low, high = self.range
-        if self.missing != "ignore" and not low <= self.missing <= high:
-            raise ValueError(
-                f"`missing` is {self.missing:g}, outside the range {low:g} to {high:g}"
-            )
-        return self
 
 
 class Batches(Section):
@@ -133,6 +93,9 @@ class Allocation(Section):
     max_imbalance: Annotated[Annotated[Whole, Field(ge=1, le=1000)] | None, Since(2)] = None
     ratio: Annotated[dict[Level, Share] | None, Since(2)] = None
     holdout: Annotated[Annotated[Number, Field(ge=0, lt=1)] | None, Since(2)] = None
+    learner: Annotated[Annotated[Whole, Field(ge=1, le=2)] | None, Since(2)] = None
+    early: Annotated[StrictBool | None, Since(2)] = None
+    forget: Annotated[StrictBool | None, Since(2)] = None
 
     @property
     def is_adaptive(self) -> bool:
@@ -147,7 +110,19 @@ class Allocation(Section):
             raise ValueError('`max_imbalance` belongs to method = "turns"')
         if self.ratio and self.is_adaptive:
             raise ValueError('`ratio` belongs to method = "turns" or "random"')
+        for key in ("early", "forget", "learner"):
+            if getattr(self, key) and self.method != "pooled":
+                raise ValueError(f'`{key}` belongs to method = "pooled"')
+        if (self.early or self.forget) and self.learner == 1:
+            raise ValueError("`early` and `forget` need learner = 2")
         return self
+
+
+class Stopping(Section):
+    """What the reporter ends by itself."""
+
+    subjects: Subjects | None = None
+    drop_losers: StrictBool | None = None
 
 
 class Binning(Section):
@@ -173,17 +148,25 @@ class Experiment(Section):
 
     edition: Annotated[Whole, Field(ge=1, le=2)] = 1
     name: str
+    prefix: Annotated[str | None, Since(2)] = None
     treatments: tuple[Level, ...]
     control: Annotated[Level | None, Since(2)] = None
     expected_subjects: Subjects | None = None
+    ignored_fields: Annotated[tuple[Name, ...] | None, Since(2)] = None
     outcome: Outcome = Field(default={}, validate_default=True)
+    outcomes: Annotated[dict[Name, FurtherOrRatio] | None, Since(2)] = None
     welfare: Welfare = Welfare()
     batches: Batches = Batches()
     elimination: EliminationSettings = EliminationSettings()
     allocation: Allocation = Allocation()
+    stopping: Annotated[Stopping | None, Since(2)] = None
+    enrolment: Annotated[EnrolmentLimits | None, Since(2)] = None
     bins: Binning = Binning()
     # A sequence, because their order numbers the bins and must count when definitions are compared.
     covariates: tuple[Covariate, ...] = ()
+    # Wiring is in no dump, so only an experiment that was read from its file has it.
+    values: Annotated[dict[Level, JsonValue] | None, Since(2), Field(exclude=True)] = None
+    feeds: Annotated[tuple[Feed, ...] | None, Since(2), Field(exclude=True)] = None
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
@@ -209,12 +192,7 @@ class Experiment(Section):
     @property
     def deadline_batches(self) -> int:
         """The deadline in batches. A duration is rounded up."""
-        deadline = self.outcome.deadline
-        if isinstance(deadline, int):
-            return deadline
-        if self.batches.every is None:
-            raise ValueError("outcome.deadline: a duration needs `every` under [batches]")
-        return math.ceil(durations.seconds(deadline) / durations.seconds(self.batches.every))
+        return self.outcome.deadline_batches(self.batches.every)
 
     @property
     def control_index(self) -> int:
@@ -245,6 +223,22 @@ class Experiment(Section):
             )
         return name
 
+    @field_validator("prefix")
+    @classmethod
+    def _check_prefix(cls, prefix: str | None) -> str | None:
+        if prefix and not re.fullmatch(rf"[A-Za-z0-9._-]{{1,{MAX_PREFIX_LENGTH}}}", prefix):
+            raise ValueError(
+                f"{shorten(prefix)} cannot begin a topic's name: use up to {MAX_PREFIX_LENGTH} "
+                "ASCII letters, digits, '.', '-' and '_'"
+            )
+        return prefix or None
+
+    @field_validator("outcomes")
+    @classmethod
+    def _sort_outcomes(cls, outcomes: dict[str, Any] | None) -> dict[str, Any] | None:
+        """Sort them, so that a file whose tables are moved is still the same experiment."""
+        return dict(sorted(outcomes.items())) if outcomes else None
+
     @field_validator("treatments")
     @classmethod
     def _check_treatments(cls, treatments: tuple[str, ...]) -> tuple[str, ...]:
@@ -271,8 +265,13 @@ class Experiment(Section):
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:
-        if self.deadline_batches > MAX_DEADLINE_BATCHES:
-            raise ValueError(f"outcome.deadline: the limit is {MAX_DEADLINE_BATCHES:,} batches")
+        outcomes: dict[str, MeasuredOutcome] = {"outcome": self.outcome}
+        outcomes |= {f"outcomes.{name}": each for name, each in further_outcomes(self).items()}
+        for place, outcome in outcomes.items():
+            if isinstance(outcome.deadline, str) and self.batches.every is None:
+                raise ValueError(f"{place}.deadline: a duration needs `every` under [batches]")
+            if outcome.deadline_batches(self.batches.every) > MAX_DEADLINE_BATCHES:
+                raise ValueError(f"{place}.deadline: the limit is {MAX_DEADLINE_BATCHES:,} batches")
         if len(self.covariates) > MAX_COVARIATES:
             raise ValueError(f"covariates: the limit is {MAX_COVARIATES}")
         if len({covariate.name for covariate in self.covariates}) < len(self.covariates):
@@ -292,7 +291,12 @@ class Experiment(Section):
                 f"allocation.min_probability: {len(self.treatments)} treatments cannot each have "
                 f"{self.allocation.min_probability:g}"
             )
-        named = {"control": [self.control], "allocation.ratio": self.allocation.ratio or ()}
+        check_names(self.outcome, self.outcomes or {})
+        named = {
+            "control": [self.control],
+            "allocation.ratio": self.allocation.ratio or (),
+            "values": self.values or (),
+        }
         for key, names in named.items():
             for name in names:
                 if name is not None and name not in self.treatments:
@@ -305,3 +309,9 @@ class Experiment(Section):
                     "and `largest` under [batches]: the most subjects that a batch may hold"
                 )
         return self
+
+
+def further_outcomes(experiment: Experiment) -> dict[str, FurtherOutcome]:
+    """Select the further outcomes of which each subject has a value, and so not the ratios."""
+    outcomes = experiment.outcomes or {}
+    return {name: each for name, each in outcomes.items() if isinstance(each, FurtherOutcome)}

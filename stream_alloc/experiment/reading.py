@@ -8,7 +8,8 @@ import tomllib
 import unicodedata
 from collections.abc import Iterable, Mapping
 from os import PathLike
-from typing import Annotated, Any, TypeVar
+from types import UnionType
+from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
@@ -72,7 +73,9 @@ class Section(BaseModel):
     @classmethod
     def _unknown_key(cls, key: str) -> str:
         for name, field in cls.model_fields.items():
-            if key in getattr(field.annotation, "model_fields", ()):
+            is_optional = isinstance(field.annotation, UnionType)
+            table = get_args(field.annotation)[0] if is_optional else field.annotation
+            if key in getattr(table, "model_fields", ()):
                 return f"unknown key {key!r}; it belongs under [{name}]"
         return unknown("key", key, cls.model_fields)
 
@@ -150,6 +153,7 @@ _EXPECTED = {
     "model_type": "must be a table",
     "dict_type": "must be a table",
     "string_type": "must be text in quotes",
+    "bool_type": "must be true or false",
     "int_type": "must be a whole number",
     "float_type": "must be a number",
 }
@@ -159,6 +163,8 @@ def _place(data: Any, location: Iterable[int | str]) -> str:
     """Name the place of a fault by a dotted path, such as `covariates.age.cuts`."""
     parts = []
     for step in location:
+        if step in ("<measured>", "<ratio>"):  # the shape that was tried, which is no key
+            continue
         if isinstance(data, Mapping):
             key = list(data)[step] if isinstance(step, int) else step
             parts.append(str(key))

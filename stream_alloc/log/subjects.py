@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from stream_alloc.engine.items import Observe, OutcomeState, ReportItem, Revise
 from stream_alloc.engine.outcomes import counted_as
-from stream_alloc.experiment.model import Outcome
+from stream_alloc.experiment.outcomes import Outcome
 from stream_alloc.log.draws import Draw
 
 BatchState = Literal["counted", "pending", "cut_short", "forced", "roll_out"]

@@ -6,7 +6,7 @@ from itertools import combinations, product
 from math import fsum, inf
 
 from stream_alloc.experiment import ExperimentError
-from stream_alloc.experiment.model import Outcome
+from stream_alloc.experiment.outcomes import Outcome
 from stream_alloc.policy.bounds import (
     Bound,
     ConfidenceBounds,

@@ -7,7 +7,7 @@ differs from the welfare in own units by a positive factor and a shift, so both 
 from abc import ABC, abstractmethod
 from math import inf, sqrt
 
-from stream_alloc.experiment.model import Outcome
+from stream_alloc.experiment.outcomes import Outcome
 from stream_alloc.policy.bounds import (
     Bound,
     ConfidenceBounds,
