@@ -56,7 +56,7 @@ def copy(
     folder, ids = folders.folder_of(state, experiment.name), read_ids(erase) if erase else []
     target: FolderTarget | KafkaTarget
     if to_broker and not to_state:
-        target = KafkaTarget(to_broker, experiment.name, partitions, replication)
+        target = KafkaTarget(to_broker, experiment, partitions, replication)
     elif to_state and not to_broker:
         place = folders.place_for(to_state, experiment.name)
         if place.resolve() == folder.resolve():

@@ -79,7 +79,7 @@ def create_topics(
     from stream_alloc.log.kafka_log import open_log
 
     experiment = Experiment.load(experiment_file)
-    cluster = Broker(broker, experiment.name)
+    cluster = Broker.of(broker, experiment)
     secret = required_secret()
 
     async def create() -> None:

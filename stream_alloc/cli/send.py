@@ -109,7 +109,7 @@ def send(
     if rejected:
         _warn(f"Rejected: {', '.join(f'{n:,} as {why}' for why, n in rejected.most_common())}.")
     elif router.invalid:
-        _warn(f"{router.invalid:,} of them are invalid, and will be on {experiment.name}.rejected.")
+        _warn(f"{router.invalid:,} of them are invalid, and will be on the rejected topic.")
     if router.untyped:
         raise UserError(f"{router.untyped:,} events name no type and were not sent: give --type")
 

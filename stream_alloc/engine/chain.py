@@ -14,6 +14,7 @@ from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.engine.state import State
 from stream_alloc.events import Assignment, Output, Status
 from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.names import full_name
 from stream_alloc.inputs.kinds import ANY_TOPIC
 
 
@@ -24,7 +25,7 @@ class Chain:
         self, experiment: Experiment, secret: str, state: State, manifest: Manifest | None = None
     ) -> None:
         """Begin from the log's first definition, in the newest format if there is no manifest."""
-        edition, self._name = edition_of(experiment), experiment.name
+        edition, self._name = edition_of(experiment), full_name(experiment)
         self.registry = edition.registry(experiment, state)
         self.allocator = edition.allocator(experiment, secret, state)
         self.allocator.is_known_as_excluded = self.registry.is_excluded

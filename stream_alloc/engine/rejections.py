@@ -7,6 +7,7 @@ import msgspec
 from stream_alloc.engine.items import ArrivalItem, ControlItem, OutcomeItem, ReportItem
 from stream_alloc.events import Rejection, RejectionReason
 from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.names import full_name
 
 _QUOTED_LENGTH = 500
 
@@ -31,6 +32,7 @@ def rejection(
     event: bytes,
     subject: str | None = None,
 ) -> Rejection:
+    """Make a rejection. `name` is the experiment's `full_name`, with which its topics begin."""
     topic, partition, offset = origin
     where = offset if partition is None else f"{topic}:{partition}:{offset}"
     return {
@@ -69,4 +71,4 @@ def reject(
             event["treatment"] = experiment.treatments[item.treatment]
     origin = Origin(topic, item.partition, item.position)
     text = msgspec.json.encode(event)
-    return rejection(experiment.name, origin, reason, message, text, event.get("subject"))
+    return rejection(full_name(experiment), origin, reason, message, text, event.get("subject"))

@@ -6,7 +6,7 @@ import re
 import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from typing import Any
+from typing import Any, Self
 
 from aiokafka import AIOKafkaClient, AIOKafkaProducer, TopicPartition
 from aiokafka.conn import collect_hosts, create_conn
@@ -18,6 +18,8 @@ from aiokafka.errors import (
 )
 
 from stream_alloc.errors import UserError
+from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.names import full_name
 from stream_alloc.flow.output_buffer import Address
 from stream_alloc.kafka.admin import Admin
 from stream_alloc.kafka.cluster_client import ClusterClient
@@ -30,6 +32,7 @@ from stream_alloc.kafka.security import security_options
 
 logger = logging.getLogger(__name__)
 
+_CLIENT_ID = "stream-alloc"
 _REQUEST_TIMEOUT_MS = 15_000
 # A deposed leader gives a reader no error, so only newer metadata moves the reader on.
 _METADATA_AGE_MS = 5000
@@ -43,7 +46,8 @@ class Broker:
     Each client is an async context manager, and closes in bounded time even in an outage.
     """
 
-    def __init__(self, address: str, experiment_name: str, client_id: str = "stream-alloc") -> None:
+    def __init__(self, address: str, name: str, client_id: str = _CLIENT_ID) -> None:
+        """`name` includes the experiment's prefix. With the experiment at hand, use `of`."""
         servers = [server.strip().removeprefix("kafka://") for server in address.split(",")]
         for server in servers:
             match = _HOST_AND_PORT.fullmatch(server)
@@ -51,7 +55,7 @@ class Broker:
                 # The address is not quoted: someone may have put a password in it.
                 raise UserError("the broker must be HOST:PORT, or several with commas between")
         self.address = ",".join(servers)
-        self.name = experiment_name
+        self.name = name
         self.client_id = client_id
         self.outages = OutageLog(self.address)
         self.batch_bytes: dict[str, int] = {}  # by topic, once it has refused a larger batch
@@ -65,7 +69,12 @@ class Broker:
             **self._security,
         }
 
+    @classmethod
+    def of(cls, address: str, experiment: Experiment, client_id: str = _CLIENT_ID) -> Self:
+        return cls(address, full_name(experiment), client_id)
+
     def topic(self, suffix: str) -> str:
+        """Name one of the experiment's topics, or the consumer group of one of its stages."""
         return f"{self.name}.{suffix}"
 
     def partition(self, address: Address) -> TopicPartition:

@@ -44,7 +44,7 @@ class KafkaRecord(ExperimentRecord):
 
     def __init__(self, address: str, experiment: Experiment, secret: str | None) -> None:
         super().__init__(experiment)
-        self._broker, self._secret = Broker(address, experiment.name), secret
+        self._broker, self._secret = Broker.of(address, experiment), secret
 
     def definition(self) -> Experiment | None:
         return self._run(self._find_definition())

@@ -80,7 +80,7 @@ def _channel(suffix: str, channel: Channel) -> dict[str, Any]:
     return {
         "address": f"{{experiment}}.{suffix}",
         "description": channel.description,
-        "parameters": {"experiment": {"description": "The `name` in the experiment file."}},
+        "parameters": {"experiment": {"description": "The file's `prefix`, if any, and `name`."}},
         "messages": {kind: {"$ref": f"#/components/messages/{kind}"} for kind in channel.events},
         "bindings": {"kafka": {**partitions, "topicConfiguration": configuration, **_BINDING}},
     }

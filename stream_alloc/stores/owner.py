@@ -3,6 +3,7 @@
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.state import read_row
 from stream_alloc.errors import Refusal
+from stream_alloc.experiment.names import full_name
 from stream_alloc.stores.base import Store
 
 _SHARD, _KEY = "owner", b"manifest"
@@ -15,7 +16,7 @@ def owner(store: Store) -> Manifest | None:
 
 def refuse_other_experiment(store: Store, name: str) -> None:
     found = owner(store)
-    if found and (theirs := found.definition["name"]) != name:
+    if found and (theirs := full_name(found.experiment())) != name:
         raise Refusal(f"the store belongs to another experiment, {theirs!r}, not to {name!r}")
 
 

@@ -13,6 +13,7 @@ from stream_alloc.engine.intake import Intake
 from stream_alloc.engine.items import ControlItem, UpgradeItem
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.errors import Refusal
+from stream_alloc.experiment import Experiment
 from stream_alloc.flow.commit import Progress
 from stream_alloc.flow.output_buffer import BY_BIN, BY_SUBJECT, CONTROL, OutputRecord
 from stream_alloc.kafka import topics
@@ -36,10 +37,10 @@ class KafkaTarget:
     """The `Target` for `--to-broker`. Workers refuse its log until it is released."""
 
     def __init__(
-        self, address: str, experiment_name: str, partitions: int | None, replication: int | None
+        self, address: str, experiment: Experiment, partitions: int | None, replication: int | None
     ) -> None:
         self.name = f"Kafka at {address}"
-        self._broker = Broker(address, experiment_name)
+        self._broker = Broker.of(address, experiment)
         self._partitions, self._replication = partitions, replication
 
     def check(self, original: Original) -> None:

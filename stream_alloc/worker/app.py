@@ -64,10 +64,10 @@ async def run_worker(
     # Partitions are dealt out in the order of client ids. One that outlives a restart brings a
     # worker back to the partitions that its RocksDB folder holds.
     stable = f"{socket.gethostname()}-{crc32(store_url.rpartition('@')[2].encode()):08x}"
-    broker = Broker(address, experiment.name, client_id=f"stream-alloc-{stable}")
+    broker = Broker.of(address, experiment, client_id=f"stream-alloc-{stable}")
     log_as_json(experiment=experiment.name, worker=name)
     with (
-        closing(open_store(store_url, experiment.name)) as store,
+        closing(open_store(store_url, broker.name)) as store,
         host_app(experiment.name, options.web_host, options.web_port) as app,
     ):
         health = Health(name, Counters(), options.stall_timeout)
@@ -94,7 +94,7 @@ class _Worker:
         broker, store, options = self._broker, self._store, self._options
 
         async def prepare() -> Manifest:
-            refuse_other_experiment(store, experiment.name)
+            refuse_other_experiment(store, broker.name)
             log = await open_log(
                 broker,
                 experiment,
