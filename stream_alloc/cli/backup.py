@@ -25,7 +25,8 @@ def backup(experiment_file: ExperimentFile, target: NewFolder, state: OnlyStateF
     from stream_alloc.log.folders import kept_secret
     from stream_alloc.transfer.backups import back_up
 
-    back_up(Experiment.load(experiment_file), optional_secret(), state, target)
+    experiment = Experiment.load(experiment_file)
+    back_up(experiment, optional_secret(experiment.name), state, target)
     typer.echo(f"Backed up to {target}, which is a state folder itself.")
     if not kept_secret(target):
         typer.echo("It is of no use without STREAM_ALLOC_SECRET, so keep that safe too.")
@@ -41,7 +42,8 @@ def restore(
     from stream_alloc.presentation.words import plural
     from stream_alloc.transfer import backups
 
-    done = backups.restore(Experiment.load(experiment_file), optional_secret(), backup, state)
+    experiment = Experiment.load(experiment_file)
+    done = backups.restore(experiment, optional_secret(experiment.name), backup, state)
     typer.echo(f"Restored {plural(done.events, 'event')} to {done.folder}.")
     if done.replaced:
         typer.echo(f"The files that were there are now in {done.replaced}.")
@@ -59,7 +61,7 @@ def salvage(experiment_file: ExperimentFile, target: NewFolder, state: OnlyState
 
     experiment = Experiment.load(experiment_file)
     folder = folder_of(state, experiment.name)
-    found = salvage.salvage(experiment, optional_secret(), folder, target)
+    found = salvage.salvage(experiment, optional_secret(experiment.name), folder, target)
     for line in _describe(found, target / salvage.LATER_SUBJECTS):
         typer.echo(line)
     typer.echo(f"Carry on with --state {target}, and never use {folder} beside it.")

@@ -31,18 +31,22 @@ Replication = Annotated[
 ]
 
 
-def optional_secret() -> str | None:
-    """Read the secret from the environment. Anyone on the machine can read a command line."""
-    return os.environ.get("STREAM_ALLOC_SECRET") or None
+def optional_secret(name: str = "") -> str | None:
+    """Read an experiment's secret from the environment, since anyone can read a command line."""
+    return os.environ.get(_own_variable(name)) or os.environ.get("STREAM_ALLOC_SECRET") or None
 
 
-def required_secret() -> str:
-    if secret := optional_secret():
+def required_secret(name: str = "") -> str:
+    if secret := optional_secret(name):
         return secret
     raise UserError(
-        "set STREAM_ALLOC_SECRET to the experiment's secret. For a new experiment, make one "
-        "with `openssl rand -hex 32` and keep it safe"
+        f"set STREAM_ALLOC_SECRET to the experiment's secret, or {_own_variable(name)} for this "
+        "one alone. For a new experiment, make one with `openssl rand -hex 32` and keep it safe"
     )
+
+
+def _own_variable(name: str) -> str:
+    return "STREAM_ALLOC_SECRET_" + name.upper().replace("-", "_")
 
 
 def record_address(
@@ -53,4 +57,4 @@ def record_address(
     from stream_alloc.record.address import RecordAddress
 
     folder = folder_of(state, experiment.name, is_shared=is_shared) if state else None
-    return RecordAddress(experiment, broker, folder, optional_secret())
+    return RecordAddress(experiment, broker, folder, optional_secret(experiment.name))

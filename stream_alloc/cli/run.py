@@ -66,9 +66,9 @@ def run(
         decimal,
         table_options.shaping(where, missing_in, time, as_is),
     )
-    record = None
+    record, secret = None, optional_secret(experiment.name)
     if state is not None:
-        record = FolderRecord(folder_of(state, experiment.name), experiment, optional_secret())
+        record = FolderRecord(folder_of(state, experiment.name), experiment, secret)
     if options.is_table(file):
         table = options.read(record.in_force() if record else experiment, file, record)
     if record:
@@ -77,7 +77,7 @@ def run(
             for bodies in _chunks(file, table):
                 writer.handle(bodies, _print, [implied_topic(body, kind) for body in bodies])
     else:
-        chain, read = Chain(experiment, optional_secret() or secrets.token_hex(32), State()), 0
+        chain, read = Chain(experiment, secret or secrets.token_hex(32), State()), 0
         for bodies in _chunks(file, table):
             numbered = enumerate(bodies, read + 1)
             items = (chain.read(body, n, implied_topic(body, kind)) for n, body in numbered)
