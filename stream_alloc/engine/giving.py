@@ -93,10 +93,11 @@ class AdvisedAssignment(dict[str, Any]):
     It compares and is encoded as the plain assignment, whose fields can never change.
     """
 
-    __slots__ = ("allowed", "give", "reason")
+    __slots__ = ("allowed", "give", "reason", "ticket")
     give: str | None
     reason: GiveReason | None
     allowed: Sequence[str] | None  # the list that the subject was enrolled with
+    ticket: str | None  # of the arrival that enrolled it
 
 
 def advised(
@@ -104,9 +105,10 @@ def advised(
     give: str | None,
     reason: GiveReason | None = None,
     allowed: Sequence[str] | None = None,
+    ticket: str | None = None,
 ) -> Any:
     found = AdvisedAssignment(assignment)
-    found.give, found.reason, found.allowed = give, reason, allowed
+    found.give, found.reason, found.allowed, found.ticket = give, reason, allowed, ticket
     return found
 
 
@@ -118,5 +120,8 @@ def give_fields(give: str | None, reason: GiveReason | None) -> dict[str, Any]:
 def with_give(assignment: Mapping[str, Any]) -> dict[str, Any]:
     """Make an answer from an assignment. One that has its `give` already keeps it."""
     if isinstance(assignment, AdvisedAssignment):
-        return {**assignment, **give_fields(assignment.give, assignment.reason)}
+        answer = {**assignment, **give_fields(assignment.give, assignment.reason)}
+        if assignment.ticket:
+            answer["ticket"] = assignment.ticket
+        return answer
     return {**assignment, "give": assignment.get("give", assignment["treatment"])}

@@ -10,6 +10,7 @@ from stream_alloc.engine.giving import Shipment
 from stream_alloc.events import ControlAction, Rejection
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.output_buffer import DECISIONS, REJECTED
+from stream_alloc.inputs.enrolment import EnrolmentState, enrolment_state
 from stream_alloc.inputs.kinds import KINDS
 from stream_alloc.inputs.withdrawals import withdrawn_after
 from stream_alloc.kafka.broker import Broker
@@ -36,9 +37,16 @@ class Background:
         self.shipment: Shipment | None = None
         self.season = 1
         self._season_began = -1
+        self._is_paused = self._is_finished = self._rolls_out = False
         self._rejections: OrderedDict[str, _Received] = OrderedDict()
         self._unkept = 0  # earlier records of the rejected topic
         self._kept_records = 0
+
+    @property
+    def enrolment(self) -> EnrolmentState:
+        return enrolment_state(
+            is_paused=self._is_paused, is_finished=self._is_finished, rolls_out=self._rolls_out
+        )
 
     @property
     def rejections(self) -> list[Rejection]:
@@ -69,6 +77,10 @@ class Background:
             self.season, self._season_began = self.season + 1, time
         if action["action"] in KINDS and KINDS[action["action"]].ends_enrolment:
             self.shipment = Shipment.of(action) if action["action"] == "ship" else None
+            self._is_finished = True
+            self._rolls_out = action["action"] == "ship" or bool(action.get("roll_out"))
+        if action["action"] in ("pause", "resume"):
+            self._is_paused = action["action"] == "pause"
         self.withdrawn = withdrawn_after(self.withdrawn, action["action"], action["treatment"])
         self.actions[action["id"]] = action
         return True
