@@ -1,7 +1,7 @@
 """A table's columns as an experiment understands them."""
 
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -143,7 +143,7 @@ def _without_blanks(table: Table, column: str, names: Sequence[str]) -> list[str
 
 
 def read_outcomes(
-    table: Table, column: str, missing: Collection[str], recode: dict[str, float]
+    table: Table, column: str, missing: Collection[str], recode: Mapping[str, float]
 ) -> tuple[list[float | str | None], list[bool]]:
     """Read a column of outcomes, and mark the cells that hold one of the `missing` codes.
 

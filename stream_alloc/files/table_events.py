@@ -1,6 +1,6 @@
 """A table of subjects as arrival and outcome events."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress, repeat
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from stream_alloc.files.header import Wanted
 from stream_alloc.files.lines import FRAME
 from stream_alloc.files.roles import Role
 from stream_alloc.files.shaping import Shaping, read_shaped
-from stream_alloc.files.tables import Hints, Table
+from stream_alloc.files.tables import Hints, InMemoryFile, Table
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".parquet")
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
@@ -28,11 +28,11 @@ _USUAL_IDS = ("outcome_id", "outcome id", "id")
 class EventColumns(NamedTuple):
     """Which columns hold what. `kind` limits the events to "arrival" or "outcome"."""
 
-    subject: str
-    outcome: str | None
-    kind: str | None
-    missing: Sequence[str]
-    recode: dict[str, float]
+    subject: str = "subject"
+    outcome: str | None = None
+    kind: str | None = None
+    missing: Sequence[str] = ()
+    recode: Mapping[str, float] = {}
     outcome_id: str | None = None
     allowed: str | None = None
     forced: str | None = None
@@ -67,7 +67,7 @@ class TableEvents:
     def __init__(
         self,
         experiment: Experiment,
-        path: Path,
+        path: Path | InMemoryFile,
         layout: EventColumns,
         hints: Hints,
         look_up: sending_doubts.LookUp = lambda subject: None,

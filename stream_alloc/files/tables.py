@@ -4,7 +4,6 @@ import io
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Literal, NamedTuple
@@ -39,6 +38,13 @@ class Hints(NamedTuple):
     encoding: str | None = None
     sheet: str | None = None
     decimal: Literal["point", "comma"] | None = None
+
+
+class InMemoryFile(NamedTuple):
+    """The content of a table that has no file. `name` is what messages call it."""
+
+    name: str
+    content: bytes
 
 
 @dataclass
@@ -92,14 +98,14 @@ class Table:
         return UserError(f"{self.name}: row {self.rows[index]:,}: {message}")
 
 
-def read_table(path: Path, wanted: Wanted, hints: Hints) -> Table:
+def read_table(origin: Path | InMemoryFile, wanted: Wanted, hints: Hints) -> Table:
     """Read a file, or standard input for "-". Its content gives its format, not its name."""
-    piped = str(path) == "-"
-    name = "standard input" if piped else str(path)
+    if isinstance(origin, InMemoryFile):
+        name, path = origin.name, None
+    else:
+        name, path = "standard input" if str(origin) == "-" else str(origin), origin
     try:
-        with nullcontext(sys.stdin.buffer) if piped else path.open("rb") as file:
-            # Text is read more than once, which a pipe does not allow.
-            source = io.BytesIO(file.read(MAX_BYTES + 1)) if piped or not path.is_file() else file
+        with _seekable(origin) as source:
             if source.seek(0, io.SEEK_END) > MAX_BYTES:
                 raise UserError(f"it is over the limit of {MAX_BYTES // 2**20} MiB")
             source.seek(0)
@@ -110,7 +116,19 @@ def read_table(path: Path, wanted: Wanted, hints: Hints) -> Table:
         raise UserError(f"{name}: {error}") from None
 
 
-def _parse(name: str, path: Path, source: IO[bytes], wanted: Wanted, hints: Hints) -> Table:
+def _seekable(origin: Path | InMemoryFile) -> IO[bytes]:
+    """Open a table so that it can be read more than once, which a pipe does not allow."""
+    if isinstance(origin, InMemoryFile):
+        return io.BytesIO(origin.content)
+    if str(origin) == "-":
+        return io.BytesIO(sys.stdin.buffer.read(MAX_BYTES + 1))
+    if origin.is_file():
+        return origin.open("rb")
+    with origin.open("rb") as pipe:
+        return io.BytesIO(pipe.read(MAX_BYTES + 1))
+
+
+def _parse(name: str, path: Path | None, source: IO[bytes], wanted: Wanted, hints: Hints) -> Table:
     file, kind, sheet, packing = unpack(source, hints.sheet, MAX_BYTES)
     separator = certain = None
     if kind is Format.ZIP:

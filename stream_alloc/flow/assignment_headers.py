@@ -13,6 +13,7 @@ Headers = Sequence[tuple[str, bytes]]
 GIVE = "give"  # a treatment's name, or no bytes for none
 GIVE_REASON = "give_reason"
 ALLOWED = "allowed"  # as JSON
+ARRIVED = "arrived"  # in Unix milliseconds
 WARNING = "warning"  # one for each, as JSON
 
 _read_warning = msgspec.json.Decoder(WarningEvent).decode
@@ -44,3 +45,11 @@ def answer_fields(treatment: str, headers: Headers) -> dict[str, Any]:
 def allowed_in(headers: Headers) -> list[str] | None:
     """Read the list that the subject was enrolled with, if it had one."""
     return msgspec.json.decode(dict(headers).get(ALLOWED, b"null"), type=list[str] | None)
+
+
+def arrival_time_in(headers: Headers) -> int | None:
+    """Read when the subject arrived, if the record that enrolled it says so."""
+    for name, value in headers:
+        if name == ARRIVED:
+            return int(value)
+    return None

@@ -7,6 +7,9 @@ from aiokafka import ConsumerRecord, TopicPartition
 
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.connection import Connection
+from stream_alloc.kafka.consumer import Consumer
+from stream_alloc.kafka.jobs import until_one_ends
+from stream_alloc.kafka.probe import READABLE_END, Offsets
 from stream_alloc.kafka.scan import addresses, extents
 
 _ROUND_RECORDS = 1000
@@ -29,30 +32,67 @@ class Tail(Connection):
         self._history = history
         self._handle = handle
         self._positions: dict[TopicPartition, int] = {}
+        self._waiting: list[asyncio.Future[None]] = []  # callers of `catch_up`, oldest first
+        self._is_asked, self._has_moved = asyncio.Event(), asyncio.Event()
+
+    async def catch_up(self) -> None:
+        """Wait until `handle` has had every record that was acknowledged before this call.
+
+        It is for topics that are written without transactions, as the workers' outputs are.
+        """
+        caught_up = asyncio.get_running_loop().create_future()
+        if self._waiting and self._waiting[0].done():  # callers give up in a long outage
+            self._waiting = [each for each in self._waiting if not each.done()]
+        self._waiting.append(caught_up)
+        self._is_asked.set()
+        await caught_up
 
     async def _serve(self, partitions: Mapping[str, int]) -> None:
         broker = self._broker
         # Control events count only on partition 0, whatever others the topic has been given.
         counts = {suffix: 1 if suffix == "control" else n for suffix, n in partitions.items()}
         held = await extents(broker, addresses(counts, *counts))
-        wanted = list(map(broker.partition, held))
         # A position that retention has deleted moves on to the oldest record left.
         async with broker.consumer(auto_offset_reset="earliest", retry_backoff_ms=20) as consumer:
-            consumer.assign(wanted)
             ends = {broker.partition(key): each.stop for key, each in held.items()}
-            for partition, end in ends.items():
-                history = self._history[broker.address_of(partition).topic]
-                start = 0 if history is None else max(0, end - history)
-                consumer.seek(partition, self._positions.setdefault(partition, start))
+            consumer.assign(list(ends))
+            for address, offsets in held.items():
+                partition, history = broker.partition(address), self._history[address.topic]
+                start = 0 if history is None else offsets.stop - history
+                self._positions[partition] = max(
+                    offsets.start, self._positions.get(partition, start)
+                )
+                consumer.seek(partition, self._positions[partition])
             self._announce_open()
-            while True:
-                fetched = await consumer.getmany(timeout_ms=200, max_records=_ROUND_RECORDS)
-                for partition, records in fetched.items():
-                    suffix = broker.address_of(partition).topic
-                    for record in records:
-                        self._handle(suffix, record)
-                    self._positions[partition] = records[-1].offset + 1
-                if not self.has_read_history:
-                    reached = [await consumer.position(each) >= end for each, end in ends.items()]
-                    self.has_read_history = all(reached)
-                await asyncio.sleep(0)  # a long history must not starve the other tasks
+            await until_one_ends(self._follow(consumer, ends), self._answer_callers())
+
+    async def _follow(self, consumer: Consumer, first_ends: Offsets) -> None:
+        while True:
+            fetched = await consumer.getmany(timeout_ms=200, max_records=_ROUND_RECORDS)
+            for partition, records in fetched.items():
+                suffix = self._broker.address_of(partition).topic
+                for record in records:
+                    self._handle(suffix, record)
+                self._positions[partition] = records[-1].offset + 1
+                self._has_moved.set()
+            if not self.has_read_history:
+                reached = [await consumer.position(each) >= end for each, end in first_ends.items()]
+                self.has_read_history = all(reached)
+            await asyncio.sleep(0)  # a long history must not starve the other tasks
+
+    async def _answer_callers(self) -> None:
+        """Ask for the topics' ends once for all who are waiting in `catch_up`."""
+        await self._is_asked.wait()
+        async with self._broker.probe() as probe:
+            while await self._is_asked.wait():
+                callers = self._waiting.copy()
+                ends = await probe.offsets(self._positions, READABLE_END)
+                while any(self._positions[each] < end for each, end in ends.items()):
+                    self._has_moved.clear()
+                    await self._has_moved.wait()
+                for caller in callers:
+                    if not caller.done():
+                        caller.set_result(None)
+                self._waiting = [each for each in self._waiting if not each.done()]
+                if not self._waiting:
+                    self._is_asked.clear()

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Coroutine, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -19,6 +19,7 @@ from stream_alloc.flow.stage import StageConfig
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.consumer import Fetch
 from stream_alloc.kafka.groups import member_name
+from stream_alloc.kafka.jobs import until_one_ends as until_one_ends
 from stream_alloc.kafka.publisher import publish
 from stream_alloc.kafka.retry import LONGEST_PAUSE, retry_with_backoff
 from stream_alloc.log.kafka_log import read_log
@@ -262,19 +263,6 @@ class Runner(ABC, Generic[T]):
     @abstractmethod
     async def _feed(self, fetched: Fetch) -> None:
         """Hand out the records. It must not yield, or a rebalance could swap the tasks."""
-
-
-async def until_one_ends(*jobs: Coroutine[Any, Any, None]) -> None:
-    """Run the jobs until one ends, cancel the others, and raise its error, if it had one."""
-    running = list(map(asyncio.create_task, jobs))
-    try:
-        done, _ = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
-        for job in done:
-            job.result()
-    finally:
-        for job in running:
-            job.cancel()
-        await asyncio.gather(*running, return_exceptions=True)
 
 
 class _RebalanceListener(ConsumerRebalanceListener):  # type: ignore[misc]
