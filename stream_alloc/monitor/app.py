@@ -23,7 +23,7 @@ async def run_monitor(
 ) -> None:
     name = seen.experiment.name
     # Faust's own consumer would create topics and join a group, which a reader has no right to.
-    broker = Broker(address, name, client_id="stream-alloc-monitor")
+    broker = Broker.of(address, seen.experiment, client_id="stream-alloc-monitor")
     tail = Tail(broker, EVENT_HISTORY, EventRecords(seen).handle)
     results = ResultsFeed(broker, seen)
     view = View(seen, blind=blind, results_feed=results)
