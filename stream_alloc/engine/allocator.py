@@ -13,10 +13,12 @@ from stream_alloc.engine.items import (
     AllocatorItem,
     ControlItem,
     Enrol,
+    EnrolWithTerms,
     Observe,
     OutcomeItem,
     PlainEnrol,
     PlainObserve,
+    Terms,
 )
 from stream_alloc.engine.outputs import OutputEvents
 from stream_alloc.engine.rejections import reject
@@ -151,10 +153,13 @@ class Allocator(ABC, Generic[StateT, RowT]):
         """Look up what a subject who has been assigned was given."""
         return cast(RowT, self._given[subject])
 
-    def assignment_of(self, subject: str, bin: int) -> Assignment:
+    def assignment_of(self, subject: str, bin: int, terms: Terms | None = None) -> Assignment:
         """Give an assignment again, with what to give its subject now. Nothing changes."""
         out: list[Output] = []
-        self._enrol(PlainEnrol(0, subject, bin, is_repeat=True), out)
+        if terms:
+            self._enrol(EnrolWithTerms(0, subject, bin, is_repeat=True, terms=terms), out)
+        else:
+            self._enrol(PlainEnrol(0, subject, bin, is_repeat=True), out)
         return cast(Assignment, out[0])
 
     def is_pending(self, subject: str, bin: int) -> bool:

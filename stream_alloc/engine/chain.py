@@ -1,6 +1,6 @@
 """The three stages chained in one process."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 from pydantic_core import to_json
@@ -8,7 +8,7 @@ from pydantic_core import to_json
 from stream_alloc.engine.editions import edition_of
 from stream_alloc.engine.giving import with_give
 from stream_alloc.engine.intake import Invalid
-from stream_alloc.engine.items import AllocatorItem, ControlItem, RegistryItem, UnfitArrival
+from stream_alloc.engine.items import AllocatorItem, ControlItem, RegistryItem, Terms, UnfitArrival
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.engine.state import State
@@ -69,13 +69,18 @@ class Chain:
             self.allocator.apply(work, out)
         return out + rejections if rejections else out
 
-    def assignment(self, subject: str) -> Assignment | None:
-        """Look up a subject's assignment, if it has one, with the fields of an `Enrolment`."""
+    def assignment(self, subject: str, allowed: Sequence[str] | None = None) -> Assignment | None:
+        """Look up a subject's assignment, if it has one, with the fields of an `Enrolment`.
+
+        `allowed` is a newer list than the one that the subject was enrolled with.
+        """
         subject = self.intake.reading.spelling(subject)
         bin = self.registry.bin_of(subject)
         if bin is None:
             return None
-        return cast(Assignment, with_give(self.allocator.assignment_of(subject, bin)))
+        treatments = self.registry.definition.experiment.treatments
+        terms = Terms(allowed=tuple(sorted(map(treatments.index, allowed)))) if allowed else None
+        return cast(Assignment, with_give(self.allocator.assignment_of(subject, bin, terms)))
 
 
 class BareEngine:

@@ -163,7 +163,7 @@ class Manifest(_Versions, frozen=True, omit_defaults=True):
             raise Refusal(f"the experiment does not match {place}: {'; '.join(found[:5])}")
 
 
-@lru_cache(maxsize=16)  # a new log's manifest is made and then checked at once
+@lru_cache(maxsize=1024)  # a service checks each of its experiments' manifests again and again
 def _fingerprint(secret: str, log_id: str) -> str:
     # Salted and slow, since whoever reads the log could otherwise guess a weak secret.
     return hashlib.pbkdf2_hmac("sha256", secret_bytes(secret), log_id.encode(), 200_000, 16).hex()

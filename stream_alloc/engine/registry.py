@@ -24,6 +24,7 @@ from stream_alloc.engine.rows import SubjectRow
 from stream_alloc.engine.state import Reads, State, StateTable
 from stream_alloc.events import Output, RejectionReason
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.enrolment import EnrolmentState
 
 MAX_WAITING = 100_000
 
@@ -62,6 +63,21 @@ class Registry:
         self._subjects = state.table(b"s", self.subject_row)
         self._waiting: StateTable[Any, OutcomeItem] = state.table(b"w", self.waiting_row)
         self._controls = state.table(b"c", tuple[str, int | None])
+        self._reports = self._unmatched = 0  # since `take_matches`, and in memory only
+
+    @property
+    def enrolment(self) -> EnrolmentState:
+        """How new subjects are received. Edition 1 takes them for ever."""
+        return "open"
+
+    def take_matches(self) -> tuple[int, int]:
+        """Count the reports since the last call that found their subject, and those that did not.
+
+        One that waited counts as found once its subject comes, so the second can be negative.
+        """
+        matches = self._reports - self._unmatched, self._unmatched
+        self._reports = self._unmatched = 0
+        return matches
 
     def bin_of(self, subject: str) -> int | None:
         """Look up a subject's bin, which is None if it has not arrived."""
@@ -95,6 +111,7 @@ class Registry:
         if type(item) is PlainArrival:
             self._arrive(item, onward, out)
         elif type(item) is PlainOutcome or isinstance(item, OutcomeItem):
+            self._reports += 1
             self._report(item, onward, out)
         elif isinstance(item, ArrivalItem):
             self._arrive(item, onward, out)
@@ -150,6 +167,7 @@ class Registry:
 
     def _queue(self, outcome: OutcomeItem, out: list[Output]) -> tuple[int, int] | None:
         head = self._head
+        self._unmatched += 1
         # The open batch is exempt: in a backlog, outcomes are often read before their arrivals.
         if head.overdue >= MAX_WAITING:
             message = f"subject has not arrived, and {MAX_WAITING:,} outcomes are already waiting"
@@ -166,6 +184,7 @@ class Registry:
         head, outcome, batch = self._head, self._waiting[slot], slot[0]
         assert outcome
         self._waiting.discard(slot)
+        self._unmatched -= 1
         if batch < head.batch:
             head.overdue -= 1
         head.queues[batch].waiting -= 1
@@ -182,6 +201,7 @@ class Registry:
         slots = [(batch, slot) for batch in batches for slot in range(head.queues[batch].slots)]
         self._waiting.prefetch(slots)
         expired = [self._unqueue(slot) for slot in slots if self._waiting[slot]]
+        self._unmatched += len(expired)  # they never found one
         self._subjects.prefetch(outcome.subject for outcome in expired)
         message = f"subject had not arrived when batch {head.batch - 1} closed"
         for outcome in expired:

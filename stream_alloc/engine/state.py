@@ -125,6 +125,11 @@ class State:
     def cached_rows(self) -> int:
         return sum(map(len, self._tables))
 
+    def forget(self) -> None:
+        """Empty the cache without a write. Any change since the last save is lost."""
+        for table in self._tables:
+            table.forget()
+
     def save(self, *, keep_recent: bool = False) -> None:
         """Write every change in one atomic step, and empty the cache so that memory stays flat.
 

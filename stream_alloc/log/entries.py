@@ -18,6 +18,9 @@ class JournalEntry(msgspec.Struct, array_like=True, omit_defaults=True):
     lines: bytes
     # By position, as they were sent: a correction from a table says more than its item keeps.
     corrections: dict[int, bytes] = {}
+    # For the monitor: when it was written, in Unix seconds, and the registry's `take_matches`.
+    time: float | None = None
+    matches: tuple[int, int] = (0, 0)
 
     def reports(self) -> Iterator[tuple[int, bytes]]:
         """Yield each valid event about an outcome, after its position."""

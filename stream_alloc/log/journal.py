@@ -1,5 +1,6 @@
 """The embedded engine with a state folder: its log, its checkpoint and its outputs, in RocksDB."""
 
+import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -11,7 +12,7 @@ import msgspec
 
 from stream_alloc.engine.chain import Chain
 from stream_alloc.engine.editions import edition_of
-from stream_alloc.engine.intake import Invalid
+from stream_alloc.engine.intake import Intake, Invalid
 from stream_alloc.engine.items import (
     ControlItem,
     RegistryItem,
@@ -22,6 +23,7 @@ from stream_alloc.errors import UserError
 from stream_alloc.events import Assignment, Output, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.stage import CACHED_ROWS
+from stream_alloc.inputs.enrolment import EnrolmentState
 from stream_alloc.inputs.kinds import ANY_TOPIC
 from stream_alloc.learning.inline import ChainLearner
 from stream_alloc.log.effects import Effect, apply_for_effect
@@ -92,6 +94,15 @@ class Journal:
     @property
     def amended(self) -> Experiment | None:
         return self.experiment if self._chain.registry.definition.amendments else None
+
+    @property
+    def intake(self) -> Intake:
+        """The intake that will read the next event."""
+        return self._chain.intake
+
+    @property
+    def enrolment(self) -> EnrolmentState:
+        return self._chain.registry.enrolment
 
     @property
     def format(self) -> int:
@@ -183,11 +194,12 @@ class Journal:
                 deliver(lines)
             self._mark_delivered()
 
-    def assignment(self, subject: str) -> Assignment | None:
-        self.check()
+    def assignment(self, subject: str, allowed: Sequence[str] | None = None) -> Assignment | None:
+        """Look up a subject. It writes nothing, and leaves `check` to the caller, for speed."""
+        self._check_fault()
         if self._state.cached_rows > CACHED_ROWS:
-            self._save(durable=False)
-        return self._chain.assignment(subject)
+            self._state.forget()
+        return self._chain.assignment(subject, allowed)
 
     def status(self) -> list[Status]:
         self.check()
@@ -254,7 +266,8 @@ class Journal:
         """Make a new entry durable with the state after it, and return its outputs."""
         head = self._head
         lines = encode_lines([event for each in effects for event in each.outputs])
-        self._entries[head.entries] = JournalEntry(logged, lines, corrections)
+        matches = self._chain.registry.take_matches()
+        self._entries[head.entries] = JournalEntry(logged, lines, corrections, time.time(), matches)
         self._tally.add(lines)
         has_backlog = head.delivered != head.entries
         if is_delivered and not has_backlog:

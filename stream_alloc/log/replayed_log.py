@@ -12,13 +12,14 @@ from stream_alloc.engine.items import AmendItem, ControlItem, Enrol, Observe, Ou
 from stream_alloc.events import Assignment, ControlAction, Rejection
 from stream_alloc.experiment import Experiment
 from stream_alloc.inputs.kinds import KINDS
+from stream_alloc.log.pace import OutcomePace
 from stream_alloc.log.replay import ReplayedItem
 from stream_alloc.log.seasons import Season, Standing
 from stream_alloc.log.subject_table import SubjectTable
 from stream_alloc.log.subjects import BatchState, Report, Subject
 
 
-@dataclass
+@dataclass(eq=False)
 class _Partition:
     """How far the replay of one allocator partition has got."""
 
@@ -42,6 +43,7 @@ class ReplayedLog:
         self.closed_at: dict[int, int] = {}  # by batch, in Unix milliseconds, where that is known
         self.outcomes_held = 0  # that the registry did not pass on, as far as it is replayed
         self.outcomes_matched = 0  # to a subject
+        self.pace = OutcomePace()
         self.steps = 0  # rises with everything that it is told
         self._partitions: dict[Allocator[Any, Any], _Partition] = {}
         self._amendments: set[str] = set()
@@ -149,6 +151,7 @@ class ReplayedLog:
         season.bin_numbers[subject.bin] = item.bin
         season.assigned[subject.batch][subject.treatment] += 1
         season.follow_up.add_subject(subject.batch)
+        self.pace.add_subject(partition, subject.batch)
         season.note_change(subject.batch, item.bin)
 
     def _add_report(self, item: Observe, replayed: ReplayedItem, partition: _Partition) -> None:
@@ -162,6 +165,8 @@ class ReplayedLog:
         if not is_randomised:
             return
         season = self.seasons[given.season]
+        if report.kind == "outcome":
+            self.pace.add_outcome(partition, None, item.outcome.subject, given.batch, partition.batch)
         if report.is_revision:
             season.revisions += 1
         if report.state == "excluded":

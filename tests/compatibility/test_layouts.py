@@ -23,7 +23,7 @@ LAYOUTS = {
     "_ModelProgress": "model_batch counted_batch counted_bin stale_at",
     "BatchHead": "size settled",
     "BatchEntry": "treatment stratum terms chances state value",
-    "_EnrolmentState": "is_finished rolls_out finish_was_sent is_paused",
+    "_EnrolmentFlags": "is_finished rolls_out finish_was_sent is_paused",
     "_RestrictedCell": "assigned counted missing",
     "Edition2Subject": "bin has_outcome value slot record earlier_slots",
     "Edition2AllocatorState": (
@@ -64,7 +64,7 @@ LAYOUTS = {
     "_StageHead": "position",
     "_Unfinished": "{offset items since cursor}",
     "JournalHead": "events entries delivered",
-    "JournalEntry": "items lines corrections",
+    "JournalEntry": "items lines corrections time matches",
     "Tally": "entries unknown_subjects",
     "BinState": (
         "assigned counted missing moments subjects open_batches eliminated remaining weights "

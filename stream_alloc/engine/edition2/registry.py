@@ -34,11 +34,12 @@ from stream_alloc.engine.rows import SubjectRow
 from stream_alloc.engine.state import State
 from stream_alloc.events import Output, RejectionReason
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.enrolment import EnrolmentState, enrolment_state
 from stream_alloc.inputs.kinds import KINDS
 from stream_alloc.policy.bin_numbers import NO_BIN
 
 
-class _EnrolmentState(Struct, array_like=True):
+class _EnrolmentFlags(Struct, array_like=True):
     """Whether new subjects are taken. The order of the fields is a stored format."""
 
     is_finished: bool = False
@@ -56,9 +57,16 @@ class Edition2Registry(Registry):
     def __init__(self, experiment: Experiment, state: State, *, leader: bool = True) -> None:
         super().__init__(experiment, state, leader=leader)
         self._changes = StoredChanges(state, b"m")
-        self._enrolment = state.head(b"F", _EnrolmentState())
+        self._enrolment = state.head(b"F", _EnrolmentFlags())
         self._follow(self._changes.load(experiment))
         self._refused = state.table(b"x", tuple[RejectionReason, str])
+
+    @property
+    def enrolment(self) -> EnrolmentState:
+        flags = self._enrolment
+        return enrolment_state(
+            is_paused=flags.is_paused, is_finished=flags.is_finished, rolls_out=flags.rolls_out
+        )
 
     def is_excluded(self, subject: str) -> bool:
         row = self._subjects[subject]
