@@ -24,7 +24,7 @@ from stream_alloc.policy.welfare import WelfareFunction
 # A stake of 1 could lose everything. Seven rungs reach down to a difference of 2% in a coin.
 _LADDER = Ladder(top=0.9, favoured=7, rest=0.2)
 _REPORTING_SHARE = 0.05  # of `error`, for limits on how often each treatment's outcomes come
-_MEMORY = 100  # the outcomes that a treatment's level remembers, beyond the latest stratum
+LEVEL_MEMORY = 100  # the outcomes that a treatment's level remembers, beyond the latest stratum
 
 
 def _tail_cost(stake: float) -> float:
@@ -93,11 +93,11 @@ class MeanTest(PairTest):
                 sums = state.pairs.get(key)
                 if type(sums) is not BetSums:
                     sums = state.pairs[key] = BetSums()
-                bet = _bet_by_chances if chances else _bet_by_counts
+                bet = _bet_by_chances if chances else bet_by_counts
                 bet(sums, match, summaries, (one + other) / 2)
         for treatment, summary in summaries.items():
             record = records[treatment]
-            earlier = min(_MEMORY, state.moments[treatment].count - summary.size)
+            earlier = min(LEVEL_MEMORY, state.moments[treatment].count - summary.size)
             level = record.level or 0.0
             pull = summary.size / (summary.size + max(0, earlier))
             record.level = min(1.0, max(0.0, level + pull * (summary.mean - level)))
@@ -140,7 +140,8 @@ class MeanTest(PairTest):
             return None
         payoffs = self._payoffs(state, winner, loser)
         stake = lead / sums.sum2 if sums.sum2 else 1.0
-        wealth = mixture.wealth(payoffs.bets(stake, 3, payoffs.least_exposure), -margin)
+        exposure = payoffs.least_exposure if margin >= 0 else payoffs.most_exposure
+        wealth = mixture.wealth(payoffs.bets(stake, 3, exposure), -margin)
         if wealth * alpha < 1:
             return None
         return {"test": "pairwise", "wealth": wealth, "wealth_needed": 1 / alpha}
@@ -177,14 +178,32 @@ class MeanTest(PairTest):
         return _rate_limits(record.reported_by_chance, record.compared_by_chance, alpha)
 
 
-def _bet_by_counts(
+def bet_by_counts(
     sums: BetSums, match: Match, summaries: Mapping[int, Summary], centre: float
 ) -> None:
     """Add the payoffs of a stratum in which each treatment is weighted by the other's count."""
+    sums.exposure += match.pairs / max(centre, 1 - centre)
+    _add_payoffs(sums, match, summaries, centre)
+
+
+def bet_on_several_by_chances(
+    sums: BetSums, match: Match, summaries: Mapping[int, Summary], centre: float
+) -> None:
+    """Add the payoffs of subjects who had the same chances. A summary may be of no outcomes."""
+    reach = max(centre, 1 - centre)
+    first, second = summaries[match.first], summaries[match.second]
+    sums.chance_exposure += match.pairs / reach
+    sums.first_by_chance += first.size * match.first_weight * (first.mean - centre) / reach
+    sums.second_by_chance += second.size * match.second_weight * (centre - second.mean) / reach
+    _add_payoffs(sums, match, summaries, centre)
+
+
+def _add_payoffs(
+    sums: BetSums, match: Match, summaries: Mapping[int, Summary], centre: float
+) -> None:
     reach = max(centre, 1 - centre)
     below, above = centre / reach, (1 - centre) / reach
     sums.outcomes += match.pairs
-    sums.exposure += match.pairs / reach
     for treatment, weight, adverse, favourable in (
         (match.first, match.first_weight, below, above),
         (match.second, -match.second_weight, above, below),
