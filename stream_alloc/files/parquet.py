@@ -20,9 +20,9 @@ def read_parquet(raw: bytes, wanted: Wanted, most_rows: int) -> tuple[Header, It
         return read_by_column(
             file.schema_arrow.names,
             wanted,
-            lambda used: map(_column_cells, file.read(used).columns),
+            lambda used: map(column_cells, file.read(used).columns),
         )
 
 
-def _column_cells(column: Any) -> list[Cell]:
+def column_cells(column: Any) -> list[Cell]:
     return list(map(narrow_cell if str(column.type) == "float" else as_cell, column.to_pylist()))

@@ -36,7 +36,7 @@ READERS = {
 def read_statistical(
     raw: bytes,
     kind: Format,
-    path: Path | None,
+    path: Path,
     wanted: Wanted,
     sheet: str | None,
     encoding: str | None,
@@ -59,7 +59,7 @@ def read_statistical(
         if (about.number_rows or 0) > limit:
             raise UserError(excess)
         data, found = read(io.BytesIO(raw), usecols=names, row_limit=limit + 1)
-        labels = _catalogue(library, path, found) if path and kind is Format.SAS else {}
+        labels = _catalogue(library, path, found) if kind is Format.SAS else {}
         for name in names:
             values = list(data[name])
             if len(values) > limit:

@@ -14,7 +14,7 @@ from stream_alloc.files.header import Cell, Wanted
 from stream_alloc.files.labels import Labelled
 from stream_alloc.files.numbers import is_blank
 from stream_alloc.files.roles import Role
-from stream_alloc.files.tables import Hints, InMemoryFile, Table, read_table
+from stream_alloc.files.tables import ColumnSource, Hints, Table, read_table
 
 
 class CellTest(NamedTuple):
@@ -53,7 +53,7 @@ class Shaping(NamedTuple):
 
 
 def read_shaped(
-    path: Path | InMemoryFile,
+    path: Path | ColumnSource,
     wanted: Wanted,
     hints: Hints,
     shaping: Shaping,

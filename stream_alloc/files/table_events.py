@@ -17,7 +17,7 @@ from stream_alloc.files.header import Wanted
 from stream_alloc.files.lines import FRAME
 from stream_alloc.files.roles import Role
 from stream_alloc.files.shaping import Shaping, read_shaped
-from stream_alloc.files.tables import Hints, InMemoryFile, Table
+from stream_alloc.files.tables import ColumnSource, Hints, Table
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".parquet")
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
@@ -67,7 +67,7 @@ class TableEvents:
     def __init__(
         self,
         experiment: Experiment,
-        path: Path | InMemoryFile,
+        path: Path | ColumnSource,
         layout: EventColumns,
         hints: Hints,
         look_up: sending_doubts.LookUp = lambda subject: None,

@@ -3,7 +3,7 @@
 import io
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Literal, NamedTuple
@@ -14,7 +14,7 @@ from stream_alloc.files.cells import UnsavedFormula
 from stream_alloc.files.delimited import MAX_ROW_LENGTH, long_row, read_delimited
 from stream_alloc.files.encodings import fold, open_text
 from stream_alloc.files.formats import Format, reading
-from stream_alloc.files.header import SEARCHED_ROWS, Cell, Header, Row, Wanted
+from stream_alloc.files.header import SEARCHED_ROWS, Cell, Header, Row, Wanted, read_by_column
 from stream_alloc.files.parquet import read_parquet
 from stream_alloc.files.r_data import read_r
 from stream_alloc.files.readstat import READERS, read_statistical
@@ -40,11 +40,12 @@ class Hints(NamedTuple):
     decimal: Literal["point", "comma"] | None = None
 
 
-class InMemoryFile(NamedTuple):
-    """The content of a table that has no file. `name` is what messages call it."""
+class ColumnSource(NamedTuple):
+    """A table that has no file, such as a data frame."""
 
-    name: str
-    content: bytes
+    name: str  # what messages call it
+    columns: Sequence[str]
+    read: Callable[[list[str]], Iterable[list[Cell]]]  # gives the cells of these columns
 
 
 @dataclass
@@ -98,37 +99,39 @@ class Table:
         return UserError(f"{self.name}: row {self.rows[index]:,}: {message}")
 
 
-def read_table(origin: Path | InMemoryFile, wanted: Wanted, hints: Hints) -> Table:
+def read_table(origin: Path | ColumnSource, wanted: Wanted, hints: Hints) -> Table:
     """Read a file, or standard input for "-". Its content gives its format, not its name."""
-    if isinstance(origin, InMemoryFile):
-        name, path = origin.name, None
+    if isinstance(origin, ColumnSource):
+        name = origin.name
     else:
-        name, path = "standard input" if str(origin) == "-" else str(origin), origin
+        name = "standard input" if str(origin) == "-" else str(origin)
     try:
+        if isinstance(origin, ColumnSource):
+            header, rows = read_by_column(origin.columns, wanted, origin.read)
+            table = Table(name, header.names, [], {}, Notes(), hints, None, None, header.found)
+            return _with_rows(table, header, rows, wanted)
         with _seekable(origin) as source:
             if source.seek(0, io.SEEK_END) > MAX_BYTES:
                 raise UserError(f"it is over the limit of {MAX_BYTES // 2**20} MiB")
             source.seek(0)
-            return _parse(name, path, source, wanted, hints)
+            return _parse(name, origin, source, wanted, hints)
     except OSError as error:
         raise UserError(f"cannot read {name}: {error.strerror}") from None
     except UserError as error:
         raise UserError(f"{name}: {error}") from None
 
 
-def _seekable(origin: Path | InMemoryFile) -> IO[bytes]:
-    """Open a table so that it can be read more than once, which a pipe does not allow."""
-    if isinstance(origin, InMemoryFile):
-        return io.BytesIO(origin.content)
-    if str(origin) == "-":
+def _seekable(path: Path) -> IO[bytes]:
+    """Open a file so that it can be read more than once, which a pipe does not allow."""
+    if str(path) == "-":
         return io.BytesIO(sys.stdin.buffer.read(MAX_BYTES + 1))
-    if origin.is_file():
-        return origin.open("rb")
-    with origin.open("rb") as pipe:
+    if path.is_file():
+        return path.open("rb")
+    with path.open("rb") as pipe:
         return io.BytesIO(pipe.read(MAX_BYTES + 1))
 
 
-def _parse(name: str, path: Path | None, source: IO[bytes], wanted: Wanted, hints: Hints) -> Table:
+def _parse(name: str, path: Path, source: IO[bytes], wanted: Wanted, hints: Hints) -> Table:
     file, kind, sheet, packing = unpack(source, hints.sheet, MAX_BYTES)
     separator = certain = None
     if kind is Format.ZIP:
@@ -148,6 +151,10 @@ def _parse(name: str, path: Path | None, source: IO[bytes], wanted: Wanted, hint
         text, certain = open_text(file, hints.encoding, [*wanted.columns, *wanted.words])
         header, rows, separator = read_delimited(text, wanted)
     table = Table(name, header.names, [], {}, Notes(), hints, separator, certain, header.found)
+    return _with_rows(table, header, rows, wanted)
+
+
+def _with_rows(table: Table, header: Header, rows: Iterator[Row], wanted: Wanted) -> Table:
     _fill(table, header, rows, wanted)
     if extra := _extra_header_rows(table, wanted):
         for row in table.rows[:extra]:
