@@ -1,18 +1,21 @@
 """The `monitor` command, which serves the live page."""
 
 import os
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from stream_alloc.cli.options import LOCAL_BROKER, BrokerAddress, ExperimentFile
+from stream_alloc.cli.options import LOCAL_BROKER, BrokerAddress
 from stream_alloc.errors import UserError
 
 _LEARNT = "such as 36h. [default: learnt from the past]"
 
 
 def monitor(
-    experiment_file: ExperimentFile,
+    experiment_file: Annotated[
+        Path, typer.Argument(metavar="EXPERIMENT", help="An experiment file, or a folder of them.")
+    ],
     broker: BrokerAddress = LOCAL_BROKER,
     blind: Annotated[bool, typer.Option("--blind", help="Hide treatments' results.")] = False,
     web_host: Annotated[
@@ -32,17 +35,22 @@ def monitor(
     import uvloop
 
     from stream_alloc import Experiment
-    from stream_alloc.monitor.app import run_monitor
+    from stream_alloc.monitor.app import MonitorOptions, monitor_experiment, monitor_folder
     from stream_alloc.monitor.guard import Guard
-    from stream_alloc.monitor.state import MonitorState
+    from stream_alloc.record.watching import ExperimentFiles
 
-    guard = Guard(web_host, os.environ.get("STREAM_ALLOC_MONITOR_TOKEN"))
-    seen = MonitorState(
-        Experiment.load(experiment_file),
-        outcome_silence=_seconds("--outcome-silence", outcome_silence),
-        boundary_silence=_seconds("--boundary-silence", boundary_silence),
+    options = MonitorOptions(
+        broker,
+        Guard(web_host, os.environ.get("STREAM_ALLOC_MONITOR_TOKEN")),
+        web_port,
+        blind,
+        _seconds("--outcome-silence", outcome_silence),
+        _seconds("--boundary-silence", boundary_silence),
     )
-    uvloop.run(run_monitor(seen, broker, guard, web_port, blind=blind))
+    if experiment_file.is_dir():
+        uvloop.run(monitor_folder(ExperimentFiles([experiment_file]), options))
+    else:
+        uvloop.run(monitor_experiment(Experiment.load(experiment_file), options))
 
 
 def _seconds(option: str, duration: str | None) -> float | None:

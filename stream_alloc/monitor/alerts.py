@@ -26,21 +26,20 @@ def warnings(
 ) -> dict[str, str]:
     """Give a message for each kind that is in force. When blind, none names a treatment or bin."""
     heartbeats, found = seen.heartbeats, {}
-    if not heartbeats.live_workers(now):
+    if seen.needs_workers and not heartbeats.live_workers(now):
         found["no_workers"] = "No worker is reporting. They are down, or Kafka is not answering."
     if seen.awaited_since and (silence := heartbeats.outcomes_overdue(seen.awaited_since)):
         found["outcomes_quiet"] = (
             f"The outcome feed has gone quiet: none for {duration(silence)}, with "
             f"{seen.totals['pending']:,} pending. Those that miss their deadline are lost."
         )
-    # Once it has finished and nothing is pending, no boundary is needed.
-    is_over = seen.is_finished and not seen.totals["pending"]
-    if not is_over and (silence := heartbeats.boundaries_overdue(now)):
+    if not seen.is_final and (silence := heartbeats.boundaries_overdue(now)):
         found["boundaries_stopped"] = (
             f"Boundaries have stopped: none for {duration(silence)}. Nothing is counted or "
             "eliminated until the next."
         )
-    if seen.models.is_stale and seen.experiment.allocation.method == "pooled":
+    is_pooled = seen.experiment.allocation.method == "pooled"
+    if is_pooled and seen.models.is_stale and not seen.is_final:
         model = seen.models.in_force
         found["model_stale"] = (
             "The learner has sent no model for the latest outcomes, so "

@@ -40,6 +40,7 @@ class AnswerCard:
         ranking = results["ranking"] if results else []
         return {
             "control": self._control,
+            "headline": self.headline(),
             **(self._answer(results, now) if results else self._no_answer()),
             "measure": f"Difference in {words.measure} from {quoted([self._control])}{unit}",
             "unit": words.gap_unit,
@@ -52,13 +53,21 @@ class AnswerCard:
             "history": trend_charts(self._trend, names, list(self._comparisons), words),
         }
 
+    def headline(self) -> str:
+        if self._results:
+            return answer.headline(self._results)
+        if self._trouble:
+            return "The results cannot be read"
+        if self._seen.publications.latest:
+            return "There are no results yet since the experiment was restarted"
+        return "There are no results yet"
+
     def _answer(self, results: PublishedResults, now: float) -> dict[str, Any]:
         experiment = self._seen.experiment
         points = answer.points(experiment, results)
         return {
             "as_of": {**results["as_of"], "age": now - results["as_of"]["time"]},
             "final": results["final"],
-            "headline": answer.headline(results),
             "points": [point._asdict() for point in points],
             "summary": " ".join(line for point in points for line in point.lines),
             "groups": commentary.about_groups(experiment, results),
@@ -66,15 +75,9 @@ class AnswerCard:
         }
 
     def _no_answer(self) -> dict[str, Any]:
-        headline = "There are no results yet"
-        if self._trouble:
-            headline = "The results cannot be read"
-        elif self._seen.publications.latest:
-            headline += " since the experiment was restarted"
         return {
             "as_of": None,
             "final": False,
-            "headline": headline,
             "points": [],
             "summary": self._trouble or "They appear here soon after a batch has closed.",
             "groups": [],

@@ -1,10 +1,11 @@
 """The monitor's Prometheus metrics. None is by bin: there can be millions of those."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import get_args
 
-from prometheus_client import CollectorRegistry, ProcessCollector
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST, PROCESS_COLLECTOR, generate_latest
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -16,51 +17,74 @@ from stream_alloc.monitor.view import View
 _PREFIX = "stream_alloc_monitor_"
 
 
-def monitor_metrics(view: View, feed: Feed) -> CollectorRegistry:
-    registry = CollectorRegistry()
-    ProcessCollector(registry=registry)
-    registry.register(_ViewCollector(view, feed))
-    return registry
+def metrics_of(view: View, feed: Feed) -> Iterator[Metric]:
+    """Work out one experiment's metrics from its view."""
+    is_ready = feed.has_read_history
+    yield GaugeMetricFamily(_PREFIX + "ready", "1 once it has read the history", _flag(is_ready))
+    if not is_ready:  # half a history would raise false alarms
+        return
+    summary = view.summary(time.time())
+    in_force = [(kind, _flag(kind in summary["warnings"])) for kind in KINDS]
+    yield _by("warning", "1 while it is in force", "kind", in_force)
+    yield _by("subjects", "In this season", "state", summary["totals"].items())
+    rejections = [(each, summary["rejections"][each]) for each in get_args(RejectionReason)]
+    yield _by("recent_rejections", "Among the latest 10,000", "reason", rejections)
+    live = [worker["stages"] for worker in summary["workers"] if worker["live"]]
+    lags = [
+        (stage, sum(stages[stage]["lag"] or 0 for stages in live if stage in stages))
+        for stage in sorted({stage for stages in live for stage in stages})
+    ]
+    yield _by("lag_records", "Records unread, over all workers", "stage", lags)
+    traffic = summary["traffic"]["share"] if summary["traffic"] else 1
+    model_age = summary["model"]["age"] if summary.get("model") else None
+    for name, meaning, value in (
+        ("workers", "Workers that are reporting", len(live)),
+        ("paused", "1 while enrolment is paused", _flag(summary["paused"])),
+        ("final", "1 once no subject or outcome is awaited", _flag(summary["final"])),
+        ("traffic", "The share of subjects who may enrol", traffic),
+        ("bins", "Bins that have had a subject", summary["occupied_bins"]),
+        ("last_boundary_age_seconds", "Since the last boundary", summary["boundary_age"]),
+        ("last_outcome_age_seconds", "Since the last outcome", summary["outcome_age"]),
+        ("model_age_seconds", "Since the model in force took effect", model_age),
+    ):
+        if value is not None:
+            yield GaugeMetricFamily(_PREFIX + name, meaning, value)
+    if "treatments" in summary:
+        active = [(each["name"], each["active_bins"]) for each in summary["treatments"]]
+        yield _by("active_bins", "Bins in which it remains", "treatment", active)
 
 
-class _ViewCollector(Collector):
-    """Works out the metrics from the view at each scrape."""
+def folder_metrics(is_up: Mapping[str, bool], broken_files: int) -> Iterator[Metric]:
+    running = [(name, _flag(each)) for name, each in is_up.items()]
+    yield _by("experiment_up", "0 while it cannot be run or followed", "experiment", running)
+    yield GaugeMetricFamily(_PREFIX + "broken_files", "Files that cannot be used", broken_files)
 
-    def __init__(self, view: View, feed: Feed) -> None:
-        self._view, self._feed = view, feed
 
-    def collect(self) -> Iterator[Metric]:
-        is_ready = self._feed.has_read_history
-        yield GaugeMetricFamily(
-            _PREFIX + "ready", "1 once it has read the history", _flag(is_ready)
-        )
-        if not is_ready:  # half a history would raise false alarms
-            return
-        summary = self._view.summary(time.time())
-        in_force = [(kind, _flag(kind in summary["warnings"])) for kind in KINDS]
-        yield _by("warning", "1 while it is in force", "kind", in_force)
-        yield _by("subjects", "In this season", "state", summary["totals"].items())
-        rejections = [(each, summary["rejections"][each]) for each in get_args(RejectionReason)]
-        yield _by("recent_rejections", "Among the latest 10,000", "reason", rejections)
-        live = [worker["stages"] for worker in summary["workers"] if worker["live"]]
-        lags = [
-            (stage, sum(stages[stage]["lag"] or 0 for stages in live if stage in stages))
-            for stage in sorted({stage for stages in live for stage in stages})
-        ]
-        yield _by("lag_records", "Records unread, over all workers", "stage", lags)
-        model_age = summary["model"]["age"] if summary.get("model") else None
-        for name, meaning, value in (
-            ("workers", "Workers that are reporting", len(live)),
-            ("bins", "Bins that have had a subject", summary["occupied_bins"]),
-            ("last_boundary_age_seconds", "Since the last boundary", summary["boundary_age"]),
-            ("last_outcome_age_seconds", "Since the last outcome", summary["outcome_age"]),
-            ("model_age_seconds", "Since the model in force took effect", model_age),
-        ):
-            if value is not None:
-                yield GaugeMetricFamily(_PREFIX + name, meaning, value)
-        if "treatments" in summary:
-            active = [(each["name"], each["active_bins"]) for each in summary["treatments"]]
-            yield _by("active_bins", "Bins in which it remains", "treatment", active)
+def with_experiment(metrics: Iterable[tuple[str, list[Metric]]]) -> list[Metric]:
+    """Merge the metrics of several experiments, and label each sample with its own."""
+    merged: dict[str, Metric] = {}
+    for experiment, families in metrics:
+        for each in families:
+            family = merged.setdefault(each.name, Metric(each.name, each.documentation, each.type))
+            for sample in each.samples:
+                labels = {"experiment": experiment, **sample.labels}
+                family.add_sample(sample.name, labels, sample.value)
+    return list(merged.values())
+
+
+def metrics_page(metrics: list[Metric]) -> web.Response:
+    body = generate_latest(_WithProcess(metrics))
+    return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+
+class _WithProcess(Collector):
+    """Adds the process's own metrics to some that have been worked out."""
+
+    def __init__(self, metrics: list[Metric]) -> None:
+        self._metrics = metrics
+
+    def collect(self) -> Iterable[Metric]:
+        return [*PROCESS_COLLECTOR.collect(), *self._metrics]
 
 
 def _flag(is_set: bool) -> int:

@@ -1,19 +1,22 @@
-"""The monitor's routes, which `monitor` and `serve` both mount."""
+"""One experiment's pages, which `monitor` and `serve` both mount."""
 
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import PurePath
+from typing import Any, TypeVar
 
 import msgspec
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client.core import Metric
 
 from stream_alloc.monitor.feeds import Feed
-from stream_alloc.monitor.metrics import monitor_metrics
+from stream_alloc.monitor.metrics import metrics_of, metrics_page
 from stream_alloc.monitor.view import NoReport, View
 
-Handler = Callable[[web.Request], Awaitable[web.Response]]
+Handler = Callable[[web.BaseRequest], Awaitable[web.Response]]
+T = TypeVar("T")
 
 # The report has its styles inside it, and no script.
 _REPORT_POLICY = (
@@ -28,52 +31,80 @@ _CONTENT_TYPES = {
 }
 
 
-def pages(view: View, feed: Feed) -> dict[str, Handler]:
-    """Make the handler of each of the monitor's paths."""
-    registry = monitor_metrics(view, feed)
+class Monitor:
+    """Answers for one experiment, from the view that its feed keeps up to date."""
 
-    async def state(request: web.Request) -> web.Response:
+    def __init__(self, name: str, view: View, feed: Feed) -> None:
+        self.name, self.feed = name, feed
+        self._view = view
+
+    async def answer(self, path: str, request: web.BaseRequest) -> web.Response:
+        """Answer a request whose path, below the experiment's own, is `path`."""
+        match path:
+            case "/state":
+                return await self._state(request.query)
+            case "/report":
+                return await self.read(self._report)
+            case "/metrics":
+                return metrics_page(await self.metrics())
+            case "/healthz":
+                return web.Response(text="ok\n")
+            case "/readyz":
+                return readiness(await self.read(lambda: self.feed.has_read_history))
+        if asset := assets("stream_alloc.monitor").get(path):
+            return await asset(request)
+        return web.Response(status=404, text="There is no such page.\n")
+
+    async def metrics(self) -> list[Metric]:
+        return await self.read(lambda: list(metrics_of(self._view, self.feed)))
+
+    async def entry(self) -> dict[str, Any]:
+        """Give what the list of experiments shows of this one."""
+        return await self.read(lambda: self._waiting() or self._view.entry(time.time()))
+
+    async def read(self, work: Callable[[], T]) -> T:
+        """Do some work that reads the view. All such work comes through here."""
+        return work()
+
+    def close(self) -> None:
+        """Stop any work that it began by itself."""
+
+    async def _state(self, query: Mapping[str, str]) -> web.Response:
         try:
-            page = int(request.query.get("page", 1))
+            page = int(query.get("page", 1))
         except ValueError:
             return web.Response(status=400, text="page must be a whole number\n")
-        shown = view.page(time.time(), request.query.get("search", ""), page)
-        if not feed.has_read_history:
-            shown |= {"warnings": {}, "waiting": feed.trouble or "reading the history"}
-        return web.Response(body=msgspec.json.encode(shown), content_type="application/json")
 
-    async def report(request: web.Request) -> web.Response:
+        def encoded() -> bytes:
+            shown = self._view.page(time.time(), query.get("search", ""), page)
+            return msgspec.json.encode(shown | self._waiting())
+
+        return web.Response(body=await self.read(encoded), content_type="application/json")
+
+    def _waiting(self) -> dict[str, Any]:
+        """Say why nothing can be judged yet, if that is so."""
+        if self.feed.has_read_history:
+            return {}
+        return {"warnings": {}, "waiting": self.feed.trouble or "reading the history"}
+
+    def _report(self) -> web.Response:
         try:
             # Until the history is read, the monitor cannot know which results are current.
-            page = view.report(is_ready=feed.has_read_history)
+            page = self._view.report(is_ready=self.feed.has_read_history)
         except NoReport as refusal:
             return web.Response(status=refusal.status, text=f"{refusal}\n")
         headers = {"Content-Security-Policy": _REPORT_POLICY}
         return web.Response(body=page, content_type="text/html", charset="utf-8", headers=headers)
 
-    async def metrics(request: web.Request) -> web.Response:
-        headers = {"Content-Type": CONTENT_TYPE_LATEST}
-        return web.Response(body=generate_latest(registry), headers=headers)
 
-    async def healthz(request: web.Request) -> web.Response:
-        return web.Response(text="ok\n")
-
-    async def readyz(request: web.Request) -> web.Response:
-        if feed.has_read_history:
-            return web.Response(text="ready\n")
-        return web.Response(status=503, text="not ready\n")
-
-    own = {
-        "/state": state,
-        "/report": report,
-        "/metrics": metrics,
-        "/healthz": healthz,
-        "/readyz": readyz,
-    }
-    return assets("stream_alloc.monitor") | own
+def readiness(is_ready: bool) -> web.Response:
+    if is_ready:
+        return web.Response(text="ready\n")
+    return web.Response(status=503, text="not ready\n")
 
 
-def assets(package: str) -> dict[str, Handler]:
+@cache
+def assets(package: str) -> Mapping[str, Handler]:
     """Serve each file in a package's `static` folder, by its path. `index.html` is at the root."""
     found = {
         f"/static/{file.name}": _asset(file.read_bytes(), content_type)
@@ -84,7 +115,20 @@ def assets(package: str) -> dict[str, Handler]:
 
 
 def _asset(body: bytes, content_type: str) -> Handler:
-    async def asset(request: web.Request) -> web.Response:
+    async def asset(request: web.BaseRequest) -> web.Response:
         return web.Response(body=body, content_type=content_type, charset="utf-8")
 
     return asset
+
+
+def pages(view: View, feed: Feed) -> dict[str, Handler]:
+    monitor = Monitor("", view, feed)
+    paths = [
+        *assets("stream_alloc.monitor"),
+        "/state",
+        "/report",
+        "/metrics",
+        "/healthz",
+        "/readyz",
+    ]
+    return {path: partial(monitor.answer, path) for path in paths}

@@ -103,6 +103,33 @@ class MonitorState:
         return ending_in_force(self.interventions) is not None
 
     @property
+    def is_final(self) -> bool:
+        """Whether it has finished and awaits no outcome, so that no batch need close."""
+        publication = self.current_publication
+        if publication and publication.results["final"]:
+            return True
+        # The statuses tell only of the primary outcome, and another may have a longer deadline.
+        return self.is_finished and not self.totals["pending"] and not self.experiment.outcomes
+
+    @property
+    def needs_workers(self) -> bool:
+        """Whether anything is left for them to do, such as to give what was shipped."""
+        ending = ending_in_force(self.interventions)
+        if ending and (ending["action"] == "ship" or ending.get("roll_out")):
+            return True
+        return not self.is_final
+
+    @property
+    def live_totals(self) -> dict[str, int]:
+        """The totals, with the subjects who came since their bin's last status."""
+        totals, publication = dict(self.totals), self.current_publication
+        if publication:
+            newcomers = max(0, publication.results["flow"]["assigned"] - totals["assigned"])
+            totals["assigned"] += newcomers
+            totals["pending"] += newcomers
+        return totals
+
+    @property
     def current_publication(self) -> Publication | None:
         """The latest results, unless the experiment has been restarted since."""
         latest = self.publications.latest

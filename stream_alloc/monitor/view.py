@@ -9,6 +9,7 @@ from typing import Any
 
 from stream_alloc.analysis.shapes import Intervention
 from stream_alloc.events import Status, TreatmentStatus
+from stream_alloc.experiment import Experiment
 from stream_alloc.log.background import REJECTIONS_KEPT
 from stream_alloc.monitor.alerts import warnings
 from stream_alloc.monitor.answer_card import AnswerCard
@@ -27,6 +28,8 @@ BINS_A_PAGE = 12
 _TILES = 2000  # of more bins than these, the largest come first
 _PARTS = 12  # of one covariate
 _LATEST = 10
+# These are counted, but not listed: they would crowd out the ones that need a look.
+_INTENDED_REJECTIONS = ("paused", "not_in_traffic", "outside_window")
 _NOT_WITHIN_A_WORD = r"(?:(?<![a-z])|(?![a-z]))"  # or "male" would find "female"
 
 
@@ -69,11 +72,13 @@ class View:
             "batch": heartbeats.batch,
             "season": seen.season,
             "finished": seen.is_finished,
+            "final": seen.is_final,
+            "traffic": _traffic(seen.experiment),
             "paused": pause_in_force(interventions) is not None,
             "shipped": ship_in_force(interventions) is not None,
             "possible_bins": len(seen.bins),
             "occupied_bins": len(seen.statuses),
-            "totals": dict(seen.totals),
+            "totals": seen.live_totals,
             "boundary_age": _age(heartbeats.boundaries.last, now),
             "outcome_age": _age(heartbeats.outcomes.last, now),
             "warnings": warnings(
@@ -89,6 +94,17 @@ class View:
         if seen.experiment.allocation.method == "pooled":
             summary["model"] = self._model(now)
         return summary if self._blind else summary | {"treatments": self._treatments()}
+
+    def entry(self, now: float) -> dict[str, Any]:
+        """Give the summary with the answer's headline and cautions, for the list of experiments."""
+        entry = self.summary(now) | {"headline": None, "cautions": []}
+        if self._blind:
+            return entry
+        results = self._seen.current_results
+        return entry | {
+            "headline": AnswerCard(self._seen, self._results_trouble).headline(),
+            "cautions": results["cautions"] if results else [],
+        }
 
     def page(self, now: float, search: str, page: int) -> dict[str, Any]:
         """Give all of `/state`, with one page of the bins that match every word of `search`."""
@@ -234,15 +250,26 @@ class View:
         return shown | {"treatment": None} if action["action"] == "ship" else shown
 
     def _rejections(self) -> list[dict[str, Any]]:
-        """List the latest rejections. Blinding hides their messages, which may quote an outcome.
+        """List the latest rejections. Blinding hides their subjects and messages.
 
-        The rejected event itself holds covariates, and is never shown.
+        A message may quote an outcome. The event itself holds covariates, and is never shown.
         """
+        rejections = reversed(self._seen.background.rejections)
+        faults = (each for each in rejections if each["reason"] not in _INTENDED_REJECTIONS)
         return [
             {"reason": each["reason"], "source": each["source"]}
-            | ({} if self._blind else {"message": each["message"]})
-            for each in islice(reversed(self._seen.background.rejections), _LATEST)
+            | ({} if self._blind else {"subject": each["subject"], "message": each["message"]})
+            for each in islice(faults, _LATEST)
         ]
+
+
+def _traffic(experiment: Experiment) -> dict[str, Any] | None:
+    """Give the share of subjects who may enrol, if the file limits it."""
+    if experiment.enrolment is None:
+        return None
+    low, high = experiment.enrolment.traffic
+    share = round(high - low, 12)
+    return {"share": share, "shown": f"{100 * share:g}%", "layer": experiment.enrolment.layer}
 
 
 def _age(time: float | None, now: float) -> float | None:

@@ -14,7 +14,7 @@ from deploy.local.programs import require
 from stream_alloc import Experiment
 from stream_alloc.http.access import ROLES, Access, variable_of
 from stream_alloc.monitor.alerts import KINDS
-from stream_alloc.monitor.metrics import monitor_metrics
+from stream_alloc.monitor.metrics import metrics_of
 from stream_alloc.monitor.view import View
 from stream_alloc.worker.counters import Counters
 from stream_alloc.worker.health import Health
@@ -93,11 +93,9 @@ def test_the_alert_rules_name_real_metrics_and_every_warning():
     view = View(Watcher(Experiment.load(DEPLOY / "demo/experiment.toml")).seen, blind=True)
     reporting = Health("worker", Counters(), 120)
     reporting.results_age = lambda: 0.0
-    registries = [
-        worker_metrics(reporting),
-        monitor_metrics(view, SimpleNamespace(has_read_history=True)),
-    ]
-    exposed = b"".join(map(generate_latest, registries)).decode()
+    monitors = metrics_of(view, SimpleNamespace(has_read_history=True))
+    exposed = generate_latest(worker_metrics(reporting)).decode()
+    exposed += " ".join(each.name for each in monitors)
     rules = (DEPLOY / "prometheus/alerts.yml").read_text()
     assert set(re.findall(r"stream_alloc_\w+", rules)) <= set(re.findall(r"\w+", exposed))
     assert sorted(re.findall(r'kind="(\w+)"', rules)) == sorted(KINDS)

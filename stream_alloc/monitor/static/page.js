@@ -63,14 +63,18 @@ function workers(state) {
   return [heading("Workers", "lag is the number of records not yet read"), table(columns, rows, "No worker has reported.")];
 }
 
+// A state folder has no partitions, and numbers its events.
+const place = ({ topic, partition, offset }) =>
+  partition == null ? `event ${count(offset)}` : `${topic}, partition ${partition}, offset ${offset}`;
+
 function rejections(state) {
   const counts = Object.entries(state.rejections).map(([reason, number]) => `${words(reason)}: ${count(number)}`);
   const note = (state.rejections_are_cut ? "of the latest: " : "") + counts.join(" · ");
-  const rows = state.latest_rejections.map(({ reason, source, message }) => [
+  const rows = state.latest_rejections.map(({ reason, source, subject, message }) => [
     el("span", "tag", words(reason)),
-    [message, el("p", "muted", `${source.topic}, partition ${source.partition}, offset ${source.offset}`)],
+    [message, el("p", "muted", subject != null && `Subject “${subject}” · `, place(source))],
   ]);
-  return [heading("Rejections", note), table(["Reason", "Event"], rows, "None so far.")];
+  return [heading("Rejections", note), table(["Reason", "Event"], rows, counts.length ? "None that needs a look." : "None so far.")];
 }
 
 function accepted(state) {
@@ -86,10 +90,18 @@ function actions(state) {
   return [heading("Operators’ actions", ""), table(columns, rows, "None so far.")];
 }
 
+function circumstances({ season, traffic, finished, final }) {
+  return [
+    season > 1 && `season ${season}`,
+    traffic && !finished && `${traffic.shown} of traffic${traffic.layer ? ` in “${traffic.layer}”` : ""}`,
+    finished && (final ? "final" : "finished"),
+  ].filter(Boolean);
+}
+
 function draw(state) {
   document.title = `${state.name} · stream-alloc`;
   $("name").textContent = state.name;
-  $("design").textContent = state.measure + (state.season > 1 ? ` · season ${state.season}` : "") + (state.finished ? " · finished" : "");
+  $("design").textContent = state.measure.concat(...circumstances(state).map((each) => ` · ${each}`));
   $("paused").hidden = !state.paused;
   $("shipped").hidden = !state.shipped;
   const alarms = Object.keys(state.warnings).length;
