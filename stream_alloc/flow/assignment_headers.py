@@ -14,6 +14,7 @@ GIVE = "give"  # a treatment's name, or no bytes for none
 GIVE_REASON = "give_reason"
 ALLOWED = "allowed"  # as JSON
 ARRIVED = "arrived"  # in Unix milliseconds
+TICKET = "ticket"  # of the subject's first arrival
 WARNING = "warning"  # one for each, as JSON
 
 _read_warning = msgspec.json.Decoder(WarningEvent).decode
@@ -25,6 +26,8 @@ def headers_of(assignment: AdvisedAssignment) -> Headers:
         headers.append((GIVE_REASON, assignment.reason.encode()))
     if assignment.allowed:
         headers.append((ALLOWED, msgspec.json.encode(assignment.allowed)))
+    if assignment.ticket:
+        headers.append((TICKET, assignment.ticket.encode()))
     return headers
 
 
@@ -39,6 +42,8 @@ def answer_fields(treatment: str, headers: Headers) -> dict[str, Any]:
         fields = give_fields(None, "withdrawn")  # an older worker only warns
     else:
         fields = give_fields(treatment, None)
+    if TICKET in found:
+        fields["ticket"] = found[TICKET].decode()
     return fields | {"warnings": warnings} if warnings else fields
 
 
