@@ -163,7 +163,7 @@ class _Guardrail:
 
 
 class _Losers:
-    """Compares pairs of treatments on the primary outcome: overall, and in each covariate's parts."""
+    """Compares pairs on the primary outcome: overall, and in each part of each covariate."""
 
     def __init__(self, experiment: Experiment, reinstatements: _Reinstatements) -> None:
         self._experiment, self._reinstatements = experiment, reinstatements

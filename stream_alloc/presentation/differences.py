@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.outcomes import RatioOutcome
+from stream_alloc.experiment.views import with_primary
 from stream_alloc.presentation.numbers import UNKNOWN, number
 
 
@@ -41,9 +43,13 @@ class OutcomeWords:
 
     def __init__(self, experiment: Experiment, *, of_welfare: bool = False) -> None:
         """`of_welfare` speaks of the welfare score instead, which has no unit."""
-        self.label = experiment.outcome.label or "outcome"
-        self.measure = "welfare score" if of_welfare else f"mean {self.label}"
-        self._unit = None if of_welfare else experiment.outcome.unit
+        outcome = experiment.outcome
+        self.label = outcome.label or outcome.name or "outcome"
+        is_ratio = isinstance((experiment.outcomes or {}).get(outcome.name or ""), RatioOutcome)
+        self.measure = self.label if is_ratio else f"mean {self.label}"
+        if of_welfare:
+            self.measure = "welfare score"
+        self._unit = None if of_welfare else outcome.unit
         self._is_rate = is_rate(experiment) and not of_welfare
         self._factor = 100 if self._is_rate else 1
         self.gap_unit = "percentage points" if self._is_rate else self._unit
@@ -100,6 +106,12 @@ class OutcomeWords:
 def score_words(experiment: Experiment) -> OutcomeWords:
     """Choose the words for what ranks the treatments: the mean outcome, or else the welfare."""
     return OutcomeWords(experiment, of_welfare=experiment.welfare.kind != "mean")
+
+
+def further_words(experiment: Experiment, name: str) -> OutcomeWords:
+    """Choose the words for a further outcome. One that the definition lacks gets the primary's."""
+    is_known = name in (experiment.outcomes or {})
+    return OutcomeWords(with_primary(experiment, name if is_known else None))
 
 
 def _with_unit(figure: str, unit: str | None) -> str:
