@@ -1,23 +1,23 @@
 """The client for enrolment systems, outcome feeds and operators."""
 
 import asyncio
-import logging
 import uuid
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from os import PathLike
+from types import EllipsisType
 from typing import Any, Self, cast
 
 from stream_alloc.client.encoding import encode, spelling
+from stream_alloc.client.enrolments import enrolment_from
 from stream_alloc.client.exchange import Exchange
 from stream_alloc.client.replies import action_for, assignment_for
 from stream_alloc.client.sending import CLOCK_TICK_SECONDS
 from stream_alloc.errors import UserError
-from stream_alloc.events import ControlAction, Enrolment, Rejection, WarningEvent
+from stream_alloc.events import ControlAction, Enrolment, Rejection
 from stream_alloc.experiment import Experiment
 from stream_alloc.inputs.readings import NEWEST_READING
 from stream_alloc.kafka.broker import Broker
-
-logger = logging.getLogger(__name__)
 
 
 class Rejected(UserError):
@@ -58,6 +58,8 @@ class Client:
         Kafka's HOST:PORT, or several with commas between.
     name
         The `name` in the experiment file.
+    prefix
+        The `prefix` in the experiment file, if it has one.
     timeout
         The seconds for which a call waits, through any outage.
 
@@ -75,9 +77,12 @@ class Client:
     '40<=age<65, sex=female'
     """
 
-    def __init__(self, broker: str, name: str, *, timeout: float = 30) -> None:
-        self._name = name
-        self._exchange = Exchange(Broker(broker, name, client_id="stream-alloc-client"), timeout)
+    def __init__(
+        self, broker: str, name: str, *, prefix: str | None = None, timeout: float = 30
+    ) -> None:
+        self._name = (prefix or "") + name
+        cluster = Broker(broker, self._name, client_id="stream-alloc-client")
+        self._exchange = Exchange(cluster, timeout)
 
     async def __aenter__(self) -> Self:
         return self
@@ -102,6 +107,8 @@ class Client:
         allowed: Sequence[str] | None = None,
         forced: str | None = None,
         timeout: float | None = None,
+        time: datetime | str | float | None = None,
+        by: str | None = None,
     ) -> Enrolment:
         """Get a subject's one treatment. Raises `Rejected` if the arrival is refused.
 
@@ -114,13 +121,17 @@ class Client:
         subject
             Its id. One that was enrolled before gets the first assignment, even from another bin.
         covariates
-            The fields that the experiment's bins are made from.
+            The fields that the experiment's bins are made from, and any `baseline`.
         allowed
             The treatments that it may have, if not all.
         forced
             A treatment to give it outside the statistics, as for a tester.
         timeout
             Seconds, in place of the client's own.
+        time
+            When it happened: a `datetime`, ISO 8601 or Unix time. With no offset, it is in UTC.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
@@ -133,8 +144,10 @@ class Client:
         """
         if isinstance(allowed, str):
             raise UserError("allowed must be a list of treatments, and not one name")
-        terms = _given(allowed=None if allowed is None else list(allowed), forced=forced)
-        body = encode({"type": "arrival", "subject": subject, "covariates": covariates} | terms)
+        allowed = None if allowed is None else list(allowed)
+        terms = _given(allowed=allowed, forced=forced)
+        event = {"type": "arrival", "subject": subject, "covariates": covariates}
+        body = encode(event | terms | _given(time=time, by=by))
         name = spelling(subject)
         async with self._exchange.call(timeout) as call:
             if terms and not (await call.capabilities("arrivals")).takes_terms:
@@ -142,15 +155,17 @@ class Client:
             if NEWEST_READING.spelling(name) != name:
                 name = (await call.reading()).spelling(name)
             answer = await call.ask("arrivals", name.encode(), body, assignment_for(name))
-        wanted = terms.get("allowed") if forced is None else [forced]
-        names = list(map(spelling, wanted)) if isinstance(wanted, list) else None
-        enrolment = _with_warnings(_accepted(answer), names)
-        if forced is None and enrolment["give"] and not _is_among(enrolment["give"], names):
-            enrolment["give"], enrolment["give_reason"] = None, "not_allowed"
-        return enrolment
+        return enrolment_from(_accepted(answer), allowed, forced)
 
     async def report_outcome(
-        self, subject: str | int, value: float | None, *, id: str | int | None = None
+        self,
+        subject: str | int,
+        value: float | None,
+        *,
+        id: str | int | None = None,
+        name: str | None = None,
+        time: datetime | str | float | None = None,
+        by: str | None = None,
     ) -> None:
         """Send a subject's outcome, and return once Kafka has it.
 
@@ -165,21 +180,33 @@ class Client:
         id
             Tells it from the subject's other outcomes, as an order's number does. Every `combine`
             but "first" needs one.
+        name
+            Which outcome, unless it is the primary one.
+        time
+            When it happened: a `datetime`, ISO 8601 or Unix time. With no offset, it is in UTC.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
         >>> run(client.report_outcome("s-19", 128))
         """
-        event = {"type": "outcome", "subject": subject, "value": value} | _given(id=id)
-        await self._report(event, None if id is None else "an outcome's `id`")
+        new = _given(id=id, name=name)
+        event = {"type": "outcome", "subject": subject, "value": value} | new
+        what = f"an outcome's `{next(iter(new))}`" if new else None
+        await self._report(event | _given(time=time, by=by), what)
 
     async def correct(
         self,
         subject: str | int,
-        value: float | None,
+        value: float | EllipsisType | None = ...,
         *,
         reason: str | None = None,
         id: str | int | None = None,
+        name: str | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        time: datetime | str | float | None = None,
+        by: str | None = None,
     ) -> None:
         """Replace a subject's outcome, and return once Kafka has the correction.
 
@@ -188,21 +215,40 @@ class Client:
         subject
             The id that it was enrolled with.
         value
-            Its whole outcome so far, or None if that is not known after all.
+            Its whole outcome so far, or None if that is not known after all. Leave it out to
+            correct only the covariates.
         reason
             Why, for the record.
         id
             Give one to make a retry safe. The default is a new one.
+        name
+            Which outcome, unless it is the primary one.
+        covariates
+            The right ones, for the record. The subject keeps its treatment and its bin.
+        time
+            When it happened: a `datetime`, ISO 8601 or Unix time. With no offset, it is in UTC.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
         >>> run(client.correct("s-19", 182, reason="typed wrongly"))
         """
         id = str(uuid.uuid4()) if id is None else id
-        event = {"type": "correction", "subject": subject, "id": id, "value": value}
-        await self._report(event | _given(reason=reason), "a correction")
+        event: dict[str, Any] = {"type": "correction", "subject": subject, "id": id}
+        if value is not ...:
+            event["value"] = value
+        event |= _given(reason=reason, name=name, covariates=covariates, time=time, by=by)
+        await self._report(event, "a correction")
 
-    async def exclude(self, subject: str | int, *, reason: str | None = None) -> None:
+    async def exclude(
+        self,
+        subject: str | int,
+        *,
+        reason: str | None = None,
+        time: datetime | str | float | None = None,
+        by: str | None = None,
+    ) -> None:
         """Take a subject out of the statistics, and return once Kafka has the event.
 
         Parameters
@@ -211,16 +257,26 @@ class Client:
             The id that it was enrolled with.
         reason
             Why, for the record.
+        time
+            When it happened: a `datetime`, ISO 8601 or Unix time. With no offset, it is in UTC.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
         >>> run(client.exclude("s-21", reason="a test patient"))
         """
-        event = {"type": "exclude", "subject": subject} | _given(reason=reason)
+        event = {"type": "exclude", "subject": subject} | _given(reason=reason, time=time, by=by)
         await self._report(event, "an exclusion")
 
     async def include(
-        self, subject: str | int, *, reason: str | None = None, id: str | int | None = None
+        self,
+        subject: str | int,
+        *,
+        reason: str | None = None,
+        id: str | int | None = None,
+        time: datetime | str | float | None = None,
+        by: str | None = None,
     ) -> None:
         """Undo a subject's exclusion, and return once Kafka has the event.
 
@@ -232,34 +288,45 @@ class Client:
             Why, for the record.
         id
             Give one to make a retry safe. The default is a new one.
+        time
+            When it happened: a `datetime`, ISO 8601 or Unix time. With no offset, it is in UTC.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
         >>> run(client.include("s-21", reason="excluded by mistake"))
         """
         id = str(uuid.uuid4()) if id is None else id
-        event = {"type": "include", "subject": subject, "id": id} | _given(reason=reason)
-        await self._report(event, "an inclusion")
+        event = {"type": "include", "subject": subject, "id": id}
+        await self._report(event | _given(reason=reason, time=time, by=by), "an inclusion")
 
-    async def close_batch(self, id: str | int) -> None:
+    async def close_batch(self, id: str | int, *, by: str | None = None) -> None:
         """End the open batch, so that outcomes are counted. Returns once Kafka has the event.
 
         Parameters
         ----------
         id
             Names this boundary. The same one again does nothing.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
         >>> run(client.close_batch("week 1"))
         """
-        body = encode({"type": "boundary", "id": id})
+        body = encode({"type": "boundary", "id": id} | _given(by=by))
         async with self._exchange.call() as call:
             await call.tell("control", None, body)
         await asyncio.sleep(CLOCK_TICK_SECONDS)
 
     async def withdraw(
-        self, treatment: str, *, reason: str | None = None, id: str | int | None = None
+        self,
+        treatment: str,
+        *,
+        reason: str | None = None,
+        id: str | int | None = None,
+        by: str | None = None,
     ) -> ControlAction:
         """Stop a treatment in every bin. Returns when a worker confirms, or raises `Rejected`.
 
@@ -271,16 +338,23 @@ class Client:
             Why, for the record.
         id
             Give one to make a retry safe. The default is a new one.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
         >>> run(client.withdraw("drug b", reason="safety"))["action"]
         'withdraw'
         """
-        return await self._intervene("withdraw", id, reason, treatment=treatment)
+        return await self._intervene("withdraw", id, reason, by=by, treatment=treatment)
 
     async def reinstate(
-        self, treatment: str, *, reason: str | None = None, id: str | int | None = None
+        self,
+        treatment: str,
+        *,
+        reason: str | None = None,
+        id: str | int | None = None,
+        by: str | None = None,
     ) -> ControlAction:
         """Bring back a withdrawn treatment. Returns when a worker confirms.
 
@@ -292,6 +366,8 @@ class Client:
             Why, for the record.
         id
             Give one to make a retry safe. The default is a new one.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
@@ -299,9 +375,11 @@ class Client:
         >>> run(client.reinstate("drug a"))["treatment"]
         'drug a'
         """
-        return await self._intervene("reinstate", id, reason, treatment=treatment)
+        return await self._intervene("reinstate", id, reason, by=by, treatment=treatment)
 
-    async def restart(self, id: str | int, *, reason: str | None = None) -> ControlAction:
+    async def restart(
+        self, id: str | int, *, reason: str | None = None, by: str | None = None
+    ) -> ControlAction:
         """Begin learning afresh, in a new season. Returns when a worker confirms.
 
         Parameters
@@ -310,16 +388,18 @@ class Client:
             Names this restart. The same one again does nothing.
         reason
             Why, for the record.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
         >>> run(client.restart("season 2"))["control_id"]
         'season 2'
         """
-        return await self._intervene("restart", id, reason)
+        return await self._intervene("restart", id, reason, by=by)
 
     async def pause(
-        self, *, reason: str | None = None, id: str | int | None = None
+        self, *, reason: str | None = None, id: str | int | None = None, by: str | None = None
     ) -> ControlAction:
         """Turn new subjects away until `resume`. Returns when a worker confirms.
 
@@ -332,6 +412,8 @@ class Client:
             Why, for the record.
         id
             Give one to make a retry safe. The default is a new one.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
@@ -339,10 +421,10 @@ class Client:
         'pause'
         >>> _ = run(client.resume())
         """
-        return await self._intervene("pause", id, reason)
+        return await self._intervene("pause", id, reason, by=by)
 
     async def resume(
-        self, *, reason: str | None = None, id: str | int | None = None
+        self, *, reason: str | None = None, id: str | int | None = None, by: str | None = None
     ) -> ControlAction:
         """End a pause, so that new subjects are enrolled again. Returns when a worker confirms.
 
@@ -352,13 +434,15 @@ class Client:
             Why, for the record.
         id
             Give one to make a retry safe. The default is a new one.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
         >>> run(client.resume(reason="stock has come"))["action"]
         'resume'
         """
-        return await self._intervene("resume", id, reason)
+        return await self._intervene("resume", id, reason, by=by)
 
     async def amend(
         self,
@@ -367,6 +451,7 @@ class Client:
         restart: bool = False,
         reason: str | None = None,
         id: str | int | None = None,
+        by: str | None = None,
     ) -> ControlAction:
         """Put a new definition in force. Returns when a worker confirms, or raises `Rejected`.
 
@@ -380,6 +465,8 @@ class Client:
             Why, for the record.
         id
             Give one to make a retry safe. The default is a new one.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
@@ -392,10 +479,17 @@ class Client:
             experiment = Experiment.load(experiment)
         if isinstance(experiment, Experiment):
             experiment = experiment.model_dump(mode="json", exclude_none=True)
-        return await self._intervene("amend", id, reason, experiment=experiment, restart=restart)
+        return await self._intervene(
+            "amend", id, reason, by=by, experiment=experiment, restart=restart
+        )
 
     async def finish(
-        self, id: str | int | None = None, *, roll_out: bool = False, reason: str | None = None
+        self,
+        id: str | int | None = None,
+        *,
+        roll_out: bool = False,
+        reason: str | None = None,
+        by: str | None = None,
     ) -> ControlAction:
         """End enrolment, and close the open batch. Returns when a worker confirms.
 
@@ -407,6 +501,8 @@ class Client:
             Give new subjects their bin's recommended treatment, where otherwise they are rejected.
         reason
             Why, for the record.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
@@ -414,7 +510,7 @@ class Client:
         >>> run(client.enrol("s-20", {"age": 70, "sex": "male"}))["outside"]
         'roll_out'
         """
-        return await self._intervene("finish", id, reason, roll_out=roll_out)
+        return await self._intervene("finish", id, reason, by=by, roll_out=roll_out)
 
     async def ship(
         self,
@@ -424,6 +520,7 @@ class Client:
         everyone: bool = False,
         reason: str | None = None,
         id: str | int | None = None,
+        by: str | None = None,
     ) -> ControlAction:
         """End enrolment, and give new subjects one treatment. Returns when a worker confirms.
 
@@ -441,6 +538,8 @@ class Client:
             Why, for the record.
         id
             Give one to make a retry safe. The default is a new one.
+        by
+            Who is sending it, for the record.
 
         Examples
         --------
@@ -449,7 +548,7 @@ class Client:
         'usual care'
         """
         fields = {"treatment": treatment, "rules": rules, "everyone": everyone}
-        return await self._intervene("ship", id, reason, **fields)
+        return await self._intervene("ship", id, reason, by=by, **fields)
 
     async def _intervene(
         self, action: str, id: str | int | None, reason: str | None, **fields: object
@@ -484,32 +583,3 @@ def _accepted(answer: dict[str, Any]) -> dict[str, Any]:
     if answer["type"] == "rejection":
         raise Rejected(cast(Rejection, answer))
     return answer
-
-
-def _is_among(treatment: str, wanted: list[str] | None) -> bool:
-    folded = [each.strip().casefold() for each in wanted or ()]
-    return not folded or treatment.strip().casefold() in folded
-
-
-def _with_warnings(answer: dict[str, Any], wanted: list[str] | None) -> Enrolment:
-    """Make an enrolment from an assignment's record, with the warnings that fit this call.
-
-    The record may answer another call for this subject, so the terms are checked here.
-    """
-    found: dict[str, WarningEvent] = {each["kind"]: each for each in answer.pop("warnings", ())}
-    treatment = answer["treatment"]
-    if _is_among(treatment, wanted):
-        found.pop("treatment_not_allowed", None)
-    elif "treatment_not_allowed" not in found:
-        found["treatment_not_allowed"] = {
-            "type": "warning",
-            "id": f"{answer['id']}:treatment_not_allowed",
-            "kind": "treatment_not_allowed",
-            "message": f"the subject's treatment, {treatment!r}, is not one that this call allows",
-            "subject": answer["subject"],
-        }
-    for warning in found.values():
-        logger.warning("%s: %s", warning["kind"], warning["message"])
-    if found:
-        answer["warnings"] = list(found.values())
-    return cast(Enrolment, answer)

@@ -36,10 +36,7 @@ class Tail(Connection):
         self._is_asked, self._has_moved = asyncio.Event(), asyncio.Event()
 
     async def catch_up(self) -> None:
-        """Wait until `handle` has had every record that was acknowledged before this call.
-
-        It is for topics that are written without transactions, as the workers' outputs are.
-        """
+        """Wait until `handle` has had every record that could be read before this call."""
         caught_up = asyncio.get_running_loop().create_future()
         if self._waiting and self._waiting[0].done():  # callers give up in a long outage
             self._waiting = [each for each in self._waiting if not each.done()]
@@ -74,10 +71,12 @@ class Tail(Connection):
                 for record in records:
                     self._handle(suffix, record)
                 self._positions[partition] = records[-1].offset + 1
-                self._has_moved.set()
-            if not self.has_read_history:
-                reached = [await consumer.position(each) >= end for each, end in first_ends.items()]
-                self.has_read_history = all(reached)
+            if self._waiting or not self.has_read_history:
+                # A transaction's marker moves a position on with no record.
+                for partition in first_ends:
+                    self._positions[partition] = await consumer.position(partition)
+                self.has_read_history = self.has_read_history or self._has_reached(first_ends)
+            self._has_moved.set()
             await asyncio.sleep(0)  # a long history must not starve the other tasks
 
     async def _answer_callers(self) -> None:
@@ -87,7 +86,7 @@ class Tail(Connection):
             while await self._is_asked.wait():
                 callers = self._waiting.copy()
                 ends = await probe.offsets(self._positions, READABLE_END)
-                while any(self._positions[each] < end for each, end in ends.items()):
+                while not self._has_reached(ends):
                     self._has_moved.clear()
                     await self._has_moved.wait()
                 for caller in callers:
@@ -96,3 +95,6 @@ class Tail(Connection):
                 self._waiting = [each for each in self._waiting if not each.done()]
                 if not self._waiting:
                     self._is_asked.clear()
+
+    def _has_reached(self, ends: Offsets) -> bool:
+        return all(self._positions[partition] >= end for partition, end in ends.items())

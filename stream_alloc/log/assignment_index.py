@@ -43,6 +43,7 @@ class AssignmentIndex:
         """`on_action` is called with each new control action, once `background` has it."""
         self.background = Background()
         self.experiment = experiment  # the definition in force
+        self.is_empty = True
         self._answers = ReturnAnswers(experiment, self.background)
         self._on_action = on_action
         self._tail = Tail(broker, {"assignments": None, "decisions": None}, self._note)
@@ -97,6 +98,7 @@ class AssignmentIndex:
             enrolled_at = arrival_time_in(headers) or record.timestamp
             row = record.key, enrolled_at, record.value, _encode(headers), GIVE in dict(headers)
             self._unsaved.append(row)
+            self.is_empty = False
             if len(self._unsaved) >= _UNSAVED_ROWS:
                 self._save()
 
