@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from itertools import chain
 from pathlib import Path
@@ -30,6 +30,8 @@ if TYPE_CHECKING:  # it loads Kafka's client, which a folder has no use for
     from stream_alloc.client.sending import InputRecord
 
 logger = logging.getLogger(__name__)
+
+_EVENTS_A_WRITE = 2000
 
 
 class FolderRecord(ExperimentRecord):
@@ -167,7 +169,7 @@ class FolderRecord(ExperimentRecord):
 
 
 class HeldFolderRecord(FolderRecord):
-    """A folder that this process holds until `close`, as an `Engine` and `serve` do."""
+    """A folder that this process holds until `close`, as an `Engine` does."""
 
     def __init__(self, folder: Path, experiment: Experiment, secret: str | None) -> None:
         super().__init__(folder, experiment, secret)
@@ -177,6 +179,13 @@ class HeldFolderRecord(FolderRecord):
         """Record one event of any type durably, and return the events that it causes."""
         [effect] = self.journal.record([event])
         return cast(list[Output], effect.outputs)
+
+    def apply_many(self, events: Sequence[object]) -> list[Output]:
+        """Record events in a few large writes, and return all the events that they cause."""
+        starts = range(0, len(events), _EVENTS_A_WRITE)
+        writes = (self.journal.record(events[each : each + _EVENTS_A_WRITE]) for each in starts)
+        effects = chain.from_iterable(writes)
+        return cast(list[Output], [output for effect in effects for output in effect.outputs])
 
     def statuses(self) -> list[Status]:
         return self.journal.status()
