@@ -94,13 +94,12 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
     """Validate an experiment file and list its bins."""
     import json
 
-    from stream_alloc.cli.design_warnings import design_warnings
+    from stream_alloc.cli.design_warnings import design_notes, design_warnings
     from stream_alloc.engine.editions import advise_on_edition, policy_of
     from stream_alloc.experiment import Experiment
     from stream_alloc.experiment.covariates import MAX_BINS
     from stream_alloc.policy import Bins
     from stream_alloc.presentation.definition import describe
-    from stream_alloc.presentation.starvation import pooling_note
     from stream_alloc.presentation.words import plural
 
     experiment = Experiment.load(path)
@@ -109,7 +108,7 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
     advise_on_edition(experiment)
     is_listable = len(bins) <= MAX_BINS
     warnings = design_warnings(experiment)
-    notes = list(filter(None, [pooling_note(experiment)]))
+    notes = design_notes(experiment)
     if as_json:
         report = {
             "name": experiment.name,
@@ -126,7 +125,7 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
         return
     lines = [
         f"{experiment.name} is valid.",
-        *(f"{heading + ':':<13}{text}" for heading, text in describe(experiment).items()),
+        *(f"{heading + ':':<13}{text}" for heading, text in describe(experiment)),
         f"Bins:        {len(bins):,} (a bin is a group of similar subjects, in which treatments "
         "are compared)",
     ]

@@ -286,6 +286,16 @@ class Experiment(Section):
                 f'allocation.method: "pooled" serves the welfares "mean" and "mean_variance", '
                 f'not "{self.welfare.kind}"; use "thompson", with few bins'
             )
+        about_means = {
+            "stopping.drop_losers": self.stopping and self.stopping.drop_losers,
+            "outcome.baseline": self.outcome.baseline,
+        }
+        for key, is_set in about_means.items():
+            if is_set and self.welfare.kind != "mean":
+                raise ValueError(
+                    f"{key}: it works on mean outcomes, so it does not go with the welfare "
+                    f'"{self.welfare.kind}"'
+                )
         if self.allocation.min_probability * len(self.treatments) > 1:
             raise ValueError(
                 f"allocation.min_probability: {len(self.treatments)} treatments cannot each have "

@@ -78,3 +78,25 @@ def test_a_trillion_bins_are_checked_without_being_listed(check):
     )
     report = json.loads(check("--json", **design))
     assert (report["bins"], report["bin_count"], len(report["parts"]["x0"])) == (None, 10**12, 10)
+
+
+def test_it_says_how_long_a_guardrail_waits_and_what_would_blind_it(check):
+    crash = {"missing": 0, "better": "lower", "deadline": "2d", "guardrail": "withdraw"}
+    design = {"outcomes": {"crash": crash}, "batches": {"every": "1d"}}
+    printed = check(**design)
+    assert "harm to a subject is seen up to 3 batches of 1d after" in printed
+    assert "10% of subjects are held out" in printed and "Warning" not in printed
+    assert "Warning: With holdout = 0" in check(**design, allocation={"holdout": 0})
+
+
+def test_it_warns_of_a_window_that_outlasts_its_deadline(check):
+    def with_window(window):
+        return check(outcome=PLAIN["outcome"] | {"window": window}, batches={"every": "1d"})
+
+    assert 'Set deadline = "2d"' in with_window("2d")
+    assert "Warning" not in with_window("1d")
+
+
+def test_it_advises_the_second_learner(check):
+    assert "Add learner = 2" in check(allocation={"method": "pooled"})
+    assert "learner" not in check(allocation={"method": "pooled", "learner": 2})

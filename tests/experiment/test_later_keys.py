@@ -82,6 +82,7 @@ def test_what_is_stored_reads_back_the_same_but_for_the_wiring():
         ("allocation.early = true", '`early` belongs to method = "pooled"'),
         (POOLED + "allocation.early = 1", "allocation.early: must be true or false"),
         (POOLED + "allocation.forget = true\nallocation.learner = 1", "need learner = 2"),
+        ("outcome.baseline = 'x'\nwelfare.kind = 'variance'", "it works on mean outcomes"),
         ("prefix = 'a b'", "cannot begin a topic's name"),
         ("values.neu = 1", "the nearest known treatment is 'new'"),
     ],
