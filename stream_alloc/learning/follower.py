@@ -164,4 +164,4 @@ class Follower:
 def _event(fit: Callable[[], Model | None]) -> bytes | None:
     if (model := fit()) is None:
         return None
-    return msgspec.json.encode({"type": "model", **msgspec.structs.asdict(model)})
+    return msgspec.json.encode({"type": "model", **msgspec.to_builtins(model)})
