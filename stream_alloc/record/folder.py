@@ -16,6 +16,7 @@ from stream_alloc.errors import Refusal, StoreDamaged, StoreInUse, UserError
 from stream_alloc.events import Assignment, Output, Rejection, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.inputs.kinds import TOPICS
+from stream_alloc.inputs.readings import READINGS, InputReading
 from stream_alloc.log.audit import AuditResult, audit
 from stream_alloc.log.folders import holds_state, no_state
 from stream_alloc.log.journal import Journal
@@ -50,6 +51,10 @@ class FolderRecord(ExperimentRecord):
         first = manifest.experiment()
         with closing(Journal(self.folder, first, self._secret, read_only=True)) as journal:
             return journal.experiment
+
+    def reading(self) -> InputReading:
+        manifest = self._manifest()
+        return manifest.reading if manifest else READINGS[edition_of(self.experiment).format]
 
     def send(self, event: dict[str, Any], wait: float) -> Receipt | Rejection:
         if not holds_state(self.folder):  # or a misspelt folder would take a withdrawal
