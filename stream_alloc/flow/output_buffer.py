@@ -58,6 +58,7 @@ class OutputBuffer:
         self.records: defaultdict[Address, list[OutputRecord]] = defaultdict(list)
         self.rejections: Counter[str] = Counter()
         self.handled: Counter[str] = Counter()  # events taken in, by the topic they were read from
+        self.matched_outcomes = self.unmatched_outcomes = 0  # as the registry counts them
         self.assigned: list[AssignmentGroup] = []
 
     def add_events(self, events: Iterable[Output], since: int = 0) -> None:

@@ -203,6 +203,9 @@ class RegistryStage(Stage):
         lanes = route_by_bin(onward, buffer.partitions[BY_BIN])
         buffer.add_items(BY_BIN, self._partition, since, lanes)
         buffer.add_events(out)
+        matched, unmatched = self.registry.take_matches()
+        buffer.matched_outcomes += matched
+        buffer.unmatched_outcomes += unmatched
 
 
 class AllocatorStage(Stage):

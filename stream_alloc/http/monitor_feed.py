@@ -11,6 +11,7 @@ from typing import TypeVar
 import msgspec
 
 from stream_alloc.analysis.published import KeyedRecord
+from stream_alloc.engine.items import ControlItem
 from stream_alloc.errors import UserError
 from stream_alloc.events import Heartbeat, StageHealth
 from stream_alloc.log.entries import JournalEntry
@@ -25,6 +26,8 @@ _LOOK_SECONDS, _HEARTBEAT_SECONDS, _TURN_SECONDS = 0.25, 2.0, 0.005
 # Nearly every output is an assignment, which the monitor would decode only to pass it over.
 _ASSIGNMENT = b'{"type":"assignment"'
 _READING_SECONDS = 0.002  # for which it holds the event loop, to read the journal
+_QUICKEST_RHYTHM_SECONDS = 60  # earlier boundaries that came faster were loaded from a file
+_FIRST_RESULTS_SECONDS = 15  # for which the warnings wait, since some come with the results
 _PATIENCE_SECONDS = 1.0  # after which a page shows what has been read so far
 # One thread does all the monitors' work, so their states need no lock.
 _THREAD = ThreadPoolExecutor(1, "monitor")
@@ -45,7 +48,10 @@ class FolderMonitor(Monitor):
         self._entries = 0  # that have been read
         self._published: list[KeyedRecord] = []  # and not yet read
         self._catching_up: asyncio.Task[None] | None = None
-        self._last_beat, self._events = time.time(), journal.events
+        self._boundaries: set[str] = set()  # their ids, since a repeat closes no batch
+        self._began = self._last_beat = time.time()
+        self._events = journal.events
+        self._results_due = self._began + _FIRST_RESULTS_SECONDS if journal.events else 0
         super().__init__(journal.experiment.name, View(self._seen, blind=blind), self)
 
     async def take_publication(self, records: list[KeyedRecord]) -> None:
@@ -83,13 +89,31 @@ class FolderMonitor(Monitor):
             self.has_read_history, self.trouble = False, str(error)
             return
         await _on_thread(lambda: self._take_published(published))
-        self.has_read_history, self.trouble = True, None
+        if published or time.time() > self._results_due:
+            self.has_read_history, self.trouble = True, None
+        elif not self.has_read_history:
+            self.trouble = "the results are being worked out"
 
     def _take(self, entries: list[JournalEntry]) -> None:
         for entry in entries:
             for line in entry.lines.splitlines():
                 if not line.startswith(_ASSIGNMENT):
-                    self._seen.take_event(line, time.time())
+                    self._seen.take_event(line, entry.time or self._began)
+            if entry.time:  # an older release kept none
+                self._take_times(entry, entry.time)
+
+    def _take_times(self, entry: JournalEntry, written: float) -> None:
+        """Tell the monitor what a worker's heartbeats would have, when this entry was written."""
+        heartbeats, (matched, unmatched) = self._seen.heartbeats, entry.matches
+        heartbeats.add_outcomes(matched, unmatched, written if matched else None)
+        controls = (item for item in entry.items if isinstance(item, ControlItem))
+        if new := {item.id for item in controls if item.action == "boundary"} - self._boundaries:
+            self._boundaries |= new
+            pause = written - (heartbeats.boundaries.last or 0)
+            if written < self._began and pause < _QUICKEST_RHYTHM_SECONDS:
+                heartbeats.boundaries.last = written
+            else:
+                heartbeats.boundaries.note(written)
 
     def _take_published(self, records: list[KeyedRecord]) -> None:
         for key, body in records:

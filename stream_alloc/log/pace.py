@@ -8,13 +8,14 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
+from math import exp
 from typing import TypedDict
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.model import further_outcomes
 
-# If outcomes come at random, a silence in which so many were due has a chance of 1 in 22,000.
-_FEWEST_DUE = 10
+# A silence is reported once outcomes that came at random would leave one so seldom.
+_CHANCE = 1 / 5000
 # A gap is remembered for this many times its length, so that one outage does not set the pace.
 _MEMORY = 20
 # A silence is unusual once it is so many times the longest gap that is remembered. Gaps that are
@@ -82,17 +83,26 @@ class OutcomePace:
     def quiet_feeds(self, experiment: Experiment, open_batch: int) -> list[QuietFeed]:
         """List the outcomes that should have come by now, and have not."""
         enrolled = _Enrolled(self._by_batch, open_batch)
-        found: list[QuietFeed] = []
+        deadline, found = experiment.deadline_batches, []
         if None not in self._deliveries:
             share = 1 if experiment.outcome.missing == "ignore" else _LOWEST_LIKELY_SHARE
-            due = share * enrolled.up_to(open_batch - 1 - experiment.deadline_batches)
-            found.append({"outcome": None, "last_batch": None, "due": round(due)})
+            due = share * enrolled.up_to(open_batch - 1 - deadline)
+            if exp(-due) < _CHANCE:
+                found.append(QuietFeed(outcome=None, last_batch=None, due=round(due)))
         for name, deliveries in self._deliveries.items():
-            if name is None or name in further_outcomes(experiment):
-                due = self._due(deliveries, enrolled, open_batch, experiment.deadline_batches)
+            rules = experiment.outcome if name is None else further_outcomes(experiment).get(name)
+            if rules is None:  # an amendment has removed it
+                continue
+            deadline = rules.deadline_batches(experiment.batches.every)
+            due, came = (
+                self._due(deliveries, enrolled, open_batch, deadline),
+                deliveries.ages.total(),
+            )
+            # The chance of none, allowing for the rate's being an estimate from those that came.
+            if (came / (came + due)) ** came < _CHANCE:
                 last_batch = max(deliveries.batches)
-                found.append({"outcome": name, "last_batch": last_batch, "due": round(due)})
-        return [each for each in found if each["due"] >= _FEWEST_DUE]
+                found.append(QuietFeed(outcome=name, last_batch=last_batch, due=round(due)))
+        return found
 
     def _due(
         self, deliveries: _Deliveries, enrolled: "_Enrolled", open_batch: int, deadline: int

@@ -1,6 +1,6 @@
 """Decides which warnings are in force, and puts them into words."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from stream_alloc.monitor.publications import RESULTS_PATIENCE_SECONDS
 from stream_alloc.monitor.state import MonitorState
@@ -28,10 +28,10 @@ def warnings(
     heartbeats, found = seen.heartbeats, {}
     if seen.needs_workers and not heartbeats.live_workers(now):
         found["no_workers"] = "No worker is reporting. They are down, or Kafka is not answering."
-    if seen.awaited_since and (silence := heartbeats.outcomes_overdue(seen.awaited_since)):
+    if not seen.is_final and (silences := list(_silences(seen))):
         found["outcomes_quiet"] = (
-            f"The outcome feed has gone quiet: none for {duration(silence)}, with "
-            f"{seen.totals['pending']:,} pending. Those that miss their deadline are lost."
+            f"The outcome feed has gone quiet: {'; '.join(silences)}. Those that miss their "
+            "deadline are lost. Check that it runs, and sends the ids that subjects enrol with."
         )
     if not seen.is_final and (silence := heartbeats.boundaries_overdue(now)):
         found["boundaries_stopped"] = (
@@ -70,7 +70,34 @@ def warnings(
             "Check that the workers run the same file, and that nothing else writes to its topics."
         )
     unknown_subjects = seen.background.unknown_subjects
-    return found | feed_warnings(seen.statuses.values(), unknown_subjects, blind=blind)
+    found |= feed_warnings(seen.statuses.values(), unknown_subjects, blind=blind)
+    # While newcomers are turned away, it is no fault that their outcomes match nobody.
+    if heartbeats.matches.is_failing and seen.is_enrolling:
+        matches = heartbeats.matches
+        found["many_unknown_subjects"] = (
+            f"{matches.unmatched:,} of the latest {matches.outcomes:,} outcomes are for subjects "
+            "who have not been enrolled. Check whether the form of their ids has changed, and "
+            "that the arrivals are still being sent."
+        )
+    return found
+
+
+def _silences(seen: MonitorState) -> Iterator[str]:
+    """Describe each silence that is too long, by the operator's limit or by the feed's pace."""
+    heartbeats, publication = seen.heartbeats, seen.publications.latest
+    if heartbeats.outcome_silence is not None:
+        if seen.awaited_since and (silence := heartbeats.outcomes_overdue(seen.awaited_since)):
+            yield f"none for {duration(silence)}, with {seen.totals['pending']:,} pending"
+    elif publication and publication.trend:
+        for feed in publication.trend.get("quiet_feeds", ()):
+            which = f"“{feed['outcome']}” outcome" if feed["outcome"] else "outcome"
+            if feed["last_batch"] is None:
+                yield f"no {which} has reached a subject, though {feed['due']:,} or more were due"
+            else:
+                yield (
+                    f"the last {which} to reach a subject came in batch {feed['last_batch']:,}, "
+                    f"and about {feed['due']:,} more were due by now"
+                )
 
 
 def _whom(findings: Mapping[str | None, str], blind: bool) -> str:

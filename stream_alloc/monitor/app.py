@@ -9,6 +9,7 @@ from faust.web.drivers.aiohttp import Web
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.jobs import until_one_ends
 from stream_alloc.kafka.tail import Tail
 from stream_alloc.monitor.feeds import EVENT_HISTORY, EventRecords, ResultsFeed
 from stream_alloc.monitor.guard import Guard
@@ -20,7 +21,6 @@ from stream_alloc.record.supervision import Supervisor
 from stream_alloc.record.watching import ExperimentFiles, WatchedExperiment
 from stream_alloc.worker.host import Job, host_app, serve
 from stream_alloc.worker.logs import log_as_json
-from stream_alloc.worker.runner import until_one_ends
 
 logger = logging.getLogger(__name__)
 

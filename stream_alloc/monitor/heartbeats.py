@@ -3,6 +3,7 @@
 from stream_alloc.events import Heartbeat
 from stream_alloc.experiment import Experiment
 from stream_alloc.monitor.intervals import IntervalTracker
+from stream_alloc.monitor.matching import MatchTracker
 
 # Longer than a rebalance or a restart, which are no cause for alarm.
 _SHORTEST_SILENCE = 30.0
@@ -21,14 +22,18 @@ class HeartbeatTracker:
     ) -> None:
         self.workers: dict[str, Heartbeat] = {}
         self.batch: int | None = None
-        self.outcomes = IntervalTracker(pauses_needed=10)
-        self.boundaries = IntervalTracker(pauses_needed=3)
+        self.last_outcome: float | None = None  # that matched a subject
+        self.matches = MatchTracker()
+        self.boundaries = IntervalTracker()
         self.experiment = experiment
-        self._outcome_silence, self._boundary_silence = outcome_silence, boundary_silence
+        self.outcome_silence, self._boundary_silence = outcome_silence, boundary_silence
         self._first_beat: float | None = None
         self._last_beat = 0.0
 
     def add(self, beat: Heartbeat) -> None:
+        self.add_outcomes(
+            *_new_matches(beat, self.workers.get(beat["worker"])), beat["last_outcome"]
+        )
         self._first_beat = self._first_beat or beat["time"]
         self._last_beat = max(self._last_beat, beat["time"])
         self.workers = {
@@ -38,8 +43,12 @@ class HeartbeatTracker:
         }
         if beat["batch"]:
             self.batch = max(self.batch or 0, beat["batch"])
-        self.outcomes.note(beat["last_outcome"])
         self.boundaries.note(beat["last_boundary"])
+
+    def add_outcomes(self, matched: int, unmatched: int, last_matched: float | None) -> None:
+        self.matches.add(matched, unmatched)
+        if last_matched:
+            self.last_outcome = max(self.last_outcome or 0, last_matched)
 
     def live_workers(self, now: float) -> list[str]:
         return [
@@ -59,25 +68,23 @@ class HeartbeatTracker:
         return now - since if since and limit is not None and now - since > limit else None
 
     def outcomes_overdue(self, awaited_since: float) -> float | None:
-        """Give the time without an outcome while some were awaited, if it is too long.
+        """Give the time without an outcome while some were awaited, if the operator limits it.
 
         It runs to the last heartbeat, so that the feed is not blamed when the workers are down.
         """
-        last = self.outcomes.last or 0
-        silence = self._last_beat - max(last, awaited_since)
-        limit = self._outcome_silence
-        if limit is None:
-            limit = self._usual_outcome_silence(has_begun=last > awaited_since)
+        silence, limit = (
+            self._last_beat - max(self.last_outcome or 0, awaited_since),
+            self.outcome_silence,
+        )
         return silence if limit is not None and silence > limit else None
 
-    def _usual_outcome_silence(self, *, has_begun: bool) -> float | None:
-        experiment = self.experiment
-        batch = experiment.batch_seconds or self.boundaries.longest_pause
-        limits = []
-        # The first outcome after a lull in enrolment may take the whole deadline to come.
-        if has_begun and self.outcomes.longest_ordinary_pause:
-            limits.append(self.outcomes.longest_ordinary_pause)
-        # Where a number stands in, no news is itself an outcome, and may be the usual one.
-        if batch and (experiment.outcome.missing == "ignore" or not limits):
-            limits.append((experiment.deadline_batches + 1) * batch)
-        return max(min(limits), batch or 0, _SHORTEST_SILENCE) if limits else None
+
+def _new_matches(beat: Heartbeat, before: Heartbeat | None) -> tuple[int, int]:
+    """Count the matched and the unmatched outcomes since a worker's previous heartbeat."""
+    matched, unmatched = beat.get("matched_outcomes", 0), beat.get("unmatched_outcomes", 0)
+    if before is None:
+        return matched, unmatched
+    matched -= before.get("matched_outcomes", 0)
+    unmatched -= before.get("unmatched_outcomes", 0)
+    has_restarted = matched < 0 or matched + unmatched < 0
+    return _new_matches(beat, None) if has_restarted else (matched, unmatched)

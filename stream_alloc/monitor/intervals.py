@@ -1,28 +1,24 @@
 """How long a pause between events is too long, learnt from the pauses before it."""
 
-# A pause is remembered for this many times its length: a nightly feed's for weeks, an hour's
+# A pause is remembered for this many times its length: a nightly job's for weeks, an hour's
 # outage for a day.
 _MEMORY = 20
 _MARGIN = 4
+_PAUSES_NEEDED = 3
 
 
 class IntervalTracker:
     """Learns the usual pause from the times of past events. Repeats and older times are ignored."""
 
-    def __init__(self, pauses_needed: int) -> None:
+    def __init__(self) -> None:
         self.last: float | None = None
-        self._pauses_needed = pauses_needed
+        self._pauses_needed = _PAUSES_NEEDED
         self._pauses: list[tuple[float, float]] = []  # length and end; longer and older ones first
-
-    @property
-    def longest_pause(self) -> float | None:
-        return self._pauses[0][0] if self._pauses else None
 
     @property
     def longest_ordinary_pause(self) -> float | None:
         """The longest silence that is still ordinary, once enough have been seen."""
-        longest = self.longest_pause
-        return _MARGIN * longest if longest and self._pauses_needed <= 0 else None
+        return _MARGIN * self._pauses[0][0] if self._pauses_needed <= 0 else None
 
     def note(self, time: float | None) -> None:
         if time is None or (self.last is not None and time <= self.last):

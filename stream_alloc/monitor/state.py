@@ -28,7 +28,7 @@ from stream_alloc.monitor.publications import Publication, PublicationTracker, f
 from stream_alloc.policy import Bins
 from stream_alloc.presentation.cells import COUNTS, total
 from stream_alloc.presentation.labels import label_parts
-from stream_alloc.reports.interventions import ending_in_force
+from stream_alloc.reports.interventions import ending_in_force, pause_in_force
 
 _read_object = msgspec.json.Decoder(dict[str, Any]).decode
 _UNREADABLE = (ValueError, OverflowError, RecursionError)
@@ -118,6 +118,10 @@ class MonitorState:
         if ending and (ending["action"] == "ship" or ending.get("roll_out")):
             return True
         return not self.is_final
+
+    @property
+    def is_enrolling(self) -> bool:
+        return not self.is_finished and pause_in_force(self.interventions) is None
 
     @property
     def live_totals(self) -> dict[str, int]:
@@ -212,11 +216,13 @@ class MonitorState:
             return
         self.balance.add(status)
         self.statuses[status["bin"]] = status
+        missing_before = self.totals["missing"]
         self.totals.update(self.totals_of(status))
         self.totals.subtract(self.totals_of(known) if known else {})
         self._add_given(status, known)
-        since = self.awaited_since or time
-        self.awaited_since = since if self.totals["pending"] else None
+        # An outcome that has missed its deadline is still awaited from the feed.
+        is_awaited = self.totals["pending"] or self.totals["missing"] > missing_before
+        self.awaited_since = (self.awaited_since or time) if is_awaited else None
 
     def _add_given(self, status: Status, known: Status | None) -> None:
         before = known["treatments"] if known else {}
@@ -249,6 +255,10 @@ class MonitorState:
         is_news = self.background.add_action(action, _microseconds(time))
         if is_news and "experiment" in action:
             self._amend(action["batch"])
+        if (
+            is_news and action["action"] == "resume"
+        ):  # those whom the pause turned away match nobody
+            self.heartbeats.matches.reset()
         if self.background.season > season:
             self._season_began = action["batch"]
             self.models.begin_season(action["batch"])

@@ -80,7 +80,7 @@ class View:
             "occupied_bins": len(seen.statuses),
             "totals": seen.live_totals,
             "boundary_age": _age(heartbeats.boundaries.last, now),
-            "outcome_age": _age(heartbeats.outcomes.last, now),
+            "outcome_age": _age(heartbeats.last_outcome, now),
             "warnings": warnings(
                 seen, now, blind=self._blind, results_trouble=self._results_trouble
             ),

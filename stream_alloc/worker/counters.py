@@ -15,6 +15,8 @@ class Counters:
     handled: Counter[str] = field(default_factory=Counter)  # by the topic they were read from
     rejections: Counter[str] = field(default_factory=Counter)
     assignments: int = 0
+    matched_outcomes: int = 0
+    unmatched_outcomes: int = 0
     batch: int | None = None
     last_boundary: float | None = None
     last_outcome: float | None = None
@@ -27,7 +29,9 @@ class Counters:
             self.handled[topic] += count
         if buffer.rejections:
             self.rejections.update(buffer.rejections)
-        if buffer.handled.get("outcomes"):
+        self.matched_outcomes += buffer.matched_outcomes
+        self.unmatched_outcomes += buffer.unmatched_outcomes
+        if buffer.matched_outcomes:  # one that names nobody must not make its feed look sound
             self.last_outcome = now
         for count, since in buffer.assigned:
             self.assignments += count

@@ -16,15 +16,17 @@ let timer;
 const model = (found) =>
   found ? ["Model", ago(found.age), `id ${found.id}, since batch ${count(found.batch)}`] : ["Model", "None yet", "the split is even"];
 
+const when = (age, hasHappened) => (age == null && hasHappened ? "time not known" : ago(age));
+
 function figures(state) {
   const { assigned, counted, pending, missing, rejected, excluded } = state.totals;
   const share = missing ? `${((100 * missing) / (counted + missing)).toFixed(1)}% of those due` : "";
   const hasStandIn = state.stand_in != null;
   const others = [rejected && `${count(rejected)} rejected`, excluded && `${count(excluded)} excluded`];
   return [
-    ["Open batch", count(state.batch), `last boundary: ${ago(state.boundary_age)}`],
+    ["Open batch", count(state.batch), `last boundary: ${when(state.boundary_age, state.batch > 1)}`],
     ["Assigned", count(assigned), `in ${count(state.occupied_bins)} of ${plural(state.possible_bins, "bin")}`],
-    ["Counted", count(hasStandIn ? counted + missing : counted), `last outcome: ${ago(state.outcome_age)}`],
+    ["Counted", count(hasStandIn ? counted + missing : counted), `last outcome: ${when(state.outcome_age, counted > 0)}`],
     ["Pending", count(pending), "their batch is not counted yet"],
     hasStandIn
       ? ["Sent an outcome", count(counted), [`the others count as ${state.stand_in}`, ...others].filter(Boolean).join(" · ")]
