@@ -5,7 +5,6 @@ restart of any process can lose it.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from math import exp
@@ -20,7 +19,9 @@ _CHANCE = 1 / 5000
 _MEMORY = 20
 # A silence is unusual once it is so many times the longest gap that is remembered. Gaps that are
 # measured in subjects vary more, since subjects come in bursts.
-_MARGIN_IN_BATCHES, _MARGIN_IN_SUBJECTS = 1.5, 4
+_MARGIN_IN_BATCHES, _MARGIN_IN_SUBJECTS = 1.5, 2
+# A gap in which fewer outcomes were due, as during a pause, says nothing of the feed's habits.
+_FEWEST_HELD_BACK = 4
 # Of the subjects who send an outcome, until one has, where the others take a stand-in.
 _LOWEST_LIKELY_SHARE = 0.01
 
@@ -82,86 +83,98 @@ class OutcomePace:
 
     def quiet_feeds(self, experiment: Experiment, open_batch: int) -> list[QuietFeed]:
         """List the outcomes that should have come by now, and have not."""
-        enrolled = _Enrolled(self._by_batch, open_batch)
-        deadline, found = experiment.deadline_batches, []
+        enrolled, found = _Enrolled(self._by_batch, self._by_partition, open_batch), []
         if None not in self._deliveries:
             share = 1 if experiment.outcome.missing == "ignore" else _LOWEST_LIKELY_SHARE
-            due = share * enrolled.up_to(open_batch - 1 - deadline)
+            due = share * enrolled.up_to(enrolled.closed - experiment.deadline_batches)
             if exp(-due) < _CHANCE:
                 found.append(QuietFeed(outcome=None, last_batch=None, due=round(due)))
-        for name, deliveries in self._deliveries.items():
-            rules = experiment.outcome if name is None else further_outcomes(experiment).get(name)
-            if rules is None:  # an amendment has removed it
-                continue
-            deadline = rules.deadline_batches(experiment.batches.every)
-            due, came = (
-                self._due(deliveries, enrolled, open_batch, deadline),
-                deliveries.ages.total(),
-            )
-            # The chance of none, allowing for the rate's being an estimate from those that came.
-            if (came / (came + due)) ** came < _CHANCE:
-                last_batch = max(deliveries.batches)
-                found.append(QuietFeed(outcome=name, last_batch=last_batch, due=round(due)))
+        for name, rules in {None: experiment.outcome, **further_outcomes(experiment)}.items():
+            if name in self._deliveries:
+                silence = _Silence(self._deliveries[name], enrolled)
+                if due := silence.overdue(rules.deadline_batches(experiment.batches.every)):
+                    found.append(QuietFeed(outcome=name, last_batch=silence.last, due=round(due)))
         return found
-
-    def _due(
-        self, deliveries: _Deliveries, enrolled: "_Enrolled", open_batch: int, deadline: int
-    ) -> float:
-        """Estimate the outcomes that the present silence lacks, or give 0 if it is a usual one."""
-        batches = sorted(deliveries.batches)
-        last, closed = batches[-1], open_batch - 1
-        # The feed could have sent its first outcome in the batch after this one.
-        start = min(self._by_batch) + min(deliveries.ages) - 1
-        gaps = ((end, end - begin - 1) for begin, end in pairwise([start, *batches]))
-        usual_gap = _longest_remembered(gaps, last, unit=1)
-        if len(batches) == 1:  # one delivery sets no pace
-            usual_gap = max(usual_gap, deadline)
-        if closed - last > _MARGIN_IN_BATCHES * usual_gap:
-            return _expected(deliveries.ages, enrolled, last, closed, last)
-        if usual_gap or len(batches) == 1:
-            return 0
-        return self._due_within_a_batch(deliveries, enrolled, open_batch)
-
-    def _due_within_a_batch(
-        self, deliveries: _Deliveries, enrolled: "_Enrolled", open_batch: int
-    ) -> float:
-        """Judge a feed that sends in every batch by the subjects who came since it last did."""
-        last, closed = max(deliveries.batches), open_batch - 1
-        batch_size = max(self._by_batch[closed - 1], self._by_batch[closed])
-        if not batch_size:
-            return 0
-        silence = usual_gap = 0
-        for partition, gaps in deliveries.partitions.items():
-            silence += self._by_partition[partition] - gaps.subjects
-            usual_gap += _longest_remembered(gaps.longest.items(), last, unit=batch_size)
-        if silence <= max(batch_size / 2, _MARGIN_IN_SUBJECTS * usual_gap):
-            return 0
-        in_a_batch = _expected(deliveries.ages, enrolled, closed - 1, closed, last)
-        return in_a_batch * min(1, silence / batch_size)
 
 
 class _Enrolled:
-    """Counts the subjects who had come by the end of any batch."""
+    """Counts the subjects who had come by the end of any batch, and those of each partition."""
 
-    def __init__(self, by_batch: Counter[int], open_batch: int) -> None:
+    def __init__(
+        self, by_batch: Counter[int], by_partition: Counter[object], open_batch: int
+    ) -> None:
+        self.first, self.closed = min(by_batch, default=1), open_batch - 1
+        self.by_partition = by_partition
+        self.batch_size = max(by_batch[self.closed - 1], by_batch[self.closed])
         self._totals = list(accumulate(by_batch[batch] for batch in range(open_batch + 1)))
 
     def up_to(self, batch: int) -> int:
         return self._totals[min(max(0, batch), len(self._totals) - 1)]
 
 
-def _expected(
-    ages: Mapping[int, int], enrolled: _Enrolled, after: int, to: int, last_delivery: int
-) -> float:
-    """Predict the outcomes of the batches between `after` and `to`, from the earlier delays."""
-    expected = 0.0
-    for age, count in ages.items():
-        came_of_age = enrolled.up_to(to - age) - enrolled.up_to(after - age)
-        expected += came_of_age * count / max(1, enrolled.up_to(last_delivery - age))
-    return expected
+class _Silence:
+    """Judges the time since an outcome last came.
 
+    It is too long if chance cannot explain it, and nor can the feed's habits, such as sending once
+    a week.
+    """
 
-def _longest_remembered(gaps: Iterable[tuple[int, int]], batch: int, unit: int) -> int:
-    """Find the longest recent gap. Each is its last batch and its length, `unit` to a batch."""
-    recent = (length for end, length in gaps if batch - end < _MEMORY * max(1, length / unit))
-    return max(recent, default=0)
+    def __init__(self, deliveries: _Deliveries, enrolled: _Enrolled) -> None:
+        self._deliveries, self._enrolled = deliveries, enrolled
+        self.last = max(deliveries.batches)
+
+    def overdue(self, deadline: int) -> float | None:
+        """Estimate how many outcomes it lacks, if it is too long."""
+        silent_batches = self._enrolled.closed - self.last
+        if len(self._deliveries.batches) == 1 and silent_batches <= deadline:
+            return None  # one delivery sets no pace
+        due = max(self._due(self.last, self._enrolled.closed), self._due_by_subjects())
+        came = self._deliveries.ages.total()
+        # The chance that none comes, allowing for the rate's being estimated from those that came.
+        if (came / (came + due)) ** came >= _CHANCE:
+            return None
+        rest = self._longest_rest()
+        return None if rest and silent_batches <= _MARGIN_IN_BATCHES * rest else due
+
+    def _due(self, after: int, to: int) -> float:
+        """Predict the outcomes of the batches between `after` and `to`, from the earlier delays."""
+        due, up_to = 0.0, self._enrolled.up_to
+        for age, count in self._deliveries.ages.items():
+            rate = count / max(1, up_to(self.last - age))
+            due += rate * (up_to(to - age) - up_to(after - age))
+        return due
+
+    def _due_by_subjects(self) -> float:
+        """Predict the outcomes that lack within a batch, by the subjects who came without any."""
+        enrolled, silence, usual = self._enrolled, 0, 0
+        if not enrolled.batch_size:
+            return 0
+        for partition, gaps in self._deliveries.partitions.items():
+            silence += enrolled.by_partition[partition] - gaps.subjects
+            usual += max(
+                (
+                    gap
+                    for end, gap in gaps.longest.items()
+                    if self._is_remembered(end, gap / enrolled.batch_size)
+                ),
+                default=0,
+            )
+        if silence <= max(enrolled.batch_size / 2, _MARGIN_IN_SUBJECTS * usual):
+            return 0
+        in_a_batch = self._due(enrolled.closed - 1, enrolled.closed)
+        return in_a_batch * min(1, silence / enrolled.batch_size)
+
+    def _longest_rest(self) -> int:
+        """Find the most batches for which the feed has lately held outcomes back."""
+        # Its first outcome could have come in the batch after this one.
+        start = self._enrolled.first + min(self._deliveries.ages) - 1
+        rests = (
+            length
+            for begin, end in pairwise([start, *sorted(self._deliveries.batches)])
+            if (length := end - begin - 1) > 0 and self._is_remembered(end, length)
+            if self._due(begin, end - 1) >= _FEWEST_HELD_BACK
+        )
+        return max(rests, default=0)
+
+    def _is_remembered(self, end: int, batches: float) -> bool:
+        return self.last - end < _MEMORY * max(1, batches)

@@ -2,9 +2,10 @@
 
 import pytest
 
+from stream_alloc import Engine
 from stream_alloc.monitor.alerts import warnings
 from tests.monitor.trials import START, Watcher, heartbeat, run_trial
-from tests.support.events import experiment
+from tests.support.events import SECRET, arrival, boundary, experiment, handle_all
 
 MINUTE, HOUR, DAY = 60, 3600, 86_400
 HOURLY = experiment(batches={"every": "1h"}, outcome={"deadline": "30d"})
@@ -25,27 +26,20 @@ def note(watcher, field, times):
     watcher.read(*(heartbeat(START + time, **{field: START + time}) for time in times))
 
 
-def test_a_steady_feed_is_missed_long_before_the_deadline_but_not_within_a_batch():
-    watcher = awaiting(HOURLY)
-    note(watcher, "last_outcome", range(2, 102, 2))
-    assert "outcomes_quiet" not in in_force(watcher, 59 * MINUTE)
+def test_the_operators_limit_on_silence_holds_until_an_outcome_comes():
+    watcher = awaiting(HOURLY, outcome_silence=2 * HOUR)
+    note(watcher, "last_outcome", [100])
+    assert "outcomes_quiet" not in in_force(watcher, 2 * HOUR)
     assert "none for 2 hours, with 10 pending" in in_force(watcher, 2.1 * HOUR)["outcomes_quiet"]
     note(watcher, "last_outcome", [2.2 * HOUR])
     assert "outcomes_quiet" not in in_force(watcher, 2.3 * HOUR)
 
 
-def test_a_nightly_feed_may_be_silent_all_day():
-    watcher = awaiting(HOURLY)
-    note(watcher, "last_outcome", [day * DAY + s for day in (1, 2, 3) for s in range(0, 600, 2)])
-    assert "outcomes_quiet" not in in_force(watcher, 6 * DAY)
-    assert "outcomes_quiet" in in_force(watcher, 8 * DAY)
-
-
-def test_the_first_outcome_may_take_the_whole_deadline():
-    watcher = awaiting(HOURLY)
-    note(watcher, "last_outcome", range(-100, 0, 2))  # from before a lull in enrolment
-    assert "outcomes_quiet" not in in_force(watcher, 30 * DAY)
-    assert "outcomes_quiet" in in_force(watcher, 31 * DAY)
+def test_it_still_holds_once_every_subject_has_missed_the_deadline():
+    engine = Engine(MANUAL, SECRET)
+    outputs = handle_all(engine, [arrival("s"), boundary(1), boundary(2)])
+    watcher = Watcher(MANUAL, outputs, outcome_silence=5)
+    assert "with 0 pending" in in_force(watcher, 6)["outcomes_quiet"]
 
 
 def test_the_feed_is_not_blamed_when_nothing_is_pending_or_the_workers_are_down():

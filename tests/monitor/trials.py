@@ -82,6 +82,9 @@ class Watcher:
             self.seen.take_published(key, body)
         return self
 
+    def summary(self, now=START):
+        return View(self.seen, blind=False).summary(now)
+
     def warnings(self, now=START, blind=False):
         found = warnings(self.seen, now, blind=blind)
         return {kind: message for kind, message in found.items() if kind != "no_workers"}
