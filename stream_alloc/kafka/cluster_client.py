@@ -48,6 +48,20 @@ class ClusterClient(AIOKafkaClient):  # type: ignore[misc]
         if len(self.cluster.brokers()) > 1:
             await self._metadata_update(self.cluster, self._topics)
 
+    async def send(self, node_id: int, request: Any, *, group: int = 0) -> Any:
+        """Send a request, and once more after a new login if the broker hangs up on it.
+
+        A broker may end SASL sessions on a timer, by hanging up on their next request, unread.
+        aiokafka never logs in again by itself.
+        """
+        try:
+            return await super().send(node_id, request, group=group)
+        except errors.KafkaConnectionError as error:
+            is_hang_up = isinstance(error.__cause__, EOFError | ConnectionError)
+            if not (is_hang_up and self._security_protocol.startswith("SASL")):
+                raise
+        return await super().send(node_id, request, group=group)
+
     async def view_of(self, node: int, topics: Collection[str] | None) -> ClusterView | None:
         try:
             response = await self.send(node, MetadataRequest(topics))

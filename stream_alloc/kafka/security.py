@@ -106,7 +106,7 @@ def _client_credentials(given: _Security, url: str) -> ClientCredentials:
     if not is_valid:
         raise UserError(f"{_OAUTH}TOKEN_URL must be an https:// URL, since it is sent the secret")
     try:
-        tls = ssl.create_default_context(cafile=given.sasl_oauth_cafile)
+        tls = _trusting(given.sasl_oauth_cafile)
     except OSError as error:
         raise UserError(f"cannot load {_OAUTH}CAFILE: {error}") from None
     form = {"scope": given.sasl_oauth_scope, "audience": given.sasl_oauth_audience}
@@ -114,9 +114,20 @@ def _client_credentials(given: _Security, url: str) -> ClientCredentials:
     return ClientCredentials(url, client, secret.get_secret_value(), fields, tls)
 
 
+def _trusting(cafile: Path | None) -> ssl.SSLContext:
+    """Verify the chain and the host name, by the same rules on every Python.
+
+    From 3.13 the default refuses an authority that lacks a key usage, as private ones often do.
+    """
+    context = ssl.create_default_context(cafile=cafile)
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context
+
+
 def _tls(given: _Security) -> ssl.SSLContext:
     try:
-        context = ssl.create_default_context(cafile=given.ssl_cafile)
+        context = _trusting(given.ssl_cafile)
         if given.ssl_certfile:
             password = given.ssl_password.get_secret_value() if given.ssl_password else ""
             context.load_cert_chain(given.ssl_certfile, given.ssl_keyfile, password)

@@ -1,5 +1,6 @@
 """A Redis client from a URL, of one server or of the Sentinels that name a primary."""
 
+import ssl
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -14,6 +15,11 @@ from stream_alloc.errors import UserError
 # Calls block the event loop, so they must give up well inside a Kafka session.
 _TIMEOUT_SECONDS, _SENTINEL_TIMEOUT_SECONDS = 3, 1
 _SENTINEL_PORT = 26379
+# The same rules on every Python, as for Kafka. The strict ones refuse many private authorities.
+_TLS = {
+    "ssl_exclude_verify_flags": [ssl.VERIFY_X509_STRICT],
+    "ssl_include_verify_flags": [ssl.VERIFY_X509_PARTIAL_CHAIN],
+}
 
 
 def redis_client(url: str) -> Any:
@@ -21,7 +27,8 @@ def redis_client(url: str) -> Any:
     try:
         if url.partition("://")[0].endswith("+sentinel"):
             return _through_sentinels(url)
-        client = redis.Redis.from_url(url, **_patience(_TIMEOUT_SECONDS))
+        tls = _TLS if url.startswith("rediss") else {}
+        client = redis.Redis.from_url(url, **_patience(_TIMEOUT_SECONDS) | tls)
         client.connection_pool.make_connection()
     except UserError:
         raise
@@ -43,7 +50,7 @@ def _through_sentinels(url: str) -> Any:
     options = dict(parse_url(f"redis://{login}{at}primary/{int(database or 0)}?{parts.query}"))  # type: ignore[no-untyped-call]
     del options["host"]
     if parts.scheme.startswith("rediss"):
-        options["ssl"] = True
+        options = {"ssl": True, **_TLS, **options}
     own = {key: options.pop(f"sentinel_{key}", None) for key in ("username", "password")}
     tls = {key: value for key, value in options.items() if key.startswith("ssl")}
     sentinels = Sentinel(

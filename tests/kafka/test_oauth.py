@@ -54,7 +54,7 @@ def log_in(secure_kafka, tokens, monkeypatch, tmp_path):
     return log_in
 
 
-def test_a_worker_and_a_client_outlast_their_tokens(secure_kafka, tokens, log_in, tmp_path):
+def test_a_worker_and_a_client_outlast_their_tokens(secure_kafka, tokens, log_in, tmp_path, caplog):
     address, tokens.lifetime = secure_kafka.addresses["OAUTH"], 3
     log_in()
     with Site(secure_kafka.addresses["PLAINTEXT"], tmp_path) as site:
@@ -69,6 +69,7 @@ def test_a_worker_and_a_client_outlast_their_tokens(secure_kafka, tokens, log_in
             return count
 
         count = asyncio.run(enrol_until_renewed())
+        assert "outage" not in worker.log + caplog.text  # the broker has ended many sessions
         tokens.is_down = True
         eventually(lambda: worker.page("/readyz")[0] == 503)
         site.send(arrival("meanwhile"))

@@ -2,10 +2,15 @@
 
 import asyncio
 import json
+import socket
+import ssl
+from contextlib import closing
 
 import pytest
 
 from stream_alloc import Client
+from stream_alloc.kafka.security import security_options
+from stream_alloc.stores import open_store
 from tests.support.events import SECRET, arrival, boundary, totals
 from tests.support.site import Site, Worker, command
 
@@ -98,6 +103,32 @@ def test_a_worker_does_not_wait_out_a_wrong_setting(site, secure_kafka, mechanis
     done = command("worker", site.file, "--store", "memory://", **secure)
     assert done.returncode == 2 and cause in done.stderr
     assert "hunter2" not in done.stderr and secure_kafka.password not in done.stderr
+
+
+def test_a_private_authority_is_trusted_on_every_python(secure_kafka, secure_redis, monkeypatch):
+    def as_from_python_3_13(*arguments, usual=ssl.create_default_context, **options):
+        context = usual(*arguments, **options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    def shake_hands(context, name="localhost"):
+        host, _, port = secure_kafka.addresses["SSL"].partition(":")
+        with socket.create_connection((host, int(port))) as plain:
+            context.wrap_socket(plain, server_hostname=name).close()
+
+    monkeypatch.setattr(ssl, "create_default_context", as_from_python_3_13)
+    for name, value in variables(secure_kafka, "SSL").items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(ssl.SSLCertVerificationError, match="key usage"):
+        shake_hands(ssl.create_default_context(cafile=secure_kafka.certificates.ca))
+    shake_hands(security_options()["ssl_context"])
+    with pytest.raises(ssl.SSLCertVerificationError, match="mismatch"):
+        shake_hands(security_options()["ssl_context"], "another.test")
+    monkeypatch.setenv("STREAM_ALLOC_SSL_CAFILE", str(secure_redis.certificates.ca))
+    with pytest.raises(ssl.SSLCertVerificationError):
+        shake_hands(security_options()["ssl_context"])
+    with closing(open_store(secure_redis.tls_url, "trial")) as store:
+        store.check()
 
 
 def test_nor_a_wrong_redis_password_or_certificate(site, secure_redis):
