@@ -93,6 +93,14 @@ class BarrierAligner:
     def held(self) -> int:
         return sum(channel.received - channel.released for channel in self._channels.values())
 
+    @property
+    def awaited(self) -> dict[int, int]:
+        """The senders whose marker the others wait for, each with the least offset it can have."""
+        channels = self._channels
+        if not any(channel.at_barrier for channel in channels.values()):
+            return {}
+        return {n: each.next_control for n, each in channels.items() if not each.at_barrier}
+
     def release(self) -> Envelope | None:
         """Return the next items to apply, if any. A barrier's last marker is its event."""
         sender = self._next_sender()

@@ -40,6 +40,7 @@ class ControlRecord:
     time: int
     event: ControlItem | Rejection
     intake: Intake
+    changes_intake: bool = False
 
 
 def read_control(intake: Intake, record: Fetched) -> ControlRecord:
@@ -49,7 +50,8 @@ def read_control(intake: Intake, record: Fetched) -> ControlRecord:
         return ControlRecord(record.offset, record.timestamp, event.rejection, intake)
     assert isinstance(event, ControlItem)
     event.time = record.timestamp
-    return ControlRecord(record.offset, record.timestamp, event, intake.after(event))
+    after = intake.after(event)
+    return ControlRecord(record.offset, record.timestamp, event, after, after is not intake)
 
 
 class ReadInput(NamedTuple):
@@ -102,6 +104,16 @@ def sender_number(partitions: Mapping[str, int], address: Address) -> int:
     return partitions["arrivals"] + partitions["outcomes"] + 2 * added + INPUTS.index(topic)
 
 
+def sender_address(partitions: Mapping[str, int], sender: int) -> Address:
+    """Find the input partition that has this `sender_number`."""
+    for topic in INPUTS:
+        if sender < partitions[topic]:
+            return Address(topic, sender)
+        sender -= partitions[topic]
+    added, turn = divmod(sender, len(INPUTS))
+    return Address(INPUTS[turn], partitions[INPUTS[turn]] + added)
+
+
 def registry_partition(subject: str, partitions: int) -> int:
     """Choose the partition of the registry's log that holds everything about a subject."""
     return crc32(subject.encode()) % partitions
@@ -127,6 +139,7 @@ class _Cut:
     control: ControlRecord
     time: int
     end: int
+    read_at: float
 
 
 class IntakeTask:
@@ -158,6 +171,11 @@ class IntakeTask:
     def progress(self) -> Progress:
         return Progress(self.offset, self.passed)
 
+    @property
+    def next_control(self) -> ControlRecord | None:
+        """The first control event that it expects and has not passed."""
+        return self._cuts[0].control if self._cuts else None
+
     def feed(self, records: Sequence[Fetched], position: int) -> None:
         """Take fetched records, and the consumer's position after them.
 
@@ -166,7 +184,7 @@ class IntakeTask:
         self._fetched.extend(records)
         self._fetched_to = position
 
-    def expect(self, control: ControlRecord, end: int, clock_skew: int) -> None:
+    def expect(self, control: ControlRecord, end: int, clock_skew: int, now: float = 0) -> None:
         """Plan where to cut this partition for a control event.
 
         `end` is the partition's end offset, asked for after the control event was read.
@@ -181,7 +199,24 @@ class IntakeTask:
             if earlier.time <= time:
                 break
             earlier.time = time
-        self._cuts.append(_Cut(control, time, end))
+        self._cuts.append(_Cut(control, time, end, now))
+
+    def pass_open_transaction(self, readable_end: int, expected_by: float) -> None:
+        """Cut before an open transaction, so that it holds up no other partition.
+
+        This is for the control events that were expected by that time, and `readable_end` was asked
+        for later. A marker that comes sooner lets no arrival pass a withdrawal or a pause.
+
+        After a crash the transaction may have ended, and its records then go before the marker.
+        Each registry takes whichever order reaches it first, and both must hold the same items. So
+        an event that changes how records are read, such as an amendment, goes on waiting.
+        """
+        if self.offset < readable_end:
+            return
+        for cut in self._cuts:
+            if cut.read_at > expected_by or cut.control.changes_intake:
+                return
+            cut.end = min(cut.end, self.offset)
 
     def load(self) -> Reads:
         return iter(())

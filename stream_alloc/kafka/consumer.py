@@ -37,6 +37,13 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
         super().seek(partition, offset)
         self._next_offsets[partition] = offset
 
+    def is_at_open_transaction(self, partition: TopicPartition, offset: int) -> bool:
+        """Say whether, at the last fetch, a transaction kept the records from here on unread."""
+        if partition not in self.assignment():
+            return False
+        readable_end, end = self.last_stable_offset(partition), self.highwater(partition)
+        return end is not None and bool(readable_end <= offset < end)
+
     async def getmany(self, *partitions: TopicPartition, **options: Any) -> Fetch:
         try:
             fetched: Fetch = await super().getmany(*partitions, **options)

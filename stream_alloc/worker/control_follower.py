@@ -3,16 +3,17 @@
 import asyncio
 from contextlib import suppress
 
-from aiokafka import AIOKafkaConsumer, TopicPartition
+from aiokafka import TopicPartition
 
 from stream_alloc.engine.intake import Intake
 from stream_alloc.flow.intake_task import ControlRecord, read_control
+from stream_alloc.kafka.consumer import Consumer
 
 
 class ControlFollower:
     """Reads control events as they come, and holds them until the intake takes them."""
 
-    def __init__(self, consumer: AIOKafkaConsumer, control: TopicPartition, intake: Intake) -> None:
+    def __init__(self, consumer: Consumer, control: TopicPartition, intake: Intake) -> None:
         self._consumer, self._control = consumer, control
         self.intake = intake  # for the next record
         self.position = 0
@@ -26,6 +27,10 @@ class ControlFollower:
     @property
     def has_other_partitions(self) -> bool:
         return len(self._consumer.partitions_for_topic(self._control.topic) or ()) > 1
+
+    @property
+    def is_at_open_transaction(self) -> bool:
+        return self._consumer.is_at_open_transaction(self._control, self.position)
 
     async def follow(self) -> None:
         while True:

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections.abc import Iterator
 from contextlib import AsyncExitStack
 
 from aiokafka.errors import StaleMetadata
@@ -12,17 +13,21 @@ from stream_alloc.flow.intake_task import CLOCK_SKEW_MS, INPUTS, ControlRecord, 
 from stream_alloc.flow.output_buffer import CONTROL, Address, OutputBuffer
 from stream_alloc.flow.stray_controls import StrayControlTask
 from stream_alloc.kafka.consumer import Fetch
-from stream_alloc.kafka.probe import ACKNOWLEDGED_END, STAMPED_END, OffsetProbe
+from stream_alloc.kafka.probe import ACKNOWLEDGED_END, READABLE_END, STAMPED_END, OffsetProbe
 from stream_alloc.log.kafka_log import check_growth
 from stream_alloc.worker.control_follower import ControlFollower
 from stream_alloc.worker.resume import Resumption
 from stream_alloc.worker.runner import Runner, RunnerContext, until_one_ends
+from stream_alloc.worker.waits import Wait
 
 logger = logging.getLogger(__name__)
 
 _SMALL_ROUND = 100
 _SPACING_SECONDS = 0.007
 _ASK_AGAIN_SECONDS = 1
+# Kafka acknowledges a commit a moment before its records can be read. A control event waits so
+# long for an open transaction, so that a boundary comes after what was committed before it.
+_TRANSACTION_SECONDS = 1
 
 
 class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
@@ -45,6 +50,24 @@ class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
         if strays := buffer.handled.get(CONTROL.topic):
             message = "%d control events did nothing, being on a partition of %s other than 0"
             logger.error(message, strays, self._control.topic)
+
+    def waits(self) -> Iterator[Wait]:
+        """Name the open transactions that keep records unread."""
+
+        def wait(address: Address, offset: int, effect: str, *, holds_arrivals: bool) -> Wait:
+            cause = f"an open transaction on {self._broker.describe(address)}: {effect}"
+            return Wait(self.name, address, offset, holds_arrivals, cause)
+
+        if self.tasks and self._follower.is_at_open_transaction:
+            effect = "all arrivals wait, since a withdrawal may be behind it"
+            yield wait(CONTROL, self._follower.position, effect, holds_arrivals=True)
+        for address, task in self._at_open_transactions().items():
+            if (control := task.next_control) and control.changes_intake:
+                effect = f"the control event at offset {control.offset} and all arrivals wait"
+                yield wait(address, task.offset, effect, holds_arrivals=True)
+            else:
+                effect = "only the events behind it wait"
+                yield wait(address, task.offset, effect, holds_arrivals=False)
 
     async def _connect(self, stack: AsyncExitStack) -> None:
         self._probe = await stack.enter_async_context(self._broker.probe())
@@ -105,6 +128,7 @@ class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
         """Read every control event that was sent before the records that are about to move on."""
         if self._follower.has_other_partitions and CONTROL.topic not in self.topics:
             raise StaleMetadata(f"{self._control.topic} has been given more partitions")
+        await self._pass_open_transactions()
         while self._unchecked or self._follower.arrived.is_set():
             inputs = {key: task for key, task in self.tasks.items() if isinstance(task, IntakeTask)}
             must_ask = self._unchecked and bool(inputs)
@@ -113,6 +137,29 @@ class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
                 await self._read_controls_to_the_end()
             if (controls := self._follower.take()) and inputs:
                 await self._expect(controls, inputs)
+
+    def _at_open_transactions(self) -> dict[Address, IntakeTask]:
+        return {
+            address: task
+            for address, task in self.tasks.items()
+            if isinstance(task, IntakeTask)
+            and self._consumer.is_at_open_transaction(self._broker.partition(address), task.offset)
+        }
+
+    async def _pass_open_transactions(self) -> None:
+        """Let control events go ahead of the transactions that they have waited for."""
+        tasks = self.tasks.values()
+        if not any(isinstance(task, IntakeTask) and task.next_control for task in tasks):
+            return
+        expected_by = time.monotonic() - _TRANSACTION_SECONDS
+        held = {
+            self._broker.partition(address): task
+            for address, task in self._at_open_transactions().items()
+            if task.next_control
+        }
+        if held:  # the last fetch may be old, or from a deposed leader
+            for partition, end in (await self._probe.offsets(held, READABLE_END)).items():
+                held[partition].pass_open_transaction(end, expected_by)
 
     async def _read_controls_to_the_end(self) -> None:
         """Wait until the follower has read to the control topic's end.
@@ -124,7 +171,8 @@ class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
             ends = await self._probe.offsets([self._control], STAMPED_END)
             if await self._follower.reach(ends[self._control], _ASK_AGAIN_SECONDS):
                 return
-            if self._follower.position > before:
+            # A restart would not end another producer's transaction, so that is no stall.
+            if self._follower.position > before or self._follower.is_at_open_transaction:
                 self._note_progress()
 
     async def _expect(
@@ -139,8 +187,9 @@ class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
         ends = await self._probe.offsets(list(map(self._broker.partition, tasks)), ACKNOWLEDGED_END)
         for address, task in tasks.items():
             task.adopted = self._adopted
+            end = ends[self._broker.partition(address)]
             for control in controls:
-                task.expect(control, ends[self._broker.partition(address)], self._clock_skew)
+                task.expect(control, end, self._clock_skew, time.monotonic())
 
     async def _look_at_cluster(self) -> None:
         broker, context = self._broker, self._context

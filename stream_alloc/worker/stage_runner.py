@@ -2,11 +2,13 @@
 
 import logging
 import time
+from collections.abc import Iterator
 from contextlib import AsyncExitStack
 
 from stream_alloc.engine.state import State
 from stream_alloc.errors import Refusal
-from stream_alloc.flow.output_buffer import Address, OutputBuffer
+from stream_alloc.flow.intake_task import sender_address
+from stream_alloc.flow.output_buffer import BY_SUBJECT, Address, OutputBuffer
 from stream_alloc.flow.stage import AllocatorStage, RegistryStage, Stage
 from stream_alloc.kafka.consumer import Fetch
 from stream_alloc.kafka.offsets import committed
@@ -14,6 +16,7 @@ from stream_alloc.kafka.scan import extents
 from stream_alloc.stores import Store
 from stream_alloc.stores.owner import claim
 from stream_alloc.worker.runner import Runner, RunnerContext
+from stream_alloc.worker.waits import Wait
 
 logger = logging.getLogger(__name__)
 
@@ -43,6 +46,21 @@ class StageRunner(Runner[Stage]):
     @property
     def held(self) -> int:
         return sum(stage.aligner.held for stage in self.tasks.values())
+
+    def waits(self) -> Iterator[Wait]:
+        """Name the partitions that have yet to pass a control event, which others have passed."""
+        partitions = self._context.config.partitions
+        for stage in self.tasks.values():
+            for sender, offset in stage.aligner.awaited.items():
+                if self._kind is RegistryStage:
+                    address = sender_address(partitions, sender)
+                else:
+                    address = Address(BY_SUBJECT, sender)
+                cause = (
+                    f"{self._broker.describe(address)} to pass a control event: arrivals wait "
+                    "meanwhile. Its worker may be down or behind, or its log may name a cause"
+                )
+                yield Wait(self.name, address, offset, True, cause)
 
     async def publish(self, buffer: OutputBuffer) -> None:
         await super().publish(buffer)

@@ -11,7 +11,7 @@ from confluent_kafka import Producer
 from tests.support import events as e
 from tests.support.events import arrival, boundary, outcome, reasons, totals
 from tests.support.model import Model, partition_chooser
-from tests.support.site import TOPICS, eventually
+from tests.support.site import TOPICS
 
 
 def test_a_backlog_of_many_batches_gives_what_a_live_stream_would(new_site, redis_url):
@@ -68,18 +68,12 @@ def test_transactions_are_respected(new_site):
         ("s", 1)
     ]
 
-    # The real outcome is acknowledged, but cannot be read until the transaction before it ends.
     begin("outcomes", outcome("s", 0))
-    site.produce("outcomes", outcome("s", 1), partition=0)
-    site.send(boundary("b"))
-
-    def past_the_boundary():
-        found = site.progress("intake")
-        return {address for address, progress in found.items() if progress.passed.offset >= 0}
-
-    # One worker has all eight partitions, and commits them together.
-    assert ("outcomes", 0) not in eventually(past_the_boundary, "the intake to read the boundary")
     producer.abort_transaction(60)
+    # Kafka acknowledges a commit just before its records can be read.
+    begin("outcomes", outcome("s", 1))
+    producer.commit_transaction(60)
+    site.send(boundary("b"))
     [status] = site.status_when(bool)
     assert (status["batch"], totals([status])["counted"]) == (1, 1)
     assert {cell["mean"] for cell in status["treatments"].values()} == {1, None}
