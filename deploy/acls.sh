@@ -5,7 +5,8 @@ set -eu
 
 usage() {
     echo "usage: $0 NAME ROLE User:PRINCIPAL --bootstrap-server HOST:PORT [--command-config FILE]" >&2
-    echo "ROLE is setup, worker, enrolment, outcomes, operator, gateway, monitor or auditor." >&2
+    echo "NAME begins with the experiment's prefix, if it has one." >&2
+    echo "ROLE is setup, worker, feeds, enrolment, outcomes, operator, gateway, monitor, auditor or deletion." >&2
     exit 2
 }
 
@@ -26,6 +27,7 @@ worker) grants="Read all-topics
     DescribeConfigs all-topics
     Write control by-subject by-bin assignments decisions status rejected health results
     Read all-groups" ;;
+feeds) grants="Write arrivals outcomes" ;;
 enrolment) grants="Write arrivals
     Read assignments rejected" ;;
 outcomes) grants="Write outcomes" ;;
@@ -36,6 +38,9 @@ gateway) grants="Write arrivals outcomes control
 monitor) grants="Read status decisions health rejected results" ;;
 auditor) grants="Read all-topics
     Describe all-groups" ;;
+deletion) grants="Read all-topics
+    Delete all-topics
+    Delete all-groups" ;;
 *) usage ;;
 esac
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from aiokafka import errors
 from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.protocol.admin import DeleteGroupsRequest
 from aiokafka.protocol.commit import OffsetFetchRequest
 
 from stream_alloc.kafka.metadata import ClusterView
@@ -15,6 +16,12 @@ class Admin(AIOKafkaAdminClient):  # type: ignore[misc]
 
     async def latest_view(self, topics: Collection[str] | None) -> ClusterView:
         return await self._client.latest_view(topics)  # type: ignore[no-any-return]
+
+    async def delete_group(self, group: str) -> None:
+        coordinator = await self.find_coordinator(group)
+        [(_, code)] = (await self._send_request(DeleteGroupsRequest([group]), coordinator)).results
+        if code not in (errors.NoError.errno, errors.GroupIdNotFound.errno):
+            raise errors.for_code(code)(group)
 
     async def _send_request(self, request: Any, node_id: int | None = None) -> Any:
         try:

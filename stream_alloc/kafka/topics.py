@@ -113,6 +113,18 @@ async def _create(
             _raise_for(code, f"cannot create the topic {name}", message)
 
 
+async def delete_topics(admin: Admin, broker: Broker, suffixes: Collection[str]) -> None:
+    """Delete these topics, and wait until the brokers no longer list them."""
+    if not suffixes:
+        return
+    response = await admin.delete_topics(list(map(broker.topic, suffixes)))
+    for name, code in response.topic_error_codes:
+        if code != errors.UnknownTopicOrPartitionError.errno:
+            _raise_for(code, f"cannot delete the topic {name}", [])
+    while await partition_counts(admin, broker, suffixes):
+        await asyncio.sleep(0.05)
+
+
 async def adopt_topics(admin: Admin, broker: Broker) -> None:
     """Give our settings to topics that a client created by using them before the first start."""
     for suffix, (values, own) in (await describe_settings(admin, broker, SETTINGS)).items():

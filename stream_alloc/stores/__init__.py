@@ -3,7 +3,14 @@
 from stream_alloc.errors import UserError
 from stream_alloc.stores.base import Store, StoreUnavailable
 
-__all__ = ["Store", "StoreUnavailable", "open_store"]
+__all__ = ["ROCKSDB", "Store", "StoreUnavailable", "open_store", "store_of_one"]
+
+ROCKSDB = "rocksdb://"
+
+
+def store_of_one(url: str, name: str) -> str:
+    """Give one of several experiments its own RocksDB folder. They can share any other store."""
+    return f"{url}/{name}" if url.startswith(ROCKSDB) and url != ROCKSDB else url
 
 
 def open_store(url: str, experiment_name: str) -> Store:

@@ -15,7 +15,7 @@ from stream_alloc.stores.rocksdb import RocksStore, batch_of
 
 logger = logging.getLogger(__name__)
 
-_SET_ASIDE = "damaged"
+SET_ASIDE = "damaged"
 # RocksDB can lose writes from the middle of its history in silence. So each write adds a row with
 # its number, and deletes the row of the write before, unless that was the first. After such a loss
 # the first row is gone, or there is a third.
@@ -80,7 +80,7 @@ class RebuildableStore(RocksStore):
         return StoreUnavailable("the store was damaged, and is being rebuilt")
 
     def _set_aside(self, damage: StoreDamaged) -> None:
-        aside = self.folder / _SET_ASIDE
+        aside = self.folder / SET_ASIDE
         message = "%s. The state will be rebuilt from the log, and the old files are now in %s"
         logger.warning(message, damage.finding, aside)
         shutil.rmtree(aside, ignore_errors=True)

@@ -77,6 +77,11 @@ class RedisStore:
     def close(self) -> None:
         self.client.close()
 
+    def keys(self) -> list[str]:
+        """List the experiment's keys. Its name holds no colon, and nothing that a pattern reads."""
+        with self.translated_errors():
+            return sorted({key.decode() for key in self.client.scan_iter(f"{self._prefix}*", 1000)})
+
     def request(self, key: str, fields: list[bytes]) -> _PendingRead:
         request = _PendingRead(key, fields)
         self._unsent.append(request)
