@@ -65,7 +65,7 @@ def copy(
     else:
         raise UserError("give either --to-state DIR or --to-broker HOST:PORT")
     with closing(target):
-        listed = move(experiment, optional_secret(), folder, target, ids)
+        listed = move(experiment, optional_secret(experiment.name), folder, target, ids)
     typer.echo(f"{experiment.name} has moved to {target.name}. {folder} takes no more events.")
     if to_broker and folders.kept_secret(folder):
         typer.echo(

@@ -1,5 +1,6 @@
 """The `worker` and `create-topics` commands."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,7 +16,9 @@ from stream_alloc.cli.options import (
 
 
 def worker(
-    experiment_file: ExperimentFile,
+    experiment_file: Annotated[
+        Path, typer.Argument(metavar="EXPERIMENT", help="The experiment file, or a folder of them.")
+    ],
     store: Annotated[
         str,
         typer.Option(
@@ -40,14 +43,14 @@ def worker(
         ),
     ] = False,
 ) -> None:
-    """Run the streaming worker. Start several to share the partitions."""
+    """Run the streaming worker. Start several to share the partitions.
+
+    Given a folder, it runs a process for each experiment file there, and for those added later.
+    """
     import uvloop
 
-    from stream_alloc import Experiment
-    from stream_alloc.worker.app import Options, run_worker
-    from stream_alloc.worker.health import Stalled
+    from stream_alloc.worker.options import Options
 
-    experiment = Experiment.load(experiment_file)
     options = Options(
         partitions,
         replication,
@@ -57,8 +60,22 @@ def worker(
         web_port,
         adopt_partitions,
     )
+    if experiment_file.is_dir():
+        from stream_alloc.record.watching import ExperimentFiles
+        from stream_alloc.worker.folder import run_folder
+        from stream_alloc.worker.processes import SharedSettings
+
+        settings = SharedSettings(broker, store, options, required_secret)
+        uvloop.run(run_folder(ExperimentFiles([experiment_file]), settings))
+        return
+
+    from stream_alloc import Experiment
+    from stream_alloc.worker.app import run_worker
+    from stream_alloc.worker.health import Stalled
+
+    experiment = Experiment.load(experiment_file)
     try:
-        uvloop.run(run_worker(experiment, required_secret(), broker, store, options))
+        uvloop.run(run_worker(experiment, required_secret(experiment.name), broker, store, options))
     except Stalled as error:
         raise SystemExit(f"error: {error}") from None
 
@@ -80,7 +97,7 @@ def create_topics(
 
     experiment = Experiment.load(experiment_file)
     cluster = Broker.of(broker, experiment)
-    secret = required_secret()
+    secret = required_secret(experiment.name)
 
     async def create() -> None:
         await open_log(cluster, experiment, secret, partitions, replication)

@@ -18,6 +18,7 @@ from stream_alloc.engine.state import State
 from stream_alloc.errors import UserError
 from stream_alloc.events import Assignment, Rejection
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.readings import InputReading
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.manifest import find_manifest, visible_topics
 from stream_alloc.kafka.retry import user_errors
@@ -48,6 +49,12 @@ class KafkaRecord(ExperimentRecord):
 
     def definition(self) -> Experiment | None:
         return self._run(self._find_definition())
+
+    def reading(self) -> InputReading | None:
+        with suppress(UserError):  # sending will meet this fault again
+            if manifest := self._run(find_manifest(self._broker)):
+                return manifest.reading
+        return None
 
     def send(self, event: dict[str, Any], wait: float) -> Receipt | Rejection | None:
         return self._run(send_and_wait(self._broker, event, wait))

@@ -6,28 +6,31 @@ import gc
 import logging
 import os
 import socket
+from collections.abc import Callable
 from contextlib import closing, suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 from zlib import crc32
 
 import faust
+from aiokafka.errors import InvalidSessionTimeoutError
 from faust.web import Request, Response, View
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.manifest import Manifest
+from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.output_buffer import BY_BIN, Address
 from stream_alloc.flow.stage import AllocatorStage, RegistryStage, StageConfig
 from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.groups import session_limits
 from stream_alloc.kafka.retry import retry_with_backoff
 from stream_alloc.log.kafka_log import open_log
 from stream_alloc.record.address import RecordAddress
 from stream_alloc.stores import Store, open_store
 from stream_alloc.stores.owner import refuse_other_experiment, refuse_other_log
-from stream_alloc.worker.clock import run_clock
+from stream_alloc.worker.clock import WorkerClock
 from stream_alloc.worker.counters import Counters
 from stream_alloc.worker.health import Health
 from stream_alloc.worker.host import Job, host_app, serve
@@ -35,6 +38,7 @@ from stream_alloc.worker.intake_runner import IntakeRunner
 from stream_alloc.worker.learner import run_learner
 from stream_alloc.worker.logs import log_as_json
 from stream_alloc.worker.metrics import worker_metrics
+from stream_alloc.worker.options import Options
 from stream_alloc.worker.reporter import reporter_service
 from stream_alloc.worker.runner import Runner, RunnerContext
 from stream_alloc.worker.stage_runner import StageRunner
@@ -44,22 +48,15 @@ logger = logging.getLogger(__name__)
 _WIND_DOWN_SECONDS = 10
 
 
-@dataclass(frozen=True)
-class Options:
-    """The `worker` command's settings."""
-
-    partitions: int | None
-    replication: int | None
-    session_timeout: float
-    stall_timeout: float
-    web_host: str
-    web_port: int
-    adopt_partitions: bool = False
-
-
 async def run_worker(
-    experiment: Experiment, secret: str, address: str, store_url: str, options: Options
+    experiment: Experiment,
+    secret: str,
+    address: str,
+    store_url: str,
+    options: Options,
+    on_open: Callable[[int], None] = lambda port: None,
 ) -> None:
+    """Run until SIGTERM or SIGINT. `on_open` gets the web port once the log is open."""
     name = f"{socket.gethostname()}-{os.getpid()}"
     # Partitions are dealt out in the order of client ids. One that outlives a restart brings a
     # worker back to the partitions that its RocksDB folder holds.
@@ -74,7 +71,7 @@ async def run_worker(
         _add_pages(app, health)
         worker = _Worker(app, broker, store, health, options)
         app.service(Job(partial(_watch_event_loop, options.stall_timeout)))  # type: ignore[arg-type]
-        app.service(Job(partial(worker.start, experiment, secret)))  # type: ignore[arg-type]
+        app.service(Job(partial(worker.start, experiment, secret, on_open)))  # type: ignore[arg-type]
         logger.info("health and metrics are at http://%s:%d", options.web_host, app.conf.web_port)
         await serve(app, worker.wind_down)
     logger.info("stopped")
@@ -90,7 +87,9 @@ class _Worker:
         self._health, self._options = health, options
         self._stages: dict[Runner[Any], Job] = {}
 
-    async def start(self, experiment: Experiment, secret: str) -> None:
+    async def start(
+        self, experiment: Experiment, secret: str, on_open: Callable[[int], None]
+    ) -> None:
         broker, store, options = self._broker, self._store, self._options
 
         async def prepare() -> Manifest:
@@ -107,6 +106,7 @@ class _Worker:
             return log
 
         manifest = await retry_with_backoff("the worker", prepare)
+        on_open(self._app.conf.web_port)
         config = StageConfig(manifest.experiment(), secret, manifest.partitions)
         context = RunnerContext(
             broker,
@@ -116,19 +116,22 @@ class _Worker:
             options.session_timeout,
             options.adopt_partitions,
         )
+        intake = IntakeRunner(context)
+        registry = StageRunner(context, "registry", RegistryStage, store)
         allocator = StageRunner(context, "allocator", AllocatorStage, store)
-        runners: list[Runner[Any]] = [
-            IntakeRunner(context),
-            StageRunner(context, "registry", RegistryStage, store),
-            allocator,
-        ]
-        self._stages = {runner: Job(runner.run) for runner in runners}
+        runners: list[Runner[Any]] = [intake, registry, allocator]
+        self._stages = {runner: Job(partial(self._run_stage, runner)) for runner in runners}
         jobs = [*self._stages.values(), Job(partial(self._health.run, broker, runners))]
-        jobs.append(Job(partial(run_clock, broker, manifest.first_intake())))
+        waits = [intake.waits, registry.waits, allocator.waits]
+        jobs.append(Job(partial(self._health.waits.run, waits)))
+        clock = WorkerClock(broker, manifest.first_intake())
+        self._health.is_final = lambda: clock.is_final
+        jobs.append(Job(clock.run))
         is_wanted = partial(_hosts_learner, allocator)
         jobs.append(Job(partial(run_learner, broker, config.experiment, is_wanted)))
         record = RecordAddress(config.experiment, broker.address, None, secret)
-        reporter = reporter_service(broker, record, partial(_controls_applied, allocator))
+        controls, in_force = partial(_controls_applied, allocator), partial(_in_force, allocator)
+        reporter = reporter_service(broker, record, controls, in_force)
         self._health.results_age = reporter.age
         jobs.append(Job(reporter.run))
         # What start-up made lives for ever, and need not be walked in every collection.
@@ -145,6 +148,14 @@ class _Worker:
                 for job in self._stages.values():
                     await job.finished.wait()
 
+    async def _run_stage(self, runner: Runner[Any]) -> None:
+        try:
+            await runner.run()
+        except InvalidSessionTimeoutError:
+            seconds = self._options.session_timeout
+            limits = await session_limits(self._broker)
+            raise UserError(f"Kafka refuses --session-timeout {seconds:g}: {limits}") from None
+
 
 def _first_allocator(runner: StageRunner) -> Allocator[Any, Any] | None:
     """Find the allocator of partition 0. Its worker hosts the learner and the reporter."""
@@ -152,9 +163,14 @@ def _first_allocator(runner: StageRunner) -> Allocator[Any, Any] | None:
     return stage.allocator if isinstance(stage, AllocatorStage) else None
 
 
-def _hosts_learner(runner: StageRunner) -> bool:
+def _in_force(runner: StageRunner) -> Experiment | None:
     allocator = _first_allocator(runner)
-    return allocator is not None and allocator.definition.experiment.allocation.method == "pooled"
+    return allocator.definition.experiment if allocator else None
+
+
+def _hosts_learner(runner: StageRunner) -> bool:
+    experiment = _in_force(runner)
+    return experiment is not None and experiment.allocation.method == "pooled"
 
 
 def _controls_applied(runner: StageRunner) -> int | None:
@@ -176,10 +192,12 @@ def _add_pages(app: faust.App, health: Health) -> None:
     metrics = worker_metrics(health)
 
     async def healthz(view: View, request: Request) -> Response:
-        return view.text(f"{health.stuck}\n", status=503) if health.stuck else view.text("ok\n")
+        return view.text("ok\n")  # where a restart would help, the worker exits by itself
 
     async def readyz(view: View, request: Request) -> Response:
-        return view.text("ready\n") if health.is_ready else view.text("not ready\n", status=503)
+        if health.is_ready:
+            return view.text("ready\n")
+        return view.text(f"{health.stuck or 'not ready'}\n", status=503)
 
     async def scrape(view: View, request: Request) -> Response:
         return view.bytes(generate_latest(metrics), headers={"Content-Type": CONTENT_TYPE_LATEST})

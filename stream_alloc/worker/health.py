@@ -18,6 +18,7 @@ from stream_alloc.kafka.retry import cause_of, retry_with_backoff
 from stream_alloc.stores.base import WriteRefused
 from stream_alloc.worker.counters import Counters
 from stream_alloc.worker.runner import Runner
+from stream_alloc.worker.waits import Waits
 
 HEARTBEAT_SECONDS = 2.0
 
@@ -44,6 +45,8 @@ class Health:
 
     def __init__(self, worker: str, counters: Counters, stall_timeout: float) -> None:
         self.counters = counters
+        self.waits = Waits()
+        self.is_final: Callable[[], bool] = lambda: False
         self._worker = worker
         self._stall_timeout = stall_timeout
         self._watches: list[_Watch] = []

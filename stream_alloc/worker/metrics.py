@@ -1,7 +1,7 @@
 """A worker's Prometheus metrics."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import get_args
 
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
@@ -10,6 +10,7 @@ from prometheus_client.registry import Collector
 
 from stream_alloc.events import RejectionReason
 from stream_alloc.worker.health import Health
+from stream_alloc.worker.waits import Wait
 
 
 def worker_metrics(health: Health) -> CollectorRegistry:
@@ -57,6 +58,9 @@ class _HealthCollector(Collector):
             "Control events that did nothing, being on a partition other than 0",
             counters.handled["control"],
         )
+        yield from _wait_metrics(self._health.waits.long)
+        is_final = self._health.is_final()
+        yield GaugeMetricFamily("stream_alloc_final", "1 once the results are final", is_final)
         if (age := self._health.results_age()) is not None:
             yield GaugeMetricFamily(
                 "stream_alloc_results_age_seconds",
@@ -65,9 +69,31 @@ class _HealthCollector(Collector):
             )
         if counters.batch is not None:
             yield GaugeMetricFamily("stream_alloc_open_batch", "The open batch", counters.batch)
-        if counters.last_boundary is not None:
+        if counters.last_boundary is not None and not is_final:
             yield GaugeMetricFamily(
                 "stream_alloc_last_boundary_age_seconds",
                 "Since the last boundary that acted was sent",
                 time.time() - counters.last_boundary,
             )
+
+
+def _wait_metrics(waits: Mapping[Wait, float]) -> Iterator[Metric]:
+    barriers = GaugeMetricFamily(
+        "stream_alloc_barrier_wait_seconds",
+        "For how long a control event, and the arrivals behind it, have waited for a partition",
+        labels=["stage", "waits_for"],
+    )
+    transactions = GaugeMetricFamily(
+        "stream_alloc_open_transaction_seconds",
+        "For how long one partition's events have waited behind an open transaction",
+        labels=["partition"],
+    )
+    # A stage's partitions may wait for the same one, and then the longest wait stands.
+    longest = {(wait.stage, wait.address): wait for wait in sorted(waits, key=waits.__getitem__)}
+    for (stage, (topic, number)), wait in longest.items():
+        if wait.holds_arrivals:
+            barriers.add_metric([stage, f"{topic}/{number}"], waits[wait])
+        else:
+            transactions.add_metric([f"{topic}/{number}"], waits[wait])
+    yield barriers
+    yield transactions

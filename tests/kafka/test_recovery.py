@@ -64,8 +64,8 @@ def test_outages_are_waited_out(tmp_path, caplog):
         run_batch(site, 2)
         eventually(lambda: "registry is waiting 3.2 s" in worker.alive().log)
         assert worker.page("/readyz")[0] == 503
-        eventually(lambda: worker.page("/healthz")[0] == 503, "the stall time-out")
-        assert "no progress for 5 s: Redis" in worker.page("/healthz")[1]
+        eventually(lambda: "no progress for 5 s: Redis" in worker.page("/readyz")[1])
+        assert worker.page("/healthz")[0] == 200  # or Kubernetes would restart every worker
         redis.start()
         wait_for_batch(site, 2)
         assert worker.ready().page("/healthz")[0] == 200
