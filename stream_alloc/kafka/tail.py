@@ -32,15 +32,15 @@ class Tail(Connection):
         self._history = history
         self._handle = handle
         self._positions: dict[TopicPartition, int] = {}
-        self._waiting: list[asyncio.Future[None]] = []  # callers of `catch_up`, oldest first
+        self._callers: list[asyncio.Future[None]] = []  # callers of `catch_up`, oldest first
         self._is_asked, self._has_moved = asyncio.Event(), asyncio.Event()
 
     async def catch_up(self) -> None:
         """Wait until `handle` has had every record that could be read before this call."""
         caught_up = asyncio.get_running_loop().create_future()
-        if self._waiting and self._waiting[0].done():  # callers give up in a long outage
-            self._waiting = [each for each in self._waiting if not each.done()]
-        self._waiting.append(caught_up)
+        if self._callers and self._callers[0].done():  # callers give up in a long outage
+            self._callers = [each for each in self._callers if not each.done()]
+        self._callers.append(caught_up)
         self._is_asked.set()
         await caught_up
 
@@ -71,7 +71,7 @@ class Tail(Connection):
                 for record in records:
                     self._handle(suffix, record)
                 self._positions[partition] = records[-1].offset + 1
-            if self._waiting or not self.has_read_history:
+            if self._callers or not self.has_read_history:
                 # A transaction's marker moves a position on with no record.
                 for partition in first_ends:
                     self._positions[partition] = await consumer.position(partition)
@@ -84,16 +84,16 @@ class Tail(Connection):
         await self._is_asked.wait()
         async with self._broker.probe() as probe:
             while await self._is_asked.wait():
-                callers = self._waiting.copy()
+                asking = self._callers.copy()
                 ends = await probe.offsets(self._positions, READABLE_END)
                 while not self._has_reached(ends):
                     self._has_moved.clear()
                     await self._has_moved.wait()
-                for caller in callers:
+                for caller in asking:
                     if not caller.done():
                         caller.set_result(None)
-                self._waiting = [each for each in self._waiting if not each.done()]
-                if not self._waiting:
+                self._callers = [each for each in self._callers if not each.done()]
+                if not self._callers:
                     self._is_asked.clear()
 
     def _has_reached(self, ends: Offsets) -> bool:
