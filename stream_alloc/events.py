@@ -8,7 +8,7 @@ Each is a `TypedDict`, so an event is a plain dictionary. docs/events.md describ
 
 from typing import Annotated, Any, Literal, NotRequired
 
-from pydantic import Field, StrictBool, StrictInt, WithJsonSchema
+from pydantic import Field, SkipValidation, StrictBool, StrictInt, WithJsonSchema
 from typing_extensions import TypedDict
 
 MAX_EVENT_BYTES = 64 * 1024
@@ -28,9 +28,21 @@ Identifier = Annotated[
 _NUMBER_OR_BOOLEAN = WithJsonSchema({"type": ["number", "boolean"]})
 Reason = Annotated[str, Field(max_length=MAX_REASON_LENGTH)] | None
 Value = Annotated[float, Field(allow_inf_nan=False), _NUMBER_OR_BOOLEAN] | None
+Time = Annotated[
+    str | float,
+    Field(description="ISO 8601, or seconds, milliseconds or microseconds since 1970"),
+]
 
 
-class ArrivalEvent(TypedDict):
+# A release passed over the fields with `SkipValidation`, so by themselves they fail no event.
+class _Sent(TypedDict):
+    """When an event happened, and who sent it."""
+
+    time: NotRequired[SkipValidation[Time | None]]
+    by: NotRequired[SkipValidation[Identifier | None]]
+
+
+class ArrivalEvent(_Sent):
     """A subject who needs a treatment."""
 
     type: NotRequired[Literal["arrival"]]
@@ -38,28 +50,42 @@ class ArrivalEvent(TypedDict):
     covariates: NotRequired[dict[str, Any] | None]
     allowed: NotRequired[Annotated[list[Identifier], Field(min_length=1)] | None]
     forced: NotRequired[Identifier | None]
+    ticket: NotRequired[SkipValidation[Identifier | None]]
 
 
-class OutcomeEvent(TypedDict):
+class OutcomeEvent(_Sent):
     """A subject's outcome in its own units, or null if it will never be known."""
 
     type: NotRequired[Literal["outcome"]]
     subject: Identifier
     value: Value
     id: NotRequired[Identifier | None]
+    name: NotRequired[SkipValidation[str | None]]  # of the outcome, unless it is the primary one
 
 
-class CorrectionEvent(TypedDict):
-    """Replaces a subject's outcome."""
+class CorrectionEvent(_Sent):
+    """Replaces a subject's outcome. It may also record the subject's right `covariates`."""
 
     type: Literal["correction"]
     subject: Identifier
     id: Identifier
     value: Value
     reason: NotRequired[Reason]
+    name: NotRequired[SkipValidation[str | None]]
+    covariates: NotRequired[SkipValidation[dict[str, Any] | None]]
 
 
-class ExcludeEvent(TypedDict):
+class CovariateCorrectionEvent(_Sent):
+    """Records a subject's right covariates, and leaves its outcomes as they are."""
+
+    type: Literal["correction"]
+    subject: Identifier
+    id: Identifier
+    covariates: dict[str, Any]
+    reason: NotRequired[Reason]
+
+
+class ExcludeEvent(_Sent):
     """Takes a subject out of the statistics. With an `id`, a repeat cannot undo an `include`."""
 
     type: Literal["exclude"]
@@ -68,7 +94,7 @@ class ExcludeEvent(TypedDict):
     reason: NotRequired[Reason]
 
 
-class IncludeEvent(TypedDict):
+class IncludeEvent(_Sent):
     """Undoes a subject's exclusion."""
 
     type: Literal["include"]
@@ -77,14 +103,14 @@ class IncludeEvent(TypedDict):
     reason: NotRequired[Reason]
 
 
-class BoundaryEvent(TypedDict):
+class BoundaryEvent(_Sent):
     """Closes the open batch."""
 
     type: Literal["boundary"]
     id: Identifier
 
 
-class WithdrawEvent(TypedDict):
+class WithdrawEvent(_Sent):
     """Stops a treatment at once, in every bin."""
 
     type: Literal["withdraw"]
@@ -93,7 +119,7 @@ class WithdrawEvent(TypedDict):
     reason: NotRequired[Reason]
 
 
-class ReinstateEvent(TypedDict):
+class ReinstateEvent(_Sent):
     """Brings back a withdrawn treatment."""
 
     type: Literal["reinstate"]
@@ -102,7 +128,7 @@ class ReinstateEvent(TypedDict):
     reason: NotRequired[Reason]
 
 
-class RestartEvent(TypedDict):
+class RestartEvent(_Sent):
     """Begins learning afresh with every treatment that is not withdrawn."""
 
     type: Literal["restart"]
@@ -110,7 +136,7 @@ class RestartEvent(TypedDict):
     reason: NotRequired[Reason]
 
 
-class AmendEvent(TypedDict):
+class AmendEvent(_Sent):
     """A new definition, with the keys of the experiment file. `restart` also begins a season."""
 
     type: Literal["amend"]
@@ -120,12 +146,13 @@ class AmendEvent(TypedDict):
     reason: NotRequired[Reason]
 
 
-class FinishEvent(TypedDict):
+class FinishEvent(_Sent):
     """Ends enrolment. With `roll_out`, new subjects get their bin's recommended treatment."""
 
     type: Literal["finish"]
     id: Identifier
     roll_out: NotRequired[StrictBool | None]
+    keep_batch_open: NotRequired[SkipValidation[bool | None]]  # until the next boundary
     reason: NotRequired[Reason]
 
 
@@ -143,7 +170,7 @@ class ShipRule(TypedDict):
     treatment: Identifier
 
 
-class ShipEvent(TypedDict):
+class ShipEvent(_Sent):
     """Ends enrolment, and gives new subjects `treatment`, or that of the first rule that fits.
 
     With `everyone`, returning subjects are told to switch too.
@@ -157,7 +184,7 @@ class ShipEvent(TypedDict):
     reason: NotRequired[Reason]
 
 
-class PauseEvent(TypedDict):
+class PauseEvent(_Sent):
     """Turns new subjects away until a `resume`. Returning subjects and outcomes go on."""
 
     type: Literal["pause"]
@@ -165,7 +192,7 @@ class PauseEvent(TypedDict):
     reason: NotRequired[Reason]
 
 
-class ResumeEvent(TypedDict):
+class ResumeEvent(_Sent):
     """Ends a pause."""
 
     type: Literal["resume"]
@@ -217,7 +244,15 @@ ControlEvent = (
     | PauseEvent
     | ResumeEvent
 )
-Input = ArrivalEvent | OutcomeEvent | CorrectionEvent | ExcludeEvent | IncludeEvent | ControlEvent
+Input = (
+    ArrivalEvent
+    | OutcomeEvent
+    | CorrectionEvent
+    | CovariateCorrectionEvent
+    | ExcludeEvent
+    | IncludeEvent
+    | ControlEvent
+)
 
 
 class Assignment(TypedDict):
@@ -256,10 +291,16 @@ class ControlAction(TypedDict):
     reason: str | None
     batch: int
     roll_out: NotRequired[bool]
+    keep_batch_open: NotRequired[bool]
     restart: NotRequired[bool]
     experiment: NotRequired[dict[str, Any]]
     rules: NotRequired[list[ShipRule]]
     everyone: NotRequired[bool]
+    # If the event had `time` or `by`. The times are ISO 8601.
+    time: NotRequired[str]
+    by: NotRequired[str]
+    received: NotRequired[str]
+    role: NotRequired[str]
 
 
 class RestrictedCounts(TypedDict):
@@ -343,9 +384,16 @@ RejectionReason = Literal[
     "invalid_amendment",
     "finished",
     "paused",
+    "not_in_traffic",
+    "outside_window",
 ]
 WarningKind = Literal[
-    "value_clipped", "treatment_withdrawn", "treatment_not_allowed", "model_stale"
+    "unknown_subjects",
+    "value_clipped",
+    "treatment_withdrawn",
+    "treatment_not_allowed",
+    "model_stale",
+    "counted_late",
 ]
 
 
@@ -378,6 +426,9 @@ class WarningEvent(TypedDict):
     message: str
     subject: NotRequired[str]
     bin: NotRequired[str]
+    # For `unknown_subjects`: the outcome, unless it is the primary, and the strangers' records.
+    name: NotRequired[str]
+    dropped: NotRequired[int]
 
 
 GiveReason = Literal["shipped", "withdrawn", "excluded", "not_allowed"]
@@ -392,6 +443,7 @@ class Enrolment(Assignment):
     give: str | None
     give_reason: NotRequired[GiveReason]  # unless the assignment simply stands
     warnings: NotRequired[list[WarningEvent]]
+    ticket: NotRequired[str]  # of the arrival that enrolled the subject
 
 
 class StageHealth(TypedDict):
@@ -419,6 +471,8 @@ class Heartbeat(TypedDict):
     batch: int | None
     last_boundary: float | None
     last_outcome: float | None
+    matched_outcomes: NotRequired[int]
+    unmatched_outcomes: NotRequired[int]  # those whose subject has not come
 
 
 Output = Assignment | Elimination | ControlAction | Status | Rejection | WarningEvent

@@ -73,14 +73,21 @@ def _corrections(log: ReplayedLog, season: Season) -> Iterator[Correction]:
     for _, subject in log.table.revised(season.number):
         if subject.draw is None:
             continue
-        for report, before in subject.revisions():
+        views = filter(None, (subject, *map(subject.of_outcome, subject.measured)))
+        revisions = ((view, *each) for view in views for each in view.revisions())
+        for view, report, before in revisions:
+            if view is not subject and report.outcome is None:  # its exclusion, listed already
+                continue
             yield {
-                "type": report.kind,
+                "type": "correction" if report.kind == "covariates" else report.kind,
                 "subject": subject.id,
                 "treatment": season.experiment.treatments[subject.treatment],
                 "before": before,
-                "value": report.value,
+                "value": before if report.kind == "covariates" else report.value,
                 "reason": report.reason,
                 "after_counting": report.is_late,
                 "still_excluded": subject.is_excluded,
+                "name": report.name,
+                "bin": ", ".join(report.parts.values()) if report.parts else None,
+                "late": view.is_first_value_late and report.kind == "correction" and before is None,
             }

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -30,6 +31,9 @@ EventId = Annotated[
     str | None, typer.Option("--id", help="With the same id, a retry is safe. [default: a new one]")
 ]
 Reason = Annotated[str | None, typer.Option(help="Why you are doing this. It is kept in the log.")]
+Sender = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Who you are. It is kept with the time.")
+]
 Wait = Annotated[
     float, typer.Option(min=0, metavar="SECONDS", help="How long to wait for a worker's answer.")
 ]
@@ -76,10 +80,11 @@ def withdraw(
     state: StateFolder = None,
     id: EventId = None,
     reason: Reason = None,
+    by: Sender = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Stop giving out a treatment, at once and in every bin."""
-    event = new_event("withdraw", id, treatment=treatment, reason=reason)
+    event = new_event("withdraw", id, treatment=treatment, reason=reason, by=by)
     _command(experiment_file, broker, state, wait, event)
 
 
@@ -90,10 +95,11 @@ def reinstate(
     state: StateFolder = None,
     id: EventId = None,
     reason: Reason = None,
+    by: Sender = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Bring back a withdrawn treatment."""
-    event = new_event("reinstate", id, treatment=treatment, reason=reason)
+    event = new_event("reinstate", id, treatment=treatment, reason=reason, by=by)
     _command(experiment_file, broker, state, wait, event)
 
 
@@ -103,10 +109,11 @@ def pause(
     state: StateFolder = None,
     id: EventId = None,
     reason: Reason = None,
+    by: Sender = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Turn new subjects away until `resume`. Returning subjects and outcomes go on."""
-    _command(experiment_file, broker, state, wait, new_event("pause", id, reason=reason))
+    _command(experiment_file, broker, state, wait, new_event("pause", id, reason=reason, by=by))
 
 
 def resume(
@@ -115,10 +122,11 @@ def resume(
     state: StateFolder = None,
     id: EventId = None,
     reason: Reason = None,
+    by: Sender = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Enrol new subjects again after a pause."""
-    _command(experiment_file, broker, state, wait, new_event("resume", id, reason=reason))
+    _command(experiment_file, broker, state, wait, new_event("resume", id, reason=reason, by=by))
 
 
 def restart(
@@ -127,10 +135,11 @@ def restart(
     state: StateFolder = None,
     id: EventId = None,
     reason: Reason = None,
+    by: Sender = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Begin learning afresh. Those enrolled keep their treatments, and never count again."""
-    _command(experiment_file, broker, state, wait, new_event("restart", id, reason=reason))
+    _command(experiment_file, broker, state, wait, new_event("restart", id, reason=reason, by=by))
 
 
 def finish(
@@ -143,10 +152,11 @@ def finish(
     ] = False,
     id: EventId = None,
     reason: Reason = None,
+    by: Sender = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """End enrolment for good, and close the open batch."""
-    event = new_event("finish", id, roll_out=roll_out, reason=reason)
+    event = new_event("finish", id, roll_out=roll_out, reason=reason, by=by)
     _command(experiment_file, broker, state, wait, event)
     if roll_out:
         typer.echo(
@@ -161,20 +171,28 @@ def correct(
     value: Annotated[
         str, typer.Argument(metavar="VALUE", help="The whole outcome, or null if it is unknown.")
     ],
+    name: Annotated[
+        str | None, typer.Option(help="The outcome to correct. [default: the primary one]")
+    ] = None,
     broker: BrokerAddress = LOCAL_BROKER,
     state: StateFolder = None,
     id: EventId = None,
     reason: Reason = None,
+    by: Sender = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Replace a subject's outcome. The record keeps the original."""
+    from stream_alloc.engine.outcome_names import OutcomeNames
     from stream_alloc.files.numbers import parse_number
 
     number = None if "," in value else parse_number(value.strip())
     if number is None and value.lower() != "null":
         raise UserError(f"VALUE must be a number such as 1234.5, or null, and not {value!r}")
-    event = new_event("correction", id, subject=subject, reason=reason) | {"value": number}
+    event = new_event("correction", id, subject=subject, name=name, reason=reason, by=by)
+    event["value"] = number
     record = _open(experiment_file, broker, state)
+    if name is not None and not OutcomeNames(record.in_force()).are_named:
+        raise UserError("--name cannot be used, since the experiment names no outcome")
     check_event(event, record)
     send_and_report(event, record, wait)
     with suppress(UserError):  # the outcomes role may not look a subject up
@@ -192,10 +210,12 @@ def exclude(
     broker: BrokerAddress = LOCAL_BROKER,
     state: StateFolder = None,
     reason: Reason = None,
+    by: Sender = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Take a subject out of the statistics, until `include`."""
-    event = {"type": "exclude", "subject": subject} | ({"reason": reason} if reason else {})
+    event = new_event("exclude", None, subject=subject, reason=reason or None, by=by)
+    del event["id"]
     _command(experiment_file, broker, state, wait, event)
 
 
@@ -206,17 +226,22 @@ def include(
     state: StateFolder = None,
     id: EventId = None,
     reason: Reason = None,
+    by: Sender = None,
     wait: Wait = WAIT_SECONDS,
 ) -> None:
     """Undo a subject's exclusion. The record keeps both steps."""
-    event = new_event("include", id, subject=subject, reason=reason)
+    event = new_event("include", id, subject=subject, reason=reason, by=by)
     _command(experiment_file, broker, state, wait, event)
 
 
 def new_event(kind: str, id: str | None, **fields: object) -> dict[str, Any]:
     import uuid
 
+    from stream_alloc.inputs.times import time_text
+
     given = {key: value for key, value in fields.items() if value is not None}
+    if "by" in given:  # a state folder has no clock of its own
+        given["time"] = time_text(round(time.time() * 1000))
     return {"type": kind, "id": str(uuid.uuid4()) if id is None else id, **given}
 
 
@@ -235,8 +260,12 @@ def send_and_report(event: dict[str, Any], record: "ExperimentRecord", wait: flo
         typer.echo(f"It had been sent before{same}, so this changes nothing.")
     elif answer["state"] == "waiting":
         typer.echo("No such subject has arrived. It is kept until the deadline, in case one does.")
+    elif answer["state"] == "dropped":
+        typer.echo("The subject is outside the experiment's traffic, so nothing is kept.")
     else:
         caveat = " Workers answer only if they reject one." if answer["state"] == "sent" else ""
+        if answer.get("late"):
+            caveat = " It came after the deadline, so it counts in the results but not in `status`."
         typer.echo(printable(_EFFECTS[kind].format(**event, batch=answer.get("batch"))) + caveat)
 
 

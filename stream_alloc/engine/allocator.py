@@ -18,6 +18,7 @@ from stream_alloc.engine.items import (
     OutcomeItem,
     PlainEnrol,
     PlainObserve,
+    ReviseFurther,
     Terms,
 )
 from stream_alloc.engine.outputs import OutputEvents
@@ -76,10 +77,11 @@ class Allocator(ABC, Generic[StateT, RowT]):
     def fetch(self, items: Sequence[AllocatorItem]) -> Reads:
         """Load the rows that these items will need, in few round trips."""
         observed = [item for item in items if isinstance(item, Observe)]
+        further = [item.outcome.subject for item in items if type(item) is ReviseFurther]
         enrolled = [item for item in items if isinstance(item, Enrol)]
         subjects = [item.outcome.subject for item in observed]
         repeats = [item.subject for item in enrolled if item.is_repeat]
-        yield from self._given.fetch(subjects + repeats)
+        yield from self._given.fetch(subjects + repeats + further)
         bins = {item.bin for item in enrolled}
         yield from self._bins.fetch(bins)
         batch, states = self.shared.batch, self._bins
@@ -101,6 +103,8 @@ class Allocator(ABC, Generic[StateT, RowT]):
             self._observe(item, out)
         elif isinstance(item, Enrol):
             self._enrol(item, out)
+        elif isinstance(item, ReviseFurther):
+            self._observe_further(item, out)
         else:
             self.apply_control(item, ControlCursor(), sys.maxsize, out)
 
@@ -183,6 +187,9 @@ class Allocator(ABC, Generic[StateT, RowT]):
     @abstractmethod
     def _close_season(self, bin: int, state: StateT) -> None:
         """Account for the bin's open batches at a restart."""
+
+    def _observe_further(self, item: ReviseFurther, out: list[Output]) -> None:
+        raise AssertionError("this edition has only one outcome")
 
     def _open_bin(self, bin: int) -> StateT:
         """Return the bin's state, with the present batch open in it."""

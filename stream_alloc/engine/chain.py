@@ -15,6 +15,7 @@ from stream_alloc.engine.state import State
 from stream_alloc.events import Assignment, Output, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.names import full_name
+from stream_alloc.inputs.delivery import ReceivedEvent
 from stream_alloc.inputs.kinds import ANY_TOPIC
 
 
@@ -36,13 +37,16 @@ class Chain:
 
     def read(self, event: object, number: int, topic: str = ANY_TOPIC) -> RegistryItem | Invalid:
         """Pass the next event through the intake. Events are numbered from 1."""
+        received = role = None
+        if type(event) is ReceivedEvent:
+            event, received, role = event
         try:
             body = event if type(event) is bytes else to_body(event)
         except ValueError:
             message = "the event is not JSON: it is circular, nested too deep, or not Unicode"
             origin = Origin(topic, None, number)
             return Invalid(rejection(self._name, origin, "invalid_event", message, b""))
-        item = self.intake.read(body, topic, None, number)
+        item = self.intake.read(body, topic, None, number, received, role)
         if isinstance(item, ControlItem):
             self.intake = self.intake.after(item)
         elif topic != ANY_TOPIC and isinstance(item, Invalid):
@@ -58,6 +62,8 @@ class Chain:
         An empty list given as `onward` gets what the registry passed to the allocator.
         """
         if isinstance(item, Invalid):
+            if item.is_dropped:
+                return []
             caused = self.apply(item.trace) if item.trace else []
             has_returned = isinstance(item.trace, UnfitArrival) and caused
             return caused if has_returned else [item.rejection, *caused]
@@ -103,6 +109,8 @@ class BareEngine:
 
 def to_body(event: object) -> bytes:
     """Encode an event as a producer would. NaN stays NaN, and so is never taken for null."""
+    if isinstance(event, ReceivedEvent):
+        return event.body
     if isinstance(event, dict) or not isinstance(event, str | bytes | bytearray):
         return to_json(event, fallback=_plain)
     return event.encode() if isinstance(event, str) else bytes(event)

@@ -1,9 +1,11 @@
 """The experiment as it stands at a place in the log."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self, cast
 
 from stream_alloc.engine.items import AmendItem, UpgradeItem
+from stream_alloc.engine.outcome_names import OutcomeNames
 from stream_alloc.engine.state import State
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Bins
@@ -21,6 +23,7 @@ class Definition:
     amendments: tuple[AmendItem, ...] = ()
     is_ended: bool = False  # a `finish` has been sent, so no season may begin
     upgrades: tuple[UpgradeItem, ...] = ()
+    is_shipped: bool = False  # a `ship` has been sent, so the traffic limits nothing
 
     @classmethod
     def first(cls, experiment: Experiment) -> Self:
@@ -31,6 +34,10 @@ class Definition:
     def positions(self) -> tuple[int, ...]:
         """The places on the control topic of the events that made it, in order."""
         return tuple(sorted(each.position for each in (*self.amendments, *self.upgrades)))
+
+    @cached_property
+    def outcomes(self) -> OutcomeNames:
+        return OutcomeNames(self.experiment)
 
     def later_experiments(self) -> list[Experiment]:
         """List the experiment as each amendment left it."""
@@ -58,8 +65,8 @@ class Definition:
     def upgraded(self, upgrade: UpgradeItem) -> "Definition":
         return replace(self, upgrades=(*self.upgrades, upgrade))
 
-    def ended(self) -> "Definition":
-        return replace(self, is_ended=True)
+    def ended(self, *, by_ship: bool) -> "Definition":
+        return replace(self, is_ended=True, is_shipped=self.is_shipped or by_ship)
 
 
 class StoredChanges:

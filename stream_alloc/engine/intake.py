@@ -5,7 +5,7 @@ import re
 from typing import Any, NamedTuple, Self
 
 from pydantic import ValidationError
-from pydantic_core import ErrorDetails
+from pydantic_core import ErrorDetails, to_json
 
 from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.edition1.grammar import edition1_grammar
@@ -13,6 +13,7 @@ from stream_alloc.engine.grammar import Grammar
 from stream_alloc.engine.items import (
     ArrivalItem,
     ControlItem,
+    Details,
     OutcomeItem,
     PlainArrival,
     PlainControl,
@@ -22,10 +23,13 @@ from stream_alloc.engine.items import (
 )
 from stream_alloc.engine.rejections import Origin, rejection, shorten
 from stream_alloc.events import MAX_DEPTH, MAX_EVENT_BYTES, MAX_ID_LENGTH, Rejection
+from stream_alloc.experiment.names import full_name
 from stream_alloc.inputs.kinds import IMPLIED_TYPES, kinds_on
 from stream_alloc.inputs.readings import READINGS, InputReading
+from stream_alloc.inputs.traffic import traffic_of
 from stream_alloc.policy import CovariateError
 
+NOT_IN_TRAFFIC = "the subject is outside the experiment's `traffic`, and can enrol once that widens"
 _CONTROL_KINDS = frozenset(kinds_on("control"))
 _STRING_OR_BRACKET = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[][{}]', re.DOTALL)
 
@@ -39,6 +43,11 @@ class Invalid(NamedTuple):
 
     rejection: Rejection
     trace: OutcomeItem | UnfitArrival | None = None
+    is_dropped: bool = False  # it is about someone outside the traffic, and is only counted
+
+    @property
+    def is_outside_traffic(self) -> bool:
+        return self.rejection["reason"] == "not_in_traffic"
 
 
 class InvalidEvent(Exception):
@@ -65,7 +74,8 @@ class Intake:
         self.reading = reading or READINGS[format]
         self.grammar = self._grammar()
         self._log_key = log_key
-        self._name = definition.experiment.name
+        self._name = full_name(definition.experiment)
+        self.traffic = None if definition.is_shipped else traffic_of(definition.experiment)
         self._treatments = definition.experiment.treatments
         self._low, self._high = definition.experiment.outcome.range
         self._locate = definition.bins.locator(merges_padded=self.reading.merges_padded_levels)
@@ -78,10 +88,23 @@ class Intake:
         """Return the intake that this one would be after an upgrade."""
         return type(self)(self.definition, format, self._log_key, self.reading)
 
+    def admits(self, subject: str) -> bool:
+        """Say whether a subject is inside the traffic, or that no longer limits anyone."""
+        return self.traffic is None or self.traffic.includes(subject)
+
     def read(
-        self, body: bytes, topic: str, partition: int | None, offset: int
+        self,
+        body: bytes,
+        topic: str,
+        partition: int | None,
+        offset: int,
+        received: int | None = None,
+        role: str | None = None,
     ) -> RegistryItem | Invalid:
-        """Turn any bytes at all into an item for the registry, or into a rejection."""
+        """Turn any bytes at all into an item for the registry, or into a rejection.
+
+        `received` is when Kafka or a server took the event, and `role` its sender's over HTTP.
+        """
         subject = None
         try:
             if len(body) > MAX_EVENT_BYTES:
@@ -91,11 +114,15 @@ class Intake:
             event = self.grammar.validators[topic].validate_json(body.removeprefix(codecs.BOM_UTF8))
             kind = event.get("type") or IMPLIED_TYPES[topic]
             if kind in _CONTROL_KINDS:
-                return self._control(event, partition, offset)
+                control = self._control(event, partition, offset)
+                control.details = self._details(event, kind, received, role)
+                return control
             subject = self._subject(event["subject"])
+            if self.traffic and not self.traffic.includes(subject):
+                return self._outside_traffic(Origin(topic, partition, offset), kind, subject)
             if kind == "arrival":
-                return self._arrival(event, subject, partition, offset)
-            return self._outcome(event, subject, partition, offset)
+                return self._arrival(event, subject, partition, offset, received, role)
+            return self._outcome(event, subject, partition, offset, received, role)
         except ValidationError as error:
             first = error.errors(include_url=False, include_context=False)[0]
             message = self._explain(first, topic, body)
@@ -104,7 +131,8 @@ class Intake:
             return self._unfit(error, event, subject, Origin(topic, partition, offset), body)
         except InvalidEvent as error:
             message = str(error)
-        return self._invalid(Origin(topic, partition, offset), message, body, subject)
+        origin = Origin(topic, partition, offset)
+        return self._invalid(origin, message, body, subject, received, role)
 
     def _grammar(self) -> Grammar:
         return edition1_grammar(self.format)
@@ -112,21 +140,44 @@ class Intake:
     def _subject(self, given: str | float) -> str:
         return given if type(given) is str and given.strip() else self._text("subject", given)
 
+    def _details(
+        self, event: dict[str, Any], kind: str, received: int | None, role: str | None
+    ) -> Details | None:
+        return None
+
+    def _outside_traffic(self, origin: Origin, kind: str, subject: str) -> Invalid:
+        """Turn away an event about a stranger, and quote nothing of it but the id."""
+        quoted = to_json({"type": kind, "subject": subject})
+        rejected = rejection(self._name, origin, "not_in_traffic", NOT_IN_TRAFFIC, quoted, subject)
+        return Invalid(rejected, is_dropped=kind != "arrival")
+
     def _arrival(
-        self, event: dict[str, Any], subject: str, partition: int | None, offset: int
+        self,
+        event: dict[str, Any],
+        subject: str,
+        partition: int | None,
+        offset: int,
+        received: int | None,
+        role: str | None,
     ) -> ArrivalItem:
         return PlainArrival(offset, partition, subject, self._locate(event.get("covariates") or {}))
 
     def _outcome(
-        self, event: dict[str, Any], subject: str, partition: int | None, offset: int
+        self,
+        event: dict[str, Any],
+        subject: str,
+        partition: int | None,
+        offset: int,
+        received: int | None,
+        role: str | None,
     ) -> OutcomeItem:
         value = event["value"]
         if value is None or self._low <= value <= self._high:
             return PlainOutcome(offset, partition, subject, value)
-        raise self._out_of_range(value)
+        raise self._out_of_range(value, self._low, self._high)
 
-    def _out_of_range(self, value: float) -> InvalidEvent:
-        return InvalidEvent(f"value {value!r} is outside the range [{self._low!r}, {self._high!r}]")
+    def _out_of_range(self, value: float, low: float, high: float) -> InvalidEvent:
+        return InvalidEvent(f"value {value!r} is outside the range [{low!r}, {high!r}]")
 
     def _control(self, event: dict[str, Any], partition: int | None, offset: int) -> ControlItem:
         control = PlainControl(offset, partition, event["type"], self._text("id", event["id"]))
@@ -136,7 +187,13 @@ class Intake:
         return control
 
     def _invalid(
-        self, origin: Origin, message: str, body: bytes, subject: str | None
+        self,
+        origin: Origin,
+        message: str,
+        body: bytes,
+        subject: str | None,
+        received: int | None,
+        role: str | None,
     ) -> RegistryItem | Invalid:
         return Invalid(rejection(self._name, origin, "invalid_event", message, body, subject))
 

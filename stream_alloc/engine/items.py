@@ -1,4 +1,4 @@
-"""The entries of the internal logs. They hold no covariates, but for one that fits no bin.
+"""The entries of the internal logs. Their only covariates are baselines, and those that fit no bin.
 
 An item is stored as its tag and then its fields in order. So the bases have no fields, and each
 item lists all of its own: a field that is added to one cannot shift another's. A base tells the
@@ -15,6 +15,7 @@ import msgspec
 from msgspec import Struct
 
 from stream_alloc.events import ShipRule
+from stream_alloc.inputs.times import time_text
 from stream_alloc.inputs.withdrawals import withdrawn_after
 from stream_alloc.inputs.wrappers import RowChange
 from stream_alloc.policy.edition2.pooled import Model
@@ -52,6 +53,31 @@ class Terms(Struct, array_like=True, frozen=True, gc=False):
         return self.allowed if self.forced is None else (self.forced,)
 
 
+class Details(Struct, array_like=True, omit_defaults=True, gc=False):
+    """What an event says that decides no treatment. Format 3 is the first to keep it."""
+
+    time: int | None = None  # like `received`, in milliseconds since 1970
+    by: str | None = None
+    received: int | None = None
+    role: str | None = None
+    baselines: dict[str, float] | None = None
+    unread: dict[str, int] | None = None  # by field: a fingerprint of its value
+    ticket: str | None = None
+
+    @property
+    def moment(self) -> int | None:
+        """When the event happened, as far as that is known."""
+        return self.received if self.time is None else self.time
+
+    def sending(self) -> dict[str, str]:
+        """Say when the event happened and was received, and who sent it, as users are shown it."""
+        time, received = (
+            None if at is None else time_text(at) for at in (self.time, self.received)
+        )
+        fields = {"time": time, "by": self.by, "received": received, "role": self.role}
+        return {name: value for name, value in fields.items() if value is not None}
+
+
 class ArrivalItem(Item):
     """Any valid arrival. `position` is its offset, and `partition` is None without a broker."""
 
@@ -70,18 +96,19 @@ class PlainArrival(ArrivalItem, tag=0):
     bin: int
 
 
-class ArrivalWithTerms(ArrivalItem, tag=5):
-    """An arrival that is balanced within a group, restricted, or forced."""
+class ArrivalWithTerms(ArrivalItem, tag=5, omit_defaults=True):
+    """An arrival that is balanced within a group, is restricted or forced, or has details."""
 
     position: int
     partition: int | None
     subject: str
     bin: int
     terms: Terms
+    details: Details | None = None
 
 
 class UnfitArrival(ArrivalItem, tag=15):
-    """An arrival whose covariates fit no bin, which only a returning subject can do without.
+    """An arrival that lacks a bin or a time, which only a returning subject can do without.
 
     The registry rejects a new subject with `fault`, unless the intake's own rejection is at hand.
     """
@@ -113,19 +140,29 @@ class PlainOutcome(OutcomeItem, tag=1):
 
 
 class ReportItem(OutcomeItem, tag=6):
-    """Any event about a subject's outcome but a plain one. `rejected` stands for an invalid one."""
+    """Any event about a subject's outcome but a plain one.
+
+    The kind `rejected` stands for an invalid one, and `covariates` for a correction with no value.
+    """
 
     position: int
     partition: int | None
     subject: str
     value: float | None
-    kind: Literal["outcome", "correction", "exclude", "include", "rejected"]
+    kind: Literal["outcome", "correction", "exclude", "include", "rejected", "covariates"]
     id: str | None = None
     reason: str | None = None
-    name: str | None = None  # of the outcome, for when an experiment has more than one
     # From format 3 on.
+    name: str | None = None  # of the outcome, unless it is the primary one
     received: int | None = None  # the broker's time, which orders reports from two partitions
     change: RowChange | None = None  # of an outcome that was captured from a database's row
+    details: Details | None = None
+    parts: dict[str, str] | None = None  # of a corrected bin, by covariate
+
+    @property
+    def type(self) -> str:
+        """The `type` of the event that it was read from."""
+        return "correction" if self.kind == "covariates" else self.kind
 
     @property
     def concerns_exclusion(self) -> bool:
@@ -145,6 +182,12 @@ class ControlItem(Item):
         treatment: int | None = None
         reason: str | None = None
         time: int | None = None
+        details: Details | None = None
+
+    @property
+    def closes_batch(self) -> bool:
+        """Whether it closes the open batch, if it is the event that ends enrolment."""
+        return not (isinstance(self, FinishItem) and self.keeps_batch_open)
 
     def withdrawn_after(self, withdrawn: list[int]) -> list[int]:
         return withdrawn_after(withdrawn, self.action, self.treatment)
@@ -160,6 +203,7 @@ class PlainControl(ControlItem, tag=2):
     treatment: int | None = None
     reason: str | None = None
     time: int | None = None
+    details: Details | None = None
 
 
 class AmendItem(ControlItem, tag=7):
@@ -175,6 +219,7 @@ class AmendItem(ControlItem, tag=7):
     restart: bool = False
     definition: bytes | None = None  # as JSON, with every value resolved
     refusal: str | None = None
+    details: Details | None = None
 
 
 class FinishItem(ControlItem, tag=8):
@@ -188,6 +233,8 @@ class FinishItem(ControlItem, tag=8):
     reason: str | None = None
     time: int | None = None
     roll_out: bool = False
+    details: Details | None = None
+    keeps_batch_open: bool = False
 
 
 class ModelItem(ControlItem, tag=12):
@@ -201,6 +248,7 @@ class ModelItem(ControlItem, tag=12):
     reason: str | None = None
     time: int | None = None
     model: Model | None = None
+    details: Details | None = None
 
 
 class UpgradeItem(ControlItem, tag=13):
@@ -214,6 +262,7 @@ class UpgradeItem(ControlItem, tag=13):
     reason: str | None = None
     time: int | None = None
     format: int = 3
+    details: Details | None = None
 
 
 class ShipItem(ControlItem, tag=14):
@@ -228,6 +277,7 @@ class ShipItem(ControlItem, tag=14):
     time: int | None = None
     rules: list[ShipRule] | None = None  # as in the event, with each treatment's exact name
     everyone: bool = False
+    details: Details | None = None
 
 
 if TYPE_CHECKING:
@@ -256,7 +306,7 @@ class PlainEnrol(Enrol, tag=3):
     is_repeat: bool
 
 
-class EnrolWithTerms(Enrol, tag=9):
+class EnrolWithTerms(Enrol, tag=9, omit_defaults=True):
     """The request for an `ArrivalWithTerms`."""
 
     position: int
@@ -264,10 +314,11 @@ class EnrolWithTerms(Enrol, tag=9):
     bin: int
     is_repeat: bool
     terms: Terms
+    details: Details | None = None
 
 
 class Observe(Item):
-    """Any news of a subject's outcome that the registry passes to the subject's bin."""
+    """Any news of a subject's primary outcome that the registry passes to the subject's bin."""
 
     if TYPE_CHECKING:
         bin: int
@@ -296,6 +347,23 @@ class Revise(Observe, tag=10):
         return isinstance(self.outcome, ReportItem) and self.outcome.concerns_exclusion
 
 
+class FurtherValue(Struct, array_like=True, gc=False):
+    """A subject's value of a further outcome, once a report is combined with the earlier ones."""
+
+    value: float | None
+    state: OutcomeState
+    is_first: bool  # the subject had reported none before
+
+
+class ReviseFurther(Item, tag=16):
+    """A report that changes further outcomes. It is for the results, and steers nothing."""
+
+    position: int
+    bin: int
+    outcome: AnyOutcome
+    values: dict[str, FurtherValue]
+
+
 class AdoptItem(Item, tag=11):
     """The senders that partitions added to the input topics have become. It opens an envelope."""
 
@@ -305,10 +373,10 @@ class AdoptItem(Item, tag=11):
 
 if TYPE_CHECKING:
     RegistryItem = ArrivalItem | OutcomeItem | ControlItem
-    AllocatorItem = Enrol | Observe | ControlItem
+    AllocatorItem = Enrol | Observe | ReviseFurther | ControlItem
 else:
     RegistryItem = _any_of(ArrivalItem, OutcomeItem, ControlItem)
-    AllocatorItem = _any_of(Enrol, Observe, ControlItem)
+    AllocatorItem = _any_of(Enrol, Observe, ControlItem) | ReviseFurther
 AnyItem = RegistryItem | AllocatorItem | AdoptItem
 
 
@@ -327,9 +395,14 @@ def mean_the_same(first: object, second: object) -> bool:
     """Compare two items, apart from what two releases may word or lay out differently."""
     if isinstance(first, AmendItem) and isinstance(second, AmendItem):
         return _judgement(first) == _judgement(second)
-    if isinstance(first, UnfitArrival) and isinstance(second, UnfitArrival):
-        return msgspec.structs.replace(first, fault=second.fault) == second
+    if isinstance(first, ArrivalItem) and isinstance(second, ArrivalItem):
+        return _request(first) == _request(second)
     return first == second
+
+
+def _request(arrival: ArrivalItem) -> object:
+    terms = getattr(arrival, "terms", Terms())
+    return arrival.position, arrival.partition, arrival.subject, arrival.bin, terms
 
 
 def _judgement(amendment: AmendItem) -> object:

@@ -1,13 +1,14 @@
-"""A subject's one outcome, made from all that has been reported about it."""
+"""A subject's value of one outcome, made from all that has been reported about it."""
 
-from math import fsum
+from math import fsum, inf
+from operator import itemgetter
 from typing import Literal
 
 from msgspec import Struct
 
 from stream_alloc.engine.items import OutcomeItem, OutcomeState, ReportItem
 from stream_alloc.events import RejectionReason
-from stream_alloc.experiment.outcomes import Outcome
+from stream_alloc.experiment.outcomes import MeasuredOutcome
 
 MAX_REPORTS = 1000  # outcomes of one subject, and as many corrections
 _LAST_STEP = "s"  # among the stamps, the key of the exclusion or inclusion that stands
@@ -17,7 +18,7 @@ CountedState = Literal["reported", "clipped", "rejected", "excluded", "awaited"]
 
 
 def counted_as(
-    rules: Outcome, value: float | None, state: OutcomeState = "reported"
+    rules: MeasuredOutcome, value: float | None, state: OutcomeState = "reported"
 ) -> tuple[CountedState, float | None]:
     """Apply the experiment's range to a subject's outcome, and return its state and its value.
 
@@ -41,7 +42,7 @@ class Refused(Exception):
 
 
 class OutcomeRecord(Struct, array_like=True, gc=False):
-    """All that has been reported about one subject. The order of the fields is stored."""
+    """All that has been reported of one subject's outcome. The order of the fields is stored."""
 
     outcomes: dict[str, float | None] = {}  # by id, or "" for one with none
     corrections: dict[str, float | None] = {}
@@ -50,10 +51,9 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
     is_excluded: bool = False
     too_early: list[tuple[str, str]] = []  # the kind and id of each that came before the arrival
     # From format 3 on.
-    steps: list[
-        tuple[str, str]
-    ] = []  # the kind and id of each exclusion and inclusion that had one
+    steps: list[tuple[str, str]] = []  # the kind and id of each report that has no value
     stamps: dict[str, tuple[int, int]] = {}  # by `_key`: the broker's time, and the partition
+    times: dict[str, int] = {}  # of the outcomes, by id, where their order goes by `time`
 
     def add(self, report: OutcomeItem, combine: str) -> bool:
         """Take a report, and say whether it is news. Raises `Refused` if it cannot be taken."""
@@ -63,6 +63,8 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
         if isinstance(report, ReportItem):
             if report.concerns_exclusion:
                 return self._take_step(report)
+            if kind == "covariates":
+                return self._note_step(report)
             if report.change and (is_news := self._take_row(report)) is not None:
                 return is_news
         if kind == "rejected":
@@ -104,21 +106,25 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
     def _take_step(self, report: ReportItem) -> bool:
         """Take an exclusion or an inclusion. The one that was sent last stands."""
         excludes = report.kind == "exclude"
-        if report.id:
-            if (report.kind, report.id) in self.steps:
-                return False
-            if len(self.steps) < MAX_REPORTS:
-                self.steps.append((report.kind, report.id))
-            elif not excludes:  # nothing may stand in the way of an exclusion
-                message = (
-                    f"subject has {MAX_REPORTS:,} exclusions and inclusions, which is the limit"
-                )
-                raise Refused("too_many_outcomes", message)
+        if not self._note_step(report):
+            return False
         is_news = not (excludes and self.is_excluded)
         if not self._was_sent_before(report, _LAST_STEP):
             self.is_excluded = excludes
             self._stamp(report, _LAST_STEP)
         return is_news
+
+    def _note_step(self, report: ReportItem) -> bool:
+        """Remember the id of a report that has no value. Say if it is new."""
+        if report.id:
+            if (report.kind, report.id) in self.steps:
+                return False
+            if len(self.steps) < MAX_REPORTS:
+                self.steps.append((report.kind, report.id))
+            elif report.kind != "exclude":  # nothing may stand in the way of an exclusion
+                message = f"subject has {MAX_REPORTS:,} events with no value, which is the limit"
+                raise Refused("too_many_outcomes", message)
+        return True
 
     def _take_row(self, report: ReportItem) -> bool | None:
         """Take a new version of a database's row. Return None if it is like any other outcome."""
@@ -189,7 +195,28 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
             return None
         if combine == "sum":
             return fsum(known)
-        return max(known) if combine == "max" else known[-1]
+        if combine == "max":
+            return max(known)
+        corrected = [part for part in last_correction if part is not None]
+        later = known[len(corrected) :]
+        if combine == "count":
+            return fsum(corrected) + len(later)
+        if combine == "mean":  # a corrected mean weighs as much as the outcomes that it replaced
+            replaced = list(self.outcomes.values())[: self.superseded]
+            parts = corrected * max(1, len(replaced) - replaced.count(None)) + later
+            return fsum(parts) / len(parts)
+        if combine == "earliest" and corrected:
+            return corrected[0]
+        in_order = self._by_time(corrected) if self.times else known
+        return in_order[0] if combine == "earliest" else in_order[-1]
+
+    def _by_time(self, corrected: list[float]) -> list[float]:
+        """Order the values that stand. A correction takes the place of the latest it replaced."""
+        dated = [(self.times.get(id, -inf), value) for id, value in self.outcomes.items()]
+        replaced, later = dated[: self.superseded], dated[self.superseded :]
+        corrected_at = max((time for time, value in replaced if value is not None), default=-inf)
+        standing = [(corrected_at, value) for value in corrected] + later
+        return [value for _, value in sorted(standing, key=itemgetter(0)) if value is not None]
 
     @property
     def state(self) -> OutcomeState:

@@ -63,7 +63,7 @@ def reject(
     elif isinstance(item, OutcomeItem):
         topic, event = "outcomes", {"type": "outcome", "value": item.value, "subject": item.subject}
         if isinstance(item, ReportItem):
-            given = {"type": item.kind, "id": item.id, "reason": item.reason}
+            given = {"type": item.type, "id": item.id, "reason": item.reason, "name": item.name}
             event |= {field: value for field, value in given.items() if value is not None}
     else:
         topic, event = "control", {"type": item.action, "id": item.id}

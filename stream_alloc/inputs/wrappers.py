@@ -21,6 +21,7 @@ _FRAME = 5  # Schema Registry's zero byte and schema id
 _OBJECT = re.compile(rb'\s*\{\s*["}]')
 _ROW = ("c", "r", "u")  # Debezium's create, snapshot read and update
 _NO_ROW = ("d", "t", "m")  # its delete, truncate and message
+_WRAPPER_MARKS = frozenset(["specversion", "payload", "op", "__op", "__deleted"])
 _DELETED = (
     "the event is a change-data-capture delete or notice, which enrols nobody and reports nothing; "
     "to take a subject out, send `exclude`"
@@ -50,6 +51,10 @@ class NoEvent(Exception):
         self.row = row if isinstance(row, dict) else None
 
 
+class DeletedRow(NoEvent):
+    """A wrapper tells only that a row was deleted, or gives some other notice."""
+
+
 class OpenedEvent(NamedTuple):
     """An event without its wrappers, and what they said of it."""
 
@@ -76,6 +81,17 @@ def unwrapped(body: bytes, topic: str = ANY_TOPIC, reading: InputReading = NEWES
     return opened(body, topic, reading).body
 
 
+def opened_record(body: bytes) -> tuple[dict[str, Any], RowChange | None]:
+    """Read the fields of a record in anyone's shape, and say if it is a row that was captured.
+
+    A wrapper's own fields are kept where the record has none of the same name.
+    """
+    fields = parse_object(body)
+    if fields is not None and _WRAPPER_MARKS.isdisjoint(fields):
+        return fields, None
+    return _Opener(ANY_TOPIC, reads_envelopes=True).open_record(body)
+
+
 def structured(body: bytes, attributes: Mapping[str, str]) -> bytes:
     """Wrap the body of a CloudEvent in binary mode, whose attributes came as headers.
 
@@ -96,13 +112,30 @@ class _Opener:
         self._attributes: dict[str, Any] = {}  # a CloudEvent's, for the fields that its data lacks
 
     def open(self, body: bytes) -> OpenedEvent:
+        innermost = self._layers(body)[-1]
+        return self._completed(innermost) if self._reads_envelopes else OpenedEvent(innermost)
+
+    def open_record(self, body: bytes) -> tuple[dict[str, Any], RowChange | None]:
+        *wrappers, innermost = map(parse_object, self._layers(body))
+        if innermost is None:
+            raise NoEvent("the record is not a JSON object")
+        fields = {name: value for each in wrappers for name, value in (each or {}).items()}
+        fields |= decimals.with_scaled_decimals(innermost)
+        operation = fields.get("__op") or self._operation
+        if operation is None and "__deleted" not in fields:
+            return fields, None
+        return fields, "update" if operation == "u" else "insert"
+
+    def _layers(self, body: bytes) -> list[bytes]:
+        """List a body, and what is left of it as each wrapper comes off."""
+        layers = [body]
         for _ in range(_MOST_WRAPPERS + 1):
-            inner = self._unwrap(body)
+            inner = self._unwrap(layers[-1])
             if inner is None:
-                return self._completed(body) if self._reads_envelopes else OpenedEvent(body)
+                return layers
             if not inner.strip():
                 raise NoEvent("the event's wrapper is empty")
-            body = inner
+            layers.append(inner)
         raise NoEvent(f"the event has more than {_MOST_WRAPPERS} wrappers")
 
     def _unwrap(self, body: bytes) -> bytes | None:
@@ -118,7 +151,7 @@ class _Opener:
             return None
         # Debezium's flattened rows mark a delete like this.
         if outer.get("__deleted") in (True, "true") or outer.get("__op") in _NO_ROW:
-            raise NoEvent(_DELETED, outer)
+            raise DeletedRow(_DELETED, outer)
         if "specversion" in outer:
             return self._cloud_event(outer)
         if "payload" in outer and outer.keys() <= {"schema", "payload"}:
@@ -135,7 +168,7 @@ class _Opener:
         is_bare = self._reads_envelopes and outer.keys() <= {"before", "after"}
         operation = self._operation if is_bare else outer.get("op")
         if operation in _NO_ROW:
-            raise NoEvent(_DELETED, outer.get("before"))
+            raise DeletedRow(_DELETED, outer.get("before"))
         if operation not in _ROW:
             return None
         self._operation = operation
@@ -152,7 +185,7 @@ class _Opener:
             self._operation = outer["iodebeziumop"]
         else:
             # Its own `type` is usually the sender's, such as com.shop.visit.
-            names = ("type", "subject", "id") if is_ours else ("subject", "id")
+            names = ("type", "subject", "id", "time") if is_ours else ("subject", "id", "time")
             self._attributes |= {name: outer[name] for name in names if outer.get(name) is not None}
             if is_ours and data in (None, b""):  # as for an exclusion, which needs no more
                 data = {}

@@ -13,6 +13,12 @@ from stream_alloc.events import Output
 from stream_alloc.log.reader import AuditedLog
 
 _EXAMPLES = 20
+# The log cannot speak for the events that the intake or a feed kept out of it.
+_UNLOGGED = (
+    ("rejection", "invalid_event"),
+    ("rejection", "not_in_traffic"),
+    ("warning", "unknown_subjects"),
+)
 
 
 @dataclass
@@ -63,9 +69,8 @@ class _EventMatcher:
             self.result.differ(f"{place} is not a JSON object")
             return
         key = str(event.get("id"))
-        # The log holds only valid events, so it cannot speak for those that the intake rejected.
-        is_invalid = (event.get("type"), event.get("reason")) == ("rejection", "invalid_event")
-        if is_invalid and key not in self._expected:
+        cause = event.get("reason") or event.get("kind")
+        if (event.get("type"), cause) in _UNLOGGED and key not in self._expected:
             return
         if key not in self._expected:
             self.result.differ(f"{place} is not in the replay: {body.decode()}")

@@ -6,7 +6,7 @@ import msgspec
 
 from stream_alloc.engine.chain import Chain
 from stream_alloc.engine.intake import Invalid
-from stream_alloc.engine.items import AllocatorItem, ControlItem, RegistryItem
+from stream_alloc.engine.items import AllocatorItem, ControlItem, RegistryItem, ReportItem
 from stream_alloc.engine.rejections import reject
 
 
@@ -19,8 +19,10 @@ class Effect(msgspec.Struct, array_like=True, gc=False):
     outputs: list[dict[str, Any]]
     batch: int  # the one that is open afterwards
     # A `repeat` changed nothing, and a report is `waiting` while its subject has not arrived.
-    state: Literal["done", "repeat", "waiting"] = "done"
+    # One that is `dropped` is about someone outside the traffic.
+    state: Literal["done", "repeat", "waiting", "dropped"] = "done"
     rejection: dict[str, Any] | None = None  # of this very event
+    is_late: bool = False  # it gave a value after its subject's deadline, and that counts
 
 
 def apply_for_effect(chain: Chain, item: RegistryItem | Invalid) -> Effect:
@@ -30,7 +32,9 @@ def apply_for_effect(chain: Chain, item: RegistryItem | Invalid) -> Effect:
     controls_before = shared.controls
     effect = Effect(cast(list[Any], chain.apply(item, onward)), shared.batch)
     if isinstance(item, Invalid):
-        if effect.outputs[0]["type"] == "rejection":
+        if item.is_dropped:
+            effect.state = "dropped"
+        elif effect.outputs[0]["type"] == "rejection":
             effect.rejection = effect.outputs[0]
         return effect
     for event in effect.outputs:
@@ -45,7 +49,21 @@ def apply_for_effect(chain: Chain, item: RegistryItem | Invalid) -> Effect:
     elif not onward:
         has_arrived = chain.registry.bin_of(item.subject) is not None
         effect.state = "repeat" if has_arrived else "waiting"
+    elif isinstance(item, ReportItem) and item.kind in ("outcome", "correction"):
+        effect.is_late = _is_late(chain, item)
     return effect
+
+
+def _is_late(chain: Chain, report: ReportItem) -> bool:
+    allocator, bin = chain.allocator, chain.registry.bin_of(report.subject)
+    given = allocator.given_to(report.subject)
+    if bin is None or getattr(given, "outside", None):
+        return False
+    if report.name is None:
+        return not allocator.is_pending(report.subject, bin)
+    outcome = allocator.definition.outcomes.further[report.name]
+    shared = allocator.shared
+    return given.season < shared.season or outcome.is_due(given.batch, shared.batch)
 
 
 def _refusal_of_repeat(chain: Chain, control: ControlItem) -> dict[str, Any] | None:

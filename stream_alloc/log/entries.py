@@ -50,6 +50,7 @@ class Tally(msgspec.Struct, array_like=True):
 
     entries: int = 0
     unknown_subjects: int = 0  # in this season
+    dropped: int = 0  # outcomes outside the traffic, which no entry tells of
 
     def add(self, lines: bytes) -> None:
         """Count the outputs of the next entry."""

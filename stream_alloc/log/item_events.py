@@ -13,15 +13,18 @@ from stream_alloc.engine.items import (
     ReportItem,
     ShipItem,
 )
+from stream_alloc.inputs.times import time_text
 
 
 def report_event(item: OutcomeItem) -> bytes | None:
-    """Make the event about an outcome. It is None if the item only tells of an invalid one."""
+    """Make the event about an outcome. It is None for an invalid one, or for only covariates."""
     event: dict[str, Any] = {"type": "outcome", "subject": item.subject, "value": item.value}
     if isinstance(item, ReportItem):
-        if item.kind == "rejected":
+        if item.kind in ("rejected", "covariates"):
             return None
-        event |= _stated(type=item.kind, id=item.id, reason=item.reason)
+        event |= _stated(type=item.kind, id=item.id, reason=item.reason, name=item.name)
+        if item.details and item.details.moment is not None:
+            event["time"] = time_text(item.details.moment)
     return msgspec.json.encode(event)
 
 
@@ -31,7 +34,7 @@ def control_event(item: ControlItem, treatments: Sequence[str]) -> bytes:
     if item.treatment is not None:
         event["treatment"] = treatments[item.treatment]
     if isinstance(item, FinishItem):
-        event["roll_out"] = item.roll_out
+        event |= _stated(roll_out=item.roll_out, keep_batch_open=item.keeps_batch_open or None)
     elif isinstance(item, ShipItem):
         event |= _stated(rules=item.rules, everyone=item.everyone)
     elif isinstance(item, AmendItem):

@@ -23,6 +23,7 @@ from stream_alloc.errors import UserError
 from stream_alloc.events import Assignment, Output, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.stage import CACHED_ROWS
+from stream_alloc.inputs.delivery import ReceivedEvent
 from stream_alloc.inputs.enrolment import EnrolmentState
 from stream_alloc.inputs.kinds import ANY_TOPIC
 from stream_alloc.learning.inline import ChainLearner
@@ -136,6 +137,11 @@ class Journal:
         """This season's outcomes that were rejected for finding nobody."""
         return self._tally.unknown_subjects
 
+    @property
+    def dropped(self) -> int:
+        """How many outcomes were dropped, since their subjects are outside the traffic."""
+        return self._tally.dropped
+
     def close(self) -> None:
         self._fault = "it has been closed"
         self._let_go()
@@ -245,7 +251,8 @@ class Journal:
             item.position: body
             for item in items
             if type(item) is ReportItem and item.kind == "correction"
-            if isinstance(body := events[item.position - first], bytes) and b'"cells"' in body
+            if isinstance(body := _text_of(events[item.position - first]), bytes)
+            and b'"cells"' in body
         }
         self._head.events += len(events)
         return effects, self._commit(logged, effects, corrections, is_delivered=is_delivered)
@@ -265,7 +272,13 @@ class Journal:
     ) -> bytes:
         """Make a new entry durable with the state after it, and return its outputs."""
         head = self._head
-        lines = encode_lines([event for each in effects for event in each.outputs])
+        outputs = [event for each in effects for event in each.outputs]
+        lines = all_lines = encode_lines(outputs)
+        if b'"not_in_traffic"' in lines:  # the folder keeps no id of anyone outside the traffic
+            lines = encode_lines([each for each in outputs if not _is_of_stranger(each)])
+        for each in effects:
+            if each.state == "dropped":
+                self._tally.dropped += 1
         matches = self._chain.registry.take_matches()
         self._entries[head.entries] = JournalEntry(logged, lines, corrections, time.time(), matches)
         self._tally.add(lines)
@@ -274,7 +287,7 @@ class Journal:
             head.delivered += 1
         head.entries += 1
         self._save(durable=True)
-        return lines
+        return all_lines
 
     def _apply_and_learn(self, item: RegistryItem | Invalid, logged: list[RegistryItem]) -> Effect:
         effect = apply_for_effect(self._chain, item)
@@ -338,6 +351,14 @@ class Journal:
 
     def _new_chain(self, secret: str, state: State) -> Chain:
         return Chain(self.first_experiment, secret, state, self.manifest)
+
+
+def _text_of(event: object) -> object:
+    return event.body if isinstance(event, ReceivedEvent) else event
+
+
+def _is_of_stranger(output: Mapping[str, Any]) -> bool:
+    return output.get("reason") == "not_in_traffic" and output["type"] == "rejection"
 
 
 def _loggable(item: RegistryItem | Invalid) -> RegistryItem | None:

@@ -7,7 +7,14 @@ from msgspec import Struct
 
 from stream_alloc.engine.allocator import Allocator
 from stream_alloc.engine.chain import Chain
-from stream_alloc.engine.items import AllocatorItem, AnyItem, Enrol, Observe, RegistryItem
+from stream_alloc.engine.items import (
+    AllocatorItem,
+    AnyItem,
+    Enrol,
+    Observe,
+    RegistryItem,
+    ReviseFurther,
+)
 from stream_alloc.engine.registry import Registry
 from stream_alloc.engine.rows import AssignmentRow
 from stream_alloc.engine.state import State, read_together
@@ -52,6 +59,8 @@ def replay(
             if isinstance(item, Observe):
                 replayed.given = stage.given_to(item.outcome.subject)
                 replayed.is_late = not stage.is_pending(item.outcome.subject, item.bin)
+            elif isinstance(item, ReviseFurther):
+                replayed.given = stage.given_to(item.outcome.subject)
             elif isinstance(item, Enrol) and not item.is_repeat:
                 is_randomised = "outside" not in replayed.events[0]
                 replayed.draw = draw_of(stage, item) if is_randomised else None

@@ -47,8 +47,8 @@ def _needs_format(format: int, chain: Chain, event: object, topic: str) -> bool:
         return False
     if _is_refused(item):
         return False
-    if isinstance(item, ReportItem) and item.kind in KINDS:
-        return KINDS[item.kind].format > chain.intake.format
+    if isinstance(item, ReportItem):
+        return item.kind == "covariates" or KINDS[item.kind].format > chain.intake.format
     return isinstance(item, ControlItem)
 
 

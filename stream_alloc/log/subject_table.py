@@ -18,6 +18,7 @@ _TABLES = """
     CREATE TABLE revised (id PRIMARY KEY) WITHOUT ROWID;
     CREATE TABLE unknown (id PRIMARY KEY) WITHOUT ROWID;
     CREATE TABLE turned_away (id PRIMARY KEY, reason) WITHOUT ROWID;
+    CREATE TABLE returns (id, season, balance, PRIMARY KEY (id, balance)) WITHOUT ROWID;
 """
 _WITH_REPORTS = """
     SELECT s.rowid, s.bin, s.body, r.body FROM subjects s LEFT JOIN reports r ON r.id = s.id
@@ -51,6 +52,7 @@ class SubjectTable:
         self._new_reports: list[tuple[str, bytes]] = []
         self._size = 0
         self.unknown_subjects = 0  # whose outcomes were rejected, since they had not arrived
+        self._has_further_reports = False
 
     def __len__(self) -> int:
         return self._size
@@ -64,6 +66,8 @@ class SubjectTable:
 
     def add_report(self, subject: str, report: Report) -> None:
         self._new_reports.append((subject, _encode(report)))
+        if report.outcome is not None:
+            self._has_further_reports = True
         if report.is_revision:
             self._database.execute("INSERT OR IGNORE INTO revised VALUES (?)", [subject])
         if len(self._new_reports) >= _BUFFERED_ROWS:
@@ -77,9 +81,23 @@ class SubjectTable:
         if rejection["reason"] in ("unknown_subject", "too_many_waiting"):
             query = "INSERT OR IGNORE INTO unknown VALUES (?)"
             self.unknown_subjects += self._database.execute(query, [rejection["subject"]]).rowcount
-        elif is_of_arrival(rejection):
+        elif is_of_arrival(rejection) and rejection["reason"] != "not_in_traffic":
             row = rejection["subject"] or rejection["id"], rejection["reason"]
             self._database.execute("INSERT OR IGNORE INTO turned_away VALUES (?, ?)", row)
+
+    def add_return(self, subject: str, season: int, balance: tuple[str, ...]) -> None:
+        """Note the parts of the balancing covariates that a subject came back with."""
+        query = "INSERT OR IGNORE INTO returns VALUES (?, ?, ?)"
+        self._database.execute(query, (subject, season, _encode(balance)))
+
+    def take_returns(self) -> Iterator[tuple[Subject, tuple[str, ...]]]:
+        """Read the returns noted since the last call, within their subjects' own seasons."""
+        if self._has_rows("returns"):
+            self._index_ids()
+            query = "SELECT body, balance FROM returns CROSS JOIN subjects USING (id, season)"
+            for body, balance in self._database.execute(query):
+                yield _decode_subject(body), tuple(msgspec.msgpack.decode(balance))
+            self._database.execute("DELETE FROM returns")
 
     def everyone(self) -> Iterator[NumberedSubject]:
         return self._select("TRUE")
@@ -117,7 +135,9 @@ class SubjectTable:
         rows = self._database.execute(_WITH_REPORTS.format(condition), values)
         for (_, bin, body), joined in groupby(rows, itemgetter(0, 1, 2)):
             subject = _decode_subject(body)
-            subject.reports = [_decode_report(row[3]) for row in joined if row[3]]
+            subject.history = subject.reports = [_decode_report(row[3]) for row in joined if row[3]]
+            if self._has_further_reports:
+                subject.reports = [each for each in subject.history if each.outcome is None]
             yield bin, subject
 
     def _has_rows(self, table: str) -> bool:

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 from stream_alloc.experiment import Experiment, ExperimentError
 from stream_alloc.experiment.covariates import MAX_BINS, MAX_SPARSE_BINS, Covariate, match_levels
 from stream_alloc.experiment.reading import unknown
-from stream_alloc.policy.axes import Intervals, Levels, OrMissing, Score, equal_cuts
+from stream_alloc.policy.axes import CovariateError, Intervals, Levels, OrMissing, Score, equal_cuts
 from stream_alloc.policy.portable import exp, log, logbar
 
 
@@ -60,6 +60,21 @@ class Bins:
     def parts(self, bin: int) -> list[str]:
         """The pieces of a bin's label, one for each factor."""
         return self._grid.parts(bin)
+
+    def parts_given(self, covariates: Mapping[str, object]) -> dict[str, str]:
+        """Find, by covariate, the pieces of a label that some of a subject's covariates settle."""
+        parts = {}
+        for covariate, axis in zip(self._covariates, self._grid.axes, strict=True):
+            dependents = (each for each in self._experiment.covariates if each.by == covariate.name)
+            fields = [
+                field for each in (covariate, *dependents) for field in each.score or [each.name]
+            ]
+            if lacking := [field for field in fields if field not in covariates]:
+                if lacking == fields:
+                    continue
+                raise CovariateError(f"covariates.{lacking[0]} is missing")
+            parts[covariate.name] = axis.label(axis.locate(covariates))
+        return parts
 
     @cached_property
     def factors(self) -> list[Factor]:
@@ -166,14 +181,14 @@ class _Grid:
     """Numbers every combination of several axes' parts, the last axis changing fastest."""
 
     def __init__(self, axes: Iterable[_Axis], limit: int = MAX_BINS) -> None:
-        self._axes: list[_Axis] = []
+        self.axes: list[_Axis] = []
         self.size = 1
         for axis in axes:
-            self._axes.append(axis)
+            self.axes.append(axis)
             self.size = _within_limit(self.size * _within_limit(axis.size), limit)
-        self._steps = [(axis.size, axis.locate) for axis in self._axes]
+        self._steps = [(axis.size, axis.locate) for axis in self.axes]
         # Each axis's labels, filled in as they are asked for.
-        self._labels = [(axis, dict[int, str]()) for axis in reversed(self._axes)]
+        self._labels = [(axis, dict[int, str]()) for axis in reversed(self.axes)]
 
     def locate(self, covariates: Mapping[str, object]) -> int:
         part = 0
@@ -199,7 +214,7 @@ class _Grid:
     def volumes(self) -> Counter[float]:
         """How many combinations have each volume."""
         volumes = Counter([1.0])
-        for axis in self._axes:
+        for axis in self.axes:
             sides = [volumes, Counter(map(axis.volume, range(axis.size)))]
             if len(sides[0]) * len(sides[1]) > MAX_BINS:
                 sides = [_rounded(side) for side in sides]
@@ -209,7 +224,7 @@ class _Grid:
         return volumes
 
     def find(self, labels: Sequence[str]) -> int | None:
-        if len(labels) != len(self._axes):
+        if len(labels) != len(self.axes):
             return None
         part = 0
         for indices, label in zip(self.indices, labels, strict=True):
@@ -221,14 +236,14 @@ class _Grid:
     @cached_property
     def indices(self) -> list[dict[str, int]]:
         """For each axis, the number of each part by its label."""
-        return [{axis.label(index): index for index in range(axis.size)} for axis in self._axes]
+        return [{axis.label(index): index for index in range(axis.size)} for axis in self.axes]
 
     def split(self, part: int) -> list[tuple[_Axis, int]]:
         """Each axis, with the part of it that this combination is in."""
         if not 0 <= part < self.size:
             raise IndexError(f"there is no bin {part}")
         indices = []
-        for axis in reversed(self._axes):
+        for axis in reversed(self.axes):
             part, index = divmod(part, axis.size)
             indices.append((axis, index))
         return indices[::-1]

@@ -83,6 +83,8 @@ class MemoryRecord:
 def _kept_of(invalid: Invalid, outputs: list[Output]) -> Iterator[RegistryItem | Rejection]:
     if invalid.trace:
         yield invalid.trace
+    if invalid.is_outside_traffic:
+        return
     if outputs[0] is invalid.rejection and is_of_arrival(invalid.rejection):
         yield invalid.rejection
 

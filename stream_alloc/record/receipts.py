@@ -7,20 +7,23 @@ from typing_extensions import TypedDict
 from stream_alloc.events import Rejection, WarningEvent
 from stream_alloc.log.effects import Effect
 
-ReceiptState = Literal["done", "repeat", "waiting", "sent"]
+ReceiptState = Literal["done", "repeat", "waiting", "dropped", "sent"]
 
 
 class Receipt(TypedDict):
     """The event is durable.
 
     `done`: it took effect. `repeat`: it was sent before, and the first answer stands. `waiting`:
-    its subject has not been enrolled. `sent`: Kafka has it, and a worker may yet reject it.
+    its subject has not been enrolled. `dropped`: its subject is outside the traffic, so it was not
+    kept. `sent`: Kafka has it, and a worker may yet reject it. With `late`, its value counts in the
+    results, but came after the subject's deadline.
     """
 
     type: Literal["receipt"]
     state: ReceiptState
     batch: NotRequired[int]
     warnings: NotRequired[list[WarningEvent]]
+    late: NotRequired[bool]
 
 
 def receipt(state: ReceiptState, batch: int | None = None) -> Receipt:
@@ -40,6 +43,8 @@ def answer_to(effect: Effect, topic: str) -> Receipt | Rejection:
     if topic == "control":
         return receipt(effect.state, effect.batch)
     found = receipt(effect.state)
+    if effect.is_late:
+        found["late"] = True
     if warnings := [each for each in effect.outputs if each["type"] == "warning"]:
         found["warnings"] = cast(list[WarningEvent], warnings)
     return found

@@ -9,10 +9,15 @@ from msgspec.structs import replace
 from stream_alloc.engine.intake import Invalid
 from stream_alloc.engine.items import (
     AmendItem,
+    ArrivalItem,
+    ArrivalWithTerms,
     ControlItem,
+    Details,
     ModelItem,
+    OutcomeItem,
     RegistryItem,
     ReportItem,
+    UnfitArrival,
     UpgradeItem,
 )
 from stream_alloc.events import Rejection
@@ -21,6 +26,7 @@ from stream_alloc.log.rejections import is_of_arrival
 from stream_alloc.transfer.passages import Answered, Passage
 
 _ERASED = "erased"
+_LONGEST_SHIFT_MS = 10**12  # about thirty years
 _WORD_OR_MARK = re.compile(r"[^\W_]+|\S")
 _SHORTEST_ID, _SHORTEST_NUMBER = 3, 6  # that is unlikely to stand in another id by chance
 
@@ -70,17 +76,46 @@ class Erasure:
         if isinstance(item, ControlItem):
             return self._control(item)
         if new_id := self._new_ids.get(item.subject):
-            if isinstance(item, ReportItem):  # its id may be the number of an order or a sample
-                id = item.id and self._new_id(f"{item.subject}\0{item.id}")
-                return replace(item, subject=new_id, id=id, reason=item.reason and _ERASED)
-            return replace(item, subject=new_id)
+            return self._of_erased_subject(item, new_id)
+        if isinstance(item, ArrivalWithTerms | ReportItem):
+            item = replace(item, details=self._details(item.details))
         if not isinstance(item, ReportItem):
             return item
         id = item.id and self._without_ids(item.id, owner=item.subject)
         return replace(item, id=id, reason=item.reason and self._without_ids(item.reason))
 
+    def _of_erased_subject(self, item: ArrivalItem | OutcomeItem, new_id: str) -> RegistryItem:
+        """Keep only what decides something, which for a time is its distance from the others."""
+        if isinstance(item, ArrivalWithTerms | ReportItem):
+            item = replace(item, details=self._only_order_of(item))
+        if isinstance(item, ReportItem):  # its id may be the number of an order or a sample
+            item.id = item.id and self._new_id(f"{item.subject}\0{item.id}")
+            item.reason, item.parts = item.reason and _ERASED, None
+        elif isinstance(item, UnfitArrival):  # the fault quotes a covariate
+            item = replace(item, fault=item.fault and _ERASED)
+        return replace(item, subject=new_id)
+
+    def _only_order_of(self, item: ArrivalWithTerms | ReportItem) -> Details | None:
+        """Move all of a subject's times by one secret span, so that its windows stay the same."""
+        if item.details is None or item.details.moment is None:
+            return None
+        digest = hmac.digest(self._key, f"time\0{item.subject}".encode(), "sha256")
+        shift = int.from_bytes(digest[:8]) % _LONGEST_SHIFT_MS
+        if item.details.time is None:
+            return Details(received=item.details.moment - shift)
+        return Details(time=item.details.time - shift)
+
+    def _details(self, details: Details | None) -> Details | None:
+        """Take the erased ids out of what someone else's event says."""
+        if details is None:
+            return None
+        by, ticket = (each and self._without_ids(each) for each in (details.by, details.ticket))
+        unread = {self._without_ids(name): each for name, each in (details.unread or {}).items()}
+        return replace(details, by=by, ticket=ticket, unread=unread or None)
+
     def _control(self, item: ControlItem) -> ControlItem:
         reason = item.reason and self._without_ids(item.reason)
+        item = replace(item, details=self._details(item.details))
         item = replace(item, id=self._without_ids(item.id, owner=""), reason=reason)
         if isinstance(item, AmendItem) and item.refusal:
             item.refusal = self._without_ids(item.refusal)

@@ -65,5 +65,8 @@ def _spellings(line: str, intake: Intake) -> Iterator[str]:
         yield text
         event = {"subject": text, "value": None, "id": "1"}
         item = intake.read(msgspec.json.encode(event), "outcomes", None, 0)
+        # It may be refused for another cause than its id, such as having no `time`.
         if isinstance(item, OutcomeItem):
             yield item.subject
+        elif isinstance(item, Invalid) and item.rejection["subject"]:
+            yield item.rejection["subject"]

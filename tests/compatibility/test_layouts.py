@@ -23,39 +23,46 @@ LAYOUTS = {
     "_ModelProgress": "model_batch counted_batch counted_bin stale_at",
     "BatchHead": "size settled",
     "BatchEntry": "treatment stratum terms chances state value",
-    "_EnrolmentFlags": "is_finished rolls_out finish_was_sent is_paused",
+    "_EnrolmentFlags": "is_finished rolls_out finish_was_sent is_paused ship_was_sent has_shipped",
     "_RestrictedCell": "assigned counted missing",
-    "Edition2Subject": "bin has_outcome value slot record earlier_slots",
+    "Edition2Subject": "bin has_outcome value slot record earlier_slots arrived further",
     "Edition2AllocatorState": (
         "batch season controls withdrawn last_boundary to_review counted_to together is_finished "
         "shipment"
     ),
     "Edition2Assignment": (
-        "treatment batch probability season slot outside model allowed is_excluded"
+        "treatment batch probability season slot outside model allowed is_excluded ticket"
     ),
     "PlainArrival": "0: position partition subject bin",
     "PlainOutcome": "1: position partition subject value",
-    "PlainControl": "2: position partition action id treatment reason time",
+    "PlainControl": "2: position partition action id treatment reason time details",
     "PlainEnrol": "3: position subject bin is_repeat",
     "PlainObserve": "4: position bin outcome",
-    "ArrivalWithTerms": "5: position partition subject bin terms",
-    "ReportItem": "6: position partition subject value kind id reason name received change",
-    "AmendItem": (
-        "7: position partition action id treatment reason time restart definition refusal"
+    "ArrivalWithTerms": "5: position partition subject bin terms details",
+    "ReportItem": (
+        "6: position partition subject value kind id reason name received change details parts"
     ),
-    "FinishItem": "8: position partition action id treatment reason time roll_out",
-    "EnrolWithTerms": "9: position subject bin is_repeat terms",
+    "AmendItem": (
+        "7: position partition action id treatment reason time restart definition refusal details"
+    ),
+    "FinishItem": (
+        "8: position partition action id treatment reason time roll_out details keeps_batch_open"
+    ),
+    "EnrolWithTerms": "9: position subject bin is_repeat terms details",
     "Revise": "10: position bin outcome value state",
     "AdoptItem": "11: position senders",
-    "ModelItem": "12: position partition action id treatment reason time model",
-    "UpgradeItem": "13: position partition action id treatment reason time format",
-    "ShipItem": "14: position partition action id treatment reason time rules everyone",
+    "ModelItem": "12: position partition action id treatment reason time model details",
+    "UpgradeItem": "13: position partition action id treatment reason time format details",
+    "ShipItem": "14: position partition action id treatment reason time rules everyone details",
     "UnfitArrival": "15: position partition subject bin terms fault",
+    "ReviseFurther": "16: position bin outcome values",
+    "FurtherValue": "value state is_first",
+    "Details": "time by received role baselines unread ticket",
     "Envelope": "sender since items",
     "Terms": "group allowed forced",
     "Manifest": "{format method log_id definition fingerprint partitions upgraded_from is_copy}",
     "OutcomeRecord": (
-        "outcomes corrections superseded was_rejected is_excluded too_early steps stamps"
+        "outcomes corrections superseded was_rejected is_excluded too_early steps stamps times"
     ),
     "_RegistryHead": "batch position withdrawn queues overdue",
     "_WaitingOutcomes": "slots waiting",
@@ -65,7 +72,7 @@ LAYOUTS = {
     "_Unfinished": "{offset items since cursor}",
     "JournalHead": "events entries delivered",
     "JournalEntry": "items lines corrections time matches",
-    "Tally": "entries unknown_subjects",
+    "Tally": "entries unknown_subjects dropped",
     "BinState": (
         "assigned counted missing moments subjects open_batches eliminated remaining weights "
         "served unserved changed"

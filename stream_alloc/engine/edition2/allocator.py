@@ -27,6 +27,7 @@ from stream_alloc.engine.items import (
     AllocatorItem,
     AmendItem,
     ControlItem,
+    Details,
     Enrol,
     EnrolWithTerms,
     FinishItem,
@@ -35,6 +36,7 @@ from stream_alloc.engine.items import (
     OutcomeItem,
     ReportItem,
     Revise,
+    ReviseFurther,
     ShipItem,
     Terms,
     UpgradeItem,
@@ -44,6 +46,7 @@ from stream_alloc.engine.rejections import reject
 from stream_alloc.engine.state import Reads, State, read_together
 from stream_alloc.events import Output
 from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.outcomes import MeasuredOutcome
 from stream_alloc.policy import Stratum
 from stream_alloc.policy.edition2.policy import PILOT_SUBJECTS, Edition2Policy
 from stream_alloc.policy.edition2.randomisation import Offer
@@ -139,9 +142,10 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
                 self._recall(item.subject, item.bin, given)
             out.append(self._dispensing.on_return(assignment, item.bin, given, terms))
             out += self._outputs.warnings_on_return(item.subject, given, terms)
-        elif terms and terms.allowed:
-            given.allowed = terms.allowed
-            out.append(self._dispensing.on_enrolment(assignment, given))
+        elif type(item) is EnrolWithTerms and (item.terms.allowed or item.details):
+            details = item.details or Details()
+            given.allowed, given.ticket = item.terms.allowed or (), details.ticket
+            out.append(self._dispensing.on_enrolment(assignment, given, details))
         else:
             out.append(assignment)
 
@@ -232,16 +236,14 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
             return
         head = self._batches.heads[item.bin, given.batch]
         if head is None or given.season != self.shared.season:
-            # A correction or an exclusion is never too late for the record.
-            if not isinstance(report, ReportItem) or report.kind == "outcome":
-                self._reject_late(report, given, out)
+            self._tell_of_lateness(report, self._outcome_rules, given, out)
             return
         entry = self._batches.entry(item.bin, given.batch, given.slot)
         was_settled, was_excluded = self._is_settled(entry.state), entry.state == EXCLUDED
         counted, entry.value = counted_as(self._outcome_rules, value, state)
         entry.state = _ENTRY_STATES[counted]
         if counted != state:
-            self._tell_of_range(report, value, entry, out)
+            self._tell_of_range(report, self._outcome_rules, value, entry.value, out)
         if (state == "excluded") != was_excluded:
             self._count_exclusion(item.bin, entry.treatment, -1 if was_excluded else 1)
         if self._is_settled(entry.state) != was_settled:
@@ -253,21 +255,51 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
         """Say whether a subject's batch can be counted without waiting for more from it."""
         return self._takes_one_outcome and state != AWAITED and state != REJECTED
 
+    def _observe_further(self, item: ReviseFurther, out: list[Output]) -> None:
+        """Answer the sender of a further outcome as that of a primary one. Nothing is kept."""
+        report, given = item.outcome, self.given_to(item.outcome.subject)
+        name = report.name if isinstance(report, ReportItem) else None
+        if name is None or name not in item.values or given.slot is None:
+            return
+        outcome, found = self.definition.outcomes.further[name], item.values[name]
+        if given.season != self.shared.season or outcome.is_due(given.batch, self.shared.batch):
+            self._tell_of_lateness(report, outcome.rules, given, out)
+            return
+        counted, value = counted_as(outcome.rules, found.value, found.state)
+        if counted != found.state:
+            self._tell_of_range(report, outcome.rules, found.value, value, out)
+
+    def _tell_of_lateness(
+        self,
+        report: OutcomeItem,
+        rules: MeasuredOutcome,
+        given: Edition2Assignment,
+        out: list[Output],
+    ) -> None:
+        if isinstance(report, ReportItem) and report.kind != "outcome":
+            return  # a correction or an exclusion is never too late for the record
+        if rules.window and given.season == self.shared.season:
+            out.append(self._outputs.counted_late(report, given.batch))
+        else:
+            self._reject_late(report, given, out)
+
     def _tell_of_range(
-        self, report: OutcomeItem, value: float | None, entry: BatchEntry, out: list[Output]
+        self,
+        report: OutcomeItem,
+        rules: MeasuredOutcome,
+        value: float | None,
+        counted: float | None,
+        out: list[Output],
     ) -> None:
         """Publish that a subject's outcome is outside the range, and what became of it."""
-        if isinstance(report, ReportItem) and report.kind == "rejected":
-            return  # it changed nothing, and the intake has rejected it already
-        experiment = self.definition.experiment
-        ends = list(experiment.outcome.range)
-        cause = f"the subject's outcome, {value!r}, is outside the range {ends}"
-        if entry.state == CLIPPED:
-            message = f"{cause}, and counts as {entry.value!r}"
-            out.append(self._outputs.value_clipped(report, message))
+        if isinstance(report, ReportItem) and report.kind in ("rejected", "covariates"):
+            return  # it left the outcome as it was
+        cause = f"the subject's outcome, {value!r}, is outside the range {list(rules.range)}"
+        if counted is not None:
+            out.append(self._outputs.value_clipped(report, f"{cause}, and counts as {counted!r}"))
         else:
             message = f"{cause}, and is not counted while it stays there"
-            out.append(reject(experiment, report, "invalid_event", message))
+            out.append(reject(self.definition.experiment, report, "invalid_event", message))
 
     def _count_exclusion(self, bin: int, treatment: int, change: int) -> None:
         state = self._bins[bin]
@@ -327,7 +359,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
     def _finish(self, control: FinishItem | ShipItem) -> list[int]:
         self.shared.shipment = control if isinstance(control, ShipItem) else None
         was_finished, self.shared.is_finished = self.shared.is_finished, True
-        return [] if was_finished else self._close_batch(control)
+        return self._close_batch(control) if control.closes_batch and not was_finished else []
 
     def _amend(self, control: AmendItem) -> None:
         self.definition = self._changes.add(self.definition, control)

@@ -6,7 +6,7 @@ from typing import Any
 from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.edition2.rows import Edition2AllocatorState, Edition2Assignment
 from stream_alloc.engine.giving import Dispenser, Shipment, SubjectFacts, advised
-from stream_alloc.engine.items import Terms
+from stream_alloc.engine.items import Details, Terms
 from stream_alloc.events import Assignment
 from stream_alloc.policy.bin_numbers import NO_BIN
 
@@ -26,9 +26,15 @@ class Dispensing:
         name = dispenser.for_new_subject(self._bins.parts(bin), self._names(allowed))
         return None if name is None else self._treatments.index(name)
 
-    def on_enrolment(self, assignment: Assignment, given: Edition2Assignment) -> Any:
-        """Add a new subject's `allowed` list to its assignment, for those who look it up later."""
-        return advised(assignment, assignment["treatment"], None, self._names(given.allowed))
+    def on_enrolment(
+        self, assignment: Assignment, given: Edition2Assignment, details: Details
+    ) -> Any:
+        """Add a new subject's `allowed` list, ticket and time, for those who look it up later."""
+        allowed = self._names(given.allowed)
+        answer = advised(assignment, assignment["treatment"], None, allowed, given.ticket)
+        times = (each for each in (details.time, details.received) if each is not None)
+        answer.arrived = min(times, default=None)
+        return answer
 
     def on_return(
         self, assignment: Assignment, bin: int, given: Edition2Assignment, terms: Terms | None
@@ -36,7 +42,7 @@ class Dispensing:
         """Add to a returning subject's assignment what to give it now."""
         shared, own = self._shared, assignment["treatment"]
         if not (terms or given.allowed or given.is_excluded or shared.withdrawn or shared.shipment):
-            return advised(assignment, own)
+            return advised(assignment, own, ticket=given.ticket)
         dispenser = self._dispenser()
         if terms and terms.forced is not None:  # a tester is not told to switch
             dispenser = dispenser._replace(shipment=None)
@@ -45,7 +51,7 @@ class Dispensing:
         parts = self._parts(bin) if dispenser.shipment else None
         facts = SubjectFacts(own, parts, allowed, given.is_excluded)
         give, reason = dispenser.for_returning_subject(facts)
-        return advised(assignment, give, reason, self._names(given.allowed))
+        return advised(assignment, give, reason, self._names(given.allowed), given.ticket)
 
     def _dispenser(self) -> Dispenser:
         item, shipment = self._shared.shipment, None

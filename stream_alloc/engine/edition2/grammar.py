@@ -5,7 +5,7 @@ from operator import or_
 from types import new_class
 from typing import Annotated, Any, NotRequired
 
-from pydantic import Discriminator, Tag
+from pydantic import ConfigDict, Discriminator, Tag
 from typing_extensions import TypedDict
 
 from stream_alloc import events
@@ -52,6 +52,12 @@ class _UnreadId(TypedDict):
     id: NotRequired[Any]
 
 
+class _OptionalValue(TypedDict):
+    """The value of a correction, which one that has `covariates` may leave out."""
+
+    value: NotRequired[events.Value]
+
+
 @cache
 def edition2_grammar(format: int, reading: InputReading) -> Grammar:
     def shapes_on(topic: str) -> dict[str, Any]:
@@ -74,11 +80,16 @@ def _shape(name: str, format: int, reading: InputReading) -> Any:
     bases = [kind.shape, Unflattened if reading.reads_envelopes else Unwrapped]
     if name == "arrival":
         bases.append(_StatedTreatment)
+    elif name == "correction" and format > 2:
+        bases.append(_OptionalValue)
     elif name == "exclude" and format == 2:
         bases.append(_UnreadId)
     elif kind.topic == "control" and name != "boundary" and not kind.is_internal:
         bases.append(_Scope)
-    return new_class(kind.shape.__name__, tuple(bases))
+    shape: Any = new_class(kind.shape.__name__, tuple(bases))
+    if format > 2 and name in ("arrival", "outcome", "correction"):  # to tell of unread fields
+        shape.__pydantic_config__ = ConfigDict(extra="allow")
+    return shape
 
 
 def _type_or_outcome(event: Any) -> Any:

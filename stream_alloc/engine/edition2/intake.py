@@ -8,6 +8,7 @@ from pydantic_core import ErrorDetails, to_json
 from stream_alloc import events
 from stream_alloc.engine import amendments
 from stream_alloc.engine.definition import Definition
+from stream_alloc.engine.edition2.details import DetailReader
 from stream_alloc.engine.edition2.grammar import edition2_grammar
 from stream_alloc.engine.edition2.models import model_of
 from stream_alloc.engine.edition2.shipping import check_rules
@@ -19,6 +20,7 @@ from stream_alloc.engine.items import (
     ArrivalItem,
     ArrivalWithTerms,
     ControlItem,
+    Details,
     FinishItem,
     ModelItem,
     OutcomeItem,
@@ -31,21 +33,24 @@ from stream_alloc.engine.items import (
     UnfitArrival,
     UpgradeItem,
 )
-from stream_alloc.engine.rejections import Origin, rejection
+from stream_alloc.engine.outcome_names import NamedOutcome
+from stream_alloc.engine.rejections import Origin, rejection, shorten
 from stream_alloc.experiment import Experiment, ExperimentError
 from stream_alloc.experiment.covariates import check_unpadded
 from stream_alloc.experiment.editions import MAX_OUTCOME
 from stream_alloc.experiment.reading import validate
 from stream_alloc.inputs import decimals
+from stream_alloc.inputs.fields import baseline_fields, covariate_fields
 from stream_alloc.inputs.kinds import ANY_TOPIC, IMPLIED_TYPES, KINDS, kinds_on
 from stream_alloc.inputs.readings import UUID_LENGTH, InputReading
+from stream_alloc.inputs.times import EXPECTED_TIME
 from stream_alloc.inputs.wrappers import NoEvent, OpenedEvent, opened, parse_object
 from stream_alloc.policy import CovariateError
 from stream_alloc.policy.bin_numbers import NO_BIN
 from stream_alloc.policy.edition2.policy import Edition2Policy
 
 MAX_AMENDMENTS = 100
-_TERMS = frozenset(["allowed", "forced", "treatment"])
+_NO_DETAILS = Details()
 _SCOPES = ("subject", "bin", "covariates")
 
 
@@ -61,23 +66,30 @@ class Edition2Intake(Intake):
     ) -> None:
         super().__init__(definition, format, log_key, reading)
         experiment = definition.experiment
-        self._combine = experiment.outcome.combine
-        # One part of a sum may lie outside the range, as a refund does.
-        self._checks_range = experiment.outcome.beyond_range == "reject" and self._combine != "sum"
+        self.outcomes = definition.outcomes
+        self._reader = DetailReader(experiment, self.outcomes)
         self._balances = any(each.use == "balance" for each in experiment.covariates)
         merges_padded = self.reading.merges_padded_levels
         self._locate_group = definition.balance_groups.locator(merges_padded=merges_padded)
         self._placeholders = self.reading.placeholders
+        # Most events are plain, and these tell so at once.
+        self._has_plain_arrivals = not (
+            self._balances or self.outcomes.has_windows or baseline_fields(experiment)
+        )
+        fed = self.outcomes.changed_by("outcome", None)
+        self._has_plain_outcomes = all(each.combine == "first" and not each.window for each in fed)
 
     def after(self, control: ControlItem) -> Self:
-        definition, format = self.definition, self.format
+        definition, format, is_ship = self.definition, self.format, isinstance(control, ShipItem)
         if isinstance(control, AmendItem) and control.definition:
             definition = definition.amended(control)
-        elif KINDS[control.action].ends_enrolment and not definition.is_ended:
+        elif KINDS[control.action].ends_enrolment and (
+            not definition.is_ended or (is_ship and self.traffic)
+        ):
             # As an amendment that changes no key, so that a worker reads it again when it resumes.
             same = _encoded(definition.experiment)
             end = AmendItem(control.position, control.partition, "finish", "", definition=same)
-            definition = definition.amended(end).ended()
+            definition = definition.amended(end).ended(by_ship=is_ship)
         elif isinstance(control, UpgradeItem) and control.format > format:
             definition, format = definition.upgraded(control), control.format
         else:
@@ -105,11 +117,33 @@ class Edition2Intake(Intake):
             )
         return super()._text(field, given)
 
+    def _details(
+        self, event: dict[str, Any], kind: str, received: int | None, role: str | None
+    ) -> Details | None:
+        """Read what else an event says. Its receipt is kept only beside a time or a sender."""
+        if self.format == 2 or KINDS[kind].is_internal:
+            return None
+        details = self._reader.read(event, kind)
+        goes_by_time = self.outcomes.has_windows and kind in IMPLIED_TYPES.values()
+        if goes_by_time or details.time is not None or details.by:
+            details.received, details.role = received, role
+        return None if details == _NO_DETAILS else details
+
     def _arrival(
-        self, event: dict[str, Any], subject: str, partition: int | None, offset: int
+        self,
+        event: dict[str, Any],
+        subject: str,
+        partition: int | None,
+        offset: int,
+        received: int | None,
+        role: str | None,
     ) -> ArrivalItem:
-        covariates = event.get("covariates") or {}
-        if not self._balances and _TERMS.isdisjoint(event):
+        covariates, reader = event.get("covariates") or {}, self._reader
+        if (
+            self._has_plain_arrivals
+            and reader.plain_arrival.issuperset(event)
+            and reader.known_covariates.issuperset(covariates)
+        ):
             return PlainArrival(offset, partition, subject, self._locate(covariates))
         allowed, forced = event.get("allowed"), event.get("forced")
         if event.get("treatment") is not None:
@@ -117,7 +151,10 @@ class Edition2Intake(Intake):
                 "an arrival cannot state its `treatment`; to give one to a tester, outside the "
                 "statistics, use `forced`"
             )
-        if allowed is None and forced is None and not self._balances:
+        details = self._details(event, "arrival", received, role)
+        if self.outcomes.has_windows and (fault := _fault_in_time(event, details)):
+            raise CovariateError(fault)  # as for its covariates, a returning subject needs none
+        if allowed is None and forced is None and details is None and not self._balances:
             return PlainArrival(offset, partition, subject, self._locate(covariates))
         allowed = self._allowed(allowed)
         if forced is None:
@@ -128,7 +165,8 @@ class Edition2Intake(Intake):
                 raise InvalidEvent("the treatment that is `forced` is not among those `allowed`")
             with suppress(CovariateError):
                 bin = self._locate(covariates)
-        return ArrivalWithTerms(offset, partition, subject, bin, Terms(group, allowed, forced))
+        terms = Terms(group, allowed, forced)
+        return ArrivalWithTerms(offset, partition, subject, bin, terms, details)
 
     def _allowed(self, names: list[str | float] | None) -> tuple[int, ...] | None:
         if names is None:
@@ -136,24 +174,72 @@ class Edition2Intake(Intake):
         return tuple(sorted({self._treatment(self._text("allowed", name)) for name in names}))
 
     def _outcome(
-        self, event: dict[str, Any], subject: str, partition: int | None, offset: int
+        self,
+        event: dict[str, Any],
+        subject: str,
+        partition: int | None,
+        offset: int,
+        received: int | None,
+        role: str | None,
     ) -> OutcomeItem:
         kind, value, id = event.get("type", "outcome"), event.get("value"), event.get("id")
-        if value is not None and not self._low <= value <= self._high:
-            if self._checks_range:
-                raise self._out_of_range(value)
-            if abs(value) > MAX_OUTCOME:
-                raise InvalidEvent(f"value {value!r} is beyond the limit of ±{MAX_OUTCOME:g}")
-        if id is None and kind == "outcome":
-            if self._combine == "first":
-                return PlainOutcome(offset, partition, subject, value)
-            raise InvalidEvent(
-                f'id is missing: with combine = "{self._combine}" each outcome needs its own, '
-                "such as an order's number, so that a repeat is not counted twice"
-            )
+        is_plain = self._has_plain_outcomes and id is None and kind == "outcome"
+        is_usual = value is None or self._low <= value <= self._high
+        if is_plain and is_usual and self._reader.plain_outcome.issuperset(event):
+            return PlainOutcome(offset, partition, subject, value)
+        name = self._name_in(event, kind)
+        outcomes = self.outcomes.changed_by(kind, name)
+        if value is not None:
+            self._check_value(value, outcomes[0])
         is_unread = kind == "exclude" and self.format == 2
         id = None if id is None or is_unread else self._text("id", id)
-        return ReportItem(offset, partition, subject, value, kind, id, event.get("reason"))
+        details = self._details(event, kind, received, role)
+        report = ReportItem(offset, partition, subject, value, kind, id, name=name, details=details)
+        if kind == "outcome":
+            _check_outcome(event, report, outcomes)
+            if id is None and name is None and details is None:
+                return PlainOutcome(offset, partition, subject, value)
+            return report
+        report.reason = event.get("reason")
+        if kind == "correction" and self.format > 2:
+            self._correct_covariates(event, report)
+        return report
+
+    def _name_in(self, event: dict[str, Any], kind: str) -> str | None:
+        """Find the further outcome that an event is about, or return None for the primary one."""
+        given = event.get("name")
+        if given is None or not self.outcomes.are_named:
+            return None
+        try:
+            return self.outcomes.read(str(given), is_correction=kind == "correction")
+        except ValueError as error:
+            raise InvalidEvent(str(error)) from None
+
+    def _check_value(self, value: float, outcome: NamedOutcome) -> None:
+        low, high = outcome.rules.range
+        if low <= value <= high:
+            return
+        # One part of a sum may lie outside the range, as a refund does.
+        if outcome.rules.beyond_range == "reject" and outcome.combine not in ("sum", "count"):
+            raise self._out_of_range(value, low, high)
+        if abs(value) > MAX_OUTCOME:
+            raise InvalidEvent(f"value {value!r} is beyond the limit of ±{MAX_OUTCOME:g}")
+
+    def _correct_covariates(self, event: dict[str, Any], correction: ReportItem) -> None:
+        """Add to a correction the parts of a bin that its covariates fall in."""
+        covariates, definition = event.get("covariates") or {}, self.definition
+        if not isinstance(covariates, dict):
+            raise InvalidEvent("covariates must be an object")
+        try:
+            parts = definition.bins.grid.parts_given(covariates)
+            parts |= definition.balance_groups.grid.parts_given(covariates)
+        except CovariateError as error:
+            raise InvalidEvent(str(error)) from None
+        correction.parts = parts or None
+        if "value" not in event:
+            if not (parts or (correction.details and correction.details.baselines)):
+                raise InvalidEvent("value is missing, and there is no covariate to correct")
+            correction.kind, correction.name = "covariates", None
 
     def _control(self, event: dict[str, Any], partition: int | None, offset: int) -> ControlItem:
         action = event["type"]
@@ -170,7 +256,9 @@ class Edition2Intake(Intake):
         id, reason = plain.id, plain.reason
         if action == "finish":
             roll_out = bool(event.get("roll_out"))
-            return FinishItem(offset, partition, action, id, reason=reason, roll_out=roll_out)
+            finish = FinishItem(offset, partition, action, id, reason=reason, roll_out=roll_out)
+            finish.keeps_batch_open = self.format > 2 and event.get("keep_batch_open") is True
+            return finish
         if action == "ship":
             if (plain.treatment is None) == (event.get("rules") is None):
                 raise InvalidEvent("`ship` needs either a `treatment` or `rules`, and not both")
@@ -256,13 +344,19 @@ class Edition2Intake(Intake):
         rejected = rejection(self._name, origin, "invalid_event", f"{error}{remedy}", body, subject)
         if self.format == 2:
             return Invalid(rejected)
-        terms = Terms(allowed=self._allowed(event.get("allowed")))
+        terms = Terms(NO_BIN, self._allowed(event.get("allowed")))
         return Invalid(
             rejected, UnfitArrival(origin.offset, origin.partition, subject, NO_BIN, terms)
         )
 
     def _invalid(
-        self, origin: Origin, message: str, body: bytes, subject: str | None
+        self,
+        origin: Origin,
+        message: str,
+        body: bytes,
+        subject: str | None,
+        received: int | None,
+        role: str | None,
     ) -> RegistryItem | Invalid:
         """Read the event inside a wrapper, or else reject this one.
 
@@ -274,7 +368,7 @@ class Edition2Intake(Intake):
                 if subject is None:
                     inner = opened(body, origin.topic, self.reading)
                     if inner.body != body:
-                        return self._read_opened(inner, origin)
+                        return self._read_opened(inner, origin, received, role)
                 event = parse_object(body)
             except NoEvent as error:
                 message, event, is_event = str(error), error.row, False
@@ -285,14 +379,22 @@ class Edition2Intake(Intake):
         kind = event.get("type", IMPLIED_TYPES.get(origin.topic)) if event and is_event else None
         if subject is None or kind != "outcome" or origin.topic not in ("outcomes", ANY_TOPIC):
             return Invalid(rejected)
-        return Invalid(
-            rejected, ReportItem(origin.offset, origin.partition, subject, None, "rejected")
-        )
+        if not self.admits(subject):
+            return self._outside_traffic(origin, kind, subject)
+        trace = ReportItem(origin.offset, origin.partition, subject, None, "rejected")
+        try:
+            trace.name = self._name_in(event or {}, kind)
+        except InvalidEvent:  # it is none of this experiment's outcomes
+            return Invalid(rejected)
+        return Invalid(rejected, trace)
 
-    def _read_opened(self, inner: OpenedEvent, origin: Origin) -> RegistryItem | Invalid:
+    def _read_opened(
+        self, inner: OpenedEvent, origin: Origin, received: int | None, role: str | None
+    ) -> RegistryItem | Invalid:
         if inner.row is None:
-            return self.read(inner.body, *origin)
-        item = self.read(self._with_columns(inner.row, origin.topic) or inner.body, *origin)
+            return self.read(inner.body, *origin, received, role)
+        body = self._with_columns(inner.row, origin.topic) or inner.body
+        item = self.read(body, *origin, received, role)
         if inner.change is None:
             return item
         if isinstance(item, Invalid):
@@ -311,10 +413,33 @@ class Edition2Intake(Intake):
         is_arrival = row.get("type", IMPLIED_TYPES.get(topic)) == "arrival"
         if not is_arrival or not isinstance(covariates, dict):
             return None
-        every = self.definition.experiment.covariates
-        fields = [field for each in every for field in each.score or [each.name]]
+        fields = covariate_fields(self.definition.experiment)
         columns = {field: row[field] for field in fields if field in row}
-        return to_json(row | {"covariates": columns | covariates}) if columns else None
+        own = KINDS["arrival"].shape.__annotations__.keys() | {"treatment"}
+        rest = {name: each for name, each in row.items() if name in own or name not in columns}
+        return to_json(rest | {"covariates": columns | covariates}) if columns else None
+
+
+def _check_outcome(event: dict[str, Any], report: ReportItem, outcomes: list[NamedOutcome]) -> None:
+    """Refuse an outcome that lacks what any of the outcomes that it adds to needs."""
+    for outcome in outcomes:
+        if report.id is None and outcome.rules.combine != "first":
+            raise InvalidEvent(
+                f'id is missing: with combine = "{outcome.combine}" each outcome needs its own, '
+                "such as an order's number, so that a repeat is not counted twice"
+            )
+        if outcome.window and (fault := _fault_in_time(event, report.details)):
+            raise InvalidEvent(fault)
+
+
+def _fault_in_time(event: dict[str, Any], details: Details | None) -> str | None:
+    """Say why an event cannot be placed in a window, or return None if it can."""
+    given = event.get("time")
+    if given is not None and (details is None or details.time is None):
+        return f"time must be {EXPECTED_TIME}, not {shorten(repr(given), 60)}"
+    if details is None or details.moment is None:
+        return "time is missing: a `window` needs it, and only Kafka and `serve` have a clock"
+    return None
 
 
 def _encoded(experiment: Experiment) -> bytes:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from copy import deepcopy
+from typing import cast
 
 import msgspec
 
@@ -65,6 +66,8 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
         event = super().control_action(control)
         if isinstance(control, FinishItem):
             event["roll_out"] = control.roll_out
+            if control.keeps_batch_open:
+                event["keep_batch_open"] = True
         elif isinstance(control, ShipItem):
             event["everyone"] = control.everyone
             if control.rules:
@@ -75,6 +78,8 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
             event["experiment"] = msgspec.json.decode(control.definition or b"")
         elif isinstance(control, ModelItem):
             event["id"] = f"{self._name}:model:{control.id}"
+        if control.details:
+            event |= cast(ControlAction, control.details.sending())
         return event
 
     def status(self, bin: int, state: Edition2BinState) -> Status:
@@ -101,10 +106,14 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
         }
 
     def value_clipped(self, report: OutcomeItem, message: str) -> WarningEvent:
-        place = (
-            report.position if report.partition is None else f"{report.partition}:{report.position}"
+        return self._warning("value_clipped", _place_of(report), report.subject, message)
+
+    def counted_late(self, report: OutcomeItem, batch: int) -> WarningEvent:
+        message = (
+            f"the outcome is inside its window, so the results count it; but batch {batch} had "
+            "already been counted, so it changes no status or elimination"
         )
-        return self._warning("value_clipped", str(place), report.subject, message)
+        return self._warning("counted_late", _place_of(report), report.subject, message)
 
     def warnings_on_return(
         self, subject: str, given: AssignmentRow, terms: Terms | None
@@ -167,3 +176,8 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
             "beaten_by": None,
             "returned": False,
         }
+
+
+def _place_of(report: OutcomeItem) -> str:
+    position = str(report.position)
+    return position if report.partition is None else f"{report.partition}:{position}"

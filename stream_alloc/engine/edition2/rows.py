@@ -37,9 +37,10 @@ class Edition2Assignment(AssignmentRow):
     # The rest decides only `give`. A release of format 2 drops it, and `allowed` is then None.
     allowed: tuple[int, ...] | None = None  # empty for a subject who may have any treatment
     is_excluded: bool = False
+    ticket: str | None = None
 
 
-class Edition2Subject(SubjectRow):
+class Edition2Subject(SubjectRow, omit_defaults=True):
     """A subject's bin, and all that has been reported about it."""
 
     bin: int | None
@@ -48,7 +49,18 @@ class Edition2Subject(SubjectRow):
     slot: tuple[int, int] | None = None
     record: OutcomeRecord | None = None  # a subject with one plain outcome needs none
     earlier_slots: list[tuple[int, int]] | None = None  # of reports that wait, besides `slot`
+    # From format 3 on.
+    arrived: int | None = None  # the time from which its windows run
+    further: dict[str, OutcomeRecord] | None = None  # by the outcome's name
 
-    def outcome_record(self) -> OutcomeRecord:
-        """Return its record, or make one from its plain outcome."""
+    def outcome_record(self, name: str | None) -> OutcomeRecord:
+        """Return its record of an outcome, or make one that is not kept until `keep`."""
+        if name is not None:
+            return (self.further or {}).get(name) or OutcomeRecord()
         return self.record or OutcomeRecord({"": self.value} if self.has_outcome else {})
+
+    def keep(self, name: str | None, record: OutcomeRecord) -> None:
+        if name is None:
+            self.record = record
+        else:
+            self.further = (self.further or {}) | {name: record}
