@@ -218,6 +218,15 @@ class ModelTerm(TypedDict):
     factors: list[_Count]
     effects: list[list[_Whole]]
     errors: list[list[_Whole]]
+    odds: NotRequired[list[list[Annotated[StrictInt, Field(ge=0, le=10**6)]]]]
+
+
+class ModelChange(TypedDict):
+    """Under `forget`: a change for which the learner forgot a group's outcomes before `batch`."""
+
+    batch: _Count
+    treatment: str  # the one that changed
+    group: str | None  # a part of a covariate, such as "sex=male", or null for every subject
 
 
 class ModelEvent(TypedDict):
@@ -231,6 +240,7 @@ class ModelEvent(TypedDict):
     treatments: Annotated[list[str], Field(min_length=1)]
     factors: list[list[str]]
     terms: Annotated[list[ModelTerm], Field(min_length=1)]
+    changes: NotRequired[list[ModelChange]]
 
 
 ControlEvent = (
@@ -296,6 +306,7 @@ class ControlAction(TypedDict):
     experiment: NotRequired[dict[str, Any]]
     rules: NotRequired[list[ShipRule]]
     everyone: NotRequired[bool]
+    changes: NotRequired[list[ModelChange]]
     # If the event had `time` or `by`. The times are ISO 8601.
     time: NotRequired[str]
     by: NotRequired[str]
@@ -350,6 +361,13 @@ class StatusSums(TypedDict):
     last_batch: int
 
 
+class StatusCohort(StatusSums):
+    """What the learner reads under `early` and `forget`: such sums for one period of enrolment."""
+
+    first_batch: int
+    gains: list[list[float]] | None  # by age: the sum of the outcomes' changes, and of the squares
+
+
 class Status(TypedDict):
     """A bin after `batch` closed. Each restart begins a new `season`, with counts from zero."""
 
@@ -366,6 +384,7 @@ class Status(TypedDict):
     model: NotRequired[str | None]
     first_pending_batch: NotRequired[int | None]
     sums: NotRequired[list[StatusSums]]
+    cohorts: NotRequired[list[StatusCohort]]
 
 
 RejectionReason = Literal[

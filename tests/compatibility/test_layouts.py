@@ -20,7 +20,7 @@ LAYOUTS = {
     "Edition1Subject": "bin has_outcome value slot",
     "Edition1AllocatorState": "batch season controls withdrawn last_boundary to_review",
     "Edition1Assignment": "treatment batch probability season",
-    "_ModelProgress": "model_batch counted_batch counted_bin stale_at",
+    "_ModelProgress": "model_batch counted_batch counted_bin stale_at followed_from",
     "BatchHead": "size settled",
     "BatchEntry": "treatment stratum terms chances state value",
     "_EnrolmentFlags": "is_finished rolls_out finish_was_sent is_paused ship_was_sent has_shipped",
@@ -77,8 +77,9 @@ LAYOUTS = {
         "assigned counted missing moments subjects open_batches eliminated remaining weights "
         "served unserved changed"
     ),
-    "Model": "{season batch outcomes unit treatments factors terms}",
-    "Term": "{factors effects errors}",
+    "Model": "{season batch outcomes unit treatments factors terms changes}",
+    "Term": "{factors effects errors odds}",
+    "Change": "{batch treatment group}",
     "BetSums": (
         "0: outcomes exposure sum1 sum2 sum3 sum4 tail opposite_tail chance_exposure "
         "first_by_chance second_by_chance"
@@ -87,15 +88,17 @@ LAYOUTS = {
     "Rounds": "ahead stratum size",
     "Edition2BinState": (
         "assigned counted missing moments subjects open_batches eliminated remaining weights "
-        "served unserved changed records pairs references recommended rounds forecast sums"
+        "served unserved changed records pairs references recommended rounds forecast sums "
+        "cohorts"
     ),
     "TreatmentRecord": (
         "beaten_by has_returned clipped rejected excluded cut_short level compared_by_chance "
         "reported_by_chance unrestricted"
     ),
     "WeightedMoments": "count origin sum1 sum2 sum3 sum4 squared_weights",
-    "BinForecast": "model effects variances",
+    "BinForecast": "model effects variances odds",
     "LearnerSums": "treatment allowed moments batches last_batch",
+    "Cohort": "treatment allowed moments batches first_batch last_batch gains",
     "Moments": "count origin sum1 sum2 sum3 sum4",
 }
 

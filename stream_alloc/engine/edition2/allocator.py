@@ -81,10 +81,11 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
         self.definition = self._changes.load(experiment)
         # By bin and `allowed` list. Only a control event changes what is offered.
         self._offers: dict[object, Offer] = {}
-        self._follow_definition()
+        self._follow_definition(self.shared.batch)
 
-    def _follow_definition(self) -> None:
+    def _follow_definition(self, first_empty_batch: int) -> None:
         experiment = self.definition.experiment
+        self._model.define(experiment, first_empty_batch)
         joined = [max(self.shared.together, each) for each in self.definition.joined]
         self._policy = Edition2Policy(experiment, joined)
         self._outputs = Edition2Outputs(
@@ -98,7 +99,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
     def fetch(self, items: Sequence[AllocatorItem]) -> Reads:
         yield from super().fetch(items)
         shared, heads = self.shared, self._batches.heads
-        pages, rounds, excluded_from = set(), [], []
+        pages, rounds, changed_bins = set(), [], []
         for item in items:
             if isinstance(item, Enrol):
                 head = heads.get((item.bin, shared.batch))
@@ -110,10 +111,11 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
                 row = self._given.get(item.outcome.subject)
                 if row and row.slot is not None and heads.get((item.bin, row.batch)):
                     pages.add((item.bin, row.batch, row.slot // PAGE))
-                    if type(item) is Revise and item.concerns_exclusion:
-                        excluded_from.append(item.bin)
+                    is_exclusion = type(item) is Revise and item.concerns_exclusion
+                    if is_exclusion or self._model.follows_outcomes:
+                        changed_bins.append(item.bin)
         yield from self._batches.pages.fetch(pages)
-        yield from self._bins.fetch(excluded_from)
+        yield from self._bins.fetch(changed_bins)
         if rounds:  # only subjects with terms can be restricted
             yield from self._rounds.fetch(rounds)
             yield from self._restricted.fetch({bin for _, bin, _ in rounds})
@@ -200,7 +202,10 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
         state.add_subjects(treatment, 1)
         if allowed:
             self._restricted.add_assigned(bin, treatment)
-        slot = self._batches.add(bin, shared.batch, BatchEntry(treatment, stratum, terms, chances))
+        entry = BatchEntry(treatment, stratum, terms, chances)
+        slot = self._batches.add(bin, shared.batch, entry)
+        if self._model.follows_outcomes:
+            self._follow(bin, shared.batch, entry, None)
         probability = offer.probabilities[treatment]
         return Edition2Assignment(
             treatment, shared.batch, probability, shared.season, slot, None, self._model.id, ()
@@ -240,8 +245,11 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
             return
         entry = self._batches.entry(item.bin, given.batch, given.slot)
         was_settled, was_excluded = self._is_settled(entry.state), entry.state == EXCLUDED
+        before = self._model.value_of(entry) if self._model.follows_outcomes else None
         counted, entry.value = counted_as(self._outcome_rules, value, state)
         entry.state = _ENTRY_STATES[counted]
+        if self._model.follows_outcomes:
+            self._follow(item.bin, given.batch, entry, before)
         if counted != state:
             self._tell_of_range(report, self._outcome_rules, value, entry.value, out)
         if (state == "excluded") != was_excluded:
@@ -250,6 +258,14 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
             head.settled += -1 if was_settled else 1
         if head.settled == head.size:
             self.shared.to_review[item.bin] = None
+
+    def _follow(self, bin: int, batch: int, entry: BatchEntry, before: float | None) -> None:
+        """Under `early`, put a subject's outcome so far in its bin's next status."""
+        state = self._bins[bin]
+        assert state
+        self._model.follow(state, batch, self.shared.batch - batch, entry, before)
+        if state.changed:
+            self.shared.to_review[bin] = None
 
     def _is_settled(self, state: EntryState) -> bool:
         """Say whether a subject's batch can be counted without waiting for more from it."""
@@ -321,7 +337,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
                 state.records[entry.treatment].rejected += 1
         self._restricted.add_batch(bin, entries)
         if self._is_pooled:
-            self._model.add_batch(bin, state, batch, entries, self._policy.stand_in)
+            self._model.add_batch(bin, state, batch, entries)
         return strata_of(entries)
 
     def _read(self, bins: list[int]) -> Iterator[tuple[int, Edition2BinState]]:
@@ -363,7 +379,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
 
     def _amend(self, control: AmendItem) -> None:
         self.definition = self._changes.add(self.definition, control)
-        self._follow_definition()
+        self._follow_definition(self.shared.batch + 1)
 
     def _note_upgrade(self, control: UpgradeItem) -> None:
         self.definition = self._changes.add(self.definition, control)
@@ -388,8 +404,8 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
 
     def _begin_season(self) -> list[int]:
         self.shared.together = len(self.definition.experiment.treatments)
-        self._model.forget()
-        self._follow_definition()
+        self._model.begin_season()
+        self._follow_definition(self.shared.batch)
         return super()._begin_season()
 
     def _due_batches(self, due: int) -> range:

@@ -244,7 +244,7 @@ class Edition2Intake(Intake):
     def _control(self, event: dict[str, Any], partition: int | None, offset: int) -> ControlItem:
         action = event["type"]
         if action == "model":
-            model = model_of(cast(events.ModelEvent, event))
+            model = model_of(cast(events.ModelEvent, event), self.format)
             return ModelItem(offset, partition, action, model.id, model=model)
         for scope in _SCOPES:
             if event.get(scope) is not None:

@@ -7,7 +7,7 @@ from typing import cast
 import msgspec
 
 from stream_alloc.engine.definition import Definition
-from stream_alloc.engine.edition2.models import ModelInForce
+from stream_alloc.engine.edition2.models import ModelInForce, status_cohorts
 from stream_alloc.engine.edition2.restricted import RestrictedSubjects
 from stream_alloc.engine.edition2.rows import Edition2AllocatorState
 from stream_alloc.engine.items import (
@@ -52,7 +52,9 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
     ) -> None:
         super().__init__(definition, policy, shared)
         self._restricted, self._model, self._bins = restricted, model, definition.bins
-        self._is_pooled = definition.experiment.allocation.method == "pooled"
+        allocation = definition.experiment.allocation
+        self._is_pooled = allocation.method == "pooled"
+        self._shows_cohorts = allocation.early or allocation.forget
         self._control_index = definition.experiment.control_index
         self._control = self._treatments[self._control_index]
 
@@ -78,6 +80,8 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
             event["experiment"] = msgspec.json.decode(control.definition or b"")
         elif isinstance(control, ModelItem):
             event["id"] = f"{self._name}:model:{control.id}"
+            if control.model and control.model.changes:
+                event["changes"] = msgspec.to_builtins(control.model.changes)
         if control.details:
             event |= cast(ControlAction, control.details.sending())
         return event
@@ -92,6 +96,8 @@ class Edition2Outputs(OutputEvents[Edition2BinState]):
             status["model"] = self._model.id
             status["first_pending_batch"] = state.open_batches[0] if state.open_batches else None
             status["sums"] = list(map(self._sums, state.sums))
+            if self._shows_cohorts:
+                status["cohorts"] = status_cohorts(state, self._treatments)
         return status
 
     def model_stale(self, bin: int) -> WarningEvent:

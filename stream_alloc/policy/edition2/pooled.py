@@ -21,9 +21,10 @@ OUTCOME_GROWTH, BATCH_GROWTH = 1.05, 1.1
 # These keep a model within the size of an event, and a fit within seconds.
 MAX_EFFECTS = 1500
 MAX_LABEL_BYTES = 20_000
+EVEN_ODDS = 1_000_000
 
 
-class Term(Struct, gc=False):
+class Term(Struct, gc=False, omit_defaults=True):
     """One term of a model: what a factor, or a combination of factors, adds to each treatment.
 
     There is a row for each combination of the factors' parts, the last changing fastest. A row has
@@ -33,9 +34,22 @@ class Term(Struct, gc=False):
     factors: list[int]
     effects: list[list[int]]
     errors: list[list[int]]
+    # From the second learner: the odds that the model has missed a treatment's being the best.
+    odds: list[list[int]] | None = None
 
 
-class Model(Struct, gc=False):
+class Change(Struct, gc=False):
+    """A change in a treatment's effect, for which the learner forgot all outcomes before `batch`.
+
+    `group` is the part of a covariate in which it forgot them, or None for every subject.
+    """
+
+    batch: int
+    treatment: str
+    group: str | None
+
+
+class Model(Struct, gc=False, omit_defaults=True):
     """The learner's estimate of how the treatments differ in every bin.
 
     It rests on the outcomes up to `batch`, and leaves out the welfare that all treatments share.
@@ -48,6 +62,7 @@ class Model(Struct, gc=False):
     treatments: list[str]
     factors: list[list[str]]  # the pieces of bins' labels
     terms: list[Term]
+    changes: list[Change] | None = None
 
     @property
     def id(self) -> str:
@@ -60,10 +75,12 @@ class Forecaster:
     def __init__(self, model: Model) -> None:
         self.id, self._treatments = model.id, len(model.treatments)
         self._terms = []
+        no_odds = [0] * self._treatments if any(term.odds for term in model.terms) else []
         for term in model.terms:
+            all_odds = term.odds or [no_odds] * len(term.effects)
             rows = [
-                (*effects, *[error * error for error in errors])
-                for effects, errors in zip(term.effects, term.errors, strict=True)
+                (*effects, *[error * error for error in errors], *odds)
+                for effects, errors, odds in zip(term.effects, term.errors, all_odds, strict=True)
             ]
             # A part that an amendment has added since has no effect, and the most doubt.
             doubts = [max(column) for column in zip(*rows, strict=True)][self._treatments :]
@@ -74,8 +91,8 @@ class Forecaster:
     def forecast(self, parts: Sequence[str]) -> BinForecast:
         """Add up the model's terms for the bin whose label has these pieces."""
         rows = [table.get(key(parts), unknown) for key, table, unknown in self._terms]
-        totals = tuple(map(sum, zip(*rows, strict=True)))
-        return BinForecast(self.id, totals[: self._treatments], totals[self._treatments :])
+        totals, size = tuple(map(sum, zip(*rows, strict=True))), self._treatments
+        return BinForecast(self.id, totals[:size], totals[size : 2 * size], totals[2 * size :])
 
     def inform(
         self, state: Edition2BinState, bin: int, parts_of: Callable[[int], Sequence[str]]
@@ -134,6 +151,8 @@ def weights(forecast: BinForecast, treatments: Sequence[int], min_probability: f
     for place, each in enumerate(treatments):
         if each != best and each < len(effects):
             odds[place] = exp(BOLDNESS * (effects[each] - top) / sqrt(doubt + variances[each]))
+            if forecast.odds:
+                odds[place] = min(1.0, odds[place] + forecast.odds[each] / EVEN_ODDS)
     scale = share * (len(odds) + 1) / (1 + fsum(odds.values()))
     for place, found in odds.items():
         whole[place] = floor + int(found * scale)

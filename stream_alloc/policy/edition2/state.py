@@ -92,6 +92,7 @@ class BinForecast(Struct, array_like=True, gc=False, frozen=True):
     model: str
     effects: tuple[int, ...]
     variances: tuple[int, ...]
+    odds: tuple[int, ...] = ()  # in millionths: that the model is wrong, and the treatment is best
 
 
 class LearnerSums(Struct, array_like=True, gc=False):
@@ -102,6 +103,24 @@ class LearnerSums(Struct, array_like=True, gc=False):
     moments: Moments
     batches: int = 0  # the sum of their batches' numbers, which places them in time
     last_batch: int = 0
+
+
+class Cohort(Struct, array_like=True, gc=False):
+    """The outcomes of one treatment in one period, among subjects who had the same choice."""
+
+    treatment: int
+    allowed: tuple[int, ...] | None
+    moments: Moments
+    batches: int  # the sum of their batches' numbers
+    first_batch: int
+    last_batch: int
+    # If it is followed, by band of age: the sum of its outcomes' changes, and of their squares.
+    gains: list[tuple[float, float]] | None = None
+
+    @property
+    def is_followed(self) -> bool:
+        """Whether it holds outcomes as they come, and not only once their batch is counted."""
+        return self.gains is not None
 
 
 class Edition2BinState(BaseBinState, array_like=True, gc=False):
@@ -129,6 +148,7 @@ class Edition2BinState(BaseBinState, array_like=True, gc=False):
     # Under `pooled`.
     forecast: BinForecast | None = None
     sums: list[LearnerSums] = field(default_factory=list)
+    cohorts: list[Cohort] | None = None  # under `early` or `forget`
 
     @classmethod
     def empty(cls, treatments: int) -> Self:
