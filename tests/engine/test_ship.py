@@ -160,8 +160,8 @@ def test_rows_that_an_older_release_saved_give_nothing_unsafe():
     state.save()
     rows = [key for key in store.rows if key[2:].startswith(b"g")]
     assert len(rows) == 3
-    for key in rows:  # without the two fields that it does not know
-        store.rows[key] = msgspec.msgpack.encode(msgspec.msgpack.decode(store.rows[key])[:-2])
+    for key in rows:  # without the fields that it does not know
+        store.rows[key] = msgspec.msgpack.encode(msgspec.msgpack.decode(store.rows[key])[:7])
     chain = Chain(experiment, e.SECRET, State(store.shard("s")))
     found = [chain.assignment(subject)["give"] for subject in ("frail", "fit", "gone")]
     assert found == ["c", "b", "a"]
