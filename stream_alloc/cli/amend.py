@@ -1,6 +1,7 @@
 """The `amend` command, which changes a running experiment."""
 
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,6 +20,7 @@ from stream_alloc.errors import UserError
 
 if TYPE_CHECKING:
     from stream_alloc.engine.amendments import Change
+    from stream_alloc.experiment import Experiment
 
 _EFFECTS = {"at_once": "", "new_season": " (needs a new season)", "refused": " (can never change)"}
 # Said whether or not the control has gone, since that is an interim result.
@@ -72,6 +74,8 @@ def amend(
     _show(found, restart)
     if refusal := amendments.refusal(found, restart=restart, remedy="give --restart"):
         raise UserError(f"nothing was sent: {printable(refusal)}")
+    if any(change.key == "enrolment.traffic" for change in found):
+        _check_neighbours(proposed, experiment_file.parent, broker, state)
     if len(proposed.treatments) > len(present.treatments) and not proposed.allocation.holdout:
         typer.echo(_NEEDS_HOLDOUT)
     if dry_run:
@@ -82,6 +86,21 @@ def amend(
     table = proposed.model_dump(mode="json", exclude_none=True)
     event = new_event("amend", id, experiment=table, restart=restart, reason=reason)
     send_and_report(event, record_address(present, broker, state).open(), wait)
+
+
+def _check_neighbours(
+    proposed: "Experiment", folder: Path, broker: str, state: Path | None
+) -> None:
+    """Compare a ramp with the experiments whose files are in the same folder."""
+    from stream_alloc.record.layers import check_ramp
+    from stream_alloc.record.watching import ExperimentFiles
+
+    neighbours = ExperimentFiles([folder]).experiments.values()
+    check_ramp(
+        proposed,
+        [each.experiment for each in neighbours],
+        partial(record_address, broker=broker, state=state, is_shared=True),
+    )
 
 
 def _show(found: list["Change"], restart: bool) -> None:

@@ -1,6 +1,7 @@
 """The `serve` command."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +13,8 @@ from stream_alloc.errors import UserError
 
 def serve(
     experiment_files: Annotated[
-        list[Path], typer.Argument(metavar="EXPERIMENT...", help="One experiment file, or several.")
+        list[Path],
+        typer.Argument(metavar="EXPERIMENT...", help="Experiment files, or a folder of them."),
     ],
     state: StateFolder = None,
     broker: Annotated[
@@ -44,25 +46,25 @@ def serve(
     """
     import uvloop
 
-    from stream_alloc import Experiment
     from stream_alloc.http.access import Access
-    from stream_alloc.http.assembly import run_server
+    from stream_alloc.http.assembly import Assembly, run_server
     from stream_alloc.http.limits import Limits
     from stream_alloc.http.server import ListenAddress, tls_context
+    from stream_alloc.record.watching import ExperimentFiles
     from stream_alloc.worker.logs import log_as_json
 
     if (state is None) == (broker is None):
         raise UserError("give either --state DIR, or --broker HOST:PORT to be the workers' gateway")
     access = Access(web_host, os.environ)
     address = ListenAddress(web_host, web_port, tls_context(tls_cert, tls_key))
-    experiments = list(map(Experiment.load, experiment_files))
-    names = [each.name for each in experiments]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise UserError(f"two of the files are of the experiment {repeated[0]!r}")
-    is_shared = len(experiments) > 1
-    records = [
-        record_address(each, broker or "", state, is_shared=is_shared) for each in experiments
-    ]
+    if len({path.resolve() for path in experiment_files}) < len(experiment_files):
+        raise UserError("two of the files are the same")
+    files = ExperimentFiles(experiment_files)
+    if not files.folders and not files.experiments:
+        raise UserError("; ".join(files.faults.values()))
+    is_shared = not files.is_one_file
+    locate = partial(record_address, broker=broker or "", state=state, is_shared=is_shared)
     log_as_json()
     limits = Limits(answer_seconds=answer_timeout)
-    uvloop.run(run_server(records, access, address, limits, blind=blind))
+    assembly = Assembly(files, locate, access, limits, blind=blind)
+    uvloop.run(run_server(assembly, access, address, limits))

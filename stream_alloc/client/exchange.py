@@ -46,10 +46,15 @@ class Exchange:
     Each topic is opened when a call needs it, so a role needs access to its own alone.
     """
 
-    def __init__(self, broker: Broker, timeout: float) -> None:
+    def __init__(
+        self, broker: Broker, timeout: float, roles: Mapping[str, str] | None = None
+    ) -> None:
+        """A gateway gives `roles`, which says for each topic whose events go there."""
         self._timeout = timeout
         self.is_closed = False
-        self.producers = {topic: EventProducer(broker, topic) for topic in INPUTS}
+        self.producers = {
+            topic: EventProducer(broker, topic, roles[topic] if roles else None) for topic in INPUTS
+        }
         self.listeners = {
             topic: ReplyListener(broker, topic)
             for topic in ("assignments", "decisions", "rejected", "health")

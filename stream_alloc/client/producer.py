@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from stream_alloc.events import Source
+from stream_alloc.inputs.delivery import ROLE_HEADER
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.connection import Connection
 from stream_alloc.kafka.publisher import TOO_LARGE, too_large
@@ -16,8 +17,10 @@ _RETRY_SECONDS = 0.5
 class EventProducer(Connection):
     """Sends events to one input topic, through any outage."""
 
-    def __init__(self, broker: Broker, suffix: str) -> None:
+    def __init__(self, broker: Broker, suffix: str, role: str | None = None) -> None:
+        """`role` is the one in which a gateway was given the events."""
         super().__init__(broker, [suffix])
+        self._headers = [(ROLE_HEADER, role.encode())] if role else None
         self._topic = broker.topic(suffix)
         # Control events have one order, even if someone gives their topic more partitions.
         self._partition = 0 if suffix == "control" else None
@@ -30,7 +33,7 @@ class EventProducer(Connection):
             try:
                 with lasting_errors():
                     sent = await self._producer.send_and_wait(
-                        self._topic, body, key, self._partition
+                        self._topic, body, key, self._partition, headers=self._headers
                     )
             except TOO_LARGE:
                 raise too_large(self._topic, len(body)) from None

@@ -2,10 +2,13 @@
 
 import asyncio
 import logging
+import re
 import time
 import traceback
-from collections.abc import Mapping, Sequence
-from typing import cast
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, cast
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -14,66 +17,90 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from stream_alloc.http import ofrep
 from stream_alloc.http.access import Access, refuse_other_origins
 from stream_alloc.http.backend import Backend, Problem
+from stream_alloc.http.catalogue import ServedExperiments, not_running
 from stream_alloc.http.forms import form_of
 from stream_alloc.http.limits import Limits
 from stream_alloc.http.metrics import Metrics
 from stream_alloc.http.openapi import openapi_document
 from stream_alloc.http.routes import ExperimentRoutes, Handler, Route, json_response
+from stream_alloc.http.shared_outcomes import SharedOutcomes
 from stream_alloc.monitor.guard import add_page_headers
 from stream_alloc.monitor.routes import Handler as Page
 from stream_alloc.monitor.routes import assets
+from stream_alloc.monitor.site import MonitorSite
+from stream_alloc.record.watching import ExperimentFiles, WatchedExperiment
 
 logger = logging.getLogger(__name__)
 
+_EXPERIMENT_IN_PATH = re.compile(f"(?:/v1/experiments|{ofrep.FLAGS})/([^/]+)")
+
 
 class App:
-    """Answers every request. All paths are known at the start, so a dictionary routes them."""
+    """Answers every request. A dictionary routes them, and changes as experiments come and go."""
 
     def __init__(
-        self, backends: Sequence[Backend], access: Access, limits: Limits, *, blind: bool
+        self, files: ExperimentFiles, access: Access, limits: Limits, *, blind: bool
     ) -> None:
-        self.metrics = Metrics()
+        self.experiments = ServedExperiments(files)
+        self.metrics = Metrics(self.experiments)
+        self.monitors = MonitorSite(files)
         self.is_stopping = False
-        self._backends, self._access, self._limits = backends, access, limits
+        self._access, self._limits, self._blind = access, limits, blind
         self._waiting = 0
+        self._long_reads: dict[object, asyncio.Task[Any]] = {}  # by their connections
         self._document: dict[str, object] | None = None
+        self._flags = ofrep.Flags(self.experiments, self.metrics)
+        outcomes = SharedOutcomes(self.experiments, limits, self.metrics)
         self._unknown = Route("unknown", "", self._not_found)
+        monitor = _as_handler(self.monitors.answer)
+        self._monitor = Route("monitor", "GET", monitor, "monitor", is_page=True)
         self._routes = {
             "/healthz": Route("healthz", "GET", self._healthz, is_public=True),
             "/readyz": Route("readyz", "GET", self._readyz, is_public=True),
             "/openapi.json": Route("openapi", "GET", self._openapi, is_public=True),
             "/metrics": Route("metrics", "GET", self._metrics, "monitor"),
             "/v1/experiments": Route("experiments", "GET", self._catalogue),
+            "/v1/outcomes": Route(
+                "shared_outcomes", "POST", outcomes.report, "outcomes", limits.list_bytes
+            ),
+            ofrep.FLAGS: self._flag_route("flags", self._flags.evaluate_all),
         }
         for path, page in assets("stream_alloc.http").items():
             self._routes[path] = Route("page", "GET", _as_handler(page), is_public=True)
-        experiments = [
-            ExperimentRoutes(each, limits, is_open=access.is_open, blind=blind) for each in backends
-        ]
-        self._routes |= ofrep.ofrep_routes(experiments, limits)
-        self._experiment_at = {f"{ofrep.FLAGS}/{each.name}": each.name for each in experiments}
-        for each in experiments:
-            self._routes |= (routes := each.routes())
-            self._experiment_at |= dict.fromkeys(routes, each.name)
         self.metrics.gauge("ready", "1 while /readyz answers 200", lambda: self.is_ready)
         self.metrics.gauge("waiting_requests", "Requests being answered", lambda: self._waiting)
 
     @property
     def is_ready(self) -> bool:
-        return not self.is_stopping and all(each.is_ready for each in self._backends)
+        return not self.is_stopping and self.experiments.are_ready
 
-    def mount_monitor(self, name: str, pages: Mapping[str, Page]) -> None:
-        async def add_slash(request: web.BaseRequest, body: bytes) -> web.Response:
-            return web.Response(status=308, headers={"Location": f"{name}/"})
+    @contextmanager
+    def serving(self, watched: WatchedExperiment, backend: Backend) -> Iterator[None]:
+        """Answer at an experiment's routes within the `with` block."""
+        name, running = watched.name, self.experiments.running
+        experiment = ExperimentRoutes(
+            watched, backend, running, self._limits, is_open=self._access.is_open, blind=self._blind
+        )
+        flag = self._flag_route("flag", partial(self._flags.evaluate, experiment))
+        routes = experiment.routes() | {f"{ofrep.FLAGS}/{name}": flag}
+        self._routes |= {path: route._replace(experiment=name) for path, route in routes.items()}
+        running[name], self._document = experiment, None
+        try:
+            yield
+        finally:
+            self._document = None
+            del running[name]
+            for path in routes:
+                del self._routes[path]
 
-        handlers = {path: _as_handler(page) for path, page in pages.items()} | {"": add_slash}
-        for path, handler in handlers.items():
-            route = Route("monitor", "GET", handler, "monitor", is_page=True)
-            self._routes[f"/monitor/{name}{path}"] = route
+    def hang_up(self, connection: object) -> None:
+        """Stop reading for a caller who has gone. An event that it has sent is still recorded."""
+        if task := self._long_reads.get(connection):
+            task.cancel()
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         began, path = time.perf_counter(), request.path
-        route = self._routes.get(path, self._unknown)
+        route = self._routes.get(path) or self._other_route(path)
         try:
             response = await self._answer(request, route)
         except Problem as problem:
@@ -83,9 +110,21 @@ class App:
             place = "".join(traceback.format_tb(error.__traceback__))
             logger.error("%s failed with %s, at\n%s", route.name, type(error).__name__, place)
             response = _refusal(path, Problem(500, "the server failed: its log says where"))
-        experiment, seconds = self._experiment_at.get(path, ""), time.perf_counter() - began
-        self.metrics.count(experiment, route.name, response.status, seconds)
+        seconds = time.perf_counter() - began
+        self.metrics.count(route.experiment, route.name, response.status, seconds)
         return response
+
+    def _other_route(self, path: str) -> Route:
+        if path == "/monitor" or path.startswith("/monitor/"):
+            return self._monitor
+        found = _EXPERIMENT_IN_PATH.match(path)
+        name = found[1] if found else ""
+        if name in self.experiments.files.experiments and name not in self.experiments.running:
+            return Route("not_running", "", partial(_refuse_for_now, name), experiment=name)
+        return self._unknown
+
+    def _flag_route(self, name: str, handler: Handler) -> Route:
+        return Route(name, "POST", handler, "enrolment", self._limits.event_bytes)
 
     async def _answer(self, request: web.BaseRequest, route: Route) -> web.StreamResponse:
         method = "GET" if request.method == "HEAD" else request.method
@@ -101,11 +140,15 @@ class App:
         if self._waiting >= self._limits.waiting_requests:
             raise Problem(429, f"{self._waiting:,} requests are waiting already")
         self._waiting += 1
+        if route.is_long_read and (task := asyncio.current_task()):
+            self._long_reads[request.protocol] = task
         try:
             body = await self._read(request, route.most_bytes) if route.most_bytes else b""
             return await route.handler(request, body)
         finally:
             self._waiting -= 1
+            if route.is_long_read:
+                del self._long_reads[request.protocol]
 
     async def _read(self, request: web.BaseRequest, most: int) -> bytes:
         headers, content = request.headers, request.content
@@ -148,8 +191,8 @@ class App:
     async def _openapi(self, request: web.BaseRequest, body: bytes) -> web.Response:
         if self._document is None:
             # It is public, so it names the experiments only where everything is.
-            shown = self._backends if self._access.is_open else []
-            self._document = openapi_document([each.experiment.name for each in shown])
+            shown = sorted(self.experiments.running) if self._access.is_open else []
+            self._document = openapi_document(shown)
             if self._access.is_open:
                 self._document["security"] = []
         return json_response(self._document)
@@ -159,7 +202,9 @@ class App:
         return web.Response(body=generate_latest(self.metrics.registry), headers=headers)
 
     async def _catalogue(self, request: web.BaseRequest, body: bytes) -> web.Response:
-        forms = [form_of(each.experiment) for each in self._backends]
+        running = self.experiments.running
+        names = [name for name in self.experiments.files.experiments if name in running]
+        forms = [form_of(running[name].backend.experiment) for name in names]
         return json_response({"roles": self._access.roles_of(request), "experiments": forms})
 
 
@@ -170,6 +215,10 @@ def _as_handler(page: Page) -> Handler:
         return response
 
     return handler
+
+
+async def _refuse_for_now(name: str, request: web.BaseRequest, body: bytes) -> web.Response:
+    raise not_running(name)
 
 
 def _too_large(most: int) -> Problem:

@@ -1,10 +1,11 @@
 """An experiment's record as a server holds it: always open, and with calls that never block."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Protocol
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.http.shapes import ErrorCode, Event
+from stream_alloc.inputs.enrolment import EnrolmentState
 
 
 class Problem(Exception):
@@ -36,7 +37,14 @@ class Backend(Protocol):
     def withdrawn(self) -> Collection[str]: ...
 
     @property
+    def enrolment(self) -> EnrolmentState: ...
+
+    @property
     def is_ready(self) -> bool: ...
+
+    @property
+    def is_starting(self) -> bool:
+        """Whether it will soon be ready, with nobody's help."""
 
     async def run(self) -> None:
         """Work in the background until cancelled. Raises what should end the process."""
@@ -47,11 +55,23 @@ class Backend(Protocol):
     async def report(self, bodies: list[bytes]) -> list[Event]:
         """Send outcomes, corrections or exclusions, and return each one's receipt or rejection."""
 
+    async def report_one(self, body: bytes) -> Event:
+        """Send one outcome for a person, who can wait a moment to hear of a rejection."""
+
     async def control(self, body: bytes) -> Event:
         """Send a control event, and return its receipt or its rejection."""
 
     async def look_up(self, subject: str) -> Event | None:
         """The subject's assignment, if it has one. It never makes one."""
+
+    async def recall(self, subject: str, allowed: Sequence[str] | None) -> Event | None:
+        """Look a subject up without asking Kafka, and so perhaps a moment out of date."""
+
+    async def admits(self, subject: str) -> bool:
+        """Say whether a new subject is inside the traffic."""
+
+    async def enrolled_among(self, subjects: Collection[str]) -> set[str]:
+        """Pick out the subjects who had been enrolled when this was called."""
 
     async def status(self) -> bytes:
         """Read each bin's status, as JSON."""

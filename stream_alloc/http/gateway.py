@@ -1,27 +1,30 @@
-"""An experiment on Kafka. The gateway keeps nothing, so any number may run."""
+"""An experiment on Kafka. The gateway keeps only a disposable index, so any number may run."""
 
 import asyncio
 import logging
+import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Collection
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
+from contextlib import asynccontextmanager, suppress
 from typing import TypeVar, cast
 
-import msgspec
-
 from stream_alloc.client.exchange import Call, Exchange
-from stream_alloc.client.replies import action_for, assignment_for
+from stream_alloc.client.replies import action_for, assignment_for, rejection_of
 from stream_alloc.client.sending import CLOCK_TICK_SECONDS
 from stream_alloc.engine.intake import Intake, Invalid
 from stream_alloc.engine.items import ControlItem, RegistryItem
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.errors import UserError
+from stream_alloc.events import Source
 from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.names import full_name
 from stream_alloc.http.backend import Problem
 from stream_alloc.http.cluster_watch import ClusterWatch
 from stream_alloc.http.limits import Limits
 from stream_alloc.http.reading import Reader
-from stream_alloc.http.shapes import Event
+from stream_alloc.http.shapes import ROLE_OF_TOPIC, Event
+from stream_alloc.inputs.enrolment import EnrolmentState
+from stream_alloc.inputs.traffic import is_in_traffic
 from stream_alloc.inputs.wrappers import NoEvent, unwrapped
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.record.address import RecordAddress
@@ -32,24 +35,37 @@ logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
+_INDEXED_WITHIN_SECONDS = 5
+
 
 class GatewayBackend:
     """The `Backend` in front of the workers. It sends invalid events too, for their record."""
 
     def __init__(self, address: RecordAddress, limits: Limits) -> None:
-        broker = Broker(address.broker, address.experiment.name, client_id="stream-alloc-gateway")
+        broker = Broker.of(address.broker, address.experiment, client_id="stream-alloc-gateway")
         self._has_secret = address.secret is not None
-        self._exchange = Exchange(broker, limits.answer_seconds)
+        self._exchange = Exchange(broker, limits.answer_seconds, ROLE_OF_TOPIC)
         self._watch = ClusterWatch(broker, address)
+        self._index = self._watch.index
         self._reader = Reader(address, limits.waiting_reads)
+        self._refusal_seconds = limits.refusal_seconds
+        self._just_enrolled: set[str] = set()  # whom the index may not have yet
 
     @property
     def experiment(self) -> Experiment:
-        return self._watch.intakes[0].definition.experiment
+        return self._index.experiment
 
     @property
     def withdrawn(self) -> Collection[str]:
-        return self._watch.withdrawn
+        return self._index.background.withdrawn
+
+    @property
+    def enrolment(self) -> EnrolmentState:
+        return self._index.background.enrolment
+
+    @property
+    def is_starting(self) -> bool:
+        return not self._watch.has_begun.is_set() and not self._watch.outage
 
     @property
     def is_ready(self) -> bool:
@@ -67,21 +83,19 @@ class GatewayBackend:
             subject = _subject_of(await self._read(call, body, "arrivals"))
             if subject is None:
                 return await call.ask("arrivals", None, body)
-            return await call.ask("arrivals", subject.encode(), body, assignment_for(subject))
+            answer = await call.ask("arrivals", subject.encode(), body, assignment_for(subject))
+        self._just_enrolled.add(subject)
+        loop = asyncio.get_running_loop()
+        loop.call_later(_INDEXED_WITHIN_SECONDS, self._just_enrolled.discard, subject)
+        return answer
 
     async def report(self, bodies: list[bytes]) -> list[Event]:
         answers: dict[int, Event] = {}
 
         async def send_in_order(subject: str | None, places: list[int]) -> None:
             for place in places:
-                key, item = None if subject is None else subject.encode(), items[place]
-                source = await call.tell("outcomes", key, bodies[place])
-                answers[place] = dict(receipt("sent"))
-                if isinstance(item, Invalid):
-                    origin = Origin("outcomes", source["partition"], source["offset"])
-                    cause = (item.rejection["reason"], item.rejection["message"])
-                    name = self.experiment.name
-                    answers[place] = dict(rejection(name, origin, *cause, bodies[place], subject))
+                source = await call.tell("outcomes", _key_of(subject), bodies[place])
+                answers[place] = self._answer_to(items[place], source, bodies[place])
 
         async with self._call() as call:
             items = [await self._read(call, body, "outcomes") for body in bodies]
@@ -90,6 +104,19 @@ class GatewayBackend:
                 by_subject[_subject_of(item)].append(place)
             await asyncio.gather(*(send_in_order(*each) for each in by_subject.items()))
         return [answers[place] for place in range(len(bodies))]
+
+    async def report_one(self, body: bytes) -> Event:
+        async with self._call() as call:
+            await call.listen("rejected")
+            item = await self._read(call, body, "outcomes")
+            source = await call.tell("outcomes", _key_of(_subject_of(item)), body)
+        answer = self._answer_to(item, source, body)
+        if answer["type"] == "receipt":
+            with suppress(TimeoutError, UserError):  # Kafka has the outcome, whatever comes of this
+                return await asyncio.wait_for(
+                    call.hear(rejection_of(source)), self._refusal_seconds
+                )
+        return answer
 
     async def control(self, body: bytes) -> Event:
         async with self._call() as call:
@@ -100,13 +127,32 @@ class GatewayBackend:
                 return dict(receipt("sent"))
             expected = [] if isinstance(item, Invalid) else [action_for(_plain(body))]
             answer = await call.ask("control", None, body, *expected)
+            await self._index.catch_up()  # so that the caller's next evaluation obeys it
         return answer if answer["type"] == "rejection" else dict(receipt("done", answer["batch"]))
 
     async def look_up(self, subject: str) -> Event | None:
-        async with self._call() as call:
-            spelling = await self._as_workers(call, lambda each: each.reading.spelling(subject))
-        found = await self._reader.ask(Query("assignment", subject=spelling))
-        return cast(Event | None, msgspec.json.decode(found))
+        await self._catch_up()
+        return await self.recall(subject, None)
+
+    async def recall(self, subject: str, allowed: Sequence[str] | None) -> Event | None:
+        subject = await self._spelling(subject)
+        found = self._index.look_up(subject, allowed)
+        if found is None and subject in self._just_enrolled:
+            await self._catch_up()
+            found = self._index.look_up(subject, allowed)
+        return cast(Event | None, found)
+
+    async def admits(self, subject: str) -> bool:
+        subject = await self._spelling(subject)
+        return self._watch.has_shipped or is_in_traffic(self.experiment, subject)
+
+    async def enrolled_among(self, subjects: Collection[str]) -> set[str]:
+        if self._watch.lacks_topics:
+            return set()
+        spelt = {each: await self._spelling(each) for each in subjects if await self.admits(each)}
+        if not all(each in self._index for each in spelt.values()):
+            await self._catch_up()
+        return {each for each, spelling in spelt.items() if spelling in self._index}
 
     async def status(self) -> bytes:
         return await self._ask(Query("status"))
@@ -122,7 +168,28 @@ class GatewayBackend:
         return await self._reader.ask(query)
 
     async def _read(self, call: Call, body: bytes, topic: str) -> RegistryItem | Invalid:
-        return await self._as_workers(call, lambda intake: intake.read(body, topic, None, 0))
+        now = time.time_ns() // 1_000_000
+        return await self._as_workers(call, lambda intake: intake.read(body, topic, None, 0, now))
+
+    async def _spelling(self, subject: str) -> str:
+        """Spell an id as the workers do. That needs Kafka only at first, and only for some ids."""
+        first, *others = (each.reading.spelling(subject) for each in self._watch.intakes)
+        if self._watch.has_begun.is_set() and all(other == first for other in others):
+            return first
+        async with self._call() as call:
+            return await self._as_workers(call, lambda each: each.reading.spelling(subject))
+
+    async def _catch_up(self) -> None:
+        async with self._call():
+            await self._index.catch_up()
+
+    def _answer_to(self, item: RegistryItem | Invalid, source: Source, body: bytes) -> Event:
+        """Make the rejection that a worker will publish, or else the receipt."""
+        if not isinstance(item, Invalid) or item.is_dropped:
+            return dict(receipt("sent"))
+        origin, found = Origin("outcomes", source["partition"], source["offset"]), item.rejection
+        cause = (found["reason"], found["message"])
+        return dict(rejection(full_name(self.experiment), origin, *cause, body, found["subject"]))
 
     async def _as_workers(self, call: Call, read: Callable[[Intake], T]) -> T:
         """Read something as the workers do.
@@ -150,7 +217,11 @@ class GatewayBackend:
         except RuntimeError:
             if not self._exchange.is_closed:
                 raise
-            raise Problem(503, "the server is stopping: send it again") from None
+            raise Problem(503, "the experiment is stopping: send it again") from None
+
+
+def _key_of(subject: str | None) -> bytes | None:
+    return None if subject is None else subject.encode()
 
 
 def _subject_of(item: RegistryItem | Invalid) -> str | None:

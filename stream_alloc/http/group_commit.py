@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from stream_alloc.http.backend import Problem
@@ -17,7 +18,7 @@ _MOST_TURNS = 30
 class _Submission(NamedTuple):
     """One request's events, and where it waits to hear of them."""
 
-    bodies: list[bytes]
+    bodies: Sequence[object]
     topics: list[str]
     effects: asyncio.Future[list[Effect]]
 
@@ -32,9 +33,22 @@ class GroupCommit:
         self._journal = journal
         self._queue: deque[_Submission] = deque()
         self._has_work = asyncio.Event()
+        self._listeners: list[asyncio.Event] = []
+        self._failure: Exception | None = None
         self.has_stopped = False
 
-    def submit(self, bodies: list[bytes], topics: list[str]) -> asyncio.Future[list[Effect]]:
+    def changes(self) -> asyncio.Event:
+        """Make an event that is set now, and after each write."""
+        self._listeners.append(changed := asyncio.Event())
+        changed.set()
+        return changed
+
+    def fail(self, error: Exception) -> None:
+        """Have `run` raise an error that a read of the journal has met."""
+        self._failure = error
+        self._has_work.set()
+
+    def submit(self, bodies: Sequence[object], topics: list[str]) -> asyncio.Future[list[Effect]]:
         if self.has_stopped:
             raise _stopped()
         effects: asyncio.Future[list[Effect]] = asyncio.get_running_loop().create_future()
@@ -49,6 +63,8 @@ class GroupCommit:
             while True:
                 await self._has_work.wait()
                 await self._let_others_join()
+                if self._failure:
+                    raise self._failure
                 self._commit(group := self._take())
         finally:
             self.has_stopped = True
@@ -78,6 +94,8 @@ class GroupCommit:
     def _commit(self, group: list[_Submission]) -> None:
         bodies = [body for each in group for body in each.bodies]
         effects = self._journal.record(bodies, [topic for each in group for topic in each.topics])
+        for changed in self._listeners:
+            changed.set()
         start = 0
         for each in group:
             end = start + len(each.bodies)
@@ -87,4 +105,4 @@ class GroupCommit:
 
 
 def _stopped() -> Problem:
-    return Problem(503, "the server is stopping, and this may not be recorded: send it again")
+    return Problem(503, "the experiment is stopping, and this may not be recorded: send it again")

@@ -18,3 +18,4 @@ class Limits:
     idle_seconds: float = 75  # longer than the minute after which load balancers let go
     body_seconds: float = 10  # also for a handshake, and for a connection's first headers
     answer_seconds: float = 5  # for Kafka and the workers
+    refusal_seconds: float = 2  # for a worker to reject an outcome that a person has entered

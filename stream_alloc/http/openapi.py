@@ -19,6 +19,7 @@ _REFERENCE = "#/components/schemas/{model}"
 _MODELS = (
     shapes.ServedEnrolment,
     Receipt,
+    shapes.Receipts,
     shapes.Error,
     shapes.Catalogue,
     shapes.EvaluationRequest,
@@ -55,6 +56,7 @@ def openapi_document(names: Sequence[str] = ()) -> dict[str, Any]:
     }
     paths[f"{FLAGS}/{{name}}"] = {"parameters": experiment, "post": _evaluate()}
     paths[FLAGS] = {"post": _evaluate_all()}
+    paths["/v1/outcomes"] = {"post": _report_to_all()}
     return {
         "openapi": "3.1.0",
         "info": {
@@ -141,7 +143,7 @@ def _experiment_paths() -> dict[str, Schema]:
 def _evaluate() -> Schema:
     return _operation(
         "evaluateFlag",
-        "Enrol a subject by OpenFeature's remote evaluation protocol.",
+        "Evaluate a flag by OpenFeature's remote evaluation protocol. That enrols a new subject.",
         "enrolment",
         {200: _model("Evaluation")},
         body=_model("EvaluationRequest"),
@@ -150,13 +152,32 @@ def _evaluate() -> Schema:
 
 
 def _evaluate_all() -> Schema:
-    return _operation(
+    operation = _operation(
         "evaluateFlags",
-        "Get the assignments that a subject has in every experiment, and never make one.",
+        "Evaluate every flag for a subject, and enrol it in none.",
         "enrolment",
         {200: _model("Evaluations"), 409: _model("EvaluationFailure")},
         body=_model("EvaluationRequest"),
         error=_any_of("EvaluationFailure", "Error"),
+    )
+    text = {"type": "string"}
+    tagged = {"headers": {"ETag": {"required": True, "schema": text}}}
+    operation["responses"]["200"] |= tagged
+    operation["responses"]["304"] = {"description": "The answer has not changed."} | tagged
+    return operation | {"parameters": [{"name": "If-None-Match", "in": "header", "schema": text}]}
+
+
+def _report_to_all() -> Schema:
+    def one_or_list(schema: Schema) -> Schema:
+        return {"anyOf": [schema, {"type": "array", "items": schema}]}
+
+    return _operation(
+        "reportToAll",
+        "Report an outcome or a correction, or a list of them, to every experiment that has an "
+        "outcome of that name and has enrolled the subject. The others keep nothing of it.",
+        "outcomes",
+        {200: one_or_list(_model("Receipts")), 422: one_or_list(_any_of("Receipts", "Error"))},
+        body=one_or_list(_any_of("OutcomeEvent", "CorrectionEvent")),
     )
 
 

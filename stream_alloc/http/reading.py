@@ -1,5 +1,6 @@
 """Reads that go through a whole log. They run in child processes, so that enrolment goes on."""
 
+import asyncio
 from collections import Counter
 
 from stream_alloc.errors import KafkaUnavailable, UserError
@@ -10,29 +11,44 @@ from stream_alloc.reporter.process import ProcessEnded, ReadingProcess
 
 
 class Reader:
-    """Runs one process for each kind of query, and limits how many queries may wait for it."""
+    """Runs one process for each kind of query, and limits how many queries may wait for it.
 
-    def __init__(self, address: RecordAddress, most_waiting: int) -> None:
-        self._most_waiting = most_waiting
-        self._processes = {kind: ReadingProcess(address) for kind in ("status", "assignment")}
-        # This one is kept, so that each answer replays only what is new.
-        self.reporter = self._processes["results"] = ReadingProcess(address)
+    A query whose request is dropped gives up its place. If it has begun, and no other waits, its
+    process is ended. Only the `reporter`'s is spared, since the guardrails need its replay.
+    """
+
+    def __init__(
+        self, address: RecordAddress, most_waiting: int, reporter: ReadingProcess | None = None
+    ) -> None:
+        self._most_waiting, self._reporter = most_waiting, reporter
+        self._processes = {
+            "status": ReadingProcess(address),
+            "results": reporter or ReadingProcess(address),
+        }
         self._waiting: Counter[str] = Counter()
+        self._is_closed = False
 
     async def ask(self, query: Query) -> bytes:
         """Wait for the answer, which is JSON."""
-        kind = query.kind
+        kind, process = query.kind, self._processes[query.kind]
+        if self._is_closed:
+            raise Problem(503, "the experiment is stopping")
         if self._waiting[kind] >= self._most_waiting:
             raise Problem(429, f"{self._most_waiting} requests of this kind are waiting already")
         self._waiting[kind] += 1
+        is_kept = kind == "results"  # so that the next answer replays only what is new
         try:
             return await self._run(query)
+        except asyncio.CancelledError:
+            is_kept = process is self._reporter
+            raise
         finally:
             self._waiting[kind] -= 1
-            if not self._waiting[kind] and self._processes[kind] is not self.reporter:
-                await self._processes[kind].close()
+            if self._is_closed or not (is_kept or self._waiting[kind]):
+                await process.close()
 
     async def aclose(self) -> None:
+        self._is_closed = True
         for process in self._processes.values():
             await process.close()
 

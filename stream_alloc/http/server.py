@@ -6,10 +6,10 @@ import resource
 import signal
 import socket
 import ssl
-from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 from aiohttp import web
 
@@ -21,6 +21,8 @@ logger = logging.getLogger(__name__)
 
 Job = Callable[[], Coroutine[Any, Any, None]]
 
+_LOOK_SECONDS = 0.02
+_MOST_OPEN_FILES = 65_536  # for the connections, and each experiment's database or Kafka clients
 _FULL = b'{"type":"error","message":"the server has too many connections"}'
 
 
@@ -48,39 +50,41 @@ def tls_context(certificate: Path | None, key: Path | None) -> ssl.SSLContext | 
     return context
 
 
-async def serve(app: App, jobs: Sequence[Job], address: ListenAddress, limits: Limits) -> None:
-    """Serve until SIGTERM or SIGINT, or until a job fails. Waiting requests are answered first."""
+async def serve(app: App, job: Job, address: ListenAddress, limits: Limits) -> None:
+    """Serve until SIGTERM or SIGINT, or until `job` fails. Waiting requests are answered first."""
     stop = asyncio.Event()
     for each in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(each, stop.set)
-    tasks = [asyncio.create_task(job()) for job in jobs]
-    tasks.append(asyncio.create_task(cast(Job, stop.wait)()))
+    _allow_open_files()
+    working = asyncio.create_task(job())
+    working.add_done_callback(lambda _: stop.set())
     try:
-        async with listening(app, address, limits) as url:
-            logger.info("listening at %s", url)
-            ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        while not app.experiments.are_tried and not stop.is_set():
+            await asyncio.sleep(_LOOK_SECONDS)
+        if not stop.is_set():
+            async with listening(app, address, limits) as url:
+                logger.info("listening at %s", url)
+                await stop.wait()
     finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
-    for task in ended:
-        task.result()
+        working.cancel()
+        with suppress(asyncio.CancelledError):
+            await working
     logger.info("stopped")
 
 
 @asynccontextmanager
 async def listening(app: App, address: ListenAddress, limits: Limits) -> AsyncIterator[str]:
     """Accept connections within the `with` block, and give it the server's URL."""
-    _allow_open_files(2 * limits.connections + 1024)
     silent: set[object] = set()  # connections that have yet to make a request
 
     def handle(request: web.BaseRequest) -> Coroutine[Any, Any, web.StreamResponse]:
         silent.discard(request.transport)
         return app.handle(request)
 
-    server = web.Server(
+    server = _WebServer(
         handle, access_log=None, keepalive_timeout=limits.idle_seconds, auto_decompress=False
     )
+    server.app = app
     app.metrics.gauge("connections", "Open connections", lambda: len(server.connections))
     try:
         listener = await asyncio.get_running_loop().create_server(
@@ -106,6 +110,18 @@ async def listening(app: App, address: ListenAddress, limits: Limits) -> AsyncIt
         listener.close()
         server.pre_shutdown()
         await server.shutdown(limits.answer_seconds + 1)
+
+
+class _WebServer(web.Server):
+    """Tells the app when a caller hangs up. aiohttp's own option would cancel writes too."""
+
+    app: App
+
+    def connection_lost(
+        self, handler: web.RequestHandler, exc: BaseException | None = None
+    ) -> None:
+        super().connection_lost(handler, exc)
+        self.app.hang_up(handler)
 
 
 class _Admission(asyncio.Protocol):
@@ -136,7 +152,8 @@ class _Admission(asyncio.Protocol):
             transport.close()
 
 
-def _allow_open_files(wanted: int) -> None:
+def _allow_open_files() -> None:
+    wanted = _MOST_OPEN_FILES
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= soft < wanted:
         with suppress(ValueError, OSError):

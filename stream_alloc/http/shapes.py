@@ -6,10 +6,17 @@ from pydantic import ConfigDict, with_config
 from pydantic import Field as Constraint
 from typing_extensions import TypedDict
 
-from stream_alloc.events import MAX_ID_LENGTH, GiveReason, WarningEvent
+from stream_alloc.events import MAX_ID_LENGTH, GiveReason, Rejection, WarningEvent
+from stream_alloc.record.receipts import Receipt
 
 Role = Literal["enrolment", "outcomes", "operator", "monitor"]
-EvaluationReason = Literal["SPLIT", "TARGETING_MATCH", "DISABLED"]
+ROLE_OF_TOPIC: dict[str, Role] = {
+    "arrivals": "enrolment",
+    "outcomes": "outcomes",
+    "control": "operator",
+}
+# The fallback is `STATIC`. At `DISABLED`, Go's provider would return its caller's default instead.
+EvaluationReason = Literal["SPLIT", "TARGETING_MATCH", "STATIC"]
 ErrorCode = Literal[
     "PARSE_ERROR", "TARGETING_KEY_MISSING", "INVALID_CONTEXT", "FLAG_NOT_FOUND", "GENERAL"
 ]
@@ -18,6 +25,7 @@ ErrorCode = Literal[
 class ServedEnrolment(TypedDict):
     """A subject's assignment, and the treatment to `give` it now, if any.
 
+    `value` is what the file's [values] have for `give`.
     It has `warnings` only if the assignment's own treatment should not be given.
     A `probability` shows what has been learnt, so it is left out once tokens are set, or if blind.
     """
@@ -32,7 +40,16 @@ class ServedEnrolment(TypedDict):
     outside: NotRequired[Literal["forced", "roll_out"]]
     give: str | None
     give_reason: NotRequired[GiveReason]
+    value: NotRequired[Any]
+    ticket: NotRequired[str]
     warnings: NotRequired[list[WarningEvent]]
+
+
+class Receipts(TypedDict):
+    """What became of an outcome in each experiment that it was for. It may have been for none."""
+
+    type: Literal["receipts"]
+    experiments: dict[str, Receipt | Rejection]
 
 
 class Error(TypedDict):
@@ -74,7 +91,10 @@ class Catalogue(TypedDict):
 
 @with_config(ConfigDict(extra="allow"))
 class Context(TypedDict):
-    """OpenFeature's subject: `targetingKey` is its id, and the other fields are covariates."""
+    """OpenFeature's subject: `targetingKey` is its id.
+
+    Of the other fields, only the experiment's covariates, `allowed` and `forced` are read.
+    """
 
     targetingKey: Annotated[str, Constraint(min_length=1, max_length=MAX_ID_LENGTH)]
 
@@ -86,10 +106,10 @@ class EvaluationRequest(TypedDict):
 
 
 class Evaluation(TypedDict):
-    """A flag's value: the treatment to give now. `DISABLED` marks the fallback."""
+    """A flag's value. Its `variant` is the treatment to give now. `STATIC` marks the fallback."""
 
     key: str
-    value: str
+    value: Any
     variant: str
     reason: EvaluationReason
     metadata: dict[str, str | int]

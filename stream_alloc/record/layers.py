@@ -64,5 +64,19 @@ def check_start(
             raise Refusal(f"{found}: give it another range, or finish {other.name}")
 
 
+def check_ramp(
+    proposed: Experiment,
+    others: Iterable[Experiment],
+    locate: Callable[[Experiment], RecordAddress],
+) -> None:
+    """Refuse an amendment that would reach into the range of another experiment that runs."""
+    for other in others:
+        if other.name != proposed.name and layer_of(other) == layer_of(proposed):
+            claim = read_claim(locate(other))
+            is_enrolling = claim.has_begun and not claim.is_finished
+            if is_enrolling and (found := overlap(proposed, claim.experiment)):
+                raise Refusal(f"nothing was sent: {found}")
+
+
 def _limits(experiment: Experiment) -> EnrolmentLimits:
     return experiment.enrolment or EnrolmentLimits()

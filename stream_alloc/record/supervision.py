@@ -15,8 +15,7 @@ from stream_alloc.record.watching import ExperimentFiles, WatchedExperiment
 
 logger = logging.getLogger(__name__)
 
-LOOK_SECONDS = 1.0
-_LONGEST_PAUSE_SECONDS = 30.0
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 30.0
 
 
 class Supervisor:
@@ -40,13 +39,8 @@ class Supervisor:
 
     async def run(self) -> None:
         """Follow the files until cancelled, and then cancel every job and wait for it."""
-        for fault in self._files.faults.values():
-            logger.error("%s", fault)
         try:
-            while True:
-                self._follow_files()
-                await asyncio.sleep(LOOK_SECONDS)
-                self._files.look()
+            await self._files.follow(self._follow_files)
         finally:
             for task in self._tasks.values():
                 if not task.cancelling():
@@ -67,7 +61,7 @@ class Supervisor:
             self._tasks[present[name]] = asyncio.create_task(self._keep_running(present[name]))
 
     async def _keep_running(self, watched: WatchedExperiment) -> None:
-        pause, reported = LOOK_SECONDS, None
+        pause, reported = _FIRST_PAUSE_SECONDS, None
         while True:
             began = time.monotonic()
             try:
@@ -81,7 +75,7 @@ class Supervisor:
                 is_expected = isinstance(error, UserError)
                 watched.fault = str(error) if is_expected else f"{type(error).__name__} (a bug)"
                 if time.monotonic() - began > _LONGEST_PAUSE_SECONDS:
-                    pause, reported = LOOK_SECONDS, None
+                    pause, reported = _FIRST_PAUSE_SECONDS, None
                 if watched.fault != reported:
                     reported, message = watched.fault, "%s is not running, and will be retried: %s"
                     logger.error(message, watched.name, reported, exc_info=not is_expected)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,10 +14,11 @@ from stream_alloc.experiment import Experiment, ExperimentError
 
 logger = logging.getLogger(__name__)
 
+LOOK_SECONDS = 1.0
 _EDITORS_MARKS = (".", "#", "~")  # their locks and copies begin with one of these
 _EDITED = (
     "%s was edited. Only [values] and [[feeds]] follow the file: put any other change in force "
-    "with `stream-alloc amend`, or %s will refuse this file at its next start"
+    "with `stream-alloc amend`"
 )
 
 _Version = tuple[int, int, int]  # of a file: its inode, its size and when it last changed
@@ -42,7 +43,7 @@ class WatchedExperiment:
 
     def replace(self, experiment: Experiment) -> None:
         if experiment.model_dump() != self.experiment.model_dump():
-            logger.warning(_EDITED, self.path, self.name)
+            logger.warning(_EDITED, self.path)
         self.experiment = experiment
         self._edited.set()
         self._edited = asyncio.Event()
@@ -66,6 +67,19 @@ class ExperimentFiles:
         self._seen = self._versions()
         self._take(self._seen)
 
+    @property
+    def is_one_file(self) -> bool:
+        return not self.folders and len(self._named) == 1
+
+    async def follow(self, after_look: Callable[[], None] = lambda: None) -> None:
+        """Look at the files every second, until cancelled."""
+        for fault in self.faults.values():
+            logger.error("%s", fault)
+        while True:
+            after_look()
+            await asyncio.sleep(LOOK_SECONDS)
+            self.look()
+
     def look(self) -> None:
         """Bring `experiments` and `faults` up to date, and log each new fault."""
         known = self.faults
@@ -83,7 +97,7 @@ class ExperimentFiles:
         paths, self._unlisted = list(self._named), {}
         for folder in self.folders:
             try:
-                paths += [folder / name for name in os.listdir(folder) if _is_toml(name)]
+                paths += [folder / name for name in _toml_files(folder)]
             except OSError as error:  # a lost mount must not stop every experiment
                 self._unlisted[folder] = f"{folder}: {error.strerror}"
                 paths += [path for path in self._seen if path.parent == folder]
@@ -93,7 +107,7 @@ class ExperimentFiles:
         before = self._read
         self._read = {
             path: before[path] if path in before and before[path][0] == now else (now, _load(path))
-            for path, now in sorted(versions.items())
+            for path, now in versions.items()
         }
         self.faults = dict(self._unlisted)
         by_name: defaultdict[str, dict[Path, Experiment]] = defaultdict(dict)
@@ -131,8 +145,9 @@ class ExperimentFiles:
             watched.replace(files[chosen])
 
 
-def _is_toml(name: str) -> bool:
-    return name.lower().endswith(".toml") and not name.startswith(_EDITORS_MARKS)
+def _toml_files(folder: Path) -> list[str]:
+    names = (name for name in os.listdir(folder) if not name.startswith(_EDITORS_MARKS))
+    return sorted(name for name in names if name.lower().endswith(".toml"))
 
 
 def _version(path: Path) -> _Version | None:

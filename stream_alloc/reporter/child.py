@@ -4,7 +4,7 @@ import logging
 import os
 import signal
 import sys
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
@@ -13,9 +13,8 @@ import msgspec
 from stream_alloc.errors import KafkaUnavailable, UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.record.address import RecordAddress
-from stream_alloc.record.base import ExperimentRecord
 from stream_alloc.record.framing import framed, read_frame
-from stream_alloc.reporter.messages import Opening, Query, Reply
+from stream_alloc.reporter.messages import Opening, Query, RecordQuery, Reply
 
 if TYPE_CHECKING:
     from stream_alloc.reporter.reporter import Reporter
@@ -26,8 +25,10 @@ _NICENESS = 10  # so that the stages come first on a busy machine
 class _Answerer:
     """Answers queries from one record, and keeps the reporter's replay between them."""
 
-    def __init__(self, record: ExperimentRecord) -> None:
-        self._record = record
+    def __init__(self, opening: Opening) -> None:
+        experiment = Experiment.model_validate_json(opening.experiment)
+        folder = Path(opening.folder) if opening.folder else None
+        self._record = RecordAddress(experiment, opening.broker, folder, opening.secret).open()
         self._reporter: Reporter | None = None
 
     def answer(self, query: Query) -> Reply:
@@ -46,8 +47,8 @@ class _Answerer:
     def _read(self, query: Query) -> object:
         if query.kind == "status":
             return self._record.overview().statuses
-        if query.kind == "assignment":
-            return self._record.assignment(query.subject)
+        if query.kind == "rules":
+            return self._started_reporter().due_events()
         return self._started_reporter().results(query.season, query.confidence)
 
     def _started_reporter(self) -> "Reporter":
@@ -58,16 +59,19 @@ class _Answerer:
 
 
 def _serve(queries: IO[bytes], replies: IO[bytes]) -> None:
-    if not (first := read_frame(queries)):
-        return
-    opening = msgspec.msgpack.decode(first, type=Opening)
-    experiment = Experiment.model_validate_json(opening.experiment)
-    folder = Path(opening.folder) if opening.folder else None
-    record = RecordAddress(experiment, opening.broker, folder, opening.secret).open()
-    with closing(_Answerer(record)) as answerer:
+    answerers: dict[int, _Answerer] = {}
+    try:
         while message := read_frame(queries):
-            replies.write(framed(answerer.answer(msgspec.msgpack.decode(message, type=Query))))
+            asked = msgspec.msgpack.decode(message, type=RecordQuery)
+            for number in answerers.keys() & asked.closed:
+                answerers.pop(number).close()
+            if asked.number not in answerers:
+                answerers[asked.number] = _Answerer(asked.opening)
+            replies.write(framed(answerers[asked.number].answer(asked.query)))
             replies.flush()
+    finally:
+        for answerer in answerers.values():
+            answerer.close()
 
 
 def main() -> None:

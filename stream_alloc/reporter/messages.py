@@ -8,7 +8,7 @@ from stream_alloc.analysis.published import KeyedRecord
 
 
 class Opening(Struct):
-    """The first message, which names the record. A secret is not safe on a command line."""
+    """Where a record is. It goes by the pipe, since a secret is not safe on a command line."""
 
     experiment: str  # as JSON
     broker: str
@@ -19,10 +19,18 @@ class Opening(Struct):
 class Query(Struct):
     """One thing to read from the record."""
 
-    kind: Literal["publication", "results", "status", "assignment"]
+    kind: Literal["publication", "rules", "results", "status"]
     season: int | None = None
     confidence: float = 0.95
-    subject: str = ""
+
+
+class RecordQuery(Struct):
+    """A query about one of the records that the process holds, each under its own number."""
+
+    number: int
+    opening: Opening
+    query: Query
+    closed: list[int]  # the records that will be asked about no more
 
 
 class Reply(Struct):

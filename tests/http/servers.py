@@ -5,16 +5,20 @@ import json
 import re
 import threading
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from http.client import HTTPConnection
+from pathlib import Path
 from typing import NamedTuple
 
 import uvloop
 
+from stream_alloc.cli.options import record_address
 from stream_alloc.http.access import ROLES, Access, variable_of
-from stream_alloc.http.assembly import assemble
+from stream_alloc.http.assembly import Assembly
 from stream_alloc.http.limits import Limits
 from stream_alloc.http.server import ListenAddress, listening
 from stream_alloc.record.address import RecordAddress
+from stream_alloc.record.watching import ExperimentFiles, WatchedExperiment
 from tests.support.events import SECRET
 from tests.support.site import Worker, eventually
 
@@ -69,18 +73,38 @@ def on_kafka(site, secret=None, address=None):
     return RecordAddress(site.experiment, address or site.broker, None, secret)
 
 
+def serving(*sources, **options):
+    """Serve these records. The caller's `jobs` run the experiments, in order."""
+    files, addresses = ExperimentFiles([]), {each.experiment.name: each for each in sources}
+    for name, each in addresses.items():
+        files.experiments[name] = WatchedExperiment(Path(f"{name}.toml"), each.experiment)
+
+    def jobs(assembly):
+        return map(assembly.run_experiment, files.experiments.values())
+
+    return _in_a_thread(files, lambda experiment: addresses[experiment.name], jobs, **options)
+
+
+def serving_files(*paths, state=None, broker="", **options):
+    """Serve files or folders as the command does, with the secrets of the environment."""
+    locate = partial(record_address, broker=broker, state=state, is_shared=True)
+    return _in_a_thread(ExperimentFiles(paths), locate, lambda each: [each.run()], **options)
+
+
 @contextmanager
-def serving(*sources, tokens=(), limits=PATIENT, blind=False):
-    """The caller's `jobs` are the server's background tasks."""
+def _in_a_thread(files, locate, jobs, tokens=(), limits=PATIENT, blind=False):
     caller, began, loop = Caller(), threading.Event(), uvloop.new_event_loop()
-    caller.name, stop = sources[0].experiment.name, asyncio.Event()
+    caller.name, stop = next(iter(files.experiments), None), asyncio.Event()
 
     async def run():
         with ExitStack() as stack:
             stack.callback(began.set)
-            access = Access("127.0.0.1", dict(tokens))
-            app, jobs = assemble(sources, access, limits, stack, blind=blind)
-            caller.jobs = [asyncio.create_task(job()) for job in jobs]
+            assembly = Assembly(
+                files, locate, Access("127.0.0.1", dict(tokens)), limits, blind=blind
+            )
+            app, caller.jobs = assembly.app, list(map(asyncio.create_task, jobs(assembly)))
+            while not app.experiments.are_tried and not any(each.done() for each in caller.jobs):
+                await asyncio.sleep(0.002)
             async with listening(app, ListenAddress("127.0.0.1", 0), limits) as caller.url:
                 began.set()
                 await stop.wait()

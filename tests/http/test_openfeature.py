@@ -75,11 +75,11 @@ def test_the_value_follows_give_and_with_nothing_to_give_it_is_the_callers_defau
         assert details.variant == (None if details.error_code else details.value)
         return details.value, details.reason
 
-    assert evaluated("new", e.pause("p")) == ("a", "DISABLED")
+    assert evaluated("new", e.pause("p")) == ("a", "STATIC")
     assert evaluated("new", e.resume("r"), e.ship("v1", "b")) == ("b", "TARGETING_MATCH")
     assert evaluated("s")[0] == "c"
     assert evaluated("s", e.ship("v2", "b", everyone=True)) == ("b", "TARGETING_MATCH")
-    assert evaluated("s", e.exclude("s")) == ("a", "DISABLED")
+    assert evaluated("s", e.exclude("s")) == ("a", "STATIC")
     assert evaluated("s", e.withdraw("w", "a")) == ("default", "ERROR")
     api.shutdown()
     [flag] = server.post(FLAGS, {"context": {"targetingKey": "s"}}).body["flags"]
@@ -123,7 +123,7 @@ def test_evaluating_every_flag_enrols_nobody_and_a_withdrawal_is_told(serve):
     server.post("control", e.withdraw("w", given["value"]))
     again = server.post(f"{FLAGS}/trial", request).body
     assert (given["value"], again["value"], again["variant"]) == (given["variant"], "a", "a")
-    assert (again["reason"], again["metadata"]["warnings"]) == ("DISABLED", "treatment_withdrawn")
+    assert (again["reason"], again["metadata"]["warnings"]) == ("STATIC", "treatment_withdrawn")
     server.post("control", e.finish("end"))
     request["context"]["targetingKey"] = "late"
     assert server.post(f"{FLAGS}/trial", request).body["errorCode"] == "GENERAL"

@@ -4,6 +4,7 @@ import asyncio
 import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 
@@ -179,6 +180,29 @@ def test_slow_results_hold_up_no_enrolment_and_too_many_are_refused(serve, monke
         assert server.post("arrivals", e.arrival("s", group="x")).status == 200
         gate.touch()
     assert sorted(each.result().status for each in asked) == [200] * 8 + [429]
+
+
+def test_a_dropped_read_is_cancelled_and_frees_its_place(serve, monkeypatch):
+    running = []
+
+    async def endless(reader, query):
+        if query.confidence == 0.5:
+            return b"{}"
+        running.append(query)
+        try:
+            await asyncio.Event().wait()
+        finally:
+            running.remove(query)
+
+    monkeypatch.setattr(Reader, "_run", endless)
+    server = serve()
+    with ExitStack() as callers:
+        for _ in range(8):
+            callers.enter_context(server.connect()).request("GET", "/v1/experiments/trial/results")
+        eventually(lambda: len(running) == 8)
+        assert server.get("results?confidence=0.5").status == 429
+    eventually(lambda: not running)
+    assert server.get("results?confidence=0.5").status == 200
 
 
 def test_the_monitor_shows_the_history_and_follows_what_comes(tmp_path):

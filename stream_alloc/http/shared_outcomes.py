@@ -1,0 +1,127 @@
+"""`POST /v1/outcomes`, which takes an outcome to every experiment that it concerns.
+
+The sender knows nothing of the experiments, and so reports on everyone. An experiment is sent only
+the outcomes of its own subjects, and nothing is kept of the others.
+"""
+
+import asyncio
+from typing import NamedTuple
+
+from aiohttp import web
+
+from stream_alloc.client.encoding import spelling
+from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.model import further_outcomes
+from stream_alloc.http.backend import Problem
+from stream_alloc.http.catalogue import ServedExperiments
+from stream_alloc.http.limits import Limits
+from stream_alloc.http.metrics import Metrics
+from stream_alloc.http.routes import json_response, list_in, with_headers
+from stream_alloc.http.shapes import Event
+from stream_alloc.inputs.wrappers import NoEvent, parse_object, unwrapped
+
+# The sender cannot know a subject's window or deadline, so these rejections are no fault of its.
+_OUT_OF_TIME = ("outside_window", "late_outcome")
+
+
+class _SharedOutcome(NamedTuple):
+    """An outcome as it was sent, and each experiment's answer to it so far."""
+
+    body: bytes
+    subject: str
+    name: str | None
+    is_correction: bool
+    answers: dict[str, Event]
+
+
+class SharedOutcomes:
+    """The route's handler."""
+
+    def __init__(self, experiments: ServedExperiments, limits: Limits, metrics: Metrics) -> None:
+        self._experiments, self._limits, self._metrics = experiments, limits, metrics
+
+    async def report(self, request: web.BaseRequest, body: bytes) -> web.Response:
+        listed = list_in(body, self._limits)
+        read = [
+            _read(each) for each in ([with_headers(request, body)] if listed is None else listed)
+        ]
+        await self._deliver_to_all([each for each in read if not isinstance(each, str)])
+        answers = list(map(_answer, read))
+        status = 200 if all(map(_is_accepted, read)) else 422
+        return json_response(answers[0] if listed is None else answers, status)
+
+    async def _deliver_to_all(self, outcomes: list[_SharedOutcome]) -> None:
+        """Let every other experiment have its outcomes before one that fails is spoken of."""
+        experiments = self._experiments
+        deliveries = []
+        for name, watched in sorted(experiments.files.experiments.items()):
+            running = experiments.running.get(name)
+            definition = running.backend.experiment if running else watched.experiment
+            if name in experiments.ever_started and (own := _for(definition, outcomes)):
+                deliveries.append(self._deliver(name, own))
+        for result in await asyncio.gather(*deliveries, return_exceptions=True):
+            if isinstance(result, BaseException):
+                raise result
+
+    async def _deliver(self, name: str, outcomes: list[_SharedOutcome]) -> None:
+        try:
+            routes = self._experiments.routes_of(name)
+            enrolled = await routes.backend.enrolled_among({each.subject for each in outcomes})
+            own = [each for each in outcomes if each.subject in enrolled]
+            answers = await routes.report([each.body for each in own])
+        except Problem as problem:
+            message = f"{name} may not have its outcomes, so send them all again ({problem})"
+            raise Problem(problem.status, message) from None
+        for outcome, answer in zip(own, answers, strict=True):
+            outcome.answers[name] = answer
+        self._metrics.count_shared_outcomes(name, len(own), len(outcomes) - len(own))
+
+
+def _for(experiment: Experiment, outcomes: list[_SharedOutcome]) -> list[_SharedOutcome]:
+    """Select the outcomes that an experiment measures.
+
+    One with no name could be of anything, so it is only for an [outcome] that has no name either.
+    """
+    further = further_outcomes(experiment).items()
+    reported = {_folded(experiment.outcome.name)}
+    reported |= {_folded(name) for name, outcome in further if outcome.of is None}
+    corrected = reported | {_folded(name) for name, _ in further}
+    return [
+        each for each in outcomes if each.name in (corrected if each.is_correction else reported)
+    ]
+
+
+def _folded(name: str | None) -> str | None:
+    return name and name.strip().casefold()
+
+
+def _read(body: bytes) -> _SharedOutcome | str:
+    """Find whose outcome it is, or say why that cannot be told. Its experiments check the rest."""
+    try:
+        event = parse_object(unwrapped(body, "outcomes"))
+    except NoEvent as error:
+        return str(error)
+    if event is None:
+        return "an outcome must be a JSON object"
+    kind = event.get("type", "outcome")
+    if kind not in ("outcome", "correction"):
+        return "this route takes only outcomes and corrections: send others to their experiment"
+    subject, name = event.get("subject"), event.get("name")
+    if type(subject) not in (str, int, float) or subject == "":
+        return "subject must be text or a whole number"
+    if name is not None and not isinstance(name, str):
+        return "name must be text"
+    return _SharedOutcome(body, spelling(subject), _folded(name), kind == "correction", {})
+
+
+def _answer(outcome: _SharedOutcome | str) -> Event:
+    if isinstance(outcome, str):
+        return {"type": "error", "message": outcome}
+    return {"type": "receipts", "experiments": dict(sorted(outcome.answers.items()))}
+
+
+def _is_accepted(outcome: _SharedOutcome | str) -> bool:
+    if isinstance(outcome, str):
+        return False
+    rejections = (each for each in outcome.answers.values() if each["type"] == "rejection")
+    return all(each["reason"] in _OUT_OF_TIME for each in rejections)
