@@ -13,7 +13,8 @@ from types import MappingProxyType, SimpleNamespace
 
 from benchmarks.speed.embedded import boundaries, engine, journal
 from benchmarks.speed.latency import latency
-from benchmarks.speed.serving import serving
+from benchmarks.speed.many import many
+from benchmarks.speed.serving import flags, serving
 from benchmarks.speed.streaming import hard_cases, scale, throughput
 from benchmarks.speed.wide import wide_event
 from deploy.local import KafkaServer, RedisServer
@@ -21,7 +22,7 @@ from deploy.local import KafkaServer, RedisServer
 PARTS = {
     f.__name__: f
     for f in (throughput, latency, engine, boundaries, hard_cases, wide_event, scale, journal)
-} | {"serving": serving}
+} | {f.__name__: f for f in (serving, flags, many)}
 LIBRARIES = ("aiokafka", "faust-streaming", "quixstreams", "vowpalwabbit", "mabwiser")
 
 
