@@ -22,8 +22,9 @@ from stream_alloc.engine.items import (
 from stream_alloc.engine.state import Reads
 from stream_alloc.events import Output, Rejection
 from stream_alloc.flow.commit import ControlPosition, Progress
-from stream_alloc.flow.output_buffer import BY_SUBJECT, Address, OutputBuffer
+from stream_alloc.flow.output_buffer import BY_SUBJECT, CONTROL, Address, OutputBuffer
 from stream_alloc.flow.stage import ROUND_ITEMS, Fetched
+from stream_alloc.inputs.delivery import ROLE_HEADER
 from stream_alloc.inputs.kinds import KINDS
 from stream_alloc.inputs.wrappers import structured
 
@@ -45,7 +46,7 @@ class ControlRecord:
 
 def read_control(intake: Intake, record: Fetched) -> ControlRecord:
     """Read a record of the control topic with the intake that the record before it left."""
-    event = intake.read(_body_of(intake, record), "control", 0, record.offset)
+    event = _read(intake, CONTROL, record)
     if isinstance(event, Invalid):
         return ControlRecord(record.offset, record.timestamp, event.rejection, intake)
     assert isinstance(event, ControlItem)
@@ -55,7 +56,10 @@ def read_control(intake: Intake, record: Fetched) -> ControlRecord:
 
 
 class ReadInput(NamedTuple):
-    """What an arrival's or an outcome's record gives the log, and the rejected topic."""
+    """What an arrival's or an outcome's record gives the log, and the rejected topic.
+
+    It gives neither anything if it is dropped.
+    """
 
     item: ArrivalItem | OutcomeItem | None
     rejection: Rejection | None = None
@@ -63,12 +67,14 @@ class ReadInput(NamedTuple):
 
 def read_input(intake: Intake, address: Address, record: Fetched) -> ReadInput:
     """Read a record of the arrivals or the outcomes."""
-    return _placed(intake, intake.read(_body_of(intake, record), *address, record.offset), record)
+    return _placed(intake, _read(intake, address, record), record)
 
 
 def _placed(intake: Intake, item: RegistryItem | Invalid, record: Fetched) -> ReadInput:
     """Add what the registry needs to know of an item that has come through Kafka."""
     if isinstance(item, Invalid):
+        if item.is_dropped:
+            return ReadInput(None)
         if isinstance(item.trace, UnfitArrival):  # only the registry knows if the subject is new
             item.trace.fault = item.rejection["message"]
             return ReadInput(item.trace)
@@ -79,17 +85,16 @@ def _placed(intake: Intake, item: RegistryItem | Invalid, record: Fetched) -> Re
     return ReadInput(item)
 
 
-def _body_of(intake: Intake, record: Fetched) -> bytes:
-    """Join a record's value to its headers, if they make it a CloudEvent in binary mode."""
-    body = record.value or b""
-    if not (record.headers and intake.reading.reads_envelopes):
-        return body
-    attributes = {
-        name.removeprefix("ce_"): value.decode(errors="replace")
-        for name, value in record.headers
-        if name.startswith("ce_") and value is not None
+def _read(intake: Intake, address: Address, record: Fetched) -> RegistryItem | Invalid:
+    """Read a record with its headers, which may name a role or make it a binary CloudEvent."""
+    headers = {
+        name: value.decode(errors="replace") for name, value in record.headers if value is not None
     }
-    return structured(body, attributes)
+    body, role = record.value or b"", headers.get(ROLE_HEADER)
+    if intake.reading.reads_envelopes:
+        ours = [name for name in headers if name.startswith("ce_")]
+        body = structured(body, {name.removeprefix("ce_"): headers[name] for name in ours})
+    return intake.read(body, *address, record.offset, record.timestamp, role)
 
 
 def sender_number(partitions: Mapping[str, int], address: Address) -> int:
@@ -233,12 +238,17 @@ class IntakeTask:
             while cuts and (record.timestamp > cuts[0].time or record.offset >= cuts[0].end):
                 self._pass(lanes, rejections)
             # This is `read_input`, without its calls for a plain event.
-            body = _body_of(self.intake, record) if record.headers else record.value or b""
-            item: Any = self.intake.read(body, topic, partition, record.offset)
+            if record.headers:
+                item: Any = _read(self.intake, Address(topic, partition), record)
+            else:
+                body = record.value or b""
+                item = self.intake.read(body, topic, partition, record.offset, record.timestamp)
             if type(item) not in _PLAIN:
                 item, rejection = _placed(self.intake, item, record)
                 if rejection:
                     rejections.append(rejection)
+                elif item is None:
+                    buffer.dropped_outcomes += 1
                 if item is None:
                     continue
             lanes[registry_partition(item.subject, spread)].append(item)

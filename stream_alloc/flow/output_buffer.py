@@ -59,6 +59,7 @@ class OutputBuffer:
         self.rejections: Counter[str] = Counter()
         self.handled: Counter[str] = Counter()  # events taken in, by the topic they were read from
         self.matched_outcomes = self.unmatched_outcomes = 0  # as the registry counts them
+        self.dropped_outcomes = 0  # of subjects outside the traffic
         self.assigned: list[AssignmentGroup] = []
 
     def add_events(self, events: Iterable[Output], since: int = 0) -> None:

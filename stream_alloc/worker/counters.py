@@ -17,6 +17,7 @@ class Counters:
     assignments: int = 0
     matched_outcomes: int = 0
     unmatched_outcomes: int = 0
+    dropped_outcomes: int = 0  # of subjects outside the traffic
     batch: int | None = None
     last_boundary: float | None = None
     last_outcome: float | None = None
@@ -31,6 +32,7 @@ class Counters:
             self.rejections.update(buffer.rejections)
         self.matched_outcomes += buffer.matched_outcomes
         self.unmatched_outcomes += buffer.unmatched_outcomes
+        self.dropped_outcomes += buffer.dropped_outcomes
         if buffer.matched_outcomes:  # one that names nobody must not make its feed look sound
             self.last_outcome = now
         for count, since in buffer.assigned:
