@@ -12,6 +12,7 @@ from pydantic import Field, SkipValidation, StrictBool, StrictInt, WithJsonSchem
 from typing_extensions import TypedDict
 
 MAX_EVENT_BYTES = 64 * 1024
+MAX_AMENDMENT_BYTES = 960 * 1024  # holds any experiment file, and fits a default Kafka record
 MAX_DEPTH = 32
 MAX_ID_LENGTH = 256
 MAX_REASON_LENGTH = 2000
@@ -492,6 +493,7 @@ class Heartbeat(TypedDict):
     last_outcome: float | None
     matched_outcomes: NotRequired[int]
     unmatched_outcomes: NotRequired[int]  # those whose subject has not come
+    results_age: NotRequired[float | None]  # for how long the reporter has been overdue, if here
 
 
 Output = Assignment | Elimination | ControlAction | Status | Rejection | WarningEvent

@@ -108,7 +108,7 @@ class Intake:
         subject = None
         try:
             if len(body) > MAX_EVENT_BYTES:
-                raise InvalidEvent(f"the event is over the limit of {MAX_EVENT_BYTES:,} bytes")
+                self._check_large(body, topic)
             if len(body) > 2 * MAX_DEPTH and body.count(b"{") + body.count(b"[") > MAX_DEPTH:
                 _check_depth(body)
             event = self.grammar.validators[topic].validate_json(body.removeprefix(codecs.BOM_UTF8))
@@ -136,6 +136,10 @@ class Intake:
 
     def _grammar(self) -> Grammar:
         return edition1_grammar(self.format)
+
+    def _check_large(self, body: bytes, topic: str) -> None:
+        """Refuse an event that is over the usual limit, unless its kind may be larger."""
+        raise InvalidEvent(f"the event is over the limit of {MAX_EVENT_BYTES:,} bytes")
 
     def _subject(self, given: str | float) -> str:
         return given if type(given) is str and given.strip() else self._text("subject", given)

@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import cast
 
 from stream_alloc.errors import UserError
-from stream_alloc.events import MAX_EVENT_BYTES
+from stream_alloc.events import MAX_AMENDMENT_BYTES
 
 _CHUNK_BYTES = 64 * 1024
+_LONGEST_LINE = MAX_AMENDMENT_BYTES + 1
 _ARRAY_ON_MANY_LINES = re.compile(rb"(\xef\xbb\xbf)?\s*\[[ \t]*(\{.*,[ \t]*)?[\r\n]")
 # Schema Registry's frame is a zero byte and a schema's number, which can hold a line break.
 FRAME = re.compile(rb"\0\0(?!\xfe\xff).{3}[^\0]", re.DOTALL)
@@ -36,8 +37,10 @@ def read_lines(path: Path | None) -> Iterator[list[bytes]]:
                 # Read line by line, an array would lose every event but its last.
                 if number == 0 and _ARRAY_ON_MANY_LINES.match(chunk):
                     raise UserError(f"{name} is a JSON array, not JSON Lines: try `jq -c '.[]'`")
+                if len(unfinished) == _LONGEST_LINE and b"\n" not in chunk and b"\r" not in chunk:
+                    continue
                 *lines, unfinished = _split(unfinished + chunk)
-                unfinished = unfinished[: MAX_EVENT_BYTES + 1]
+                unfinished = unfinished[:_LONGEST_LINE]
                 if events := _events(lines):
                     yield events
             if events := _events([unfinished.removesuffix(_END_OF_FILE_MARK)]):
@@ -60,9 +63,7 @@ def _split(text: bytes) -> list[bytes]:
 
 
 def _events(lines: list[bytes]) -> list[bytes]:
-    return [
-        line[: MAX_EVENT_BYTES + 1] for line in lines if line.removeprefix(codecs.BOM_UTF8).strip()
-    ]
+    return [line[:_LONGEST_LINE] for line in lines if line.removeprefix(codecs.BOM_UTF8).strip()]
 
 
 def _utf8_chunks(stream: BufferedReader) -> Iterator[bytes]:

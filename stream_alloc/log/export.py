@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable, Iterator
 from functools import cache
-from itertools import pairwise
 from typing import NamedTuple
 
 from stream_alloc.experiment.model import further_outcomes
@@ -149,7 +148,8 @@ def _history(subject: Subject, names: tuple[str, ...]) -> Row:
 def _events_of(subject: Subject) -> list[dict[str, object]]:
     """Describe each event once. Its reports are neighbours, if it changed several outcomes."""
     events: list[dict[str, object]] = []
-    for before, report in pairwise([None, *subject.history]):
+    before: Report | None = None
+    for report in subject.history:
         is_same_event = (
             before is not None
             and before.outcome != report.outcome
@@ -157,11 +157,14 @@ def _events_of(subject: Subject) -> list[dict[str, object]]:
         )
         if not is_same_event:
             events.append(_described(report))
+        before = report
     return events
 
 
 def _described(report: Report) -> dict[str, object]:
-    has_value = report.kind in ("outcome", "correction")
+    event: dict[str, object] = {"type": report.type}
+    if report.kind in ("outcome", "correction"):
+        event["value"] = report.value
     optional = {
         "name": report.name,
         "id": report.id,
@@ -170,12 +173,8 @@ def _described(report: Report) -> dict[str, object]:
         "bin": ", ".join(report.parts.values()) if report.parts else None,
         "baselines": report.details.baselines if report.details else None,
     }
-    return (
-        {"type": "correction" if report.kind == "covariates" else report.kind}
-        | ({"value": report.value} if has_value else {})
-        | {key: value for key, value in optional.items() if value is not None}
-        | (report.details.sending() if report.details else {})
-    )
+    event |= {key: value for key, value in optional.items() if value is not None}
+    return event | (report.details.sending() if report.details else {})
 
 
 def _json(value: object) -> str:

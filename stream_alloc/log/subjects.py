@@ -51,6 +51,11 @@ class Report(Struct, array_like=True, omit_defaults=True, gc=False):
         return report
 
     @property
+    def type(self) -> str:
+        """The `type` of the event that it was read from."""
+        return "correction" if self.kind == "covariates" else self.kind
+
+    @property
     def is_revision(self) -> bool:
         """Whether it corrects, excludes or includes, which the results take however late."""
         return self.kind in ("correction", "exclude", "include", "covariates")

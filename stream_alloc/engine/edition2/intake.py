@@ -50,6 +50,7 @@ from stream_alloc.policy.bin_numbers import NO_BIN
 from stream_alloc.policy.edition2.policy import Edition2Policy
 
 MAX_AMENDMENTS = 100
+_LONGEST_ROLE = 40  # anyone who can write to Kafka can name one
 _NO_DETAILS = Details()
 _SCOPES = ("subject", "bin", "covariates")
 
@@ -99,6 +100,17 @@ class Edition2Intake(Intake):
     def _grammar(self) -> Grammar:
         return edition2_grammar(self.format, self.reading)
 
+    def _check_large(self, body: bytes, topic: str) -> None:
+        usual, most = events.MAX_EVENT_BYTES, events.MAX_AMENDMENT_BYTES
+        may_amend = topic in ("control", ANY_TOPIC)
+        if may_amend and len(body) > most:
+            limits = f"{usual:,} bytes, or {most:,} for an amendment"
+            raise InvalidEvent(f"the event is over the limit of {limits}")
+        if not may_amend or (parse_object(body) or {}).get("type") != "amend":
+            super()._check_large(body, topic)
+        if self.format == 2:
+            raise InvalidEvent(needs_upgrade(f"an amendment of over {usual:,} bytes", self.format))
+
     def _subject(self, given: str | float) -> str:
         subject = given.strip() if type(given) is str else self._text("subject", given)
         if not (subject.isascii() and (0 < len(subject) < UUID_LENGTH or subject.islower())):
@@ -126,7 +138,7 @@ class Edition2Intake(Intake):
         details = self._reader.read(event, kind)
         goes_by_time = self.outcomes.has_windows and kind in IMPLIED_TYPES.values()
         if goes_by_time or details.time is not None or details.by:
-            details.received, details.role = received, role
+            details.received, details.role = received, role and shorten(role, _LONGEST_ROLE)
         return None if details == _NO_DETAILS else details
 
     def _arrival(
@@ -227,19 +239,25 @@ class Edition2Intake(Intake):
 
     def _correct_covariates(self, event: dict[str, Any], correction: ReportItem) -> None:
         """Add to a correction the parts of a bin that its covariates fall in."""
-        covariates, definition = event.get("covariates") or {}, self.definition
-        if not isinstance(covariates, dict):
-            raise InvalidEvent("covariates must be an object")
+        details = correction.details or Details()
         try:
-            parts = definition.bins.grid.parts_given(covariates)
-            parts |= definition.balance_groups.grid.parts_given(covariates)
+            correction.parts = self._parts_given(event.get("covariates") or {}) or None
         except CovariateError as error:
-            raise InvalidEvent(str(error)) from None
-        correction.parts = parts or None
+            if "value" not in event:
+                raise InvalidEvent(str(error)) from None
+            # Releases have taken such a correction's value, so it is taken, with a caution.
+            details.unread = (details.unread or {}) | {"covariates": 0}
+            correction.details = details
         if "value" not in event:
-            if not (parts or (correction.details and correction.details.baselines)):
+            if not (correction.parts or details.baselines):
                 raise InvalidEvent("value is missing, and there is no covariate to correct")
             correction.kind, correction.name = "covariates", None
+
+    def _parts_given(self, covariates: object) -> dict[str, str]:
+        if not isinstance(covariates, dict):
+            raise CovariateError("covariates must be an object")
+        bins, groups = self.definition.bins, self.definition.balance_groups
+        return bins.grid.parts_given(covariates) | groups.grid.parts_given(covariates)
 
     def _control(self, event: dict[str, Any], partition: int | None, offset: int) -> ControlItem:
         action = event["type"]

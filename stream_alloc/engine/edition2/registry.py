@@ -380,7 +380,7 @@ def _content(report: OutcomeItem | None) -> object:
     """Reduce a waiting report to what it says, so that a copy of it can be recognised."""
     assert report
     if isinstance(report, ReportItem):
-        # With no id, only its time tells an outcome inside a window from an equal one outside.
-        time = report.details.time if report.details and not report.id else None
+        # Only its time tells an outcome inside a window from an equal one outside.
+        time = report.details.moment if report.details and report.kind == "outcome" else None
         return report.kind, report.name, report.id, report.value, time
     return report.value
