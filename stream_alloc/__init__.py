@@ -2,7 +2,8 @@
 
 An `Experiment` defines the treatments, the outcome and the groups of subjects, called bins. An
 `Engine` runs it in this process, and a `Client` talks to workers that run it on Kafka. `simulate`
-tries it in a made-up `Scenario` first. The events' types are in `stream_alloc.events`.
+tries it in a made-up `Scenario` first. The events' types are in `stream_alloc.events`, and
+`stream_alloc.__version__` names the release.
 """
 
 from importlib import import_module
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from stream_alloc.experiment import Experiment, ExperimentError
     from stream_alloc.simulation.performance import simulate
     from stream_alloc.simulation.scenario import Scenario
+
+    __version__: str
 
 __all__ = [
     "Client",
@@ -41,6 +44,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("stream-alloc")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

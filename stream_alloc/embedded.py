@@ -1,9 +1,11 @@
 """The library's engine."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Mapping, Sequence
+from contextlib import closing
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Literal, Self, cast
 
 from stream_alloc.analysis.shapes import Results
 from stream_alloc.client.encoding import spelling
@@ -13,8 +15,13 @@ from stream_alloc.experiment import Experiment
 from stream_alloc.record.memory import MemoryRecord
 
 if TYPE_CHECKING:
+    import pyarrow
+
     from stream_alloc.record.folder import HeldFolderRecord
     from stream_alloc.reporter.reporter import Reporter
+    from stream_alloc.reports.notebook import HtmlPage
+
+logger = logging.getLogger(__name__)
 
 
 class Engine:
@@ -100,6 +107,65 @@ class Engine:
             outputs[0] = outputs[0].copy()
         return outputs
 
+    def send(
+        self,
+        table: Any,
+        *,
+        type: Literal["arrival", "outcome"] | None = None,
+        subject: str = "subject",
+        outcome: str | None = None,
+        outcome_id: str | None = None,
+        time: str | None = None,
+        missing: Sequence[str | float] = (),
+        recode: Mapping[str, float] | None = None,
+        as_is: bool = False,
+    ) -> list[Output]:
+        """Apply a table's rows as arrivals and outcomes, and return the events that they cause.
+
+        It reads the table as `stream-alloc run` does, and each keyword is that command's option of
+        the same name. If the table is ambiguous, it raises `UserError` and applies nothing.
+        Messages number the rows as a spreadsheet would, so the first is row 2.
+
+        Parameters
+        ----------
+        table
+            A pandas, polars or Arrow table. docs/tables.md says which columns it needs.
+
+        Examples
+        --------
+        >>> import pyarrow
+        >>> trial = {"name": "trial", "treatments": ["a", "b"], "outcome": {"deadline": 1}}
+        >>> engine = Engine(Experiment.model_validate(trial), secret="keep me safe")
+        >>> len(engine.send(pyarrow.table({"id": [17, 18]}), subject="id"))
+        2
+        """
+        from stream_alloc.files.frames import frame_source  # Arrow is slow to load
+        from stream_alloc.files.shaping import Shaping
+        from stream_alloc.files.table_events import EventColumns, TableEvents
+        from stream_alloc.files.tables import Hints
+
+        if type not in (None, "arrival", "outcome"):
+            raise UserError(f'type must be "arrival" or "outcome", not {type!r}')
+        layout = EventColumns(
+            subject=subject,
+            outcome=outcome,
+            outcome_id=outcome_id,
+            kind=type,
+            missing=[missing] if isinstance(missing, str) else [str(code) for code in missing],
+            recode={str(code): float(number) for code, number in (recode or {}).items()},
+            shaping=Shaping(time=time, as_is=as_is),
+        )
+        experiment, source = self._record.in_force(), frame_source(table)
+        events = TableEvents(experiment, source, layout, Hints(), self._treatment_of)
+        outputs = self._record.apply_many([body for _, body in events])
+        for note in events.notes.lines():
+            logger.warning("%s.", note)
+        return [cast(Output, dict(each)) for each in outputs]
+
+    def _treatment_of(self, subject: str) -> str | None:
+        enrolment = self.look_up(subject)
+        return enrolment["treatment"] if enrolment else None
+
     def look_up(self, subject: str | int) -> Enrolment | None:
         """Find a subject's assignment, with the treatment to `give` it now. It enrols nobody.
 
@@ -165,10 +231,48 @@ class Engine:
         >>> results["final"], round(overall["difference"]), overall["verdict"]
         (True, 5, 'better')
         """
+        return self._open_reporter().results(season, confidence)
+
+    def report(self, *, season: int | None = None, confidence: float = 0.95) -> "HtmlPage":
+        """The `results` as a page of HTML. It is a string, which a notebook shows as the page.
+
+        Examples
+        --------
+        >>> trial = {"name": "trial", "treatments": ["a", "b"], "outcome": {"deadline": 1}}
+        >>> Engine(Experiment.model_validate(trial), secret="keep me safe").report()[:15]
+        '<!doctype html>'
+        """
+        from stream_alloc.reports.notebook import HtmlPage
+        from stream_alloc.reports.results_page import results_page
+
+        results = self.results(season=season, confidence=confidence)
+        experiment = self._open_reporter().definition_of(results["season"])
+        return HtmlPage(results_page(experiment, results).decode())
+
+    def export(self) -> "pyarrow.Table":
+        """An Arrow table with a row for each subject, as `stream-alloc export` writes it.
+
+        Examples
+        --------
+        >>> trial = {"name": "trial", "treatments": ["a", "b"], "outcome": {"deadline": 1}}
+        >>> engine = Engine(Experiment.model_validate(trial), secret="keep me safe")
+        >>> _ = engine.handle({"type": "arrival", "subject": "s-17"})
+        >>> engine.export()["subject"].to_pylist()
+        ['s-17']
+        """
+        from stream_alloc.files.frames import arrow_table
+        from stream_alloc.log.export import columns, rows
+        from stream_alloc.log.following import LogFollower, scratch_space_errors
+
+        with scratch_space_errors(), closing(LogFollower(self._record)) as follower:
+            log = follower.catch_up()
+            return arrow_table(columns(log), rows(log))
+
+    def _open_reporter(self) -> "Reporter":
         from stream_alloc.reporter.reporter import Reporter  # numpy is slow to load
 
         self._reporter = self._reporter or Reporter(self._record)
-        return self._reporter.results(season, confidence)
+        return self._reporter
 
 
 def _open_record(

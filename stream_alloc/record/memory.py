@@ -1,6 +1,6 @@
 """The record of an `Engine` that has no state folder."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import cast
 
@@ -51,6 +51,12 @@ class MemoryRecord:
                 self._latest.append(model)
                 outputs += self._chain.apply(model)
         return outputs
+
+    def apply_many(self, events: Sequence[object]) -> list[Output]:
+        return [output for event in events for output in self.apply(event)]
+
+    def in_force(self) -> Experiment:
+        return self._chain.registry.definition.experiment
 
     def assignment(self, subject: str) -> Assignment | None:
         return self._chain.assignment(subject)
