@@ -79,6 +79,9 @@ class Registry:
         self._reports = self._unmatched = 0
         return matches
 
+    def has_seen_control(self, id: str) -> bool:
+        return self._controls[id] is not None
+
     def bin_of(self, subject: str) -> int | None:
         """Look up a subject's bin, which is None if it has not arrived."""
         row = self._subjects[subject]

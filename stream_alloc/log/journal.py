@@ -207,6 +207,9 @@ class Journal:
             self._state.forget()
         return self._chain.assignment(subject, allowed)
 
+    def has_seen_control(self, id: str) -> bool:
+        return self._chain.registry.has_seen_control(id)
+
     def status(self) -> list[Status]:
         self.check()
         return self._chain.allocator.status()
