@@ -12,6 +12,7 @@ from stream_alloc.cli import (
     backup,
     control,
     copy,
+    delete,
     demo,
     design,
     export,
@@ -71,6 +72,7 @@ for command in (
     backup.salvage,
     copy.copy,
     upgrade.upgrade,
+    delete.delete,
     monitor.monitor,
     schema.schema,
 ):

@@ -12,7 +12,7 @@ import urllib.request
 import uuid
 from collections import defaultdict
 from contextlib import closing, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from http.client import HTTPConnection
 
 import tomli_w
@@ -139,6 +139,7 @@ class Site:
         self.name = changes.setdefault("name", f"t-{uuid.uuid4().hex[:10]}")
         self.file = write_experiment(folder / f"{self.name}.toml", **changes)
         self.experiment = Experiment.load(self.file)
+        self.full_name = changes.get("prefix", "") + self.name
         self.workers = []
         self.client = {
             "bootstrap.servers": broker,
@@ -161,18 +162,19 @@ class Site:
         for worker in self.workers:
             worker.kill()
             print(worker.log)  # shown when a test fails
-        for reader in self._readers.values():
-            reader.close()
+        while self._readers:
+            self._readers.popitem()[1].close()
 
     def __exit__(self, *_):
         self.close()
         # An error here would hide the test's own, and a broker that was left down keeps nothing.
         with suppress(KafkaException):
             topics = self.producer.list_topics(timeout=5).topics
-            self.delete(*(t.partition(".")[2] for t in topics if t.startswith(self.topic(""))))
+            start = self.topic("")
+            self.delete(*(each.removeprefix(start) for each in topics if each.startswith(start)))
 
     def topic(self, suffix):
-        return f"{self.name}.{suffix}"
+        return f"{self.full_name}.{suffix}"
 
     def _new_producer(self):
         options = {"enable.idempotence": True, "linger.ms": 1, "request.timeout.ms": 5000}
@@ -182,11 +184,14 @@ class Site:
     def admin(self):
         return AdminClient(self.client)
 
-    def delete(self, *suffixes):
-        # A producer that has written to them would ask after them, and have them made anew.
+    def forget_topics(self):
+        """A producer that has written to a deleted topic would ask after it, and have it made."""
         if hasattr(self.producer, "close"):  # the benchmarks' older client closes as it is dropped
             self.producer.close()
         self.producer = self._new_producer()
+
+    def delete(self, *suffixes):
+        self.forget_topics()
         names = set(map(self.topic, suffixes))
         for deletion in self.admin.delete_topics(list(names)).values() if names else ():
             deletion.result(30)
@@ -196,7 +201,7 @@ class Site:
         """By topic and partition, from our own client: librdkafka sticks to a cut-off broker."""
 
         async def read():
-            async with Broker(self.broker, self.name).admin() as admin:
+            async with Broker(self.broker, self.full_name).admin() as admin:
                 return (await admin.latest_view(None)).partitions
 
         time.sleep(0.2)
@@ -297,10 +302,15 @@ class Site:
         def ends():
             with suppress(KafkaException):  # a new partition has no leader for a moment
                 answers = self.admin.list_offsets(wanted, request_timeout=30)
-                return [answer.result().offset for answer in answers.values()]
+                return {key.partition: answer.result().offset for key, answer in answers.items()}
 
-        end = sum(eventually(ends, f"the end of the {suffix} topic"))
-        eventually(lambda: len(self.records(suffix)) >= end)
+        def has_reached(ends):
+            self.records(suffix)
+            # Not by counting records, since a transaction leaves offsets that hold none.
+            positions = self._readers[suffix].position(list(wanted))
+            return all(max(0, each.offset) >= ends[each.partition] for each in positions)
+
+        eventually(partial(has_reached, eventually(ends, f"the end of the {suffix} topic")))
         return self.records(suffix)
 
     def events(self, suffix, at_least=0):
@@ -327,7 +337,7 @@ class Site:
         """What the stage has committed, by topic and partition."""
 
         async def read():
-            broker = Broker(self.broker, self.name)
+            broker = Broker(self.broker, self.full_name)
             async with broker.admin() as admin:
                 return await committed(admin, broker, stage)
 
