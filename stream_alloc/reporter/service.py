@@ -48,14 +48,17 @@ class ReporterService:
         prepare: Callable[[], Awaitable[None]] | None = None,
         *,
         changed: asyncio.Event | None = None,
+        is_empty: Callable[[], bool] | None = None,
         rules: RuleOutlet | None = None,
     ) -> None:
         """Set it up. `prepare` comes first, and raises `UserError` if nothing can be published.
 
-        A host that sets `changed` after every write is not polled while it is idle.
+        A host that sets `changed` after every write is not polled while it is idle. It must also
+        say whether its log `is_empty`, since no later poll would make up for a skipped one.
         """
         self._process, self._controls, self._changed = process, controls, changed
         self._publish, self._prepare, self._rules = publish, prepare, rules
+        self._is_empty = is_empty or (lambda: not controls())
         self._unpublished: list[KeyedRecord] = []
         self._is_prepared = False
         self._duties = [
@@ -114,7 +117,7 @@ class ReporterService:
             if self._prepare:
                 await self._prepare()
             self._is_prepared = True
-            if not self._controls():  # it has only just begun, so there is no hurry for a child
+            if self._is_empty():  # it has only just begun, so there is no hurry for a child
                 return
         reply = await self._process.ask(Query("publication"))
         self._unpublished = reply.records or self._unpublished
