@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from functools import cache, partial
+from functools import cache
 from importlib.resources import files
 from pathlib import PurePath
 from typing import Any, TypeVar
@@ -119,16 +119,3 @@ def _asset(body: bytes, content_type: str) -> Handler:
         return web.Response(body=body, content_type=content_type, charset="utf-8")
 
     return asset
-
-
-def pages(view: View, feed: Feed) -> dict[str, Handler]:
-    monitor = Monitor("", view, feed)
-    paths = [
-        *assets("stream_alloc.monitor"),
-        "/state",
-        "/report",
-        "/metrics",
-        "/healthz",
-        "/readyz",
-    ]
-    return {path: partial(monitor.answer, path) for path in paths}
