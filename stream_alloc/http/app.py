@@ -18,6 +18,7 @@ from stream_alloc.http import ofrep
 from stream_alloc.http.access import Access, refuse_other_origins
 from stream_alloc.http.backend import Backend, Problem
 from stream_alloc.http.catalogue import ServedExperiments, not_running
+from stream_alloc.http.desk import DeskRoutes
 from stream_alloc.http.forms import form_of
 from stream_alloc.http.limits import Limits
 from stream_alloc.http.metrics import Metrics
@@ -32,7 +33,7 @@ from stream_alloc.record.watching import ExperimentFiles, WatchedExperiment
 
 logger = logging.getLogger(__name__)
 
-_EXPERIMENT_IN_PATH = re.compile(f"(?:/v1/experiments|{ofrep.FLAGS})/([^/]+)")
+_EXPERIMENT_IN_PATH = re.compile(f"(?:/v1/experiments|/desk|{ofrep.FLAGS})/([^/]+)")
 
 
 class App:
@@ -82,7 +83,9 @@ class App:
             watched, backend, running, self._limits, is_open=self._access.is_open, blind=self._blind
         )
         flag = self._flag_route("flag", partial(self._flags.evaluate, experiment))
-        routes = experiment.routes() | {f"{ofrep.FLAGS}/{name}": flag}
+        is_blinded = self._blind or not self._access.is_open
+        desk = DeskRoutes(experiment, self._limits, hides_values=is_blinded)
+        routes = experiment.routes() | desk.routes() | {f"{ofrep.FLAGS}/{name}": flag}
         self._routes |= {path: route._replace(experiment=name) for path, route in routes.items()}
         running[name], self._document = experiment, None
         try:
