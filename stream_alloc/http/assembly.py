@@ -6,6 +6,9 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 
+import msgspec
+
+from stream_alloc.analysis.published import RESULTS_KEY, KeyedRecord
 from stream_alloc.engine.amendments import changes
 from stream_alloc.errors import Refusal
 from stream_alloc.experiment import Experiment
@@ -57,7 +60,7 @@ class Assembly:
         self, watched: WatchedExperiment, in_force: Experiment | None = None
     ) -> None:
         """Serve one experiment until cancelled, or until it fails."""
-        self.app.experiments.ever_started.add(watched.name)
+        watched.has_begun = True
         address = await asyncio.to_thread(self._locate, in_force or watched.experiment)
         if address.folder is None:
             await self._serve(watched, GatewayBackend(address, self._limits))
@@ -67,11 +70,17 @@ class Assembly:
         with closing(journal := await opening):
             backend = FolderBackend(journal, address, self._limits, self._shared_reader)
             monitor = FolderMonitor(journal, blind=self._blind)
+
+            async def publish(records: list[KeyedRecord]) -> None:
+                backend.is_final = msgspec.json.decode(dict(records)[RESULTS_KEY])["final"]
+                await monitor.take_publication(records)
+
             reporter = ReporterService(
                 backend.reporter,
                 lambda: journal.controls,
-                monitor.take_publication,
+                publish,
                 changed=backend.changes(),
+                is_empty=lambda: not journal.events,
                 rules=RuleOutlet(lambda: journal.experiment, backend.control),
             )
             monitor.reporter_age = reporter.age

@@ -11,8 +11,6 @@ class ServedExperiments:
     def __init__(self, files: ExperimentFiles) -> None:
         self.files = files
         self.running: dict[str, ExperimentRoutes] = {}
-        # An experiment that its layer has always refused is not among these, and has no subjects.
-        self.ever_started: set[str] = set()
         self._has_started = False
 
     @property

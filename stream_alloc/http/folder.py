@@ -25,7 +25,7 @@ from stream_alloc.record.holder import accepting
 from stream_alloc.record.receipts import answer_to
 from stream_alloc.reporter.messages import Query
 from stream_alloc.reporter.process import ChildProcess, ReadingProcess
-from stream_alloc.worker.clock import boundary_at, next_tick_in_time
+from stream_alloc.worker.clock import BatchClock
 from stream_alloc.worker.runner import until_one_ends
 
 _ARRIVALS = ["arrivals"]
@@ -45,6 +45,7 @@ class FolderBackend:
         self, journal: Journal, address: RecordAddress, limits: Limits, shared: ChildProcess
     ) -> None:
         self._journal = journal
+        self.is_final = False  # as the reporter last found the results: the clock then stops
         journal.fits_in_line = False
         self._commits = GroupCommit(journal)
         self._controlled = asyncio.Event()
@@ -139,9 +140,12 @@ class FolderBackend:
         return effects
 
     async def _keep_time(self) -> None:
+        def period() -> float | None:
+            return None if self.is_final else self.experiment.batch_seconds
+
+        clock = BatchClock(period, self._journal.has_seen_control)
         while True:
-            if tick := await next_tick_in_time(lambda: self.experiment.batch_seconds):
-                await self._record([boundary_at(tick)], ["control"])
+            await self._record([await clock.next_boundary()], ["control"])
 
     async def _watch_folder(self) -> None:
         """Stop if the folder is deleted, even while no request comes."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from stream_alloc.events import MAX_EVENT_BYTES
+from stream_alloc.events import MAX_AMENDMENT_BYTES, MAX_EVENT_BYTES
 
 
 @dataclass(frozen=True)
@@ -10,6 +10,7 @@ class Limits:
     """The sizes, counts and times beyond which a request is refused."""
 
     event_bytes: int = MAX_EVENT_BYTES
+    amendment_bytes: int = MAX_AMENDMENT_BYTES
     list_bytes: int = 1024 * 1024
     list_events: int = 1000
     connections: int = 2048

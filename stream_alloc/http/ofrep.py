@@ -4,7 +4,6 @@ A flag is evaluated on every page view. So only the evaluation that enrols a sub
 and every other is answered from what the server already knows.
 """
 
-import asyncio
 import hashlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -65,7 +64,7 @@ class Flags:
         """Evaluate every flag, and enrol nobody: providers ask for all as they start."""
         subject, context = _read_context(body)
         names = sorted(self._experiments.files.experiments)
-        flags = await asyncio.gather(*(self._peek(name, subject, context) for name in names))
+        flags = [await self._peek(name, subject, context) for name in names]
         response = json_response({"flags": flags})
         assert isinstance(response.body, bytes)
         tag = f'"{hashlib.blake2b(response.body, digest_size=16).hexdigest()}"'
@@ -79,6 +78,8 @@ class Flags:
     ) -> Evaluation | EvaluationFailure:
         try:
             flag = self._experiments.routes_of(name)
+            if flag.backend.is_starting:  # the other flags must not wait for its index
+                raise Problem(503, f"{name} is starting")
             terms = _terms_in(context, flag.backend.experiment)
             if known := await _of_known_subject(flag, subject, terms):
                 return known

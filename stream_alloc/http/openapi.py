@@ -35,7 +35,8 @@ _PROBLEMS = {
     404: "There is no such experiment, or no such subject.",
     408: f"The body did not come within {_LIMITS.body_seconds:g} seconds.",
     409: "The log cannot answer this, as for a season that it has not had.",
-    413: f"An event is over {_LIMITS.event_bytes:,} bytes, or a list is over "
+    413: f"An event is over {_LIMITS.event_bytes:,} bytes, a control event over "
+    f"{_LIMITS.amendment_bytes:,}, or a list over "
     f"{_LIMITS.list_bytes:,} bytes or {_LIMITS.list_events:,} events. Nothing was recorded.",
     415: "The body is compressed, or is said to be plain text or a form.",
     429: "Too many requests are waiting. Nothing was recorded.",

@@ -122,7 +122,7 @@ class ExperimentRoutes:
             Route("arrivals", "POST", self._arrivals, "enrolment", one),
             Route("assignment", "GET", self._assignment, "enrolment"),
             Route("outcomes", "POST", self._outcomes, "outcomes", many),
-            Route("control", "POST", self._control, "operator", one),
+            Route("control", "POST", self._control, "operator", self._limits.amendment_bytes),
             Route("status", "GET", self._status, "monitor", is_long_read=True),
             Route("results", "GET", self._results, "monitor", is_long_read=True),
         )

@@ -57,7 +57,7 @@ class SharedOutcomes:
         for name, watched in sorted(experiments.files.experiments.items()):
             running = experiments.running.get(name)
             definition = running.backend.experiment if running else watched.experiment
-            if name in experiments.ever_started and (own := _for(definition, outcomes)):
+            if watched.has_begun and (own := _for(definition, outcomes)):
                 deliveries.append(self._deliver(name, own))
         for result in await asyncio.gather(*deliveries, return_exceptions=True):
             if isinstance(result, BaseException):

@@ -92,6 +92,8 @@ class Supervisor:
         ]
         if self._locate and len(in_layer) > 1:
             async with self._admission:
+                claim = await asyncio.to_thread(self._claim_of, watched.experiment)
+                watched.has_begun = watched.has_begun or claim.has_begun
                 others = [(each.experiment, each in self._running) for each in in_layer]
                 await asyncio.to_thread(check_start, watched.experiment, others, self._claim_of)
         self._running.add(watched)

@@ -31,6 +31,7 @@ class WatchedExperiment:
     path: Path
     experiment: Experiment
     fault: str | None = None  # why it is not running
+    has_begun: bool = False  # as far as is known: one that its layer never let in has no subjects
     _edited: asyncio.Event = field(default_factory=asyncio.Event)
 
     @property

@@ -36,6 +36,7 @@ class ChildProcess:
         self._turn = asyncio.Lock()
         self._open: set[int] = set()
         self._closed: list[int] = []
+        self._exchange: asyncio.Task[Reply] | None = None  # the latest
 
     async def ask(self, number: int, opening: Opening, query: Query) -> Reply:
         """Wait for an answer. If this is cancelled once the child has the query, that goes on."""
@@ -47,7 +48,7 @@ class ChildProcess:
         except BaseException:
             self._turn.release()
             raise
-        exchange = asyncio.create_task(_exchange(child, asked))
+        self._exchange = exchange = asyncio.create_task(_exchange(child, asked))
         exchange.add_done_callback(self._end_turn)
         return await asyncio.shield(exchange)
 
@@ -56,8 +57,10 @@ class ChildProcess:
             self._open.remove(number)
             self._closed.append(number)
         if not self._open and (child := self._child):
-            self._child = None
+            self._child, exchange = None, self._exchange
             await _end(child)
+            if exchange:
+                await asyncio.wait([exchange])
 
     def _end_turn(self, exchange: asyncio.Task[Reply]) -> None:
         self._turn.release()

@@ -1,6 +1,9 @@
 """Flags as they are used, through the official provider, from a folder and through a gateway."""
 
+import csv
+import time
 from contextlib import contextmanager
+from datetime import datetime
 
 import pytest
 from openfeature import api
@@ -11,6 +14,7 @@ from stream_alloc.inputs.traffic import is_in_traffic
 from stream_alloc.record import watching
 from tests.http.servers import serving_files
 from tests.support import events as e
+from tests.support.cli import invoke
 from tests.support.site import eventually, write_experiment
 
 FLAGS = "/ofrep/v1/evaluate/flags"
@@ -34,7 +38,7 @@ TYPES = (
 class InFolder:
     def __init__(self, request, folder):
         self.file = write_experiment(folder / "trial.toml", **DESIGN)
-        self.place = {"state": folder / "state"}
+        self.place, self.options = {"state": folder / "state"}, ("--state", folder / "state")
 
     def stored(self):
         return b"".join(each.read_bytes() for each in self.place["state"].glob("*/*/db/*.log"))
@@ -47,6 +51,7 @@ class OnKafka:
     def __init__(self, request, folder):
         self.site = request.getfixturevalue("new_site")(**DESIGN)
         self.file, self.place = self.site.file, {"broker": self.site.broker}
+        self.options = ("--broker", self.site.broker)
         self.stop_worker = self.site.start().ready().stop
 
     def stored(self):
@@ -65,6 +70,7 @@ def provider(server):
 
 @pytest.mark.parametrize("kind", [InFolder, OnKafka])
 def test_a_flag_from_its_ramp_to_its_shipping(kind, request, tmp_path, monkeypatch):
+    monkeypatch.setenv("STREAM_ALLOC_SECRET", e.SECRET)
     monkeypatch.setattr(watching, "LOOK_SECONDS", 0.02)
     record = kind(request, tmp_path)
     with serving_files(record.file, **record.place) as server, provider(server.ready()) as client:
@@ -136,6 +142,14 @@ def test_a_flag_from_its_ramp_to_its_shipping(kind, request, tmp_path, monkeypat
         control(e.ship("v", "new", everyone=True))
         assert given(outsider, device="phone") == ("new", "TARGETING_MATCH")
         assert given(tester)[0] == "new" and given(tester, forced="other")[0] == "other"
+
+        # The record says who sent an event, in which role, and when it came.
+        began = time.time()
+        server.post("arrivals", e.arrival("signed", device="phone") | {"by": "site 4"})
+        table = csv.DictReader(invoke("export", record.file, *record.options).splitlines())
+        [row] = (each for each in table if each["subject"] == "signed")
+        assert (row["by"], row["role"]) == ("site 4", "enrolment")
+        assert began - 1 < datetime.fromisoformat(row["received"]).timestamp() <= time.time()
 
         record.stop_worker()
         for type, old, new, default in TYPES:

@@ -124,6 +124,7 @@ def test_no_start_and_no_ramp_puts_a_subject_in_two_experiments_of_a_layer(team,
     team.in_layer("a", 0.9, 1)
     with team.served() as server:
         assert running(server) == {"b", "c"}
+        assert server.post("/v1/outcomes", e.outcome("s", 1)).status == 200  # "a" has no subjects
         file = team.in_layer("b", 0, 0.6)
         assert "overlaps the traffic [0.5, 1] of c" in team.command("amend", "b", code=2)
         table = Experiment.load(file).model_dump(mode="json", exclude_none=True)
@@ -136,6 +137,14 @@ def test_no_start_and_no_ramp_puts_a_subject_in_two_experiments_of_a_layer(team,
         team.command("finish", "c")
         team.in_layer("a", 0.8, 1)
         eventually(lambda: "a" in running(server))
+
+        # One that has subjects must not lose their outcomes while its range is taken.
+        (team.folder / "a.toml").unlink()
+        team.in_layer("d", 0.8, 1)
+        eventually(lambda: running(server) == {*"bcd"})
+        team.in_layer("a", 0.8, 1)
+        eventually(lambda: server.post("/v1/outcomes", e.outcome("s", 1)).status == 503)
+        assert running(server) == {*"bcd"}
 
 
 def test_an_outcome_goes_to_each_experiment_that_measures_it_and_knows_its_subject(team):

@@ -11,6 +11,7 @@ import pytest
 from stream_alloc import Engine, UserError
 from stream_alloc.http.reading import Reader
 from stream_alloc.stores.rocksdb import RocksStore
+from stream_alloc.worker.clock import BatchClock
 from tests.http.servers import in_folder, serving
 from tests.support import events as e
 from tests.support.site import eventually
@@ -113,12 +114,23 @@ def test_a_model_that_does_nothing_is_not_said_to_be_done(serve):
     assert [server.post("control", model).body["state"] for _ in range(2)] == ["done", "repeat"]
 
 
-def test_the_clock_closes_batches_once_an_amendment_sets_it(serve):
+def test_the_clock_closes_batches_from_an_amendment_until_the_results_are_final(serve, monkeypatch):
+    periods, begin = [], BatchClock.__init__
+
+    def noted(clock, period, is_used):
+        periods.append(period)
+        begin(clock, period, is_used)
+
+    monkeypatch.setattr(BatchClock, "__init__", noted)
     server = serve()
     server.post("arrivals", e.arrival("s", group="x"))
     table = e.definition(edition=2, covariates=e.GROUPS, batches={"every": "1s"})
-    assert server.post("control", e.amend("v2", table)).status == 200
+    large = json.dumps(e.amend("v2", table)) + " " * 100_000  # more than any other event may have
+    assert server.post("control", large).status == 200
     eventually(lambda: e.totals(server.get("status").body)["missing"], "the deadline to pass")
+    [period] = periods
+    assert period() == 1 and server.post("control", e.finish("end")).status == 200
+    eventually(lambda: period() is None, "the clock to stop")
 
 
 def test_many_at_once_share_writes_and_one_subject_gets_one_treatment(serve, monkeypatch):
