@@ -98,6 +98,8 @@ def in_a_folder(broker, folder):
             _wait_for_metrics(server, f"/monitor/{name}/metrics")
         routes = ["/", *WORKER_ROUTES, "/monitor/risk/state"]
         routes += [f"/monitor/mean{route}" for route in MONITOR_ROUTES]
+        if _takes_shared_outcomes(server):
+            routes += ["/monitor/", "/monitor/metrics", "/monitor/mean/report"]
         yield lambda: {*answers, *_pages("serve", server, routes)}
     finally:
         server.kill()
@@ -167,11 +169,24 @@ def _answers(label, server, name):
         ("GET", f"{api}/results", None),
         ("GET", "/v1/experiments", None),
     ]
+    if _takes_shared_outcomes(server):
+        calls += [
+            ("POST", "/v1/outcomes", e.outcome("tester", 1)),
+            ("POST", "/v1/outcomes", [e.outcome("stranger", 1), {"value": 1}]),
+            ("POST", f"{api}/control", e.pause("p", by="Dr A")),
+            ("POST", f"{flags}/{name}", {"context": {"targetingKey": "during the pause"}}),
+            ("POST", f"{api}/control", e.resume("r")),
+        ]
     for method, path, body in calls:
         status, answer = _call(server, method, path, body)
         route = f"{label} {method} {path.partition('?')[0].replace(name, 'NAME')} {status}"
         yield route
         yield from paths(route, answer)
+
+
+def _takes_shared_outcomes(server):
+    """Releases before format 3 have neither that route nor the others that came with it."""
+    return "/v1/outcomes" in _call(server, "GET", "/openapi.json", None)[1]["paths"]
 
 
 def _openapi(server):
