@@ -6,13 +6,13 @@ It runs the real learner and chances without the stages around them, so nothing 
 import argparse
 import random
 import time
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from functools import cache, partial
 from statistics import fmean, median
 
 from stream_alloc import Experiment
 from stream_alloc.analysis.comparisons import Comparer, against_the_control
-from stream_alloc.analysis.observations import periods_of
+from stream_alloc.analysis.observations import FoldedSums, periods_of
 from stream_alloc.analysis.targeting import targeting
 from stream_alloc.learning.learner import Learner
 from stream_alloc.log.draws import Draw
@@ -78,8 +78,12 @@ def treatment_by(rules, bin):
 
 def measure_one(world, experiment, subjects, standings):
     """What `results` says, the true gain of its rules, and how its overall comparisons fare."""
+    by_batch = defaultdict(FoldedSums)
+    for subject in subjects:
+        by_batch[subject.batch].add(subject)
+    batches = [each.strata() for each in by_batch.values()]
     found = targeting(
-        experiment, subjects.__iter__, standings, TREATMENTS, is_final=True, confidence=0.95
+        experiment, batches.__iter__, standings, TREATMENTS, is_final=True, confidence=0.95
     )
     given = {bin: TREATMENTS.index(treatment_by(found["rules"], bin)) for bin in standings}
     rates = [person.rates for person in world.people]

@@ -58,9 +58,13 @@ def _decide(
     rules: Targeting | None,
     cautions: Sequence[Caution],
 ) -> _Decision:
+    is_harm_shown = any(each["kind"] == "guardrail" for each in cautions)
+    barred = "withdrawn or caught by a guardrail" if is_harm_shown else "withdrawn"
+    if not ranking.offered:
+        return _Decision(f"Every treatment is {barred}.")
     if len(ranking.offered) == 1:
         [only] = ranking.offered
-        reason = f"“{only}” is the only treatment that is not withdrawn."
+        reason = f"“{only}” is the only treatment that is not {barred}."
         return _Decision(reason, {"treatment": only}, is_settled=True)
     if any(each["overturns"] for each in cautions):
         return _Decision("There is no advice, because a caution could overturn the answer.")

@@ -1,7 +1,7 @@
 """Comparisons between two treatments, and which of them show a difference."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from math import isfinite
@@ -71,17 +71,23 @@ class Comparer:
         has_range: bool = True,
         beaten_by: Mapping[tuple[str, str], str] | None = None,
         closed_at: Mapping[int, int] | None = None,
+        stopped: Collection[str] = (),
+        is_primary: bool = True,
     ) -> None:
         """`has_range` is false for outcomes that have not been clipped.
 
         `beaten_by` has the eliminations, and `closed_at` each batch's end, as in the log.
+        `stopped` names the treatments that a rule withdrew.
         """
+        self.stopped = stopped
         self.experiment, self.error, self.is_final = experiment, error, is_final
         self._beaten_by, self._closed_at = beaten_by or {}, closed_at or {}
         outcome = experiment.outcome
         self._ends = outcome.range if has_range and outcome.is_bounded else None
         self._sign = 1 if outcome.better == "higher" else -1
         self._welfare = None if experiment.welfare.kind == "mean" else welfare_of(experiment)
+        # A choice by welfare, or by another outcome, says little of which way the mean was pushed.
+        self._push = self._sign if is_primary and not self._welfare else 0
 
     def in_every_group(self, evidence: Sequence[Evidence], bins: Sequence[str]) -> list[Comparison]:
         """Compare by group, and then by treatment. `bins` names all that the evidence holds."""
@@ -146,7 +152,24 @@ class Comparer:
 
     def measure(self, evidence: Evidence, group: Group | None = None) -> Compared:
         """Work out a row's figures, among all subjects unless a group is given."""
-        group = group or Group(ALL, "all", None, list(evidence.cells_of))
+        group = group or _everyone(evidence)
+        compared = self.unmeasured(evidence, group)
+        row = compared.row
+        try:
+            self._fill(compared, Sample(evidence, _cells(evidence, group)))
+        except CannotTell as reason:
+            advice = remedy(self.experiment) if isinstance(reason, Starved) else ""
+            row["note"] = f"{reason}{advice}"
+        if compared.lead:
+            sides = row["treatment"], row["against"]
+            ahead, behind = sides if compared.lead > 0 else sides[::-1]
+            met_in = (b for b in group.bins if evidence.weight[evidence.cells_of.get(b, [])].any())
+            compared.has_ended = all(self._has_ousted(ahead, behind, each) for each in met_in)
+        return compared
+
+    def unmeasured(self, evidence: Evidence, group: Group | None = None) -> Compared:
+        """Make a row that says who is compared, and has no figures."""
+        group = group or _everyone(evidence)
         treatment, against = (self.experiment.treatments[each] for each in evidence.sides)
         cells = _cells(evidence, group)
         row: Comparison = {
@@ -174,17 +197,11 @@ class Comparer:
         }
         if self._welfare:
             row["welfare"] = {"difference": None, "interval": None, "final_interval": None}
-        compared = Compared(row, _subjects(evidence, group), evidence.course)
-        try:
-            self._fill(compared, Sample(evidence, cells))
-        except CannotTell as reason:
-            advice = remedy(self.experiment) if isinstance(reason, Starved) else ""
-            row["note"] = f"{reason}{advice}"
-        if compared.lead:
-            ahead, behind = (treatment, against) if compared.lead > 0 else (against, treatment)
-            met_in = (b for b in group.bins if evidence.weight[evidence.cells_of.get(b, [])].any())
-            compared.has_ended = all(self._has_ousted(ahead, behind, each) for each in met_in)
-        return compared
+        row["stopped_early"] = row["stopped_early"] or self._was_stopped(row)
+        return Compared(row, _subjects(evidence, group), evidence.course)
+
+    def _was_stopped(self, row: Comparison) -> bool:
+        return row["treatment"] in self.stopped or row["against"] in self.stopped
 
     def _has_ousted(self, winner: str, loser: str, bin: str) -> bool:
         """Say whether one eliminated the other from a bin, or eliminated one that had."""
@@ -222,8 +239,7 @@ class Comparer:
     def _fill(self, compared: Compared, sample: Sample) -> None:
         """Fill in a row's figures, until one of them raises `CannotTell`."""
         row = compared.row
-        # A choice by welfare says little of which way the mean was pushed.
-        means = sample.mean_difference().corrected(0 if self._welfare else self._sign)
+        means = sample.mean_difference().corrected(self._push)
         row["difference"] = means.value
         row["mean"], row["control_mean"] = self._within_range(means)
         row["missing"] = self._missing(sample, means)
@@ -239,12 +255,14 @@ class Comparer:
             row["welfare"]["difference"] = compared.lead = welfares.value
         else:
             compared.lead = self._sign * means.value
-        found = uncertainty(means, self._ends)
+        was_stopped = self._was_stopped(row)
+        found = uncertainty(means, self._ends)._replace(was_stopped=was_stopped)
         row["standard_error"] = found.standard_error
         self._add_intervals(row, found, self._ends[1] - self._ends[0] if self._ends else None)
         row["relative"] = self._relative(row, means)
         if welfares:
-            self._add_intervals(row["welfare"], found := uncertainty(welfares, None), None)
+            found = uncertainty(welfares, None)._replace(was_stopped=was_stopped)
+            self._add_intervals(row["welfare"], found, None)
         compared.found = found
 
     def _within_range(self, means: Difference) -> tuple[float, float]:
@@ -313,6 +331,10 @@ def _date(milliseconds: int | None) -> str | None:
 
 def _listed(ends: Iterable[float] | None) -> list[float] | None:
     return None if ends is None else list(ends)
+
+
+def _everyone(evidence: Evidence) -> Group:
+    return Group(ALL, "all", None, list(evidence.cells_of))
 
 
 def _cells(evidence: Evidence, group: Group) -> list[int]:

@@ -43,10 +43,12 @@ class Uncertainty(NamedTuple):
     skewness: float = 0.0
     overshoot: float = 0.0
     control_share: float = 0.5  # of the variance
+    was_stopped: bool = False  # by a look at the outcomes, so no look is the one planned end
 
     def interval(self, error: float, *, is_final: bool) -> Interval:
         """Make an interval that misses with the chance `error`: at any look, unless `is_final`."""
-        multiple = self._student(error) if is_final else self._mixture(error)
+        is_only_look = is_final and not self.was_stopped
+        multiple = self._student(error) if is_only_look else self._mixture(error)
         # The Cornish–Fisher term, which only ever widens here.
         lean = min(multiple, abs(self.skewness) * (2 * multiple * multiple + 1) / 6)
         below = (multiple + lean if self.skewness < 0 else multiple) * self.standard_error

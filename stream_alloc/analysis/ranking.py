@@ -61,7 +61,7 @@ class Ranking(NamedTuple):
     """The treatments in order. It is empty, and has no contests, until two can be compared."""
 
     order: list[str]
-    offered: list[str]  # those that are not withdrawn
+    offered: list[str]  # those that are not withdrawn, nor caught by a guardrail
     control: str
     overall: Contest | None
     among_offered: Contest | None

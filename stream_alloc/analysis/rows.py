@@ -87,7 +87,7 @@ class RegressionRows:
         """Add one side of a stratum. `chance` is that of the first side, among the two."""
         group = self._groups.setdefault(stratum.balance, len(self._groups))
         self._keys.extend((cell, side, self._period, stratum.batch, group))
-        self._figures.extend((weight, chance, outcomes.origin, *outcomes.sums))
+        self._figures.extend((weight, chance, outcomes.explained, outcomes.origin, *outcomes.sums))
 
     def end_period(self) -> None:
         self._period += 1
@@ -97,8 +97,8 @@ class RegressionRows:
     ) -> SummedRows:
         """Fit the levels, and sum the rows of each cell. The arguments go by cell."""
         cells, sides, periods, batches, groups = np.array(self._keys, np.intp).reshape(-1, 5).T
-        figures = np.frombuffer(self._figures).reshape(-1, 3 + self._powers)
-        (weights, chances, origins), sums = figures.T[:3], figures[:, 3:]
+        figures = np.frombuffer(self._figures).reshape(-1, 4 + self._powers)
+        (weights, chances, explained, origins), sums = figures.T[:4], figures[:, 4:]
         counts = sums[:, 0]
         origin = float((counts @ origins + sums[:, 1].sum()) / max(1.0, counts.sum()))
         shifts = origins - origin
@@ -119,7 +119,8 @@ class RegressionRows:
             powers = [found.weights**power for power in range(5)]
             powers[2] = powers[2] / (1 - leverages)  # as in the HC2 variance
             table = np.array([[total(each * column) for column in left.T] for each in powers])
-            return AdjustedSums(table.transpose(2, 3, 0, 1), total(found.weights * counts * levels))
+            taken_out = total(found.weights * counts * (levels + explained))
+            return AdjustedSums(table.transpose(2, 3, 0, 1), taken_out)
 
         of_the_mean = of_the_welfare = by_cell(found.levels, found.leverages)
         if self._has_welfare:  # only the pool keeps its levels out, since they tell its bins apart

@@ -6,20 +6,17 @@ chance is divided by, so a tiny one does no harm.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import groupby, islice
+from itertools import islice
 from math import fsum
-from operator import attrgetter
 from typing import NamedTuple
-from zlib import crc32
 
 import numpy as np
 
 from stream_alloc.analysis.conditions import Masks
 from stream_alloc.analysis.levels import Floats, Integers
+from stream_alloc.analysis.observations import FOLDS, FoldedStratum
 from stream_alloc.analysis.rows import shifted
-from stream_alloc.log.subjects import Subject
 
-FOLDS = 5
 _BUFFERED_ROWS = 2000
 _REMEMBERED_OUTCOMES = 100
 # A usual level that rests on so many outcomes is shrunk by half.
@@ -51,12 +48,18 @@ class Scores(NamedTuple):
         return Scores(self.places[order[starts]], *sums)
 
 
-def fold_of(subject: Subject) -> int:
-    return crc32(subject.id.encode(errors="replace")) % FOLDS
+class _ScoredOutcomes(NamedTuple):
+    """One treatment's outcomes in one stratum."""
+
+    bin: str
+    fold: int
+    terms: list[float]  # 1, and then z
+    sums: list[float]  # of the powers 0 to 2 of the outcomes less their origin
+    excess: float  # of that origin, over the usual level at the time
 
 
 def scores_of(
-    subjects: Iterable[Subject],
+    batches: Iterable[list[FoldedStratum]],
     bins: Mapping[str, int],
     places: Integers,
     treatments: Sequence[int],
@@ -65,13 +68,13 @@ def scores_of(
     """Sum the subjects of each bin and fold, and say which fold each row is. Higher is better."""
     size, rows = len(treatments) + 1, dict[int, int]()
     sums = np.zeros((0, size, size, 3))  # Σ u u' r^k, where u is 1 and then z
-    residuals = _residuals(subjects, treatments)
-    while chunk := list(islice(residuals, _BUFFERED_ROWS)):
-        keys = (bins[subject.bin] * FOLDS + fold_of(subject) for subject, _, _ in chunk)
+    scored = _scored(batches, treatments)
+    while chunk := list(islice(scored, _BUFFERED_ROWS)):
+        keys = (bins[each.bin] * FOLDS + each.fold for each in chunk)
         numbers = [rows.setdefault(key, len(rows)) for key in keys]
         sums.resize((len(rows), size, size, 3), refcheck=False)
-        terms = np.array([surprises for _, surprises, _ in chunk])
-        powers = np.vander([sign * residual for _, _, residual in chunk], 3, increasing=True)
+        _, _, terms, own, excesses = zip(*chunk, strict=True)
+        powers = shifted(np.array(own), np.array(excesses)) * (1, sign, 1)
         np.add.at(sums, numbers, np.einsum("ni,nj,nk->nijk", terms, terms, powers))
     bin_of, folds = np.divmod(np.array(list(rows), np.intp), FOLDS)
     places = places[bin_of]
@@ -82,26 +85,28 @@ def scores_of(
     return Scores(places, *(each.copy() for each in (*parts, sums[:, 1:, 1:, 2]))), folds
 
 
-def _residuals(
-    subjects: Iterable[Subject], treatments: Sequence[int]
-) -> Iterator[tuple[Subject, list[float], float]]:
-    """Give each subject with its u, and with its outcome less the usual level at the time.
-
-    That level is the mean of its batch, or of the latest subjects if the batch is small.
-    """
-    known = (each for each in subjects if each.analysed is not None)
-    level, recent = 0.0, 0
-    for _, group in groupby(known, attrgetter("batch")):
-        batch = [(each, each.analysed or 0.0) for each in group]
-        recent = max(len(batch), min(recent + len(batch), _REMEMBERED_OUTCOMES))
-        level += fsum(value - level for _, value in batch) / recent
-        for subject, value in batch:
-            if subject.draw and subject.treatment in treatments:
-                chances = dict(subject.draw.chances)
-                total = sum(chances.get(each, 0.0) for each in treatments)
-                z = [-chances.get(each, 0.0) / total for each in treatments]
-                z[treatments.index(subject.treatment)] += 1
-                yield subject, [1.0, *z], value - level
+def _scored(
+    batches: Iterable[list[FoldedStratum]], treatments: Sequence[int]
+) -> Iterator[_ScoredOutcomes]:
+    """Measure outcomes from their batch's mean, or the latest subjects' if the batch is small."""
+    level = recent = 0.0
+    for batch in batches:
+        known = [each for *_, stratum in batch for each in stratum.outcomes.values()]
+        if not (count := sum(each.sums[0] for each in known)):
+            continue
+        recent = max(count, min(recent + count, _REMEMBERED_OUTCOMES))
+        level += (
+            fsum(each.sums[0] * (each.origin - level) + each.sums[1] for each in known) / recent
+        )
+        for fold, _, stratum in batch:
+            chances = [stratum.chances.get(each, 0.0) for each in treatments]
+            total = sum(chances)
+            for place, treatment in enumerate(treatments):
+                if found := stratum.outcomes.get(treatment):
+                    terms = [1.0, *(-each / total for each in chances)]
+                    terms[1 + place] += 1
+                    excess = found.origin - level
+                    yield _ScoredOutcomes(stratum.bin, fold, terms, found.sums[:3], excess)
 
 
 def _usual_levels(groupings: Sequence[Integers], counts: Floats, totals: Floats) -> Floats:

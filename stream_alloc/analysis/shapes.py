@@ -121,6 +121,33 @@ class Caution(TypedDict):
     overturns: bool  # it could undo the leader's lead, so there is no advice
 
 
+class BaselineFit(TypedDict):
+    """How an outcome was adjusted for a number that was measured before treatment."""
+
+    covariate: str
+    subjects: int  # who were analysed, and had one
+    slope: float
+
+
+class OutcomeResults(TypedDict):
+    """What is known of one further outcome."""
+
+    comparisons: list[Comparison]
+    batches: int
+    baseline: BaselineFit | None
+
+
+class GuardrailCatch(TypedDict):
+    """A treatment that a guardrail has shown to be worse than the control."""
+
+    outcome: str
+    treatment: str
+    action: Literal["withdraw", "warn"]
+    batch: int  # the last one that the evidence rests on
+    difference: float
+    reinstated: bool
+
+
 class Withdrawal(TypedDict):
     """A treatment that is withdrawn now."""
 
@@ -190,6 +217,9 @@ class Correction(TypedDict):
     reason: str | None
     after_counting: bool
     still_excluded: bool
+    name: str | None  # of a further outcome
+    bin: str | None  # the parts that corrected covariates give
+    late: bool  # it is a first value, sent after the deadline
 
 
 class Results(TypedDict):
@@ -211,6 +241,9 @@ class Results(TypedDict):
     cautions: list[Caution]
     withdrawn: list[Withdrawal]
     comparisons: list[Comparison]
+    baseline: BaselineFit | None
+    outcomes: dict[str, OutcomeResults]
+    guardrails: list[GuardrailCatch]
     targeting: Targeting | None
     recommendations: list[Recommendation]
     bins: int

@@ -8,15 +8,24 @@ leave rounding errors in the sums of powers that are larger than all the other o
 import sqlite3
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
-from itertools import groupby
+from itertools import count, groupby
 from operator import itemgetter
 from typing import Literal, NamedTuple
 
 import msgspec
 
 from stream_alloc.analysis.flow import fates_of
-from stream_alloc.analysis.observations import DatedStratum, in_periods, strata_of
-from stream_alloc.analysis.strata import Period, Periods, highest_power
+from stream_alloc.analysis.observations import (
+    DatedStratum,
+    FoldedStratum,
+    FoldedSums,
+    in_periods,
+    strata_of,
+)
+from stream_alloc.analysis.paired import BaselineLine, fit_baseline
+from stream_alloc.analysis.strata import MEAN_POWERS, Period, Periods, highest_power
+from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.views import with_primary
 from stream_alloc.log.seasons import Season
 from stream_alloc.log.subject_table import NumberedSubject, SubjectTable
 from stream_alloc.log.subjects import Subject
@@ -27,14 +36,19 @@ _BUFFERED_OUTCOMES = 1000
 # The sums as the results count outcomes, with those that came late, or with none clipped.
 Counting = Literal["strata", "late", "clipped"]
 Fates = dict[int, Counter[str]]  # by treatment
+Place = tuple[int, int]  # a batch and a bin
 
 _TABLE = """
-    CREATE TABLE sums (
-        season, batch, bin, strata, late, clipped, fates, lowest, highest, extremes,
+    CREATE TABLE {} (
+        season, batch, bin, strata, late, clipped, fates, lowest, highest, extremes, folded,
         PRIMARY KEY (season, batch, bin)
     )
 """
-_UP_TO_A_BATCH = "FROM sums WHERE season = ? AND batch <= ?"
+_table_numbers = count()
+
+
+def has_groups(experiment: Experiment) -> bool:
+    return any(each.use != "balance" for each in experiment.covariates)
 
 
 class Extreme(NamedTuple):
@@ -48,33 +62,67 @@ class Extreme(NamedTuple):
 
 _encode = msgspec.msgpack.Encoder().encode
 _decode_strata = msgspec.msgpack.Decoder(list[DatedStratum]).decode
+_decode_folded = msgspec.msgpack.Decoder(list[FoldedStratum]).decode
 _decode_fates = msgspec.msgpack.Decoder(dict[int, dict[str, int]]).decode
 _decode_extremes = msgspec.msgpack.Decoder(list[tuple[float, str]]).decode
 
 
 class BatchSums:
-    """Keeps the sums beside the table of subjects, since thin bins make them nearly as many."""
+    """Keeps one outcome's sums beside the table of subjects, since they can be nearly as many."""
 
-    def __init__(self, database: sqlite3.Connection, table: SubjectTable) -> None:
-        self._database, self._table = database, table
-        self._database.execute(_TABLE)
+    def __init__(
+        self, database: sqlite3.Connection, table: SubjectTable, outcome: str | None = None
+    ) -> None:
+        """Sum the primary outcome, unless another is named."""
+        self._database, self._table, self._outcome = database, table, outcome
+        self._name = f"sums_{next(_table_numbers)}"
+        self._up_to_a_batch = f"FROM {self._name} WHERE season = ? AND batch <= ?"
+        self._database.execute(_TABLE.format(self._name))
         self.changes = 0  # rises whenever any sum does
+        # By season, and then by batch and bin: `changes` just after its latest revision.
+        self._revised: defaultdict[int, dict[Place, int]] = defaultdict(dict)
+        self._lines: dict[tuple[int, int, Counting], BaselineLine] = {}
+        self._viewed: Experiment | None = None
 
     def update(self, season: Season, last_batch: int) -> None:
         """Bring the season's sums up to date, as far as `last_batch`, but for late outcomes."""
-        self._sum_again(season, season.out_of_date)
-        if new_batches := range(season.summed_to + 1, last_batch + 1):
-            self._sum(season, self._table.of_batches(season.number, new_batches))
-            season.summed_to = last_batch
+        progress = season.progress_of(self._outcome)
+        self._advance(season, progress.out_of_date, range(progress.summed_to + 1, last_batch + 1))
+        progress.summed_to = max(progress.summed_to, last_batch)
+
+    def revised_since(self, season: Season, changes: int) -> set[Place]:
+        """Find the sums that have been corrected since `self.changes` had this value."""
+        return {place for place, at in self._revised[season.number].items() if at > changes}
 
     def take_late_outcomes(self, season: Season) -> None:
         """Sum again the batches that have had late outcomes, which can be all of them."""
-        self._sum_again(season, season.with_new_late_outcomes)
+        self._sum_again(season, season.progress_of(self._outcome).with_new_late_outcomes)
 
     def periods(
         self, season: Season, last_batch: int, counting: Counting = "strata"
     ) -> Iterator[Period]:
-        return _periods(self._rows(season, last_batch, counting))
+        """Read the sums for the estimators, less what the outcome's baseline explains."""
+        line = self.baseline_line(season, last_batch, counting)
+        periods = _periods(self._rows(season, last_batch, counting))
+        return line.taken_from(periods) if line else periods
+
+    def baseline_line(
+        self, season: Season, last_batch: int, counting: Counting = "strata"
+    ) -> BaselineLine | None:
+        if not self._experiment(season).outcome.baseline:
+            return None
+        key = season.number, last_batch, counting
+        if key not in self._lines:
+            self._lines[key] = fit_baseline(_periods(self._rows(season, last_batch, counting)))
+        return self._lines[key]
+
+    def of_batch(self, season: Season, batch: int) -> Iterator[Period]:
+        """Read one batch's sums, with nothing taken out."""
+        query = f"SELECT batch, bin, strata FROM {self._name} WHERE season = ? AND batch = ?"
+        return _periods(self._database.execute(f"{query} ORDER BY bin", (season.number, batch)))
+
+    def subjects_of_batch(self, season: Season, batch: int) -> Iterator[Subject]:
+        return self._settled(season, self._table.of_batches(season.number, range(batch, batch + 1)))
 
     def without(self, season: Season, last_batch: int, left_out: Collection[Extreme]) -> Periods:
         """Give the periods as they would be if these subjects had no outcome."""
@@ -85,15 +133,22 @@ class BatchSums:
 
         places = {(each.batch, each.bin) for each in left_out}
         changed = {place: self._counted_otherwise(season, *place, value_of) for place in places}
-        return lambda: _periods(
-            (batch, bin, changed.get((batch, bin), strata))
-            for batch, bin, strata in self._rows(season, last_batch, "strata")
-        )
+
+        def periods() -> Iterator[Period]:
+            return _periods(
+                (batch, bin, changed.get((batch, bin), strata))
+                for batch, bin, strata in self._rows(season, last_batch, "strata")
+            )
+
+        if not self._experiment(season).outcome.baseline:
+            return periods
+        line = fit_baseline(periods())
+        return lambda: line.taken_from(periods())
 
     def fates(self, season: Season, last_batch: int) -> Fates:
         """Count what became of these batches' subjects, by treatment."""
         totals: defaultdict[int, Counter[str]] = defaultdict(Counter)
-        query = f"SELECT fates {_UP_TO_A_BATCH}"
+        query = f"SELECT fates {self._up_to_a_batch}"
         for (fates,) in self._database.execute(query, (season.number, last_batch)):
             for treatment, counts in _decode_fates(fates).items():
                 totals[treatment].update(counts)
@@ -104,7 +159,7 @@ class BatchSums:
         found = set()
         for order in ("lowest", "highest DESC"):
             query = f"""
-                SELECT batch, bin, extremes {_UP_TO_A_BATCH} AND lowest NOT NULL
+                SELECT batch, bin, extremes {self._up_to_a_batch} AND lowest NOT NULL
                 ORDER BY {order}, batch, bin LIMIT {EXTREMES}
             """
             for batch, bin, body in self._database.execute(query, (season.number, last_batch)):
@@ -113,27 +168,40 @@ class BatchSums:
         del ends[EXTREMES:-EXTREMES]
         return ends
 
-    def subjects(self, season: Season, last_batch: int) -> Iterator[Subject]:
-        """Read the subjects behind the sums, for what cannot be worked out from those."""
-        everyone = self._table.of_batches(season.number, range(last_batch + 1))
-        return (each for each in _settled(season, everyone) if each.state != "excluded")
+    def folded(self, season: Season, last_batch: int) -> Iterator[list[FoldedStratum]]:
+        """Read each batch's sums by fold, which are kept if the experiment has groups."""
+        query = f"SELECT batch, folded {self._up_to_a_batch} ORDER BY batch, bin"
+        rows = self._database.execute(query, (season.number, last_batch))
+        for _, batch in groupby(rows, itemgetter(0)):
+            yield [each for _, body in batch for each in _decode_folded(body)]
 
     def _rows(
         self, season: Season, last_batch: int, counting: Counting
     ) -> Iterable[tuple[int, int, bytes]]:
-        query = f"SELECT batch, bin, coalesce({counting}, strata) {_UP_TO_A_BATCH} ORDER BY 1, 2"
+        query = (
+            f"SELECT batch, bin, coalesce({counting}, strata) {self._up_to_a_batch} ORDER BY 1, 2"
+        )
         return self._database.execute(query, (season.number, last_batch))
 
-    def _sum_again(self, season: Season, places: set[tuple[int, int]]) -> None:
+    def _advance(self, season: Season, out_of_date: set[Place], new_batches: range) -> None:
+        places = list(out_of_date)
+        self._sum_again(season, out_of_date)
+        self._revised[season.number] |= dict.fromkeys(places, self.changes)
+        if new_batches:
+            self._sum(season, self._table.of_batches(season.number, new_batches))
+
+    def _sum_again(self, season: Season, places: set[Place]) -> None:
         for batch, bin in places:
             self._sum(season, self._table.of_batch_and_bin(season.number, batch, bin))
         places.clear()
 
     def _sum(self, season: Season, subjects: Iterable[NumberedSubject]) -> None:
-        powers = highest_power(season.experiment)
+        self._lines.clear()
+        is_folded = self._outcome is None and has_groups(season.experiment)
         for (batch, bin), cell in groupby(subjects, lambda each: (each[1].batch, each[0])):
-            census = _Census()
-            strata = _encode(strata_of(map(census.add, _settled(season, cell)), powers))
+            census, folds = _Census(), FoldedSums()
+            settled = map(census.add, self._settled(season, cell))
+            strata = self._encoded(season, map(folds.add, settled) if is_folded else settled)
             late, clipped = (
                 self._counted_otherwise(season, batch, bin, value_of) if census.has(fate) else None
                 for fate, value_of in (("late", _with_late), ("clipped", _unclipped))
@@ -141,10 +209,16 @@ class BatchSums:
             ends = census.extremes()
             lowest, highest = (ends[0][0], ends[-1][0]) if ends else (None, None)
             self._database.execute(
-                "INSERT OR REPLACE INTO sums VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                f"INSERT OR REPLACE INTO {self._name} VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 (
                     *(season.number, batch, bin, strata, late, clipped),
-                    *(_encode(census.fates), lowest, highest, _encode(ends)),
+                    *(
+                        _encode(census.fates),
+                        lowest,
+                        highest,
+                        _encode(ends),
+                        _encode(folds.strata()),
+                    ),
                 ),
             )
             self.changes += 1
@@ -156,8 +230,76 @@ class BatchSums:
             subject.analysed = value_of(subject)
             return subject
 
-        subjects = _settled(season, self._table.of_batch_and_bin(season.number, batch, bin))
-        return _encode(strata_of(map(recounted, subjects), highest_power(season.experiment)))
+        subjects = self._settled(season, self._table.of_batch_and_bin(season.number, batch, bin))
+        return self._encoded(season, map(recounted, subjects))
+
+    def _experiment(self, season: Season) -> Experiment:
+        """Give the season's definition, with this outcome as the primary one."""
+        if season.experiment is not self._viewed:
+            self._viewed = season.experiment
+            self._view = with_primary(season.experiment, self._outcome)
+        return self._view
+
+    def _encoded(self, season: Season, subjects: Iterable[Subject]) -> bytes:
+        experiment = self._experiment(season)
+        covariate = experiment.outcome.baseline
+        baseline = (lambda each: each.baselines.get(covariate)) if covariate else None
+        return _encode(strata_of(subjects, highest_power(experiment), baseline))
+
+    def _settled(self, season: Season, subjects: Iterable[NumberedSubject]) -> Iterator[Subject]:
+        """Pick out, from batches that are whole, those randomised while it was being measured."""
+        name, rules = self._outcome, self._experiment(season).outcome
+        for _, subject in subjects:
+            if subject.draw and (own := subject.of_outcome(name) if name else subject):
+                own.settle("counted", rules)
+                yield own
+
+
+class RatioSums(BatchSums):
+    """Keeps a ratio's sums: its numerator as the outcome, paired with its denominator.
+
+    A subject counts only if it has a value of both.
+    """
+
+    def __init__(
+        self, database: sqlite3.Connection, table: SubjectTable, parts: tuple[BatchSums, BatchSums]
+    ) -> None:
+        super().__init__(database, table, parts[0]._outcome)
+        self._parts = parts
+        self._denominators: dict[str, float] = {}  # of the subjects who are on their way to a sum
+        # By season: the last batch that is summed, and the parts' `changes` at the time.
+        self._reached: dict[int, tuple[int, list[int]]] = {}
+
+    def update(self, season: Season, last_batch: int) -> None:
+        """Follow the two parts, which must have been brought up to date."""
+        summed_to, changes = self._reached.get(season.number, (0, [0, 0]))
+        stale = {
+            place
+            for part, since in zip(self._parts, changes, strict=True)
+            for place in part.revised_since(season, since)
+            if place[0] <= summed_to
+        }
+        self._advance(season, stale, range(summed_to + 1, last_batch + 1))
+        changes = [each.changes for each in self._parts]
+        self._reached[season.number] = max(summed_to, last_batch), changes
+
+    def baseline_line(self, season: Season, last_batch: int, counting: Counting = "strata") -> None:
+        """A ratio is not adjusted, whatever its parts are."""
+
+    def _encoded(self, season: Season, subjects: Iterable[Subject]) -> bytes:
+        return _encode(
+            strata_of(subjects, MEAN_POWERS, lambda each: self._denominators.pop(each.id))
+        )
+
+    def _settled(self, season: Season, subjects: Iterable[NumberedSubject]) -> Iterator[Subject]:
+        for each in subjects:
+            above, below = (next(part._settled(season, [each]), None) for part in self._parts)
+            if above and below:
+                if below.analysed is None:
+                    above.analysed = None
+                elif above.analysed is not None:
+                    self._denominators[above.id] = below.analysed
+                yield above
 
 
 class _Census:
@@ -189,15 +331,6 @@ class _Census:
 def _periods(rows: Iterable[tuple[int, int, bytes]]) -> Iterator[Period]:
     for _, batch in groupby(rows, itemgetter(0)):
         yield from in_periods(each for *_, strata in batch for each in _decode_strata(strata))
-
-
-def _settled(season: Season, subjects: Iterable[NumberedSubject]) -> Iterator[Subject]:
-    """Pick out, from batches that have been counted, the subjects who were randomised."""
-    rules = season.experiment.outcome
-    for _, subject in subjects:
-        if subject.draw is not None:
-            subject.settle("counted", rules)
-            yield subject
 
 
 def _with_late(subject: Subject) -> float | None:

@@ -1,9 +1,10 @@
 """Who should get what, as a few rules, and what those gain on subjects that they have not seen."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import compress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import chain, compress
 from statistics import NormalDist
+from typing import TypeVar
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,13 +15,15 @@ from stream_alloc.analysis.effects import MOST_TERMS, select
 from stream_alloc.analysis.estimates import CannotTell
 from stream_alloc.analysis.evidence import gather
 from stream_alloc.analysis.intervals import FEWEST_OUTCOMES, error_at_one_look
-from stream_alloc.analysis.observations import spooled
+from stream_alloc.analysis.observations import FOLDS, FoldedBatches, in_periods
 from stream_alloc.analysis.rules import RuleList, Stakes, rules_of
-from stream_alloc.analysis.scores import FOLDS, fold_of, scores_of
+from stream_alloc.analysis.scores import scores_of
 from stream_alloc.analysis.shapes import Figures, Rule, Targeting
+from stream_alloc.analysis.strata import Period, StratumSums
 from stream_alloc.experiment import Experiment
 from stream_alloc.log.seasons import Standing
-from stream_alloc.log.subjects import Subject
+
+Value = TypeVar("Value")
 
 MOST_TREATMENTS = 8
 # Of a treatment, as Σ z²: what about 16 subjects tell on an even split.
@@ -28,7 +31,6 @@ _LEAST_INFORMATION = 4
 # Two subjects in different folds each help to choose the other's rule. Where the rules are all
 # noise, each such pair then counts twice in the variance, as in a degenerate U-statistic.
 _WIDENING = 2**0.5
-_NEITHER = -1
 _SELDOM_TRIED = (
     "nearly every subject got the treatment that the rules recommend, so there are too few others "
     "to compare them with"
@@ -38,10 +40,14 @@ _SELDOM_TRIED = (
 _SMALL = 0.05
 _LATEST_SUBJECTS = 1000
 
+# Takes a fold and a bin. Gives their treatment by the rules that never saw that fold, and those
+# rules' best treatment for everyone.
+_PairOf = Callable[[int, str], tuple[int, int]]
+
 
 def targeting(
     experiment: Experiment,
-    subjects: Callable[[], Iterable[Subject]],
+    batches: FoldedBatches,
     standings: Mapping[str, Standing],
     offered: Sequence[str],
     *,
@@ -50,7 +56,7 @@ def targeting(
 ) -> Targeting:
     """Find rules for who should get which of the treatments that are `offered`."""
     try:
-        finder = _Finder(experiment, subjects, standings, offered)
+        finder = _Finder(experiment, batches, standings, offered)
     except CannotTell as reason:
         return _nothing(str(reason))
     error = 1 - confidence
@@ -66,7 +72,7 @@ def targeting(
         pair_of = finder.held_out(len(model.terms), len(found.rules) - 1)
         comparer = Comparer(experiment, error, is_final=is_final)
         try:
-            described["gain"] = _gain(experiment, subjects(), pair_of, comparer, hoped / 2)
+            described["gain"] = _gain(experiment, batches, pair_of, comparer, hoped / 2)
         except CannotTell as reason:
             described["note"] = str(reason)
     if experiment.allocation.method == "pooled" and not described["gain"]:
@@ -83,7 +89,7 @@ class _Finder:
     def __init__(
         self,
         experiment: Experiment,
-        subjects: Callable[[], Iterable[Subject]],
+        batches: FoldedBatches,
         standings: Mapping[str, Standing],
         offered: Sequence[str],
     ) -> None:
@@ -94,7 +100,7 @@ class _Finder:
             )
         if len(offered) < 2:
             raise CannotTell("every treatment but one has been withdrawn")
-        self._experiment, self._subjects = experiment, subjects
+        self._experiment, self._batches = experiment, batches
         self._standings = standings.values()
         self._bins = {bin: number for number, bin in enumerate(standings)}
         self.axes, self._places = axes_of(experiment, list(standings))
@@ -107,7 +113,7 @@ class _Finder:
             self._treatments = sorted(map(experiment.treatments.index, names))
             self._names = [experiment.treatments[each] for each in self._treatments]
             self.scores, self._folds = scores_of(
-                subjects(), self._bins, self._places, self._treatments, sign
+                batches(), self._bins, self._places, self._treatments, sign
             )
             is_known = self.scores.information.sum(axis=0).diagonal() >= _LEAST_INFORMATION
             if (names := list(compress(self._names, is_known))) == self._names:
@@ -117,10 +123,8 @@ class _Finder:
         if np.count_nonzero(np.bincount(self._folds, self.scores.squares)) < 2:
             raise CannotTell("the outcomes do not vary")
 
-    def held_out(self, terms: int, rules: int) -> Callable[[Subject], tuple[int, int]]:
-        """Fit rules without each fold. The function returned gives a subject's treatment by the
-        rules that never saw it, and their best treatment for everyone.
-        """
+    def held_out(self, terms: int, rules: int) -> _PairOf:
+        """Fit rules without each fold."""
         choices, rivals = [], []
         for fold in range(FOLDS):
             model = select(self.scores.where(self._folds != fold), self.axes, np.inf, terms)
@@ -128,11 +132,7 @@ class _Finder:
             choices.append(np.take(self._treatments, found.treatments(self._places)).tolist())
             rivals.append(self._treatments[found.overall_best])
 
-        def pair_of(subject: Subject) -> tuple[int, int]:
-            fold = fold_of(subject)
-            return choices[fold][self._bins[subject.bin]], rivals[fold]
-
-        return pair_of
+        return lambda fold, bin: (choices[fold][self._bins[bin]], rivals[fold])
 
     def by_the_learner(self, covariates: Sequence[int], *, is_expected: bool) -> Targeting:
         """Sum up the bins' own recommendations as rules, where no test can settle them.
@@ -156,9 +156,11 @@ class _Finder:
         return described
 
     def _is_given_up(self, treatment: int) -> bool:
-        latest = deque((each.draw for each in self._subjects()), _LATEST_SUBJECTS)
+        latest: deque[float | None] = deque(maxlen=_LATEST_SUBJECTS)
+        for *_, stratum in chain.from_iterable(self._batches()):
+            latest += [stratum.chances.get(treatment)] * min(stratum.subjects, _LATEST_SUBJECTS)
         least = self._experiment.allocation.min_probability + _SMALL
-        chances = [p for draw in filter(None, latest) for t, p in draw.chances if t == treatment]
+        chances = [each for each in latest if each is not None]
         return sum(each < least for each in chances) > _SMALL * len(chances)
 
     def described(self, found: RuleList, covariates: Sequence[int]) -> Targeting:
@@ -206,8 +208,8 @@ def _nothing(note: str) -> Targeting:
 
 def _gain(
     experiment: Experiment,
-    subjects: Iterable[Subject],
-    pair_of: Callable[[Subject], tuple[int, int]],
+    batches: FoldedBatches,
+    pair_of: _PairOf,
     comparer: Comparer,
     largest_error: float,
 ) -> Figures:
@@ -218,27 +220,23 @@ def _gain(
     """
     control = experiment.control_index
     other = 1 if control == 0 else 0
-    everyone = moved = 0
 
-    def as_two_treatments() -> Iterator[Subject]:
-        nonlocal everyone, moved
-        for subject in subjects:
-            sides = dict(zip(pair := pair_of(subject), (other, control), strict=True))
-            everyone += 1
-            if len(sides) == 2 and (draw := subject.draw):
-                moved += 1
-                chances = tuple((sides[each], p) for each, p in draw.chances if each in sides)
-                yield replace(
-                    subject,
-                    bin=f"{subject.bin} {pair}",
-                    treatment=sides.get(subject.treatment, _NEITHER),
-                    draw=replace(draw, chances=chances),
-                )
+    def periods() -> Iterator[Period]:
+        for batch in batches():
+            yield from in_periods(
+                (period, _as_two_treatments(stratum, pair, (other, control)))
+                for fold, period, stratum in batch
+                if len(set(pair := pair_of(fold, stratum.bin))) == 2
+            )
 
-    with spooled(experiment, as_two_treatments()) as periods:
-        row = comparer.measure(gather(experiment, periods, other, control)).row
+    row = comparer.measure(gather(experiment, periods, other, control)).row
     if row["difference"] is None or not (row["interval"] or row["final_interval"]):
         raise CannotTell(row["note"])
+    everyone = moved = 0
+    for fold, _, stratum in chain.from_iterable(batches()):
+        everyone += stratum.subjects
+        if len(set(pair_of(fold, stratum.bin))) == 2:
+            moved += stratum.subjects
     share = moved / everyone
     if share * (row["standard_error"] or 0.0) > largest_error:
         raise CannotTell(_SELDOM_TRIED + remedy(experiment))
@@ -248,3 +246,20 @@ def _gain(
         for ends in (row["interval"], row["final_interval"])
     )
     return {"difference": share * gain, "interval": anytime, "final_interval": final}
+
+
+def _as_two_treatments(
+    stratum: StratumSums, pair: tuple[int, int], sides: tuple[int, int]
+) -> StratumSums:
+    """Keep a pair of treatments under other numbers, in a cell of that pair's own."""
+
+    def renumbered(found: dict[int, Value]) -> dict[int, Value]:
+        return {side: found[each] for each, side in zip(pair, sides, strict=True) if each in found}
+
+    return replace(
+        stratum,
+        bin=f"{stratum.bin} {pair}",
+        chances=renumbered(stratum.chances),
+        outcomes=renumbered(stratum.outcomes),
+        unknown=renumbered(stratum.unknown),
+    )

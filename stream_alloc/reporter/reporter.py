@@ -1,21 +1,21 @@
 """Keeps an experiment's results up to date as its log grows, for every reader of them."""
 
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from stream_alloc.analysis.comparisons import CONFIDENCE
+from stream_alloc.analysis.outcome_sums import OutcomeSums
 from stream_alloc.analysis.published import KeyedRecord, Trend, records_of
 from stream_alloc.analysis.results import SeasonAnalysis, SeasonFigures, check_confidence
 from stream_alloc.analysis.shapes import Results, Targeting
-from stream_alloc.analysis.sums import BatchSums
 from stream_alloc.analysis.trend import DifferenceTrend, allocation_trend
+from stream_alloc.analysis.watch import RuleWatch
 from stream_alloc.errors import KafkaUnavailable
 from stream_alloc.experiment import Experiment
 from stream_alloc.log.following import Followable, LogFollower, scratch_space_errors
 
-# Targeting reads every subject, and taking in late outcomes may. So they are not done again until
-# this many times as long as they took has passed. Otherwise the reporter's work would grow with the
-# square of the log.
+# Targeting fits many models, and taking in late outcomes may read every subject. So they are not
+# done again until this many times as long as they took has passed.
 _TARGETING_REST = 20
 
 
@@ -31,8 +31,9 @@ class Reporter:
         check_confidence(confidence)
         with scratch_space_errors():
             session = self._caught_up()
-            analysis = SeasonAnalysis(session.follower.log, session.sums, season, confidence)
-            session.sums.take_late_outcomes(analysis.season)
+            log = session.follower.log
+            analysis = SeasonAnalysis(log, session.sums, session.watch, season, confidence)
+            analysis.take_late_outcomes()
             return analysis.results(analysis.figures(), analysis.targeting())
 
     def definition_of(self, season: int) -> Experiment:
@@ -44,6 +45,11 @@ class Reporter:
         """Make the records of the results topic. There are none if they would say nothing new."""
         with scratch_space_errors():
             return self._caught_up().publication()
+
+    def due_events(self) -> list[dict[str, Any]]:
+        """List the control events that the rules call for. Sending one twice does no harm."""
+        with scratch_space_errors():
+            return self._caught_up().watch.due_events()
 
     def close(self) -> None:
         session, self._session = self._session, None
@@ -85,21 +91,22 @@ class _Session:
     def __init__(self, record: Followable) -> None:
         self.follower = LogFollower(record)
         self._log = self.follower.log
-        self.sums = BatchSums(self.follower.database, self._log.table)
-        self._trend = DifferenceTrend(self.sums, self._log.present_season)
+        self.sums = OutcomeSums(self.follower.database, self._log)
+        self.watch = RuleWatch(self._log, self.sums)
+        self._trend = DifferenceTrend(self.sums.primary, self._log.present_season)
         self._figured: _Figured | None = None
         self._targeted: _Targeted | None = None
-        self._published_steps: int | None = None
+        self._published_steps = 0
 
     def publication(self) -> list[KeyedRecord]:
         log = self._log
-        if log.steps == self._published_steps and not self._is_targeting_due():
+        if not log.steps or (log.steps == self._published_steps and not self._is_targeting_due()):
             return []
-        analysis = SeasonAnalysis(log, self.sums)
+        analysis = SeasonAnalysis(log, self.sums, self.watch)
         season, targeted = analysis.season, self._target(analysis)
         figures = self._figures(analysis)
         if self._trend.season is not season:
-            self._trend = DifferenceTrend(self.sums, season)
+            self._trend = DifferenceTrend(self.sums.primary, season)
         trend: Trend = {
             "as_of": {
                 "batch": log.open_batch,
@@ -110,6 +117,7 @@ class _Session:
             "differences": self._trend.points(analysis.last_batch, figures.comparisons),
             "allocation": allocation_trend(season, log.open_batch),
             "chances_of_best": figures.ranking.chances,
+            "quiet_feeds": log.pace.quiet_feeds(season.experiment, log.open_batch),
         }
         records = records_of(analysis.results(figures, targeted.rules), trend)
         self._published_steps = log.steps
@@ -118,8 +126,8 @@ class _Session:
     def _figures(self, analysis: SeasonAnalysis) -> SeasonFigures:
         """Compare again only if that could give other figures, as most arrivals cannot."""
         season = analysis.season
-        counts = self.sums.changes, len(season.bin_numbers), len(season.beaten_by)
-        basis = self._design(analysis), analysis.last_batch, counts
+        counts = len(season.bin_numbers), len(season.beaten_by)
+        basis = self._design(analysis), analysis.progress, counts
         if self._figured is None or self._figured.basis != basis:
             self._figured = _Figured(basis, analysis.figures())
         return self._figured.figures
@@ -129,7 +137,7 @@ class _Session:
         log, basis = self._log, self._design(analysis)
         if self._targeted is None or self._targeted.basis != basis or self._is_targeting_due():
             began = time.process_time()
-            self.sums.take_late_outcomes(analysis.season)
+            analysis.take_late_outcomes()
             rules = analysis.targeting()
             due = time.monotonic() + _TARGETING_REST * (time.process_time() - began)
             self._targeted = _Targeted(basis, rules, log.steps, log.open_batch, due)
@@ -144,6 +152,6 @@ class _Session:
         return (
             len(self._log.controls),
             analysis.season.experiment,
-            self._log.withdrawn,
+            analysis.barred,
             analysis.is_final,
         )

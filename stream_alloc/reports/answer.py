@@ -10,15 +10,16 @@ from typing import Any
 from stream_alloc.analysis.shapes import Comparison, Figures, Results, Withdrawal
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.capabilities import capabilities_of
-from stream_alloc.presentation.differences import OutcomeWords, score_words
+from stream_alloc.presentation.differences import OutcomeWords, further_words, score_words
 from stream_alloc.presentation.shipping import in_a_line, who_gets_what
 from stream_alloc.presentation.words import quoted
 from stream_alloc.reports.content import Point
-from stream_alloc.reports.figures import basis_of, confidence, decisive, interval_of
+from stream_alloc.reports.figures import basis_of, confidence, decisive, interval_of, overall
 from stream_alloc.reports.interventions import ending_in_force, pause_in_force, ship_in_force
 
 _SHIP = "stream-alloc ship FILE"
 _LONGEST_REASON = 80  # characters, in a headline
+_MOST_OUTCOMES = 4  # that get a line in the answer
 
 
 def headline(results: Results) -> str:
@@ -27,8 +28,8 @@ def headline(results: Results) -> str:
     if _is_past(results):
         found = f"{quoted([best])} was best" if best else "no treatment was shown to be best"
         return f"In season {results['season']}, {found}"
-    if withdrawal := _chief_withdrawal(results):
-        return withdrawal
+    if setback := _chief_setback(results):
+        return setback
     if shipped := ship_in_force(results["interventions"]):
         name = shipped["treatment"]
         what = f"{quoted([name])} has" if name else "Treatments for different groups have"
@@ -66,6 +67,7 @@ def points(experiment: Experiment, results: Results) -> list[Point]:
             risks or list(_usual_risk(results)),
             "warning" if risks else "plain",
         ),
+        Point("Other outcomes", list(_other_outcomes(experiment, results))),
     ]
     return [point for point in found if point.lines]
 
@@ -78,13 +80,19 @@ def _differs(shipped: Mapping[str, Any], advised: Mapping[str, Any] | None) -> b
     return advised is not None and who_gets_what(shipped) != who_gets_what(advised)
 
 
-def _chief_withdrawal(results: Results) -> str | None:
-    """Make a headline of the withdrawal of a treatment that was shipped, or was ahead."""
+def _chief_setback(results: Results) -> str | None:
+    """Make a headline of the harm or the withdrawal of a treatment that was shipped, or ahead."""
     shipped = ship_in_force(results["interventions"])
     if shipped:
         names, was = [each.treatment for each in who_gets_what(shipped)], "shipped"
     else:
         names, was = results["ranking"][:1], "ahead"
+    withdrawn = [each["treatment"] for each in results["withdrawn"]]
+    for caught in (each for each in results["guardrails"] if each["treatment"] in names):
+        name, outcome = quoted([caught["treatment"]]), quoted([caught["outcome"]])
+        if caught["treatment"] in withdrawn:
+            return f"{name} was {was}, but is withdrawn: it does harm on {outcome}"
+        return f"{name} is {was}, but was shown to do harm on {outcome}"
     for each in (each for each in results["withdrawn"] if each["treatment"] in names):
         reason = shorten(each["reason"] or "", _LONGEST_REASON, placeholder="…").rstrip(".")
         text = f"{quoted([each['treatment']])} was {was}, but is withdrawn"
@@ -166,7 +174,7 @@ def _lead(experiment: Experiment, gap: Comparison, sure: str) -> str:
     if gap["mean"] is None or gap["control_mean"] is None:
         return f"{leader} cannot be compared with {rival}: {gap['note']}."
     means = (
-        f"{words.measure[0].upper()}{words.measure[1:]} is {words.level(gap['mean'])} with "
+        f"{_capitalised(words.measure)} is {words.level(gap['mean'])} with "
         f"{leader} and {words.level(gap['control_mean'])} with {rival}, from {basis_of(gap)}."
     )
     if not (change := _change(decisive(gap), score, sure)):
@@ -174,6 +182,26 @@ def _lead(experiment: Experiment, gap: Comparison, sure: str) -> str:
     if "welfare" in gap:
         return f"{means} The welfare score, which also weighs risk, is {change} with {leader}."
     return f"{means} That is {change}."
+
+
+def _other_outcomes(experiment: Experiment, results: Results) -> Iterator[str]:
+    """Give a line for each further outcome: on a treatment that is worse, or else on the best."""
+    sure, names = confidence(results), list(results["outcomes"])
+    for name in names[:_MOST_OUTCOMES]:
+        rows, words = overall(results, name), further_words(experiment, name)
+        row = next((each for each in rows if each["verdict"] == "worse"), rows[0])
+        than = f" with {quoted([row['treatment']])} than with {quoted([row['against']])}"
+        if change := _change(row, words, sure, than):
+            verdict = f" That is {row['verdict']}." if row["verdict"] else ""
+            yield f"{_capitalised(words.measure)} is {change}.{verdict}"
+        else:
+            yield f"There is no interval for {words.label}: {row['note']}."
+    if others := names[_MOST_OUTCOMES:]:
+        yield f"The table of other outcomes also has {quoted(others)}."
+
+
+def _capitalised(text: str) -> str:
+    return text[0].upper() + text[1:]
 
 
 def _change(figures: Figures, words: OutcomeWords, sure: str, than: str = "") -> str | None:
@@ -192,7 +220,9 @@ def _label_of_risks(results: Results) -> str:
 
 
 def _risks(results: Results) -> Iterator[str]:
-    yield from map(_withdrawal, results["withdrawn"])
+    # A guardrail's caution says all that its withdrawal would.
+    told = {each["treatment"] for each in results["guardrails"] if not each["reinstated"]}
+    yield from (_withdrawal(each) for each in results["withdrawn"] if each["treatment"] not in told)
     yield from (each["message"] for each in results["cautions"])
 
 

@@ -64,7 +64,30 @@ def _about_rules(results: Results, found: Targeting) -> Iterator[str]:
 
 def about_the_method(experiment: Experiment, results: Results) -> list[str]:
     """List what a careful reader should know of how the figures were worked out."""
-    return [*_about_intervals(experiment, results), *_about_the_data(experiment, results)]
+    return [
+        *_about_intervals(experiment, results),
+        *_about_baselines(results),
+        *_about_the_data(experiment, results),
+    ]
+
+
+def _about_baselines(results: Results) -> Iterator[str]:
+    fits = {"the outcome": results["baseline"]}
+    fits |= {quoted([name]): each["baseline"] for name, each in results["outcomes"].items()}
+    for outcome, fit in fits.items():
+        if fit is None:
+            continue
+        covariate, subjects = quoted([fit["covariate"]]), plural(fit["subjects"], "subject")
+        if fit["slope"]:
+            yield (
+                f"The differences in {outcome} are adjusted for the baseline {covariate}, which is "
+                f"known for {subjects}. Any others are taken to have the average baseline."
+            )
+        else:
+            yield (
+                f"The baseline {covariate} does not narrow the intervals of {outcome} so far. It "
+                f"is known for {subjects} who have been analysed."
+            )
 
 
 def _about_intervals(experiment: Experiment, results: Results) -> Iterator[str]:

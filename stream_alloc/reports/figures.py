@@ -8,10 +8,14 @@ from stream_alloc.presentation.words import plural
 _VERDICTS = {"better": "clearly better", "worse": "clearly worse", None: "no clear difference"}
 
 
-def overall(results: Results) -> list[Comparison]:
-    """Pick each treatment's comparison with the control over all subjects, the best first."""
+def overall(results: Results, outcome: str | None = None) -> list[Comparison]:
+    """Pick each treatment's comparison with the control over all subjects, the best first.
+
+    It is on the primary outcome, unless another is named.
+    """
+    every = results["outcomes"][outcome]["comparisons"] if outcome else results["comparisons"]
     places = {name: place for place, name in enumerate(results["ranking"])}
-    rows = [row for row in results["comparisons"] if row["kind"] == "all"]
+    rows = [row for row in every if row["kind"] == "all"]
     return sorted(rows, key=lambda row: places.get(row["treatment"], len(places)))
 
 

@@ -3,7 +3,12 @@
 from stream_alloc.analysis.shapes import Comparison, Correction, Results
 from stream_alloc.experiment import Experiment
 from stream_alloc.presentation.cells import name_of
-from stream_alloc.presentation.differences import OutcomeWords, score_words, signed_percent
+from stream_alloc.presentation.differences import (
+    OutcomeWords,
+    further_words,
+    score_words,
+    signed_percent,
+)
 from stream_alloc.presentation.numbers import UNKNOWN, number, percent, whole
 from stream_alloc.presentation.words import plural, quoted
 from stream_alloc.reports import answer, commentary, figures
@@ -23,6 +28,7 @@ def findings(experiment: Experiment, results: Results, *, by_group: bool = True)
         _guessed_rules(results),
         *([_groups(experiment, results)] if by_group else []),
         *_overall(experiment, results),
+        _other_outcomes(experiment, results),
         _arrivals(results),
         _flow(experiment, results),
         _missing(results, OutcomeWords(experiment)),
@@ -79,6 +85,30 @@ def _overall(experiment: Experiment, results: Results) -> list[Listing]:
         names = {"Against": [row["against"] for row in contrasts]}
         listings.insert(0, _comparisons(experiment, title, names, contrasts))
     return listings
+
+
+def _other_outcomes(experiment: Experiment, results: Results) -> Listing:
+    rows: list[list[str]] = []
+    for name in results["outcomes"]:
+        words = further_words(experiment, name)
+        rows += (
+            [
+                f"{words.label} ({words.gap_unit})" if words.gap_unit else words.label,
+                row["treatment"],
+                figures.means_of(row, words),
+                figures.with_interval(row, words),
+                figures.verdict_of(row),
+                figures.basis_of(row),
+            ]
+            for row in figures.overall(results, name)
+        )
+    return Listing(
+        f"Other outcomes: each treatment against {quoted([results['control']])}",
+        ["Outcome", "Treatment", "Means", "Difference", "Verdict", "Rests on"],
+        rows,
+        "The difference’s interval is in brackets. A verdict does not allow for the number of "
+        "outcomes, so among many, one may stand out by luck.",
+    )
 
 
 def _comparisons(
@@ -259,5 +289,13 @@ def _what_changed(correction: Correction) -> str:
         return "excluded"
     if correction["type"] == "include":
         return "included again"
-    text = f"{number(correction['before'], 6)} became {number(correction['value'], 6)}"
+    before, value = correction["before"], correction["value"]
+    name, bin = correction["name"], correction["bin"]
+    changes = [f"covariates corrected to {bin}"] if bin else []
+    if before != value or not bin:
+        change = f"{number(before, 6)} became {number(value, 6)}"
+        changes.append(f"{name}: {change}" if name else change)
+    text = ", and ".join(changes)
+    if correction["late"]:
+        text += " (a first value, sent late)"
     return f"{text}, but the subject is still excluded" if correction["still_excluded"] else text

@@ -312,6 +312,83 @@ def a_feed_is_down(seed):
     return {"cautioned": "late_outcomes" in kinds(trial.run(4, 400).run(10, 0).engine.results())}
 
 
+@world(60, cautioned=NEVER, final_interval_misses=BY_LUCK)
+def a_feed_is_down_under_a_window(seed):
+    """The same under a `window`, so that the late outcomes count"""
+    design = {"deadline": 3, "missing": 0, "window": "1d"}
+    trial = Trial(coin(a=0.3, b=0.7), seed, outcome=design, allocation={"holdout": 0.3})
+    held = []
+    for batch in range(4):
+        for subject in range(200 * batch, 200 * (batch + 1)):
+            [given] = trial.send(e.arrival(subject) | {"time": "2026-03-02T10:00:00Z"})
+            if trial.rng.random() < {"a": 0.3, "b": 0.7}[given["treatment"]]:
+                outcome = e.outcome(subject, 1, time="2026-03-02T11:00:00Z")
+                (held.append if batch else trial.send)(outcome)
+        trial.send(e.boundary(batch))
+    ended(trial)
+    for outcome in held:
+        trial.send(outcome)
+    results = trial.engine.results()
+    return {
+        "cautioned": "late_outcomes" in kinds(results),
+        "final_interval_misses": not holds(find(results)["final_interval"], 0.4),
+    }
+
+
+def blood_pressure(seed, correlation):
+    """Gives the final interval's width, and whether it misses, for 400 subjects with sd 15."""
+
+    def pressure(treatment, covariates, batch, rng):
+        rest = rng.gauss(0, 15 * (1 - correlation**2) ** 0.5)
+        return 140 + correlation * (covariates["before"] - 140) + rest + (treatment == "b")
+
+    trial = Trial(pressure, seed, outcome={"range": [0, 300], "baseline": "before"})
+    ends = find(ended(trial.run(1, 400, lambda rng: {"before": rng.gauss(140, 15)})))
+    return {"width": width(ends["final_interval"]), "misses": not holds(ends["final_interval"], 1)}
+
+
+@world(300, width=Target(most=1.05 * 5.1), misses=BY_LUCK)
+def a_weak_baseline(seed):
+    """A normal outcome with sd 15, for 400 subjects, and a baseline with correlation .5"""
+    return blood_pressure(seed, 0.5)
+
+
+@world(300, width=Target(most=1.05 * 4.2), misses=BY_LUCK)
+def a_fair_baseline(seed):
+    """The same with correlation .7"""
+    return blood_pressure(1000 + seed, 0.7)
+
+
+@world(300, width=Target(most=1.05 * 2.6), misses=BY_LUCK)
+def a_strong_baseline(seed):
+    """The same with correlation .9"""
+    return blood_pressure(2000 + seed, 0.9)
+
+
+@world(400, misses=BY_LUCK)
+def revenue_for_each_order(seed):
+    """A ratio of 20 against 22, where frequent buyers spend more; a trend; `thompson` or `turns`"""
+    counted = {"of": "revenue", "combine": "count", "range": [0, 50], "missing": 0}
+    trial = Trial(
+        None,
+        seed,
+        outcome={"name": "revenue", "range": [0, 2000], "combine": "sum", "missing": 0},
+        outcomes={"orders": counted, "value": {"ratio": ["revenue", "orders"]}},
+        allocation={"method": "thompson", "min_probability": 0.1} if seed % 2 else {},
+    )
+    rng = trial.rng
+    for batch in range(4):
+        for subject in range(200 * batch, 200 * (batch + 1)):
+            [given] = trial.send(e.arrival(subject))
+            orders = rng.choice([1, 1, 1, 3]) if rng.random() < 0.3 + 0.1 * batch else 0
+            mean = (15 if orders == 1 else 25) + 2 * (given["treatment"] == "b")
+            for order in range(orders):
+                trial.send(e.outcome(subject, rng.gammavariate(4, mean / 4), id=order))
+        trial.send(e.boundary(batch))
+    [row] = ended(trial)["outcomes"]["value"]["comparisons"]
+    return {"misses": not holds(row["final_interval"], 2)}
+
+
 @world(20, cautioned=NEARLY_ALWAYS, a_is_advised=BY_LUCK)
 def big_spenders_are_clipped(seed):
     """Range [0, 100]; 10% of A spend 40 on average, and 3% of B spend 200"""

@@ -12,6 +12,8 @@ def joined(records):
         part = latest[f"results/{number}"]
         if part.pop("as_of") != results["as_of"]:  # the next publication has begun
             return None
+        for name, outcome in part.pop("outcomes", {}).items():
+            results["outcomes"][name]["comparisons"] += outcome["comparisons"]
         for field, elements in part.items():
             results[field] += elements
     return results

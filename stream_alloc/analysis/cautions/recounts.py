@@ -41,7 +41,13 @@ def clipping(inquiry: Inquiry) -> Caution | None:
         return None
     experiment, comparer = inquiry.experiment, inquiry.comparer
     low, high = experiment.outcome.range
-    unclipped = Comparer(experiment, comparer.error, is_final=comparer.is_final, has_range=False)
+    unclipped = Comparer(
+        experiment,
+        comparer.error,
+        is_final=comparer.is_final,
+        has_range=False,
+        stopped=comparer.stopped,
+    )
     periods = partial(inquiry.sums.periods, inquiry.season, inquiry.last_batch, "clipped")
     return _recount(
         inquiry,
