@@ -4,7 +4,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
-from itertools import repeat
+from itertools import count, repeat
 from pathlib import Path
 from typing import Any, cast
 
@@ -241,18 +241,19 @@ class Journal:
         self._begin_write()
         first = self._head.events + 1
         each_topic = topics or repeat(ANY_TOPIC)
-        read, upgrades = read_events(self._chain, self.manifest, events, first, each_topic)
-        items = [kept for item in read if (kept := _loggable(item))]
-        read_together(self._chain.registry.fetch(items))
+        unread = zip(events, count(first), each_topic, strict=False)
         logged: list[RegistryItem] = []
-        effects = []
-        for number, item in enumerate(read, first):
-            if upgrades and number in upgrades:
-                self._apply_and_learn(upgrades[number], logged)
-            effects.append(self._apply_and_learn(item, logged))
+        effects: list[Effect] = []
+        for read, upgrades in read_events(self._chain, self.manifest, unread):
+            items = [kept for item in read if (kept := _loggable(item))]
+            read_together(self._chain.registry.fetch(items))
+            for number, item in enumerate(read, first + len(effects)):
+                if upgrades and number in upgrades:
+                    self._apply_and_learn(upgrades[number], logged)
+                effects.append(self._apply_and_learn(item, logged))
         corrections = {
             item.position: body
-            for item in items
+            for item in logged
             if type(item) is ReportItem and item.kind == "correction"
             if isinstance(body := _text_of(events[item.position - first]), bytes)
             and b'"cells"' in body

@@ -1,7 +1,6 @@
 """Lets a state folder move to the newest format at the first event that needs it."""
 
-from collections.abc import Iterable
-from itertools import count
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from stream_alloc.engine.chain import Chain, to_body
@@ -20,14 +19,15 @@ class ReadEvents(NamedTuple):
 
 
 def read_events(
-    chain: Chain, manifest: Manifest, events: Iterable[object], first: int, topics: Iterable[str]
-) -> ReadEvents:
-    """Pass events through the chain's intake, numbering them from `first`."""
+    chain: Chain, manifest: Manifest, events: Iterable[tuple[object, int, str]]
+) -> Iterator[ReadEvents]:
+    """Pass events, each with its number and topic, through the chain's intake.
+
+    It stops after each control event, to which a rule may add a `finish` before the rest are read.
+    """
     newest = edition_of(chain.intake.definition.experiment).format
-    if chain.intake.format == newest:
-        return ReadEvents(list(map(chain.read, events, count(first), topics)), {})
     read = ReadEvents([], {})
-    for event, number, topic in zip(events, count(first), topics, strict=False):
+    for event, number, topic in events:
         item = chain.read(event, number, topic)
         may_be_too_new = chain.intake.format < newest and _is_refused(item)
         if may_be_too_new and _needs_format(newest, chain, event, topic):
@@ -36,7 +36,10 @@ def read_events(
             read.upgrades[number] = upgrade
             item = chain.read(event, number, topic)
         read.items.append(item)
-    return read
+        if isinstance(item, ControlItem):
+            yield read
+            read = ReadEvents([], {})
+    yield read
 
 
 def _needs_format(format: int, chain: Chain, event: object, topic: str) -> bool:

@@ -25,6 +25,7 @@ from stream_alloc.log.replay import NewState, NextStretch, ReplayedItem, replay_
 from stream_alloc.log.verification import manifest_of, open_snapshot
 from stream_alloc.record.base import ExperimentRecord, Overview, PastStatuses, of_present_season
 from stream_alloc.record.holder import Writer, open_writer
+from stream_alloc.record.journal_with_rules import JournalWithRules
 from stream_alloc.record.receipts import Receipt, answer_to
 
 if TYPE_CHECKING:  # it loads Kafka's client, which a folder has no use for
@@ -178,7 +179,7 @@ class HeldFolderRecord(FolderRecord):
 
     def __init__(self, folder: Path, experiment: Experiment, secret: str | None) -> None:
         super().__init__(folder, experiment, secret)
-        self.journal = Journal(folder, experiment, secret)
+        self.journal = JournalWithRules(folder, experiment, secret)
 
     def apply(self, event: object) -> list[Output]:
         """Record one event of any type durably, and return the events that it causes."""

@@ -19,6 +19,7 @@ from stream_alloc.log.effects import Effect
 from stream_alloc.log.folders import SOCKET
 from stream_alloc.log.journal import Journal, encode_lines
 from stream_alloc.record.framing import framed, next_frame, read_frame
+from stream_alloc.record.journal_with_rules import JournalWithRules
 
 logger = logging.getLogger(__name__)
 
@@ -79,7 +80,7 @@ def open_writer(folder: Path, experiment: Experiment, secret: str | None) -> Ite
         with suppress(OSError):
             writer = _HolderLink(folder)
         try:
-            writer = writer or Journal(folder, experiment, secret)
+            writer = writer or JournalWithRules(folder, experiment, secret)
         except StoreInUse:
             if time.monotonic() > give_up:
                 raise

@@ -1,4 +1,4 @@
-"""The record of an `Engine` that has no state folder."""
+"""The record of an `Engine` or a `run` that has no state folder."""
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby
@@ -12,9 +12,11 @@ from stream_alloc.engine.items import ControlItem, RegistryItem
 from stream_alloc.engine.state import State
 from stream_alloc.events import Assignment, Output, Rejection, Status
 from stream_alloc.experiment import Experiment
+from stream_alloc.inputs.kinds import ANY_TOPIC
 from stream_alloc.learning.inline import ChainLearner
 from stream_alloc.log.rejections import is_of_arrival
 from stream_alloc.log.replay import NewState, NextStretch, ReplayedItem, replay_chain
+from stream_alloc.record.inline_rules import InlineRules
 
 _PACKED_TOGETHER = 1000
 # An invalid arrival has no item, so its rejection stands in its place.
@@ -26,18 +28,19 @@ class MemoryRecord:
 
     is_in_memory = True
 
-    def __init__(self, experiment: Experiment, secret: str) -> None:
-        self.experiment, self._secret = experiment, secret
+    def __init__(self, experiment: Experiment, secret: str, *, fits_models: bool = True) -> None:
+        self.experiment, self._secret, self._fits_models = experiment, secret, fits_models
         self._chain = Chain(experiment, secret, State())
         self._learner = ChainLearner(self._chain)
+        self._rules = InlineRules(self)
         self._events = 0
         self._latest: list[RegistryItem | Invalid | Rejection] = []
         self._packs: list[bytes] = []
 
-    def apply(self, event: object) -> list[Output]:
+    def apply(self, event: object, topic: str = ANY_TOPIC) -> list[Output]:
         """Record one event of any type, and return the events that it causes."""
         self._events += 1
-        item = self._chain.read(event, self._events)
+        item = self._chain.read(event, self._events, topic)
         outputs = self._chain.apply(item)
         if type(item) is Invalid:
             self._latest += _kept_of(item, outputs)
@@ -46,10 +49,11 @@ class MemoryRecord:
         if not self._events % _PACKED_TOGETHER:
             self._pack()
         if isinstance(item, ControlItem):
-            self._learner.see(outputs)
-            if model := self._learner.next_model(item):
-                self._latest.append(model)
-                outputs += self._chain.apply(model)
+            outputs += self._model_after(item, outputs)
+            for due in self._rules.due_after(item, self._chain):
+                self._latest.append(due)
+                caused = self._chain.apply(due)
+                outputs += caused + self._model_after(due, caused)
         return outputs
 
     def apply_many(self, events: Sequence[object]) -> list[Output]:
@@ -77,7 +81,17 @@ class MemoryRecord:
         return next_stretch
 
     def close(self) -> None:
-        """There is nothing to let go of."""
+        self._rules.close()
+
+    def _model_after(self, control: ControlItem, outputs: list[Output]) -> list[Output]:
+        """Show the learner what a control event caused, and apply its model if one is due."""
+        if not self._fits_models:
+            return []
+        self._learner.see(outputs)
+        if not (model := self._learner.next_model(control)):
+            return []
+        self._latest.append(model)
+        return self._chain.apply(model)
 
     def _pack(self) -> None:
         """Turn the latest items into bytes, which take a small part of the memory."""

@@ -19,7 +19,7 @@ def reporter_service(
     broker: Broker,
     address: RecordAddress,
     controls: Callable[[], int | None],
-    in_force: Callable[[], Experiment | None] = lambda: None,
+    in_force: Callable[[], Experiment | None],
 ) -> ReporterService:
     """Make the service. Both callables give None while another worker reports."""
 
