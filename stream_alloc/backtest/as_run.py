@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from stream_alloc.errors import UserError
 from stream_alloc.experiment.reading import shorten
-from stream_alloc.files.columns import read_order
 from stream_alloc.files.numbers import read_numbers
 from stream_alloc.files.roles import Role
 from stream_alloc.files.tables import Table
+from stream_alloc.files.times import read_order
 from stream_alloc.simulation.world import Floats
 
 Indices = NDArray[np.intp]

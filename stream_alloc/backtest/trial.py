@@ -21,6 +21,7 @@ from stream_alloc.files.header import Wanted
 from stream_alloc.files.numbers import read_numbers
 from stream_alloc.files.roles import Role
 from stream_alloc.files.tables import Hints, Table
+from stream_alloc.files.times import read_order
 from stream_alloc.policy import Bins, CovariateError
 from stream_alloc.simulation.world import Floats
 
@@ -83,7 +84,7 @@ def read_trial(experiment: Experiment, path: Path, layout: TrialColumns, hints: 
         path, wanted, hints, layout, fields, experiment.outcome.combine
     )
     settle(table, on_covariates(table, experiment, missing), as_is=layout.shaping.as_is)
-    cohorts = columns.read_order(table, layout.cohort) if layout.cohort else None
+    cohorts = read_order(table, layout.cohort) if layout.cohort else None
     treatments = _treatments(table, experiment, layout.treatment)
     bins = _bins(table, experiment, treatments)
     for index, cohort in enumerate(cohorts or ()):

@@ -1,77 +1,78 @@
 """What `send` and `run` share: the options that say how to read a file of events."""
 
+import inspect
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import typer
 
-from stream_alloc.cli.table_options import outcome_codes
+from stream_alloc.cli import table_options
 from stream_alloc.cli.terminal import printable
 from stream_alloc.errors import UserError
 
 if TYPE_CHECKING:
     from stream_alloc.experiment import Experiment
-    from stream_alloc.files.shaping import Shaping
     from stream_alloc.files.table_events import TableEvents
     from stream_alloc.record.base import ExperimentRecord
 
-Kind = Annotated[
-    Literal["arrival", "outcome"] | None,
-    typer.Option("--type", help="The type of events that name none, or to take from a table."),
-]
-SubjectColumn = Annotated[
-    str | None,
-    typer.Option(metavar="COLUMN", help="The column of subjects' ids. [default: subject]"),
-]
-OutcomeColumn = Annotated[
-    str | None,
-    typer.Option(metavar="COLUMN", help="The column of outcomes. [default: outcome or value]"),
-]
-OutcomeIdColumn = Annotated[
-    str | None,
-    typer.Option(metavar="COLUMN", help="The column of outcomes' ids. [default: outcome_id or id]"),
-]
-AllowedColumn = Annotated[
-    str | None,
-    typer.Option(
-        metavar="COLUMN", help="The treatments that each may have, as in a;b. [default: allowed]"
-    ),
-]
-ForcedColumn = Annotated[
-    str | None,
-    typer.Option(metavar="COLUMN", help="The column of testers' treatments. [default: forced]"),
-]
+
+def _column(help: str) -> Any:
+    return typer.Option(metavar="COLUMN", help=help)
 
 
 class TableOptions(NamedTuple):
     """The options that say what a table's columns mean, and how its file is written."""
 
-    kind: str | None
-    subject: str | None
-    outcome: str | None
-    outcome_id: str | None
-    allowed: str | None
-    forced: str | None
-    missing: list[str] | None
-    recode: list[str] | None
-    encoding: str | None
-    sheet: str | None
-    decimal: Literal["point", "comma"] | None
-    shaping: "Shaping"
-    correct: bool = False
+    kind: Annotated[
+        Literal["arrival", "outcome"] | None,
+        typer.Option("--type", help="The type of events that name none, or to take from a table."),
+    ] = None
+    subject: Annotated[str | None, _column("The column of subjects' ids. [default: subject]")] = (
+        None
+    )
+    outcome: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]COLUMN",
+            help="An outcome's column. [default: the outcome's name, outcome or value]",
+        ),
+    ] = None
+    outcome_id: Annotated[
+        str | None, _column("The column of outcomes' ids. [default: outcome_id or id]")
+    ] = None
+    allowed: Annotated[
+        str | None, _column("The treatments that each may have, as in a;b. [default: allowed]")
+    ] = None
+    forced: Annotated[
+        str | None, _column("The column of testers' treatments. [default: forced]")
+    ] = None
+    time: Annotated[
+        str | None, _column("Each row's time, which also orders the rows. [default: time]")
+    ] = None
+    arrival_time: Annotated[
+        str | None, _column("The arrival's time, if that differs. [default: arrival_time]")
+    ] = None
+    by: Annotated[str | None, _column("Who recorded each row. [default: by]")] = None
+    missing: table_options.MissingCodes = None
+    recode: table_options.Recoding = None
+    missing_in: table_options.MissingIn = None
+    where: table_options.Where = None
+    as_is: table_options.AsIs = False
+    encoding: table_options.Encoding = None
+    sheet: table_options.Sheet = None
+    decimal: table_options.DecimalMark = None
 
-    def is_table(self, file: Path) -> bool:
+    def is_table(self, file: Path, *, corrects: bool = False) -> bool:
         """Say whether the file is a table, and refuse a table's options for one that is not."""
         from stream_alloc.files.table_events import is_table
 
         if is_table(file) or (self.subject and not file.is_file()):
             return True
-        shaping = self.shaping.where, self.shaping.missing_in, self.shaping.time
-        if any(
-            [self.subject, self.outcome, self.missing, self.recode, *shaping, *self._of_edition_2()]
-        ):
+        columns = [self.subject, self.outcome, self.time, *self._of_edition_2()]
+        if corrects or any([*columns, self.missing, self.recode, self.where, self.missing_in]):
             raise UserError(
                 "--subject, --outcome, --missing, --recode and their like are for a table, and "
                 "this is read as JSON Lines; a table in a pipe needs --subject"
@@ -81,30 +82,57 @@ class TableOptions(NamedTuple):
     def read(
         self, experiment: "Experiment", file: Path, record: "ExperimentRecord | None"
     ) -> "TableEvents":
-        from stream_alloc.experiment.capabilities import capabilities_of
         from stream_alloc.files.table_events import EventColumns, TableEvents
         from stream_alloc.files.tables import Hints
+        from stream_alloc.inputs.readings import NEWEST_READING
 
-        if (new := self._of_edition_2()) and not capabilities_of(experiment).takes_terms:
-            raise UserError(f"{new[0]} needs `edition = 2`, and this experiment is edition 1")
-        missing, recode = outcome_codes(self.missing, self.recode)
+        for option in self._of_edition_2():
+            check_edition_2(experiment, option)
+        missing, recode = table_options.outcome_codes(self.missing, self.recode)
         layout = EventColumns(
-            self.subject or "subject",
-            self.outcome,
-            self.kind,
-            missing,
-            recode,
-            self.outcome_id,
-            self.allowed,
-            self.forced,
-            self.shaping,
+            subject=self.subject or "subject",
+            outcome=self.outcome,
+            kind=self.kind,
+            missing=missing,
+            recode=recode,
+            outcome_id=self.outcome_id,
+            allowed=self.allowed,
+            forced=self.forced,
+            shaping=table_options.shaping(self.where, self.missing_in, self.time, self.as_is),
+            arrival_time=self.arrival_time,
+            by=self.by,
         )
         hints = Hints(self.encoding, self.sheet, self.decimal)
-        return TableEvents(experiment, file, layout, hints, partial(_treatment_of, record))
+        look_up = partial(_treatment_of, record)
+        began_earlier = record is not None and record.reading() not in (None, NEWEST_READING)
+        return TableEvents(experiment, file, layout, hints, look_up, began_earlier=began_earlier)
 
     def _of_edition_2(self) -> list[str]:
-        new = {"--outcome-id": self.outcome_id, "--allowed": self.allowed, "--forced": self.forced}
-        return [option for option, value in (new | {"--correct": self.correct}).items() if value]
+        new = ("outcome_id", "allowed", "forced", "arrival_time", "by")
+        return [f"--{name.replace('_', '-')}" for name in new if getattr(self, name)]
+
+
+def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command an option for each field of its keyword parameter `options`."""
+    signature = inspect.signature(command)
+    own = [each for each in signature.parameters.values() if each.name != "options"]
+    fields = inspect.signature(TableOptions).parameters.values()
+    added = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in fields]
+
+    @wraps(command)
+    def with_options(**given: Any) -> None:
+        options = TableOptions._make(given.pop(name) for name in TableOptions._fields)
+        command(**given, options=options)
+
+    with_options.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
+    return with_options
+
+
+def check_edition_2(experiment: "Experiment", option: str) -> None:
+    from stream_alloc.experiment.capabilities import capabilities_of
+
+    if not capabilities_of(experiment).takes_terms:
+        raise UserError(f"{option} needs `edition = 2`, and this experiment is edition 1")
 
 
 def _treatment_of(record: "ExperimentRecord | None", subject: str) -> str | None:

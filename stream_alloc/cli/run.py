@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from stream_alloc.cli import event_files, table_options
+from stream_alloc.cli import event_files
 from stream_alloc.cli.options import ExperimentFile, StateFolder, optional_secret
 from stream_alloc.errors import UserError
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _ROWS_A_WRITE = 2000
 
 
+@event_files.with_table_options
 def run(
     experiment_file: ExperimentFile,
     events: Annotated[
@@ -26,21 +27,8 @@ def run(
         typer.Argument(metavar="[EVENTS]", help="JSON Lines or a table. [default: stdin]"),
     ] = None,
     state: StateFolder = None,
-    kind: event_files.Kind = None,
-    subject: event_files.SubjectColumn = None,
-    outcome: event_files.OutcomeColumn = None,
-    outcome_id: event_files.OutcomeIdColumn = None,
-    allowed: event_files.AllowedColumn = None,
-    forced: event_files.ForcedColumn = None,
-    missing: table_options.MissingCodes = None,
-    recode: table_options.Recoding = None,
-    missing_in: table_options.MissingIn = None,
-    where: table_options.Where = None,
-    time: table_options.TimeColumn = None,
-    as_is: table_options.AsIs = False,
-    encoding: table_options.Encoding = None,
-    sheet: table_options.Sheet = None,
-    decimal: table_options.DecimalMark = None,
+    *,
+    options: event_files.TableOptions,
 ) -> None:
     """Run an experiment with no broker: JSON Lines or a table in, JSON Lines out."""
     from stream_alloc import Experiment
@@ -52,20 +40,6 @@ def run(
     from stream_alloc.record.folder import FolderRecord
 
     experiment, file, table = Experiment.load(experiment_file), events or Path("-"), None
-    options = event_files.TableOptions(
-        kind,
-        subject,
-        outcome,
-        outcome_id,
-        allowed,
-        forced,
-        missing,
-        recode,
-        encoding,
-        sheet,
-        decimal,
-        table_options.shaping(where, missing_in, time, as_is),
-    )
     record, secret = None, optional_secret(experiment.name)
     if state is not None:
         record = FolderRecord(folder_of(state, experiment.name), experiment, secret)
@@ -75,12 +49,14 @@ def run(
         with record.writing() as writer:
             writer.redeliver(_print)
             for bodies in _chunks(file, table):
-                writer.handle(bodies, _print, [implied_topic(body, kind) for body in bodies])
+                writer.handle(
+                    bodies, _print, [implied_topic(body, options.kind) for body in bodies]
+                )
     else:
         chain, read = Chain(experiment, secret or secrets.token_hex(32), State()), 0
         for bodies in _chunks(file, table):
             numbered = enumerate(bodies, read + 1)
-            items = (chain.read(body, n, implied_topic(body, kind)) for n, body in numbered)
+            items = (chain.read(body, n, implied_topic(body, options.kind)) for n, body in numbered)
             _print(encode_lines([event for item in items for event in chain.apply(item)]))
             read += len(bodies)
     event_files.print_notes(table)

@@ -1,12 +1,14 @@
 """The `send` command, which sends a file of events or a table."""
 
 from collections import Counter
+from collections.abc import Collection
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from stream_alloc.cli import event_files, table_options
+from stream_alloc.cli import event_files
 from stream_alloc.cli.options import (
     LOCAL_BROKER,
     BrokerAddress,
@@ -19,10 +21,12 @@ from stream_alloc.errors import UserError
 
 if TYPE_CHECKING:
     from stream_alloc.client.changed_cells import ChangedCell
+    from stream_alloc.record.base import ExperimentRecord
 
 _NAMED_CELLS = 10
 
 
+@event_files.with_table_options
 def send(
     experiment_file: ExperimentFile,
     file: Annotated[
@@ -30,32 +34,19 @@ def send(
     ],
     broker: BrokerAddress = LOCAL_BROKER,
     state: StateFolder = None,
-    kind: event_files.Kind = None,
-    subject: event_files.SubjectColumn = None,
-    outcome: event_files.OutcomeColumn = None,
-    outcome_id: event_files.OutcomeIdColumn = None,
-    allowed: event_files.AllowedColumn = None,
-    forced: event_files.ForcedColumn = None,
     compare: Annotated[bool, typer.Option(help="Look for outcomes that have been changed.")] = True,
     correct: Annotated[
         bool, typer.Option("--correct", help="Send a correction for each changed outcome.")
     ] = False,
     reason: Annotated[str | None, typer.Option(help="Why they were changed.")] = None,
-    missing: table_options.MissingCodes = None,
-    recode: table_options.Recoding = None,
-    missing_in: table_options.MissingIn = None,
-    where: table_options.Where = None,
-    time: table_options.TimeColumn = None,
-    as_is: table_options.AsIs = False,
-    encoding: table_options.Encoding = None,
-    sheet: table_options.Sheet = None,
-    decimal: table_options.DecimalMark = None,
+    *,
+    options: event_files.TableOptions,
 ) -> None:
     """Publish a file of events or a table of subjects, in order. Sending it again is safe."""
     from stream_alloc import Experiment
     from stream_alloc.client.changed_cells import ChangedCells
     from stream_alloc.client.routing import Router
-    from stream_alloc.engine.editions import intake_of
+    from stream_alloc.engine.editions import intake_of, possible_intakes
     from stream_alloc.experiment.capabilities import capabilities_of
     from stream_alloc.files.lines import read_lines
     from stream_alloc.kafka.topics import INPUTS
@@ -63,26 +54,17 @@ def send(
     experiment, changed, rejected = Experiment.load(experiment_file), None, Counter[str]()
     record = record_address(experiment, broker, state).open()
     experiment = record.in_force()
-    router = Router(intake := intake_of(experiment), kind, _warn)
-    options = event_files.TableOptions(
-        kind,
-        subject,
-        outcome,
-        outcome_id,
-        allowed,
-        forced,
-        missing,
-        recode,
-        encoding,
-        sheet,
-        decimal,
-        table_options.shaping(where, missing_in, time, as_is),
-        correct,
-    )
-    table = options.read(experiment, file, record) if options.is_table(file) else None
+    reading = record.reading()
+    intakes = [intake_of(experiment, reading)] if reading else possible_intakes(experiment)[::-1]
+    router = Router(intakes, options.kind, _warn)
+    table = None
+    if options.is_table(file, corrects=correct):
+        if correct:
+            event_files.check_edition_2(experiment, "--correct")
+        table = options.read(experiment, file, record)
     if table and table.has_outcomes and (compare or correct):
         if (past := record.past_reports()) is not None:
-            changed = ChangedCells(intake, table, past)
+            changed = ChangedCells(intakes[0], table, past, partial(_arrival_times, record))
         elif correct:
             raise UserError("--correct must read the outcomes sent before, and this user may not")
         else:
@@ -114,15 +96,32 @@ def send(
         raise UserError(f"{router.untyped:,} events name no type and were not sent: give --type")
 
 
+def _arrival_times(record: "ExperimentRecord", subjects: Collection[str]) -> dict[str, int | None]:
+    """Find in the log when these subjects arrived, which is where their windows begin."""
+    from stream_alloc.engine.items import EnrolWithTerms
+    from stream_alloc.engine.state import State
+    from stream_alloc.log.replay import ReplayedItem
+
+    items = (each.item for each in record.follow(State)() if isinstance(each, ReplayedItem))
+    enrolments = (item for item in items if isinstance(item, EnrolWithTerms) and not item.is_repeat)
+    return {
+        each.subject: each.details.moment
+        for each in enrolments
+        if each.details and each.subject in subjects
+    }
+
+
 def _report_changes(cells: list["ChangedCell"], corrects: bool, *, can_correct: bool) -> None:
     from stream_alloc.presentation.words import plural
 
-    for row, subject, *values in cells[:_NAMED_CELLS]:
+    for row, subject, name, *values in cells[:_NAMED_CELLS]:
         before, after = ("null" if each is None else f"{each:.15g}" for each in values)
-        _warn(f"row {row:,}: the outcome of {subject!r} has changed from {before} to {after}")
+        what = f"the {name or 'outcome'} of {subject!r}"
+        _warn(f"row {row:,}: {what} has changed from {before} to {after}")
     count = f"{plural(len(cells), 'outcome')} changed since the last sending."
     if corrects:
-        typer.echo(f"{count} Sent {plural(len({cell.subject for cell in cells}), 'correction')}.")
+        corrected = {(cell.subject, cell.name) for cell in cells}
+        typer.echo(f"{count} Sent {plural(len(corrected), 'correction')}.")
     elif can_correct:
         _warn(f"{count} The earlier values stand: to replace them, send again with --correct.")
     else:

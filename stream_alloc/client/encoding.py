@@ -8,11 +8,13 @@ from pydantic import TypeAdapter, ValidationError
 from stream_alloc import events
 from stream_alloc.engine.chain import to_body
 from stream_alloc.errors import UserError
+from stream_alloc.inputs.times import EXPECTED_TIME, read_time
 
 # No worker answers these, so their shape is checked before they are sent.
 _SHAPES: dict[str, TypeAdapter[Any]] = {
     "outcome": TypeAdapter(events.OutcomeEvent),
     "correction": TypeAdapter(events.CorrectionEvent),
+    "covariates": TypeAdapter(events.CovariateCorrectionEvent),
     "exclude": TypeAdapter(events.ExcludeEvent),
     "include": TypeAdapter(events.IncludeEvent),
     "boundary": TypeAdapter(events.BoundaryEvent),
@@ -24,10 +26,15 @@ def encode(event: dict[str, Any]) -> bytes:
         body = to_body(event)
     except ValueError:
         raise UserError("the event cannot be written as JSON") from None
-    if len(body) > events.MAX_EVENT_BYTES:
-        raise UserError(f"the event is over the limit of {events.MAX_EVENT_BYTES:,} bytes")
+    limit = events.MAX_AMENDMENT_BYTES if event["type"] == "amend" else events.MAX_EVENT_BYTES
+    if len(body) > limit:
+        raise UserError(f"the event is over the limit of {limit:,} bytes")
+    if "time" in event and read_time(json.loads(body)["time"]) is None:
+        raise UserError(f"time must be a datetime, {EXPECTED_TIME}")
+    is_of_covariates = event["type"] == "correction" and "covariates" in event
+    kind = "covariates" if is_of_covariates and "value" not in event else event["type"]
     try:
-        if shape := _SHAPES.get(event["type"]):
+        if shape := _SHAPES.get(kind):
             shape.validate_json(body)
     except ValidationError as error:
         first = error.errors()[0]

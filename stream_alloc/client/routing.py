@@ -1,6 +1,7 @@
 """Finds the topic of each event in a file."""
 
-from collections.abc import Callable, Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 
@@ -8,7 +9,7 @@ import msgspec
 
 from stream_alloc.client.sending import InputRecord
 from stream_alloc.engine.intake import Intake, Invalid
-from stream_alloc.engine.items import ArrivalItem, ControlItem
+from stream_alloc.engine.items import ArrivalItem, ControlItem, RegistryItem
 from stream_alloc.inputs.kinds import ANY_TOPIC, TOPICS
 from stream_alloc.inputs.readings import READINGS
 from stream_alloc.inputs.wrappers import NoEvent, parse_object, unwrapped
@@ -29,13 +30,14 @@ _read_type = msgspec.json.Decoder(_TypeField).decode
 class Router:
     """Addresses a file's events to their topics, and warns of those that are invalid.
 
-    An invalid event is sent all the same, so that the rejected topic has it on record.
+    An invalid event is sent all the same, so that the rejected topic has it on record. Where the
+    experiment's reading is not known, an event is invalid only if each of `intakes` finds it so.
     """
 
     def __init__(
-        self, intake: Intake, default_type: str | None, warn: Callable[[str], None]
+        self, intakes: Sequence[Intake], default_type: str | None, warn: Callable[[str], None]
     ) -> None:
-        self._intake = intake
+        self._intakes = intakes
         self._default_type = default_type
         self._warn = warn
         self._events = 0
@@ -58,23 +60,34 @@ class Router:
 
     def _address(self, body: bytes) -> InputRecord | None:
         self._events += 1
-        item = self._intake.read(body, ANY_TOPIC, None, self._events)
+        item = self._read(body, ANY_TOPIC)
         if isinstance(item, Invalid):
             topic = _likely_topic(body, self._default_type)
             if topic is None:
                 self.untyped += 1
                 self._note("type is missing")
                 return None
-            item = self._intake.read(body, topic, None, self._events)
+            item = self._read(body, topic)
             if isinstance(item, Invalid):
-                self.invalid += 1
-                self._note(item.rejection["message"])
+                if not item.is_outside_traffic:  # which is no fault of the event
+                    self.invalid += 1
+                    self._note(item.rejection["message"])
                 return InputRecord(topic, item.rejection["subject"], body)
         if isinstance(item, ControlItem):
-            self._intake = self._intake.after(item)
+            self._intakes = [intake.after(item) for intake in self._intakes]
             return InputRecord("control", None, body)
         topic = "arrivals" if isinstance(item, ArrivalItem) else "outcomes"
         return InputRecord(topic, item.subject, body)
+
+    def _read(self, body: bytes, topic: str) -> RegistryItem | Invalid:
+        """Read an event with the first intake that takes it. Sending will give it a time."""
+        faults, now = [], round(time.time() * 1000)
+        for intake in self._intakes:
+            item = intake.read(body, topic, None, self._events, now)
+            if not isinstance(item, Invalid):
+                return item
+            faults.append(item)
+        return faults[0]
 
     def _note(self, message: str) -> None:
         if self.invalid + self.untyped <= _WARNINGS:

@@ -4,32 +4,27 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
-from functools import partial
 
 import msgspec
 
+from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.covariates import NUMERAL, exact_level_key, level_key
 from stream_alloc.experiment.reading import shorten
 from stream_alloc.files.cells import FormattedNumber, RoundedNumber
 from stream_alloc.files.encodings import fold
-from stream_alloc.files.header import Cell
 from stream_alloc.files.labels import Labelled
 from stream_alloc.files.numbers import parse_number, read_numbers
 from stream_alloc.files.roles import Role
 from stream_alloc.files.tables import Hints, Table
 
-_DATE_FORMATS = (
-    *("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y"),
-    *("%Y/%m/%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%b %d, %Y"),
-    *("%Y-%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%y"),
-    *(
-        f"{day} {clock}"
-        for day in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d")
-        for clock in ("%H:%M", "%H:%M:%S")
-    ),
-)
+
+def only_one(table: Table, names: Sequence[str], option: str) -> str | None:
+    """Find the one of these columns that the table has, if any. It refuses a table with several."""
+    found = [name for name in names if name in table.asked]
+    if len(found) > 1:
+        raise UserError(f"{table.name} has the columns {shorten(found)}; choose with {option}")
+    return found[0] if found else None
 
 
 def covariate_fields(experiment: Experiment) -> dict[str, list[str] | None]:
@@ -201,52 +196,6 @@ def read_subjects(table: Table, column: str, noun: str = "subject") -> list[str]
                 table.notes.add(f"with the {noun} read as a whole number", row, subject)
         return [subject[:-2] for subject in subjects]
     return subjects
-
-
-def read_order(table: Table, column: str) -> list[int | None]:
-    """Each cell's rank in time among the column's values, from 0. None if it is blank."""
-    numbers = read_numbers(table, column)
-    values: list[Cell] = [each for each in dict.fromkeys(numbers) if each is not None]
-    if all(isinstance(each, float) for each in values):
-        ranks = {value: rank for rank, value in enumerate(sorted(values))}
-        return [None if each is None else ranks[each] for each in numbers]
-    texts = [str(each) for each in values]
-    orders = {tuple(sorted(texts, key=key)) for key in _orderings(texts)}
-    if len(orders) != 1:
-        index = next(i for i, each in enumerate(numbers) if isinstance(each, str))
-        raise table.error(
-            index,
-            f"the order of {column} cannot be told from values such as "
-            f"{shorten(numbers[index])}; write them all as numbers, or as dates like 2024-01-31",
-        )
-    ranks = {text: rank for rank, text in enumerate(orders.pop())}
-    return [None if each is None else ranks[str(each)] for each in numbers]
-
-
-def _orderings(texts: list[str]) -> Iterator[Callable[[str], float]]:
-    """Every way of placing all of these in time: as dates, or as labels such as "week 12"."""
-    is_dates = False
-    for pattern in (None, *_DATE_FORMATS):
-        with suppress(ValueError, TypeError):
-            times = {text: _seconds(text, pattern) for text in texts}
-            is_dates = True
-            yield times.__getitem__
-    shapes = {re.sub(r"\d+", "0", fold(text)) for text in texts}
-    if not is_dates and len(shapes) == 1:
-        numbers = {text: re.findall(r"[0-9]{1,9}", text) for text in texts}
-        if all(
-            len(each) == 1 or (len(each) == 2 and len(each[0]) == 4) for each in numbers.values()
-        ):
-            yield partial(_label_time, numbers)
-
-
-def _seconds(text: str, pattern: str | None) -> float:
-    time = datetime.strptime(text, pattern) if pattern else datetime.fromisoformat(text)
-    return (time - datetime(2000, 1, 1, tzinfo=UTC if time.tzinfo else None)).total_seconds()
-
-
-def _label_time(numbers: dict[str, list[str]], text: str) -> float:
-    return int("".join(each.zfill(9) for each in numbers[text]))
 
 
 def _loose_key(text: str) -> object:

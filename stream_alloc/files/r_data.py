@@ -9,6 +9,7 @@ import numpy as np
 
 from stream_alloc.errors import UserError
 from stream_alloc.experiment.reading import shorten
+from stream_alloc.files.cells import RespeltText
 from stream_alloc.files.formats import Format, as_cell, optional_library, reading
 from stream_alloc.files.header import Cell, Header, Row, Wanted, read_by_column
 from stream_alloc.files.labels import with_labels
@@ -98,11 +99,25 @@ def _cells(name: str, column: Any, wanted: Wanted, most_rows: int) -> list[Cell]
         unit = timedelta(days=1) if kind == "Date" else timedelta(seconds=1)
         values = [None if as_cell(each) == "" else _EPOCH + each * unit for each in values]
     cells = _without_missing_codes(list(map(as_cell, values)), attributes)
+    if (
+        kind not in ("", "labelled", "haven_labelled")
+        and _values(attributes["class"])[0] == "labelled"
+    ):
+        cells = _with_former_spellings(cells, _values(stored))
     labels: Any = attributes.get("labels")
     if not hasattr(labels, "coords"):  # a vector with names
         return cells
     texts = _values(labels.coords[labels.dims[0]])
     return with_labels(cells, dict(zip(_values(labels), texts, strict=True)), wanted, name)
+
+
+def _with_former_spellings(cells: list[Cell], stored: list[Any]) -> list[Cell]:
+    """Mark the cells of a column that Hmisc has labelled, which were once read as R stores them."""
+    pairs = dict(zip(cells, stored, strict=True))
+    marked = {
+        cell: RespeltText(str(cell), as_cell(code)) for cell, code in pairs.items() if cell != ""
+    }
+    return [marked.get(cell, cell) for cell in cells]
 
 
 def _without_missing_codes(cells: list[Cell], attributes: Mapping[str, Any]) -> list[Cell]:

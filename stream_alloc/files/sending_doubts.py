@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.reading import shorten
-from stream_alloc.files.cells import FormattedNumber
-from stream_alloc.files.columns import read_names
+from stream_alloc.files.cells import Respelt
+from stream_alloc.files.columns import read_ids, read_names
 from stream_alloc.files.doubts import Doubt, likely_column, order_warning
 from stream_alloc.files.numbers import is_blank
 from stream_alloc.files.roles import Role
@@ -60,15 +60,56 @@ def on_treatments(
             return
 
 
-def on_restyled_ids(table: Table, column: str, look_up: LookUp) -> Iterator[Doubt]:
-    """Look for subjects who are shown as P-017, but were enrolled as 17."""
-    cell = next((each for each in table.columns[column] if isinstance(each, FormattedNumber)), None)
-    if cell is not None and look_up(str(cell)) and not look_up(cell.shown):
-        yield Doubt(
-            f"The subject {shorten(cell.shown)} is not enrolled, but {cell} is, which is the same "
-            "cell without its format. To keep them one subject, set the column's format to General",
-            is_grave=True,
-        )
+def on_respelt_subjects(
+    table: Table, column: str, look_up: LookUp, *, began_earlier: bool
+) -> Iterator[Doubt]:
+    """Look for subjects who are now read as P-017, but were enrolled as 17.
+
+    If an earlier release may have read this table, it does not help that P-017 is enrolled too.
+    That may be another row's former id, since a factor's levels can be its codes in another order.
+    """
+    present = set(read_ids(table, column))
+    for _, now, former in _some_respelt(table, column):
+        is_hidden = not began_earlier and former in present
+        if not is_hidden and look_up(former) and (began_earlier or not look_up(now)):
+            yield Doubt(
+                f"The subject {shorten(now)} may already be enrolled as {former}, which is the "
+                "same cell as the file stores it, or as an earlier release read it. To keep them "
+                "one subject, write each id as it was enrolled",
+                is_grave=True,
+            )
+            return
+
+
+def on_respelt_outcome_ids(
+    table: Table, column: str, subjects: list[str], look_up: LookUp
+) -> Iterator[Doubt]:
+    """Look for outcomes that an earlier release may have sent under other ids."""
+    for index, now, former in _some_respelt(table, column):
+        if look_up(subjects[index]):
+            yield Doubt(
+                f"An earlier release read the outcome's id {shorten(now)} as {former}. If it sent "
+                "these rows, they would now count twice: leave those out with --where",
+                is_grave=True,
+            )
+            return
+
+
+def _some_respelt(table: Table, column: str) -> list[tuple[int, str, str]]:
+    """Choose a few ids that have a former spelling, since each look-up may take a scan.
+
+    A table may have grown at either end, or have been sorted. Each comes with its row's index.
+    """
+    cells = enumerate(zip(table.columns[column], read_ids(table, column), strict=True))
+    found = [
+        (index, now, cell.former)
+        for index, (cell, now) in cells
+        if isinstance(cell, Respelt) and cell.former != now
+    ]
+    if not found:
+        return []
+    lowest = min(found, key=lambda each: (len(each[2]), each[2]))
+    return list(dict.fromkeys([lowest, found[0], found[len(found) // 2], found[-1]]))
 
 
 def on_shared_ids(

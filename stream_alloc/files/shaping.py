@@ -8,13 +8,14 @@ from typing import NamedTuple
 from stream_alloc.errors import UserError
 from stream_alloc.experiment.covariates import NUMERAL
 from stream_alloc.experiment.reading import shorten
-from stream_alloc.files.columns import read_ids, read_names, read_order
+from stream_alloc.files.columns import read_ids, read_names
 from stream_alloc.files.encodings import fold
 from stream_alloc.files.header import Cell, Wanted
 from stream_alloc.files.labels import Labelled
 from stream_alloc.files.numbers import is_blank
 from stream_alloc.files.roles import Role
 from stream_alloc.files.tables import ColumnSource, Hints, Table, read_table
+from stream_alloc.files.times import read_order
 
 
 class CellTest(NamedTuple):

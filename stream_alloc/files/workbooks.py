@@ -14,7 +14,7 @@ from openpyxl.cell.read_only import EMPTY_CELL
 from openpyxl.utils import coordinate_to_tuple
 
 from stream_alloc.errors import UserError
-from stream_alloc.files.cells import FormattedNumber, UnsavedFormula
+from stream_alloc.files.cells import FormattedNumber, RespeltText, UnsavedFormula
 from stream_alloc.files.formats import MAX_UNPACKED_BYTES, as_cell, reading
 from stream_alloc.files.header import Cell, Header, Row, Wanted
 
@@ -88,8 +88,11 @@ def _sheet_cell(cell: Any) -> Cell:
         return f"{value:.16e}"  # as a number it is the same, and as a subject it is refused
     if value == int(value) >= 0 and (parts := _format_parts(cell.number_format)):
         shown = _shown(int(value), parts)
+        if not shown.isdigit():
+            return FormattedNumber(int(value), shown)
         if shown != str(int(value)):
-            return shown if shown.isdigit() else FormattedNumber(int(value), shown)
+            is_padding = re.fullmatch("00+", cell.number_format)  # which was always read so
+            return shown if is_padding else RespeltText(shown, int(value))
     return as_cell(value)
 
 

@@ -11,6 +11,7 @@ from stream_alloc.errors import UserError
 from stream_alloc.events import Assignment, Rejection, Status
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.capabilities import capabilities_of
+from stream_alloc.inputs.readings import InputReading
 from stream_alloc.log.audit import AuditResult
 from stream_alloc.log.replay import NewState, NextStretch
 from stream_alloc.policy import Bins
@@ -58,6 +59,10 @@ class ExperimentRecord(ABC):
     @abstractmethod
     def definition(self) -> Experiment | None:
         """Read the definition in force, if the experiment has begun and this user may read it."""
+
+    @abstractmethod
+    def reading(self) -> InputReading | None:
+        """Find how the experiment reads ids, levels and wrappers, if this user can tell."""
 
     @abstractmethod
     def send(self, event: dict[str, Any], wait: float) -> Receipt | Rejection | None:

@@ -282,7 +282,7 @@ def test_a_subject_who_was_enrolled_by_number_is_not_enrolled_again_as_shown(tmp
     book.active["A2"].number_format = '"P-"000'
     book.save(path := tmp_path / "list.xlsx")
     (clinic := Clinic(tmp_path)).enrol("17")
-    assert "'P-017' is not enrolled, but 17 is" in clinic.send(path, code=2)
+    assert "'P-017' may already be enrolled as 17" in clinic.send(path, code=2)
     clinic.send(path, "--as-is")
     assert set(clinic.outcomes()) == {"17", "P-017"}
 

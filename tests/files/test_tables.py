@@ -20,6 +20,7 @@ from stream_alloc.files.header import Wanted
 from stream_alloc.files.numbers import read_numbers
 from stream_alloc.files.roles import Role
 from stream_alloc.files.tables import Hints, read_table
+from stream_alloc.files.times import read_order
 
 LEVELS = ["NA", "Zürich", "the north"]
 WANTED = Wanted(["subject", "región", "score"], words=LEVELS)
@@ -236,13 +237,13 @@ def test_subjects_that_became_floats_are_whole_again(read):
 )
 def test_cohorts_are_put_in_order_of_time(read, cohorts):
     table = read("c\n" + cohorts.replace("|", "\n"), Wanted(["c"]))
-    assert columns.read_order(table, "c") == [1, 0, 2]
+    assert read_order(table, "c") == [1, 0, 2]
 
 
 @pytest.mark.parametrize("cohorts", ["01/02/2024\n02/01/2024", "spring\nautumn"])
 def test_an_order_that_cannot_be_told_is_not_guessed(read, cohorts):
     with pytest.raises(UserError, match="row 2: the order of c cannot be told"):
-        columns.read_order(read("c\n" + cohorts, Wanted(["c"])), "c")
+        read_order(read("c\n" + cohorts, Wanted(["c"])), "c")
 
 
 def test_a_table_past_the_limits_is_refused(read, monkeypatch):
