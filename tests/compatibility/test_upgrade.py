@@ -17,6 +17,7 @@ from stream_alloc.kafka.manifest import find_manifest
 from stream_alloc.log import upgrade
 from stream_alloc.log.journal import Journal
 from stream_alloc.log.kafka_log import read_log
+from stream_alloc.record.kafka import KafkaRecord
 from stream_alloc.stores.rocksdb import RocksStore
 from tests.compatibility.release import unpack_release
 from tests.support import events as e
@@ -155,6 +156,32 @@ def test_an_upgrade_beside_a_running_worker(old_release, new_site, label_is_new)
     call(site, "pause")
     assert refusal(site, "enrol", "new")["reason"] == "paused"
     worker.alive()
+
+
+def test_give_knows_the_lists_and_exclusions_that_an_old_worker_took(old_release, new_site):
+    site = new_site(edition=2, control="a")
+    old = site.start(site.rocksdb(), "--partitions", 1, program=old_release).ready()
+    listed = e.arrival("listed") | {"allowed": ["a", "b"]}
+    site.send(listed, e.arrival("free"), e.arrival("gone"), e.boundary(1))
+    site.produce("outcomes", e.exclude("gone"))
+    site.flush()
+    site.caught_up()
+    old.stop()
+    assert "is now in format 3" in site.command("upgrade").stdout
+    site.send(e.ship("s", "c", everyone=True))
+    [own] = [
+        each["treatment"] for each in site.events("assignments") if each["subject"] == "listed"
+    ]
+    expected = {"listed": own, "free": "c", "gone": "a"}
+    record = KafkaRecord(site.broker, site.experiment, None)
+    for store in ("store", "empty"):
+        worker = site.start(site.rocksdb(store)).ready()
+        site.caught_up()
+        assert {each: record.assignment(each)["give"] for each in expected} == expected
+        assert {each: call(site, "enrol", each)["give"] for each in expected} == expected
+        worker.stop()
+    assert record.assignment("gone")["give_reason"] == "excluded"
+    assert site.command("audit").returncode == 0
 
 
 def test_the_old_release_refuses_a_new_experiment_on_kafka(old_release, new_site):
