@@ -90,7 +90,13 @@ def _create(path: Path, content: bytes) -> None:
         raise UserError(f"{path}: {error.strerror}") from None
 
 
-def check(path: ExperimentFile, as_json: AsJson = False) -> None:
+def check(
+    path: ExperimentFile,
+    as_json: AsJson = False,
+    broker: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Try each feed on its latest records.")
+    ] = None,
+) -> None:
     """Validate an experiment file and list its bins."""
     import json
 
@@ -109,6 +115,11 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
     is_listable = len(bins) <= MAX_BINS
     warnings = design_warnings(experiment)
     notes = design_notes(experiment)
+    samples = []
+    if experiment.feeds:
+        from stream_alloc.cli.feed_samples import sample_feeds  # Kafka's client is slow to load
+
+        samples = sample_feeds(experiment, broker)
     if as_json:
         report = {
             "name": experiment.name,
@@ -119,6 +130,7 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
             "parts": {each.covariate: each.parts for each in bins.factors},
             "warnings": warnings,
             "notes": notes,
+            "feeds": [sample._asdict() for sample in samples],
             "definition": experiment.model_dump(mode="json"),
         }
         typer.echo(json.dumps(report, indent=2))
@@ -138,5 +150,6 @@ def check(path: ExperimentFile, as_json: AsJson = False) -> None:
             f"  {each.covariate} divides subjects into {plural(len(each.parts), 'part')}"
             for each in bins.factors
         ]
+    lines += [printable(line) for sample in samples for line in sample.lines()]
     lines += [f"Warning: {warning}" for warning in warnings]
     typer.echo("\n".join([*lines, *(f"Note: {note}" for note in notes)]))

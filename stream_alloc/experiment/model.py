@@ -33,7 +33,7 @@ from stream_alloc.experiment.reading import (
     unknown,
 )
 from stream_alloc.experiment.welfare import Welfare
-from stream_alloc.experiment.wiring import Feed
+from stream_alloc.experiment.wiring import Feed, check_feeds
 
 MAX_TREATMENTS = 100
 MAX_COVARIATES = 32
@@ -318,6 +318,7 @@ class Experiment(Section):
                     f'covariates.{covariate.name}: splits = "auto" needs `expected_subjects`, '
                     "and `largest` under [batches]: the most subjects that a batch may hold"
                 )
+        check_feeds(self)
         return self
 
 

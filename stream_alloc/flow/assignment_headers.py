@@ -26,6 +26,8 @@ def headers_of(assignment: AdvisedAssignment) -> Headers:
         headers.append((GIVE_REASON, assignment.reason.encode()))
     if assignment.allowed:
         headers.append((ALLOWED, msgspec.json.encode(assignment.allowed)))
+    if assignment.arrived is not None:
+        headers.append((ARRIVED, b"%d" % assignment.arrived))
     if assignment.ticket:
         headers.append((TICKET, assignment.ticket.encode()))
     return headers

@@ -11,12 +11,15 @@ from stream_alloc.engine.items import (
     AdoptItem,
     AnyItem,
     ArrivalItem,
+    ArrivalWithTerms,
     ControlItem,
+    Details,
     OutcomeItem,
     PlainArrival,
     PlainOutcome,
     RegistryItem,
     ReportItem,
+    Terms,
     UnfitArrival,
 )
 from stream_alloc.engine.state import Reads
@@ -87,14 +90,32 @@ def _placed(intake: Intake, item: RegistryItem | Invalid, record: Fetched) -> Re
 
 def _read(intake: Intake, address: Address, record: Fetched) -> RegistryItem | Invalid:
     """Read a record with its headers, which may name a role or make it a binary CloudEvent."""
-    headers = {
-        name: value.decode(errors="replace") for name, value in record.headers if value is not None
-    }
-    body, role = record.value or b"", headers.get(ROLE_HEADER)
-    if intake.reading.reads_envelopes:
-        ours = [name for name in headers if name.startswith("ce_")]
-        body = structured(body, {name.removeprefix("ce_"): headers[name] for name in ours})
+    body = body_with_headers(record) if intake.reading.reads_envelopes else record.value or b""
+    role = _headers_of(record).get(ROLE_HEADER)
     return intake.read(body, *address, record.offset, record.timestamp, role)
+
+
+def body_with_headers(record: Fetched) -> bytes:
+    """Join a record's value to its headers, if they make it a CloudEvent in binary mode."""
+    if not record.headers:
+        return record.value or b""
+    ours = {name[3:]: text for name, text in _headers_of(record).items() if name.startswith("ce_")}
+    return structured(record.value or b"", ours)
+
+
+def _headers_of(record: Fetched) -> dict[str, str]:
+    given = record.headers
+    return {name: value.decode(errors="replace") for name, value in given if value is not None}
+
+
+def _dated(item: ArrivalItem | OutcomeItem, received: int) -> ArrivalItem | OutcomeItem:
+    """Give an arrival its time of receipt, by which a feed tells the outcomes from before it."""
+    if isinstance(item, PlainArrival):
+        item = ArrivalWithTerms(item.position, item.partition, item.subject, item.bin, Terms())
+    if isinstance(item, ArrivalWithTerms):
+        item.details = item.details or Details()
+        item.details.received = received
+    return item
 
 
 def sender_number(partitions: Mapping[str, int], address: Address) -> int:
@@ -160,6 +181,7 @@ class IntakeTask:
     def __init__(self, intake: Intake, address: Address, sender: int, start: Progress) -> None:
         self.intake = intake
         self.adopted: AdoptItem | None = None  # the input partitions that are not in the manifest
+        self.dates_arrivals = False  # only feeds need that, and it takes time and space
         self._topic, self._partition = address
         self._sender = sender
         self.offset = self._fetched_to = start.offset
@@ -251,6 +273,8 @@ class IntakeTask:
                     buffer.dropped_outcomes += 1
                 if item is None:
                     continue
+            if self.dates_arrivals and self.intake.format > 2:
+                item = _dated(item, record.timestamp)
             lanes[registry_partition(item.subject, spread)].append(item)
         self.offset = fetched[0].offset if fetched else self._fetched_to
         while cuts and self.offset >= cuts[0].end:

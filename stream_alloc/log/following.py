@@ -8,10 +8,9 @@ from typing import Protocol
 
 from stream_alloc.engine.state import State
 from stream_alloc.errors import UserError
-from stream_alloc.events import Rejection
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.stage import CACHED_ROWS
-from stream_alloc.log.replay import NewState, NextStretch, ReplayedItem
+from stream_alloc.log.replay import LogNews, NewState, NextStretch
 from stream_alloc.log.replayed_log import ReplayedLog
 from stream_alloc.log.subject_table import SubjectTable, scratch_database
 
@@ -69,9 +68,7 @@ class LogFollower:
         self.log.follow(self._saving_states(self._next_stretch()))
         return self.log
 
-    def _saving_states(
-        self, news: Iterable[ReplayedItem | Rejection]
-    ) -> Iterator[ReplayedItem | Rejection]:
+    def _saving_states(self, news: Iterable[LogNews]) -> Iterator[LogNews]:
         for number, each in enumerate(news):
             yield each
             if number % _ITEMS_BETWEEN_CHECKS == 0:

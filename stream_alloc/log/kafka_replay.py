@@ -5,15 +5,14 @@ from collections.abc import AsyncGenerator, Iterator
 from stream_alloc.engine.items import Observe
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.errors import Refusal
-from stream_alloc.events import Rejection
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.output_buffer import BY_BIN, BY_SUBJECT, REJECTED, Address
 from stream_alloc.flow.stage import AllocatorStage, RegistryStage, StageConfig
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.scan import addresses, extents, iterate, scan
 from stream_alloc.log.kafka_log import read_log
-from stream_alloc.log.rejections import rejections_among
-from stream_alloc.log.replay import NewState, ReplayedItem, replay
+from stream_alloc.log.rejections import rejections_among, unmatched_warnings_among
+from stream_alloc.log.replay import LogNews, NewState, ReplayedItem, replay
 
 
 def stage_config(manifest: Manifest, secret: str) -> StageConfig:
@@ -53,7 +52,7 @@ class KafkaReplay:
     def items(self) -> Iterator[ReplayedItem]:
         return iterate(self._broker, self._items())
 
-    def items_and_rejections(self) -> Iterator[ReplayedItem | Rejection]:
+    def items_and_rejections(self) -> Iterator[LogNews]:
         """Read the items, and then the rejections, since an invalid arrival is in no log."""
         for each in self.items():
             if isinstance(each.item, Observe):
@@ -98,9 +97,10 @@ class KafkaReplay:
         elif manifest.log_id != self._log_id:
             raise Refusal("the log was recreated while it was being read")
 
-    async def _rejections(self) -> AsyncGenerator[list[Rejection], None]:
+    async def _rejections(self) -> AsyncGenerator[list[LogNews], None]:
         held = (await extents(self._broker, [REJECTED]))[REJECTED]
         unread = range(max(held.start, self._next_rejection), held.stop)
         async for _, records in scan(self._broker, {REJECTED: unread}):
-            yield list(rejections_among(each.value or b"" for each in records))
+            bodies = [each.value or b"" for each in records]
+            yield [*rejections_among(bodies), *unmatched_warnings_among(bodies)]
         self._next_rejection = held.stop

@@ -18,7 +18,7 @@ from stream_alloc.engine.items import (
 from stream_alloc.engine.registry import Registry
 from stream_alloc.engine.rows import AssignmentRow
 from stream_alloc.engine.state import State, read_together
-from stream_alloc.events import Output, Rejection, Status
+from stream_alloc.events import Output, Rejection, Status, WarningEvent
 from stream_alloc.experiment import Experiment
 from stream_alloc.log.draws import Draw, draw_of
 
@@ -41,8 +41,10 @@ class ReplayedItem(Struct, gc=False):
 
 # Makes the state in which a replayed stage keeps its rows. It may be saved between two items.
 NewState = Callable[[], State]
-# Each call replays what has been logged since the last, and adds the rejections published since.
-NextStretch = Callable[[], Iterator[ReplayedItem | Rejection]]
+# A replayed item, or what was published of the events that no log holds.
+LogNews = ReplayedItem | Rejection | WarningEvent
+# Each call gives what has been logged or published since the last.
+NextStretch = Callable[[], Iterator[LogNews]]
 
 
 def replay(

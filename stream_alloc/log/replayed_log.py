@@ -20,12 +20,12 @@ from stream_alloc.engine.items import (
 )
 from stream_alloc.engine.outcome_names import NamedOutcome, OutcomeNames
 from stream_alloc.engine.rows import AssignmentRow
-from stream_alloc.events import Assignment, ControlAction, Rejection
+from stream_alloc.events import Assignment, ControlAction, Rejection, WarningEvent
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.model import further_outcomes
 from stream_alloc.inputs.kinds import KINDS
 from stream_alloc.log.pace import OutcomePace
-from stream_alloc.log.replay import ReplayedItem
+from stream_alloc.log.replay import LogNews, ReplayedItem
 from stream_alloc.log.seasons import Season, Standing
 from stream_alloc.log.shared_ids import SharedIds
 from stream_alloc.log.subject_table import SubjectTable
@@ -65,6 +65,8 @@ class ReplayedLog:
         self.outcomes_held = 0  # that the registry did not pass on, as far as it is replayed
         self.outcomes_matched = 0  # to a subject
         self.matched_by_name: Counter[str | None] = Counter()  # outcome events; None is the primary
+        # By outcome: the latest warning that nearly none of a shared source's records matched.
+        self.unmatched_sources: dict[str | None, WarningEvent] = {}
         self.shared_ids = SharedIds()
         self.has_senders = False  # some subject's event had a `time`, a `by` or a receipt
         self.has_corrected_bins = False
@@ -123,14 +125,13 @@ class ReplayedLog:
         has_had_subjects = any(each.bin_numbers for each in self.seasons.values())
         return self.open_batch - 1 if has_had_subjects else 0
 
-    def follow(self, news: Iterable[ReplayedItem | Rejection]) -> None:
+    def follow(self, news: Iterable[LogNews]) -> None:
         """Take in the next stretch of the replay, and the rejections that were published."""
         steps_before = self.steps
         for each in news:
             self.steps += 1
             if not isinstance(each, ReplayedItem):
-                self.table.add_rejection(each)
-                self.shared_ids.add_rejection(each)
+                self._add_published(each)
             elif isinstance(each.stage, Allocator):
                 self._add(each.stage, each)
             elif isinstance(each.item, OutcomeItem) and not each.onward:
@@ -183,6 +184,13 @@ class ReplayedLog:
         if seen[key] <= season.standing_of(subject.bin).settled:
             return "counted"
         return "pending" if season is self.present_season else "cut_short"
+
+    def _add_published(self, event: Rejection | WarningEvent) -> None:
+        if event["type"] == "warning":
+            self.unmatched_sources[event.get("name")] = event
+        else:
+            self.table.add_rejection(event)
+            self.shared_ids.add_rejection(event)
 
     def _add(self, allocator: Allocator[Any, Any], replayed: ReplayedItem) -> None:
         partition = self._partitions.get(allocator)

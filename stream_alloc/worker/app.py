@@ -32,6 +32,7 @@ from stream_alloc.stores import Store, open_store
 from stream_alloc.stores.owner import refuse_other_experiment, refuse_other_log
 from stream_alloc.worker.clock import WorkerClock
 from stream_alloc.worker.counters import Counters
+from stream_alloc.worker.feeds.service import FeedService
 from stream_alloc.worker.health import Health
 from stream_alloc.worker.host import Job, host_app, serve
 from stream_alloc.worker.intake_runner import IntakeRunner
@@ -39,6 +40,7 @@ from stream_alloc.worker.learner import run_learner
 from stream_alloc.worker.logs import log_as_json
 from stream_alloc.worker.metrics import worker_metrics
 from stream_alloc.worker.options import Options
+from stream_alloc.worker.recall import allocator_runner
 from stream_alloc.worker.reporter import reporter_service
 from stream_alloc.worker.runner import Runner, RunnerContext
 from stream_alloc.worker.stage_runner import StageRunner
@@ -115,10 +117,11 @@ class _Worker:
             self._health.counters,
             options.session_timeout,
             options.adopt_partitions,
+            has_feeds=bool(experiment.feeds),
         )
         intake = IntakeRunner(context)
         registry = StageRunner(context, "registry", RegistryStage, store)
-        allocator = StageRunner(context, "allocator", AllocatorStage, store)
+        allocator = allocator_runner(context, store)
         runners: list[Runner[Any]] = [intake, registry, allocator]
         self._stages = {runner: Job(partial(self._run_stage, runner)) for runner in runners}
         jobs = [*self._stages.values(), Job(partial(self._health.run, broker, runners))]
@@ -129,6 +132,11 @@ class _Worker:
         jobs.append(Job(clock.run))
         is_wanted = partial(_hosts_learner, allocator)
         jobs.append(Job(partial(run_learner, broker, config.experiment, is_wanted)))
+        if experiment.feeds:
+            is_wanted = partial(_hosts_feeds, allocator)
+            feeds = FeedService(broker, manifest, experiment.feeds, context.counters, is_wanted)
+            self._health.feed_metrics = feeds.collect
+            jobs.append(Job(feeds.run))
         record = RecordAddress(config.experiment, broker.address, None, secret)
         controls, in_force = partial(_controls_applied, allocator), partial(_in_force, allocator)
         reporter = reporter_service(broker, record, controls, in_force)
@@ -158,7 +166,7 @@ class _Worker:
 
 
 def _first_allocator(runner: StageRunner) -> Allocator[Any, Any] | None:
-    """Find the allocator of partition 0. Its worker hosts the learner and the reporter."""
+    """Find the allocator of partition 0. Its worker hosts the feeds, learner and reporter."""
     stage = runner.tasks.get(Address(BY_BIN, 0))
     return stage.allocator if isinstance(stage, AllocatorStage) else None
 
@@ -166,6 +174,10 @@ def _first_allocator(runner: StageRunner) -> Allocator[Any, Any] | None:
 def _in_force(runner: StageRunner) -> Experiment | None:
     allocator = _first_allocator(runner)
     return allocator.definition.experiment if allocator else None
+
+
+def _hosts_feeds(runner: StageRunner) -> bool:
+    return _first_allocator(runner) is not None
 
 
 def _hosts_learner(runner: StageRunner) -> bool:

@@ -3,12 +3,13 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
 from aiokafka import AIOKafkaConsumer
+from prometheus_client.core import Metric
 
 from stream_alloc.events import Heartbeat, StageHealth
 from stream_alloc.flow.output_buffer import Address, OutputRecord
@@ -47,6 +48,7 @@ class Health:
         self.counters = counters
         self.waits = Waits()
         self.is_final: Callable[[], bool] = lambda: False
+        self.feed_metrics: Callable[[], Iterable[Metric]] = tuple
         self._worker = worker
         self._stall_timeout = stall_timeout
         self._watches: list[_Watch] = []

@@ -115,7 +115,7 @@ class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
             last = min(inputs, key=lambda task: task.passed.offset)
             self._follower.seek(last.passed.offset + 1, last.intake)
         for task in inputs:
-            task.adopted = self._adopted
+            task.adopted, task.dates_arrivals = self._adopted, self._context.has_feeds
         return tasks
 
     async def _feed(self, fetched: Fetch) -> None:

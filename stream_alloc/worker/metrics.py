@@ -49,6 +49,11 @@ class _HealthCollector(Collector):
         events.add_metric(["outcome"], beat["outcomes"])
         yield events
         yield CounterMetricFamily("stream_alloc_assignments", "Assignments", counters.assignments)
+        yield CounterMetricFamily(
+            "stream_alloc_dropped_outcomes",
+            "Outcomes of subjects outside the traffic",
+            counters.dropped_outcomes,
+        )
         rejections = CounterMetricFamily("stream_alloc_rejections", "Rejections", labels=["reason"])
         for reason in get_args(RejectionReason):
             rejections.add_metric([reason], counters.rejections[reason])
@@ -59,6 +64,7 @@ class _HealthCollector(Collector):
             counters.handled["control"],
         )
         yield from _wait_metrics(self._health.waits.long)
+        yield from self._health.feed_metrics()
         is_final = self._health.is_final()
         yield GaugeMetricFamily("stream_alloc_final", "1 once the results are final", is_final)
         if (age := self._health.results_age()) is not None:

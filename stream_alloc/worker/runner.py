@@ -46,6 +46,7 @@ class RunnerContext:
     counters: Counters
     session_timeout: float
     may_adopt: bool  # the partitions that are added to the input topics
+    has_feeds: bool
 
 
 class Failure(NamedTuple):

@@ -4,6 +4,7 @@ from math import inf, sqrt
 
 from stream_alloc.analysis.cautions.inquiry import Inquiry, gravest
 from stream_alloc.analysis.shapes import Caution
+from stream_alloc.inputs.unmatched import nearly_none_match
 from stream_alloc.log.follow_up import Shortfall
 from stream_alloc.presentation.numbers import whole
 from stream_alloc.presentation.words import plural
@@ -65,12 +66,21 @@ def unknown_subjects(inquiry: Inquiry) -> Caution | None:
         seen = f"Outcomes came for {plural(unknown, 'subject')} who had not been enrolled"
         effect = f"They are left out, beside the {matched:,} that were taken"
     else:
-        return None
+        return _unmatched_source(inquiry)
     message = (
         f"{seen}. {effect}. Check that each subject's arrival is sent, and that its outcome has "
         "the same id."
     )
     return {"kind": "unknown_subjects", "message": message, "overturns": False}
+
+
+def _unmatched_source(inquiry: Inquiry) -> Caution | None:
+    """Pass on a shared source's warning, unless enough outcomes have matched by now."""
+    log = inquiry.log
+    for name, warning in log.unmatched_sources.items():
+        if nearly_none_match(log.matched_by_name[name], warning["dropped"]):
+            return {"kind": "unknown_subjects", "message": warning["message"], "overturns": False}
+    return None
 
 
 def outcomes_of_an_earlier_season(inquiry: Inquiry) -> Caution | None:

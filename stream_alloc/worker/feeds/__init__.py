@@ -1,0 +1,1 @@
+"""`[[feeds]]`: reads existing topics, and sends their records on as arrivals and outcomes."""
