@@ -6,15 +6,25 @@ import types
 from collections import Counter, defaultdict, namedtuple
 from functools import cache
 
+import pytest
+
+from stream_alloc.engine.items import Observe, Revise, ReviseFurther
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.state import State
 from stream_alloc.flow.commit import ControlPosition, Progress
 from stream_alloc.flow.intake_task import IntakeTask, read_control, sender_number
-from stream_alloc.flow.output_buffer import BY_BIN, BY_SUBJECT, Address, OutputBuffer
+from stream_alloc.flow.output_buffer import (
+    BY_BIN,
+    BY_SUBJECT,
+    Address,
+    OutputBuffer,
+    decode_envelope,
+)
 from stream_alloc.flow.stage import AllocatorStage, RegistryStage, StageConfig
 from stream_alloc.stores import StoreUnavailable
 from stream_alloc.stores.memory import MemoryStore
 from tests.support import events as e
+from tests.support.dated_feed import clock_readings, dated_definition, dated_feed
 from tests.support.edition2_model import Edition2Model
 from tests.support.messy_feed import messy_definition, newest_feed
 from tests.support.model import Model, partition_chooser
@@ -73,6 +83,12 @@ def edition2_case(seed, rng):
     for _ in range(rng.randint(0, 2)):  # a second one is from a command that was run again
         events.insert(rng.randrange(len(events) // 2), json.loads(manifest.upgrade_event(3)))
     return manifest, events, Edition2Model(events, table, manifest.format)
+
+
+def dated_case(seed, rng):
+    table = dated_definition(seed)
+    events = dated_feed(seed, rng.randint(20, 200), table)
+    return _manifest(table, 3), events, Edition2Model(events, table)
 
 
 def _manifest(table, format):
@@ -197,16 +213,10 @@ class World:
 
     def _produce(self):
         choose = partition_chooser(self.events, self.rng, self.config.partitions)
-        for event in self.events:
-            # An event shares its millisecond with a boundary after it, or a withdrawal before it.
-            is_strict = event["type"] in ("withdraw", "pause")
-            if is_strict:
-                self.clock += 1
-            topic = e.topic_of(event)
+        for event, now in zip(self.events, clock_readings(self.events), strict=True):
+            self.clock, topic = now, e.topic_of(event)
             address = (topic, 0 if topic == "control" else choose(event, topic))
             self._append(address, None, json.dumps(event).encode())
-            if topic == "control" and not is_strict:
-                self.clock += 1
             yield True
 
     async def _work(self, stage, addresses):
@@ -270,6 +280,26 @@ class World:
         self._model.check(outputs)
         if isinstance(self._model, Edition2Model):
             self._check_gives()
+            self._check_totals()
+
+    def _check_totals(self):
+        """The results read each outcome's value from the allocator's log."""
+        items, totals = {}, {}
+        for (topic, _), records in self.topics.items():
+            for envelope in (decode_envelope(r.value) for r in records if topic == BY_BIN):
+                news = (
+                    each for each in envelope.items if isinstance(each, Observe | ReviseFurther)
+                )
+                items |= {(envelope.sender, each.position): each for each in news}
+        for _, item in sorted(items.items()):
+            if isinstance(item, ReviseFurther):
+                subject = item.outcome.subject
+                totals |= {(subject, name): each.value for name, each in item.values.items()}
+            else:
+                combined = item if isinstance(item, Revise) else item.outcome
+                totals[item.outcome.subject, None] = combined.value
+        expected = self._model.totals()
+        assert {key: totals.get(key) for key in expected} == pytest.approx(expected)
 
     def _check_gives(self):
         told, treatments, excluded = defaultdict(set), {}, set()
@@ -281,9 +311,9 @@ class World:
                     told[subject].add(give.decode() or None)
                 if ("give_reason", b"excluded") in record.headers:
                     excluded.add(subject)
-        assert excluded == self._model.ever_excluded
-        # An exclusion and an arrival are on different topics, so either may be read first.
-        for subject in treatments.keys() - excluded:
+        assert excluded == self._model.subjects_with("exclude")
+        # These repeat the assignment, and may be read before or after an arrival on its own topic.
+        for subject in treatments.keys() - excluded - self._model.subjects_with("include"):
             own = treatments[subject]
             expected = set(self._model.gives(subject, own))
             assert expected <= told[subject] <= expected | {own}

@@ -9,7 +9,7 @@ from stream_alloc.flow import intake_task
 from stream_alloc.flow.commit import advance
 from stream_alloc.flow.output_buffer import BY_SUBJECT
 from tests.flow import simulation
-from tests.flow.simulation import World, edition1_case, edition2_case
+from tests.flow.simulation import World, dated_case, edition1_case, edition2_case
 from tests.flow.test_simulation import SEEDS, small_limits  # noqa: F401
 from tests.support.edition2_model import Edition2Model
 from tests.support.model import Model
@@ -85,7 +85,9 @@ class WorldWithTransactions(World):
 
 
 @pytest.mark.timeout(0)
-@pytest.mark.parametrize(("case", "share"), [(edition1_case, 0.05), (edition2_case, 0.15)])
+@pytest.mark.parametrize(
+    ("case", "share"), [(edition1_case, 0.05), (edition2_case, 0.1), (dated_case, 0.05)]
+)
 def test_only_what_is_behind_an_open_transaction_is_placed_late(case, share):
     faults = Counter()
     for seed in range(int(SEEDS * share)):

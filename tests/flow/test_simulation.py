@@ -12,14 +12,16 @@ from stream_alloc.events import GiveReason, RejectionReason, WarningKind
 from stream_alloc.flow import intake_task, output_buffer, stage
 from stream_alloc.flow.commit import advance
 from stream_alloc.record.memory import MemoryRecord
-from tests.flow.simulation import World, edition1_case, edition2_case
+from tests.flow.simulation import World, dated_case, edition1_case, edition2_case
 from tests.support import events as e
+from tests.support.dated_feed import as_received, dated_definition, dated_feed
 from tests.support.edition2_model import Edition2Model
+from tests.support.logs import exported
 from tests.support.messy_feed import messy_definition, newest_feed
 from tests.support.model import Model
 
 SEEDS = int(os.environ.get("STREAM_ALLOC_TEST_SEEDS", 300))
-SHARES = {edition1_case: SEEDS // 4, edition2_case: SEEDS - SEEDS // 4}
+SHARES = {edition1_case: SEEDS // 5, edition2_case: 2 * SEEDS // 5, dated_case: 2 * SEEDS // 5}
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +34,7 @@ def small_limits(monkeypatch):
 
 
 @pytest.mark.timeout(0)
-@pytest.mark.parametrize("case", [edition1_case, edition2_case])
+@pytest.mark.parametrize("case", SHARES)
 def test_the_stages_agree_with_the_model_whatever_fails(case):
     faults, seeds = Counter(), SHARES[case]
     for seed in range(seeds):
@@ -83,14 +85,21 @@ def test_the_engine_agrees_with_the_model():
         Model(events, deadline).check(e.handle_all(Engine(experiment, secret=e.SECRET), events))
 
 
+def check_export(rows, model):
+    for (subject, outcome), total in model.totals().items():
+        if not model.enrolled[subject].histories[outcome].has_late_outcome:
+            assert rows[subject][outcome or "outcome"] == pytest.approx(total), (subject, outcome)
+
+
 def test_the_engine_agrees_with_the_model_of_edition_2():
     seen = set()
     for seed in range(SEEDS // 5):
-        table = messy_definition(seed)
-        events = newest_feed(seed, 400, table)
+        is_dated = seed % 2 == 1
+        table = dated_definition(seed) if is_dated else messy_definition(seed)
+        events = (dated_feed if is_dated else newest_feed)(seed, 400, table)
         # It is what `Engine` holds, and its repeated assignments still know what to give.
         record = MemoryRecord(Experiment.model_validate(table), e.SECRET)
-        outputs = [output for event in events for output in record.apply(event)]
+        outputs = [output for event in events for output in record.apply(as_received(event))]
         answers = defaultdict(list)
         for assignment in e.of_type(outputs, "assignment"):
             answers[assignment["subject"]].append(assignment)
@@ -99,11 +108,14 @@ def test_the_engine_agrees_with_the_model_of_edition_2():
             for subject, (first, *returns) in answers.items():
                 assert [each.give for each in returns] == model.gives(subject, first["treatment"])
                 seen |= {each.reason for each in returns}
+            if is_dated:
+                check_export(exported(record), model)
         except AssertionError as error:
             error.add_note(f"seed {seed}")
             raise
         seen |= {each.get(key) for each in outputs for key in ("type", "reason", "kind", "action")}
     reasons = set(get_args(RejectionReason)) - {"too_many_waiting", "too_many_outcomes"}
-    warnings = set(get_args(WarningKind)) - {"model_stale"}  # the Engine's learner is never late
+    # The Engine's learner is never late, and it reads no feed.
+    warnings = set(get_args(WarningKind)) - {"model_stale", "unknown_subjects"}
     actions = {"model", "amend", "finish", "restart", "pause", "resume", "ship"}
     assert seen >= {*reasons, *warnings, *actions, *get_args(GiveReason), "elimination"}

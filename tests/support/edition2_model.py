@@ -1,5 +1,6 @@
 """Edition 2's contract as one plain loop, sharing no code with the product."""
 
+import hashlib
 import unicodedata
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from statistics import fmean
 import pytest
 
 from tests.support.events import by_id, of_type
+from tests.support.outcome_model import STEPS, ReportHistory, SentReport
 
 COUNTS = (
     "assigned",
@@ -19,8 +21,9 @@ COUNTS = (
     "clipped",
     "cut_short",
 )
-STEPS = ("exclude", "include")
-DEFAULTS = {"range": [0, 1], "combine": "first", "beyond_range": "clip"}
+DEFAULTS = {"range": [0, 1], "combine": "first", "beyond_range": "clip", "window": None}
+# Copies of such an outcome are one if they are read before the arrival.
+UNCOUNTABLE = ("conflicting_outcome", "outside_window")
 
 
 @dataclass
@@ -32,8 +35,10 @@ class Subject:
     outside: str | None
     is_restricted: bool
     allowed: set
-    reports: list = field(default_factory=list)  # those that were accepted: kind, id and value
-    too_early: set = field(default_factory=set)
+    time: int | None
+    measured: set  # the further outcomes that there were when it arrived
+    # By outcome, where None is the primary one.
+    histories: dict = field(default_factory=lambda: defaultdict(ReportHistory))
     state: str = "missing"
     value: float | None = None
     is_clipped: bool = False
@@ -42,16 +47,21 @@ class Subject:
 
 
 class Edition2Model:
-    """For streams like `messy_feed`. `table` is the file's, with the covariate `group`."""
+    """For streams like `messy_feed`. `table` is the file's, with the covariate `group`.
+
+    Every range is 0 to 1, a window has two ends in seconds, and a time is in milliseconds. An
+    event's `received` stands for the clock of whatever takes it in.
+    """
 
     def __init__(self, events, table, format=3):
         self._format, self._is_paused = format, False
         self.enrolled, self.rejected, self.clipped = {}, Counter(), Counter()
-        self.actions = []
+        self.actions, self.counted_late, self.dropped = [], Counter(), 0
         self.table, self.batch, self.season = table, 1, 1
         self._stand_ins = {1: table["outcome"]["missing"]}
         self._withdrawn, self._ending, self._was_ended = set(), None, False
         self._ship, self._visits = None, defaultdict(list)
+        self._was_sent_ship = self._has_shipped = False
         self._controls, self._amendments, self._returns = {}, {}, []
         self._waiting = defaultdict(list)
         self._open = defaultdict(dict)  # by bin and batch: its subjects
@@ -61,6 +71,11 @@ class Edition2Model:
                 self._control(event)
             elif (name := subject_of(event)) == "null":
                 self.rejected["invalid_event", None] += 1
+            elif not (self._was_sent_ship or self._is_in_traffic(name)):
+                if event["type"] == "arrival":
+                    self.rejected["not_in_traffic", name] += 1
+                else:
+                    self.dropped += 1
             elif event["type"] == "include" and self._format < 3:
                 self.rejected["invalid_event", name] += 1
             else:
@@ -71,10 +86,19 @@ class Edition2Model:
         """The outcome of each subject that the live statistics hold."""
         return {name: each.value for name, each in self.enrolled.items() if each.state == "counted"}
 
-    @property
-    def ever_excluded(self):
-        reports = {name: each.reports for name, each in self.enrolled.items()}
-        return {name for name in reports if any(each[0] == "exclude" for each in reports[name])}
+    def subjects_with(self, kind):
+        """Those of whom a report of this kind was taken."""
+        reports = {name: each.histories[None].reports for name, each in self.enrolled.items()}
+        return {name for name in reports if any(each.kind == kind for each in reports[name])}
+
+    def totals(self):
+        """By subject and outcome, the value that all its reports make, in the present season."""
+        return {
+            (name, outcome): subject.histories[outcome].total(self._rules(outcome))
+            for name, subject in self.enrolled.items()
+            for outcome in (None, *subject.measured)
+            if subject.season == self.season
+        }
 
     def check(self, outputs):
         """Call when every batch is past its deadline."""
@@ -106,21 +130,21 @@ class Edition2Model:
         return {
             key: found[key] - self.rejected[key]
             for key in found | self.rejected
-            # Copies of a conflicting outcome are one if they are read before the arrival.
             if (not found[key] or not self.rejected[key])
-            or (found[key] != self.rejected[key] and key[0] != "conflicting_outcome")
+            or (found[key] != self.rejected[key] and key[0] not in UNCOUNTABLE)
         }
 
     def _check_warnings(self, warnings, given):
-        clipped = Counter(each["subject"] for each in warnings if each["kind"] == "value_clipped")
-        assert clipped == self.clipped
+        counts = {"value_clipped": self.clipped, "counted_late": self.counted_late}
+        for kind, count in counts.items():
+            assert Counter(each["subject"] for each in warnings if each["kind"] == kind) == count
         expected = set()
         for name, withdrawn, wanted in self._returns:
             if given[name]["treatment"] in withdrawn:
                 expected.add(("treatment_withdrawn", name))
             if wanted and given[name]["treatment"] not in wanted:
                 expected.add(("treatment_not_allowed", name))
-        others = [each for each in warnings if each["kind"] not in ("value_clipped", "model_stale")]
+        others = [each for each in warnings if each["kind"] not in (*counts, "model_stale")]
         assert {(each["kind"], each["subject"]) for each in others} == expected
 
     def _check_statuses(self, statuses, cells):
@@ -148,8 +172,47 @@ class Edition2Model:
                 values += [stand_in] * (expected["missing"] - expected["cut_short"])
             assert cell["mean"] == (pytest.approx(fmean(values)) if values else None), key
 
-    def _setting(self, key):
-        return (DEFAULTS | self.table["outcome"])[key]
+    @property
+    def _further(self):
+        return self.table.get("outcomes", {})
+
+    @property
+    def _are_named(self):
+        return bool(self._further) or "name" in self.table["outcome"]
+
+    @property
+    def _has_windows(self):
+        return any("window" in each for each in (self.table["outcome"], *self._further.values()))
+
+    def _rules(self, outcome):
+        primary = DEFAULTS | self.table["outcome"]
+        if outcome is None:
+            return primary
+        return (
+            DEFAULTS
+            | {key: primary[key] for key in ("deadline", "window")}
+            | self._further[outcome]
+        )
+
+    def _changed_by(self, report):
+        """The outcomes that a report bears on, its own first."""
+        if report.name is not None and report.name not in self._further:
+            return []
+        source = report.name or self.table["outcome"].get("name", "")
+        made = [name for name, rules in self._further.items() if rules.get("of") == source]
+        return [report.name, *made] if report.kind in ("outcome", "invalid") else [report.name]
+
+    def _time_of(self, event):
+        if isinstance(event.get("time"), int):
+            return event["time"]
+        return event.get("received") if self._has_windows else None
+
+    def _is_in_traffic(self, name):
+        enrolment = self.table.get("enrolment", {})
+        low, high = enrolment.get("traffic", [0, 1])
+        text = f"{enrolment.get('layer', self.table['name'])}\0{name}"
+        place = int(hashlib.blake2b(text.encode(), digest_size=8).hexdigest(), 16) / 2**64
+        return low <= place < high
 
     def _bin(self, group):
         covariate = self.table["covariates"]["group"]
@@ -179,13 +242,16 @@ class Edition2Model:
         return {
             "possible": allowed - self._withdrawn,
             "shipped": shipped if shipped in allowed else None,
-            "is_excluded": _is_excluded(subject),
+            "is_excluded": subject.histories[None].is_excluded,
         }
 
     def _arrive(self, name, event):
         bin, forced = self._bin(event["covariates"]["group"]), event.get("forced")
         wanted = set(event.get("allowed") or ([forced] if forced else []))
-        needs_no_bin = forced or (name in self.enrolled and self._format >= 3)
+        may_return = name in self.enrolled and self._format >= 3
+        needs_no_bin = forced or may_return
+        if self._has_windows and not _has_time(event):
+            bin, needs_no_bin = None, may_return
         if (
             "treatment" in event
             or wanted - set(self.table["treatments"])
@@ -200,6 +266,8 @@ class Edition2Model:
                 self.rejected["conflicting_arrival", name] += 1
         elif self._ending == "closed":
             self.rejected["finished", name] += 1
+        elif not (self._has_shipped or self._is_in_traffic(name)):
+            self.rejected["not_in_traffic", name] += 1
         elif self._is_paused:
             self.rejected["paused", name] += 1
         elif not (possible := (wanted or set(self.table["treatments"])) - self._withdrawn):
@@ -211,92 +279,103 @@ class Edition2Model:
                 possible = {self._shipped(bin)} & possible or {"a"} & possible or possible
             allowed = set(event.get("allowed", ()))
             subject = Subject(
-                bin or "(none)", self.batch, self.season, possible, outside, is_restricted, allowed
+                *(bin or "(none)", self.batch, self.season, possible, outside, is_restricted),
+                allowed,
+                time=self._time_of(event) if self._has_windows else None,
+                measured=set(self._further),
             )
             self.enrolled[name] = subject
             if not outside:
                 self._open[bin].setdefault(self.batch, []).append(subject)
             for batch, report in self._waiting.pop(name, []):
-                if batch >= self.batch - 1 or report[0] in STEPS:
-                    self._take(name, *report)
-                elif report[0] != "invalid" and report[:2] not in subject.too_early:
-                    self.rejected["outcome_before_arrival", name] += 1
-                    subject.too_early |= {report[:2]} if report[1] is not None else set()
+                self._release(name, batch, report)
+
+    def _release(self, name, batch, report):
+        subject, outcomes = self.enrolled[name], self._changed_by(report)
+        is_dated = report.time and outcomes and self._rules(report.name)["window"]
+        if batch >= self.batch - 1 or report.kind in STEPS or is_dated:
+            self._take(name, report)
+        elif report.kind != "invalid":
+            known = [subject.histories[each].too_early for each in outcomes]
+            if report.id is None or any(report[:2] not in each for each in known):
+                self.rejected["outcome_before_arrival", name] += 1
+            for each in known if report.id is not None else ():
+                each.add(report[:2])
 
     def _report(self, name, event):
-        id = None if event["type"] == "exclude" and self._format < 3 else event.get("id")
-        kind, id, value = report = event["type"], id, event.get("value")
-        combine, is_strict = self._setting("combine"), self._setting("beyond_range") == "reject"
-        if (
-            (kind not in STEPS and "value" not in event)
-            or (kind == "outcome" and id is None and combine != "first")
-            or (is_strict and combine != "sum" and not 0 <= (value or 0) <= 1)
-        ):
+        kind, outcome = event["type"], event.get("name")
+        id = None if kind == "exclude" and self._format < 3 else event.get("id")
+        if kind in STEPS or outcome == self.table["outcome"].get("name") or not self._are_named:
+            outcome = None
+        time = self._time_of(event) if kind == "outcome" else None
+        report = SentReport(kind, id, event.get("value"), outcome, time)
+        if not self._changed_by(report) or (kind == "outcome" and "of" in self._rules(outcome)):
+            self.rejected["invalid_event", name] += 1
+            return
+        if kind not in STEPS and not self._is_valid(report, event):
             self.rejected["invalid_event", name] += 1
             if kind != "outcome":
                 return
-            report = ("invalid", None, None)
+            report = SentReport("invalid", name=outcome)
         if name in self.enrolled:
-            self._take(name, *report)
-        elif (report == ("exclude", None, None) and self._waits_to_be_included(name)) or not any(
-            other == report and (batch == self.batch or report[1] is not None)
+            self._take(name, report)
+        elif (report == SentReport("exclude") and self._waits_to_be_included(name)) or not any(
+            other == report and (batch == self.batch or report.id is not None)
             for batch, other in self._waiting[name]
         ):
             self._waiting[name].append((self.batch, report))
 
+    def _is_valid(self, report, event):
+        own, *_ = every = [self._rules(each) for each in self._changed_by(report)]
+        is_strict = own["beyond_range"] == "reject" and own["combine"] not in ("sum", "count")
+        if "value" not in event or (is_strict and not 0 <= (report.value or 0) <= 1):
+            return False
+        return report.kind != "outcome" or not any(
+            (report.id is None and rules["combine"] != "first")
+            or (rules["window"] and not _has_time(event))
+            for rules in every
+        )
+
     def _waits_to_be_included(self, name):
-        steps = [report[0] for _, report in self._waiting[name] if report[0] in STEPS]
+        steps = [report.kind for _, report in self._waiting[name] if report.kind in STEPS]
         return steps[-1:] == ["include"]
 
-    def _take(self, name, kind, id, value):
-        subject, combine = self.enrolled[name], self._setting("combine")
-        valued = [each for each in subject.reports if each[0] in ("outcome", "correction")]
-        is_repeat = (kind, id, value) in subject.reports
-        if kind == "exclude" and id is None:
-            is_repeat = _is_excluded(subject)
-        if (kind, id) in subject.too_early or is_repeat:
-            return
-        reuses_id = id is not None and (kind, id) in [each[:2] for each in valued]
-        is_second = kind == "outcome" and valued and (combine == "first" or id is None)
-        if is_second and id is None and value in [each[2] for each in valued]:
-            return
-        if reuses_id or is_second:
-            self.rejected["conflicting_outcome", name] += 1
-            return
-        subject.reports.append((kind, id, value))
-        is_open = subject.season == self.season and subject.batch in self._open[subject.bin]
-        if is_open and not subject.outside:
-            self._combine(name, subject, is_news=kind != "invalid")
-        elif kind == "outcome" and not subject.outside:
-            self.rejected["late_outcome", name] += 1
+    def _take(self, name, report):
+        subject = self.enrolled[name]
+        fates = [
+            subject.histories[each].offer(report, self._rules(each), subject.time)
+            for each in self._changed_by(report)
+        ]
+        if report.kind != "invalid" and not {"taken", "repeat"} & set(fates):
+            self.rejected[fates[0] if fates else "invalid_event", name] += 1
+        for outcome, fate in zip(self._changed_by(report), fates, strict=True):
+            if fate == "taken" and not subject.outside:
+                self._answer(name, report, outcome)
 
-    def _combine(self, name, subject, is_news):
-        combine, values, kinds = self._setting("combine"), [], {each[0] for each in subject.reports}
-        for kind, _, value in subject.reports:
-            values = [] if kind == "correction" else values
-            values += [] if value is None else [value]
-        total = {"sum": sum, "max": max}.get(combine, lambda v: v[-1])(values) if values else None
-        subject.is_clipped = False
-        if _is_excluded(subject):
-            subject.state = "excluded"
-        elif total is None:
-            subject.state = "rejected" if kinds - set(STEPS) == {"invalid"} else "missing"
-        elif 0 <= total <= 1:
-            subject.state, subject.value = "counted", total
-        elif self._setting("beyond_range") == "clip":
-            subject.state, subject.value, subject.is_clipped = (
-                "counted",
-                min(1, max(0, total)),
-                True,
-            )
-            self.clipped += Counter({name: is_news})
-        else:
-            subject.state = "rejected"
-            self.rejected += Counter({("invalid_event", name): is_news})
-        is_awaited = subject.state == "rejected" or (
-            subject.state == "missing" and kinds <= set(STEPS)
-        )
-        subject.is_settled = combine == "first" and not is_awaited
+    def _answer(self, name, report, outcome):
+        """Follow up a report that one outcome has taken. Only its own outcome tells the sender."""
+        subject, rules = self.enrolled[name], self._rules(outcome)
+        history, is_present = subject.histories[outcome], subject.season == self.season
+        is_open = self.batch <= subject.batch + rules["deadline"]
+        if outcome is None:
+            is_open = subject.batch in self._open[subject.bin]
+        is_told = outcome == report.name and report.kind != "invalid"
+        if is_present and is_open:
+            total = history.total(rules)
+            if is_told and not history.is_excluded and not 0 <= (total or 0) <= 1:
+                if rules["beyond_range"] == "clip":
+                    self.clipped[name] += 1
+                else:
+                    self.rejected["invalid_event", name] += 1
+            if outcome is None:
+                _settle(subject, total, rules)
+        elif report.kind == "outcome":
+            counts = is_present and rules["window"]
+            history.has_late_outcome |= not counts
+            if is_told and counts:
+                self.counted_late[name] += 1
+            elif is_told:
+                self.rejected["late_outcome", name] += 1
 
     def _control(self, event):
         if event["type"] == "model":
@@ -323,6 +402,7 @@ class Edition2Model:
             if not refusal:
                 self._act(event)
         self._was_ended |= action in ("finish", "ship") and refusal != "invalid_event"
+        self._was_sent_ship |= action == "ship" and refusal != "invalid_event"
         if refusal:
             self.rejected[refusal, None] += 1
 
@@ -350,7 +430,7 @@ class Edition2Model:
         if action == "finish":
             self._ending, self._ship = "roll_out" if event.get("roll_out") else "closed", None
         elif action == "ship":
-            self._ending, self._ship = "roll_out", event
+            self._ending, self._ship, self._has_shipped = "roll_out", event, True
         elif action == "restart":
             self._restart()
         elif action in ("pause", "resume"):
@@ -361,7 +441,7 @@ class Edition2Model:
             self._withdrawn.remove(event["treatment"])
 
     def _close_batch(self):
-        due = self.batch - self._setting("deadline")
+        due = self.batch - self._rules(None)["deadline"]
         for name, waiting in self._waiting.items():
             expired = [
                 report for batch, report in waiting if batch <= due and report[0] != "invalid"
@@ -399,9 +479,14 @@ class Edition2Model:
         needs_restart = (
             before["measure"] != after["measure"]
             or not before["parts"] <= after["parts"]
+            or not before["further"].items() <= after["further"].items()
             or (is_paper and before["treatments"] != after["treatments"])
         )
-        if not before["treatments"] <= after["treatments"] or (needs_restart and not restarts):
+        (low, high), (new_low, new_high) = before["traffic"], after["traffic"]
+        only_adds = (
+            before["treatments"] <= after["treatments"] and new_low <= low < high <= new_high
+        )
+        if not only_adds or (needs_restart and not restarts):
             return False
         self._amendments[event["id"]] = after, restarts
         self.actions.append(("amend", event["id"]))
@@ -411,8 +496,25 @@ class Edition2Model:
         return True
 
 
-def _is_excluded(subject):
-    return [kind for kind, _, _ in subject.reports if kind in STEPS][-1:] == ["exclude"]
+def _has_time(event):
+    return isinstance(event.get("time", event.get("received")), int)
+
+
+def _settle(subject, total, rules):
+    """Work out what the live statistics make of a subject whose batch is open."""
+    kinds = {each.kind for each in subject.histories[None].reports}
+    subject.is_clipped = False
+    if subject.histories[None].is_excluded:
+        subject.state = "excluded"
+    elif total is None:
+        subject.state = "rejected" if kinds - set(STEPS) == {"invalid"} else "missing"
+    elif 0 <= total <= 1 or rules["beyond_range"] == "clip":
+        subject.state, subject.value = "counted", min(1, max(0, total))
+        subject.is_clipped = subject.value != total
+    else:
+        subject.state = "rejected"
+    is_awaited = subject.state == "rejected" or (subject.state == "missing" and kinds <= set(STEPS))
+    subject.is_settled = rules["combine"] == "first" and not is_awaited
 
 
 def _give(own, possible, shipped, is_excluded):
@@ -436,4 +538,6 @@ def _meaning(table):
         "parts": {*group["levels"], *allowances},
         "label": outcome.pop("label", None),
         "measure": outcome,
+        "further": table.get("outcomes", {}),
+        "traffic": table.get("enrolment", {}).get("traffic", [0, 1]),
     }

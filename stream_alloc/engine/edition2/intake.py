@@ -157,33 +157,37 @@ class Edition2Intake(Intake):
             and reader.known_covariates.issuperset(covariates)
         ):
             return PlainArrival(offset, partition, subject, self._locate(covariates))
-        allowed, forced = event.get("allowed"), event.get("forced")
         if event.get("treatment") is not None:
             raise InvalidEvent(
                 "an arrival cannot state its `treatment`; to give one to a tester, outside the "
                 "statistics, use `forced`"
             )
         details = self._details(event, "arrival", received, role)
+        allowed, forced = self._restrictions(event)
         if self.outcomes.has_windows and (fault := _fault_in_time(event, details)):
             raise CovariateError(fault)  # as for its covariates, a returning subject needs none
         if allowed is None and forced is None and details is None and not self._balances:
             return PlainArrival(offset, partition, subject, self._locate(covariates))
-        allowed = self._allowed(allowed)
         if forced is None:
             bin, group = self._locate(covariates), self._locate_group(covariates)
         else:
-            forced, bin, group = self._treatment(self._text("forced", forced)), NO_BIN, 0
-            if allowed and forced not in allowed:
-                raise InvalidEvent("the treatment that is `forced` is not among those `allowed`")
+            bin, group = NO_BIN, 0
             with suppress(CovariateError):
                 bin = self._locate(covariates)
         terms = Terms(group, allowed, forced)
         return ArrivalWithTerms(offset, partition, subject, bin, terms, details)
 
-    def _allowed(self, names: list[str | float] | None) -> tuple[int, ...] | None:
-        if names is None:
-            return None
-        return tuple(sorted({self._treatment(self._text("allowed", name)) for name in names}))
+    def _restrictions(self, arrival: dict[str, Any]) -> tuple[tuple[int, ...] | None, int | None]:
+        """Number the treatments that an arrival has as `allowed`, and as `forced`."""
+        allowed, forced = arrival.get("allowed"), arrival.get("forced")
+        if allowed is not None:
+            numbers = {self._treatment(self._text("allowed", name)) for name in allowed}
+            allowed = tuple(sorted(numbers))
+        if forced is not None:
+            forced = self._treatment(self._text("forced", forced))
+            if allowed and forced not in allowed:
+                raise InvalidEvent("the treatment that is `forced` is not among those `allowed`")
+        return allowed, forced
 
     def _outcome(
         self,
@@ -362,7 +366,7 @@ class Edition2Intake(Intake):
         rejected = rejection(self._name, origin, "invalid_event", f"{error}{remedy}", body, subject)
         if self.format == 2:
             return Invalid(rejected)
-        terms = Terms(NO_BIN, self._allowed(event.get("allowed")))
+        terms = Terms(NO_BIN, *self._restrictions(event))
         return Invalid(
             rejected, UnfitArrival(origin.offset, origin.partition, subject, NO_BIN, terms)
         )
