@@ -15,14 +15,14 @@ from benchmarks.speed.embedded import boundaries, engine, journal
 from benchmarks.speed.latency import latency
 from benchmarks.speed.many import many
 from benchmarks.speed.serving import flags, serving
-from benchmarks.speed.streaming import hard_cases, scale, throughput
+from benchmarks.speed.streaming import empty_disk, hard_cases, scale, throughput
 from benchmarks.speed.wide import wide_event
 from deploy.local import KafkaServer, RedisServer
 
 PARTS = {
     f.__name__: f
     for f in (throughput, latency, engine, boundaries, hard_cases, wide_event, scale, journal)
-} | {f.__name__: f for f in (serving, flags, many)}
+} | {f.__name__: f for f in (empty_disk, serving, flags, many)}
 LIBRARIES = ("aiokafka", "faust-streaming", "quixstreams", "vowpalwabbit", "mabwiser")
 
 

@@ -60,7 +60,7 @@ class Contender(Site):
 
     def __init__(self, servers, kind, **changes):
         super().__init__(servers.kafka.address, servers.folder, **TRIAL | changes)
-        self.kind = kind
+        self.kind, self.options = kind, ()
         self.store = servers.redis.url if kind == "redis" else self.rocksdb(self.name)
         self.create_topics("--partitions", PARTITIONS)
         self._probe = Consumer(self.client | {"group.id": "probe"})
@@ -84,7 +84,7 @@ class Contender(Site):
 
     def launch(self):
         if self.kind not in PEERS:
-            return self.start(self.store, "--session-timeout", 10)
+            return self.start(self.store, "--session-timeout", 10, *self.options)
         program = [sys.executable, "-m", "benchmarks.speed.peers"]
         arguments = [self.kind, self.broker, self.name, self.folder / self.name]
         self.workers.append(Worker(arguments, self.folder / f"{self.name}.log", {}, program))

@@ -83,6 +83,21 @@ def scale(servers, report, subjects):
             )
 
 
+def empty_disk(servers, report, subjects):
+    """Time a worker that has lost its disk, until it has served one more small batch."""
+    with Contender(servers, "rocksdb") as contender:
+        contender.options = "--snapshots", servers.folder / "snapshots"
+        cost = contender.fill(batches(10 * subjects)).drain()
+        report.figure(f"{10 * subjects:,} subjects, with --snapshots", describe(cost))
+        seconds = []
+        for seed, label in enumerate(["from the snapshot", "from the log"], 1):
+            shutil.rmtree(servers.folder / contender.name)
+            seconds.append(contender.fill(batches(200, size=200, seed=seed)).drain().seconds)
+            report.figure(f"  serves again {label}", f"{seconds[-1]:.1f} s")
+            contender.options = ()
+    report.ratio("from the snapshot / from the log", seconds[0] / seconds[1], 1 / 5, 1 / 20)
+
+
 def _grow(servers, report, store, subjects, idle):
     client = redis.Redis.from_url(servers.redis.url)
     client.flushall()

@@ -13,6 +13,7 @@ from stream_alloc.cli.options import (
     Replication,
     required_secret,
 )
+from stream_alloc.errors import UserError
 
 
 def worker(
@@ -42,6 +43,10 @@ def worker(
             "--adopt-partitions", help="Edition 1: read partitions that were added to the inputs."
         ),
     ] = False,
+    snapshots: Annotated[
+        str | None,
+        typer.Option(metavar="DIR", help="RocksDB: a shared folder that makes rebuilds quick."),
+    ] = None,
 ) -> None:
     """Run the streaming worker. Start several to share the partitions.
 
@@ -49,8 +54,11 @@ def worker(
     """
     import uvloop
 
+    from stream_alloc.stores import ROCKSDB
     from stream_alloc.worker.options import Options
 
+    if snapshots and not store.startswith(ROCKSDB):
+        raise UserError("--snapshots is only for a rocksdb:// store")
     options = Options(
         partitions,
         replication,
@@ -59,6 +67,7 @@ def worker(
         web_host,
         web_port,
         adopt_partitions,
+        snapshots,
     )
     if experiment_file.is_dir():
         from stream_alloc.record.watching import ExperimentFiles

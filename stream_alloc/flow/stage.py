@@ -13,7 +13,7 @@ from stream_alloc.engine.control_steps import ControlCursor
 from stream_alloc.engine.editions import edition_of
 from stream_alloc.engine.items import AllocatorItem, AnyItem, ControlItem, Revise
 from stream_alloc.engine.registry import Registry
-from stream_alloc.engine.state import Reads, State, read_together
+from stream_alloc.engine.state import Reads, Shard, State, read_together
 from stream_alloc.events import Output
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.barriers import BarrierAligner
@@ -30,6 +30,7 @@ from stream_alloc.flow.output_buffer import (
 ROUND_ITEMS = 2000
 CACHED_ROWS = 10_000
 _CONTROL_COST = 100
+_HEAD_KEY = b"O"
 _TREATMENTS_A_ROW = 4  # about as many of a bin's treatments fill the memory of one row
 
 
@@ -75,6 +76,15 @@ class _StageHead(Struct, array_like=True):
     # expects a number, and must refuse to read it.
     position: int | _Unfinished = 0
 
+    @property
+    def offset(self) -> int:
+        return self.position if isinstance(self.position, int) else self.position.offset
+
+
+def saved_offset(shard: Shard) -> int:
+    """Say from which record a stage would carry on, if it were opened on this shard."""
+    return State(shard).head(_HEAD_KEY, _StageHead()).offset
+
 
 class Stage(ABC):
     """Applies a partition's records in rounds, with its state and offset in one checkpoint.
@@ -88,7 +98,7 @@ class Stage(ABC):
 
     def __init__(self, state: State, senders: int, published: int) -> None:
         self._state = state
-        self._head = state.head(b"O", _StageHead())
+        self._head = state.head(_HEAD_KEY, _StageHead())
         self.aligner = BarrierAligner(state, senders)
         self._fetched: deque[Fetched] = deque()
         self._loaded = Round([], 0)
@@ -99,8 +109,7 @@ class Stage(ABC):
     @property
     def offset(self) -> int:
         """The next record to apply."""
-        position = self._head.position
-        return position if isinstance(position, int) else position.offset
+        return self._head.offset
 
     @property
     def has_work(self) -> bool:

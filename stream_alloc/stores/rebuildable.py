@@ -2,12 +2,13 @@
 
 import logging
 import shutil
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import rocksdict
 
+from stream_alloc.engine.state import Shard
 from stream_alloc.errors import StoreDamaged, UserError
 from stream_alloc.stores.base import StoreUnavailable
 from stream_alloc.stores.damage import damaged, data_files, likely_culprits
@@ -16,11 +17,14 @@ from stream_alloc.stores.rocksdb import RocksStore, batch_of
 logger = logging.getLogger(__name__)
 
 SET_ASIDE = "damaged"
+SCRATCH = "scratch"  # for snapshots on their way in or out
 # RocksDB can lose writes from the middle of its history in silence. So each write adds a row with
 # its number, and deletes the row of the write before, unless that was the first. After such a loss
 # the first row is gone, or there is a third.
 _WRITE = b"\xffwrite"
 _FIRST_WRITE = 0
+# While a shard is being replaced, this row looks like such a third, even to an older release.
+_REPLACING = _WRITE + b"\xff"
 
 
 class RebuildableStore(RocksStore):
@@ -32,6 +36,7 @@ class RebuildableStore(RocksStore):
     def __init__(self, folder: str | Path) -> None:
         self._last_write: int | None = None
         super().__init__(folder)
+        shutil.rmtree(self.folder / SCRATCH, ignore_errors=True)
         try:
             self._last_write = self._check_history()
         except StoreDamaged as damage:
@@ -44,9 +49,35 @@ class RebuildableStore(RocksStore):
             raise self._begin_afresh(damage) from None
 
     def put(self, prefix: bytes, changes: Mapping[bytes, bytes | None]) -> None:
+        self._write_numbered(batch_of(prefix, changes))
+
+    def link_into(self, folder: Path) -> None:
+        """Make a new folder that holds the store as it is now. Hard links make that quick."""
+        try:
+            rocksdict.Checkpoint(self._db).create_checkpoint(str(folder))
+        except Exception as error:  # rocksdict raises nothing narrower
+            raise self._failure("copy", error) from None
+
+    @contextmanager
+    def replacing(self, name: str) -> Iterator[Shard]:
+        """Empty a shard, to be filled in many writes. No stage ever finds it half filled."""
+        self._empty(name, mark=b"")
+        try:
+            yield self.shard(name)
+        except BaseException:
+            self._empty(name, mark=None)
+            raise
+        self.put(_REPLACING, {name.encode(): None})
+
+    def _empty(self, name: str, mark: bytes | None) -> None:
+        prefix, batch = self.prefix_of(name), batch_of(_REPLACING, {name.encode(): mark})
+        batch.delete_range(prefix, prefix + b"\xff")
+        self.writes[name] += 1
+        self._write_numbered(batch)
+
+    def _write_numbered(self, batch: rocksdict.WriteBatch) -> None:
         last = self._last_write
         number = _FIRST_WRITE if last is None else last + 1
-        batch = batch_of(prefix, changes)
         batch.put(_key_of(number), b"")
         if last is not None and last != _FIRST_WRITE:
             batch.delete(_key_of(last))
@@ -65,6 +96,8 @@ class RebuildableStore(RocksStore):
 
     def _check_history(self) -> int | None:
         """Find the number of the last write, and make sure that none before it is missing."""
+        if any(self.rows(_REPLACING)):
+            raise damaged(self.folder, "the worker ended while it was copying a snapshot")
         numbers = [int.from_bytes(key[len(_WRITE) :]) for key, _ in self.rows(_WRITE)]
         if numbers and (numbers[0] != _FIRST_WRITE or len(numbers) > 2):
             raise damaged(likely_culprits(self.folder), "some earlier writes are gone")

@@ -14,9 +14,10 @@ from stream_alloc.errors import Refusal, UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.names import full_name
 from stream_alloc.stores import ROCKSDB, Store, StoreUnavailable, open_store, store_of_one
+from stream_alloc.stores.archives import SnapshotFolder
 from stream_alloc.stores.damage import data_files
 from stream_alloc.stores.owner import owner, refuse_other_experiment, refuse_other_log
-from stream_alloc.stores.rebuildable import SET_ASIDE
+from stream_alloc.stores.rebuildable import SCRATCH, SET_ASIDE
 from stream_alloc.stores.redis import RedisStore
 from stream_alloc.stores.rocksdb import RocksStore, usual_options
 
@@ -50,6 +51,11 @@ def find_stored(url: str, experiment: Experiment, log: Manifest | None) -> Store
     return Stored(keys, partial(_unlink, store, keys))
 
 
+def find_snapshots(root: str, experiment: Experiment) -> Stored:
+    folder = SnapshotFolder(root, full_name(experiment))
+    return Stored([str(folder.path)], folder.remove) if folder.files() else Stored([])
+
+
 def _is_ours(store: Store, experiment: Experiment, log: Manifest | None) -> bool:
     refuse_other_experiment(store, full_name(experiment))
     if log:
@@ -71,7 +77,8 @@ def _unlink(store: RedisStore, keys: list[str]) -> None:
 
 def _destroy(folder: Path) -> None:
     """Remove RocksDB's own files, and the folder if nothing else is in it."""
-    shutil.rmtree(folder / SET_ASIDE, ignore_errors=True)
+    for name in SET_ASIDE, SCRATCH:
+        shutil.rmtree(folder / name, ignore_errors=True)
     try:
         rocksdict.Rdict.destroy(str(folder), usual_options())
     except Exception as error:  # rocksdict raises nothing narrower

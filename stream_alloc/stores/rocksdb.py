@@ -2,7 +2,7 @@
 
 import ctypes
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from pathlib import Path
 from typing import cast
 from weakref import WeakSet
@@ -45,7 +45,7 @@ class RocksStore(LocalStore):
 
     def rows(
         self, prefix: bytes = b"", *, backwards: bool = False
-    ) -> Iterator[tuple[bytes, bytes]]:
+    ) -> Generator[tuple[bytes, bytes], None, None]:
         """Read each row whose key begins with `prefix`, and raise at any that cannot be read."""
         cursor = self._db.iter()
         if backwards:

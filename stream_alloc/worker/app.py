@@ -43,6 +43,7 @@ from stream_alloc.worker.options import Options
 from stream_alloc.worker.recall import allocator_runner
 from stream_alloc.worker.reporter import reporter_service
 from stream_alloc.worker.runner import Runner, RunnerContext
+from stream_alloc.worker.snapshots import snapshots_of
 from stream_alloc.worker.stage_runner import StageRunner
 
 logger = logging.getLogger(__name__)
@@ -120,13 +121,17 @@ class _Worker:
             has_feeds=bool(experiment.feeds),
         )
         intake = IntakeRunner(context)
-        registry = StageRunner(context, "registry", RegistryStage, store)
-        allocator = allocator_runner(context, store)
+        snapshots = snapshots_of(store, options.snapshots, broker.name)
+        registry = StageRunner(context, "registry", RegistryStage, store, snapshots)
+        allocator = allocator_runner(context, store, snapshots)
         runners: list[Runner[Any]] = [intake, registry, allocator]
         self._stages = {runner: Job(partial(self._run_stage, runner)) for runner in runners}
         jobs = [*self._stages.values(), Job(partial(self._health.run, broker, runners))]
         waits = [intake.waits, registry.waits, allocator.waits]
         jobs.append(Job(partial(self._health.waits.run, waits)))
+        if snapshots:
+            saving = partial(snapshots.keep_saving, lambda: registry.shards + allocator.shards)
+            jobs.append(Job(saving))
         clock = WorkerClock(broker, manifest.first_intake())
         self._health.is_final = lambda: clock.is_final
         jobs.append(Job(clock.run))

@@ -14,3 +14,4 @@ class Options:
     web_host: str
     web_port: int
     adopt_partitions: bool = False
+    snapshots: str | None = None

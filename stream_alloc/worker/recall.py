@@ -18,14 +18,17 @@ from stream_alloc.flow.stage import ROUND_ITEMS, AllocatorStage, Stage, StageCon
 from stream_alloc.kafka.scan import scan
 from stream_alloc.stores import Store
 from stream_alloc.worker.runner import RunnerContext
+from stream_alloc.worker.snapshots import Snapshots
 from stream_alloc.worker.stage_runner import StageRunner
 
 
-def allocator_runner(context: RunnerContext, store: Store) -> StageRunner:
+def allocator_runner(
+    context: RunnerContext, store: Store, snapshots: Snapshots | None
+) -> StageRunner:
     """Make the allocator's runner, which recalls only if an older release began the log."""
     if context.manifest.edition == 2 and context.manifest.first_format == 2:
-        return _RecallingRunner(context, "allocator", RecallingStage, store)
-    return StageRunner(context, "allocator", AllocatorStage, store)
+        return _RecallingRunner(context, "allocator", RecallingStage, store, snapshots)
+    return StageRunner(context, "allocator", AllocatorStage, store, snapshots)
 
 
 @dataclass(slots=True)

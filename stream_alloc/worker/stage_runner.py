@@ -16,6 +16,7 @@ from stream_alloc.kafka.scan import extents
 from stream_alloc.stores import Store
 from stream_alloc.stores.owner import claim
 from stream_alloc.worker.runner import Runner, RunnerContext
+from stream_alloc.worker.snapshots import Snapshots
 from stream_alloc.worker.waits import Wait
 
 logger = logging.getLogger(__name__)
@@ -32,10 +33,11 @@ class StageRunner(Runner[Stage]):
         name: str,
         kind: type[RegistryStage | AllocatorStage],
         store: Store,
+        snapshots: Snapshots | None = None,
     ) -> None:
         super().__init__(context, name, (kind.topic,))
         self._kind = kind
-        self._store = store
+        self._store, self._snapshots = store, snapshots
         self._rebuilding = False
         self._next_report = 0.0
 
@@ -46,6 +48,10 @@ class StageRunner(Runner[Stage]):
     @property
     def held(self) -> int:
         return sum(stage.aligner.held for stage in self.tasks.values())
+
+    @property
+    def shards(self) -> list[str]:
+        return [self._shard_name(address) for address in self.tasks]
 
     def waits(self) -> Iterator[Wait]:
         """Name the partitions that have yet to pass a control event, which others have passed."""
@@ -86,13 +92,13 @@ class StageRunner(Runner[Stage]):
         return address.partition < self._context.config.partitions[address.topic]
 
     async def _open(self, wanted: list[Address]) -> dict[Address, Stage]:
+        if self._snapshots:
+            await self._snapshots.restore(list(map(self._shard_name, wanted)), self._note_progress)
         async with self._broker.admin() as admin:
             published = await committed(admin, self._broker, self.name)
         stages: dict[Address, Stage] = {}
         for address in wanted:
-            shard = self._store.shard(
-                f"{self._context.manifest.log_id}:{self.name}:{address.partition}"
-            )
+            shard = self._store.shard(self._shard_name(address))
             offset = published[address].offset if address in published else 0
             stages[address] = self._kind(
                 self._context.config, address.partition, State(shard), offset
@@ -112,6 +118,9 @@ class StageRunner(Runner[Stage]):
         for partition, records in fetched.items():
             if stage := self.tasks.get(self._broker.address_of(partition)):
                 stage.feed(records)
+
+    def _shard_name(self, address: Address) -> str:
+        return f"{self._context.manifest.log_id}:{self.name}:{address.partition}"
 
     def _report_rebuild(self) -> None:
         done = sum(min(stage.offset, stage.published) for stage in self.tasks.values())

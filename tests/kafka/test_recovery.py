@@ -13,8 +13,10 @@ import uvloop
 from deploy.local import KafkaServer, RedisServer
 from stream_alloc import Client
 from stream_alloc.kafka.broker import Broker
+from stream_alloc.kafka.topics import SETTINGS
+from stream_alloc.stores.archives import SnapshotFolder
 from tests.support.events import arrival, boundary, outcome, totals
-from tests.support.site import Site, eventually, patched
+from tests.support.site import QUICK_SNAPSHOTS, Site, eventually, patched
 
 
 def run_batch(site, number):
@@ -43,6 +45,24 @@ def test_an_empty_stale_or_damaged_store_is_rebuilt_in_silence(new_site):
     assert f"{file} is damaged" in worker.log
     assert len(site.all_records("assignments")) == 500
     assert len(site.all_records("status")) == 5
+
+
+def test_a_worker_with_an_empty_disk_starts_from_a_snapshot(new_site):
+    site = new_site().create_topics("--partitions", 1)
+    shared = SnapshotFolder(site.folder / "shared", site.name)
+    options = "--snapshots", site.folder / "shared"
+    for number in 1, 2:
+        worker = site.start(site.rocksdb(f"disk-{number}"), *options, program=QUICK_SNAPSHOTS)
+        run_batch(site, number)
+        wait_for_batch(site, number)
+        eventually(lambda: len(shared.latest()) == 2)
+        worker.stop()
+    assert worker.log.count("from the snapshot") == 2
+    assert len(site.all_records("assignments")) == 200
+    assert "only for a rocksdb:// store" in site.command("worker", *options, "--store=x").stderr
+    site.delete(*SETTINGS)
+    assert site.command("delete", *options, "--yes").returncode == 0
+    assert not shared.path.exists()
 
 
 def test_outages_are_waited_out(tmp_path, caplog):

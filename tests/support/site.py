@@ -69,6 +69,12 @@ def patched(*lines):
     return Forkable([sys.executable, "-c", "\n".join([_IMPORTS, *lines, "main()"])])
 
 
+QUICK_SNAPSHOTS = patched(
+    "from stream_alloc.worker import snapshots",
+    "snapshots.SHORTEST_PAUSE, snapshots._REST_FOR_EACH_SECOND = 0.5, 1",
+)
+
+
 def write_experiment(path, **changes):
     path.write_text(tomli_w.dumps(definition(**changes)))
     return path
