@@ -8,7 +8,15 @@ from pydantic_core import to_json
 from stream_alloc.engine.editions import edition_of
 from stream_alloc.engine.giving import with_give
 from stream_alloc.engine.intake import Invalid
-from stream_alloc.engine.items import AllocatorItem, ControlItem, RegistryItem, Terms, UnfitArrival
+from stream_alloc.engine.items import (
+    AllocatorItem,
+    ControlItem,
+    PlainArrival,
+    PlainOutcome,
+    RegistryItem,
+    Terms,
+    UnfitArrival,
+)
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.engine.state import State
@@ -47,6 +55,8 @@ class Chain:
             origin = Origin(topic, None, number)
             return Invalid(rejection(self._name, origin, "invalid_event", message, b""))
         item = self.intake.read(body, topic, None, number, received, role)
+        if type(item) is PlainArrival or type(item) is PlainOutcome:  # quicker than `isinstance`
+            return item
         if isinstance(item, ControlItem):
             self.intake = self.intake.after(item)
         elif topic != ANY_TOPIC and isinstance(item, Invalid):
@@ -109,7 +119,7 @@ class BareEngine:
 
 def to_body(event: object) -> bytes:
     """Encode an event as a producer would. NaN stays NaN, and so is never taken for null."""
-    if isinstance(event, ReceivedEvent):
+    if type(event) is ReceivedEvent:
         return event.body
     if isinstance(event, dict) or not isinstance(event, str | bytes | bytearray):
         return to_json(event, fallback=_plain)

@@ -74,11 +74,12 @@ class Edition2Intake(Intake):
         self._locate_group = definition.balance_groups.locator(merges_padded=merges_padded)
         self._placeholders = self.reading.placeholders
         # Most events are plain, and these tell so at once.
+        self._has_windows = self.outcomes.has_windows
         self._has_plain_arrivals = not (
-            self._balances or self.outcomes.has_windows or baseline_fields(experiment)
+            self._balances or self._has_windows or baseline_fields(experiment)
         )
         fed = self.outcomes.changed_by("outcome", None)
-        self._has_plain_outcomes = all(each.combine == "first" and not each.window for each in fed)
+        self._needs_ids = any(each.rules.combine != "first" for each in fed)
 
     def after(self, control: ControlItem) -> Self:
         definition, format, is_ship = self.definition, self.format, isinstance(control, ShipItem)
@@ -123,6 +124,8 @@ class Edition2Intake(Intake):
         return subject
 
     def _text(self, field: str, given: str | float) -> str:
+        if type(given) is str and len(given) <= events.MAX_ID_LENGTH and not given.isspace():
+            return given
         if isinstance(given, float) and abs(given) >= 2**53:
             raise InvalidEvent(
                 f"{field} is a number so large that digits may have been lost: send it as text"
@@ -136,7 +139,7 @@ class Edition2Intake(Intake):
         if self.format == 2 or KINDS[kind].is_internal:
             return None
         details = self._reader.read(event, kind)
-        goes_by_time = self.outcomes.has_windows and kind in IMPLIED_TYPES.values()
+        goes_by_time = self._has_windows and kind in IMPLIED_TYPES.values()
         if goes_by_time or details.time is not None or details.by:
             details.received, details.role = received, role and shorten(role, _LONGEST_ROLE)
         return None if details == _NO_DETAILS else details
@@ -164,7 +167,7 @@ class Edition2Intake(Intake):
             )
         details = self._details(event, "arrival", received, role)
         allowed, forced = self._restrictions(event)
-        if self.outcomes.has_windows and (fault := _fault_in_time(event, details)):
+        if self._has_windows and (fault := _fault_in_time(event, details)):
             raise CovariateError(fault)  # as for its covariates, a returning subject needs none
         if allowed is None and forced is None and details is None and not self._balances:
             return PlainArrival(offset, partition, subject, self._locate(covariates))
@@ -199,10 +202,16 @@ class Edition2Intake(Intake):
         role: str | None,
     ) -> OutcomeItem:
         kind, value, id = event.get("type", "outcome"), event.get("value"), event.get("id")
-        is_plain = self._has_plain_outcomes and id is None and kind == "outcome"
-        is_usual = value is None or self._low <= value <= self._high
-        if is_plain and is_usual and self._reader.plain_outcome.issuperset(event):
-            return PlainOutcome(offset, partition, subject, value)
+        if (
+            kind == "outcome"
+            and not self._has_windows
+            and (value is None or self._low <= value <= self._high)
+            and self._reader.plain_outcome.issuperset(event)
+        ):
+            if id is not None:
+                return ReportItem(offset, partition, subject, value, kind, self._text("id", id))
+            if not self._needs_ids:
+                return PlainOutcome(offset, partition, subject, value)
         name = self._name_in(event, kind)
         outcomes = self.outcomes.changed_by(kind, name)
         if value is not None:

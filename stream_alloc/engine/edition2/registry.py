@@ -87,6 +87,7 @@ class Edition2Registry(Registry):
         self.definition = definition
         self._outcomes = outcomes = definition.outcomes
         self._has_plain_outcomes = outcomes.changed_by("outcome", None) == [outcomes.primary]
+        self._has_one_rule = not (outcomes.further or outcomes.has_windows)
 
     def _arrive(self, arrival: ArrivalItem, onward: list[AllocatorItem], out: list[Output]) -> None:
         flags = self._enrolment
@@ -161,8 +162,29 @@ class Edition2Registry(Registry):
         ):
             subject.has_outcome, subject.value = True, outcome.value
             onward.append(PlainObserve(self._head.position, subject.bin, outcome))
+        elif self._has_one_rule and not getattr(outcome, "name", None):
+            self._revise_primary(subject, subject.bin, outcome, onward, out)
         else:
             self._revise(subject, subject.bin, outcome, onward, out)
+
+    def _revise_primary(
+        self,
+        subject: Edition2Subject,
+        bin: int,
+        report: OutcomeItem,
+        onward: list[AllocatorItem],
+        out: list[Output],
+    ) -> None:
+        """Do as `_revise` would with one outcome and no window, but sooner."""
+        record, combine = subject.outcome_record(None), self._outcomes.primary.combine
+        try:
+            is_news = record.add(report, combine)
+        except Refused as refusal:
+            self._reject(report, refusal.reason, refusal.message, out)
+            return
+        if is_news:
+            subject.record, value = record, record.value(combine)
+            onward.append(Revise(self._head.position, bin, report, value, record.state))
 
     def _revise(
         self,
