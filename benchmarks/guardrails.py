@@ -70,6 +70,10 @@ def errors(runs):
     }
     for name, world in others.items():
         yield withdrawn(name, endings(world, runs(200)), ERROR)
+    for allocation in ("turns", "turns, strictly", "random, 1:3"):
+        target = MEASURED if allocation.startswith("turns") else ERROR
+        found = endings(worlds.in_step_with_turns(allocation), runs(400))
+        yield withdrawn(f"a rate of .05 and .95 by turns, {allocation}", found, target)
 
 
 def losers(runs):

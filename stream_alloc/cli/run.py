@@ -33,11 +33,10 @@ def run(
     """Run an experiment with no broker: JSON Lines or a table in, JSON Lines out."""
     from stream_alloc import Experiment
     from stream_alloc.client.routing import implied_topic
-    from stream_alloc.engine.chain import Chain
-    from stream_alloc.engine.state import State
     from stream_alloc.log.folders import folder_of
     from stream_alloc.log.journal import encode_lines
     from stream_alloc.record.folder import FolderRecord
+    from stream_alloc.record.memory import MemoryRecord
 
     experiment, file, table = Experiment.load(experiment_file), events or Path("-"), None
     record, secret = None, optional_secret(experiment.name)
@@ -53,12 +52,10 @@ def run(
                     bodies, _print, [implied_topic(body, options.kind) for body in bodies]
                 )
     else:
-        chain, read = Chain(experiment, secret or secrets.token_hex(32), State()), 0
+        memory = MemoryRecord(experiment, secret or secrets.token_hex(32), fits_models=False)
         for bodies in _chunks(file, table):
-            numbered = enumerate(bodies, read + 1)
-            items = (chain.read(body, n, implied_topic(body, options.kind)) for n, body in numbered)
-            _print(encode_lines([event for item in items for event in chain.apply(item)]))
-            read += len(bodies)
+            caused = (memory.apply(body, implied_topic(body, options.kind)) for body in bodies)
+            _print(encode_lines([event for outputs in caused for event in outputs]))
     event_files.print_notes(table)
 
 

@@ -6,6 +6,7 @@ import signal
 from pathlib import Path
 
 from tests.support import events as e
+from tests.support.reporter_kills import DESIGN, KilledReporter
 from tests.support.reporting import published_results, results_age, without_stamps
 from tests.support.site import FRESH_COMMAND, eventually
 
@@ -68,3 +69,7 @@ def test_the_results_outlast_the_reporters_death_and_its_workers(new_site):
     last = reporter_of(second)
     second.stop()
     assert not is_running(last)
+
+
+def test_a_harmful_treatment_is_withdrawn_once_however_often_the_reporter_is_killed(new_site):
+    assert KilledReporter(new_site(**DESIGN), seed=0).run().kills == 4

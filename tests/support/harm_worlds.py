@@ -218,3 +218,9 @@ def harmless(allocation, bins, guardrails=tuple(ALIKE), **design):
     harms = {name: ALIKE[name] for name in guardrails}
     design = {"subjects": 6000, "allocation": ALLOCATIONS[allocation], "bins": bins} | design
     return HarmWorld(harms, _ahead_by_turns, **design)
+
+
+def in_step_with_turns(allocation):
+    """Each batch is one subject, and the rate jumps at each. The bets assume that it does not."""
+    harms = {"harm": lambda treatment, bin, batch: (0.05, 0.95)[batch % 2]}
+    return HarmWorld(harms, size=1, subjects=1500, allocation=ALLOCATIONS[allocation])
