@@ -1,6 +1,7 @@
 """Listens, runs the backends, and stops cleanly."""
 
 import asyncio
+import gc
 import logging
 import resource
 import signal
@@ -56,6 +57,7 @@ async def serve(app: App, job: Job, address: ListenAddress, limits: Limits) -> N
     for each in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(each, stop.set)
     _allow_open_files()
+    gc.freeze()  # the modules live for ever, and every request would wait while they were walked
     working = asyncio.create_task(job())
     working.add_done_callback(lambda _: stop.set())
     try:
