@@ -33,7 +33,7 @@ enrolment) grants="Write arrivals
 outcomes) grants="Write outcomes" ;;
 operator) grants="Write control
     Read control decisions rejected health" ;;
-gateway) grants="Write arrivals outcomes control
+gateway) grants="Write arrivals outcomes control rejected
     Read assignments decisions status rejected" ;;
 monitor) grants="Read status decisions health rejected results" ;;
 auditor) grants="Read all-topics

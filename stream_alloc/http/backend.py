@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import Protocol
 
+from stream_alloc.events import WarningEvent
 from stream_alloc.experiment import Experiment
 from stream_alloc.http.shapes import ErrorCode, Event
 from stream_alloc.inputs.enrolment import EnrolmentState
@@ -40,6 +41,10 @@ class Backend(Protocol):
     def enrolment(self) -> EnrolmentState: ...
 
     @property
+    def has_arrivals(self) -> bool:
+        """Whether this server has seen any subject come."""
+
+    @property
     def is_ready(self) -> bool: ...
 
     @property
@@ -60,6 +65,9 @@ class Backend(Protocol):
 
     async def control(self, body: bytes) -> Event:
         """Send a control event, and return its receipt or its rejection."""
+
+    async def warn(self, warning: WarningEvent) -> None:
+        """Publish a warning about events that were kept out of the log."""
 
     async def look_up(self, subject: str) -> Event | None:
         """The subject's assignment, if it has one. It never makes one."""

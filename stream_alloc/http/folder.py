@@ -9,6 +9,7 @@ from typing import cast
 import msgspec
 
 from stream_alloc.errors import UserError
+from stream_alloc.events import WarningEvent
 from stream_alloc.experiment import Experiment
 from stream_alloc.http.backend import Problem
 from stream_alloc.http.group_commit import GroupCommit
@@ -46,6 +47,7 @@ class FolderBackend:
     ) -> None:
         self._journal = journal
         self.is_final = False  # as the reporter last found the results: the clock then stops
+        self.has_arrivals = False
         journal.fits_in_line = False
         self._commits = GroupCommit(journal)
         self._controlled = asyncio.Event()
@@ -84,6 +86,7 @@ class FolderBackend:
             )
 
     async def enrol(self, body: bytes) -> Event:
+        self.has_arrivals = True
         [effect] = await self._commits.submit(_received([body], "arrivals"), _ARRIVALS)
         # The rest may be about outcomes that were waiting, which are not this caller's to see.
         first, *rest = effect.outputs
@@ -102,6 +105,14 @@ class FolderBackend:
     async def control(self, body: bytes) -> Event:
         [effect] = await self._record(_received([body], "control"), ["control"])
         return dict(answer_to(effect, "control"))
+
+    async def warn(self, warning: WarningEvent) -> None:
+        self._refuse_if_stopped()
+        try:
+            self._journal.record_warning(warning)
+        except UserError as error:
+            self._commits.fail(error)
+        self._commits.announce()
 
     async def look_up(self, subject: str) -> Event | None:
         self._refuse_if_stopped()

@@ -8,14 +8,17 @@ from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import TypeVar, cast
 
+import msgspec
+
 from stream_alloc.client.exchange import Call, Exchange
+from stream_alloc.client.producer import EventProducer
 from stream_alloc.client.replies import action_for, assignment_for, rejection_of
 from stream_alloc.client.sending import CLOCK_TICK_SECONDS
 from stream_alloc.engine.intake import Intake, Invalid
 from stream_alloc.engine.items import ControlItem, RegistryItem
 from stream_alloc.engine.rejections import Origin, rejection
 from stream_alloc.errors import UserError
-from stream_alloc.events import Source
+from stream_alloc.events import Source, WarningEvent
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.names import full_name
 from stream_alloc.http.backend import Problem
@@ -45,6 +48,7 @@ class GatewayBackend:
         broker = Broker.of(address.broker, address.experiment, client_id="stream-alloc-gateway")
         self._has_secret = address.secret is not None
         self._exchange = Exchange(broker, limits.answer_seconds, ROLE_OF_TOPIC)
+        self._exchange.producers["rejected"] = EventProducer(broker, "rejected")
         self._watch = ClusterWatch(broker, address)
         self._index = self._watch.index
         self._reader = Reader(address, limits.waiting_reads)
@@ -62,6 +66,10 @@ class GatewayBackend:
     @property
     def enrolment(self) -> EnrolmentState:
         return self._index.background.enrolment
+
+    @property
+    def has_arrivals(self) -> bool:
+        return not self._index.is_empty
 
     @property
     def is_starting(self) -> bool:
@@ -129,6 +137,10 @@ class GatewayBackend:
             answer = await call.ask("control", None, body, *expected)
             await self._index.catch_up()  # so that the caller's next evaluation obeys it
         return answer if answer["type"] == "rejection" else dict(receipt("done", answer["batch"]))
+
+    async def warn(self, warning: WarningEvent) -> None:
+        async with self._call() as call:
+            await call.tell("rejected", None, msgspec.json.encode(warning))
 
     async def look_up(self, subject: str) -> Event | None:
         await self._catch_up()

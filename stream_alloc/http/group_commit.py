@@ -43,8 +43,12 @@ class GroupCommit:
         changed.set()
         return changed
 
+    def announce(self) -> None:
+        for changed in self._listeners:
+            changed.set()
+
     def fail(self, error: Exception) -> None:
-        """Have `run` raise an error that a read of the journal has met."""
+        """Have `run` raise an error that another use of the journal has met."""
         self._failure = error
         self._has_work.set()
 
@@ -94,8 +98,7 @@ class GroupCommit:
     def _commit(self, group: list[_Submission]) -> None:
         bodies = [body for each in group for body in each.bodies]
         effects = self._journal.record(bodies, [topic for each in group for topic in each.topics])
-        for changed in self._listeners:
-            changed.set()
+        self.announce()
         start = 0
         for each in group:
             end = start + len(each.bodies)

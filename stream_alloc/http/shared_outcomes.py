@@ -5,6 +5,8 @@ the outcomes of its own subjects, and nothing is kept of the others.
 """
 
 import asyncio
+import logging
+from contextlib import suppress
 from typing import NamedTuple
 
 from aiohttp import web
@@ -12,13 +14,17 @@ from aiohttp import web
 from stream_alloc.client.encoding import spelling
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.model import further_outcomes
-from stream_alloc.http.backend import Problem
+from stream_alloc.experiment.names import full_name
+from stream_alloc.http.backend import Backend, Problem
 from stream_alloc.http.catalogue import ServedExperiments
 from stream_alloc.http.limits import Limits
 from stream_alloc.http.metrics import Metrics
 from stream_alloc.http.routes import json_response, list_in, with_headers
 from stream_alloc.http.shapes import Event
+from stream_alloc.inputs.unmatched import UnmatchedAlarm
 from stream_alloc.inputs.wrappers import NoEvent, parse_object, unwrapped
+
+logger = logging.getLogger(__name__)
 
 # The sender cannot know a subject's window or deadline, so these rejections are no fault of its.
 _OUT_OF_TIME = ("outside_window", "late_outcome")
@@ -34,11 +40,20 @@ class _SharedOutcome(NamedTuple):
     answers: dict[str, Event]
 
 
+class _Matches:
+    """Counts how many reports of one outcome were about an experiment's subjects."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.matched = self.strangers = 0
+        self.alarm = UnmatchedAlarm(full_name(experiment), "POST /v1/outcomes")
+
+
 class SharedOutcomes:
     """The route's handler."""
 
     def __init__(self, experiments: ServedExperiments, limits: Limits, metrics: Metrics) -> None:
         self._experiments, self._limits, self._metrics = experiments, limits, metrics
+        self._matches: dict[tuple[str, str | None], _Matches] = {}
 
     async def report(self, request: web.BaseRequest, body: bytes) -> web.Response:
         listed = list_in(body, self._limits)
@@ -75,6 +90,30 @@ class SharedOutcomes:
         for outcome, answer in zip(own, answers, strict=True):
             outcome.answers[name] = answer
         self._metrics.count_shared_outcomes(name, len(own), len(outcomes) - len(own))
+        # At other times most outcomes are rightly about other people.
+        if routes.backend.has_arrivals and routes.backend.enrolment == "open":
+            await self._check_matches(routes.backend, outcomes)
+
+    async def _check_matches(self, backend: Backend, outcomes: list[_SharedOutcome]) -> None:
+        """Warn if nearly none of an outcome's reports match, as when ids are of another kind."""
+        experiment = backend.experiment
+        for name in _reported(experiment):
+            if (experiment.name, name) not in self._matches:
+                self._matches[experiment.name, name] = _Matches(experiment)
+            counts, folded = self._matches[experiment.name, name], _folded(name)
+            found = [experiment.name in each.answers for each in outcomes if each.name == folded]
+            counts.matched += found.count(True)
+            counts.strangers += found.count(False)
+            if warning := counts.alarm.check(experiment, name, counts.matched, counts.strangers):
+                logger.warning("%s: %s", experiment.name, warning["message"])
+                with suppress(Problem):  # the outcomes themselves have been delivered
+                    await backend.warn(warning)
+
+
+def _reported(experiment: Experiment) -> list[str | None]:
+    """Name the outcomes that have events of their own."""
+    further = further_outcomes(experiment).items()
+    return [experiment.outcome.name, *(name for name, each in further if each.of is None)]
 
 
 def _for(experiment: Experiment, outcomes: list[_SharedOutcome]) -> list[_SharedOutcome]:
@@ -82,10 +121,8 @@ def _for(experiment: Experiment, outcomes: list[_SharedOutcome]) -> list[_Shared
 
     One with no name could be of anything, so it is only for an [outcome] that has no name either.
     """
-    further = further_outcomes(experiment).items()
-    reported = {_folded(experiment.outcome.name)}
-    reported |= {_folded(name) for name, outcome in further if outcome.of is None}
-    corrected = reported | {_folded(name) for name, _ in further}
+    reported = set(map(_folded, _reported(experiment)))
+    corrected = reported | set(map(_folded, further_outcomes(experiment)))
     return [
         each for each in outcomes if each.name in (corrected if each.is_correction else reported)
     ]

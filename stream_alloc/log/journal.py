@@ -20,7 +20,7 @@ from stream_alloc.engine.items import (
 )
 from stream_alloc.engine.state import State, read_together
 from stream_alloc.errors import UserError
-from stream_alloc.events import Assignment, Output, Status
+from stream_alloc.events import Assignment, Output, Status, WarningEvent
 from stream_alloc.experiment import Experiment
 from stream_alloc.flow.stage import CACHED_ROWS
 from stream_alloc.inputs.delivery import ReceivedEvent
@@ -177,6 +177,11 @@ class Journal:
         self._head.events = max(self._head.events, number_of(read[-1]))
         self._commit(items, effects, dict(corrections), is_delivered=True)
         return effects
+
+    def record_warning(self, warning: WarningEvent) -> None:
+        """Keep a warning about events that were never recorded, as an entry with no items."""
+        self._begin_write()
+        self._commit([], [Effect([dict(warning)], self.batch)], {}, is_delivered=True)
 
     def upgrade(self) -> None:
         """Move to the newest format without waiting for an event that needs it."""

@@ -20,8 +20,14 @@ from stream_alloc.inputs.readings import READINGS, InputReading
 from stream_alloc.log.audit import AuditResult, audit
 from stream_alloc.log.folders import holds_state, no_state
 from stream_alloc.log.journal import Journal
-from stream_alloc.log.rejections import rejections_among
-from stream_alloc.log.replay import NewState, NextStretch, ReplayedItem, replay_chain, statuses_in
+from stream_alloc.log.rejections import rejections_among, unmatched_warnings_among
+from stream_alloc.log.replay import (
+    LogNews,
+    NewState,
+    NextStretch,
+    replay_chain,
+    statuses_in,
+)
 from stream_alloc.log.verification import manifest_of, open_snapshot
 from stream_alloc.record.base import ExperimentRecord, Overview, PastStatuses, of_present_season
 from stream_alloc.record.holder import Writer, open_writer
@@ -112,7 +118,7 @@ class FolderRecord(ExperimentRecord):
         stages: Chain | None = None
         entries_read, last_lines = 0, b""
 
-        def next_stretch() -> Iterator[ReplayedItem | Rejection]:
+        def next_stretch() -> Iterator[LogNews]:
             nonlocal stages, entries_read, last_lines
             with self._reading() as journal:
                 stages = stages or journal.fresh_chain(new_state())
@@ -121,7 +127,8 @@ class FolderRecord(ExperimentRecord):
                     raise Refusal(f"the log in {self.folder} was replaced while it was being read")
                 for entry in entries:
                     yield from replay_chain(stages, entry.items)
-                    yield from rejections_among(entry.lines.splitlines())
+                    yield from rejections_among(lines := entry.lines.splitlines())
+                    yield from unmatched_warnings_among(lines)
                     entries_read, last_lines = entries_read + 1, entry.lines
 
         return next_stretch

@@ -1,6 +1,7 @@
 """Flags as they are used, through the official provider, from a folder and through a gateway."""
 
 import csv
+import json
 import time
 from contextlib import contextmanager
 from datetime import datetime
@@ -129,6 +130,11 @@ def test_a_flag_from_its_ramp_to_its_shipping(kind, request, tmp_path, monkeypat
         assert given(newcomer, device="phone") == ("old", "STATIC") and given(user)[0] == "new"
         assert record.stored() == stored
         control(e.resume("r"))
+        # Outcomes under another kind of id are dropped too, and that is told.
+        server.post("/v1/outcomes", [e.outcome(f"id{n}", 1, name="sale") for n in range(120)])
+        cautions = json.loads(invoke("results", record.file, *record.options, "--json"))["cautions"]
+        assert ["/v1/outcomes" in each["message"] for each in cautions] == [True]
+        assert b"id7" not in record.stored()
         sale = server.post("/v1/outcomes", e.outcome(user, 1, name="sale")).body
         assert list(sale["experiments"]) == [server.name]
 
