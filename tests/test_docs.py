@@ -78,7 +78,7 @@ def on_a_real_worker(code, design, request):
         page
         for page in PAGES
         if {"toml", "json", "python"} & {kind for kind, _ in blocks(page)}
-        and page.name != "tutorial.md"  # it has a test of its own
+        and page.name not in ("tutorial.md", "flags.md")  # they have tests of their own
     ],
     ids=page_id,
 )

@@ -1,4 +1,4 @@
-"""The tutorial, followed from top to bottom. A `text` block quotes the last output."""
+"""The tutorials, followed from top to bottom. A `text` block quotes the last output."""
 
 import re
 import shlex
@@ -10,7 +10,7 @@ from pathlib import Path
 from deploy.local.ports import free_port
 from tests.support.cli import invoke
 from tests.support.manual import ROOT, blocks, save_if_named
-from tests.support.site import COMMAND
+from tests.support.site import COMMAND, eventually
 
 
 def patched(text, diff):
@@ -23,7 +23,8 @@ def patched(text, diff):
 class Shell:
     """Runs `stream-alloc` in this process where it can, which is quicker."""
 
-    def __init__(self, stack, monkeypatch):
+    def __init__(self, stack, monkeypatch, awaited):
+        self.awaited = awaited
         self.stack, self.monkeypatch, self.server = stack, monkeypatch, None
 
     def __call__(self, line):
@@ -35,6 +36,8 @@ class Shell:
             case ["stream-alloc", *words, "&"]:
                 self.server = self.stack.enter_context(subprocess.Popen([*COMMAND, *words]))
                 self.stack.callback(self.server.kill)
+            case ["sleep", _]:
+                eventually(self.awaited, longest_pause=1)
             case ["kill", "$!"]:
                 self.server.terminate()
                 assert self.server.wait() == 0
@@ -47,14 +50,14 @@ class Shell:
         return ""
 
 
-def test_the_tutorial_gives_what_it_shows(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def follow(page, file, monkeypatch, awaited=None):
+    """A `diff` block edits `file`, and `sleep` lasts until `awaited` holds."""
     port, output = free_port(), ""
     for name, value in {"WEB_PORT": port, "RUNS": 5, "PROCESSES": 1}.items():
         monkeypatch.setenv(f"STREAM_ALLOC_{name}", str(value))
     with ExitStack() as stack:
-        run = Shell(stack, monkeypatch)
-        for kind, text in blocks(ROOT / "docs" / "tutorial.md"):
+        run = Shell(stack, monkeypatch, awaited)
+        for kind, text in blocks(ROOT / "docs" / page):
             text = text.replace("localhost:8080", f"localhost:{port}")
             if kind == "sh":
                 output = "".join(map(run, text.replace("\\\n", "").splitlines()))
@@ -62,9 +65,22 @@ def test_the_tutorial_gives_what_it_shows(tmp_path, monkeypatch):
                 for passage in re.split(r"^\.\.\.$", text, flags=re.M):
                     assert " ".join(passage.split()) in " ".join(output.split()), output
             elif kind == "diff":
-                Path("trial.toml").write_text(patched(Path("trial.toml").read_text(), text))
+                Path(file).write_text(patched(Path(file).read_text(), text))
             else:
                 assert save_if_named(text)
     assert run.server.returncode == 0
+
+
+def test_the_tutorial_gives_what_it_shows(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    follow("tutorial.md", "trial.toml", monkeypatch)
     report = Path("results.html").read_text(encoding="utf-8")
     assert "typed wrongly" in report and "a second drug" in report
+
+
+def test_the_flag_tutorial_gives_what_it_shows(tmp_path, monkeypatch):
+    def is_withdrawn():
+        return "withdrawn" in invoke("status", "checkout.toml")
+
+    monkeypatch.chdir(tmp_path)
+    follow("flags.md", "checkout.toml", monkeypatch, is_withdrawn)
