@@ -1,6 +1,6 @@
 """What to ship: one treatment for all, unless a group is shown to need another."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from stream_alloc.analysis.ranking import Ranking
@@ -31,14 +31,20 @@ def advise(
     comparisons: Sequence[Comparison],
     rules: Targeting | None,
     cautions: Sequence[Caution],
+    doubts: Mapping[str, str],
     *,
     is_present: bool,
 ) -> Advised:
-    """Decide what to ship. `is_present` is false for a season that a restart has ended."""
+    """Decide what to ship. `is_present` is false for a season that a restart has ended.
+
+    `doubts` has a sentence on each treatment that may be harmful, though it has not been caught.
+    """
     if is_present:
         reason, ship, is_settled = _decide(ranking, comparisons, rules, cautions)
     else:
         reason, ship, is_settled = _Decision("This season is over, so it gives no advice.")
+    if own := [doubts[each] for each in _shipped(ship or {}) if each in doubts]:
+        reason, is_settled = " ".join([reason, *own]), False
     for_all = ship.get("treatment") if ship else None
     if rules and rules["rules"] and ranking.leader and (for_all or len(rules["rules"]) == 1):
         rules = _for_everyone(rules, for_all or ranking.leader)
@@ -96,6 +102,11 @@ def _decide(
         return _Decision(reason, {"treatment": leader})
     reason = f"“{leader}” is shown to be better than {_named(ranking.offered[1:])}."
     return _Decision(reason, {"treatment": leader}, is_settled=True)
+
+
+def _shipped(ship: Ship) -> list[str]:
+    named = [ship.get("treatment"), *(each["treatment"] for each in ship.get("rules", ()))]
+    return list(dict.fromkeys(filter(None, named)))
 
 
 def _dissenting(

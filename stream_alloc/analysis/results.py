@@ -154,7 +154,8 @@ class SeasonAnalysis:
         comparisons, ranking, inquiry, cautions, outcomes = figures
         cautions = [*cautions, *cautions_of(inquiry, FROM_THE_LOG)]
         cautions.sort(key=lambda each: not each["overturns"])
-        advised = advise(ranking, comparisons, rules, cautions, is_present=self._is_present)
+        doubts = guardrails.doubts(experiment, outcomes)
+        advised = advise(ranking, comparisons, rules, cautions, doubts, is_present=self._is_present)
         return {
             "name": experiment.name,
             "final": self.is_final and not log.has_pending_further(),

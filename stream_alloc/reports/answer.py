@@ -193,7 +193,9 @@ def _other_outcomes(experiment: Experiment, results: Results) -> Iterator[str]:
         than = f" with {quoted([row['treatment']])} than with {quoted([row['against']])}"
         if change := _change(row, words, sure, than):
             verdict = f" That is {row['verdict']}." if row["verdict"] else ""
-            yield f"{_capitalised(words.measure)} is {change}.{verdict}"
+            is_ratio = words.measure == words.label
+            measure = f"The ratio {words.label}" if is_ratio else _capitalised(words.measure)
+            yield f"{measure} is {change}.{verdict}"
         else:
             yield f"There is no interval for {words.label}: {row['note']}."
     if others := names[_MOST_OUTCOMES:]:

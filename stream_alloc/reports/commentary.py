@@ -115,7 +115,7 @@ def _about_intervals(experiment: Experiment, results: Results) -> Iterator[str]:
     if names := [row["treatment"] for row in overall(results) if row["stopped_early"]]:
         yield (
             f"For some subjects, the experiment stopped comparing {quoted(names)} with the control "
-            "early, because a treatment was falling behind. Stopping at such a moment tends to "
+            "early, because a treatment was doing badly. Stopping at such a moment tends to "
             "exaggerate a difference, so the intervals have been widened to allow for it."
         )
     if experiment.allocation.method == "pooled" and not experiment.allocation.min_probability:

@@ -2,6 +2,7 @@
 
 import json
 import random
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -119,6 +120,22 @@ def test_a_ratio_follows_corrections_and_exclusions_as_a_fresh_replay_does():
     assert after == Reporter(trial.engine._record).results()
 
 
+def test_a_ratio_of_sums_is_not_the_mean_of_each_subjects_mean():
+    each_mean = REVENUE | {"name": "basket", "combine": "mean", "missing": "ignore"}
+    total = {"of": "basket", "combine": "sum", "range": [0, 1000], "missing": 0}
+    outcomes = {"revenue": total, **SHOP, "orders": ORDERS | {"of": "basket"}}
+    trial, given = Trial(None, outcome=each_mean, outcomes=outcomes), Counter()
+    while min(given["a"], given["b"]) < 40:
+        [assignment] = trial.send(e.arrival(subject := given.total()))
+        given[assignment["treatment"]] += 1
+        if (place := given[assignment["treatment"]]) <= 40:
+            for order, value in enumerate([10, 30] if place % 2 else [50]):
+                trial.send(e.outcome(subject, value, id=order))
+    results = trial.finish().engine.results()
+    for row, mean in ((find(results), 35), (overall(results, "order_value"), 30)):
+        assert (row["mean"], row["control_mean"]) == pytest.approx((mean, mean))
+
+
 def test_a_ratio_waits_for_its_denominator():
     trial = Trial(None, outcome=REVENUE, outcomes=SHOP)
     assert "no subject" in overall(trial.engine.results(), "order_value")["note"]
@@ -145,7 +162,10 @@ def test_further_outcomes_are_worded_and_can_be_split_across_records(monkeypatch
         each.label: each.lines for each in of_results.findings(trial.experiment, results).points
     }
     ratio, orders = points["Other outcomes"]
-    assert ratio.startswith("Order_value is") and "EUR higher with “b” than with “a”" in ratio
+    assert (
+        ratio.startswith("The ratio order_value is")
+        and "EUR higher with “b” than with “a”" in ratio
+    )
     assert orders.startswith("Mean orders is")
     assert (
         "Other outcomes: each treatment against" in results_page(trial.experiment, results).decode()

@@ -7,9 +7,10 @@ import pytest
 
 from stream_alloc import Engine, Experiment
 from stream_alloc.reports import of_results
+from tests.http.servers import in_folder, serving
 from tests.support import events as e
 from tests.support.cli import invoke
-from tests.support.site import write_experiment
+from tests.support.site import eventually, write_experiment
 
 CRASH = {"better": "lower", "combine": "max", "missing": 0, "guardrail": "withdraw"}
 
@@ -107,6 +108,22 @@ def test_a_warning_withdraws_nothing_and_goes_if_its_evidence_is_corrected():
     assert results["guardrails"] == [] and results["ship"] == {"treatment": "new"}
 
 
+def test_the_advice_is_not_settled_before_a_guardrail_has_seen_anyone():
+    results = (
+        App(table_of(CRASH | {"deadline": 5})).run(3, size=300, sales=(0.2, 0.6)).engine.results()
+    )
+    assert results["ship"] == {"treatment": "new"} and not results["advice"]["settled"]
+    assert "the guardrail on “crash” has not yet seen any" in results["advice"]["reason"]
+
+
+def test_the_advice_tells_of_harm_that_is_too_slight_for_the_guardrails_test():
+    app = App(table_of(elimination={"error": 1e-30})).run(1, size=400)
+    app.send(e.finish("end"))
+    results = app.run(1, size=0).engine.results()
+    assert results["guardrails"] == [] and not results["advice"]["settled"]
+    assert "“new” looks worse than “old” on “crash”" in results["advice"]["reason"]
+
+
 def test_the_last_treatment_is_never_withdrawn():
     app = App().run(1, size=400)
     app.send(e.withdraw("no stock", "old"))
@@ -187,3 +204,13 @@ def test_run_acts_alike_in_the_middle_of_a_file(story, tmp_path, monkeypatch):
     invoke("copy", file, *state, "--to-state", copy[1])
     for place in (state, copy):
         invoke("audit", file, *place)
+
+
+def test_a_server_sends_its_reporters_withdrawal(tmp_path):
+    app = App().run(2, size=200)
+    address = in_folder(Experiment.model_validate(app.table), tmp_path / "state")
+    with serving(address) as server:
+        with address.open().writing() as writer:
+            writer.record([json.dumps(each).encode() for each in app.events])
+        [withdrawn] = eventually(lambda: server.get("results").body["withdrawn"])
+    assert withdrawn["reason"] == app.actions()[0]["reason"]

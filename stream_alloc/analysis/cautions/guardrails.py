@@ -1,9 +1,9 @@
 """What the guardrails have caught, and what keeps one from seeing harm."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from stream_alloc.analysis.outcome_sums import OutcomeSums
-from stream_alloc.analysis.shapes import Caution, GuardrailCatch
+from stream_alloc.analysis.shapes import Caution, GuardrailCatch, OutcomeResults
 from stream_alloc.experiment import Experiment
 from stream_alloc.log.seasons import Season
 from stream_alloc.policy.rules import Rules, Shortfall, guardrails_of
@@ -40,6 +40,24 @@ def harm(experiment: Experiment, rules: Rules, withdrawn: list[str]) -> Iterator
             f"{_what_follows(each, rules, is_withdrawn=name in withdrawn)}"
         )
         yield {"kind": "guardrail", "message": message, "overturns": False}
+
+
+def doubts(experiment: Experiment, outcomes: Mapping[str, OutcomeResults]) -> dict[str, str]:
+    """Say, by treatment, why it proves little that a guardrail has not caught it."""
+    found = {}
+    for name, stated in guardrails_of(experiment).items():
+        for row in (each for each in outcomes[name]["comparisons"] if each["kind"] == "all"):
+            treatment, gap = row["treatment"], abs(row["difference"] or 0.0)
+            if not row["subjects"]:
+                found[treatment] = (
+                    f"But the guardrail on “{name}” has not yet seen any subject of “{treatment}”."
+                )
+            elif row["verdict"] == "worse" and gap > (stated.margin or 0.0):
+                found[treatment] = (
+                    f"But “{treatment}” looks worse than “{row['against']}” on “{name}”, although "
+                    "the guardrail’s stricter test has not caught it."
+                )
+    return found
 
 
 def harm_reported_late(season: Season, sums: OutcomeSums) -> Iterator[Caution]:
