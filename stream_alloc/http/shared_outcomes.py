@@ -57,23 +57,33 @@ class SharedOutcomes:
 
     async def report(self, request: web.BaseRequest, body: bytes) -> web.Response:
         listed = list_in(body, self._limits)
-        read = [
-            _read(each) for each in ([with_headers(request, body)] if listed is None else listed)
-        ]
-        await self._deliver_to_all([each for each in read if not isinstance(each, str)])
+        bodies = [with_headers(request, body)] if listed is None else listed
+        definitions = self._definitions()
+        needs_name = bool(definitions) and all(each.outcome.name for each in definitions)
+        read = [_read(each, needs_name=needs_name) for each in bodies]
+        await self._deliver_to_all(
+            definitions, [each for each in read if not isinstance(each, str)]
+        )
         answers = list(map(_answer, read))
         status = 200 if all(map(_is_accepted, read)) else 422
         return json_response(answers[0] if listed is None else answers, status)
 
-    async def _deliver_to_all(self, outcomes: list[_SharedOutcome]) -> None:
+    def _definitions(self) -> list[Experiment]:
+        """List the experiments that may have subjects, whether or not they are running."""
+        running = self._experiments.running
+        return [
+            running[name].backend.experiment if name in running else watched.experiment
+            for name, watched in self._experiments.files.experiments.items()
+            if watched.has_begun
+        ]
+
+    async def _deliver_to_all(
+        self, definitions: list[Experiment], outcomes: list[_SharedOutcome]
+    ) -> None:
         """Let every other experiment have its outcomes before one that fails is spoken of."""
-        experiments = self._experiments
-        deliveries = []
-        for name, watched in sorted(experiments.files.experiments.items()):
-            running = experiments.running.get(name)
-            definition = running.backend.experiment if running else watched.experiment
-            if watched.has_begun and (own := _for(definition, outcomes)):
-                deliveries.append(self._deliver(name, own))
+        deliveries = [
+            self._deliver(each.name, own) for each in definitions if (own := _for(each, outcomes))
+        ]
         for result in await asyncio.gather(*deliveries, return_exceptions=True):
             if isinstance(result, BaseException):
                 raise result
@@ -129,10 +139,10 @@ def _for(experiment: Experiment, outcomes: list[_SharedOutcome]) -> list[_Shared
 
 
 def _folded(name: str | None) -> str | None:
-    return name and name.strip().casefold()
+    return (name or "").strip().casefold() or None
 
 
-def _read(body: bytes) -> _SharedOutcome | str:
+def _read(body: bytes, *, needs_name: bool) -> _SharedOutcome | str:
     """Find whose outcome it is, or say why that cannot be told. Its experiments check the rest."""
     try:
         event = parse_object(unwrapped(body, "outcomes"))
@@ -144,10 +154,13 @@ def _read(body: bytes) -> _SharedOutcome | str:
     if kind not in ("outcome", "correction"):
         return "this route takes only outcomes and corrections: send others to their experiment"
     subject, name = event.get("subject"), event.get("name")
-    if type(subject) not in (str, int, float) or subject == "":
+    is_whole = type(subject) is int or (type(subject) is float and subject.is_integer())
+    if not is_whole and not (isinstance(subject, str) and subject.strip()):
         return "subject must be text or a whole number"
     if name is not None and not isinstance(name, str):
         return "name must be text"
+    if not _folded(name) and needs_name:
+        return "give the outcome's `name`, since every experiment here names its outcomes"
     return _SharedOutcome(body, spelling(subject), _folded(name), kind == "correction", {})
 
 

@@ -106,10 +106,10 @@ class ExperimentFiles:
 
     def _take(self, versions: dict[Path, _Version | None]) -> None:
         before = self._read
-        self._read = {
-            path: before[path] if path in before and before[path][0] == now else (now, _load(path))
-            for path, now in versions.items()
-        }
+        self._read = {}
+        for path, now in versions.items():
+            is_unchanged = path in before and before[path][0] == now
+            self._read[path] = before[path] if is_unchanged else (now, self._load(path))
         self.faults = dict(self._unlisted)
         by_name: defaultdict[str, dict[Path, Experiment]] = defaultdict(dict)
         for path, (_, content) in self._read.items():
@@ -124,6 +124,17 @@ class ExperimentFiles:
                 del self.experiments[name]
         for name, files in by_name.items():
             self._choose(name, files, unreadable)
+
+    def _load(self, path: Path) -> Experiment | str:
+        """Read a file, or say what is wrong with it."""
+        if path not in self._named and path.is_fifo():  # opening it would wait for a writer
+            return f"{path}: it is a pipe, and not a file"
+        try:
+            return Experiment.load(path)
+        except ExperimentError as error:
+            return str(error)
+        except UserError as error:
+            return f"{path}: {error}"
 
     def _choose(self, name: str, files: dict[Path, Experiment], unreadable: set[Path]) -> None:
         """Take the file that is in use, or the only one, or the one named after the experiment."""
@@ -156,13 +167,3 @@ def _version(path: Path) -> _Version | None:
         status = path.stat()
         return status.st_ino, status.st_size, status.st_ctime_ns
     return None
-
-
-def _load(path: Path) -> Experiment | str:
-    """Read a file, or say what is wrong with it."""
-    try:
-        return Experiment.load(path)
-    except ExperimentError as error:
-        return str(error)
-    except UserError as error:
-        return f"{path}: {error}"

@@ -1,5 +1,6 @@
 """Many experiments in one server, from a folder of files."""
 
+import os
 import shutil
 
 import pytest
@@ -59,6 +60,7 @@ def test_files_come_and_go_and_what_is_broken_stops_nothing_else(team, caplog):
     with team.served() as server:
         assert server.get("/readyz").status == 200 and enrol(server, "a").status == 404
         (team.folder / "typo.toml").write_text('nme = "typo"')
+        os.mkfifo(team.folder / "pipe.toml")
         for name in "abc":
             team.write(name)
         eventually(lambda: running(server) == {*"abc"})
@@ -73,7 +75,7 @@ def test_files_come_and_go_and_what_is_broken_stops_nothing_else(team, caplog):
         flags = server.post(FLAGS, {"context": {"targetingKey": "s"}}).body["flags"]
         assert [each.get("variant") for each in flags] == [None, first["c"]["treatment"]]
         metrics = server.get("/metrics").body
-        for line in ('up{experiment="b"} 0.0', 'up{experiment="c"} 1.0', "broken_files 1.0"):
+        for line in ('up{experiment="b"} 0.0', 'up{experiment="c"} 1.0', "broken_files 2.0"):
             assert line in metrics
 
         team.write("a")
@@ -168,14 +170,20 @@ def test_an_outcome_goes_to_each_experiment_that_measures_it_and_knows_its_subje
         assert (status, [list(each["experiments"]) for each in answers]) == (200, takers)
         again = server.post("/v1/outcomes", reports[2]).body
         assert again["experiments"] == {"shop": {"type": "receipt", "state": "repeat"}}
-        bad = [e.outcome(1, "high", name="sale"), {"value": 1}, e.exclude(1), 7]
+        bad = [e.outcome(1, "high", name="sale"), {"value": 1}, e.exclude(1), 7, e.outcome(1.5, 1)]
         status, answers, _ = server.post("/v1/outcomes", bad)
         assert status == 422 and answers[0]["experiments"]["shop"]["reason"] == "invalid_event"
-        assert [each["type"] for each in answers[1:]] == ["error"] * 3
+        assert [each["type"] for each in answers[1:]] == ["error"] * 4
         dropped = 'shared_outcomes_total{experiment="shop",state="dropped"} 1.0'
         assert dropped in server.get("/metrics").body
         stored = b"".join(each.read_bytes() for each in team.state.glob("experiments/*/db/*.log"))
         assert b"c2" in stored and b"stranger" not in stored
+
+        (team.folder / "plain.toml").unlink()
+        eventually(lambda: "plain" not in running(server))
+        assert (
+            "give the outcome's `name`" in server.post("/v1/outcomes", reports[3]).body["message"]
+        )
 
         shutil.rmtree(team.state / "experiments" / "app" / "db")
         assert server.post("/v1/outcomes", e.outcome(1, 1, name="sale")).status == 200
