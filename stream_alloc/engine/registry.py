@@ -18,6 +18,7 @@ from stream_alloc.engine.items import (
     PlainObserve,
     PlainOutcome,
     RegistryItem,
+    ReportItem,
 )
 from stream_alloc.engine.rejections import reject
 from stream_alloc.engine.rows import SubjectRow
@@ -71,7 +72,7 @@ class Registry:
         return "open"
 
     def take_matches(self) -> tuple[int, int]:
-        """Count the reports since the last call that found their subject, and those that did not.
+        """Count the outcomes since the last call that found their subject, and those that did not.
 
         One that waited counts as found once its subject comes, so the second can be negative.
         """
@@ -114,7 +115,8 @@ class Registry:
         if type(item) is PlainArrival:
             self._arrive(item, onward, out)
         elif type(item) is PlainOutcome or isinstance(item, OutcomeItem):
-            self._reports += 1
+            if type(item) is PlainOutcome or _is_valid_outcome(item):
+                self._reports += 1
             self._report(item, onward, out)
         elif isinstance(item, ArrivalItem):
             self._arrive(item, onward, out)
@@ -170,7 +172,8 @@ class Registry:
 
     def _queue(self, outcome: OutcomeItem, out: list[Output]) -> tuple[int, int] | None:
         head = self._head
-        self._unmatched += 1
+        if _is_valid_outcome(outcome):
+            self._unmatched += 1
         # The open batch is exempt: in a backlog, outcomes are often read before their arrivals.
         if head.overdue >= MAX_WAITING:
             message = f"subject has not arrived, and {MAX_WAITING:,} outcomes are already waiting"
@@ -187,7 +190,8 @@ class Registry:
         head, outcome, batch = self._head, self._waiting[slot], slot[0]
         assert outcome
         self._waiting.discard(slot)
-        self._unmatched -= 1
+        if _is_valid_outcome(outcome):
+            self._unmatched -= 1
         if batch < head.batch:
             head.overdue -= 1
         head.queues[batch].waiting -= 1
@@ -204,7 +208,7 @@ class Registry:
         slots = [(batch, slot) for batch in batches for slot in range(head.queues[batch].slots)]
         self._waiting.prefetch(slots)
         expired = [self._unqueue(slot) for slot in slots if self._waiting[slot]]
-        self._unmatched += len(expired)  # they never found one
+        self._unmatched += len(list(filter(_is_valid_outcome, expired)))  # they never found one
         self._subjects.prefetch(outcome.subject for outcome in expired)
         message = f"subject had not arrived when batch {head.batch - 1} closed"
         for outcome in expired:
@@ -249,3 +253,8 @@ class Registry:
         self, item: RegistryItem, reason: RejectionReason, message: str, out: list[Output]
     ) -> None:
         out.append(reject(self.definition.experiment, item, reason, message))
+
+
+def _is_valid_outcome(item: OutcomeItem) -> bool:
+    """Tell an outcome from an invalid one or a correction, which is no sign of a sound feed."""
+    return not isinstance(item, ReportItem) or item.kind == "outcome"

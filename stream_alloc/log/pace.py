@@ -89,11 +89,11 @@ class OutcomePace:
             due = share * enrolled.up_to(enrolled.closed - experiment.deadline_batches)
             if exp(-due) < _CHANCE:
                 found.append(QuietFeed(outcome=None, last_batch=None, due=round(due)))
-        for name, rules in {None: experiment.outcome, **further_outcomes(experiment)}.items():
+        for name, rules in [(None, experiment.outcome), *further_outcomes(experiment).items()]:
             if name in self._deliveries:
                 silence = _Silence(self._deliveries[name], enrolled)
-                if due := silence.overdue(rules.deadline_batches(experiment.batches.every)):
-                    found.append(QuietFeed(outcome=name, last_batch=silence.last, due=round(due)))
+                if lack := silence.overdue(rules.deadline_batches(experiment.batches.every)):
+                    found.append(QuietFeed(outcome=name, last_batch=silence.last, due=round(lack)))
         return found
 
 

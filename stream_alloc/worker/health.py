@@ -81,6 +81,9 @@ class Health:
             "batch": counters.batch,
             "last_boundary": counters.last_boundary,
             "last_outcome": counters.last_outcome,
+            "matched_outcomes": counters.matched_outcomes,
+            "unmatched_outcomes": counters.unmatched_outcomes,
+            "results_age": self.results_age(),
         }
 
     async def run(self, broker: Broker, runners: Sequence[Runner[Any]]) -> None:
