@@ -4,8 +4,12 @@ from collections.abc import Iterator, Mapping
 
 from stream_alloc.monitor.publications import RESULTS_PATIENCE_SECONDS
 from stream_alloc.monitor.state import MonitorState
+from stream_alloc.policy.rules import has_rules
 from stream_alloc.presentation.feed_warnings import FEED_WARNINGS, feed_warnings
 from stream_alloc.presentation.numbers import duration
+from stream_alloc.presentation.shipping import who_gets_what
+from stream_alloc.presentation.words import quoted
+from stream_alloc.reports.interventions import ship_in_force
 
 KINDS = (
     "no_workers",
@@ -13,11 +17,15 @@ KINDS = (
     "boundaries_stopped",
     "model_stale",
     "results_stale",
+    "rules_unchecked",
+    "guardrail",
     "uneven_missing",
     "stray_assignments",
     "unreadable_events",
     *FEED_WARNINGS,
 )
+# Until there are results, it is not known whether these are in force.
+FROM_THE_RESULTS = ("outcomes_quiet", "guardrail")
 _NAMED_BINS = 3
 
 
@@ -46,11 +54,11 @@ def warnings(
             + (f"the model {model.id} stays in force" if model else "the split stays even")
             + ". Check the workers' logs."
         )
-    if seen.publications.is_stale(now):
-        advice = results_trouble or "The reporter is down or behind. Check the workers' logs."
-        found["results_stale"] = (
-            "The results are out of date: a batch closed more than "
-            f"{duration(RESULTS_PATIENCE_SECONDS)} ago, and they do not cover it. {advice}"
+    found |= _about_the_reporter(seen, now, results_trouble)
+    if harmful := _harmful_in_use(seen):
+        found["guardrail"] = (
+            f"A guardrail has caught {'a treatment' if blind else quoted(harmful)}, which is still "
+            "being given. To stop that, run stream-alloc withdraw."
         )
     findings = seen.balance.findings
     # Where a number stands in, as for "never converted", an outcome that is not sent is a result.
@@ -70,6 +78,11 @@ def warnings(
             "Check that the workers run the same file, and that nothing else writes to its topics."
         )
     unknown_subjects = seen.background.unknown_subjects
+    if _has_caution(seen, "unknown_subjects"):  # only that tells of a shared source's strangers
+        found["many_unknown_subjects"] = (
+            "Many outcomes are for subjects who were never enrolled. Check that each carries the "
+            "id that its subject was enrolled with."
+        )
     found |= feed_warnings(seen.statuses.values(), unknown_subjects, blind=blind)
     # While newcomers are turned away, it is no fault that their outcomes match nobody.
     if heartbeats.matches.is_failing and seen.is_enrolling:
@@ -80,6 +93,44 @@ def warnings(
             "that the arrivals are still being sent."
         )
     return found
+
+
+def _about_the_reporter(seen: MonitorState, now: float, trouble: str | None) -> dict[str, str]:
+    patience, found = duration(RESULTS_PATIENCE_SECONDS), {}
+    is_stale = seen.publications.is_stale(now)
+    is_overdue = seen.heartbeats.reporter_delay(now) > RESULTS_PATIENCE_SECONDS
+    advice = "The reporter is down or behind. Check the logs of the workers, or of serve."
+    if is_stale:
+        found["results_stale"] = (
+            f"The results are out of date: a batch closed more than {patience} ago, and they do "
+            f"not cover it. {trouble or advice}"
+        )
+    elif is_overdue:
+        found["results_stale"] = f"The results may be over {patience} out of date. {advice}"
+    # Results that the monitor cannot read say nothing of the reporter.
+    is_behind = is_overdue or (is_stale and not trouble)
+    if is_behind and has_rules(seen.experiment) and not seen.is_final:
+        found["rules_unchecked"] = (
+            "No guardrail or stopping rule can be relied on until the reporter has caught up."
+        )
+    return found
+
+
+def _has_caution(seen: MonitorState, kind: str) -> bool:
+    publication = seen.current_publication
+    cautions = publication.results["cautions"] if publication else []
+    return any(each["kind"] == kind for each in cautions)
+
+
+def _harmful_in_use(seen: MonitorState) -> list[str]:
+    """Name the caught treatments that subjects still get, unless a person has reinstated them."""
+    if not (results := seen.current_results):
+        return []
+    in_use = set(seen.treatments) if seen.needs_workers else set()
+    if shipped := ship_in_force(results["interventions"]):
+        in_use = {each.treatment for each in who_gets_what(shipped)}
+    caught = {each["treatment"] for each in results["guardrails"] if not each["reinstated"]}
+    return sorted(caught & in_use - set(seen.background.withdrawn))
 
 
 def _silences(seen: MonitorState) -> Iterator[str]:

@@ -6,9 +6,12 @@ from typing import Any
 from stream_alloc.analysis.comparisons import CONFIDENCE
 from stream_alloc.analysis.published import PublishedResults
 from stream_alloc.analysis.shapes import Comparison, Figures
+from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.views import with_primary
 from stream_alloc.monitor.state import MonitorState
 from stream_alloc.monitor.trend_charts import bar_of, trend_charts
-from stream_alloc.presentation.axis import axis
+from stream_alloc.policy.rules import guardrails_of
+from stream_alloc.presentation.axis import ChartAxis, axis
 from stream_alloc.presentation.differences import OutcomeWords, score_words
 from stream_alloc.presentation.numbers import UNKNOWN, percent
 from stream_alloc.presentation.words import quoted
@@ -27,15 +30,12 @@ class AnswerCard:
         self._trend = publication.trend if publication else None
         self._control = experiment.treatments[experiment.control_index]
         self._words = score_words(experiment)
-        self._is_mean = experiment.welfare.kind == "mean"
-        self._is_lower_better = self._is_mean and experiment.outcome.better == "lower"
         comparisons = figures.overall(self._results) if self._results else []
         self._comparisons = {row["treatment"]: row for row in comparisons}  # the best first
 
     def shown(self, now: float) -> dict[str, Any]:
         results, names, words = self._results, self._seen.treatments, self._words
         rows, contrasts = [self._against_control(name) for name in names], self._contrasts()
-        bars = [row["shown"]["bar"] for row in (*rows, *contrasts) if row["shown"]["bar"]]
         unit = f", in {words.gap_unit}" if words.gap_unit else ""
         ranking = results["ranking"] if results else []
         return {
@@ -44,12 +44,13 @@ class AnswerCard:
             **(self._answer(results, now) if results else self._no_answer()),
             "measure": f"Difference in {words.measure} from {quoted([self._control])}{unit}",
             "unit": words.gap_unit,
-            "direction": "lower is better" if self._is_lower_better else "higher is better",
+            "direction": _direction(self._seen.experiment),
             "interval_name": f"{percent(CONFIDENCE)} interval",
             "ranking": ranking,
             "contrasts": contrasts,
             "rows": rows,
-            "axis": axis([0.0, *(end for bar in bars for end in bar.values())], words.signed),
+            "axis": _axis([*rows, *contrasts], words),
+            "outcomes": list(self._other_outcomes(results)) if results else [],
             "history": trend_charts(self._trend, names, list(self._comparisons), words),
         }
 
@@ -101,18 +102,42 @@ class AnswerCard:
     def _contrasts(self) -> list[dict[str, Any]]:
         """Give a row for each of the leader's rivals, unless the other rows say as much."""
         rows = figures.telling_contrasts(self._results) if self._results else []
-        return [self._row(row["against"], row) for row in rows]
+        return [self._row(row["against"], row, self._seen.experiment) for row in rows]
+
+    def _other_outcomes(self, results: PublishedResults) -> Iterator[dict[str, Any]]:
+        experiment = self._seen.experiment
+        guardrails = guardrails_of(experiment)
+        caught = {(each["outcome"], each["treatment"]) for each in results["guardrails"]}
+        # Either topic may tell of an amendment first.
+        for name in (each for each in experiment.outcomes or {} if each in results["outcomes"]):
+            design = with_primary(experiment, name)
+            words = score_words(design)
+            rows = [
+                self._row(row["treatment"], row, design)
+                | {"caught": (name, row["treatment"]) in caught}
+                for row in figures.overall(results, name)
+            ]
+            yield {
+                "name": name,
+                "label": words.label,
+                "unit": words.gap_unit,
+                "direction": _direction(design),
+                "guardrail": guardrails[name].guardrail if name in guardrails else None,
+                "rows": rows,
+                "axis": _axis(rows, words),
+            }
 
     def _against_control(self, name: str) -> dict[str, Any]:
-        row = self._row(name, self._comparisons.get(name))
+        row = self._row(name, self._comparisons.get(name), self._seen.experiment)
         chance = self._trend["chances_of_best"].get(name) if self._trend else None
         row["chance_of_best"], row["shown"]["chance_of_best"] = chance, _chance_in_words(chance)
         if name == self._control:
             row["shown"]["verdict"] = "control"
         return row
 
-    def _row(self, name: str, found: Comparison | None) -> dict[str, Any]:
-        decisive, words = figures.decisive(found) if found else _NO_FIGURES, self._words
+    def _row(self, name: str, found: Comparison | None, design: Experiment) -> dict[str, Any]:
+        """Lay out a comparison on the outcome that is `design`'s primary."""
+        decisive, words = figures.decisive(found) if found else _NO_FIGURES, score_words(design)
         row = {
             "treatment": name,
             "withdrawn": name in self._seen.background.withdrawn,
@@ -125,17 +150,27 @@ class AnswerCard:
                 "difference": words.signed(decisive["difference"]),
                 "interval": words.signed_span(figures.interval_of(decisive)),
                 "any_time_interval": words.signed_span(decisive["interval"]),
-                "basis": self._basis(found),
+                "basis": _basis(found, design),
                 "bar": bar_of(decisive["difference"], figures.interval_of(decisive)),
             },
         }
-        return row if self._is_mean else row | {"welfare": _only_figures(decisive)}
+        return row if design.welfare.kind == "mean" else row | {"welfare": _only_figures(decisive)}
 
-    def _basis(self, found: Comparison | None) -> str | None:
-        if found is None or found["mean"] is None:
-            return None
-        means = figures.means_of(found, OutcomeWords(self._seen.experiment))
-        return f"{means}, from {figures.basis_of(found)}"
+
+def _basis(found: Comparison | None, design: Experiment) -> str | None:
+    if found is None or found["mean"] is None:
+        return None
+    return f"{figures.means_of(found, OutcomeWords(design))}, from {figures.basis_of(found)}"
+
+
+def _direction(design: Experiment) -> str:
+    is_lower_better = design.welfare.kind == "mean" and design.outcome.better == "lower"
+    return "lower is better" if is_lower_better else "higher is better"
+
+
+def _axis(rows: list[dict[str, Any]], words: OutcomeWords) -> ChartAxis | None:
+    bars = [row["shown"]["bar"] for row in rows if row["shown"]["bar"]]
+    return axis([0.0, *(end for bar in bars for end in bar.values())], words.signed)
 
 
 def _only_figures(found: Figures) -> Figures:

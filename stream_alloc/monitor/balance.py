@@ -8,7 +8,7 @@ import numpy as np
 
 from stream_alloc.events import Status, TreatmentStatus
 from stream_alloc.experiment import Experiment
-from stream_alloc.monitor.cohorts import Cohort, Cohorts, QuietBatches
+from stream_alloc.monitor.cohorts import ChanceCohort, ChanceCohorts, QuietBatches
 from stream_alloc.monitor.e_process import (
     CountArray,
     EProcess,
@@ -28,7 +28,7 @@ _FEW = 6  # subjects: too few to compare with each other, or to eliminate a trea
 
 
 @dataclass(frozen=True)
-class _Reading:
+class _BinReading:
     """What the checks need from one status of a bin.
 
     The counts by treatment leave out subjects with an `allowed` list.
@@ -48,7 +48,7 @@ class _Reading:
     fewest_done: int
     most_done: int
 
-    def widened(self, treatments: int) -> "_Reading":
+    def widened(self, treatments: int) -> "_BinReading":
         arrays = ("assigned", "resolved", "missing", "probabilities")
         added = (0, treatments - len(self.assigned))
         wider: dict[str, Any] = {name: np.pad(getattr(self, name), added) for name in arrays}
@@ -59,14 +59,14 @@ class _Reading:
 class _BinChecks:
     """What the checks remember of one bin, from one status to the next."""
 
-    last: _Reading
+    last: _BinReading
     e_processes: dict[Fault, EProcess]
-    at_change: _Reading  # when the present probabilities took effect
-    cohorts: Cohorts
+    at_change: _BinReading  # when the present probabilities took effect
+    cohorts: ChanceCohorts
 
-    def note_change(self, now: _Reading) -> None:
+    def note_change(self, now: _BinReading) -> None:
         self.at_change = now
-        self.cohorts.append(Cohort(now.subjects, now.probabilities))
+        self.cohorts.append(ChanceCohort(now.subjects, now.probabilities))
 
 
 class Balance:
@@ -122,7 +122,7 @@ class Balance:
             is_one_batch = status.get("first_pending_batch") == now.batch and not now.most_done
             self._begin_anew(label, bin, now, is_quiet and (is_one_batch or not now.gaps))
         elif (now.gaps, now.model) != (bin.last.gaps, bin.last.model):
-            bin.cohorts.append(Cohort(bin.last.subjects, is_alike=False))
+            bin.cohorts.append(ChanceCohort(bin.last.subjects, is_alike=False))
             self._begin_anew(label, bin, now, is_quiet and now.gaps == bin.last.gaps)
         else:
             self._check_assignments(label, bin, now)
@@ -141,7 +141,7 @@ class Balance:
             lead = experiment.allocation.max_imbalance or 1
             self._independent_draws = min(self._independent_draws, lead)
 
-    def _start_bin(self, now: _Reading, is_quiet: bool) -> _BinChecks:
+    def _start_bin(self, now: _BinReading, is_quiet: bool) -> _BinChecks:
         nobody = np.zeros_like(now.assigned)
         empty = replace(now, assigned=nobody, resolved=nobody, missing=nobody, eliminated=0)
         empty = replace(empty, subjects=0, fewest_done=0)
@@ -150,11 +150,11 @@ class Balance:
             now.most_done > 0 and self._experiment.allocation.is_adaptive
         )
         chances = now.probabilities if is_quiet and not has_learnt else None
-        cohorts = Cohorts([Cohort(0, chances, is_alike=not (now.gaps or now.model))])
+        cohorts = ChanceCohorts([ChanceCohort(0, chances, is_alike=not (now.gaps or now.model))])
         e_processes = {fault: self._new_e_process(self._error_in_a_bin) for fault in _FAULTS}
         return _BinChecks(empty, e_processes, now, cohorts)
 
-    def _begin_anew(self, label: str, bin: _BinChecks, now: _Reading, is_quiet: bool) -> None:
+    def _begin_anew(self, label: str, bin: _BinChecks, now: _BinReading, is_quiet: bool) -> None:
         """Carry on after a gap or a new model. No earlier status has the new subjects' chances.
 
         If their batch was quiet, this status has them.
@@ -163,12 +163,12 @@ class Balance:
         # Subjects who could have caused an elimination are left out whether or not they did.
         had_no_say = now.most_done <= last.subjects or now.subjects <= _FEW
         if now.is_pooled and is_quiet and had_no_say and now.eliminated == last.eliminated:
-            bin.cohorts.append(Cohort(last.subjects, now.probabilities))
+            bin.cohorts.append(ChanceCohort(last.subjects, now.probabilities))
             if (given := now.assigned - last.assigned).any():
                 self._weigh("stray_assignments", label, excess_of_draws(given, now.probabilities))
         bin.note_change(now)
 
-    def _check_assignments(self, label: str, bin: _BinChecks, now: _Reading) -> None:
+    def _check_assignments(self, label: str, bin: _BinChecks, now: _BinReading) -> None:
         given, probabilities = now.assigned - bin.last.assigned, bin.last.probabilities
         in_use = probabilities > 0
         if given[~in_use].any():
@@ -181,7 +181,7 @@ class Balance:
         elif given.any() and in_use.sum() > 1:
             self._weigh("stray_assignments", label, excess_of_draws(given, probabilities))
 
-    def _check_turns(self, label: str, bin: _BinChecks, now: _Reading) -> None:
+    def _check_turns(self, label: str, bin: _BinChecks, now: _BinReading) -> None:
         allocation, probabilities = self._experiment.allocation, bin.last.probabilities
         ratios = np.array([(allocation.ratio or {}).get(name, 1) for name in self.treatments])
         # In each balance group, a treatment can be some rounds ahead at the start and at the end.
@@ -197,7 +197,7 @@ class Balance:
         if takes_turns.any() and np.ptp(rounds[takes_turns]) > spread + 1e-6:
             self._find("stray_assignments", label, int(np.where(takes_turns, rounds, 0).argmax()))
 
-    def _check_missing(self, label: str, bin: _BinChecks, now: _Reading) -> None:
+    def _check_missing(self, label: str, bin: _BinChecks, now: _BinReading) -> None:
         """Weigh the evidence that one treatment's outcomes go missing more often.
 
         Only subjects of one cohort are compared. Otherwise a feed's bad week would be blamed on
@@ -231,12 +231,12 @@ class Balance:
     def _new_e_process(self, error: float) -> EProcess:
         return EProcess(len(self.treatments), error)
 
-    def _read(self, status: Status) -> _Reading:
+    def _read(self, status: Status) -> _BinReading:
         cells = cells_of(status, self.treatments)
         assigned, counted, missing = np.array(list(map(_unrestricted, cells)), dtype=np.int64).T
         done = sum(total(status, count) for count in ("counted", "missing", "rejected"))
         done -= total(status, "cut_short")
-        return _Reading(
+        return _BinReading(
             batch=status["batch"],
             gaps=self._gaps,
             is_pooled="model" in status,

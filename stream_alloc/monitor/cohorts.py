@@ -8,7 +8,7 @@ from stream_alloc.events import Status
 from stream_alloc.monitor.e_process import FloatArray
 
 
-class Cohort(NamedTuple):
+class ChanceCohort(NamedTuple):
     """A run of a bin's subjects, in order of arrival, which lasts until the next cohort."""
 
     first: int
@@ -16,10 +16,10 @@ class Cohort(NamedTuple):
     is_alike: bool = True  # False if the chances may have changed within it
 
 
-class Cohorts(deque[Cohort]):
+class ChanceCohorts(deque[ChanceCohort]):
     """A bin's cohorts that have not all been counted, oldest first."""
 
-    def holding(self, first: int, end: int) -> Cohort | None:
+    def holding(self, first: int, end: int) -> ChanceCohort | None:
         """Find the cohort in which all these subjects were assigned alike. Drop earlier ones."""
         while len(self) > 1 and self[1].first <= first:
             self.popleft()

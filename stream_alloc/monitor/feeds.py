@@ -22,7 +22,7 @@ _RESULTS_HISTORY = {RESULTS: 16}
 _RETRY_SECONDS = 5.0
 
 
-class Feed(Protocol):
+class MonitorFeed(Protocol):
     """Something that fills the monitor's state, from Kafka or from a state folder."""
 
     @property

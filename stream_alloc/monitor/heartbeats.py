@@ -57,6 +57,11 @@ class HeartbeatTracker:
             if now - beat["time"] < _MISSED_HEARTBEATS * beat["interval"]
         ]
 
+    def reporter_delay(self, now: float) -> float:
+        """Give the time for which the reporter's work has been overdue, as its host tells it."""
+        ages = (self.workers[name].get("results_age") for name in self.live_workers(now))
+        return max((age for age in ages if age), default=0.0)
+
     def boundaries_overdue(self, now: float) -> float | None:
         """Give the time since the last boundary, if it is too long."""
         limit, period = self._boundary_silence, self.experiment.batch_seconds
@@ -72,10 +77,8 @@ class HeartbeatTracker:
 
         It runs to the last heartbeat, so that the feed is not blamed when the workers are down.
         """
-        silence, limit = (
-            self._last_beat - max(self.last_outcome or 0, awaited_since),
-            self.outcome_silence,
-        )
+        limit = self.outcome_silence
+        silence = self._last_beat - max(self.last_outcome or 0, awaited_since)
         return silence if limit is not None and silence > limit else None
 
 

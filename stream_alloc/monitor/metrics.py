@@ -10,22 +10,23 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from stream_alloc.events import RejectionReason
-from stream_alloc.monitor.alerts import KINDS
-from stream_alloc.monitor.feeds import Feed
-from stream_alloc.monitor.view import View
+from stream_alloc.monitor.alerts import FROM_THE_RESULTS, KINDS
+from stream_alloc.monitor.feeds import MonitorFeed
+from stream_alloc.monitor.view import OutcomeFigures, View
 
 _PREFIX = "stream_alloc_monitor_"
 
 
-def metrics_of(view: View, feed: Feed) -> Iterator[Metric]:
+def metrics_of(view: View, feed: MonitorFeed) -> Iterator[Metric]:
     """Work out one experiment's metrics from its view."""
     is_ready = feed.has_read_history
     yield GaugeMetricFamily(_PREFIX + "ready", "1 once it has read the history", _flag(is_ready))
     if not is_ready:  # half a history would raise false alarms
         return
-    summary = view.summary(time.time())
-    in_force = [(kind, _flag(kind in summary["warnings"])) for kind in KINDS]
-    yield _by("warning", "1 while it is in force", "kind", in_force)
+    summary, outcomes = view.summary(time.time()), view.outcome_figures()
+    in_force = dict.fromkeys((k for k in KINDS if outcomes or k not in FROM_THE_RESULTS), 0)
+    in_force |= dict.fromkeys(summary["warnings"], 1)
+    yield _by("warning", "1 while it is in force", "kind", in_force.items())
     yield _by("subjects", "In this season", "state", summary["totals"].items())
     rejections = [(each, summary["rejections"][each]) for each in get_args(RejectionReason)]
     yield _by("recent_rejections", "Among the latest 10,000", "reason", rejections)
@@ -52,6 +53,20 @@ def metrics_of(view: View, feed: Feed) -> Iterator[Metric]:
     if "treatments" in summary:
         active = [(each["name"], each["active_bins"]) for each in summary["treatments"]]
         yield _by("active_bins", "Bins in which it remains", "treatment", active)
+    if outcomes:
+        yield from _of_outcomes(outcomes)
+
+
+def _of_outcomes(outcomes: OutcomeFigures) -> Iterator[Metric]:
+    meaning = "Treatments that a guardrail has withdrawn in this season"
+    yield GaugeMetricFamily(_PREFIX + "guardrail_withdrawals", meaning, outcomes.withdrawals)
+    yield _by("outcome_batches", "Batches that are counted", "outcome", outcomes.batches.items())
+    differences = GaugeMetricFamily(
+        _PREFIX + "outcome_difference", "From the control", labels=["outcome", "treatment"]
+    )
+    for labels, difference in outcomes.differences.items():
+        differences.add_metric(labels, difference)
+    yield differences
 
 
 def folder_metrics(is_up: Mapping[str, bool], broken_files: int) -> Iterator[Metric]:

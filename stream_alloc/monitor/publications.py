@@ -2,11 +2,18 @@
 
 from collections import deque
 from collections.abc import Collection
-from typing import Any, NamedTuple, TypedDict, cast
+from typing import NamedTuple, TypedDict
 
 import msgspec
 
-from stream_alloc.analysis.published import RESULTS_KEY, TREND_KEY, AsOf, PublishedResults, Trend
+from stream_alloc.analysis.published import (
+    RESULTS_KEY,
+    TREND_KEY,
+    AsOf,
+    PublishedResults,
+    Trend,
+    joined,
+)
 from stream_alloc.analysis.shapes import Comparison, Correction, Intervention, Recommendation
 from stream_alloc.experiment import Experiment
 
@@ -18,6 +25,12 @@ _LARGEST_COUNT = 2**63
 _LATEST_TIME = 1e11  # in Unix seconds, and still in a year of four digits
 
 
+class _OutcomePart(TypedDict):
+    """More of one further outcome's comparisons."""
+
+    comparisons: list[Comparison]
+
+
 class _FurtherPart(TypedDict, total=False):
     """A record in which the results' long lists go on."""
 
@@ -26,6 +39,7 @@ class _FurtherPart(TypedDict, total=False):
     recommendations: list[Recommendation]
     interventions: list[Intervention]
     corrections: list[Correction]
+    outcomes: dict[str, _OutcomePart]
 
 
 _read_part = msgspec.json.Decoder(_FurtherPart).decode
@@ -95,7 +109,7 @@ class PublicationTracker:
             trend = None
         parts = [part for part in self._parts.values() if part.get("as_of") == results["as_of"]]
         self._parts.clear()
-        self.latest = Publication(_joined(results, parts), trend, len(parts) == results["parts"])
+        self.latest = Publication(joined(results, parts), trend, len(parts) == results["parts"])
 
     def _add_part(self, key: bytes, part: _FurtherPart) -> None:
         _check_figures(part)
@@ -113,13 +127,6 @@ def fits_treatments(names: Collection[str], experiment: Experiment) -> bool:
     """Say whether these could be the treatments of an earlier or a later definition."""
     found, known = set(names), set(experiment.treatments)
     return found <= known or found >= known
-
-
-def _joined(results: Any, parts: list[Any]) -> PublishedResults:
-    for part in parts:
-        for field in part.keys() - {"as_of"}:
-            results[field] += part[field]
-    return cast(PublishedResults, results)
 
 
 def _check_wording(results: PublishedResults) -> None:

@@ -11,7 +11,7 @@ import msgspec
 from aiohttp import web
 from prometheus_client.core import Metric
 
-from stream_alloc.monitor.feeds import Feed
+from stream_alloc.monitor.feeds import MonitorFeed
 from stream_alloc.monitor.metrics import metrics_of, metrics_page
 from stream_alloc.monitor.view import NoReport, View
 
@@ -34,7 +34,7 @@ _CONTENT_TYPES = {
 class Monitor:
     """Answers for one experiment, from the view that its feed keeps up to date."""
 
-    def __init__(self, name: str, view: View, feed: Feed) -> None:
+    def __init__(self, name: str, view: View, feed: MonitorFeed) -> None:
         self.name, self.feed = name, feed
         self._view = view
 

@@ -255,10 +255,8 @@ class MonitorState:
         is_news = self.background.add_action(action, _microseconds(time))
         if is_news and "experiment" in action:
             self._amend(action["batch"])
-        if (
-            is_news and action["action"] == "resume"
-        ):  # those whom the pause turned away match nobody
-            self.heartbeats.matches.reset()
+        if is_news and action["action"] == "resume":
+            self.heartbeats.matches.reset()  # those whom the pause turned away match nobody
         if self.background.season > season:
             self._season_began = action["batch"]
             self.models.begin_season(action["batch"])

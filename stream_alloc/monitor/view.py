@@ -5,7 +5,7 @@ from collections import Counter
 from datetime import UTC, datetime
 from itertools import islice
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 from stream_alloc.analysis.shapes import Intervention
 from stream_alloc.events import Status, TreatmentStatus
@@ -13,7 +13,7 @@ from stream_alloc.experiment import Experiment
 from stream_alloc.log.background import REJECTIONS_KEPT
 from stream_alloc.monitor.alerts import warnings
 from stream_alloc.monitor.answer_card import AnswerCard
-from stream_alloc.monitor.feeds import Feed
+from stream_alloc.monitor.feeds import MonitorFeed
 from stream_alloc.monitor.state import MonitorState
 from stream_alloc.presentation.axis import axis
 from stream_alloc.presentation.cells import cells_of
@@ -21,6 +21,7 @@ from stream_alloc.presentation.eliminations import grounds
 from stream_alloc.presentation.labels import label_parts
 from stream_alloc.presentation.scale import Scale
 from stream_alloc.presentation.words import state_in_words, state_of
+from stream_alloc.reports import figures
 from stream_alloc.reports.interventions import pause_in_force, ship_in_force, what_it_did
 from stream_alloc.reports.results_page import results_page
 
@@ -41,6 +42,14 @@ class NoReport(Exception):
         self.status = status
 
 
+class OutcomeFigures(NamedTuple):
+    """The further outcomes and the guardrails, in numbers."""
+
+    batches: dict[str, int]  # that have been counted, by outcome
+    differences: dict[tuple[str, str], float]  # from the control, by outcome and treatment
+    withdrawals: int
+
+
 class View:
     """Turns the monitor's state into what its readers may see.
 
@@ -48,7 +57,7 @@ class View:
     """
 
     def __init__(
-        self, seen: MonitorState, *, blind: bool, results_feed: Feed | None = None
+        self, seen: MonitorState, *, blind: bool, results_feed: MonitorFeed | None = None
     ) -> None:
         self._seen = seen
         self._blind = blind
@@ -95,9 +104,24 @@ class View:
             summary["model"] = self._model(now)
         return summary if self._blind else summary | {"treatments": self._treatments()}
 
+    def outcome_figures(self) -> OutcomeFigures | None:
+        """Give what the metrics tell of further outcomes, once there are results."""
+        if not (publication := self._seen.current_publication):
+            return None
+        results = publication.results
+        withdrawn = {c["treatment"] for c in results["guardrails"] if c["action"] == "withdraw"}
+        differences = {
+            (name, row["treatment"]): row["difference"]
+            for name in results["outcomes"]
+            for row in figures.overall(results, name)
+            if row["difference"] is not None
+        }
+        batches = {name: each["batches"] for name, each in results["outcomes"].items()}
+        return OutcomeFigures(batches, {} if self._blind else differences, len(withdrawn))
+
     def entry(self, now: float) -> dict[str, Any]:
         """Give the summary with the answer's headline and cautions, for the list of experiments."""
-        entry = self.summary(now) | {"headline": None, "cautions": []}
+        entry: dict[str, Any] = self.summary(now) | {"headline": None, "cautions": []}
         if self._blind:
             return entry
         results = self._seen.current_results
@@ -142,6 +166,7 @@ class View:
             "eliminations": [each | {"shown": grounds(each, self._scale)} for each in latest],
             "elimination_count": len(eliminations),
             "control": experiment.control,
+            "forgotten": self._forgotten(),
             "warning_events": Counter(each["kind"] for each in seen.warning_events.values()),
             "latest_warning_events": [
                 {"kind": each["kind"], "message": each["message"]}
@@ -167,6 +192,13 @@ class View:
         if model is None:
             return None
         return {"id": model.id, "batch": model.batch, "age": now - model.time}
+
+    def _forgotten(self) -> list[dict[str, Any]] | None:
+        """List the latest changes that the learner has followed, if it looks for any."""
+        if not self._seen.experiment.allocation.forget:
+            return None
+        latest = islice(reversed(self._seen.models.changes.items()), _LATEST)
+        return [change._asdict() | {"noticed": batch} for change, batch in latest]
 
     def _search(self, search: str) -> list[Status]:
         statuses = self._seen.statuses

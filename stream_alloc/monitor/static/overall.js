@@ -14,6 +14,8 @@ function asOf({ batch, time, age }) {
   return `Worked out ${closed}, on ${when} (${ago(age)}).`;
 }
 
+const foldable = (line) => el("details", "", el("summary", "", el("span", "", line)));
+
 export function answer(state) {
   if (!isShown(state)) return [];
   const { as_of, headline, summary, points } = state.overall;
@@ -21,41 +23,56 @@ export function answer(state) {
   return [el("div", "card answer",
     el("h2", "", headline),
     el("dl", "points", points.map(({ label, lines, tone }) =>
-      el("div", `tone-${tone}`, el("dt", "", label), lines.map((line) => el("dd", "", line))))),
+      el("div", `tone-${tone}`, el("dt", "", label),
+        lines.map((line) => el("dd", "", tone === "warning" && lines.length > 1 ? foldable(line) : line))))),
     el("p", "as-of muted", asOf(as_of), " ", el("a", { href: "report" }, "Read the full report")))];
 }
 
+const plotCard = (title, lines, axis, state, last) => el("div", "card",
+  el("div", "contrast head muted",
+    el("h3", "who", title), el("span", "figure", `Difference and ${state.overall.interval_name}`), el("span", "chance", last)),
+  lines,
+  el("div", "contrast foot", el("div", "plot", ruler(axis))));
+
+const scaleNote = ({ unit, direction }) => [unit && `in ${unit}`, direction].filter(Boolean).join("; ");
+
 export function comparisons(state) {
   if (!isShown(state) || !state.overall.as_of) return [];
-  const { control, contrasts, rows, ranking, direction, unit, interval_name, axis, groups } = state.overall;
-  const index = (name) => rows.findIndex((row) => row.treatment === name);
+  const { control, contrasts, rows, ranking, axis, groups } = state.overall;
   const rank = (row) => ranking.indexOf(row.treatment);
-  const card = (title, lines, last) => el("div", "card",
-    el("div", "contrast head muted",
-      el("h3", "who", title), el("span", "figure", `Difference and ${interval_name}`), el("span", "chance", last)),
-    lines,
-    el("div", "contrast foot", el("div", "plot", ruler(axis))));
   return [
-    heading("The treatments compared", [unit && `in ${unit}`, direction].filter(Boolean).join("; ")),
+    heading("The treatments compared", scaleNote(state.overall)),
     el("div", "stack",
-      contrasts.length > 0 && card(`“${ranking[0]}” against each other treatment`,
-        contrasts.map((row) => contrast(row, index(row.treatment), state, "against "))),
-      card(`Each treatment against “${control}”`,
-        rows.toSorted((a, b) => rank(a) - rank(b)).map((row) => contrast(row, index(row.treatment), state)), "Chance of being best"),
+      contrasts.length > 0 && plotCard(`“${ranking[0]}” against each other treatment`,
+        contrasts.map((row) => contrast(row, axis, state, "against ")), axis, state),
+      plotCard(`Each treatment against “${control}”`,
+        rows.toSorted((a, b) => rank(a) - rank(b)).map((row) => contrast(row, axis, state)), axis, state, "Chance of being best"),
       groups.map((paragraph) => el("p", "", paragraph))),
   ];
 }
 
-function contrast(row, index, state, prefix = "") {
+export function otherOutcomes(state) {
+  if (!isShown(state) || !state.overall.outcomes.length) return [];
+  const cards = state.overall.outcomes.map((outcome) => {
+    const { label, guardrail, rows, axis } = outcome;
+    const title = [label, guardrail && el("span", "tag", `guardrail: ${guardrail}`), el("span", "muted", scaleNote(outcome))];
+    return plotCard(el("span", "line", title), rows.map((row) => contrast(row, axis, state)), axis, state);
+  });
+  return [heading("Other outcomes", `each treatment against “${state.overall.control}”`), el("div", "stack", cards)];
+}
+
+function contrast(row, axis, state, prefix = "") {
+  const index = state.overall.rows.findIndex((each) => each.treatment === row.treatment);
   const { shown } = row;
   const meter = { className: "meter", style: { "--share": `${100 * row.chance_of_best}%` } };
   return el("div", { className: "contrast", style: colour(index) },
     el("div", "who line",
       named(prefix + row.treatment, index),
       el("span", `tag ${VERDICTS[row.verdict] ?? ""}`, prefix && row.verdict ? `“${state.overall.ranking[0]}” is ${shown.verdict}` : shown.verdict),
+      row.caught && el("span", "tag bad", "caught by the guardrail"),
       row.withdrawn && el("span", "tag bad", "withdrawn"),
       state.treatments[index]?.returned_bins > 0 && el("span", "tag busy", "returned")),
-    el("div", "plot", shown.bar ? bar(shown.bar, state.overall.axis) : el("span", "muted", row.note)),
+    el("div", "plot", shown.bar ? bar(shown.bar, axis) : el("span", "muted", row.note)),
     el("div", "figure",
       shown.bar && [el("b", "", shown.difference), el("span", "interval-text", ` ${shown.interval}`)],
       shown.basis && el("p", "muted", shown.basis),

@@ -1,7 +1,7 @@
 // Asks the monitor for its state every two seconds, and redraws the parts that changed.
 
 import { bins, overview } from "./bins.js";
-import { answer, comparisons, method, overTime } from "./overall.js";
+import { answer, comparisons, method, otherOutcomes, overTime } from "./overall.js";
 import { ago, count, el, heading, named, plural, table } from "./parts.js";
 
 const POLL_MS = 2000;
@@ -40,12 +40,23 @@ function warnings(state) {
   return Object.entries(state.warnings).map(([kind, message]) => el("p", { className: "warning", id: kind }, message));
 }
 
+const coloured = (name, state) => named(name, state.treatments.findIndex((each) => each.name === name));
+
+function forgotten(state) {
+  if (!state.forgotten) return [];
+  const rows = state.forgotten.map(({ noticed, treatment, group, batch }) => [count(noticed), coloured(treatment, state),
+    `It forgot the outcomes of ${group == null ? "all subjects" : `subjects with ${group}`} who came before batch ${count(batch)}.`]);
+  return [
+    heading("Changes that the learner noticed", "this steers new subjects; the results still use every outcome"),
+    table(["#Batch", "What changed", "What the learner did"], rows, "None so far."),
+  ];
+}
+
 function eliminations(state) {
   if (state.blind) return [];
-  const treatment = (name) => named(name, state.treatments.findIndex((each) => each.name === name));
   const rows = state.eliminations.map((event) => {
     const outcomes = [event.counted, event.best_counted].map(count);
-    return [count(event.batch), event.bin, treatment(event.treatment), treatment(event.beaten_by),
+    return [count(event.batch), event.bin, coloured(event.treatment, state), coloured(event.beaten_by, state),
       event.shown.estimates, outcomes.join(" vs "), [event.shown.in_words, el("p", "muted", event.shown.evidence)]];
   });
   const total = state.elimination_count;
@@ -116,10 +127,15 @@ function draw(state) {
   $("page").textContent = `${count(state.page)} of ${count(state.pages)}`;
   $("previous").disabled = state.page === 1;
   $("next").disabled = state.page === state.pages;
-  const parts = { answer, warnings, comparisons, figures, overview, bins, overTime, eliminations, actions, method, workers, rejections, accepted };
+  const parts = {
+    answer, warnings, comparisons, otherOutcomes, figures, overview, bins, overTime, forgotten, eliminations, actions, method, workers,
+    rejections, accepted,
+  };
   for (const [id, part] of Object.entries(parts)) {
     const fresh = $(id).cloneNode();
     fresh.append(...part(state));
+    const shown = $(id).querySelectorAll("details");
+    fresh.querySelectorAll("details").forEach((each, index) => (each.open = shown[index]?.open));
     // What has not changed is left alone, so that a selection or a tooltip survives.
     if (!fresh.isEqualNode($(id))) $(id).replaceChildren(...fresh.childNodes);
   }
