@@ -34,10 +34,27 @@ def shop():
 
 
 @pytest.fixture(scope="module")
-def server(shop, tmp_path_factory):
-    *_, state = shop.saved(tmp_path_factory.mktemp("shop"))
-    with serving(RecordAddress(shop.experiment, "", state, shop.secret)) as server:
-        eventually(lambda: server.get(REPORT).status == 200, "the first results")
+def careless():
+    """It has three cautions, and a further outcome."""
+    crash = {"better": "lower", "missing": 0, "guardrail": "warn"}
+    shop = Shop(name="careless", outcomes={"crash": crash}).run(1, 1500)
+    for number in range(40):
+        shop.send(e.outcome(f"user-{number}", 1))
+        shop.send(e.outcome(f"s{number}", 1, name="crash"))  # after its deadline
+    for row in [each for each in shop.rows if each["treatment"] == "express"][:20]:
+        shop.send(e.exclude(row["subject"], reason="a robot"))
+    return shop.run(1, 30)
+
+
+@pytest.fixture(scope="module")
+def server(shop, careless, tmp_path_factory):
+    def saved(trial):
+        *_, state = trial.saved(tmp_path_factory.mktemp("shop"))
+        return RecordAddress(trial.experiment, "", state, trial.secret)
+
+    with serving(saved(shop), saved(careless)) as server:
+        for path in (REPORT, "/monitor/careless/report"):
+            eventually(lambda path=path: server.get(path).status == 200, "the first results")
         yield server
 
 
@@ -68,6 +85,34 @@ def test_the_first_screen_holds_the_whole_answer(browser, server, path):
         for words in ("stream-alloc ship FILE", "% with “current”", "95% interval", "Yes.", HARM):
             expect(page.locator(".points")).to_contain_text(words)
         assert page.evaluate("document.documentElement.scrollWidth") <= WIDTH
+
+
+@pytest.mark.parametrize("path", ["/monitor/careless/", "/monitor/careless/report"])
+def test_three_cautions_fit_too_and_each_opens_at_a_tap(browser, server, careless, path):
+    messages = [each["message"] for each in careless.engine.results()["cautions"]]
+    with phone(browser, server, path) as page:
+        labels = ["Who gets what", "The gap", "Is it settled?", "What could make it wrong"]
+        expect(page.locator(".points dt")).to_contain_text([*labels, "Other outcomes"])
+        cautions = page.locator(".points summary span")
+        assert cautions.all_text_contents() == messages and len(messages) == 3
+        assert boxes(page, ".points > div")[len(labels) - 1]["bottom"] <= HEIGHT
+        is_cut = "each => each.scrollHeight > each.clientHeight"
+        assert cautions.last.evaluate(is_cut)
+        cautions.last.click()
+        assert not cautions.last.evaluate(is_cut)
+        assert page.evaluate("document.documentElement.scrollWidth") <= WIDTH
+
+
+def test_the_list_has_each_state_answer_and_caution_and_leads_to_the_pages(browser, server):
+    with phone(browser, server, MONITOR) as page:
+        page.goto(f"{server.url}/monitor/")
+        careless, checkout = page.locator(".experiment").all()
+        expect(checkout).to_contain_text(re.compile("Running.*6,000.*everyone “one page”", re.S))
+        expect(careless.locator("summary")).to_have_count(3)
+        assert page.evaluate("document.documentElement.scrollWidth") <= WIDTH
+        page.get_by_role("link", name="careless").click()
+        expect(page.locator("#otherOutcomes .named")).to_have_text(["one page", "express"])
+    assert 'monitor_paused{experiment="careless"} 0.0' in server.get("/monitor/metrics").body
 
 
 def test_a_healthy_conversion_test_has_nothing_missing_and_reads_in_per_cents(browser, server):
