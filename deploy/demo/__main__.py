@@ -1,4 +1,4 @@
-"""Run Kafka, Redis, two workers, the monitor and a feed until Ctrl-C.
+"""Run Kafka, Redis, two workers, a gateway, the monitor, Prometheus and a feed until Ctrl-C.
 
 The servers are its own, on free ports and in a temporary folder, so it disturbs nothing else.
 """
@@ -14,7 +14,7 @@ from contextlib import ExitStack, suppress
 from http.client import HTTPConnection
 from pathlib import Path
 
-from deploy.local import HOST, KafkaServer, RedisServer, ServiceError, free_port
+from deploy.local import HOST, KafkaServer, PrometheusServer, RedisServer, ServiceError, free_port
 from deploy.local.ports import is_free
 from deploy.local.server import STOP_SECONDS, Server
 
@@ -54,12 +54,15 @@ def run(stack: ExitStack) -> None:
     port = PAGE_PORT if is_free(PAGE_PORT) else free_port()
     monitor = Command("monitor", folder, "monitor", "--broker", kafka.address, port=port)
     workers = [Command(f"{which} worker", folder, *worker) for which in ("first", "second")]
-    servers = [redis, kafka, *workers, monitor]
+    gateway = Command("gateway", folder, "serve", "--broker", kafka.address)
+    servers = [redis, kafka, *workers, gateway, monitor]
     for server in servers:
         stack.callback(server.stop)
         # Detached, so that Ctrl-C reaches only us, and Kafka outlives the workers that need it.
         server.start(detached=True)
         print(f"{server.name} is running on {server.address}", flush=True)
+    scraped = {"worker": workers, "gateway": [gateway], "monitor": [monitor]}
+    start_prometheus(stack, folder, scraped)
     feed = subprocess.Popen([sys.executable, HERE / "feed.py", kafka.address], process_group=0)
     stack.callback(stop_feed, feed)
     print(
@@ -72,6 +75,18 @@ def run(stack: ExitStack) -> None:
     while feed.poll() is None:
         time.sleep(0.5)
     raise ServiceError("The feed has stopped.")
+
+
+def start_prometheus(stack: ExitStack, folder: Path, scraped: dict[str, list[Command]]) -> None:
+    targets = {f"stream-alloc-{job}": [each.address for each in scraped[job]] for job in scraped}
+    prometheus = PrometheusServer(folder / "prometheus", targets)
+    stack.callback(prometheus.stop)
+    try:
+        prometheus.start(detached=True)
+    except ServiceError as error:
+        print(f"The demo goes on without alerts. {error}", flush=True)
+    else:
+        print(f"Prometheus lists its alerts at http://{prometheus.address}/api/v1/alerts")
 
 
 def stop_feed(feed: subprocess.Popen[bytes]) -> None:

@@ -1,5 +1,5 @@
 # The secret stream-alloc-gateway holds STREAM_ALLOC_BROKER, a token for each role that is used, and
-# any TLS and SASL variables: see docs/serve.md.
+# any TLS and SASL variables: see docs/serve.md. Prometheus needs the `monitor` role.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -61,6 +61,18 @@ kind: Service
 metadata:
   name: stream-alloc-gateway
 spec:
+  selector: { app.kubernetes.io/name: stream-alloc, app.kubernetes.io/component: gateway }
+  ports:
+    - { name: http, port: 8080, targetPort: http }
+---
+# Only so that Prometheus can find each gateway, ready or not.
+apiVersion: v1
+kind: Service
+metadata:
+  name: stream-alloc-gateway-pods
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true
   selector: { app.kubernetes.io/name: stream-alloc, app.kubernetes.io/component: gateway }
   ports:
     - { name: http, port: 8080, targetPort: http }

@@ -58,6 +58,8 @@ kind: Service
 metadata:
   name: stream-alloc-monitor
 spec:
+  # While it is not ready, its page says what it waits for, and an alert needs its metrics.
+  publishNotReadyAddresses: true
   selector: { app.kubernetes.io/name: stream-alloc, app.kubernetes.io/component: monitor }
   ports:
     - { name: http, port: 6066, targetPort: http }

@@ -1,9 +1,10 @@
-"""Real Apache Kafka and Redis on loopback, without Docker. Standard library only."""
+"""Real Apache Kafka, Redis and Prometheus on loopback, without Docker. Standard library only."""
 
 from .cluster import KafkaCluster
 from .errors import ServiceError
 from .kafka import KafkaServer
 from .ports import HOST, free_port
+from .prometheus import PrometheusServer
 from .proxy import Proxy
 from .redis import RedisServer
 
@@ -11,6 +12,7 @@ __all__ = [
     "HOST",
     "KafkaCluster",
     "KafkaServer",
+    "PrometheusServer",
     "Proxy",
     "RedisServer",
     "ServiceError",

@@ -6,17 +6,15 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterable
+from pathlib import Path
 
 from .errors import ServiceError
 from .folders import cache_folder, locked
 
 OLDEST_JAVA = 17
-BREW_PACKAGES = {
-    "java": "temurin",
-    "mvn": "maven",
-    "redis-server": "redis",
-    "promtool": "prometheus",
-}
+BREW_PACKAGES = {"java": "temurin", "mvn": "maven", "redis-server": "redis"}
+_SUDO = [] if os.geteuid() == 0 else ["sudo", "-n"]
+_APT = [*_SUDO, "env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-oDPkg::Lock::Timeout=120"]
 
 
 def require(*programs: str) -> None:
@@ -53,30 +51,29 @@ def _install(programs: list[str]) -> None:
         raise ServiceError(f"{needed} With Homebrew, run:\n  brew install {packages}")
 
     advice = f"Run:\n  sudo apt-get update && sudo apt-get install {' '.join(_debs(programs))}"
-    sudo = [] if os.geteuid() == 0 else ["sudo", "-n"]
-    if not _succeeds(*sudo, "true"):
+    if not succeeds(*_SUDO, "true"):
         raise ServiceError(f"{needed} {advice}")
 
     print(f"Installing {_describe(programs)} with apt-get", file=sys.stderr)
-    apt = [*sudo, "env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-oDPkg::Lock::Timeout=120"]
-    _succeeds(*apt, "update")  # One broken source need not stop the installation.
-    if not _succeeds(*apt, "install", "--yes", "--no-install-recommends", *_debs(programs)):
+    update_package_lists()
+    if not succeeds(*_APT, "install", "--yes", "--no-install-recommends", *_debs(programs)):
         raise ServiceError(f"{needed} apt-get failed to install that. {advice}")
 
-    # These packages start a system service of their own, which nobody asked for.
-    for service in {"redis-server", "prometheus"}.intersection(_debs(programs)):
-        _succeeds(*sudo, "systemctl", "disable", service)
-        _succeeds(*sudo, "service", service, "stop")
+    if "redis-server" in programs:  # Its package starts a system service, which nobody asked for.
+        succeeds(*_SUDO, "systemctl", "disable", "redis-server")
+        succeeds(*_SUDO, "service", "redis-server", "stop")
+
+
+def update_package_lists() -> None:
+    succeeds(*_APT, "update")  # One broken source need not stop an installation.
 
 
 def _debs(programs: list[str]) -> list[str]:
     # Older releases default to Java 11; newer ones no longer carry 17.
     java = f"openjdk-{OLDEST_JAVA}-jre-headless"
-    if not _succeeds("apt-cache", "show", java):
+    if not succeeds("apt-cache", "show", java):
         java = "default-jre-headless"
     debs = {"java": java, "mvn": "maven"}
-    if "promtool" in programs and not _succeeds("apt-cache", "show", "promtool"):
-        debs["promtool"] = "prometheus"  # Older releases do not package it apart.
     return [debs.get(program, program) for program in programs]
 
 
@@ -85,7 +82,8 @@ def _describe(programs: list[str]) -> str:
     return ", ".join(names.get(program, program) for program in programs)
 
 
-def _succeeds(*command: str) -> bool:
+def succeeds(*command: str, folder: Path | None = None) -> bool:
     if not shutil.which(command[0]):
         return False
-    return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True).returncode == 0
+    done = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True)
+    return done.returncode == 0

@@ -5,21 +5,14 @@ import subprocess
 import sys
 from importlib.metadata import version
 from pathlib import Path
-from types import SimpleNamespace
+from typing import get_args
 
 import yaml
-from prometheus_client import generate_latest
 
-from deploy.local.programs import require
 from stream_alloc import Experiment
+from stream_alloc.events import RejectionReason
 from stream_alloc.http.access import ROLES, Access, variable_of
 from stream_alloc.monitor.alerts import KINDS
-from stream_alloc.monitor.metrics import metrics_of
-from stream_alloc.monitor.view import View
-from stream_alloc.worker.counters import Counters
-from stream_alloc.worker.health import Health
-from stream_alloc.worker.metrics import worker_metrics
-from tests.monitor.trials import Watcher
 from tests.support.commands import parse
 
 ROOT = Path(__file__).parents[2]
@@ -78,24 +71,8 @@ def test_the_image_is_built_from_files_that_its_context_lets_in():
     assert all((ROOT / name).exists() for name in allowed)
 
 
-def test_the_alert_rules_pass_their_own_tests():
-    require("promtool")
-    for words in (
-        ["check", "config", "--syntax-only", "prometheus.yml"],
-        ["check", "rules", "alerts.yml"],
-        ["test", "rules", "alerts.test.yml"],
-    ):
-        done = subprocess.run(["promtool", *words], cwd=DEPLOY / "prometheus", capture_output=True)
-        assert done.returncode == 0, done.stdout + done.stderr
-
-
-def test_the_alert_rules_name_real_metrics_and_every_warning():
-    view = View(Watcher(Experiment.load(DEPLOY / "demo/experiment.toml")).seen, blind=True)
-    reporting = Health("worker", Counters(), 120)
-    reporting.results_age = lambda: 0.0
-    monitors = metrics_of(view, SimpleNamespace(has_read_history=True))
-    exposed = generate_latest(worker_metrics(reporting)).decode()
-    exposed += " ".join(each.name for each in monitors)
+def test_the_alert_rules_name_every_warning_and_only_real_reasons():
     rules = (DEPLOY / "prometheus/alerts.yml").read_text()
-    assert set(re.findall(r"stream_alloc_\w+", rules)) <= set(re.findall(r"\w+", exposed))
     assert sorted(re.findall(r'kind="(\w+)"', rules)) == sorted(KINDS)
+    reasons = "|".join(re.findall(r'reason[=!]~"(.+?)"', rules)).split("|")
+    assert set(reasons) <= set(get_args(RejectionReason))
