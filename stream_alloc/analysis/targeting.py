@@ -122,6 +122,8 @@ class _Finder:
             raise CannotTell("there are too few outcomes")
         if np.count_nonzero(np.bincount(self._folds, self.scores.squares)) < 2:
             raise CannotTell("the outcomes do not vary")
+        if np.count_nonzero([each.assigned for each in self._standings]) < 2:
+            raise CannotTell("all the subjects are in one bin")
 
     def held_out(self, terms: int, rules: int) -> _PairOf:
         """Fit rules without each fold."""

@@ -5,7 +5,6 @@ import io
 import json
 
 import pytest
-from msgspec.structs import replace
 
 from stream_alloc import Engine, Experiment
 from stream_alloc.engine.chain import Chain
@@ -13,6 +12,7 @@ from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.state import State
 from tests.support import events as e
 from tests.support.cli import invoke
+from tests.support.logs import begin_in_format_2
 from tests.support.site import write_experiment
 
 UUID = "32833106-536e-45df-80b2-d002cc92d33d"
@@ -108,13 +108,6 @@ def test_an_experiment_keeps_the_reading_that_it_began_with(is_upgraded):
     assert running.field("bin", [e.arrival("s", app="1.10"), row]) == ["app=1.1", "app=(missing)"]
     untyped = {"type": None, "subject": "t"}
     assert e.reasons(running.handle(untyped, "arrivals")) == ["invalid_event"]
-
-
-def begin_in_format_2(experiment, state):
-    new = Manifest.new
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Manifest, "new", lambda *given: replace(new(*given), format=2))
-        Engine(experiment, e.SECRET, state).close()
 
 
 def test_the_commands_reach_an_older_experiments_subjects(tmp_path, monkeypatch):

@@ -2,13 +2,24 @@
 
 from contextlib import closing
 
+import pytest
+from msgspec.structs import replace
+
 from stream_alloc import Engine
+from stream_alloc.engine.manifest import Manifest
 from stream_alloc.log import export
 from stream_alloc.log.following import LogFollower
 from tests.support import events as e
 
 DAY = 86_400
 START = 1_772_445_600  # 2026-03-02T10:00:00Z
+
+
+def begin_in_format_2(experiment, state):
+    new = Manifest.new
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Manifest, "new", lambda *given: replace(new(*given), format=2))
+        Engine(experiment, e.SECRET, state).close()
 
 
 class Trial:

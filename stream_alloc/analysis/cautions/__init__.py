@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
-from stream_alloc.analysis.cautions import change, delivery, losses, recounts
+from stream_alloc.analysis.cautions import change, delivery, inputs, losses, recounts
 from stream_alloc.analysis.cautions.inquiry import Inquiry
 from stream_alloc.analysis.shapes import Caution
 
@@ -22,6 +22,8 @@ FROM_THE_LOG: list[CautionCheck] = [
     delivery.follow_up_cut,
     delivery.unknown_subjects,
     delivery.outcomes_of_an_earlier_season,
+    inputs.unused_field,
+    inputs.shared_ids,
 ]
 
 
