@@ -4,10 +4,16 @@ from collections.abc import Collection, Iterator
 
 from stream_alloc.engine.outcome_names import OutcomeNames
 from stream_alloc.experiment import Experiment
+from stream_alloc.files.columns import only_one
 from stream_alloc.files.doubts import Doubt, likely_column
 from stream_alloc.files.roles import Role
 from stream_alloc.files.tables import Table
 from stream_alloc.files.times import read_times
+
+
+def time_headings(event: str) -> list[str]:
+    """List the usual headings of the column that dates only the arrival, or only one outcome."""
+    return [f"{event}_time", f"{event} time"]
 
 
 class EventTimes:
@@ -23,7 +29,9 @@ class EventTimes:
         self._of_rows, self._of_arrivals = of_rows, of_arrivals or of_rows
         names = {None: experiment.outcome.name} | {name: name for name in self._outcomes.further}
         self._own = {
-            key: f"{name}_time" for key, name in names.items() if f"{name}_time" in table.asked
+            key: column
+            for key, name in names.items()
+            if name and (column := only_one(table, time_headings(name), "one heading"))
         }
         self._times = {
             column: read_times(table, column, is_needed=self._outcomes.has_windows)

@@ -14,7 +14,7 @@ from stream_alloc.experiment.reading import shorten, unknown
 from stream_alloc.files import columns, doubts, sending_doubts
 from stream_alloc.files.doubts import Doubt
 from stream_alloc.files.encodings import fold
-from stream_alloc.files.event_times import EventTimes
+from stream_alloc.files.event_times import EventTimes, time_headings
 from stream_alloc.files.header import Wanted
 from stream_alloc.files.lines import FRAME
 from stream_alloc.files.numbers import read_numbers
@@ -295,7 +295,9 @@ def _headings(
         "forced": usual(layout.forced, "forced"),
         "outcome-id": usual(layout.outcome_id, *_USUAL_IDS) if is_edition_2 else [],
         "time": usual(layout.shaping.time, "time") if is_edition_2 else [],
-        "arrival-time": usual(layout.arrival_time, "arrival_time") if is_edition_2 else [],
+        "arrival-time": usual(layout.arrival_time, *time_headings("arrival"))
+        if is_edition_2
+        else [],
         "by": usual(layout.by, "by") if is_edition_2 else [],
-        "own times": usual(None, *(f"{name}_time" for name in finder.names)),
+        "own times": usual(None, *chain(*map(time_headings, finder.names))),
     }

@@ -13,15 +13,14 @@ from stream_alloc.files.numbers import is_blank, parse_number, read_numbers
 from stream_alloc.files.tables import Table
 from stream_alloc.inputs.times import read_time
 
-_DATE_FORMATS = (
+_DAY_FORMATS = (
     *("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y"),
     *("%Y/%m/%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%b %d, %Y"),
+)
+_CLOCK_FORMATS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+_DATE_FORMATS = (
+    *(day + clock for clock in _CLOCK_FORMATS for day in _DAY_FORMATS),
     *("%Y-%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%y"),
-    *(
-        f"{day} {clock}"
-        for day in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d")
-        for clock in ("%H:%M", "%H:%M:%S")
-    ),
 )
 # An earlier "time" is a number of days or weeks, or a spreadsheet's serial date.
 _EARLIEST_UNIX_TIME = 10**11  # milliseconds, in 1973

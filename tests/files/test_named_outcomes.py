@@ -131,6 +131,12 @@ def test_a_row_gives_its_baseline_its_times_and_its_sender(events):
     ]
 
 
+@pytest.mark.parametrize("time", ["14 Mar 2026 13:00:00", "3/14/2026 1:00 PM", "14.03.2026 13:00"])
+def test_times_and_their_headings_may_be_written_for_people(events, time):
+    table = f"subject,nausea,Time,Nausea Time\na,1,2026-01-01,{time}"
+    assert events(table, CLINIC)[0]["time"] == MARCH_2 + 12 * DAY + 13 * 3_600_000
+
+
 @pytest.mark.parametrize("shaping", [Shaping(), Shaping(time="time")])
 @pytest.mark.parametrize("time", ["365", "week 12"])
 def test_a_duration_is_not_sent_as_a_time(events, shaping, time):

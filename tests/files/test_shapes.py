@@ -3,14 +3,17 @@
 import csv
 import io
 import json
+from pathlib import Path
 
 import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
 
+from stream_alloc import Experiment
 from tests.support import events as e
 from tests.support.cli import invoke
+from tests.support.logs import begin_in_format_2
 from tests.support.site import write_experiment
 from tests.support.transcript import transcript
 
@@ -296,6 +299,46 @@ def test_a_subject_who_was_enrolled_by_number_is_not_enrolled_again_as_shown(tmp
         ("dose", [0.25, 0.5], "0.50 0.25", "0.5 0.25"),
     ],
 )
+def short_floats(folder):
+    frame = pd.DataFrame({"subject": [100000008], "n": [1], "value": [5]}, dtype="float32")
+    frame.to_stata(path := folder / "list.dta", write_index=False)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("table", "now", "former"),
+    [
+        (lambda folder: Path(__file__).with_name("hmisc_labelled.rds"), "P-101", "1"),
+        (short_floats, "100000008", "100000010"),
+    ],
+    ids=["hmisc", "float"],
+)
+def test_a_table_that_an_older_release_misread_is_not_enrolled_again(tmp_path, table, now, former):
+    clinic, arrivals = Clinic(tmp_path), ("--type", "arrival")
+    begin_in_format_2(Experiment.load(clinic.file), clinic.state)
+    assert "Sent" in clinic.send(table(tmp_path), *arrivals)  # nobody has the former id
+    clinic.enrol(former)
+    said = clinic.send(table(tmp_path), *arrivals, code=2)
+    assert f"{now!r} may already be enrolled as {former}," in said
+
+
+def test_an_order_whose_id_an_older_release_misread_is_not_counted_again(tmp_path):
+    clinic = Clinic(tmp_path, combine="sum")
+    begin_in_format_2(Experiment.load(clinic.file), clinic.state)
+    clinic.enrol("1")
+    said = clinic.send(short_floats(tmp_path), "--subject=n", "--outcome-id=subject", code=2)
+    assert "read the outcome's id '100000008' as 100000010" in said
+
+
+@pytest.mark.parametrize("is_older", [False, True])
+def test_send_judges_an_id_as_its_experiment_reads_it(tmp_path, is_older):
+    clinic = Clinic(tmp_path)
+    if is_older:
+        begin_in_format_2(Experiment.load(clinic.file), clinic.state)
+    said = clinic.send("subject\nanonymous")
+    assert ("row 2" not in said) == is_older == ("anonymous" in clinic.exported("state"))
+
+
 def test_a_last_zero_counts_in_a_version_and_not_in_a_dose(tmp_path, column, levels, cells, parts):
     clinic = Clinic(tmp_path, {column: {"levels": levels, "allow_other": True}})
     clinic.send("subject,{}\na,{}\nb,{}\n".format(column, *cells.split()))

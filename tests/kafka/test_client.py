@@ -1,8 +1,11 @@
 """The client, against real workers."""
 
 import asyncio
+import csv
+import io
 import pickle
 from collections import Counter
+from datetime import datetime, timedelta, timezone
 
 import numpy as np
 import pytest
@@ -116,6 +119,7 @@ async def test_what_no_worker_would_answer_is_refused_before_it_is_sent(client):
         (client.report_outcome("s", float("nan")), "value"),
         (client.report_outcome("", 1), "subject"),
         (client.close_batch(None), "id"),
+        (client.report_outcome("s", 1, time="last week"), "time must be"),
         (client.enrol("s", {"notes": "x" * 2**21}), "over the limit"),
     ):
         with pytest.raises(UserError, match=message):
@@ -237,6 +241,27 @@ async def test_every_call_of_edition_2(shop, caplog):
     shop.status_when(lambda statuses: totals(statuses)["counted"])
     cell = shop.latest_status()["group=x"]["treatments"]["b"]
     assert (cell["mean"], cell["counted"], cell["excluded"]) == (0.75, 1, 1)
+
+
+async def test_names_times_and_senders_reach_the_export(new_site):
+    crash = {"combine": "max", "missing": 0, "window": "1d"}
+    site = new_site(edition=2, covariates=GROUPS, outcomes={"crash": crash})
+    site.start(None, "--partitions", 1)
+    arrived = datetime(2026, 3, 2, 11, tzinfo=timezone(timedelta(hours=1)))
+    async with Client(site.broker, site.name, timeout=PATIENCE) as client:
+        await client.enrol("s", X, time=arrived, by="site 4")
+        await client.report_outcome("s", 0.5, time=datetime(2026, 3, 2, 12), by="the lab")
+        await client.report_outcome("s", 0.25, id=1, name="crash", time="2026-03-03T10:00:00Z")
+        await client.report_outcome("s", 1, id=2, name="crash", time=arrived.timestamp() - 1)
+        await client.correct("s", covariates=Y, by="a monitor")
+        await client.close_batch("end")
+    await asyncio.to_thread(site.caught_up)
+    assert reasons(site.events("rejected", 1)) == ["outside_window"]
+    [row] = csv.DictReader(io.StringIO(site.command("export").stdout))
+    expected = {"outcome": "0.5", "crash": "0.25", "corrected_bin": "group=y"}
+    expected |= {"time": "2026-03-02T10:00:00.000Z", "by": "site 4"}
+    assert expected.items() <= row.items()
+    assert '"time":"2026-03-02T12:00:00.000Z","by":"the lab"' in row["reports"]
 
 
 async def refusal(call):
