@@ -12,6 +12,7 @@ from pathlib import Path
 from types import MappingProxyType, SimpleNamespace
 
 from benchmarks.speed.embedded import boundaries, engine, journal
+from benchmarks.speed.feeds import feeds
 from benchmarks.speed.latency import latency
 from benchmarks.speed.many import many
 from benchmarks.speed.serving import flags, serving
@@ -22,7 +23,7 @@ from deploy.local import KafkaServer, RedisServer
 PARTS = {
     f.__name__: f
     for f in (throughput, latency, engine, boundaries, hard_cases, wide_event, scale, journal)
-} | {f.__name__: f for f in (empty_disk, serving, flags, many)}
+} | {f.__name__: f for f in (empty_disk, serving, flags, many, feeds)}
 LIBRARIES = ("aiokafka", "faust-streaming", "quixstreams", "vowpalwabbit", "mabwiser")
 
 

@@ -6,6 +6,7 @@ a record quotes it, unless its subject is enrolled or is being enrolled.
 
 import hashlib
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple, Protocol
 
 import msgspec
@@ -15,13 +16,14 @@ from stream_alloc.engine.intake import Intake, Invalid
 from stream_alloc.engine.items import ArrivalItem
 from stream_alloc.engine.outcome_names import OutcomeNames
 from stream_alloc.events import MAX_ID_LENGTH, Value
+from stream_alloc.experiment.covariates import exact_level_key
 from stream_alloc.experiment.reading import shorten
-from stream_alloc.experiment.wiring import KEY, Feed
+from stream_alloc.experiment.wiring import KEY, Choice, Feed
 from stream_alloc.flow.intake_task import body_with_headers
 from stream_alloc.flow.stage import Fetched
 from stream_alloc.inputs import decimals
 from stream_alloc.inputs.fields import covariate_fields
-from stream_alloc.inputs.source_records import ABSENT, SourceRecord, as_text
+from stream_alloc.inputs.source_records import ABSENT, SourceRecord
 from stream_alloc.inputs.times import EXPECTED_TIME, read_time
 from stream_alloc.inputs.wrappers import DeletedRow, NoEvent
 
@@ -31,6 +33,7 @@ EnrolledAt = Callable[[str], int | None]
 
 _TOPIC_IN_AN_ID = 100  # characters
 _OPERATIONS = {"insert": "c", "update": "u"}
+_level_key = lru_cache(maxsize=1000)(exact_level_key)
 _encode = msgspec.json.Encoder().encode
 _read_value: Callable[[object], float | None] = TypeAdapter(Value).validate_python
 
@@ -67,7 +70,7 @@ class FeedMapper:
     ) -> None:
         self._feed, self._paths, self._intake = feed, feed.fields, intake
         self._enrolled_at, self._is_enrolling = enrolled_at, is_enrolling
-        self._where = [(path, set(map(as_text, each))) for path, each in feed.where.items()]
+        self._where = [(path, set(map(_choice, each))) for path, each in feed.where.items()]
         self._since = round(feed.since.timestamp() * 1000) if feed.since else None
         experiment = intake.definition.experiment
         self._covariates = covariate_fields(experiment)
@@ -85,7 +88,7 @@ class FeedMapper:
         try:
             content = SourceRecord(record.key, body_with_headers(record))
             for path, wanted in self._where:
-                if as_text(content.find(path)) not in wanted:
+                if _choice(content.find(path)) not in wanted:
                     return _SKIPPED
             subject = self._subject(content)
             if subject is None:
@@ -202,8 +205,8 @@ class FeedMapper:
 
     def _id_in(self, given: object, field: str) -> str:
         is_whole = isinstance(given, float) and given.is_integer() and abs(given) < 2**53
-        text = as_text(given) if is_whole or type(given) in (str, int) else None
-        if text is None or len(text) > MAX_ID_LENGTH:
+        text = f"{given:.0f}" if is_whole else str(given)
+        if not (is_whole or type(given) in (str, int)) or len(text) > MAX_ID_LENGTH:
             raise _Unmappable(
                 f"{self._place(field)} must be a whole number, or text of up to {MAX_ID_LENGTH} "
                 "characters"
@@ -224,6 +227,11 @@ class FeedMapper:
 
     def _place(self, field: str) -> str:
         return f"the {field} at `{self._paths[field]}`"
+
+
+def _choice(value: object) -> object:
+    """Make the key by which `where` compares a value, which is that of a covariate's level."""
+    return _level_key(str(value)) if isinstance(value, Choice) else None
 
 
 def _without(subject: str, message: str) -> str:

@@ -61,14 +61,3 @@ def _follow(value: Any, steps: list[str]) -> Any:
         elif value is not None:
             return ABSENT
     return value
-
-
-def as_text(value: object) -> str | None:
-    """Spell a single value so that 42, 42.0 and "42" are alike. Anything else gives None."""
-    if isinstance(value, str):
-        return value
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-        return str(int(value))
-    return str(value) if isinstance(value, int | float) else None

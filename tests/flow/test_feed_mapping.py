@@ -151,7 +151,8 @@ def test_a_cloud_events_headers_can_be_mapped_and_chosen_by():
         ({"source": ["app", "web"], "total": "20"}, "sent"),
         ({"source": "web", "total": 21}, "skipped"),
         ({"customer": {"email": "private"}, "is_gift": False}, "sent"),
-        ({"is_gift": 0}, "skipped"),
+        ({"source": " WEB", "is_gift": 0, "total": 20.0}, "sent"),
+        ({"is_gift": True}, "skipped"),
         ({"absent": "None"}, "skipped"),
     ],
 )

@@ -118,7 +118,7 @@ def test_two_experiments_count_one_topic_of_orders_exactly_through_kills(new_sit
         assert [each for each in customers if each.encode() in written] == subjects
 
 
-def test_feeds_of_visits_and_orders_in_a_backlog_beside_two_that_go_wrong(new_site):
+def test_feeds_of_visits_and_orders_in_a_backlog_beside_three_that_go_wrong(new_site):
     shop = new_site()
     create(shop, "visits", "orders", "logins")
     past = {"since": date(2020, 1, 1)}
@@ -126,6 +126,7 @@ def test_feeds_of_visits_and_orders_in_a_backlog_beside_two_that_go_wrong(new_si
         feed(shop, "orders", ORDERS, **past),
         feed(shop, "visits", {"subject": "$key"}, "arrival", **past),
         feed(shop, "logins", {"subject": "device"}, name="crash"),
+        feed(shop, "logins", {"subject": "device"}, where={"misspelt": True}),
         feed(shop, "refunds", ORDERS),
     ]
     crash = {"combine": "max", "missing": 0}
@@ -190,6 +191,7 @@ def test_feeds_of_visits_and_orders_in_a_backlog_beside_two_that_go_wrong(new_si
         60,
     )
     assert sorted(tuple(each["source"].values()) for each in e.of_type(said, "rejection")) == faulty
+    eventually(lambda: "has skipped all 60 records: check its `where`" in worker.log)
     assert b"stranger" not in everything_in(site)
     assert json.loads(site.command("audit", "--json").stdout)["passed"]
     [caution] = json.loads(site.command("results", "--json").stdout)["cautions"]

@@ -81,6 +81,7 @@ class FeedReader:
         self._broker, self._group = context.broker, context.broker.topic(group_of(self.feed))
         self._title = f"the feed of {self.feed.topic}"
         self._sent_all_before = 0.0  # on the monotonic clock
+        self._skips_to_warn_of = 50
         self._alarm = UnmatchedAlarm(context.broker.name, self.feed.topic)
 
     async def run(self) -> None:
@@ -144,6 +145,7 @@ class FeedReader:
                     except OffsetOutOfRangeError:  # retention has overtaken the feed
                         await place.commit()
                         return
+                    self._warn_if_all_skipped()
                     await self._warn_if_unmatched(producer)
                 await place.commit()
                 self._note_success(began)
@@ -214,6 +216,12 @@ class FeedReader:
             "source": {"topic": topic, "partition": partition, "offset": offset},
             "event": "",
         }
+
+    def _warn_if_all_skipped(self) -> None:
+        skipped = self.fates["skipped"]
+        if skipped == self.fates.total() and skipped >= self._skips_to_warn_of:
+            logger.warning("%s has skipped all %d records: check its `where`", self._title, skipped)
+            self._skips_to_warn_of = 10 * skipped
 
     async def _warn_if_unmatched(self, producer: AIOKafkaProducer) -> None:
         enrolled, fates = self._context.enrolled, self.fates
