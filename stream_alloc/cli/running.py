@@ -47,6 +47,10 @@ def worker(
         str | None,
         typer.Option(metavar="DIR", help="RocksDB: a shared folder that makes rebuilds quick."),
     ] = None,
+    copy_traceparent: Annotated[
+        bool,
+        typer.Option("--copy-traceparent", help="Give assignments their arrivals' trace headers."),
+    ] = False,
 ) -> None:
     """Run the streaming worker. Start several to share the partitions.
 
@@ -68,6 +72,7 @@ def worker(
         web_port,
         adopt_partitions,
         snapshots,
+        copy_traceparent,
     )
     if experiment_file.is_dir():
         from stream_alloc.record.watching import ExperimentFiles

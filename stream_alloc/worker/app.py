@@ -45,6 +45,7 @@ from stream_alloc.worker.reporter import reporter_service
 from stream_alloc.worker.runner import Runner, RunnerContext
 from stream_alloc.worker.snapshots import snapshots_of
 from stream_alloc.worker.stage_runner import StageRunner
+from stream_alloc.worker.traces import TraceCopier
 
 logger = logging.getLogger(__name__)
 
@@ -111,6 +112,7 @@ class _Worker:
         manifest = await retry_with_backoff("the worker", prepare)
         on_open(self._app.conf.web_port)
         config = StageConfig(manifest.experiment(), secret, manifest.partitions)
+        traces = TraceCopier(broker, manifest.first_intake()) if options.copy_traceparent else None
         context = RunnerContext(
             broker,
             config,
@@ -119,6 +121,7 @@ class _Worker:
             options.session_timeout,
             options.adopt_partitions,
             has_feeds=bool(experiment.feeds),
+            traces=traces,
         )
         intake = IntakeRunner(context)
         snapshots = snapshots_of(store, options.snapshots, broker.name)
@@ -132,6 +135,8 @@ class _Worker:
         if snapshots:
             saving = partial(snapshots.keep_saving, lambda: registry.shards + allocator.shards)
             jobs.append(Job(saving))
+        if traces:
+            jobs.append(Job(traces.run))
         clock = WorkerClock(broker, manifest.first_intake())
         self._health.is_final = lambda: clock.is_final
         jobs.append(Job(clock.run))

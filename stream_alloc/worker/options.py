@@ -15,3 +15,4 @@ class Options:
     web_port: int
     adopt_partitions: bool = False
     snapshots: str | None = None
+    copy_traceparent: bool = False

@@ -25,6 +25,7 @@ from stream_alloc.kafka.retry import LONGEST_PAUSE, retry_with_backoff
 from stream_alloc.log.kafka_log import read_log
 from stream_alloc.worker.committer import Committer
 from stream_alloc.worker.counters import Counters
+from stream_alloc.worker.traces import TraceCopier
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T", bound=Task)
@@ -47,6 +48,7 @@ class RunnerContext:
     session_timeout: float
     may_adopt: bool  # the partitions that are added to the input topics
     has_feeds: bool
+    traces: TraceCopier | None
 
 
 class Failure(NamedTuple):

@@ -69,6 +69,8 @@ class StageRunner(Runner[Stage]):
                 yield Wait(self.name, address, offset, True, cause)
 
     async def publish(self, buffer: OutputBuffer) -> None:
+        if traces := self._context.traces:
+            await traces.add_headers(buffer)
         await super().publish(buffer)
         if self._rebuilding:
             self._report_rebuild()

@@ -4,6 +4,7 @@ import asyncio
 import csv
 import io
 import json
+import re
 
 import pytest
 from msgspec.structs import replace
@@ -13,6 +14,7 @@ from stream_alloc.engine.manifest import Manifest
 from tests.http.servers import on_kafka, serving
 from tests.support import events as e
 from tests.support.cli import invoke
+from tests.support.site import eventually, patched
 
 UUID = "32833106-536e-45df-80b2-d002cc92d33d"
 SUMS = {"edition": 2, "outcome": {"range": [0, 500], "combine": "sum"}}
@@ -45,6 +47,36 @@ def test_a_correction_replaces_an_outcome_that_another_partitioner_put_elsewhere
     assert len(places) > 60  # most subjects' two events are on different partitions
     site.start()
     assert outcomes_of(site) == dict.fromkeys([*subjects, "binary"], 10)
+
+
+def test_a_traceparent_reaches_the_assignment_through_any_worker_and_is_not_logged(new_site):
+    def trace(number):
+        return f"00-{number + 1:032x}-00f067aa0ba902b7-01".encode()
+
+    def traces():
+        records = site.all_records("assignments")
+        return {int(each.key()): dict(each.headers() or ()).get("traceparent") for each in records}
+
+    site = new_site(edition=2, covariates=e.GROUPS).create_topics("--partitions", 2)
+    patient = patched("from stream_alloc.worker import traces", "traces._PATIENCE_SECONDS = 90")
+    workers = [site.start(None, "--copy-traceparent", program=patient) for _ in range(2)]
+    for worker in workers:
+        eventually(lambda w=worker: re.search(r"allocator runs \['by-bin/.'\]", w.alive().log))
+    for n in range(30):
+        event, headers = e.arrival(f" {n}", group="xyz"[n % 3]), {"traceparent": trace(n)}
+        site.produce("arrivals", event, headers=headers, partition=n % 2)
+    site.flush()
+    site.events("assignments", 30)
+    assert traces() == {n: trace(n) for n in range(30)}
+
+    site.produce("arrivals", e.arrival(0), headers={"traceparent": trace(99)})
+    site.produce("arrivals", e.arrival(1))
+    site.produce("arrivals", e.arrival(2), headers={"traceparent": b"too long" * 100})
+    site.flush()
+    eventually(lambda: [traces()[n] for n in range(3)] == [trace(99), None, None])
+    for record in site.all_records("by-subject") + site.all_records("by-bin"):
+        assert b"00f067aa" not in record.value() and not record.headers()
+    assert not any("00f067aa" in worker.log for worker in workers)
 
 
 def test_only_a_new_subject_is_rejected_for_its_covariates(new_site):
