@@ -5,6 +5,7 @@ import asyncio
 import json
 import os
 import subprocess
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -25,7 +26,10 @@ from tests.support.reporting import published_results, results_age
 from tests.support.site import Site, Worker, command, eventually
 
 SCRIPT = Path(__file__).parents[2] / "deploy/acls.sh"
-ROLES = ("setup", "worker", "enrolment", "outcomes", "operator", "gateway", "monitor", "auditor")
+ROLES = (
+    *("setup", "worker", "enrolment", "outcomes", "operator"),
+    *("gateway", "monitor", "auditor", "deletion"),
+)
 
 
 def login(role):
@@ -57,12 +61,12 @@ def grants(name, role):
 class GuardedSite(Site):
     """Its own client uses the plain listener, where it may do anything."""
 
-    def __init__(self, server, folder):
-        super().__init__(server.address, folder)
+    def __init__(self, server, folder, **changes):
+        super().__init__(server.address, folder, **changes)
         self.server, self.guarded = server, server.addresses["SASL_PLAINTEXT"]
 
     def grant_every_role(self):
-        bindings = [each for role in ROLES for each in grants(self.name, role)]
+        bindings = [each for role in ROLES for each in grants(self.full_name, role)]
         for creation in self.admin.create_acls(bindings).values():
             creation.result(30)
         anything = (ResourceType.ANY, None, ResourcePatternType.ANY, None, None)
@@ -92,6 +96,7 @@ def site(tmp_path_factory):
         folder / "kafka",
         properties={
             "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+            "group.min.session.timeout.ms": "6000",  # as on a stock broker
             "super.users": "User:ANONYMOUS",
             "sasl.enabled.mechanisms": "SCRAM-SHA-256",
             "listener.name.sasl_plaintext.scram-sha-256.sasl.jaas.config": (
@@ -105,7 +110,7 @@ def site(tmp_path_factory):
         site.grant_every_role()
         created = site.run_as("setup", "create-topics")
         assert created.returncode == 0, created.stderr
-        site.worker_options = ("--store", site.rocksdb(), "--session-timeout", 3)
+        site.worker_options = ("--store", site.rocksdb(), "--session-timeout", 6)
         site.worker = site.start_as("worker", *site.worker_options)
         site.monitor = site.start_as("monitor")
         yield site
@@ -132,8 +137,9 @@ async def test_each_role_can_do_its_job(site):
 
 
 def test_a_worker_that_may_not_create_the_results_topic_runs_on_and_says_so_once(site):
-    older = GuardedSite(site.server, site.folder)
-    with older:
+    # With a prefix, so that any name that lacks it is denied.
+    older = GuardedSite(site.server, site.folder, edition=2, prefix="prod.growth.")
+    with closing(older):
         older.grant_every_role()
         assert older.run_as("setup", "create-topics").returncode == 0
         older.delete("results")  # as a release that had no reporter would have left it
@@ -146,6 +152,19 @@ def test_a_worker_that_may_not_create_the_results_topic_runs_on_and_says_so_once
         assert older.run_as("setup", "create-topics").returncode == 0
         assert eventually(lambda: published_results(older))["flow"]["assigned"] == 1
         assert worker.log.count("cannot publish the results") == 1
+        assert older.run_as("operator", "finish", "--wait", 200).returncode == 0
+        worker.stop()
+        older.forget_topics()
+        older.close()
+        assert older.run_as("setup", "delete", "--yes").returncode == 2
+        assert older.run_as("deletion", "delete", "--yes").returncode == 0
+        assert older.name not in " ".join(older.admin.list_topics(timeout=30).topics)
+
+
+def test_a_session_timeout_below_a_stock_brokers_minimum_is_explained(site):
+    done = site.run_as("worker", "worker", "--store", "memory://", "--session-timeout", 3)
+    assert done.returncode == 2 and "Traceback" not in done.stderr
+    assert "minimum is by default 6 seconds (group.min.session.timeout.ms)" in done.stderr
 
 
 @pytest.mark.parametrize("denied", ["READ", "ALL"])

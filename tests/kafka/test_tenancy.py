@@ -8,11 +8,15 @@ import uuid
 import pytest
 import redis
 from confluent_kafka import Producer
+from typer.main import get_command
 
 from stream_alloc import Client, Rejected
+from stream_alloc.cli import app
 from stream_alloc.worker.clock import boundary_id
+from tests.http.servers import on_kafka, serving
 from tests.support import events as e
-from tests.support.site import Site, eventually, patched
+from tests.support.cli import invoke
+from tests.support.site import Monitor, Site, eventually, patched, write_experiment
 
 NAMES_WAITS_AT_ONCE = patched(
     "from stream_alloc.worker import waits", "waits.LONG_SECONDS, waits._LOOK_SECONDS = 0.3, 0.1"
@@ -23,6 +27,12 @@ PREFIX = "prod.growth."
 def metric(worker, name):
     found = re.search(rf"^stream_alloc_{re.escape(name)} (\S+)", worker.page("/metrics")[1], re.M)
     return found and float(found[1])
+
+
+def names_on_kafka(site):
+    groups = site.admin.list_consumer_groups().result(30).valid
+    names = [*site.admin.list_topics(timeout=30).topics, *(each.group_id for each in groups)]
+    return {each for each in names if site.name in each}
 
 
 def test_an_open_transaction_holds_only_its_partition_or_is_named(new_site):
@@ -79,10 +89,8 @@ def test_a_prefixed_experiment_runs_to_its_end_and_is_deleted(broker, redis_url,
     with Site(broker, tmp_path, **design) as site, redis.from_url(redis_url) as store:
 
         def on_servers():
-            groups = site.admin.list_consumer_groups().result(30).valid
-            names = [*site.admin.list_topics(timeout=30).topics, *(g.group_id for g in groups)]
-            names += [key.decode().removeprefix("stream-alloc:") for key in store.scan_iter()]
-            return {each for each in names if name in each}
+            keys = {key.decode().removeprefix("stream-alloc:") for key in store.keys(f"*{name}*")}
+            return names_on_kafka(site) | keys
 
         def delete(typed, url=redis_url):
             return site.command("delete", "--store", url, stdin=f"{typed}\n")
@@ -127,6 +135,50 @@ def test_a_prefixed_experiment_runs_to_its_end_and_is_deleted(broker, redis_url,
         assert delete(name).returncode == 0 and on_servers() == {site.topic("orders")}
         assert delete(name, site.rocksdb()).returncode == 0 and not (tmp_path / "store").exists()
         assert "nothing of" in delete(name).stderr
+
+
+def test_every_command_takes_the_prefix(new_site, tmp_path, monkeypatch):
+    monkeypatch.setenv("STREAM_ALLOC_SECRET", e.SECRET)
+    site, state = new_site(edition=2, prefix=PREFIX), tmp_path / "state"
+    (events := tmp_path / "events.csv").write_text("subject,value\ns,1\n")
+    wider = tmp_path / "wider.toml"
+    write_experiment(wider, edition=2, name=site.name, prefix=PREFIX, treatments=[*"abcd"])
+    (first := tmp_path / "first.jsonl").write_text(json.dumps(e.arrival("s")))
+    invoke("run", site.file, first, "--state", state)
+    invoke("copy", site.file, "--state", state, "--to-broker", site.broker, "--partitions", 1)
+    worker, wait, why = site.start().ready(), ("--wait", 90), ("--reason", "a test")
+    commands = {
+        "create-topics": [],
+        "upgrade": [],
+        "send": [events],
+        "correct": ["s", 0, *why, *wait],
+        "exclude": ["s", *why, *wait],
+        "include": ["s", *why, *wait],
+        "close-batch": wait,
+        "withdraw": ["a", *wait],
+        "reinstate": ["a", *wait],
+        "pause": wait,
+        "resume": wait,
+        "restart": wait,
+        "amend": [wider, "--yes", *wait],
+        "ship": ["b", "--yes", *wait],
+        "finish": wait,
+        **{name: [] for name in ("check", "status", "results", "export", "audit")},
+    }
+    for name, words in commands.items():
+        invoke(name, site.file, *words, "--broker", site.broker)
+    with serving(on_kafka(site)) as gateway:
+        assert gateway.post("arrivals", e.arrival("s")).body["subject"] == "s"
+        assert gateway.post("arrivals", e.arrival("new")).body["reason"] == "finished"
+    Monitor(site).ready()
+    assert metric(worker, 'events_total{type="outcome"}') == 4
+    assert not [each for each in names_on_kafka(site) if not each.startswith(PREFIX)]
+    with_broker = {
+        name
+        for name, each in get_command(app).commands.items()
+        if any("--broker" in parameter.opts for parameter in each.params)
+    }
+    assert with_broker - commands.keys() == {"worker", "serve", "monitor", "delete"}
 
 
 def test_a_session_timeout_that_the_broker_refuses_names_its_limits(new_site):
