@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from stream_alloc.files.table_events import TableEvents
 
 _ROWS_A_WRITE = 2000
+_NO_LEARNER = (
+    "No model will be fitted, so the split stays even. Add learner = 2 under [allocation], or give "
+    "--state."
+)
 
 
 @event_files.with_table_options
@@ -52,6 +56,9 @@ def run(
                     bodies, _print, [implied_topic(body, options.kind) for body in bodies]
                 )
     else:
+        # Releases fitted no model here, and the same events must still give the same treatments.
+        if experiment.allocation.method == "pooled" and not experiment.allocation.learner:
+            typer.echo(_NO_LEARNER, err=True)
         memory = MemoryRecord(experiment, secret or secrets.token_hex(32), fits_models=False)
         for bodies in _chunks(file, table):
             caused = (memory.apply(body, implied_topic(body, options.kind)) for body in bodies)

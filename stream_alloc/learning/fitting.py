@@ -16,7 +16,7 @@ from stream_alloc.learning.regression import (
     scale_prior,
 )
 from stream_alloc.policy.bins import Factor
-from stream_alloc.policy.edition2.pooled import Term
+from stream_alloc.policy.edition2.pooled import EVEN_ODDS, Term
 
 _LEAST_ODDS = 0.1  # for an interaction to be fitted
 _MOST_INTERACTIONS = 8
@@ -31,9 +31,20 @@ class Fit(NamedTuple):
     terms: list[Term]
 
 
+class Solution(NamedTuple):
+    """A solved regression, and the centre and deviation by which its outcome was standardised."""
+
+    regression: Regression
+    sample: CellTotals
+    mains: list[Block]  # one for each factor
+    trend: Block  # whose rows are the periods
+    centre: float
+    deviation: float
+
+
 def fit(
     table: CellTable, factors: Sequence[Factor], treatments: int, sign: int, risk_aversion: float
-) -> Fit:
+) -> Solution:
     """Estimate how each factor changes each treatment's welfare.
 
     The welfare is sign × mean − risk_aversion / 2 × variance.
@@ -46,23 +57,15 @@ def fit(
         mains.append(main_block(number, places, counts, len(known), factor.in_order))
     totals, squares = sign * table.sums[:, 1], table.sums[:, 2]
     if risk_aversion:
-        regression, centre, deviation = _solve(table, treatments, mains, totals, squares)
-        means = sign * (centre + deviation * regression.fitted())
+        first = _solve(table, treatments, mains, totals, squares)
+        means = sign * (first.centre + first.deviation * first.regression.fitted())
         totals, squares = _less_risk(table.sums, means, sign, risk_aversion / 2)
-    return _in_whole_numbers(_solve(table, treatments, mains, totals, squares))
-
-
-class _Solution(NamedTuple):
-    """A solved regression, and the centre and deviation by which its outcome was standardised."""
-
-    regression: Regression
-    centre: float
-    deviation: float
+    return _solve(table, treatments, mains, totals, squares)
 
 
 def _solve(
     table: CellTable, treatments: int, mains: list[Block], totals: Floats, squares: Floats
-) -> _Solution:
+) -> Solution:
     """Fit every factor, and then fit again with the interactions that the residuals point to."""
     counts, everyone = table.sums[:, 0], range(BASELINE, treatments)
     centre = totals.sum() / counts.sum()
@@ -75,7 +78,8 @@ def _solve(
     for block in (intercept, *mains):
         regression.add(block, everyone)
     periods, choices = int(table.periods.max()) + 1, int(table.choices.max()) + 1
-    regression.add(main_block(-1, table.periods, counts, periods, periods), [BASELINE])
+    trend = main_block(-1, table.periods, counts, periods, periods)
+    regression.add(trend, [BASELINE])
     regression.add(main_block(-1, table.choices, counts, choices, 0), [BASELINE])
     regression.solve()
     promising = list(_interactions(sample, regression, mains))
@@ -83,7 +87,9 @@ def _solve(
         regression.add(block, owners)
     if promising:
         regression.solve()
-    return _Solution(regression, centre, deviation if deviation < np.inf else 0.0)
+    return Solution(
+        regression, sample, mains, trend, centre, deviation if deviation < np.inf else 0.0
+    )
 
 
 def _interactions(
@@ -138,8 +144,14 @@ def _less_risk(sums: Floats, means: Floats, sign: int, cost: float) -> tuple[Flo
     return totals, squares
 
 
-def _in_whole_numbers(solution: _Solution) -> Fit:
-    """Round the effects to whole numbers, and drop the terms that round to next to nothing."""
+def in_whole_numbers(
+    solution: Solution, odds: Sequence[Floats] = (), added_variances: Floats | None = None
+) -> Fit:
+    """Round the effects to whole numbers, and drop the terms that round to next to nothing.
+
+    `odds` has a table for everyone, and then one for each factor. `added_variances` are for the
+    treatments' average effects, in the outcome's own units.
+    """
     regression = solution.regression
     effects = [
         (block, effect, np.sqrt(_own_variances(effect.covariances)))
@@ -147,14 +159,22 @@ def _in_whole_numbers(solution: _Solution) -> Fit:
         if (effect := regression.effect(number))
     ]
     _, _, [average_errors] = effects[0]  # the intercept's block, which has one row
+    if added_variances is not None and solution.deviation:
+        average_errors[:] = np.sqrt(average_errors**2 + added_variances / solution.deviation**2)
+    odds_of: dict[tuple[int, ...], Floats] = {
+        (number - 1,) if number else (): table for number, table in enumerate(odds)
+    }
     step, terms = np.sort(average_errors)[1] / _STEPS, []
     for block, effect, error in effects:
         means = effect.means - effect.means.mean(axis=1, keepdims=True)
-        if not np.isfinite([means, error]).all():
+        own_odds = odds_of.get(block.factors, np.zeros_like(means))
+        if not np.isfinite([means, error, own_odds]).all():
             raise FloatingPointError("the fit is not finite")
         means, error = (np.rint(each / step).astype(int) for each in (means, error))
-        if not block.factors or max(np.abs(means).max(), error.max()) > 1:
-            terms.append(Term(list(block.factors), means.tolist(), error.tolist()))
+        millionths = np.rint(own_odds.clip(0, 1) * EVEN_ODDS).astype(int)
+        kept_odds = millionths.tolist() if millionths.any() else None
+        if not block.factors or kept_odds or max(np.abs(means).max(), error.max()) > 1:
+            terms.append(Term(list(block.factors), means.tolist(), error.tolist(), kept_odds))
     return Fit(float(step * solution.deviation), terms)
 
 

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import msgspec
 
-from stream_alloc.events import ControlAction, Output, Status, StatusSums
+from stream_alloc.events import ControlAction, Output, Status, StatusCohort, StatusSums
 from stream_alloc.experiment import Experiment
 from stream_alloc.learning.learner import Learner
 from stream_alloc.policy import Bins, Moments
 from stream_alloc.policy.edition2.pooled import Model
+from stream_alloc.policy.edition2.state import Cohort
 from stream_alloc.presentation.labels import label_parts
 
 _NO_MOMENTS = (0.0,) * 6
@@ -47,7 +48,7 @@ class Follower:
 
     def __init__(self, experiment: Experiment, season: int = 1) -> None:
         self._decisions: set[str] = set()
-        self._early: dict[str, Status] = {}  # of a season or an amendment that is yet to be read
+        self._ahead: dict[str, Status] = {}  # of a season or an amendment that is yet to be read
         self._begin(experiment, season)
 
     def see(self, event: Output) -> None:
@@ -99,8 +100,8 @@ class Follower:
             self._begin(experiment, self._learner.season + 1)
         else:
             self._define(experiment)
-        early, self._early = self._early, {}
-        for status in early.values():
+        ahead, self._ahead = self._ahead, {}
+        for status in ahead.values():
             self._see_status(status)
 
     def _see_status(self, status: Status) -> None:
@@ -113,7 +114,7 @@ class Follower:
             or status["season"] > self._learner.season
             or len(status["treatments"]) > len(self._numbers)
         ):
-            self._early[label] = status
+            self._ahead[label] = status
             return
         if status["batch"] < bin.batch:
             return
@@ -126,6 +127,25 @@ class Follower:
             if row["moments"][0] > moments[0]:  # its count has grown
                 self._hold(bin.parts, row, batches, moments)
                 bin.sums[place] = row["batches"], tuple(row["moments"])
+        if "cohorts" in status:
+            cohorts = list(map(self._cohort, status["cohorts"]))
+            self._learner.see_cohorts(bin.parts, cohorts, bin.batch)
+
+    def _cohort(self, row: StatusCohort) -> Cohort:
+        count, *sums = row["moments"]
+        gains = row["gains"]
+        return Cohort(
+            self._numbers[row["treatment"]],
+            self._allowed(row),
+            Moments(int(count), *sums),
+            row["batches"],
+            row["first_batch"],
+            row["last_batch"],
+            None if gains is None else [(total, squares) for total, squares in gains],
+        )
+
+    def _allowed(self, row: StatusSums) -> tuple[int, ...] | None:
+        return tuple(self._numbers[name] for name in row["allowed"]) if row["allowed"] else None
 
     def _hold(
         self, parts: list[str], row: StatusSums, batches: int, before: Sequence[float]
@@ -133,7 +153,7 @@ class Follower:
         """Keep the outcomes that a row has gained, until every bin has counted their batch."""
         count, _, *sums = map(sub, row["moments"], before)
         moments = Moments(int(count), row["moments"][1], *sums)
-        allowed = tuple(self._numbers[name] for name in row["allowed"]) if row["allowed"] else None
+        allowed = self._allowed(row)
         treatment, batch = self._numbers[row["treatment"]], row["last_batch"]
         mean_batch = (row["batches"] - batches) // moments.count
         self._held[batch].append(_Increment(parts, treatment, batch, moments, allowed, mean_batch))

@@ -131,6 +131,17 @@ class Regression:
             start = end
         return total
 
+    def predictions(self, without: Block) -> Floats:
+        """Each cell's mean outcome under every treatment, with one block left out."""
+        coefficients, start = self._by_treatment(), 0
+        total = np.zeros((len(self._sample.counts), self._treatments))
+        for block in self.blocks:
+            end = start + block.features.shape[1]
+            if block is not without:
+                total += (block.features @ coefficients[:, start:end].T).take(block.rows, axis=0)
+            start = end
+        return total
+
     def _cross_products(self) -> tuple[Floats, Floats]:
         """XᵀX and Xᵀy, for each treatment."""
         sample, scores = self._sample, np.zeros((self._treatments, self._width))

@@ -45,7 +45,8 @@ def remedy_for_starvation(experiment: Experiment) -> str:
     ]
     if experiment.welfare.kind in ("mean", "mean_variance"):
         sentences.append(
-            'Or set method = "pooled" under [allocation], so that bins learn together.'
+            'Or set method = "pooled" and learner = 2 under [allocation], so that bins learn '
+            "together."
         )
     else:
         sentences.append('The kind under [welfare] rules out method = "pooled".')

@@ -29,6 +29,7 @@ class MemoryRecord:
     is_in_memory = True
 
     def __init__(self, experiment: Experiment, secret: str, *, fits_models: bool = True) -> None:
+        """Without `fits_models`, no learner runs until the experiment asks for the second one."""
         self.experiment, self._secret, self._fits_models = experiment, secret, fits_models
         self._chain = Chain(experiment, secret, State())
         self._learner = ChainLearner(self._chain)
@@ -85,6 +86,7 @@ class MemoryRecord:
 
     def _model_after(self, control: ControlItem, outputs: list[Output]) -> list[Output]:
         """Show the learner what a control event caused, and apply its model if one is due."""
+        self._fits_models = self._fits_models or self.in_force().allocation.learner == 2
         if not self._fits_models:
             return []
         self._learner.see(outputs)

@@ -79,7 +79,7 @@ LAYOUTS = {
     ),
     "Model": "{season batch outcomes unit treatments factors terms changes}",
     "Term": "{factors effects errors odds}",
-    "Change": "{batch treatment group}",
+    "EffectChange": "{batch treatment group}",
     "BetSums": (
         "0: outcomes exposure sum1 sum2 sum3 sum4 tail opposite_tail chance_exposure "
         "first_by_chance second_by_chance"

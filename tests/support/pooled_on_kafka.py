@@ -4,49 +4,58 @@ import json
 from collections import deque
 from functools import partial
 
-from tests.support.events import boundary, outcome
+from tests.support.events import arrival, boundary, outcome
 from tests.support.pooled_worlds import DELAY, TREATMENTS
 from tests.support.site import eventually
 
 
-def through_workers(world, site, store):
-    """Each person's assignment. Nothing waits for the learner."""
-    workers = [site.start(store) for _ in range(2)]
-    for worker in workers:
-        worker.ready()
-    assignments, waiting, read = {}, deque(), 0
+class OnWorkers:
+    """Assigns and closes batches on two workers. Nothing waits for the learner."""
 
-    def has_come(subjects):
-        nonlocal read
-        fresh = site.records("assignments")[read:]
-        read += len(fresh)
+    def __init__(self, site, store, kill_in):
+        self._site, self._kill_in, self._batch, self._read = site, kill_in, 1, 0
+        self._workers = [site.start(store) for _ in range(2)]
+        for worker in self._workers:
+            worker.ready()
+        self.assignments = {}
+
+    def assign(self, arrivals):
+        self._site.send(*arrivals)
+        if self._batch == self._kill_in:
+            eventually(lambda: list(filter(_is_learning, self._workers)))[0].kill()
+        subjects = [each["subject"] for each in arrivals]
+        eventually(partial(self._have_come, subjects), "the batch's assignments")
+        return [TREATMENTS.index(self.assignments[each]["treatment"]) for each in subjects]
+
+    def close(self, batch, outcomes):
+        self._site.send(*outcomes, boundary(batch))
+        self._batch += 1
+
+    def stop(self):
+        for worker in self._workers:
+            if worker.process.poll() is None:
+                worker.stop()
+
+    def _have_come(self, subjects):
+        fresh = self._site.records("assignments")[self._read :]
+        self._read += len(fresh)
         for each in (json.loads(record.value()) for record in fresh):
-            assert assignments.setdefault(int(each["subject"]), each) == each
-        return len(assignments) == subjects
+            assert self.assignments.setdefault(int(each["subject"]), each) == each
+        return all(each in self.assignments for each in subjects)
 
-    batches = list(world.batches())
+
+def through_workers(world, site, store):
+    """Each person's assignment."""
+    batches, waiting = list(world.batches()), deque()
+    workers = OnWorkers(site, store, kill_in=len(batches) // 2 + 1)
     for number, batch in enumerate(batches):
-        people = dict(enumerate(batch, len(assignments)))
-        site.send(
-            *(
-                {"type": "arrival", "subject": n, "covariates": p.covariates}
-                for n, p in people.items()
-            )
-        )
-        if number == len(batches) // 2:
-            eventually(lambda: [each for each in workers if _is_learning(each)])[0].kill()
-        eventually(partial(has_come, max(people) + 1), "the batch's assignments")
-        waiting.append(
-            [
-                outcome(n, int(p.luck < p.rates[TREATMENTS.index(assignments[n]["treatment"])]))
-                for n, p in people.items()
-            ]
-        )
-        site.send(*(waiting.popleft() if number >= DELAY else ()), boundary(number))
-    for worker in workers:
-        if worker.process.poll() is None:
-            worker.stop()
-    return [assignments[n] for n in range(len(world.people))]
+        people = list(enumerate(batch, len(workers.assignments)))
+        given = workers.assign([arrival(n, **person.covariates) for n, person in people])
+        treated = zip(people, given, strict=True)
+        waiting.append([outcome(n, int(p.luck < p.rates[each])) for (n, p), each in treated])
+        workers.close(number, waiting.popleft() if number >= DELAY else ())
+    workers.stop()
+    return [workers.assignments[n] for n in range(len(world.people))]
 
 
 def _is_learning(worker):

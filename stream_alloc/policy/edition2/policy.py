@@ -156,6 +156,9 @@ class Edition2Policy(Policy[Edition2BinState]):
     def review(self, bin: int, state: Edition2BinState, withdrawn: Sequence[int]) -> list[Verdict]:
         if len(state.remaining) <= 1:
             return []
+        if self._experiment.allocation.forget:  # any treatment may yet become the best
+            self.update_choices(state, withdrawn)
+            return []
         if not (self._ranks_bins or self._paper or self._open_pairs(state)):
             return []
         found = standings(self._test, state, state.remaining)

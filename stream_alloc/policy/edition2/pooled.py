@@ -38,7 +38,7 @@ class Term(Struct, gc=False, omit_defaults=True):
     odds: list[list[int]] | None = None
 
 
-class Change(Struct, gc=False):
+class EffectChange(Struct, gc=False):
     """A change in a treatment's effect, for which the learner forgot all outcomes before `batch`.
 
     `group` is the part of a covariate in which it forgot them, or None for every subject.
@@ -62,7 +62,7 @@ class Model(Struct, gc=False, omit_defaults=True):
     treatments: list[str]
     factors: list[list[str]]  # the pieces of bins' labels
     terms: list[Term]
-    changes: list[Change] | None = None
+    changes: list[EffectChange] | None = None
 
     @property
     def id(self) -> str:
@@ -91,8 +91,11 @@ class Forecaster:
     def forecast(self, parts: Sequence[str]) -> BinForecast:
         """Add up the model's terms for the bin whose label has these pieces."""
         rows = [table.get(key(parts), unknown) for key, table, unknown in self._terms]
-        totals, size = tuple(map(sum, zip(*rows, strict=True))), self._treatments
-        return BinForecast(self.id, totals[:size], totals[size : 2 * size], totals[2 * size :])
+        columns, size = list(zip(*rows, strict=True)), self._treatments
+        totals = tuple(map(sum, columns[: 2 * size]))
+        # One subject tests the doubts about all its groups at once, so the largest is enough.
+        odds = tuple(map(max, columns[2 * size :]))
+        return BinForecast(self.id, totals[:size], totals[size:], odds)
 
     def inform(
         self, state: Edition2BinState, bin: int, parts_of: Callable[[int], Sequence[str]]
@@ -152,7 +155,7 @@ def weights(forecast: BinForecast, treatments: Sequence[int], min_probability: f
         if each != best and each < len(effects):
             odds[place] = exp(BOLDNESS * (effects[each] - top) / sqrt(doubt + variances[each]))
             if forecast.odds:
-                odds[place] = min(1.0, odds[place] + forecast.odds[each] / EVEN_ODDS)
+                odds[place] = max(odds[place], forecast.odds[each] / EVEN_ODDS)
     scale = share * (len(odds) + 1) / (1 + fsum(odds.values()))
     for place, found in odds.items():
         whole[place] = floor + int(found * scale)
