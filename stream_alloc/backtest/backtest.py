@@ -18,6 +18,8 @@ from stream_alloc.backtest.resampling import TableWorld, shuffled
 from stream_alloc.backtest.trial import Flags, Trial
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Bins
+from stream_alloc.policy.rules import is_full
+from stream_alloc.simulation.omissions import omissions
 from stream_alloc.simulation.run import EliminationRecord, Run
 from stream_alloc.simulation.runner import check_runs, in_parallel
 from stream_alloc.simulation.spread import Spread
@@ -85,7 +87,7 @@ class Backtest:
     regret_as_run: float
     clearly_worse_overall: list[str]  # than another treatment that is given to everyone
     bins: list[BinBacktest]
-    notes: list[str]  # on rows that were not read as they stand
+    notes: list[str]  # on rows that were not read as they stand, and on keys that are left out
     range_bias: str | None  # it is also among the warnings
     warnings: list[str]
 
@@ -163,10 +165,16 @@ def backtest(
         regret_as_run=float((world.rows * truth.gaps).sum()),
         clearly_worse_overall=_named(experiment, overall[0].any(axis=1)),
         bins=list(_bins(experiment, world, results, variances, behind)),
-        notes=trial.notes,
+        notes=[*trial.notes, *_left_out(experiment, trial)],
         range_bias=bias,
         warnings=warnings,
     )
+
+
+def _left_out(experiment: Experiment, trial: Trial) -> Iterator[str]:
+    yield from omissions(experiment)
+    if is_full(experiment, len(trial.bins) - 1):
+        yield "These figures leave out `stopping.subjects`: each run is as large as the trial was"
 
 
 def _shuffles(runs: int) -> list[int]:

@@ -17,6 +17,7 @@ from stream_alloc.backtest.trial import Flags, Indices, Trial
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Moments, Policy, welfare_of
+from stream_alloc.simulation.delays import until_deadline, waits_for_deadline
 from stream_alloc.simulation.strategies import Strategy, StrategyFactory
 from stream_alloc.simulation.world import Batch, Floats, Response, Truth, draw_arrivals, moments_of
 
@@ -38,6 +39,8 @@ class TableWorld:
         shape = len(occupied), len(experiment.treatments)
         _check_size(trial, *shape)
         self._deadline = experiment.deadline_batches
+        self._waits_for_deadline = waits_for_deadline(experiment)
+        self._is_early = experiment.allocation.early
         self._cohorts = _cohorts(trial, bin_of)
         cell_of = bin_of * shape[1] + trial.treatments
         self.rows = _count(cell_of, shape)
@@ -105,7 +108,10 @@ class TableWorld:
             moments = moments_of(outcomes[~np.isnan(outcomes)])
         else:
             moments = Moments.of([each for each in outcomes.tolist() if not isnan(each)])
-        return Response(moments, count - moments.count, delay)
+        response = Response(moments, count - moments.count, delay)
+        if self._is_early:
+            response = response._replace(by_age=_by_age(outcomes, delays[start:end][drawn]))
+        return until_deadline(response, self._deadline) if self._waits_for_deadline else response
 
     def _pool_of(self, kept: Flags) -> "_OutcomeRows":
         cells, shape = self._cell_of[kept], self.rows.shape
@@ -183,6 +189,13 @@ def shuffled(experiment: Experiment, trial: Trial, rng: Generator) -> Trial:
     treatments = np.empty_like(trial.treatments)
     treatments[rows] = trial.treatments[dealt]
     return replace(trial, treatments=treatments)
+
+
+def _by_age(outcomes: Floats, delays: Indices) -> list[tuple[int, Moments]]:
+    """Group the outcomes that come in time by their delay."""
+    is_known = ~np.isnan(outcomes)
+    ages = np.unique(delays[is_known]).tolist()
+    return [(int(age), moments_of(outcomes[is_known & (delays == age)])) for age in ages]
 
 
 def _thin_and_pooled(experiment: Experiment, rows: Indices) -> Flags:

@@ -31,6 +31,16 @@ def plan(
     ] = None,
     batch_size: study_options.BatchSize = None,
     delay: study_options.Delay = None,
+    mean_delay: Annotated[
+        float | None,
+        typer.Option(
+            help="Try `early`: outcomes come gradually, after so many batches on average."
+        ),
+    ] = None,
+    change_at: Annotated[
+        int | None,
+        typer.Option(min=2, metavar="BATCH", help="Try `forget`: the best treatment changes then."),
+    ] = None,
     bins: Annotated[
         str | None, typer.Option(metavar="N,...", help="Other numbers of bins to compare.")
     ] = None,
@@ -68,6 +78,8 @@ def plan(
         subjects=subjects,
         batch_size=batch_size,
         delay=delay,
+        mean_delay=mean_delay,
+        change_at=change_at,
         bins=_counts(bins),
         noises=noises,
         notes=notes,

@@ -64,6 +64,8 @@ def simulate(
     console.print(f"\n{of_simulation.ABOUT_THE_FIGURES}")
     if baselines:
         console.print(of_simulation.ABOUT_THE_RIVALS)
+    for note in result.notes:
+        console.print(f"\n{note}.")
 
 
 def _table(result: "Simulation") -> "Table":

@@ -3,8 +3,9 @@
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import sqrt
-from typing import Any
+from itertools import pairwise
+from math import inf, sqrt
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -14,6 +15,7 @@ from stream_alloc.engine.editions import policy_of
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Moments, Policy
+from stream_alloc.simulation.delays import chances_by_age, draw_ages, response_of
 from stream_alloc.simulation.world import Batch, Floats, Response, Truth
 
 _ATOMS = 200
@@ -33,7 +35,9 @@ class PowerAssumptions:
     sd: float | None
     subjects: int
     batch_size: int
-    delay: int
+    delay: int  # until the last outcome is known
+    mean_delay: float | None = None  # if outcomes come gradually before that
+    change_at: int | None = None  # the batch from which the second treatment is the best instead
 
     @property
     def batches(self) -> int:
@@ -43,6 +47,15 @@ class PowerAssumptions:
 def batches_for(subjects: int, batch_size: int) -> int:
     """How many batches hold so many subjects. Whole numbers keep it exact at any size."""
     return (subjects + batch_size - 1) // batch_size
+
+
+class _Period(NamedTuple):
+    """A kind of step."""
+
+    delay: int  # in steps
+    merges: int  # the batches in a step, where that matters
+    is_planned: bool  # before the planned end
+    has_changed: bool
 
 
 class AssumedWorld:
@@ -82,16 +95,26 @@ class AssumedWorld:
             else end * assumptions.batch_size
             for end in self.ends
         ]
+        self._assumptions = assumptions
+        self._is_gradual = bool(experiment.allocation.early and assumptions.mean_delay is not None)
         kinds = [
-            (self._delay_in_steps(step, assumptions.delay), end <= assumptions.batches)
-            for step, end in enumerate(self.ends)
+            _Period(
+                self._delay_in_steps(step, assumptions.delay),
+                end - before if self._is_gradual else 1,
+                end <= assumptions.batches,
+                end >= (assumptions.change_at or inf),
+            )
+            for step, (before, end) in enumerate(pairwise([0, *self.ends]))
         ]
-        # A period is a kind of step: its delay in steps, and whether it is before the planned end.
         self._kinds = sorted(set(kinds))
         self._periods = [self._kinds.index(kind) for kind in kinds]
-        planned = Truth.of_bins(shares, welfare)
+        swapped = welfare[:, [1, 0, *range(2, len(self._outcomes))]]
+        first, changed = Truth.of_bins(shares, welfare), Truth.of_bins(shares, swapped)
         without_regret = Truth.of_bins(shares, np.zeros_like(welfare))
-        self.truths = [planned if is_planned else without_regret for _, is_planned in self._kinds]
+        self.truths = [
+            (changed if kind.has_changed else first) if kind.is_planned else without_regret
+            for kind in self._kinds
+        ]
 
     def batches(self, rng: Generator) -> Iterator[Batch]:
         before = last = 0
@@ -102,7 +125,17 @@ class AssumedWorld:
             before, last = arrived, end
 
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
-        return Response(self._outcomes[treatment].draw(rng, count), 0, self._kinds[period][0])
+        kind, assumed = self._kinds[period], self._assumptions
+        outcomes = self._outcomes[
+            1 - treatment if kind.has_changed and treatment < 2 else treatment
+        ]
+        if not self._is_gradual:
+            return Response(outcomes.draw(rng, count), 0, kind.delay)
+        oldest = assumed.delay // kind.merges
+        chances = chances_by_age(0, 0, (assumed.mean_delay or 0) / kind.merges, oldest)
+        ages = draw_ages(rng, count, chances / chances.sum())
+        by_age = [(age, outcomes.draw(rng, some)) for age, some in ages]
+        return response_of(by_age, count, oldest)._replace(delay=kind.delay)
 
     def _delay_in_steps(self, step: int, delay: int) -> int:
         """How many steps the outcomes of this step take, if they are `delay` batches late."""
@@ -121,6 +154,13 @@ def _step_ends(assumptions: PowerAssumptions, last: int) -> list[int]:
     return ends
 
 
+class OutcomeShape(NamedTuple):
+    """An outcome's second and third moments about its mean."""
+
+    variance: float
+    third: float
+
+
 class _DiscreteOutcomes:
     """Draws outcomes from a few possible values, so that a draw of any size costs the same."""
 
@@ -129,8 +169,8 @@ class _DiscreteOutcomes:
         self._powers = (values - self._mean)[:, None] ** np.arange(1, 5)
 
     @property
-    def variance(self) -> float:
-        return float(self._chances @ self._powers[:, 1])
+    def shape(self) -> OutcomeShape:
+        return OutcomeShape(*(self._chances @ self._powers[:, 1:3]).tolist())
 
     def draw(self, rng: Generator, count: int) -> Moments:
         sums = rng.multinomial(count, self._chances) @ self._powers
@@ -151,10 +191,12 @@ def best_mean(experiment: Experiment, baseline: float, difference: float) -> flo
     return baseline + (difference if experiment.outcome.better == "higher" else -difference)
 
 
-def variances(experiment: Experiment, assumptions: PowerAssumptions) -> tuple[float, float]:
-    """The variance of the best treatment's outcomes, and of the others'."""
+def shapes(
+    experiment: Experiment, assumptions: PowerAssumptions
+) -> tuple[OutcomeShape, OutcomeShape]:
+    """The shape of the best treatment's outcomes, and of the others'."""
     best, other = _outcomes(experiment, assumptions)
-    return best.variance, other.variance
+    return best.shape, other.shape
 
 
 def _outcomes(

@@ -56,6 +56,7 @@ class Forecast:
     subjects_until_decision: Wait
     batches_until_decision: Wait
     regret: Measure  # of the whole experiment, up to the planned end
+    options: list[str]  # `early` and `forget`, if the design has them
 
 
 class RunOptions(NamedTuple):
@@ -106,6 +107,7 @@ def forecast(
         subjects_until_decision=Wait.of([summary.subjects for summary in summaries]),
         batches_until_decision=Wait.of([summary.batches for summary in summaries]),
         regret=Measure.of(summary.regret for summary in summaries),
+        options=[key for key in ("early", "forget") if getattr(design.allocation, key)],
     )
 
 
@@ -148,7 +150,12 @@ def single_bin(design: Experiment, share: float) -> Experiment:
         name = "bin" + "'" * max((len(each.name) for each in kept), default=0)  # unlike theirs
         kept += (Covariate(name=name[:MAX_NAME_LENGTH], levels=("this", "others")),)
     return vary(
-        design, expected_subjects=expected, covariates=kept, bins={}, elimination=elimination
+        design,
+        expected_subjects=expected,
+        covariates=kept,
+        bins={},
+        elimination=elimination,
+        stopping=None,  # which judges all the bins together
     )
 
 

@@ -1,21 +1,25 @@
 """What to expect of an experiment before it starts, and of other ways to run it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Literal
 
 from stream_alloc.backtest.trial import check_delay
+from stream_alloc.engine.editions import policy_of
 from stream_alloc.errors import UserError
-from stream_alloc.experiment import Experiment
+from stream_alloc.experiment import Experiment, ExperimentError
 from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.planning.assumptions import AssumedWorld, PowerAssumptions, best_mean
 from stream_alloc.planning.delays import Noise, regret_bound, with_noise
 from stream_alloc.planning.forecast import Forecast, RunOptions, Shares, forecast, open_ended, vary
 from stream_alloc.planning.power import ENOUGH, FinalAnswer, final_answer
 from stream_alloc.policy import Bins, welfare_of
+from stream_alloc.policy.rules import is_full
 from stream_alloc.presentation.starvation import pooling_note, starvation_warning
+from stream_alloc.simulation.delays import waits_for_deadline
+from stream_alloc.simulation.omissions import omissions
 
 _DEFAULT_BATCHES = _DEFAULT_BATCH_SIZE = 100
 _HOPELESS = 0.2
@@ -37,6 +41,8 @@ class Question:
     subjects: int | None = None
     batch_size: int | None = None
     delay: int | None = None
+    mean_delay: float | None = None
+    change_at: int | None = None
     bins: Sequence[int] = ()
     noises: Sequence[Noise] = ()
     notes: list[str] = field(default_factory=list)
@@ -57,7 +63,8 @@ class DelayForecast:
 class Plan:
     """The result of `plan`: a forecast for the design, and for other ways to run it.
 
-    `policies` and `bin_counts` each include the design as it stands.
+    `policies` and `bin_counts` each include the design as it stands. So does `with_change`, unless
+    no change was asked about.
     """
 
     experiment: str
@@ -75,6 +82,8 @@ class Plan:
     best_delay: int | None
     best_delay_by_bound: int | None
     notes: list[str]
+    change_at: int | None
+    with_change: list[Forecast]
 
 
 class Planner:
@@ -86,7 +95,7 @@ class Planner:
         self._question, self._run_options, self._notes = question, run_options, list(question.notes)
         self.premise = _premise(experiment, question)
         self._gap = AssumedWorld(experiment, self.premise, 1.0).gap
-        if not (question.subjects or experiment.expected_subjects):
+        if not _planned_size(experiment, question):
             self.premise = replace(self.premise, subjects=self._size_needed(experiment))
         # Without `expected_subjects` the paper's rule keeps its doubling trick.
         expected = self.premise.subjects if experiment.expected_subjects else None
@@ -94,6 +103,8 @@ class Planner:
         for on_thin_bins in (starvation_warning, pooling_note):
             if note := on_thin_bins(experiment, self.premise.subjects):
                 self._notes.append(note.removesuffix("."))
+        self._notes += _left_out(experiment, question)
+        self._changing = self._for_a_change()
         self._policies = self._other_policies()
         count = len(bins)
         is_pooled = experiment.allocation.method == "pooled"  # and so loses little to more bins
@@ -104,7 +115,8 @@ class Planner:
     @property
     def forecasts(self) -> int:
         """How many forecasts `plan` will make."""
-        return 1 + len(self._policies) + len(self._bin_counts) + len(self._question.noises)
+        others = self._policies, self._bin_counts, self._question.noises, self._changing
+        return 1 + sum(map(len, others))
 
     def plan(self, on_forecast: Callable[[], object] = lambda: None) -> Plan:
         def run(design: Experiment, shares: Shares, premise: PowerAssumptions) -> Forecast:
@@ -118,6 +130,7 @@ class Planner:
         delays = self._delays(run)
         bounded = [each for each in delays if each.relative_bound == 1]
         best = min(delays, key=lambda each: each.forecast.regret.mean, default=None)
+        changed = replace(premise, change_at=self._question.change_at)
         return Plan(
             experiment=design.name,
             runs=self._run_options.runs,
@@ -134,6 +147,8 @@ class Planner:
             best_delay=best.delay if best else None,
             best_delay_by_bound=bounded[0].delay if bounded else None,
             notes=self._notes,
+            change_at=changed.change_at,
+            with_change=[run(each, shares, changed) for each in self._changing],
         )
 
     def _delays(
@@ -167,7 +182,31 @@ class Planner:
                     f"The rule “{rule}” with the allocation “{method}” is left out, because it "
                     "cannot be used with this experiment"
                 )
-        return others
+        if self._question.mean_delay is not None:
+            others += self._with_and_without("early")
+        return others + [each for each in self._changing[1:] if each not in others]
+
+    def _for_a_change(self) -> list[Experiment]:
+        """The designs to compare in a world whose best treatment changes."""
+        change_at, batches = self._question.change_at, self.premise.batches
+        if change_at is None:
+            return []
+        if change_at > batches:
+            raise UserError(f"--change-at {change_at} is after the last batch, which is {batches}")
+        return [self.design, *self._with_and_without("forget")]
+
+    def _with_and_without(self, key: str) -> list[Experiment]:
+        """The design under `pooled` with this key off and on, apart from the design itself."""
+        own = self.design.allocation
+        newly_pooled = {"method": "pooled", "learner": 2, "holdout": own.holdout}
+        pooled = dict(own) if own.method == "pooled" else newly_pooled
+        try:
+            designs = [vary(self.design, allocation=pooled | {key: each}) for each in (False, True)]
+            policy_of(designs[-1])  # it refuses a model that would be too large
+        except (ValueError, ExperimentError):
+            self._notes.append(f"`{key}` is left out, because this experiment cannot use “pooled”")
+            return []
+        return [each for each in designs if each != self.design]
 
     def _size_needed(self, experiment: Experiment) -> int:
         """The number of subjects at which taking turns decides 9 times in 10."""
@@ -196,12 +235,45 @@ def _with_policy(design: Experiment, rule: str, method: str) -> Experiment:
     )
 
 
+def _planned_size(experiment: Experiment, question: Question) -> int | None:
+    stop = experiment.stopping.subjects if experiment.stopping else None
+    return question.subjects or min(
+        filter(None, [experiment.expected_subjects, stop]), default=None
+    )
+
+
+def _left_out(experiment: Experiment, question: Question) -> Iterator[str]:
+    """Say which of the experiment's keys the plan does not act on."""
+    yield from omissions(experiment)
+    if experiment.stopping and experiment.stopping.drop_losers:
+        yield "The plan leaves out `drop_losers`, which may end a treatment sooner. Try `simulate`"
+    if question.subjects and is_full(experiment, question.subjects - 1):
+        yield "The plan leaves out `stopping.subjects`, which would end enrolment before --subjects"
+    if waits_for_deadline(experiment) and question.delay not in (None, experiment.deadline_batches):
+        yield (
+            "The plan leaves out --delay. A subject may report several outcomes, so every batch "
+            "waits for its deadline"
+        )
+    if experiment.allocation.early and question.mean_delay is None:
+        yield "To see what `early` gains, say how soon outcomes come with --mean-delay"
+    if experiment.allocation.forget:
+        yield "Under `forget` no bin drops a treatment, so none ever reaches a decision"
+
+
 def _premise(experiment: Experiment, question: Question) -> PowerAssumptions:
     """Check the question, and fill in what it leaves out."""
     for name, value in (("difference", question.difference), ("sd", question.sd)):
         if value is not None and not 0 < value < math.inf:
             raise UserError(f"--{name} must be a positive number, not {value:g}")
     check_delay(experiment, question.delay)
+    delay = question.delay
+    if delay is None or waits_for_deadline(experiment):
+        delay = experiment.deadline_batches
+    if question.mean_delay is not None and not 0 <= question.mean_delay <= delay:
+        raise UserError(
+            f"--mean-delay must be from 0 to {delay} batches, when the last outcome is known, "
+            f"not {question.mean_delay:g}"
+        )
     if not experiment.outcome.is_bounded and question.sd is None:
         raise UserError("the outcome has no `range`, so give its standard deviation with --sd")
     (low, high), baseline = experiment.outcome.range, question.baseline
@@ -213,7 +285,7 @@ def _premise(experiment: Experiment, question: Question) -> PowerAssumptions:
             f"--sd {question.sd:g} is impossible: from {low:g} to {high:g} with a mean of "
             f"{baseline:g}, it is at most {largest:.3g}"
         )
-    subjects = question.subjects or experiment.expected_subjects
+    subjects = _planned_size(experiment, question)
     usual_size = math.ceil(subjects / _DEFAULT_BATCHES) if subjects else _DEFAULT_BATCH_SIZE
     return PowerAssumptions(
         difference=question.difference,
@@ -221,7 +293,8 @@ def _premise(experiment: Experiment, question: Question) -> PowerAssumptions:
         sd=question.sd,
         subjects=subjects or 1,
         batch_size=question.batch_size or experiment.batches.largest or usual_size,
-        delay=experiment.deadline_batches if question.delay is None else question.delay,
+        delay=delay,
+        mean_delay=question.mean_delay,
     )
 
 

@@ -33,6 +33,8 @@ _MEANINGS = {  # of each rule and allocation
     "random": "draws each treatment independently",
     "thompson": "favours the treatments that are doing well",
     "pooled": "favours what has worked for similar subjects",
+    "early": "also steers by outcomes before their deadline",
+    "forget": "also follows a best treatment that changes",
 }
 
 
@@ -60,6 +62,7 @@ def findings(experiment: Experiment, plan: Plan) -> ReportText:
             *_expectations(experiment, plan),
             *_alternatives(plan),
             *_best_delay(plan),
+            *_change(plan),
         ],
         cautions=[*_assumptions(experiment, plan), *(f"{note}." for note in plan.notes)],
         listings=list(_listings(plan)),
@@ -228,6 +231,19 @@ def _best_delay(plan: Plan) -> Iterator[str]:
         yield text
 
 
+def _change(plan: Plan) -> Iterator[str]:
+    if not plan.with_change:
+        return
+    own, kindest = plan.with_change[0], min(plan.with_change, key=lambda each: each.regret.mean)
+    text = (
+        f"If another treatment became the best at batch {plan.change_at:,}, this design’s regret "
+        f"would be {with_error(own.regret)}."
+    )
+    if not _is_level(own, kindest):
+        text += f" Under “{_settings(kindest)}” it would be {with_error(kindest.regret)}."
+    yield text
+
+
 def _assumptions(experiment: Experiment, plan: Plan) -> Iterator[str]:
     premise = plan.premise
     best = best_mean(experiment, premise.baseline, premise.difference)
@@ -241,6 +257,11 @@ def _assumptions(experiment: Experiment, plan: Plan) -> Iterator[str]:
         f"The plan assumes that no outcome goes missing, and that in every bin one treatment has "
         f"{contrast}."
     )
+    if premise.mean_delay is not None:
+        yield (
+            "The plan assumes that outcomes come equally soon under every treatment, which is the "
+            "best case for `early`. Use `simulate` to give each treatment its own delays."
+        )
     if premise.sd is None:
         yield (
             "The plan assumes that every outcome is at one end of its range or the other, as with "
@@ -273,15 +294,28 @@ def _listings(plan: Plan) -> Iterator[Listing]:
         ]
 
     rules = _explained(each.rule for each in plan.policies)
-    allocations = _explained(each.allocation for each in plan.policies)
+    allocations = _explained(
+        key for each in plan.policies for key in (each.allocation, *each.options)
+    )
     yield Listing(
         "Other settings that you could choose",
         ("Rule, allocation", *_HEADINGS),
-        [row(each, f"{each.rule}, {each.allocation}") for each in plan.policies],
+        [row(each, _settings(each)) for each in plan.policies],
         f"The rule decides when to drop a treatment: {rules}. The allocation shares subjects among "
         f"the remaining treatments: {allocations}. The subjects and batches needed are medians, "
         "and can be more than you plan to have. Regret is counted only up to your planned end.",
     )
+    if plan.with_change:
+        own, *others = plan.with_change
+        yield Listing(
+            f"If the best treatment changes at batch {plan.change_at:,}",
+            ("Rule, allocation", "Regret"),
+            [
+                [f"{_settings(own)} (this design)", with_error(own.regret)],
+                *([_settings(each), with_error(each.regret)] for each in others),
+            ],
+            "From that batch on, the best treatment and one of the others swap their outcomes.",
+        )
     if len(plan.bin_counts) > 1:
         yield Listing(
             "With other numbers of bins",
@@ -320,8 +354,12 @@ def _wait(forecast: Forecast, subjects: float | None) -> str:
     return whole(subjects)
 
 
+def _settings(forecast: Forecast) -> str:
+    return ", ".join([forecast.rule, forecast.allocation, *forecast.options])
+
+
 def _policy(forecast: Forecast) -> str:
-    return f"Switching to the settings “{forecast.rule}, {forecast.allocation}” in the table below"
+    return f"Switching to the settings “{_settings(forecast)}” in the table below"
 
 
 def _is_level(one: Forecast, other: Forecast) -> bool:

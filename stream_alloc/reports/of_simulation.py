@@ -87,7 +87,8 @@ def findings(experiment: Experiment, result: Simulation) -> ReportText:
         summary=summary,
         cautions=[
             "These figures are only as realistic as the scenario that you wrote. Also try a less "
-            "hopeful one, for example with smaller differences between the treatments."
+            "hopeful one, for example with smaller differences between the treatments.",
+            *(f"{note}." for note in result.notes),
         ],
         listings=[
             Listing(

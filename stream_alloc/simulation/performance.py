@@ -1,13 +1,14 @@
 """An experiment's performance in a scenario, beside that of the baselines."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from typing import NamedTuple
 
 import numpy as np
 
 from stream_alloc.experiment import Experiment
+from stream_alloc.simulation.omissions import omissions
 from stream_alloc.simulation.run import Run
 from stream_alloc.simulation.runner import Measure, run_many
 from stream_alloc.simulation.scenario import Scenario
@@ -75,7 +76,8 @@ class Performance:
 class Simulation:
     """The result of `simulate`: how the design did, and how any baselines did beside it.
 
-    `policies` holds "design", and any of "even_split", "ucb1" and "beta_thompson".
+    `policies` holds "design", and any of "even_split", "ucb1" and "beta_thompson". `notes` name
+    the experiment's keys that a simulation leaves out.
     """
 
     experiment: str
@@ -83,6 +85,7 @@ class Simulation:
     seed: int
     subjects: Measure
     policies: dict[str, Performance]
+    notes: list[str] = field(default_factory=list)
 
 
 def simulate(
@@ -159,4 +162,4 @@ def compare(
         )
         policies[name] = Performance.of(experiment.treatments, results)
     subjects = Measure.of(run.subjects for run in results)
-    return Simulation(experiment.name, runs, seed, subjects, policies)
+    return Simulation(experiment.name, runs, seed, subjects, policies, list(omissions(experiment)))

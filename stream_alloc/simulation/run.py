@@ -13,8 +13,10 @@ from numpy.typing import NDArray
 from stream_alloc.engine.editions import policy_of
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Estimate, Policy, Stratum, Verdict
+from stream_alloc.simulation.losers import LoserWatch
 from stream_alloc.simulation.pooling import Pool
 from stream_alloc.simulation.strategies import Design, Strategy, StrategyFactory
+from stream_alloc.simulation.whole_batches import BinBatch, HeldBatches
 from stream_alloc.simulation.world import Batch, ControlEvent, Floats, World
 
 T = TypeVar("T")
@@ -83,21 +85,25 @@ def run_once(
         default_rng(SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, stream)))
         for stream in range(3)
     )
-    pool = None
+    pool = losers = None
     if strategy is Design and experiment.allocation.method == "pooled":
         pool = Pool(experiment)
-    truths, bins = world.truths, _BinsOfRun(world, partial(strategy, policy), rng, pool)
+    if strategy is Design and experiment.stopping and experiment.stopping.drop_losers:
+        losers = LoserWatch(experiment)
+    truths, bins = world.truths, _BinsOfRun(world, partial(strategy, policy), rng, pool, losers)
     gaps = np.array([truth.gaps for truth in truths])
     given, totals = np.zeros(gaps.shape, np.int64), np.zeros(policy.treatments, np.int64)
-    best_eliminated, exits, snapshots = [False] * len(world.bins), [], []
+    best_eliminated, exits, snapshots = np.zeros(len(world.bins), bool), [], []
     number = subjects = period = 0
     regret = 0.0
     for number, batch in enumerate(world.batches(arrivals_rng), 1):
         subjects, period = subjects + sum(batch.arrivals.values()), batch.period
         estimates = {}
+        if losers:
+            batch = batch._replace(events=losers.events(number, batch.events))
         for index, bin in bins.concerned(number, batch):
             verdicts = [each for event in batch.events for each in bin.strategy.control(event)]
-            is_learning = bin.strategy.needs_outcomes or batch.has_events_ahead or pool
+            is_learning = bin.strategy.needs_outcomes or batch.has_events_ahead or pool or losers
             if batch.arrivals.get(index) or index in batch.substitutes:
                 if is_learning:
                     source = rng
@@ -118,6 +124,10 @@ def run_once(
                 exits.append(EliminationRecord(index, number, subjects, verdict))
                 if gaps[period, index, verdict.treatment] == 0:
                     best_eliminated[index] = True
+                if losers:
+                    losers.note_elimination(verdict)
+        if losers and losers.dropped:
+            best_eliminated |= (gaps[period][:, losers.dropped] == 0).any(axis=1)
         if trace:
             snapshots.append(Snapshot(number, subjects, totals, regret, estimates))
     recommended, shares = bins.recommendations(truths[period].shares, idle_rng)
@@ -132,7 +142,7 @@ def run_once(
         out_of_sample_regret=float(shares @ _gaps_of(recommended, gaps[period])),
         recommended=recommended,
         decided=bins.of_each(lambda each: len(each.state.remaining) == 1),
-        best_eliminated=best_eliminated,
+        best_eliminated=best_eliminated.tolist(),
         exits=exits,
         trace=snapshots,
     )
@@ -156,8 +166,10 @@ class _BinsOfRun:
         strategy: Callable[[int, Generator], Strategy],
         rng: Generator,
         pool: Pool | None,
+        losers: LoserWatch | None,
     ) -> None:
         self._world, self._strategy, self._rng, self._pool = world, strategy, rng, pool
+        self._losers, self._whole = losers, HeldBatches()
         self._occupied: dict[int, _SimulatedBin] = {}
         self._events: list[ControlEvent] = []
         self._due: defaultdict[int, list[int]] = defaultdict(list)  # bins, by batch
@@ -169,21 +181,27 @@ class _BinsOfRun:
         """
         if self._pool:
             self._pool.control(batch.events)
+        if any(event.action == "restart" for event in batch.events):
+            self._whole.clear()
         everyone = self._occupied if batch.events else ()
         for index in sorted(
             {*batch.arrivals, *batch.substitutes, *self._due.pop(number, ()), *everyone}
         ):
             if index not in self._occupied:
+                whole = self._whole if self._pool or self._losers else None
                 self._occupied[index] = _SimulatedBin(
-                    index, self._newcomer(index), self._world, self._pool
+                    index, self._newcomer(index), self._world, self._pool, whole
                 )
             bin = self._occupied[index]
             yield index, bin
             if (ready_at := bin.ready_at(number)) > number:
                 self._due[ready_at].append(index)
         self._events += batch.events
+        released = list(self._whole.release(number))
         if self._pool:
-            self._pool.close(number)
+            self._pool.close(number, released)
+        if self._losers:
+            self._losers.close(released)
 
     def recommendations(self, shares: Floats, rng: Generator) -> tuple[list[int | None], Floats]:
         """Each bin's recommended treatment, and the weight that the bin has in the regret.
@@ -232,8 +250,16 @@ class _PendingBatch:
 class _SimulatedBin:
     """A bin's strategy, and its batches whose outcomes are on their way."""
 
-    def __init__(self, index: int, strategy: Strategy, world: World, pool: Pool | None) -> None:
-        self._index, self.strategy, self._world, self._pool = index, strategy, world, pool
+    def __init__(
+        self,
+        index: int,
+        strategy: Strategy,
+        world: World,
+        pool: Pool | None,
+        whole: HeldBatches | None,
+    ) -> None:
+        self._index, self.strategy, self._world = index, strategy, world
+        self._pool, self._whole = pool, whole
         self._pending: dict[int, _PendingBatch] = {}
 
     def enrol(self, number: int, batch: Batch, rng: Generator | None) -> list[int]:
@@ -250,8 +276,8 @@ class _SimulatedBin:
         if pending.strata:
             strategy.state.open_batches.append(number)
             self._pending[number] = pending
-            if self._pool:
-                self._pool.hold(number, pending.ready_at, strategy.bin, pending.strata)
+            if self._whole:
+                self._whole.hold(BinBatch(number, pending.ready_at, strategy.bin, pending.strata))
         return given
 
     def _treat(
@@ -272,6 +298,9 @@ class _SimulatedBin:
                     if size := response.moments.count + response.missing:
                         assigned[treatment], outcomes[treatment] = size, response.moments
                         pending.delay = max(pending.delay, response.delay)
+                        if self._pool:
+                            bin = self.strategy.bin
+                            self._pool.follow(pending.number, bin, treatment, response)
             if assigned:
                 pending.strata.append(Stratum(assigned, outcomes, chances))
         return given

@@ -29,6 +29,7 @@ class Reporting(Section):
     """When outcomes become known. Good news is an outcome better than its subject's mean."""
 
     delay: DelayBetween = (0, 0)
+    mean_delay: Annotated[Number, Field(ge=0, le=10 * MAX_DEADLINE_BATCHES)] = 0.0
     good_news_delay: Delay = 0
     bad_news_delay: Delay = 0
     missing: Chance = 0.0

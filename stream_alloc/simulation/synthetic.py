@@ -11,6 +11,14 @@ from stream_alloc.experiment import Experiment, ExperimentError
 from stream_alloc.experiment.capabilities import capabilities_of
 from stream_alloc.experiment.covariates import MAX_BINS
 from stream_alloc.policy import Bins, Moments, welfare_of
+from stream_alloc.policy.rules import is_full
+from stream_alloc.simulation.delays import (
+    chances_by_age,
+    draw_ages,
+    response_of,
+    until_deadline,
+    waits_for_deadline,
+)
 from stream_alloc.simulation.population import Population, outcomes_in_order, populate
 from stream_alloc.simulation.scenario import Reporting, Scenario
 from stream_alloc.simulation.timeline import Timeline
@@ -34,8 +42,12 @@ class SyntheticWorld:
     ) -> None:
         outcomes = list(outcomes_in_order(experiment, scenario).values())
         self._subjects, self._batch_size = _subjects(experiment, scenario), scenario.batch_size
-        self._deadline = experiment.deadline_batches
+        self._experiment, self._deadline = experiment, experiment.deadline_batches
+        self._waits_for_deadline = waits_for_deadline(experiment)
         self._reporting = [each.reporting or scenario.reporting for each in outcomes]
+        # Otherwise only a batch's last outcome needs a time, which is quicker to draw.
+        times_each = experiment.allocation.early or any(each.mean_delay for each in self._reporting)
+        self._ages = list(map(self._chances_by_age, self._reporting)) if times_each else None
         welfare = welfare_of(experiment)
         self._is_bounded = experiment.outcome.is_bounded
         self._worst, self._unit = welfare.worst, welfare.sign * welfare.width
@@ -76,7 +88,7 @@ class SyntheticWorld:
             events = timeline.events.get(number, ())
             yield Batch(arrivals, period, events, number < timeline.last_event)
             arrived += size
-            if arrived == total:
+            if arrived == total or is_full(self._experiment, arrived):
                 return
 
     def batch_sizes(self, rng: Generator) -> Iterator[int]:
@@ -88,9 +100,24 @@ class SyntheticWorld:
             yield int(rng.integers(low, high, endpoint=True))
 
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:
+        response = self._respond(rng, period, bin, treatment, count)
+        return until_deadline(response, self._deadline) if self._waits_for_deadline else response
+
+    def _respond(
+        self, rng: Generator, period: int, bin: int, treatment: int, count: int
+    ) -> Response:
         variance, reporting = self._variances[treatment], self._reporting[treatment]
         if variance is None:
             good = rng.binomial(count, self._bin_means[period].item(bin, treatment))
+            if self._ages:
+                ends = self._worst + self._unit, self._worst
+                news = zip(ends, (good, count - good), self._ages[treatment], strict=True)
+                by_age = (
+                    (age, Moments.repeated(value, some))
+                    for value, size, chances in news
+                    for age, some in draw_ages(rng, size, chances)
+                )
+                return response_of(by_age, count, self._deadline)
             good, bad, delay = self._report(rng, reporting, good, count - good)
             step = self._unit
             one, two = good * step, good * step * step
@@ -107,6 +134,11 @@ class SyntheticWorld:
         else:
             values = np.broadcast_to(means, count)
         is_good = values > means
+        if self._ages:
+            own = self._worst + self._unit * values
+            good_ages, bad_ages = self._ages[treatment]
+            timed = *_timed(rng, own[is_good], good_ages), *_timed(rng, own[~is_good], bad_ages)
+            return response_of(timed, count, self._deadline)
         good = int(np.count_nonzero(is_good))
         good, bad, delay = self._report(rng, reporting, good, count - good)
         if good + bad < count:
@@ -119,6 +151,15 @@ class SyntheticWorld:
         if size < self._drawn_singly:
             return draw_arrivals(rng, self._people, size)
         return by_bin(rng.multinomial(size, self.truths[0].shares))
+
+    def _chances_by_age(self, reporting: Reporting) -> tuple[Floats, Floats]:
+        """The chance that good news comes at each age, and that bad news does."""
+        (soonest, latest), sent = reporting.delay, 1 - reporting.missing
+        good, bad = (
+            chances_by_age(soonest + extra, latest + extra, reporting.mean_delay, self._deadline)
+            for extra in (reporting.good_news_delay, reporting.bad_news_delay)
+        )
+        return sent * good, sent * (1 - reporting.bad_news_missing) * bad
 
     def _report(
         self, rng: Generator, reporting: Reporting, good: int, bad: int
@@ -172,6 +213,14 @@ class SyntheticWorld:
             if stated is not None:
                 variances[:, index] = stated
         return variances
+
+
+def _timed(rng: Generator, values: Floats, chances: Floats) -> Iterator[tuple[int, Moments]]:
+    """Give ages to outcomes that are in a random order, and leave out those that never come."""
+    start = 0
+    for age, count in draw_ages(rng, len(values), chances):
+        yield age, moments_of(values[start : start + count])
+        start += count
 
 
 def _subjects(experiment: Experiment, scenario: Scenario) -> tuple[int, int]:

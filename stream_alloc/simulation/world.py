@@ -64,6 +64,7 @@ class Response(NamedTuple):
     moments: Moments  # of the outcomes that are known
     missing: int  # how many are not
     delay: int  # batches until nothing more is awaited; at most the deadline
+    by_age: Sequence[tuple[int, Moments]] = ()  # when the known ones come, if not all at `delay`
 
 
 class World(Protocol):

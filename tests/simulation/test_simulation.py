@@ -115,7 +115,7 @@ def test_a_trace_changes_nothing_and_ends_on_the_result():
 
 def test_nothing_known_means_nothing_decided():
     world = SyntheticWorld(design(), scenario([1, (0.1, 0.01)], 500, 50, reporting={"delay": 1}))
-    assert world.treat(default_rng(0), 0, 0, 1, 5) == (Moments(), 5, 0)
+    assert world.treat(default_rng(0), 0, 0, 1, 5) == (Moments(), 5, 0, ())
     assert run_once(design(), world, SeedSequence(0)).exits == []
 
 
