@@ -12,7 +12,7 @@ from stream_alloc.analysis.intervals import FEWEST_EFFECTIVE, FEWEST_OUTCOMES, U
 from stream_alloc.engine.editions import policy_of
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.capabilities import capabilities_of
-from stream_alloc.planning.assumptions import PowerAssumptions, variances
+from stream_alloc.planning.assumptions import PowerAssumptions, shapes
 from stream_alloc.simulation.world import Floats
 
 ENOUGH = 0.8
@@ -50,7 +50,8 @@ class _FinalTest:
         self._control_share = shares.pop(design.control_index)
         self._shares = list(shares.values())
         self._difference = assumptions.difference
-        self._best_variance, self._other_variance = variances(design, assumptions)
+        self._best, self._other = shapes(design, assumptions)
+        self._sign = 1 if design.outcome.better == "higher" else -1
         # An edition that takes no amendments has no `finish` either, and so no final interval.
         self._is_final = capabilities_of(design).takes_amendments
 
@@ -70,8 +71,17 @@ class _FinalTest:
 
     def _chances_of_beating(self, size: float, rival: float, error: float) -> Floats:
         """Find the chance of beating one rival, for each value of the better treatment's error."""
-        own, other = self._best_variance / size, self._other_variance / rival
-        noise = Uncertainty(0, sqrt(own + other), size + rival - 2, 1 / (1 / size + 1 / rival))
-        needed = noise.interval(error, is_final=self._is_final).high
-        spare = self._difference + sqrt(own) * _OWN_ERRORS - needed
-        return np.asarray(ndtr(spare / sqrt(other)) if other else spare > 0, float)
+        own, other = self._best.variance / size, self._other.variance / rival
+        own_third = self._sign * self._best.third / size**2
+        other_third = self._sign * self._other.third / rival**2
+        if not (variance := own + other):
+            return np.ones_like(_OWN_ERRORS)
+        freedom, skewness = size + rival - 2, (own_third - other_third) / variance**1.5
+        noise = Uncertainty(0, sqrt(variance), freedom, 1 / (1 / size + 1 / rival), skewness)
+        needed = -noise.interval(error, is_final=self._is_final).low
+        # A skewed outcome's estimated variance moves with its mean, and so does the lead needed.
+        slope = needed / (2 * variance)
+        own_error = sqrt(own) - slope * own_third / sqrt(own) if own else 0.0
+        other_error = abs(sqrt(other) + slope * other_third / sqrt(other)) if other else 0.0
+        spare = self._difference + own_error * _OWN_ERRORS - needed
+        return np.asarray(ndtr(spare / other_error) if other_error else spare > 0, float)

@@ -4,10 +4,11 @@ import json
 from math import ceil, sqrt
 from statistics import fmean
 
+import numpy as np
 import pytest
 from pytest import approx
+from scipy import stats
 from statsmodels.stats.power import TTestIndPower
-from statsmodels.stats.proportion import power_proportions_2indep
 
 from stream_alloc.planning.assumptions import PowerAssumptions
 from stream_alloc.planning.power import final_answer
@@ -26,15 +27,32 @@ def expected(subjects, difference=0.05, baseline=0.1, sd=None, **changes):
     return final_answer(experiment(**DESIGN | changes), assumptions)
 
 
-@pytest.mark.parametrize("subjects", [400, 948, 2000])
-def test_the_power_for_two_rates_is_that_of_statsmodels(subjects):
-    theirs = power_proportions_2indep(-0.05, 0.1, subjects / 2).power
-    assert expected(subjects).power == approx(theirs, abs=0.005)
+def power_by_counting(size, errors):
+    """Add up the chances of every result in which 5% beats each 10%, by Welch's test."""
+    counts = np.arange(1, size // 4)
+    rates = counts / size
+    variances = rates * (1 - rates) / (size - 1)
+    leads = (rates - rates[:, None]) / np.sqrt(variances + variances[:, None])
+    chances = stats.binom.pmf(counts, size, 0.05)
+    for error in errors:
+        is_shown = leads > stats.t.isf(error / 2, 2 * size - 2)
+        chances *= is_shown @ stats.binom.pmf(counts, size, 0.1)
+    return chances.sum()
+
+
+@pytest.mark.parametrize(
+    ("size", "errors"), [(200, [0.05]), (474, [0.05]), (1000, [0.05]), (500, [0.025, 0.05])]
+)
+def test_the_power_for_rates_is_that_found_by_counting_every_result(size, errors):
+    names = list("abc"[: len(errors) + 1])
+    stated = expected(size * len(names), treatments=names).power
+    assert stated == approx(power_by_counting(size, errors), abs=0.005)
 
 
 @pytest.mark.parametrize("ratio", [1, 3])
 def test_the_power_and_the_size_for_two_means_are_those_of_statsmodels(ratio):
-    tables = {"outcome": {"range": [60, 220]}, "allocation": {"ratio": {"a": ratio, "b": 1}}}
+    """The range is so wide that outcomes are normal, as statsmodels takes them to be."""
+    tables = {"outcome": {"range": [-860, 1140]}, "allocation": {"ratio": {"a": ratio, "b": 1}}}
     ours, theirs = expected(240, 5, 140, 15, **tables), TTestIndPower()
     assert ours.power == approx(theirs.power(1 / 3, 240 / (1 + ratio), 0.05, ratio), abs=0.002)
     smaller_arm = theirs.solve_power(1 / 3, alpha=0.05, power=0.8, ratio=ratio)
@@ -61,7 +79,7 @@ def test_a_published_trials_design_is_large_enough(tmp_path):
     file = write_experiment(tmp_path / "trial.toml", **DESIGN)
     printed = invoke("plan", file, *PUBLISHED, *QUICK)
     assert printed.startswith("This experiment is large enough to find a difference of 0.05.")
-    assert "best overall is 83%" in printed and "A power of 80% needs 866 subjects" in printed
+    assert "best overall is 84%" in printed and "A power of 80% needs 854 subjects" in printed
 
 
 def test_an_adaptive_design_is_not_promised_the_power_of_a_fixed_split(tmp_path):
