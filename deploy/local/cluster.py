@@ -17,6 +17,8 @@ REPLICATED = {
     "min.insync.replicas": 2,
     "offsets.topic.num.partitions": 3,
     "offsets.topic.replication.factor": 3,
+    "transaction.state.log.replication.factor": 3,
+    "transaction.state.log.min.isr": 2,
 }
 
 

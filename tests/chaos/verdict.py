@@ -1,12 +1,13 @@
 """The count of what went wrong in a storm."""
 
+import csv
 import json
 from collections import Counter
 
 from tests.support.events import of_type
 from tests.support.site import FRESH_COMMAND
 
-HARMS = ("lost", "conflicting", "double-counted", "withdrawn and given")
+HARMS = ("lost", "conflicting", "double-counted", "withdrawn and given", "wrongly summed")
 
 
 def judge(site, stream):
@@ -25,9 +26,11 @@ def judge(site, stream):
             surplus[subject.bin, subject.season, given[name]] -= 1
     # Forked workers share a hash seed. The replay must reach the same outputs with another.
     audit = site.command("audit", program=FRESH_COMMAND)
+    spent = stream.further_outcomes()
     found = {
         "subjects": len(stream.subjects),
         "outcomes counted": sum(each.is_counted for each in stream.subjects.values()),
+        "named outcomes": sum(total is not None for total in spent.values()),
         "rejections": len(of_type(outputs, "rejection")),
         "control actions": dict(Counter(each["action"] for each in of_type(outputs, "control"))),
         "identical repeats": len(bodies) - len(outputs),
@@ -38,11 +41,18 @@ def judge(site, stream):
         "conflicting": len(outputs) - len({each["id"] for each in outputs}),
         "double-counted": (+surplus).total(),
         "withdrawn and given": sum(given[n] not in each.may_have for n, each in assigned.items()),
+        "wrongly summed": _wrongly_summed(site, spent) if spent else 0,
         "audit": "failed" if audit.returncode else "passed",
     }
     if is_clean(found):
         stream.model.check(outputs)
     return found
+
+
+def _wrongly_summed(site, spent):
+    rows = csv.DictReader(site.command("export").stdout.splitlines())
+    exported = {row["subject"]: float(row["spend"]) for row in rows if row["spend"]}
+    return sum(exported.get(name) != total for name, total in spent.items())
 
 
 def is_clean(found):

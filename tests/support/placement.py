@@ -1,5 +1,6 @@
 """Where a log put each event among the control events, which an open transaction leaves open."""
 
+from bisect import bisect_right
 from collections import defaultdict
 
 from stream_alloc.engine.items import ArrivalItem, ControlItem, OutcomeItem
@@ -32,15 +33,17 @@ def as_placed(events, sources, log, may_wait):
     """Move the events that the log put late, and return all of them with the number moved.
 
     `sources` has each event's topic, partition and offset. Only those in `may_wait` may be late,
-    and none may be ahead of a control event that was sent before it.
+    and none is moved ahead of a control event that was sent before it.
     """
     markers, places, last_control, moved = markers_before(log), [], -1, 0
+    # The learner's models are on the control topic too, and are none of these events.
+    controls = [-1, *(offset for topic, _, offset in sources if topic == "control")]
     for event, source in zip(events, sources, strict=True):
         if topic_of(event) == "control":
             last_control = source[-1]
             places.append((last_control, "control"))
             continue
-        marker = markers.get(source, -1)
+        marker = controls[bisect_right(controls, markers.get(source, -1)) - 1]
         if marker > last_control:
             assert source in may_wait, f"{source} is late, but was behind no open transaction"
             moved += 1
