@@ -51,6 +51,23 @@ def test_a_stale_model_is_an_alert_until_a_newer_one_or_a_restart(trial):
     assert not late.warnings() and page(late)["model"] is None
 
 
+def test_it_shows_when_and_where_the_learner_forgot_unless_blind(trial):
+    def value(rng, given):
+        has_fallen = given["batch"] > 10 and given["bin"] == "group=1"
+        return rng.random() < (0.5 if given["treatment"] == "a" else 0.1 if has_fallen else 0.9)
+
+    forgets = POOLED | {"allocation": {"method": "pooled", "forget": True}}
+    design = experiment(**forgets, covariates={"group": {"levels": [0, 1]}})
+    engine, outputs = drifting_trial(design, 0, 15, 100, value, delay=0)
+    first = next(each for each in outputs if "changes" in each)
+    watcher = Watcher(design, outputs)
+    [shown] = page(watcher)["forgotten"]
+    assert shown == {"batch": 11, "treatment": "b", "group": "group=1", "noticed": first["batch"]}
+    assert "forgotten" not in page(watcher, blind=True)
+    watcher.read(*engine.handle(restart("r")))
+    assert page(watcher)["forgotten"] == [] and page(Watcher(trial[0]))["forgotten"] is None
+
+
 def test_a_new_models_chances_raise_no_alarm_and_bias_nothing():
     def value(rng, given):
         return rng.random() < (0.5 if given["treatment"] == "a" else 0.7)
