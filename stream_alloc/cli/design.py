@@ -14,6 +14,7 @@ from stream_alloc.errors import UserError
 _LISTED_BINS = 12
 
 
+@table_options.with_options(table_options.TrialOptions)
 def init(
     path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("experiment.toml"),
     table: Annotated[
@@ -30,19 +31,8 @@ def init(
         str | None,
         typer.Option(metavar="COLUMN,...", help="Known before treatment. [default: a guess]"),
     ] = None,
-    missing: table_options.MissingCodes = None,
-    recode: table_options.Recoding = None,
-    missing_in: table_options.MissingIn = None,
-    where: table_options.Where = None,
-    time: table_options.TimeColumn = None,
-    as_is: table_options.AsIs = False,
-    subject: table_options.IdColumn = None,
-    combine: table_options.Combine = None,
-    count: table_options.CountColumn = None,
-    out_of: table_options.OutOfColumn = None,
-    encoding: table_options.Encoding = None,
-    sheet: table_options.Sheet = None,
-    decimal: table_options.DecimalMark = None,
+    *,
+    options: table_options.TrialOptions,
 ) -> None:
     """Write a starter experiment file, or draft one from a table."""
     if table is None:
@@ -54,20 +44,12 @@ def init(
         typer.echo(f"Wrote {path}. Edit it, then run: stream-alloc check {shlex.quote(str(path))}")
         return
     from stream_alloc.backtest.drafting.draft import draft_experiment
-    from stream_alloc.backtest.layout import RowUnits, TrialColumns
-    from stream_alloc.files.tables import Hints
 
     if treatment is None or outcome is None:
         raise UserError("--from needs --treatment COLUMN and --outcome COLUMN")
-    layout = TrialColumns(
-        treatment,
-        outcome,
-        *table_options.outcome_codes(missing, recode),
-        shaping=table_options.shaping(where, missing_in, time, as_is),
-        units=RowUnits(subject, combine, count, out_of),
-    )
+    layout = options.layout(treatment, outcome)
     chosen = None if covariates is None else [each.strip() for each in covariates.split(",")]
-    draft = draft_experiment(table, layout, chosen, Hints(encoding, sheet, decimal))
+    draft = draft_experiment(table, layout, chosen, options.hints())
     _create(path, draft.text.encode())
     lines = [
         f"Wrote {path}. Its settings are guesses from your table, so read the comment on each.",

@@ -1,15 +1,14 @@
 """What `send` and `run` share: the options that say how to read a file of events."""
 
-import inspect
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial, wraps
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
 
 import typer
 
 from stream_alloc.cli import table_options
+from stream_alloc.cli.table_options import column_option
 from stream_alloc.cli.terminal import printable
 from stream_alloc.errors import UserError
 
@@ -19,10 +18,6 @@ if TYPE_CHECKING:
     from stream_alloc.record.base import ExperimentRecord
 
 
-def _column(help: str) -> Any:
-    return typer.Option(metavar="COLUMN", help=help)
-
-
 class TableOptions(NamedTuple):
     """The options that say what a table's columns mean, and how its file is written."""
 
@@ -30,9 +25,9 @@ class TableOptions(NamedTuple):
         Literal["arrival", "outcome"] | None,
         typer.Option("--type", help="The type of events that name none, or to take from a table."),
     ] = None
-    subject: Annotated[str | None, _column("The column of subjects' ids. [default: subject]")] = (
-        None
-    )
+    subject: Annotated[
+        str | None, column_option("The column of subjects' ids. [default: subject]")
+    ] = None
     outcome: Annotated[
         list[str] | None,
         typer.Option(
@@ -41,21 +36,22 @@ class TableOptions(NamedTuple):
         ),
     ] = None
     outcome_id: Annotated[
-        str | None, _column("The column of outcomes' ids. [default: outcome_id or id]")
+        str | None, column_option("The column of outcomes' ids. [default: outcome_id or id]")
     ] = None
     allowed: Annotated[
-        str | None, _column("The treatments that each may have, as in a;b. [default: allowed]")
+        str | None,
+        column_option("The treatments that each may have, as in a;b. [default: allowed]"),
     ] = None
     forced: Annotated[
-        str | None, _column("The column of testers' treatments. [default: forced]")
+        str | None, column_option("The column of testers' treatments. [default: forced]")
     ] = None
     time: Annotated[
-        str | None, _column("Each row's time, which also orders the rows. [default: time]")
+        str | None, column_option("Each row's time, which also orders the rows. [default: time]")
     ] = None
     arrival_time: Annotated[
-        str | None, _column("The arrival's time, if that differs. [default: arrival_time]")
+        str | None, column_option("The arrival's time, if that differs. [default: arrival_time]")
     ] = None
-    by: Annotated[str | None, _column("Who recorded each row. [default: by]")] = None
+    by: Annotated[str | None, column_option("Who recorded each row. [default: by]")] = None
     missing: table_options.MissingCodes = None
     recode: table_options.Recoding = None
     missing_in: table_options.MissingIn = None
@@ -112,20 +108,7 @@ class TableOptions(NamedTuple):
         return [f"--{name.replace('_', '-')}" for name in new if getattr(self, name)]
 
 
-def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command an option for each field of its keyword parameter `options`."""
-    signature = inspect.signature(command)
-    own = [each for each in signature.parameters.values() if each.name != "options"]
-    fields = inspect.signature(TableOptions).parameters.values()
-    added = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in fields]
-
-    @wraps(command)
-    def with_options(**given: Any) -> None:
-        options = TableOptions._make(given.pop(name) for name in TableOptions._fields)
-        command(**given, options=options)
-
-    with_options.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
-    return with_options
+with_table_options = table_options.with_options(TableOptions)
 
 
 def check_edition_2(experiment: "Experiment", option: str) -> None:

@@ -1,7 +1,7 @@
 """The `replay` command, which tries a design on the table of a finished trial."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +11,7 @@ from stream_alloc.cli import study_options, table_options
 from stream_alloc.cli.options import AsJson, ExperimentFile
 
 
+@table_options.with_options(table_options.TrialOptions)
 def replay(
     experiment_file: ExperimentFile,
     table: Annotated[Path, typer.Argument(help="A row for each subject of the finished trial.")],
@@ -35,22 +36,9 @@ def replay(
     batch_length: Annotated[
         float, typer.Option(help="How long a batch lasts, in the units of --delay-column.")
     ] = 1.0,
-    missing: table_options.MissingCodes = None,
-    recode: table_options.Recoding = None,
-    missing_in: table_options.MissingIn = None,
-    where: table_options.Where = None,
-    time: table_options.TimeColumn = None,
-    as_is: table_options.AsIs = False,
-    subject: table_options.IdColumn = None,
-    combine: table_options.Combine = None,
-    count: table_options.CountColumn = None,
-    out_of: table_options.OutOfColumn = None,
     skip_invalid: Annotated[
         bool, typer.Option("--skip-invalid", help="Go on even if over 5% of rows are invalid.")
     ] = False,
-    encoding: table_options.Encoding = None,
-    sheet: table_options.Sheet = None,
-    decimal: table_options.DecimalMark = None,
     runs: Annotated[
         int | None,
         typer.Option(
@@ -61,37 +49,31 @@ def replay(
     processes: study_options.Processes = None,
     report: study_options.Report = None,
     as_json: AsJson = False,
+    *,
+    options: table_options.TrialOptions,
 ) -> None:
     """Show what a finished trial found, and what your design would have done in it."""
     from stream_alloc import Experiment
     from stream_alloc.backtest.backtest import backtest, default_runs, total_runs
-    from stream_alloc.backtest.layout import RowUnits, TrialColumns
     from stream_alloc.backtest.trial import read_trial
     from stream_alloc.cli.progress import progress_bar
     from stream_alloc.cli.terminal import print_findings
-    from stream_alloc.files.tables import Hints
     from stream_alloc.reports import of_backtest
     from stream_alloc.reports.backtest_verdict import verdict
 
     experiment = Experiment.load(experiment_file)
-    codes, numbers = table_options.outcome_codes(missing, recode)
-    layout = TrialColumns(
-        treatment,
-        outcome,
-        codes,
-        numbers,
-        batch_size,
-        cohort,
-        delay,
-        delay_column,
-        batch_length,
-        skip_invalid,
-        probability,
-        table_options.named_numbers("--split", split, "NAME=SHARE, as in old=9,new=1"),
-        table_options.shaping(where, missing_in, time, as_is),
-        RowUnits(subject, combine, count, out_of),
+    layout = replace(
+        options.layout(treatment, outcome),
+        batch_size=batch_size,
+        cohort=cohort,
+        delay=delay,
+        delay_column=delay_column,
+        batch_length=batch_length,
+        skip_invalid=skip_invalid,
+        probability=probability,
+        split=table_options.named_numbers("--split", split, "NAME=SHARE, as in old=9,new=1"),
     )
-    trial = read_trial(experiment, table, layout, Hints(encoding, sheet, decimal))
+    trial = read_trial(experiment, table, layout, options.hints())
     runs = runs or default_runs(experiment, trial)
     with progress_bar("Runs", total_runs(runs), hidden=as_json) as advance:
         result = backtest(

@@ -1,15 +1,20 @@
 """The options of the commands that read a table."""
 
 import csv
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, Literal
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import wraps
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from stream_alloc.errors import UserError
 
 if TYPE_CHECKING:
+    from stream_alloc.backtest.layout import TrialColumns
     from stream_alloc.files.shaping import CellTest, Shaping
+    from stream_alloc.files.tables import Hints
 
 Encoding = Annotated[
     str | None, typer.Option(metavar="NAME", help="The table's code page, such as cp1252.")
@@ -38,27 +43,74 @@ Where = Annotated[
     list[str] | None,
     typer.Option(metavar="COLUMN=VALUE,...", help="Use only these rows, or with != the others."),
 ]
-TimeColumn = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="Take the rows in this column's order.")
-]
 AsIs = Annotated[bool, typer.Option("--as-is", help="Go on even if the table's shape looks wrong.")]
 
-# For a finished trial whose rows are not subjects.
-IdColumn = Annotated[
-    str | None,
-    typer.Option(metavar="COLUMN", help="The column of subjects' ids. [default: a guess]"),
-]
-Combine = Annotated[
-    Literal["mean", "sum", "max", "min", "first", "last", "count"] | None,
-    typer.Option(help="Make one outcome of each subject's rows."),
-]
-CountColumn = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="How many subjects had each row's outcome.")
-]
-OutOfColumn = Annotated[
-    str | None,
-    typer.Option(metavar="COLUMN", help="The subjects, of whom the outcome counts the successes."),
-]
+Command = Callable[..., None]
+
+
+def column_option(help: str) -> Any:
+    return typer.Option(metavar="COLUMN", help=help)
+
+
+@dataclass(frozen=True)
+class TrialOptions:
+    """The options that say how to read the table of a finished trial."""
+
+    missing: MissingCodes = None
+    recode: Recoding = None
+    missing_in: MissingIn = None
+    where: Where = None
+    time: Annotated[str | None, column_option("Take the rows in this column's order.")] = None
+    as_is: AsIs = False
+    subject: Annotated[
+        str | None, column_option("The column of subjects' ids. [default: a guess]")
+    ] = None
+    combine: Annotated[
+        Literal["mean", "sum", "max", "min", "first", "last", "count"] | None,
+        typer.Option(help="Make one outcome of each subject's rows."),
+    ] = None
+    count: Annotated[str | None, column_option("How many subjects had each row's outcome.")] = None
+    out_of: Annotated[
+        str | None, column_option("The subjects, of whom the outcome counts the successes.")
+    ] = None
+    encoding: Encoding = None
+    sheet: Sheet = None
+    decimal: DecimalMark = None
+
+    def layout(self, treatment: str, outcome: str) -> "TrialColumns":
+        from stream_alloc.backtest.layout import RowUnits, TrialColumns
+
+        return TrialColumns(
+            treatment,
+            outcome,
+            *outcome_codes(self.missing, self.recode),
+            shaping=shaping(self.where, self.missing_in, self.time, self.as_is),
+            units=RowUnits(self.subject, self.combine, self.count, self.out_of),
+        )
+
+    def hints(self) -> "Hints":
+        from stream_alloc.files.tables import Hints
+
+        return Hints(self.encoding, self.sheet, self.decimal)
+
+
+def with_options(group: Callable[..., object]) -> Callable[[Command], Command]:
+    """Give a command an option for each field of `group`, and pass them to it as `options`."""
+    fields = inspect.signature(group).parameters
+    added = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in fields.values()]
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def with_group(**given: Any) -> None:
+            options = group(**{name: given.pop(name) for name in fields})
+            command(**given, options=options)
+
+        signature = inspect.signature(command)
+        own = [each for each in signature.parameters.values() if each.name != "options"]
+        with_group.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
+        return with_group
+
+    return decorate
 
 
 def shaping(
