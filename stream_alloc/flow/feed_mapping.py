@@ -15,7 +15,7 @@ from pydantic import TypeAdapter, ValidationError
 from stream_alloc.engine.intake import Intake, Invalid
 from stream_alloc.engine.items import ArrivalItem
 from stream_alloc.engine.outcome_names import OutcomeNames
-from stream_alloc.events import MAX_ID_LENGTH, Value
+from stream_alloc.events import MAX_EVENT_BYTES, MAX_ID_LENGTH, Value
 from stream_alloc.experiment.covariates import exact_level_key
 from stream_alloc.experiment.reading import shorten
 from stream_alloc.experiment.wiring import KEY, Choice, Feed
@@ -158,7 +158,10 @@ class FeedMapper:
             event |= self._optional(content, "by")
         if content.change:  # marked as Debezium would, so that an update replaces the row's value
             event["__op"] = _OPERATIONS[content.change]
-        return Conversion("sent", subject, _encode(event))
+        body = _encode(event)
+        if len(body) > MAX_EVENT_BYTES:  # Kafka might refuse it, and the feed would never go on
+            raise _Unmappable(f"its event is over the limit of {MAX_EVENT_BYTES:,} bytes")
+        return Conversion("sent", subject, body)
 
     def _time(self, record: FeedRecord, content: SourceRecord) -> int:
         """Say when it happened, which is the record's own timestamp unless a field tells."""

@@ -194,10 +194,11 @@ def test_a_rejection_quotes_nothing_of_a_record_whose_subject_is_unknown(body, m
         ({"total": float("nan")}, "must be a number"),
         ({"number": None}, "the id at `number` must be"),
         ({"number": " "}, "the id at `number` is empty"),
+        ({"source": "x" * 2**21}, "over the limit"),
     ],
 )
 def test_a_subjects_faulty_record_is_rejected(change, message):
-    conversion = Shop().convert(ORDER | change)
+    conversion = Shop({"fields": FIELDS | {"by": "source"}}).convert(ORDER | change)
     assert conversion[:2] == ("rejected", "ann") and message in conversion.message
 
 
