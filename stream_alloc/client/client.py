@@ -566,6 +566,9 @@ class Client:
         async with self._exchange.call() as call:
             if new and not (await call.capabilities("outcomes")).takes_corrections:
                 raise self._too_new(new)
+            for field in ("name", "covariates"):
+                if field in event:
+                    await call.check_format(f"`{field}`")
             key = NEWEST_READING.spelling(spelling(event["subject"])).encode()
             await call.tell("outcomes", key, body)
 

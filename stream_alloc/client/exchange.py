@@ -9,12 +9,15 @@ from pydantic_core import to_json
 
 from stream_alloc.client.producer import EventProducer
 from stream_alloc.client.replies import Expected, Reply, ReplyListener, rejection_of
+from stream_alloc.engine.formats import needs_upgrade
+from stream_alloc.errors import UserError
 from stream_alloc.events import Source
 from stream_alloc.experiment.capabilities import CAPABILITIES, Capabilities
+from stream_alloc.flow.output_buffer import BY_BIN
 from stream_alloc.inputs.readings import NEWEST_READING, READINGS, InputReading
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.connection import Connection
-from stream_alloc.kafka.manifest import find_manifest
+from stream_alloc.kafka.manifest import find_manifest, visible_topics
 from stream_alloc.kafka.topics import INPUTS
 
 # Every experiment rejects it. Edition 1 names no subject, and the others show how they spell one.
@@ -30,12 +33,22 @@ class _EditionFinder(Connection):
     def __init__(self, broker: Broker) -> None:
         super().__init__(broker, [])
         self.edition: int | None = None
+        self._old_partitions: int | None = None  # of the log, while it is in format 2
         self.reading = NEWEST_READING
         self.asking = asyncio.Lock()
+
+    async def is_in_format_2(self) -> bool:
+        """Look again each time, since an upgrade may have added its partition to the log."""
+        if self._old_partitions:
+            present = await visible_topics(self._broker)
+            if present.get(BY_BIN) != self._old_partitions:
+                self._old_partitions = None
+        return self._old_partitions is not None
 
     async def _serve(self, partitions: Mapping[str, int]) -> None:
         if manifest := await find_manifest(self._broker):
             self.edition, self.reading = manifest.edition, manifest.reading
+            self._old_partitions = manifest.partitions[BY_BIN] if manifest.format == 2 else None
         self._announce_open()
         await asyncio.Event().wait()
 
@@ -137,6 +150,11 @@ class Call:
                     finder.edition = 2 if subject else 1
                     finder.reading = READINGS[{None: 1, _PROBE_SUBJECT: 2}.get(subject, 3)]
         return CAPABILITIES[finder.edition or max(CAPABILITIES)]
+
+    async def check_format(self, what: str) -> None:
+        """Refuse a field that a log of format 2 would pass over. Call `capabilities` first."""
+        if await self._exchange.finder.is_in_format_2():
+            raise UserError(needs_upgrade(what, 2))
 
     async def reading(self) -> InputReading:
         """Find how the experiment reads events, for a call that may write arrivals."""

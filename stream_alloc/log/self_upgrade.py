@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from stream_alloc.engine.chain import Chain, to_body
 from stream_alloc.engine.editions import edition_of
-from stream_alloc.engine.intake import Invalid
+from stream_alloc.engine.intake import Intake, Invalid
 from stream_alloc.engine.items import AmendItem, ControlItem, RegistryItem, ReportItem, UpgradeItem
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.inputs.kinds import KINDS
@@ -28,9 +28,10 @@ def read_events(
     newest = edition_of(chain.intake.definition.experiment).format
     read = ReadEvents([], {})
     for event, number, topic in events:
+        intake = chain.intake
         item = chain.read(event, number, topic)
-        may_be_too_new = chain.intake.format < newest and _is_refused(item)
-        if may_be_too_new and _needs_format(newest, chain, event, topic):
+        if intake.format < newest and _needs_format(newest, intake, event, topic, item):
+            chain.intake = intake  # the event may have been an amendment, and is read again
             upgrade = chain.read(manifest.upgrade_event(newest), number)
             assert isinstance(upgrade, UpgradeItem)
             read.upgrades[number] = upgrade
@@ -42,17 +43,26 @@ def read_events(
     yield read
 
 
-def _needs_format(format: int, chain: Chain, event: object, topic: str) -> bool:
-    """Say whether that format takes this refused event, as a kind that the present one lacks."""
+def _needs_format(
+    format: int, intake: Intake, event: object, topic: str, item: RegistryItem | Invalid
+) -> bool:
+    """Say whether that format takes an event, or a field, that this intake refused or ignored."""
     try:
-        item = chain.intake.in_format(format).read(to_body(event), topic, None, 0)
+        body = to_body(event)
     except ValueError:  # it is not JSON in any format
         return False
-    if _is_refused(item):
+    has_covariates = type(item) is ReportItem and b'"covariates"' in body
+    if not (_is_refused(item) or has_covariates or b'"by"' in body):
         return False
-    if isinstance(item, ReportItem):
-        return item.kind == "covariates" or KINDS[item.kind].format > chain.intake.format
-    return isinstance(item, ControlItem)
+    newer = intake.in_format(format).read(body, topic, None, 0)
+    if _is_refused(newer):
+        return False
+    details = getattr(newer, "details", None)
+    if details and details.by:
+        return True
+    if isinstance(newer, ReportItem):
+        return bool(newer.parts) or KINDS[newer.type].format > intake.format
+    return isinstance(newer, ControlItem) and _is_refused(item)
 
 
 def _is_refused(item: RegistryItem | Invalid) -> bool:

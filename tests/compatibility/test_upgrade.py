@@ -6,17 +6,23 @@ import os
 import re
 import subprocess
 from contextlib import closing
+from functools import partial
 
 import pytest
+from msgspec.structs import replace
 
-from stream_alloc import Client, Engine, Experiment, Rejected
+from stream_alloc import Client, Engine, Experiment, Rejected, UserError
 from stream_alloc.engine import formats
+from stream_alloc.engine.chain import Chain
+from stream_alloc.engine.manifest import Manifest
+from stream_alloc.engine.state import State
 from stream_alloc.errors import Refusal
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.manifest import find_manifest
 from stream_alloc.log import upgrade
 from stream_alloc.log.journal import Journal
 from stream_alloc.log.kafka_log import read_log
+from stream_alloc.log.self_upgrade import read_events
 from stream_alloc.record.kafka import KafkaRecord
 from stream_alloc.stores.rocksdb import RocksStore
 from tests.compatibility.release import unpack_release
@@ -152,7 +158,18 @@ def test_an_upgrade_beside_a_running_worker(old_release, new_site, label_is_new)
         asyncio.run(read_log(Broker(site.broker, site.name), labelled, e.SECRET))
     worker = site.start().ready()
     enrol_and_close(site, range(4))
-    assert "is now in format 3" in site.command("upgrade").stdout
+
+    async def report_across_an_upgrade():
+        async with Client(site.broker, site.name, timeout=90) as client:
+            correct = partial(client.correct, "s0", 1, covariates={"age": 70})
+            for send in (partial(client.report_outcome, "s0", 1, name="crash"), correct):
+                with pytest.raises(UserError, match="stream-alloc upgrade FILE"):
+                    await send()
+            assert "is now in format 3" in site.command("upgrade").stdout
+            await correct()
+
+    asyncio.run(report_across_an_upgrade())
+    assert len(site.all_records("outcomes")) == 1
     call(site, "pause")
     assert refusal(site, "enrol", "new")["reason"] == "paused"
     worker.alive()
@@ -233,6 +250,34 @@ def test_an_amendment_with_a_new_key_upgrades_a_folder(old_folder, label_is_new)
         for amendment, format in ((plain, 2), (labelled, 3)):
             [effect] = journal.record([amendment])
             assert (effect.state, effect.rejection, journal.format) == ("done", None, format)
+
+
+AGES = {"age": {"cuts": [65], "allow_missing": True}}
+MANY_LEVELS = {"site": {"levels": [f"site number {n}" for n in range(6000)]}}
+
+
+@pytest.mark.parametrize(
+    ("event", "format"),
+    [
+        (e.outcome("s", 1, time=0, name="visit", note='"by"'), 2),
+        (e.correction("s", "c", 1, covariates={"colour": "red"}), 2),
+        (e.correction("s", "c", 1, covariates={"age": 70}), 3),
+        ({"type": "correction", "subject": "s", "id": "c", "covariates": {"age": 70}}, 3),
+        (e.arrival("t") | {"by": "site 4"}, 3),
+        (e.amend("v2", e.definition(edition=2, covariates=AGES, stopping={"subjects": 9})), 3),
+        (e.amend("v2", e.definition(edition=2), restart=True, by="Dr A"), 3),
+        (e.amend("v2", e.definition(edition=2, covariates=MANY_LEVELS), restart=True), 3),
+    ],
+    ids=range(8),
+)
+def test_a_folder_upgrades_for_a_field_that_it_could_not_record(event, format):
+    experiment = e.experiment(edition=2, covariates=AGES)
+    manifest = replace(Manifest.new(experiment, e.SECRET, {}), format=2)
+    chain = Chain(experiment, e.SECRET, State(), manifest)
+    read, *_ = read_events(chain, manifest, [(event, 1, "any")])
+    never_old = Chain(experiment, e.SECRET, State())
+    assert (chain.intake.format, list(read.upgrades)) == (format, [1] if format == 3 else [])
+    assert format == 2 or read.items == [never_old.read(event, 1)]
 
 
 def test_the_frozen_keys_of_format_2_are_the_old_releases(old_release):

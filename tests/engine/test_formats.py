@@ -94,6 +94,26 @@ def test_format_2_refuses_an_amendment_with_a_newer_key(key, given, monkeypatch)
     assert read(NEW.first_intake(), amendment).definition
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        *({"outcome": {key: "1d"}} for key in ("name", "window", "baseline")),
+        *({"outcome": {"combine": word}} for word in ("mean", "count")),
+        *({"allocation": {"method": "pooled", key: True}} for key in ("early", "forget")),
+        {"allocation": {"method": "pooled", "learner": 2}},
+        {"outcomes": {"crash": {"missing": 0}}},
+        {"stopping": {"subjects": 9}},
+        {"enrolment": {"traffic": 1}},
+        {"ignored_fields": ["note"]},
+    ],
+    ids=json.dumps,
+)
+def test_format_2_refuses_each_key_that_format_3_added(change):
+    amendment = e.amend("v2", e.definition(edition=2, **change), restart=True)
+    assert REMEDY in read(OLD.first_intake(), amendment).refusal
+    assert read(NEW.first_intake(), amendment).definition
+
+
 @pytest.mark.parametrize("name", ["pause", "resume", "upgrade"])
 def test_a_senders_own_cloud_event_may_share_a_new_kinds_name(name):
     event = {"specversion": "1.0", "type": name, "data": {"subject": "s", "value": 1}}
