@@ -43,6 +43,11 @@ POLICIES = {
     },
     "pooled": {"allocation": {"method": "pooled", "min_probability": 0.05}},
 }
+if "random" in story.DESIGNS:  # from format 3 on
+    POLICIES |= {
+        f"pooled-{key}": {"allocation": {"method": "pooled", key: value}}
+        for key, value in {"learner": 2, "early": True, "forget": True}.items()
+    }
 
 
 def archive(folder, path):

@@ -12,6 +12,13 @@ BATCHES = 12
 _SITES = {"site": {"levels": ["north", "south"], "use": "balance"}}
 _AGES = {"age": {"cuts": [50], "allow_missing": True}}
 _SUMS = {"range": [0, 10], "deadline": 1, "combine": "sum", "missing": 0}
+_FURTHER = {
+    "crash": {"better": "lower", "combine": "max", "missing": 0, "guardrail": "warn", "margin": 0},
+    "orders": {"of": "revenue", "combine": "count", "range": [0, 5], "missing": 0},
+    "basket": {"of": "revenue", "combine": "mean", "range": [0, 10], "missing": "ignore"},
+    "order_value": {"ratio": ["revenue", "orders"]},
+}
+_START, _DAY = 1_772_445_600, 86_400
 _TYPICAL_TOTALS = {"a": 5, "b": 8.5, "c": 1, "d": 6}
 
 
@@ -48,6 +55,20 @@ DESIGNS = {
         stored_after=9,
     ),
 }
+if "outcomes" in Experiment.model_fields:  # a release of format 2 records this story too
+    DESIGNS["random"] = Design(
+        {
+            "outcome": _SUMS | {"name": "revenue", "window": "2d", "baseline": "before"},
+            "outcomes": _FURTHER,
+            "covariates": e.GROUPS | _SITES,
+            "allocation": {"method": "random"},
+            "enrolment": {"layer": "checkout", "traffic": [0.1, 0.8]},
+            "stopping": {"subjects": 10_000, "drop_losers": True},
+            "ignored_fields": ["age"],
+        },
+        finishes_in=None,
+        stored_after=9,
+    )
 
 
 def definition(method, **changes):
@@ -59,9 +80,11 @@ def tell(table, send, store):
     """Play the story. `send(events)` returns the assignments so far, and `store` is called once."""
     method = table["allocation"].get("method", "turns")
     design, rng = DESIGNS[method], random.Random(method)
-    slow_reports = []
+    is_format_3, slow_reports = "outcomes" in table, []
     for batch in range(1, BATCHES + 1):
         arrivals = _arrivals(rng, batch)
+        if is_format_3:
+            arrivals = [_dated_arrival(each, batch) for each in arrivals]
         treatments = {each["subject"]: each["treatment"] for each in send(arrivals)}
         if batch == design.stored_after:
             store()
@@ -73,7 +96,8 @@ def tell(table, send, store):
                     reports.append(first)
                     delayed += others
         slow_reports = delayed
-        send(reports + _revisions(batch))
+        reports += _revisions(batch)
+        send(_with_further_reports(reports, batch) if is_format_3 else reports)
         if batch == design.finishes_in:
             send([e.finish("end", roll_out=True, reason="enough is known")])
         else:
@@ -137,6 +161,27 @@ def _revisions(batch):
     return events
 
 
+def _dated_arrival(arrival, batch):
+    covariates = arrival["covariates"] | {"before": len(arrival["subject"]) + batch % 3}
+    return arrival | {"covariates": covariates, "time": _START + batch * _DAY, "by": "web"}
+
+
+def _with_further_reports(reports, batch):
+    """Add the other outcomes and revisions, and date each within its window but for one."""
+    reports = [
+        *reports,
+        *(e.outcome(f"{batch}.{n}", 1, id="crash", name="crash") for n in range(0, 50, 7)),
+        e.correction(f"{batch}.7", "no crash", 0, name="crash"),
+        {"type": "correction", "subject": f"{batch}.8", "id": "bin", "covariates": {"group": "z"}},
+        e.include(f"{batch - 1}.2", "rejoined", by="Dr A", unread=True),
+    ]
+    dated = [
+        each | {"time": _START + (int(each["subject"].partition(".")[0]) + 1) * _DAY}
+        for each in reports
+    ]
+    return [*dated, e.outcome(f"{batch}.9", 3, id="old", time=_START, currency="EUR")]
+
+
 def _interventions(table, batch):
     """What an operator does once the batch has closed."""
     amended = deepcopy(table)
@@ -148,4 +193,13 @@ def _interventions(table, batch):
         7: [e.withdraw("stop b", "b") | {"reason": "out of stock"}],
         8: [e.reinstate("b again", "b"), e.withdraw("stop c", "c")],
     }
+    if "outcomes" in table:
+        amended["enrolment"]["traffic"] = [0, 0.9]
+        amended["outcomes"]["rating"] = {"range": [1, 5], "missing": "ignore"}
+        by_batch |= {
+            3: [e.pause("no stock", by="Dr A")],
+            4: [e.resume("stock")],
+            10: [e.ship("by group", rules=e.rules("a", x="d"))],
+            11: [e.ship("to all", "b", everyone=True)],
+        }
     return by_batch.get(batch, [])

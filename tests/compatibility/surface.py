@@ -47,7 +47,9 @@ def edition_1_fields(folder):
 
 def edition_2_fields(folder):
     """`pooled` and a welfare that weighs risk each add fields to those of the other."""
-    tables = story.definition("pooled"), story.definition("turns", welfare=RISK)
+    tables = [story.definition("pooled"), story.definition("turns", welfare=RISK)]
+    if "random" in story.DESIGNS:  # it has the keys of format 3
+        tables.append(story.definition("random"))
     lines = set()
     for number, table in enumerate(tables):
         (own := folder / str(number)).mkdir()

@@ -9,8 +9,11 @@ from unittest.mock import patch
 import pytest
 from confluent_kafka import KafkaException
 
+from stream_alloc import Engine
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.errors import Refusal
+from stream_alloc.inputs.kinds import KINDS
+from tests.compatibility import story
 from tests.compatibility.figures import differences, unadjusted, without_corrected
 from tests.compatibility.golden import (
     figures_of,
@@ -23,7 +26,7 @@ from tests.compatibility.golden import (
 from tests.compatibility.record import add_missing
 from tests.compatibility.release import RELEASES
 from tests.support.cli import invoke
-from tests.support.events import arrival, boundary, of_type
+from tests.support.events import SECRET, arrival, boundary, experiment, handle_all, of_type
 from tests.support.site import eventually
 
 HERE = Path(__file__).parent
@@ -48,6 +51,18 @@ def test_each_release_is_on_record(format):
     [release] = HERE.glob(f"format-{format}-*")
     for pattern in ("worker*/topics.*", "run-*/state.*", "surface.txt"):
         assert list(release.glob(pattern)), pattern
+
+
+def test_the_story_of_the_next_release_has_every_kind_of_event():
+    table = story.definition("random")
+    events = [event for part in story.events_of(table) for event in part]
+    outputs = handle_all(Engine(experiment(**table), SECRET), events)
+    sent_by_users = {name for name, kind in KINDS.items() if not kind.is_internal}
+    assert {event["type"] for event in events} == sent_by_users - {"finish"}  # the others have it
+    actions = {each["action"] for each in of_type(outputs, "control")}
+    assert actions >= {"amend", "pause", "resume", "ship"}
+    causes = {each.get("reason") or each.get("kind") for each in outputs}
+    assert causes >= {"paused", "not_in_traffic", "outside_window", "counted_late"}
 
 
 def test_recording_adds_files_and_overwrites_none(tmp_path):
