@@ -10,10 +10,13 @@ from msgspec.structs import replace
 
 from stream_alloc.engine.items import PlainArrival, PlainOutcome
 from stream_alloc.engine.manifest import Manifest
-from stream_alloc.inputs.delivery import ReceivedEvent
+from stream_alloc.flow.intake_task import read_input
+from stream_alloc.flow.output_buffer import Address
+from stream_alloc.inputs.delivery import ROLE_HEADER, ReceivedEvent
 from stream_alloc.inputs.times import read_time, time_text
 from stream_alloc.record.folder import HeldFolderRecord
 from stream_alloc.record.receipts import answer_to
+from tests.flow.simulation import Record
 from tests.support import events as e
 from tests.support.logs import DAY, START, Trial, at, exported
 
@@ -221,3 +224,17 @@ def test_answers_hold_the_ticket_of_the_first_arrival():
     trial = Trial()
     trial.send(e.arrival("s") | {"ticket": "first"}, e.arrival("s") | {"ticket": "second"})
     assert trial.engine.look_up("s")["ticket"] == "first"
+
+
+def test_an_arrival_with_no_time_and_an_unknown_treatment_is_rejected_for_that():
+    for field, names in (("allowed", ["z"]), ("forced", "z")):
+        [rejection] = enrolled().send(e.arrival("new") | {field: names})
+        assert "'z' is unknown" in rejection["message"]
+
+
+def test_the_brokers_time_and_a_gateways_role_are_read_from_a_record():
+    intake = Manifest.new(e.experiment(edition=2, outcome=SPEND), e.SECRET, {}).first_intake()
+    body, headers = json.dumps(e.arrival("s")).encode(), [(ROLE_HEADER, b"enrolment")]
+    record = Record(7, START * 1000, None, body, headers)
+    item = read_input(intake, Address("arrivals", 0), record).item
+    assert item.details.sending() == {"received": "2026-03-02T10:00:00.000Z", "role": "enrolment"}

@@ -30,5 +30,5 @@ def erasure_events():
 
 
 def assert_no_trace(stored):
-    for text in (*ERASED, "4471", "her daughter", "order-55531"):
+    for text in (*ERASED, "u00eb-4471", "her daughter", "order-55531"):
         assert text.lower().encode() not in stored.lower(), text

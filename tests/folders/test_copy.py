@@ -1,5 +1,6 @@
 """`copy` to another folder, and the erasure of subjects on the way."""
 
+import csv
 import json
 import os
 from contextlib import closing
@@ -11,9 +12,18 @@ from stream_alloc.log.journal import Journal
 from stream_alloc.stores.snapshot import SnapshotStore
 from stream_alloc.transfer import folder_target, passages, staging
 from tests.folders.erasing import ERASED, assert_no_trace, erasure_events
-from tests.folders.trials import FolderTrial, contents, cut_off, send_messy_feed, treatments_in
+from tests.folders.trials import (
+    FolderTrial,
+    any_definition,
+    contents,
+    cut_off,
+    send_messy_feed,
+    treatments_in,
+)
 from tests.support import events as e
-from tests.support.messy_feed import messy_definition, messy_feed
+from tests.support.dated_feed import dated_feed
+from tests.support.logs import at
+from tests.support.messy_feed import messy_feed
 
 SEEDS = int(os.environ.get("STREAM_ALLOC_TEST_SEEDS", 4))
 
@@ -32,14 +42,14 @@ def every_byte(state):
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_a_copy_has_everything_and_goes_on_as_the_original_would(tmp_path, seed, monkeypatch):
     monkeypatch.setattr(passages, "_ITEMS_A_PASSAGE", 70)
-    trial = FolderTrial(tmp_path, **messy_definition(seed))
+    trial = FolderTrial(tmp_path, **any_definition(seed))
     send_messy_feed(trial, seed)
     trial("backup", twin := tmp_path / "twin")
     trial("copy", "--to-state", copy := tmp_path / "copy")
     assert outputs_of(trial, copy) == outputs_of(trial, twin)
     assert trial.results(copy) == trial.results(twin) and "Passed" in trial("audit", state=copy)
     assert trial("export", state=copy) == trial("export", state=twin)
-    later = messy_feed(seed + 100, 200, messy_definition(seed))
+    later = (dated_feed if seed % 2 else messy_feed)(seed + 100, 200, any_definition(seed))
     assert trial.send(later, copy) == trial.send(later, twin)
 
 
@@ -123,6 +133,27 @@ def test_a_copy_holds_no_trace_of_erased_ids(tmp_path):
     assert treatments_in(trial.send([e.arrival(s, group="x") for s in kept], copy)) == kept
     [again] = trial.send([e.arrival(ERASED[0], group="x")], copy)
     assert again["batch"] == 4  # a new subject
+
+
+def test_an_erasure_takes_times_senders_and_baselines_and_keeps_what_they_decided(tmp_path):
+    outcome = {"range": [0, 9], "combine": "sum", "window": "2d", "baseline": "before"}
+    trial = FolderTrial(tmp_path, outcome=outcome, outcomes={"crash": {"missing": 0}})
+    ada, events = ERASED[0], []
+    for subject, by in ((ada, "her nurse"), ("kept", f"a friend of {ada}")):
+        arrival = e.arrival(subject, group="x", before=7) | {"ticket": f"for {ada}", ada: 1}
+        events += [at(0, arrival, by=by), at(1, e.outcome(subject, 1, name="crash"), by=by)]
+        events += [at(day, e.outcome(subject, day, id=day), by=by) for day in (1, 2, 3)]
+        events.append(e.correction(subject, "c", 0, name="crash", covariates={"group": "y"}))
+    trial.send([*events, e.pause("p", by=ada), e.boundary(1), e.boundary(2)])
+    (ids := tmp_path / "ids").write_text(ada)
+    trial("copy", "--to-state", copy := tmp_path / "copy", "--erase", ids)
+    assert_no_trace(every_byte(copy))
+    assert b"her nurse" not in every_byte(copy) and "Passed" in trial("audit", state=copy)
+    erased, kept = csv.DictReader(trial("export", state=copy).splitlines())
+    columns = "live_outcome", "crash", "before", "corrected_bin"
+    assert [kept[each] for each in columns] == ["3.0", "0.0", "7.0", "group=y"]
+    assert [erased[each] for each in columns] == ["3.0", "0.0", "", ""]
+    assert kept["time"].startswith("2026-03-02") and "2026-03-0" not in str(erased)
 
 
 def test_a_short_id_is_not_looked_for_in_the_ids_of_others_outcomes(tmp_path):

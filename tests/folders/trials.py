@@ -9,6 +9,7 @@ import pytest
 from stream_alloc import Engine, Experiment
 from tests.support import events as e
 from tests.support.cli import invoke
+from tests.support.dated_feed import as_received, dated_definition, dated_feed
 from tests.support.messy_feed import messy_definition, messy_feed, with_pauses, with_ships
 from tests.support.site import write_experiment
 
@@ -54,9 +55,17 @@ def enrol(engine, numbers):
     return given
 
 
+def any_definition(seed):
+    """The table for `send_messy_feed`. An odd seed has the keys of format 3."""
+    return dated_definition(seed) if seed % 2 else messy_definition(seed)
+
+
 def send_messy_feed(trial, seed):
-    table = messy_definition(seed) | {"name": trial.experiment.name}
-    events = with_ships(seed, with_pauses(seed, messy_feed(seed, 500, table)))
+    table = any_definition(seed) | {"name": trial.experiment.name}
+    if seed % 2:
+        events = map(as_received, dated_feed(seed, 500, table))
+    else:
+        events = with_ships(seed, with_pauses(seed, messy_feed(seed, 500, table)))
     with trial.engine() as engine:
         return e.handle_all(engine, events)
 

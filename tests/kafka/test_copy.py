@@ -7,10 +7,16 @@ import pytest
 from stream_alloc import UserError
 from stream_alloc.transfer import kafka_stages, kafka_target, passages
 from tests.folders.erasing import ERASED, assert_no_trace, erasure_events
-from tests.folders.trials import FolderTrial, cut_off, enrol, send_messy_feed, treatments_in
+from tests.folders.trials import (
+    FolderTrial,
+    any_definition,
+    cut_off,
+    enrol,
+    send_messy_feed,
+    treatments_in,
+)
 from tests.support import events as e
 from tests.support.cli import invoke
-from tests.support.messy_feed import messy_definition
 from tests.support.site import Monitor
 
 pytestmark = pytest.mark.usefixtures("secret")
@@ -83,7 +89,7 @@ def test_a_trial_moves_and_goes_on_under_two_workers(new_trial):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_any_log_has_the_same_results_after_a_move(new_trial, seed):
-    site, trial = new_trial(**messy_definition(seed))
+    site, trial = new_trial(**any_definition(seed))
     given = treatments_in(send_messy_feed(trial, seed))
     trial("copy", "--to-broker", site.broker, "--partitions", seed + 1)
     assert treatments_in(site.events("assignments")) == given
