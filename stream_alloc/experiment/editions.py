@@ -36,8 +36,8 @@ def too_new(section: BaseModel, edition: int, place: str = "") -> Iterator[str]:
                 yield f"{what} is new: add `edition = {mark.edition}` at the top of the file"
         for inner in value if isinstance(value, tuple) else [value]:
             if isinstance(inner, BaseModel):
-                is_listed_by_name = isinstance(value, tuple) and hasattr(inner, "name")
-                name = f"{inner.name}." if is_listed_by_name else ""
+                # Covariates are a tuple of sections, each of which the file gives under its name.
+                name = f"{inner.name}." if inner is not value and hasattr(inner, "name") else ""
                 yield from too_new(inner, edition, f"{place}{key}.{name}")
 
 
