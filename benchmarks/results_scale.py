@@ -7,14 +7,21 @@ import random
 import subprocess
 import sys
 import time
+from contextlib import ExitStack, closing
+from itertools import islice
 from pathlib import Path
+from statistics import median
 from tempfile import TemporaryDirectory
 
 from stream_alloc import Engine
 from stream_alloc.engine.chain import BareEngine
+from stream_alloc.log.journal import Journal
+from stream_alloc.record.folder import FolderRecord
+from stream_alloc.reporter.reporter import Reporter
 from tests.support import events as e
 from tests.support.site import write_experiment
 
+EVENTS_A_BATCH = 2001
 DESIGN = {"edition": 2, "covariates": e.GROUPS}
 WIDE = {"edition": 2, "covariates": {f"x{n}": {"levels": [0, 1, 2, 3]} for n in range(12)}}
 
@@ -51,12 +58,40 @@ def handling_ratio():
     return logged / bare
 
 
+def served(subjects, design, turns=9):
+    """The median CPU seconds of a server's reading process for results, after one more batch."""
+    sizes, seconds = (subjects, 10 * subjects), ([], [])
+    with TemporaryDirectory() as name, ExitStack() as stack:
+        experiment, sides = e.experiment(**design), []
+        for size in sizes:
+            folder, stream = Path(name, str(size)), events(size + 1000 * turns, design)
+            journal = stack.enter_context(closing(Journal(folder, experiment, e.SECRET)))
+            for _ in range(size // 1000):
+                journal.record(list(islice(stream, EVENTS_A_BATCH)))
+            record = FolderRecord(folder, experiment, e.SECRET)
+            reporter = stack.enter_context(closing(Reporter(record)))
+            reporter.results()
+            sides.append((stream, journal, reporter))
+        for _ in range(turns):
+            for (stream, journal, reporter), taken in zip(sides, seconds, strict=True):
+                journal.record(list(islice(stream, EVENTS_A_BATCH)))
+                began = time.thread_time()
+                reporter.results()
+                taken.append(time.thread_time() - began)
+    return tuple(map(median, seconds))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--subjects", type=int, default=40_000, help="and ten times as many")
     parser.add_argument("--wide", action="store_true", help="with twelve covariates of four parts")
+    parser.add_argument("--served", metavar="METHOD", help="only served results, by this method")
     options = parser.parse_args()
     design = WIDE if options.wide else DESIGN
+    if options.served:
+        few, many = served(options.subjects, design | {"allocation": {"method": options.served}})
+        print(f"After one more batch: {few:.3f} s, and {many:.3f} s ({many / few:.2f} times)")
+        return
     for subjects in (options.subjects, 10 * options.subjects):
         with TemporaryDirectory() as name:
             folder = Path(name)

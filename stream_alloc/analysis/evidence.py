@@ -4,11 +4,13 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_alloc.analysis.levels import Floats, Integers
+from stream_alloc.analysis.resuming import keep, resume
 from stream_alloc.analysis.rows import BatchScores, RegressionRows
 from stream_alloc.analysis.strata import Period, Periods, StratumSums
 from stream_alloc.analysis.weights import Chances, StarvationBias, Weights, information
@@ -87,6 +89,12 @@ class _Cell:
     def is_apart(self) -> bool:
         return not self.is_together and self.subjects >= TOO_MANY_TO_POOL
 
+    @property
+    def role(self) -> Literal["alone", "pooled", "apart"]:
+        if min(self.expected, self.expected_controls) >= EXPECTED_TO_STAND_ALONE:
+            return "alone"
+        return "apart" if self.is_apart else "pooled"
+
 
 # A stratum, its cell, and its chances of the treatment and of the control.
 _Found = tuple[StratumSums, _Cell, float, float]
@@ -94,17 +102,18 @@ _Found = tuple[StratumSums, _Cell, float, float]
 
 def gather(experiment: Experiment, periods: Periods, treatment: int, control: int) -> Evidence:
     """Sum the evidence on one treatment against another, reading the periods twice."""
-    pair = _Pair(experiment, treatment, control)
-    for period in periods():
-        pair.survey(period)
-    pair.plan()
-    for period in periods():
-        pair.add(period)
-    return pair.evidence()
+    pair, unread = resume(periods, (treatment, control))
+    if not (pair and pair.read(unread)):
+        pair = _Pair(experiment, treatment, control)
+        pair.read(periods)
+    evidence: Evidence = pair.evidence()
+    if not experiment.allocation.is_adaptive:  # or else every weight depends on the total
+        keep(periods, (treatment, control), pair)
+    return evidence
 
 
 class _Pair:
-    """Gathers two treatments' evidence: `survey` each period, `plan`, and then `add` each."""
+    """Gathers two treatments' evidence. It surveys the periods, plans, and then adds each."""
 
     def __init__(self, experiment: Experiment, treatment: int, control: int) -> None:
         self._experiment = experiment
@@ -114,8 +123,22 @@ class _Pair:
         # Whether every cell's chances follow the outcomes of all.
         self._learns_together = experiment.allocation.method == "pooled"
         self._known = 0.0
+        self._unknown = np.zeros((0, 2))
 
-    def survey(self, period: Period) -> None:
+    def read(self, periods: Periods) -> bool:
+        """Take in more periods. It fails if they change how an earlier cell should be weighed."""
+        roles = [cell.role for cell in self._cells.values()]
+        for period in periods():
+            self._survey(period)
+        cells = list(self._cells.values())
+        if roles != [cell.role for cell in cells[: len(roles)]]:
+            return False
+        self._plan(cells[len(roles) :])
+        for period in periods():
+            self._add_period(period)
+        return True
+
+    def _survey(self, period: Period) -> None:
         for stratum, cell, chance, control_chance in self._concerning(period):
             cell.subjects += stratum.subjects
             if chance and control_chance and stratum.subjects:
@@ -123,20 +146,21 @@ class _Pair:
                 cell.expected += stratum.subjects * chance
                 cell.expected_controls += stratum.subjects * control_chance
 
-    def plan(self) -> None:
+    def _plan(self, new_cells: list[_Cell]) -> None:
         pooled = []
-        for cell in self._cells.values():
-            if min(cell.expected, cell.expected_controls) >= EXPECTED_TO_STAND_ALONE:
+        for cell in new_cells:
+            if cell.role == "alone":
                 cell.weights, cell.bias = self._weights(cell.subjects, is_shared=False)
-            elif not cell.is_apart:
+            elif cell.role == "pooled":
                 pooled.append(cell)
         subjects = sum(cell.subjects for cell in pooled)
-        self._pool_weights, self._pool_bias = self._weights(subjects, is_shared=True)
+        if len(new_cells) == len(self._cells):  # or else the pool carries on too
+            self._pool_weights, self._pool_bias = self._weights(subjects, is_shared=True)
         for cell in pooled:
             cell.bias = self._pool_bias
-        self._unknown = np.zeros((len(self._cells), 2))
+        self._unknown = np.vstack([self._unknown, np.zeros((len(new_cells), 2))])
 
-    def add(self, period: Period) -> None:
+    def _add_period(self, period: Period) -> None:
         # A cell has a stratum for each balance group. The pooled cells go together, under None.
         sharing_a_weight: defaultdict[int | None, list[_Found]] = defaultdict(list)
         for found in self._concerning(period):

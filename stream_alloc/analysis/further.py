@@ -1,7 +1,5 @@
 """The results of further outcomes, by the primary outcome's estimator."""
 
-from functools import partial
-
 from stream_alloc.analysis.comparisons import Comparer, against_the_control
 from stream_alloc.analysis.outcome_sums import WholeBatches
 from stream_alloc.analysis.ratios import ratio_comparisons
@@ -27,7 +25,7 @@ def results_of_outcome(
         stopped=stopped_by_rules(log.controls, season),
         is_primary=False,
     )
-    periods = partial(sums.periods, season, last_batch)
+    periods = sums.resumable_periods(season, last_batch)
     if isinstance(sums, RatioSums):
         rows = ratio_comparisons(comparer, periods)
     else:

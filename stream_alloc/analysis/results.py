@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from functools import cache, partial
+from functools import cache
 from heapq import nlargest
 from typing import NamedTuple, cast
 
@@ -116,7 +116,7 @@ class SeasonAnalysis:
             closed_at=log.closed_at,
             stopped=stopped_by_rules(log.controls, season),
         )
-        periods = partial(self._sums.periods, season, self.last_batch)
+        periods = self._sums.resumable_periods(season, self.last_batch)
         with _one_thread():
             evidence = against_the_control(experiment, periods)
             comparisons = comparer.in_every_group(evidence, list(self._standings))
@@ -142,7 +142,7 @@ class SeasonAnalysis:
         with _one_thread():
             return targeting(
                 experiment,
-                partial(self._sums.folded, self.season, self.last_batch),
+                self._sums.folded(self.season, self.last_batch),
                 self._standings,
                 [name for name in experiment.treatments if name not in self.barred],
                 is_final=self.is_final,

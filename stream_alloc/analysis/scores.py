@@ -6,7 +6,7 @@ chance is divided by, so a tiny one does no harm.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import chain, islice
 from math import fsum
 from typing import NamedTuple
 
@@ -14,7 +14,8 @@ import numpy as np
 
 from stream_alloc.analysis.conditions import Masks
 from stream_alloc.analysis.levels import Floats, Integers
-from stream_alloc.analysis.observations import FOLDS, FoldedStratum
+from stream_alloc.analysis.observations import FoldedBatches, FoldedStratum
+from stream_alloc.analysis.resuming import keep, resume
 from stream_alloc.analysis.rows import shifted
 
 _BUFFERED_ROWS = 2000
@@ -59,53 +60,63 @@ class _ScoredOutcomes(NamedTuple):
 
 
 def scores_of(
-    batches: Iterable[list[FoldedStratum]],
+    batches: FoldedBatches,
     bins: Mapping[str, int],
     places: Integers,
     treatments: Sequence[int],
     sign: int,
 ) -> tuple[Scores, Integers]:
     """Sum the subjects of each bin and fold, and say which fold each row is. Higher is better."""
-    size, rows = len(treatments) + 1, dict[int, int]()
-    sums = np.zeros((0, size, size, 3))  # Σ u u' r^k, where u is 1 and then z
-    scored = _scored(batches, treatments)
-    while chunk := list(islice(scored, _BUFFERED_ROWS)):
-        keys = (bins[each.bin] * FOLDS + each.fold for each in chunk)
-        numbers = [rows.setdefault(key, len(rows)) for key in keys]
-        sums.resize((len(rows), size, size, 3), refcheck=False)
-        _, _, terms, own, excesses = zip(*chunk, strict=True)
-        powers = shifted(np.array(own), np.array(excesses)) * (1, sign, 1)
-        np.add.at(sums, numbers, np.einsum("ni,nj,nk->nijk", terms, terms, powers))
-    bin_of, folds = np.divmod(np.array(list(rows), np.intp), FOLDS)
+    running, unread = resume(batches, key := ("scores", *treatments))
+    running = running or _RunningSums(treatments)
+    running.add(unread())
+    sums = running.sums * (1, sign, 1)
+    keys = [(bins[bin], fold) for bin, fold in running.rows]
+    keep(batches, key, running)
+    del running  # unless it is kept, its memory is needed
+    bin_of, folds = np.array(keys, np.intp).reshape(-1, 2).T
     places = places[bin_of]
     levels = _usual_levels([*places.T, bin_of], sums[:, 0, 0, 0], sums[:, 0, 0, 1])
-    for row in range(size):
+    for row in range(len(treatments) + 1):
         sums[:, row] = shifted(sums[:, row], -levels[:, None])
     parts = sums[:, 0, 0, 0], sums[:, 0, 0, 2], sums[:, 0, 1:, 1], sums[:, 1:, 1:, 0]
     return Scores(places, *(each.copy() for each in (*parts, sums[:, 1:, 1:, 2]))), folds
 
 
-def _scored(
-    batches: Iterable[list[FoldedStratum]], treatments: Sequence[int]
-) -> Iterator[_ScoredOutcomes]:
-    """Measure outcomes from their batch's mean, or the latest subjects' if the batch is small."""
-    level = recent = 0.0
-    for batch in batches:
+class _RunningSums:
+    """The sums of each bin and fold, before the usual levels of the bins are taken out."""
+
+    def __init__(self, treatments: Sequence[int]) -> None:
+        self._treatments, size = treatments, len(treatments) + 1
+        self.rows: dict[tuple[str, int], int] = {}  # by bin and fold
+        self.sums = np.zeros((0, size, size, 3))  # Σ u u' r^k, where u is 1 and then z
+        self._level = self._recent = 0.0
+
+    def add(self, batches: Iterable[list[FoldedStratum]]) -> None:
+        rows, scored = self.rows, chain.from_iterable(map(self._scored, batches))
+        while chunk := list(islice(scored, _BUFFERED_ROWS)):
+            numbers = [rows.setdefault((each.bin, each.fold), len(rows)) for each in chunk]
+            self.sums.resize((len(rows), *self.sums.shape[1:]), refcheck=False)
+            _, _, terms, own, excesses = zip(*chunk, strict=True)
+            powers = shifted(np.array(own), np.array(excesses))
+            np.add.at(self.sums, numbers, np.einsum("ni,nj,nk->nijk", terms, terms, powers))
+
+    def _scored(self, batch: list[FoldedStratum]) -> Iterator[_ScoredOutcomes]:
+        """Measure outcomes from their batch's mean, or the latest subjects' if it is small."""
         known = [each for *_, stratum in batch for each in stratum.outcomes.values()]
         if not (count := sum(each.sums[0] for each in known)):
-            continue
-        recent = max(count, min(recent + count, _REMEMBERED_OUTCOMES))
-        level += (
-            fsum(each.sums[0] * (each.origin - level) + each.sums[1] for each in known) / recent
-        )
+            return
+        self._recent = max(count, min(self._recent + count, _REMEMBERED_OUTCOMES))
+        above = fsum(each.sums[0] * (each.origin - self._level) + each.sums[1] for each in known)
+        self._level += above / self._recent
         for fold, _, stratum in batch:
-            chances = [stratum.chances.get(each, 0.0) for each in treatments]
+            chances = [stratum.chances.get(each, 0.0) for each in self._treatments]
             total = sum(chances)
-            for place, treatment in enumerate(treatments):
+            for place, treatment in enumerate(self._treatments):
                 if found := stratum.outcomes.get(treatment):
                     terms = [1.0, *(-each / total for each in chances)]
                     terms[1 + place] += 1
-                    excess = found.origin - level
+                    excess = found.origin - self._level
                     yield _ScoredOutcomes(stratum.bin, fold, terms, found.sums[:3], excess)
 
 

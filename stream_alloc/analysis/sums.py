@@ -8,6 +8,7 @@ leave rounding errors in the sums of powers that are larger than all the other o
 import sqlite3
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
 from itertools import count, groupby
 from operator import itemgetter
 from typing import Literal, NamedTuple
@@ -17,12 +18,14 @@ import msgspec
 from stream_alloc.analysis.flow import fates_of
 from stream_alloc.analysis.observations import (
     DatedStratum,
+    FoldedBatches,
     FoldedStratum,
     FoldedSums,
     in_periods,
     strata_of,
 )
 from stream_alloc.analysis.paired import BaselineLine, fit_baseline
+from stream_alloc.analysis.resuming import KeptWork, Part, Resumable
 from stream_alloc.analysis.strata import MEAN_POWERS, Period, Periods, highest_power
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.views import with_primary
@@ -32,6 +35,8 @@ from stream_alloc.log.subjects import Subject
 
 EXTREMES = 6  # so many outcomes are remembered at each end
 _BUFFERED_OUTCOMES = 1000
+# Bins times batches times treatments. With more, the work kept between looks takes much memory.
+_MOST_RESUMED = 100_000
 
 # The sums as the results count outcomes, with those that came late, or with none clipped.
 Counting = Literal["strata", "late", "clipped"]
@@ -83,6 +88,8 @@ class BatchSums:
         self._revised: defaultdict[int, dict[Place, int]] = defaultdict(dict)
         self._lines: dict[tuple[int, int, Counting], BaselineLine] = {}
         self._viewed: Experiment | None = None
+        self._kept: KeptWork = {}
+        self._kept_for: tuple[int, Experiment | None] = 0, None  # a season and its definition
 
     def update(self, season: Season, last_batch: int) -> None:
         """Bring the season's sums up to date, as far as `last_batch`, but for late outcomes."""
@@ -105,6 +112,16 @@ class BatchSums:
         line = self.baseline_line(season, last_batch, counting)
         periods = _periods(self._rows(season, last_batch, counting))
         return line.taken_from(periods) if line else periods
+
+    def resumable_periods(self, season: Season, last_batch: int) -> Periods:
+        """Give `periods` so that a later look need only read the new ones, where that can be."""
+        if self._experiment(season).outcome.baseline:  # each batch moves the line
+            return partial(self.periods, season, last_batch)
+
+        def read(after: int) -> Iterator[Period]:
+            return _periods(self._rows(season, last_batch, "strata", after))
+
+        return self._resumable(season, last_batch, read)
 
     def baseline_line(
         self, season: Season, last_batch: int, counting: Counting = "strata"
@@ -168,23 +185,40 @@ class BatchSums:
         del ends[EXTREMES:-EXTREMES]
         return ends
 
-    def folded(self, season: Season, last_batch: int) -> Iterator[list[FoldedStratum]]:
-        """Read each batch's sums by fold, which are kept if the experiment has groups."""
-        query = f"SELECT batch, folded {self._up_to_a_batch} ORDER BY batch, bin"
-        rows = self._database.execute(query, (season.number, last_batch))
-        for _, batch in groupby(rows, itemgetter(0)):
-            yield [each for _, body in batch for each in _decode_folded(body)]
+    def folded(self, season: Season, last_batch: int) -> FoldedBatches:
+        """Give each batch's sums by fold, which are kept if the experiment has groups."""
+
+        def read(after: int) -> Iterator[list[FoldedStratum]]:
+            for _, batch in groupby(self._rows(season, last_batch, "folded", after), itemgetter(0)):
+                yield [each for *_, body in batch for each in _decode_folded(body)]
+
+        return self._resumable(season, last_batch, read)
 
     def _rows(
-        self, season: Season, last_batch: int, counting: Counting
+        self, season: Season, last_batch: int, column: Counting | Literal["folded"], after: int = 0
     ) -> Iterable[tuple[int, int, bytes]]:
-        query = (
-            f"SELECT batch, bin, coalesce({counting}, strata) {self._up_to_a_batch} ORDER BY 1, 2"
-        )
-        return self._database.execute(query, (season.number, last_batch))
+        query = f"""
+            SELECT batch, bin, coalesce({column}, strata) {self._up_to_a_batch} AND batch > ?
+            ORDER BY 1, 2
+        """
+        return self._database.execute(query, (season.number, last_batch, after))
+
+    def _resumable(
+        self, season: Season, last_batch: int, read: Callable[[int], Iterator[Part]]
+    ) -> Callable[[], Iterator[Part]]:
+        size = len(season.bin_numbers) * len(season.assigned) * len(season.experiment.treatments)
+        if size > _MOST_RESUMED:
+            self._kept = {}
+            return partial(read, 0)
+        number, experiment = self._kept_for
+        is_same = number == season.number and experiment is season.experiment
+        if not is_same:
+            self._kept, self._kept_for = {}, (season.number, season.experiment)
+        return Resumable(read, last_batch, self._kept)
 
     def _advance(self, season: Season, out_of_date: set[Place], new_batches: range) -> None:
-        places = list(out_of_date)
+        if places := list(out_of_date):
+            self._kept.clear()
         self._sum_again(season, out_of_date)
         self._revised[season.number] |= dict.fromkeys(places, self.changes)
         if new_batches:

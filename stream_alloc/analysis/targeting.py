@@ -113,7 +113,7 @@ class _Finder:
             self._treatments = sorted(map(experiment.treatments.index, names))
             self._names = [experiment.treatments[each] for each in self._treatments]
             self.scores, self._folds = scores_of(
-                batches(), self._bins, self._places, self._treatments, sign
+                batches, self._bins, self._places, self._treatments, sign
             )
             is_known = self.scores.information.sum(axis=0).diagonal() >= _LEAST_INFORMATION
             if (names := list(compress(self._names, is_known))) == self._names:

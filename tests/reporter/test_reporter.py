@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from stream_alloc import Engine, UserError
-from stream_alloc.analysis import published
+from stream_alloc.analysis import published, sums
 from stream_alloc.analysis.results import SeasonAnalysis
 from stream_alloc.log.subjects import Subject
 from stream_alloc.record.folder import FolderRecord
@@ -76,6 +76,21 @@ def test_only_new_batches_and_corrected_ones_are_summed(monkeypatch):
     flow = trial.engine.results()["flow"]["treatments"]
     assert sorted(read) == [4] * 30 + [21] * 30
     assert sum(each["analysed"] for each in flow.values()) == 21 * 30 - 1
+
+
+def test_a_later_look_reads_only_the_new_sums_until_one_is_corrected(monkeypatch):
+    def mostly_two(rng):  # the rare group is pooled at first, and then stands alone
+        return {"group": rng.choices("xyz", (10, 10, 1))[0]}
+
+    trial, read, decode = Trial(coin, covariates=e.GROUPS), [], sums._decode_strata
+    for _ in range(12):
+        results = trial.run(1, 60, mostly_two).engine.results()
+        assert results == Reporter(trial.engine._record).results()
+    monkeypatch.setattr(sums, "_decode_strata", lambda body: read.append(body) or decode(body))
+    trial.run(1, 60, mostly_two).engine.results()
+    assert 0 < len(read) <= 2 * 3
+    trial.send(e.correction("s0", "typing", 0.5))
+    assert trial.engine.results() == Reporter(trial.engine._record).results()
 
 
 def test_a_publication_is_the_results_and_is_made_only_when_there_is_news(trial):
