@@ -13,7 +13,7 @@ A check and its write are two steps, and other servers may write in between. Tha
 import asyncio
 import re
 from collections.abc import Awaitable, Callable
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 import msgspec
 from aiohttp import web
@@ -26,6 +26,7 @@ from stream_alloc.http.limits import Limits
 from stream_alloc.http.lookalikes import other_spellings
 from stream_alloc.http.routes import ExperimentRoutes, Handler, Route, json_response
 from stream_alloc.http.shapes import Event
+from stream_alloc.inputs.readings import NEWEST_READING
 from stream_alloc.policy import Bins, CovariateError
 
 T = TypeVar("T")
@@ -148,6 +149,8 @@ class DeskRoutes:
             if found.get("ticket") != arrival.ticket:
                 raise self._taken(arrival, found)
             return _shown(found)
+        if not _could_be_an_id(arrival.subject):
+            raise _DeskRefusal("no_id")
         similar = await self._similar_to(arrival.subject)
         # Last, since a gateway's look-ups also bring its definition up to date.
         form = self._enrolment_form()
@@ -219,6 +222,11 @@ def _decode(body: bytes, shape: type[T]) -> T:
         raise Problem(400, f"this is not what the page sends: {error}") from None
 
 
+def _could_be_an_id(subject: str) -> bool:
+    """Say no to what a person types for a subject with no id, such as "-" or "none"."""
+    return any(map(str.isalnum, subject)) and subject not in NEWEST_READING.placeholders
+
+
 def _shown(assignment: Event) -> Event:
     return {field: assignment[field] for field in _SHOWN if field in assignment}
 
@@ -249,10 +257,9 @@ def _differences(
 
 def _notes_on(answer: Event) -> list[str]:
     """List what is special about a report that is on record, as some rejected ones are."""
-    notes: list[Any] = [each["kind"] for each in answer.get("warnings", ())]
-    if answer.get("reason") == "late_outcome" or (
-        answer.get("late") and "counted_late" not in notes
-    ):
+    notes = [each["kind"] for each in answer.get("warnings", ())]
+    is_late = answer.get("late") or answer.get("reason") == "late_outcome"
+    if is_late and "counted_late" not in notes:
         notes.append("late")
     if answer.get("message", "").startswith("the subject's outcome"):
         notes.append("uncounted")

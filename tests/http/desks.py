@@ -2,11 +2,17 @@
 
 import json
 from contextlib import contextmanager
+from itertools import count
 from unittest.mock import patch
 
 from playwright.sync_api import expect
 
 WIDTH = 340
+_LEAVE = """(width) => {
+  sessionStorage.clear();
+  const isWide = document.documentElement.scrollWidth > width;
+  return [isWide && "it overflows", document.querySelector("main img")?.outerHTML].filter(Boolean);
+}"""
 expect.set_options(timeout=60_000)
 
 
@@ -106,23 +112,41 @@ class Desk:
         self.page.unroute(f"**/{route}")
 
 
-@contextmanager
-def desks(context):
-    """Afterwards, no page has asked another server, failed, overflowed, or run any user's text."""
-    pages, faults = [], []
+class Phone:
+    """One tab serves every test, since a new one costs a process."""
 
-    def visit(server, name=None):
-        pages.append(page := context.new_page())
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("request", lambda r: r.url.startswith(server.url) or faults.append(r.url))
-        page.goto(f"{server.url}/#{server.name if name is None else name}", timeout=120_000)
+    def __init__(self, browser):
+        self._context = browser.new_context(
+            viewport={"width": WIDTH, "height": 700}, has_touch=True, timezone_id="UTC"
+        )
+        self._context.set_default_timeout(60_000)
+        self._context.clock.install(time="2030-01-01")
+        self._context.clock.pause_at("2030-01-02")
+        self._faults, self._origin, self._visits = [], "", count()
+        self._context.on("weberror", lambda failure: self._faults.append(failure.error))
+        self._context.on("request", self._note_stranger)
+        self._page = self._context.new_page()
+
+    def visit(self, server, name=None, *, in_new_tab=False):
+        """Load the page afresh. Without the query, a browser would only follow the fragment."""
+        page, self._origin = self._context.new_page() if in_new_tab else self._page, server.url
+        name = server.name if name is None else name
+        page.goto(f"{server.url}/?{next(self._visits)}#{name}", timeout=120_000)
         return Desk(page).idle()
 
-    yield visit
-    for page in pages:
-        assert page.locator("main img").count() == 0 and not faults
-        assert page.evaluate("document.documentElement.scrollWidth") <= WIDTH
-        page.close()
+    def put_down(self):
+        """No page has asked another server, failed, overflowed, or run any user's text."""
+        faults, self._faults = self._faults, []
+        for page in self._context.pages:
+            page.unroute_all()
+            faults += page.evaluate(_LEAVE, WIDTH)
+            if page != self._page:
+                page.close()
+        assert not faults
+
+    def _note_stranger(self, request):
+        if not request.url.startswith(self._origin):
+            self._faults.append(request.url)
 
 
 def overtaken(backend_type, *events):
@@ -136,11 +160,3 @@ def overtaken(backend_type, *events):
         return await enrol(backend, body)
 
     return patch.object(backend_type, "enrol", enrol_after_them)
-
-
-def phone(browser):
-    context = browser.new_context(viewport={"width": WIDTH, "height": 700}, has_touch=True)
-    context.set_default_timeout(60_000)
-    context.clock.install(time="2030-01-01")
-    context.clock.pause_at("2030-01-02")
-    return context

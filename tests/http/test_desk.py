@@ -108,7 +108,7 @@ def test_a_report_that_is_stale_or_malformed_is_refused_and_not_kept(serve):
     assert server.post("outcomes", e.outcome("s", 0)).body["state"] == "done"
 
 
-@pytest.mark.parametrize("typed", ["p-001", "P001", "p 001", "P\u2013001", "\uff30_001", "P - 001"])
-def test_an_id_is_like_one_with_other_capitals_or_separators(typed):
+@pytest.mark.parametrize("typed", ["p-001", "P001", "p 1", "P\u20130001", "\uff30_001", "P - 001"])
+def test_an_id_is_like_one_with_other_capitals_separators_or_zeros(typed):
     spellings = other_spellings(typed)
-    assert "P-001" in spellings and typed not in spellings and len(spellings) < 30
+    assert "P-001" in spellings and typed not in spellings and len(spellings) < 200

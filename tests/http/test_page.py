@@ -2,9 +2,9 @@
 
 import copy
 import json
-import re
 import threading
 from contextlib import closing
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
@@ -13,10 +13,20 @@ from playwright.sync_api import expect
 from stream_alloc.http.access import Access
 from stream_alloc.http.folder import FolderBackend
 from stream_alloc.http.gateway import GatewayBackend
+from stream_alloc.log import export
+from stream_alloc.log.following import LogFollower
 from stream_alloc.record import watching
 from tests.http import servers
-from tests.http.desks import desks, overtaken, phone
-from tests.http.servers import TOKENS, WITH_TOKENS, in_folder, on_kafka, serving, serving_files
+from tests.http.desks import Phone, overtaken
+from tests.http.servers import (
+    PATIENT,
+    TOKENS,
+    WITH_TOKENS,
+    in_folder,
+    on_kafka,
+    serving,
+    serving_files,
+)
 from tests.support import events as e
 from tests.support.browser import chromium
 from tests.support.site import eventually, write_experiment
@@ -57,27 +67,26 @@ def browser():
 
 
 @pytest.fixture(scope="module")
-def context(browser):
-    with closing(phone(browser)) as context:
-        yield context
+def phone(browser):
+    return Phone(browser)
 
 
 @pytest.fixture
-def visit(context):
-    with desks(context) as visit:
-        yield visit
+def visit(phone):
+    yield phone.visit
+    phone.put_down()
 
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
     """Gives a caller for the experiment of that name."""
     top = tmp_path_factory.mktemp("desk")
-    records = [in_folder(e.experiment(name=n, **each), top / n) for n, each in DESIGNS.items()]
-    with serving(*records) as server:
+    records = {n: in_folder(e.experiment(name=n, **each), top / n) for n, each in DESIGNS.items()}
+    with serving(*records.values()) as server:
 
         def caller(name):
             found = copy.copy(server)
-            found.name = name
+            found.name, found.address = name, records[name]
             return found
 
         yield caller
@@ -100,10 +109,12 @@ def assignment(server, subject):
     return body if status == 200 else None
 
 
-def standing(server, subject, **more):
-    """Read a subject's first outcome from the refusal of another."""
-    refusal = server.post("outcomes", e.outcome(subject, 11.25, id="probe", **more)).body
-    return float(re.search(r"the outcome ([\d.]+)", refusal["message"])[1])
+def recorded(server, subject):
+    """Read a subject's row of the export."""
+    with closing(LogFollower(server.address.open())) as follower:
+        log = follower.catch_up()
+        row = next(row for row in export.rows(log) if row[0] == subject)
+        return dict(zip(export.columns(log), row, strict=True))
 
 
 @pytest.fixture(params=["folder", "kafka"])
@@ -113,7 +124,7 @@ def changing(request, served):
         return
     site = request.getfixturevalue("new_site")(**CLINIC).create_topics("--partitions", 2)
     site.start().ready()
-    with serving(on_kafka(site)) as gateway:
+    with serving(on_kafka(site), limits=replace(PATIENT, refusal_seconds=90)) as gateway:
         yield gateway.ready()
 
 
@@ -131,7 +142,7 @@ def test_an_open_page_follows_amendments_a_withdrawal_a_pause_and_the_finish(cha
     table["covariates"]["site"]["levels"].append("Hull")
     send(server, e.amend("hull", table))
     desk.press("Confirm and enrol").shows("Enrol a subject").says("Nothing was recorded")
-    desk.says("You can now choose “Hull” for “site”")
+    desk.says("You can now choose “Hull” for “Site”")
     assert assignment(server, "H-1") is None
     desk.press("Continue").says("Choose one.")
     desk.fill(site="Hull").press("Continue")
@@ -160,14 +171,19 @@ def test_an_open_page_follows_amendments_a_withdrawal_a_pause_and_the_finish(cha
     send(server, e.resume("r"))
     expect(desk.wait_a_while().notices).not_to_contain_text("paused")
 
+    desk.page.evaluate("scrollTo(0, 1000)")
     send(server, e.finish("end"))
     desk.wait_a_while().says("Enrolment has finished")
+    expect(desk.notices).to_be_in_viewport(ratio=1)
     desk.press("Continue").says("not enrolled, because enrolment has finished")
     assert assignment(server, "H-2") is None
 
     desk.report("H-9", Pressure=199).says("No subject with this id")
     send(server, e.correction("H-1", "fix", 150))
     desk.report("H-1", Pressure=130).says("already has the value 150, which stands")
+    send(server, e.exclude("H-1"))
+    eventually(lambda: assignment(server, "H-1").get("give_reason") == "excluded")
+    desk.look_up("H-1").shows("Excluded")
 
 
 def test_a_roll_out_does_not_read_as_a_randomisation(served, visit):
@@ -180,23 +196,22 @@ def test_a_roll_out_does_not_read_as_a_randomisation(served, visit):
     expect(desk.facts).to_have_text(["b", "c", "s"])
 
 
-@pytest.mark.parametrize(
-    ("subject", "age", "facts"), [("T-1", 40, ["age>=65", "age<65"]), ("T-2", 71, [])]
-)
-def test_the_second_to_confirm_an_id_is_told_that_it_is_taken(clinic, visit, subject, age, facts):
-    first = visit(clinic).fill(Subject=subject, **LEEDS).press("Continue")
-    second = visit(clinic).fill(Subject=subject, age=age, site="Leeds").press("Continue")
+def test_the_second_to_confirm_an_id_is_told_that_it_is_taken(clinic, visit):
+    first = visit(clinic).fill(Subject="T-1", **LEEDS).press("Continue")
+    second = visit(clinic, in_new_tab=True).fill(Subject="T-1", age=40, site="Leeds")
+    second.press("Continue").shows("Check these details")
     given = first.press("Confirm and enrol").treatment()
     second.press("Confirm and enrol").shows("This id is taken")
-    expect(second.facts).to_have_text(facts)
+    expect(second.facts).to_have_text(["age>=65", "age<65"])
     assert given not in second.text()
+    second.press("Go back").fill(age=71).press("Continue").says("in the same group")
     assert second.press("It is the same subject").shows("Already enrolled").treatment() == given
 
 
 def test_a_returning_subject_is_not_given_what_has_just_been_ruled_out(clinic, visit):
     send(clinic, e.arrival("R-1", **LEEDS) | {"allowed": ["drug a"]})
     desk = visit(clinic).fill(Subject="R-1", **LEEDS)
-    desk.page.get_by_text("cannot have every treatment").click()
+    desk.page.get_by_text("Rule out a treatment").click()
     desk.fill(drug_a=False).press("Continue", "It is the same subject").says("Do not give “drug a”")
 
 
@@ -255,11 +270,10 @@ def test_a_late_value_is_told_of_as_the_record_has_it(clinic, visit):
     send(clinic, e.boundary(1), e.boundary(2))
     desk = visit(clinic).report("Z-1", Pressure=130).shows("Recorded, but late")
     desk.says("kept on record, but is not counted")
-    assert standing(clinic, "Z-1") == 130
+    assert recorded(clinic, "Z-1").items() >= {"state": "late", "analysed": None}.items()
     desk.report("Z-2", Pressure=140, corrects=True, Reason="found").shows("Recorded, but late")
     desk.says("marked as late")
-    corrections = clinic.get("results").body["corrections"]
-    assert [each["late"] for each in corrections if each["subject"] == "Z-2"] == [True]
+    assert recorded(clinic, "Z-2").items() >= {"analysed": 140, "late": 1}.items()
 
 
 def test_a_second_value_is_refused_in_the_forms_words_and_a_correction_stands(clinic, visit):
@@ -285,13 +299,15 @@ def test_numbers_are_read_as_meant_or_asked_about(clinic, visit):
         desk.fill(Pressure=typed).press("Record").says("Enter a number, such as")
     desk.fill(Pressure="1310").press("Record").shows("Is this value right?").press("Go back")
     desk.fill(Pressure="").keys("12,5", "Enter").shows("Recorded")
-    assert standing(clinic, "N-1") == 12.5
+    assert recorded(clinic, "N-1")["outcome"] == 12.5
 
 
 def test_an_id_is_tidied_and_one_like_an_enrolled_one_gets_a_question(clinic, visit):
     desk = visit(clinic).enrol("\u200e P-001\u00a0\u200b", **LEEDS).dismiss()
     assert assignment(clinic, "P-001")
-    desk.fill(Subject="p-001", **LEEDS).press("Continue").shows("Is this someone new?")
+    for typed in ("none", "?"):
+        desk.fill(Subject=typed, **LEEDS).press("Continue").says("This is not an id")
+    desk.fill(Subject="p-001").press("Continue").shows("Is this someone new?")
     desk.says("“P-001” is already enrolled").press("Yes, this is someone new", "Confirm and enrol")
     assert assignment(clinic, "p-001")
 
@@ -305,14 +321,15 @@ def test_back_returns_to_the_form_and_a_reload_keeps_it(clinic, visit):
 
 def test_the_address_chooses_the_experiment(clinic, visit):
     desk = visit(clinic, "").shows("Choose an experiment")
+    address = desk.page.url.partition("#")[0]
     desk.page.get_by_role("link", name="clinic").click()
     desk.fill(Subject="A-1")
-    desk.page.goto(f"{clinic.url}/#old")
+    desk.page.goto(f"{address}#old")
     expect(desk.page.locator("h1")).to_have_text("old")
     expect(desk.field("Subject")).to_be_empty()
-    desk.page.goto(f"{clinic.url}/#{MARKUP}")
+    desk.page.goto(f"{address}#{MARKUP}")
     desk.shows("Not found").says(MARKUP)
-    desk.page.goto(f"{clinic.url}/#clinic")
+    desk.page.goto(f"{address}#clinic")
     expect(desk.field("Subject").first).to_have_value("A-1")
     visit(clinic, "clinik").shows("Not found")
 
@@ -344,21 +361,29 @@ def test_a_sum_is_corrected_by_its_new_total(served, visit):
     desk = visit(server).says("The baseline").enrol("V-1", before="7,5", Your_name="Desk 4")
     desk.dismiss()
     for occasion, cost in (("visit 1", 10), ("visit 2", 20)):
-        desk.report("V-1", Which_outcome="cost", cost=cost, Which_visit=occasion).shows("Recorded")
-    desk.report("V-1", Which_outcome="cost", cost=25, Which_visit="visit 2")
+        desk.report("V-1", Which_outcome="Cost", cost=cost, Which_visit=occasion).shows("Recorded")
+    desk.report("V-1", Which_outcome="Cost", cost=25, Which_visit="visit 2")
     desk.says("already has the value 20 for “visit 2”").fill(corrects=True)
     expect(desk.field("cost: the new total")).to_be_empty()
-    desk.says("It does not change “visits”").fill(new_total=35, Reason="a slip").press("Record")
+    desk.says("It does not change “Visits”").fill(new_total=35, Reason="a slip", Your_name="Ann")
+    desk.press("Record")
     expect(desk.facts).to_have_text(["V-1", "35"])
+    expected = {"outcome": 35, "visits": 2, "before": 7.5, "by": "Desk 4"}
+    row = recorded(server, "V-1")
+    assert row.items() >= expected.items() and json.loads(row["reports"])[-1]["by"] == "Ann"
 
 
-def test_a_further_outcome_explains_its_window(served, visit):
+def test_each_outcome_has_its_own_value_and_explains_its_limits(served, visit):
     server = served("visits")
     send(server, e.arrival("W-1") | {"time": "2026-03-02T10:00:00Z"})
-    desk = visit(server).report("W-1", Which_outcome="pain", pain=3, When="2026-03-03T12:00")
+    desk = visit(server).report("W-1", Which_outcome="Cost", cost=250, Which_visit="visit 1")
+    desk.shows("Is this value right?").press("Go back").fill(Which_outcome="Pain")
+    expect(desk.field("Pain").last).to_be_empty()
+    desk.fill(pain=3, When="0026-03-03T12:00").press("Record").says("all four digits")
+    desk.fill(When="2026-03-03T12:00").press("Record")
     desk.says("from 3 days to 4 days after enrolment").says("its time is outside")
     desk.fill(When="2026-03-05T22:00").press("Record").shows("Recorded")
-    assert standing(server, "W-1", name="pain", time="2026-03-05T23:00:00Z") == 3
+    assert recorded(server, "W-1")["pain"] == 3
 
 
 def test_a_subject_outside_the_traffic_is_explained(served, visit):

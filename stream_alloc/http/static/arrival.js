@@ -1,7 +1,7 @@
 // What an enrolment form asks and announces, and the arrival that its values make.
 
 import { fact } from "./dom.js";
-import { ENROLMENT_STATES, listed, quoted } from "./words.js";
+import { ENROLMENT_STATES, labelFor, listed, quoted } from "./words.js";
 
 const OTHER = "(other)";
 const NOT_KNOWN = "Not known";
@@ -21,7 +21,7 @@ export function fieldsOf(form) {
 }
 
 function covariateField({ name, levels, range, allow_other, allow_missing }, { baselines }) {
-  const field = { id: covariateId(name), label: name };
+  const field = { id: covariateId(name), label: labelFor(name) };
   if (levels) {
     const choices = levels.map((level) => ({ key: `level ${level}`, text: level, value: level }));
     // Its key changes when a level is added, so whoever had chosen it must choose again.
@@ -56,7 +56,7 @@ export function arrivalOf(values, form, ruledOut) {
   });
   const covariates = Object.fromEntries(entries.map(({ name, value }) => [name, value]));
   const arrival = { subject: values.subject, covariates, by: values[ENROLLER.id] };
-  const facts = [fact("Subject", arrival.subject), ...entries.map(({ name, text }) => fact(name, text))];
+  const facts = [fact("Subject", arrival.subject), ...entries.map(({ name, text }) => fact(labelFor(name), text))];
   // A whole list restricts nothing, but keeps out a treatment that this form has not shown. A
   // withdrawn one stays in it, or the subject would be analysed as restricted.
   const allowed = form.treatments.filter((name) => !ruledOut.includes(name));
@@ -84,9 +84,10 @@ export function additions(before, after) {
   );
   for (const { name, levels } of after.fields) {
     const old = before.fields.find((field) => field.name === name);
+    const label = quoted(labelFor(name));
     const newLevels = added(old?.levels ?? [], levels ?? []);
-    if (!old) sentences.push(`The form now asks for ${quoted(name)}.`);
-    else if (newLevels.length) sentences.push(`You can now choose ${listed(newLevels, "or")} for ${quoted(name)}.`);
+    if (!old) sentences.push(`The form now asks for ${label}.`);
+    else if (newLevels.length) sentences.push(`You can now choose ${listed(newLevels, "or")} for ${label}.`);
   }
   return sentences;
 }

@@ -2,7 +2,7 @@
 
 import * as api from "./api.js";
 import { fact } from "./dom.js";
-import { forgetUnseen, unseen } from "./unseen.js";
+import { forgetUnseen, unseen } from "./memory.js";
 import * as views from "./views.js";
 import { quoted } from "./words.js";
 

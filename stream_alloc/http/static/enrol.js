@@ -5,7 +5,7 @@ import { ENROLLER, additions, arrivalOf, enrolmentNotices, fieldsOf, ruledOutIn 
 import { showAssignment } from "./assignment.js";
 import { $, element, fact, note } from "./dom.js";
 import { Draft } from "./draft.js";
-import { noteUnseen, unseen } from "./unseen.js";
+import { noteUnseen, unseen } from "./memory.js";
 import { ask, isHeld, show, tell } from "./views.js";
 import { listed, quoted } from "./words.js";
 

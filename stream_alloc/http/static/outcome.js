@@ -1,6 +1,6 @@
 // What an outcome form asks, and the report that its values make.
 
-import { durationInWords, listed } from "./words.js";
+import { durationInWords, labelFor, listed } from "./words.js";
 
 const LONGEST_REASON = 2000;
 export const REPORTER = { id: "reported-by", kind: "text", label: "Your name (optional)", isOptional: true };
@@ -15,7 +15,7 @@ const COMBINED = {
 };
 
 const keyOf = ({ name }) => `outcome ${name ?? ""}`;
-export const titleOf = ({ name, label }) => label ?? name ?? "Outcome";
+export const titleOf = ({ name, label }) => label ?? labelFor(name ?? "outcome");
 
 // The outcome that is chosen, if one is, and the kind of report.
 export function choiceIn(typed, { outcomes, is_basic }) {
@@ -63,9 +63,16 @@ export function valueLabel(outcome, corrects) {
   return `${title}: the ${whole ? `new ${whole}` : "right value"}`;
 }
 
-// A range limits a subject's whole outcome, and so says little about one part of a sum or a count.
-export function rangeOf({ range, combine }, corrects) {
+// A range limits a subject's whole outcome, and so cannot rule out one part of a sum or a count.
+function rangeOf({ range, combine }, corrects) {
   return corrects || !["sum", "count"].includes(combine) ? range : null;
+}
+
+// A value outside this gets a question. A part of a sum is seldom larger than the whole may be.
+export function likelyRange(outcome, corrects) {
+  const { range, combine } = outcome;
+  const isPart = range && combine === "sum" && !corrects;
+  return isPart ? [Math.min(range[0], 0), Math.max(range[1], 0)] : rangeOf(outcome, corrects);
 }
 
 function valueField(outcome, corrects) {
@@ -84,9 +91,9 @@ function valueField(outcome, corrects) {
   };
 }
 
-// A whole has a field of its own, so that one visit's value is never carried over into it.
-function valueId({ combine }, corrects) {
-  return corrects && combine in COMBINED ? "whole" : "value";
+// A typed value must not carry over to another outcome, nor from one visit to the whole.
+function valueId({ name, combine }, corrects) {
+  return `${corrects && combine in COMBINED ? "whole" : "value"}:${encodeURIComponent(name ?? "")}`;
 }
 
 function correctionField(outcome, derived, corrects) {

@@ -8,9 +8,8 @@ import * as api from "./api.js";
 import { $, element, fill, note } from "./dom.js";
 import * as enrol from "./enrol.js";
 import * as lookUp from "./look-up.js";
-import { recall, remember } from "./memory.js";
+import { forgetUnseen, recall, remember } from "./memory.js";
 import * as report from "./report.js";
-import { forgetUnseen } from "./unseen.js";
 import { isHeld, show, shownView, tell, updateAnswer } from "./views.js";
 import { FORM_CHANGED, quoted, wordsFor } from "./words.js";
 
@@ -54,7 +53,7 @@ async function followServer(unlessOvertaken) {
   // With several to choose from, it never guesses.
   if (!nameInAddress() && names.length === 1) history.replaceState(null, "", `#${names[0]}`);
   const name = nameInAddress();
-  $("switch").hidden = !name || names.length < 2;
+  $("switch").hidden = !names.includes(name) || names.length < 2;
   if (!names.includes(name)) {
     if (isHeld()) throw new api.NotServed();
     return showExperiments(names, name);
@@ -102,7 +101,7 @@ function showExperiments(names, sought) {
   opened = null;
   showHeader("");
   const hints = [
-    sought && `This server has no experiment called ${quoted(sought)}.`,
+    sought && `This server is not running an experiment called ${quoted(sought)}.`,
     !names.length && "There are no experiments here yet.",
   ];
   fill($("choose-headline"), [new Text(sought ? "Not found" : "Choose an experiment")]);
@@ -113,8 +112,11 @@ function showExperiments(names, sought) {
 }
 
 export function showNotices() {
-  const notices = opened ? TASKS[task].notices() : [];
+  // An answer has its own warnings, and nothing may push its treatment off a phone's screen.
+  const notices = opened && shownView() !== "answer" ? TASKS[task].notices() : [];
+  const hasNews = notices.some((text) => !$("notices").textContent.includes(text));
   fill($("notices"), (isInTouch ? notices : [OUT_OF_TOUCH, ...notices]).map(note));
+  if (hasNews) scrollTo(0, 0); // the person may be far down the form
 }
 
 // What was open goes at once, even if the server is slow to give what comes next.

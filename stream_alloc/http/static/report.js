@@ -4,7 +4,7 @@ import * as api from "./api.js";
 import { isWithin } from "./controls.js";
 import { $, fact, note } from "./dom.js";
 import { Draft } from "./draft.js";
-import { REPORTER, choiceIn, fieldsOf, rangeOf, reportOf, titleOf, valueLabel } from "./outcome.js";
+import { REPORTER, choiceIn, fieldsOf, likelyRange, reportOf, titleOf, valueLabel } from "./outcome.js";
 import { answer, ask, show, tell } from "./views.js";
 import { FORM_CHANGED, quoted } from "./words.js";
 
@@ -17,13 +17,14 @@ const NOTES = {
   excluded: "This subject has been excluded from the experiment, so it is not counted.",
 };
 const LATE_CORRECTION = "It came after the deadline. It counts, and a first value that is sent this way is marked as late.";
+const MAY_BE_LATE = " If it is a first value that came after the deadline, it is marked as late.";
 const RECEIPTS = {
   done: { headline: "Recorded" },
   repeat: {
     headline: "Received before",
     warning: "This very report had come already, so nothing has changed. Any correction since then stands.",
   },
-  sent: { headline: "Sent" },
+  sent: { headline: "Sent", hint: "It is stored, and nothing has been refused so far." },
 };
 
 const draft = new Draft("report");
@@ -55,7 +56,7 @@ export async function submit() {
   if (!values) return;
   const choice = choiceIn(draft.typed, form);
   const request = { version: form.version, event: reportOf(values, choice, draft.ticket) };
-  const [{ value }, range] = [request.event, rangeOf(choice.outcome, choice.corrects)];
+  const [{ value }, range] = [request.event, likelyRange(choice.outcome, choice.corrects)];
   if (value === null || isWithin(range, value)) return send(request, choice);
   const doubt = `You entered ${value}, and ${quoted(titleOf(choice.outcome))} should be from ${range[0]} to ${range[1]}.`;
   const replies = [["Go back", () => show("report")], [`Yes, record ${value}`, () => send(request, choice)]];
@@ -79,10 +80,11 @@ async function send(request, choice) {
 
 function showReceipt({ state, notes }, event, choice) {
   const words = (kind) => (kind === "late" && choice.corrects ? LATE_CORRECTION : NOTES[kind]);
-  const { headline, warning } = RECEIPTS[state];
+  const { headline, warning, hint } = RECEIPTS[state];
   answer({
     headline: notes.includes("late") && state === "done" ? "Recorded, but late" : headline,
     facts: factsOf(event, choice),
+    hint: state === "sent" && choice.corrects ? hint + MAY_BE_LATE : hint,
     warnings: [warning, ...notes.map(words)].filter(Boolean),
   });
 }

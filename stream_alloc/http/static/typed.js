@@ -26,5 +26,6 @@ export function readNumber(typed) {
 export function readPastTime(typed) {
   const time = new Date(typed);
   if (!(time <= Date.now())) throw new Mistake("Enter a time that is not in the future.");
+  if (time.getFullYear() < 1971) throw new Mistake("Enter all four digits of the year.");
   return time.toISOString();
 }

@@ -15,14 +15,16 @@ export const isHeld = () => shown === "answer" && !$("noting").hidden;
 
 // Shows one view, or none for null.
 export function show(view) {
+  // The second tap of a double tap must not land on what has just appeared under the finger.
+  if ([shown, view].some((each) => each === "question" || each === "answer")) {
+    document.body.animate({ pointerEvents: ["none", "none"] }, DOUBLE_TAP_MS);
+  }
   shown = view;
   updater = null;
   for (const each of VIEWS) $(each).hidden = each !== view;
   document.body.classList.toggle("held", isHeld());
   tell();
   if (!view) return;
-  // The second tap of a double tap must not land on what has just appeared under the finger.
-  if (view === "question" || view === "answer") $(view).animate({ pointerEvents: ["none", "none"] }, DOUBLE_TAP_MS);
   scrollTo(0, 0);
   $(view).querySelector("h2[tabindex], input").focus();
 }
@@ -60,7 +62,8 @@ export async function updateAnswer() {
   if (content && update === updater) writeAnswer(content);
 }
 
-function writeAnswer({ headline, facts, warnings }) {
+function writeAnswer({ headline, facts, warnings, hint = "" }) {
+  $("answer-hint").textContent = hint;
   fill($("headline"), [new Text(headline)]);
   fill($("facts"), facts);
   fill($("warnings"), warnings.map(note));

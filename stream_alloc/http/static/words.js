@@ -7,6 +7,12 @@ const ASK = "Ask whoever runs the experiment.";
 export const quoted = (text) => `“${text}”`;
 export const listed = (texts, word = "and") => texts.map(quoted).join(` ${word} `);
 
+// "spend_before" is "Spend before", but "eGFR" stays as it is.
+export function labelFor(name) {
+  const words = name.replaceAll("_", " ");
+  return words === words.toLowerCase() ? words[0].toUpperCase() + words.slice(1) : words;
+}
+
 export const ENROLMENT_STATES = {
   paused: "Enrolment is paused, so nobody new can be enrolled for now. Look-ups and outcomes go on.",
   finished: "Enrolment has finished. Look-ups and outcomes go on.",
@@ -17,6 +23,8 @@ export const FORM_CHANGED = "The experiment has changed. Check the form before y
 
 const REFUSALS = {
   changed: () => "Nothing was recorded, because the experiment has just changed. Check the form, and go on again.",
+  no_id: () => "This is not an id. Give each subject an id of their own.",
+  conflicting_arrival: () => "This subject was not enrolled, because someone has just taken this id.",
   paused: () => "This subject was not enrolled, because enrolment is paused.",
   finished: () => "This subject was not enrolled, because enrolment has finished.",
   not_in_traffic: () =>
@@ -26,7 +34,7 @@ const REFUSALS = {
     "This subject was not enrolled, because every treatment that they may have is withdrawn.",
   not_enrolled: ({ similar }) =>
     `No subject with this id has been enrolled. ${similar.length ? `Did you mean ${listed(similar, "or")}?` : "Check the id."}`,
-  outside_window: () => "This does not count, because its time is outside the period that the form states.",
+  outside_window: () => "This was not recorded, because its time is outside the period that the form states.",
   too_many_outcomes: () => `This was not recorded, because the subject has too many reports already. ${ASK}`,
   invalid_event: ({ message }) =>
     `The experiment cannot take these details. If they are right, tell whoever runs it this: ${message}.`,
