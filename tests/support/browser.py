@@ -6,9 +6,11 @@ from contextlib import closing, contextmanager
 
 from playwright.sync_api import sync_playwright
 
+from deploy.local.errors import ServiceError
 from deploy.local.programs import require
 
-_NAMES = ("chromium", "chromium-browser", "google-chrome")
+_SHELL = "chromium-headless-shell"  # it draws no browser round the page, and so takes less CPU
+_NAMES = (_SHELL, "chromium", "chromium-browser", "google-chrome")
 _OFFLINE = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -24,7 +26,10 @@ _OFFLINE = [
 def chromium():
     """It runs an event loop, so leave it before any async test begins."""
     if not any(map(shutil.which, _NAMES)):
-        require("chromium")
+        try:
+            require(_SHELL)
+        except ServiceError:  # not every system has it as a package
+            require("chromium")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
             executable_path=next(filter(None, map(shutil.which, _NAMES))),
