@@ -7,6 +7,8 @@ from unittest.mock import patch
 
 from playwright.sync_api import expect
 
+from stream_alloc.http.gateway import GatewayBackend
+
 WIDTH = 340
 _LEAVE = """(width) => {
   sessionStorage.clear();
@@ -160,3 +162,14 @@ def overtaken(backend_type, *events):
         return await enrol(backend, body)
 
     return patch.object(backend_type, "enrol", enrol_after_them)
+
+
+def impatient():
+    """In the block, a gateway hardly waits for the rejection of an outcome."""
+    report_one = GatewayBackend.report_one
+
+    async def report_in_haste(backend, body):
+        with patch.object(backend, "_refusal_seconds", 0.01):
+            return await report_one(backend, body)
+
+    return patch.object(GatewayBackend, "report_one", report_in_haste)

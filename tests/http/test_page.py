@@ -17,7 +17,7 @@ from stream_alloc.log import export
 from stream_alloc.log.following import LogFollower
 from stream_alloc.record import watching
 from tests.http import servers
-from tests.http.desks import Phone, overtaken
+from tests.http.desks import Phone, impatient, overtaken
 from tests.http.servers import (
     PATIENT,
     TOKENS,
@@ -181,6 +181,9 @@ def test_an_open_page_follows_amendments_a_withdrawal_a_pause_and_the_finish(cha
     desk.report("H-9", Pressure=199).says("No subject with this id")
     send(server, e.correction("H-1", "fix", 150))
     desk.report("H-1", Pressure=130).says("already has the value 150, which stands")
+    desk.report("H-0", Pressure=120).shows("Recorded, but late")  # of the season before
+    with impatient():
+        desk.report("H-0", Pressure=125, corrects=True, Reason="a slip").says("marked as late")
     send(server, e.exclude("H-1"))
     eventually(lambda: assignment(server, "H-1").get("give_reason") == "excluded")
     desk.look_up("H-1").shows("Excluded")
