@@ -11,70 +11,108 @@ import time
 from functools import partial
 from pathlib import Path
 from statistics import median, quantiles
+from typing import NamedTuple
 
 import uvloop
 from aiohttp import web
 
 from benchmarks.speed.workload import ARRIVAL, TRIAL
 from deploy.local.ports import free_port
+from tests.compatibility.release import RELEASES, unpack_release
 from tests.http.load import Load
 from tests.http.servers import TOKENS, WITH_TOKENS, Server
-from tests.support.site import Site, Worker
+from tests.support.site import FRESH_COMMAND, Site, Worker
 
 ROUNDS, WARM_UP_SECONDS, SECONDS = 3, 1, 4
 KNOWN_SUBJECTS = 50_000  # more than a folder caches
 CONTEXT = b'{"context":{"targetingKey":"%s","age":%d,"sex":"%s","email":"ann@example.org"}}'
-KINDS = ("bare", "state, edition 2", "state, edition 1", "gateway")
+EARLIER = RELEASES[2]
+
+
+class Contender(NamedTuple):
+    """A server: "bare", "state" or "gateway". With `is_earlier`, it runs the last release."""
+
+    kind: str
+    edition: int = 2
+    is_earlier: bool = False
+
+    def __str__(self):
+        edition = f", edition {self.edition}" if self.kind == "state" else ""
+        return self.kind + edition + (f", {EARLIER}" if self.is_earlier else "")
+
+
+class Comparison(NamedTuple):
+    """The least that one server's rate should be, as a multiple of another's."""
+
+    ours: Contender
+    theirs: Contender
+    reach: float | None = None
+    aim: float | None = None
+
+
+BARE, STATE, GATEWAY = map(Contender, ("bare", "state", "gateway"))
 
 
 def serving(servers, report, subjects):
     """Arrivals of new subjects."""
-    bounds = {kind: {"reach": 0.4, "aim": 0.7} for kind in KINDS[1:3]}
-    compare(servers, report, "requests", KINDS, arrivals, bounds)
+    comparisons = [
+        Comparison(STATE, BARE, 0.4, 0.7),
+        Comparison(STATE._replace(edition=1), BARE, 0.4, 0.7),
+        Comparison(GATEWAY, BARE),
+        Comparison(STATE, STATE._replace(is_earlier=True), 1, 1.3),
+        Comparison(GATEWAY, GATEWAY._replace(is_earlier=True), 1.5, 2.5),
+    ]
+    compare(servers, report, "requests", arrivals, comparisons)
 
 
 def flags(servers, report, subjects):
     """Evaluations of a flag for subjects who are enrolled already."""
-    kinds = ("bare", "state, edition 2", "gateway")
     load = partial(evaluations, min(subjects, KNOWN_SUBJECTS))
-    compare(servers, report, "evaluations", kinds, load, {kind: {"reach": 0.5} for kind in kinds})
+    comparisons = [Comparison(each, BARE, 0.5) for each in (STATE, GATEWAY)]
+    compare(servers, report, "evaluations", load, comparisons)
 
 
-def compare(servers, report, what, kinds, new_load, bounds):
+def compare(servers, report, what, new_load, comparisons):
     """The contenders take turns, so that a slow spell of the machine falls on all of them."""
-    runs = {kind: [] for kind in kinds}
+    runs = {contender: [] for each in comparisons for contender in (each.theirs, each.ours)}
     for number in range(ROUNDS):
-        for kind, found in runs.items():
-            found.append(
-                measure(servers, kind, servers.folder / f"{what} {kind} {number}", new_load)
-            )
+        for contender, found in runs.items():
+            folder = servers.folder / f"{what} {contender} {number}"
+            found.append(measure(servers, contender, folder, new_load))
     rates, costs = {}, {}
-    for kind, found in runs.items():
-        rates[kind], p99, costs[kind] = map(median, zip(*found, strict=True))
+    for contender, found in runs.items():
+        rates[contender], p99, costs[contender] = map(median, zip(*found, strict=True))
         each = ", ".join(f"{run[0]:,.0f}" for run in found)
-        figures = f"{rates[kind]:,.0f} a second (of {each}), p99 {p99:.1f} ms"
-        report.figure(f"{what}, {kind}", f"{figures}, {costs[kind]:.0f} µs of CPU each")
-    for kind in kinds[1:]:
-        ratio = rates[kind] / rates["bare"]
-        own = bounds.get(kind, {})
-        verdicts = [f"{n} {b:g}: {'met' if ratio >= b else 'MISSED'}" for n, b in own.items()]
-        verdicts.append(f"{costs['bare'] / costs[kind]:.2f}x for each second of the server's CPU")
-        report.figure(f"{what} a second, {kind} / bare", f"{ratio:.2f}x  ({'; '.join(verdicts)})")
+        figures = f"{rates[contender]:,.0f} a second (of {each}), p99 {p99:.1f} ms"
+        report.figure(f"{what}, {contender}", f"{figures}, {costs[contender]:.0f} µs of CPU each")
+    for ours, theirs, reach, aim in comparisons:
+        ratio = rates[ours] / rates[theirs]
+        verdicts = [
+            f"{name} {bound:g}: {'met' if ratio >= bound else 'MISSED'}"
+            for name, bound in (("reach", reach), ("aim", aim))
+            if bound
+        ]
+        verdicts.append(f"{costs[theirs] / costs[ours]:.2f}x for each second of the server's CPU")
+        report.figure(
+            f"{what} a second, {ours} / {theirs}", f"{ratio:.2f}x  ({'; '.join(verdicts)})"
+        )
 
 
-def measure(servers, kind, folder, new_load):
+def measure(servers, contender, folder, new_load):
     folder.mkdir()
-    port, log, edition = free_port(), folder / "log", 1 if kind.endswith("1") else 2
-    with Site(servers.kafka.address, folder, **TRIAL | {"edition": edition}) as site:
-        if kind == "bare":
+    port, log = free_port(), folder / "log"
+    program = unpack_release(folder / EARLIER, 2) if contender.is_earlier else FRESH_COMMAND
+    with Site(servers.kafka.address, folder, **TRIAL | {"edition": contender.edition}) as site:
+        if contender.kind == "bare":
             server = Worker([port], log, {}, [sys.executable, "-m", __name__])
         else:
-            place = (
-                ("--broker", site.broker) if kind == "gateway" else ("--state", folder / "state")
+            place = ("--state", folder / "state")
+            if contender.kind == "gateway":
+                place = ("--broker", site.broker)
+                site.start(program=program).ready()
+            server = Server(
+                log, site.file, *place, port=port, variables=WITH_TOKENS, program=program
             )
-            if kind == "gateway":
-                site.start().ready()
-            server = Server(log, site.file, *place, port=port, variables=WITH_TOKENS)
         site.workers.append(server)
         return uvloop.run(_rate(new_load(port, site.name), server))
 

@@ -6,8 +6,6 @@ import sys
 import tarfile
 from pathlib import Path
 
-import pytest
-
 RELEASES = {1: "957dec4", 2: "dd7dc71"}  # by the newest format that each one knows
 ROOT = Path(__file__).parents[2]
 
@@ -25,6 +23,8 @@ def unpack_release(folder, format=1):
     try:
         unpack_commit(folder, RELEASES[format], "stream_alloc")
     except (OSError, subprocess.CalledProcessError):
+        import pytest  # the benchmarks use this file too, and do not have it
+
         pytest.skip(f"the commit {RELEASES[format]} is not here: this needs a full clone")
     start = (
         f"import sys; sys.path.insert(0, {str(folder)!r}); import stream_alloc.cli as c; c.main()"
