@@ -101,7 +101,7 @@ class ReplyListener(Tail):
 
     def __init__(self, broker: Broker, suffix: str) -> None:
         # A control event that is sent again causes nothing, so its answer is an old one.
-        super().__init__(broker, {suffix: None if suffix == "decisions" else 0}, self._take)
+        super().__init__(broker, {suffix: None if suffix == "decisions" else 0}, self.take)
         self._decode = msgspec.json.Decoder(_SHAPES[suffix]).decode
         self._waiting: defaultdict[Hashable, dict[Reply, Expected]] = defaultdict(dict)
         # A rejection can overtake the acknowledgement that tells a call where its event went.
@@ -122,7 +122,7 @@ class ReplyListener(Tail):
             if not self._waiting[key]:
                 del self._waiting[key]
 
-    def _take(self, suffix: str, record: ConsumerRecord) -> None:
+    def take(self, suffix: str, record: ConsumerRecord) -> None:
         key: Hashable = None if suffix == "health" else record.key
         if suffix == "assignments" and key not in self._waiting:
             return
@@ -151,6 +151,13 @@ class ReplyListener(Tail):
         for replies in self._waiting.values():
             for reply in replies:
                 _settle(reply, error)
+
+
+class FedListener(ReplyListener):
+    """Needs no connection, since whoever follows its topic already gives each record to `take`."""
+
+    async def open(self) -> None:
+        pass
 
 
 def _settle(reply: Reply, result: object) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 
+from stream_alloc.client.replies import FedListener
 from stream_alloc.engine.editions import intake_of, possible_intakes
 from stream_alloc.events import ControlAction
 from stream_alloc.experiment import Experiment
@@ -25,7 +26,9 @@ class ClusterWatch:
     """Follows the assignments and the decisions, and probes the cluster every second."""
 
     def __init__(self, broker: Broker, address: RecordAddress) -> None:
-        self.index = AssignmentIndex(broker, address.experiment, self._note)
+        # So a subject is in the index by the time that its arrival is answered.
+        self.answers = FedListener(broker, "assignments")
+        self.index = AssignmentIndex(broker, address.experiment, self._note, self.answers.take)
         self.intakes = possible_intakes(address.experiment)  # until its reading is known
         self.outage: str | None = None  # in words, while a request would only wait in vain
         self.has_begun = asyncio.Event()  # once it has read both topics so far

@@ -38,8 +38,6 @@ logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_INDEXED_WITHIN_SECONDS = 5
-
 
 class GatewayBackend:
     """The `Backend` in front of the workers. It sends invalid events too, for their record."""
@@ -50,10 +48,10 @@ class GatewayBackend:
         self._exchange = Exchange(broker, limits.answer_seconds, ROLE_OF_TOPIC)
         self._exchange.producers["rejected"] = EventProducer(broker, "rejected")
         self._watch = ClusterWatch(broker, address)
+        self._exchange.listeners["assignments"] = self._watch.answers
         self._index = self._watch.index
         self._reader = Reader(address, limits.waiting_reads)
         self._refusal_seconds = limits.refusal_seconds
-        self._just_enrolled: set[str] = set()  # whom the index may not have yet
 
     @property
     def experiment(self) -> Experiment:
@@ -91,11 +89,7 @@ class GatewayBackend:
             subject = _subject_of(await self._read(call, body, "arrivals"))
             if subject is None:
                 return await call.ask("arrivals", None, body)
-            answer = await call.ask("arrivals", subject.encode(), body, assignment_for(subject))
-        self._just_enrolled.add(subject)
-        loop = asyncio.get_running_loop()
-        loop.call_later(_INDEXED_WITHIN_SECONDS, self._just_enrolled.discard, subject)
-        return answer
+            return await call.ask("arrivals", subject.encode(), body, assignment_for(subject))
 
     async def report(self, bodies: list[bytes]) -> list[Event]:
         answers: dict[int, Event] = {}
@@ -148,11 +142,7 @@ class GatewayBackend:
 
     async def recall(self, subject: str, allowed: Sequence[str] | None) -> Event | None:
         subject = await self._spelling(subject)
-        found = self._index.look_up(subject, allowed)
-        if found is None and subject in self._just_enrolled:
-            await self._catch_up()
-            found = self._index.look_up(subject, allowed)
-        return cast(Event | None, found)
+        return cast(Event | None, self._index.look_up(subject, allowed))
 
     async def admits(self, subject: str) -> bool:
         subject = await self._spelling(subject)

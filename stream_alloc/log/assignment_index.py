@@ -39,13 +39,14 @@ class AssignmentIndex:
         broker: Broker,
         experiment: Experiment,
         on_action: Callable[[ControlAction], None] = lambda action: None,
+        on_assignment: Callable[[str, ConsumerRecord], None] = lambda suffix, record: None,
     ) -> None:
-        """`on_action` is called with each new control action, once `background` has it."""
+        """The callbacks get each new control action and assignment, once the index has it."""
         self.background = Background()
         self.experiment = experiment  # the definition in force
         self.is_empty = True
         self._answers = ReturnAnswers(experiment, self.background)
-        self._on_action = on_action
+        self._on_action, self._on_assignment = on_action, on_assignment
         self._tail = Tail(broker, {"assignments": None, "decisions": None}, self._note)
         self._unsaved: list[tuple[object, ...]] = []
         self._database = scratch_database(in_memory=False)
@@ -99,6 +100,7 @@ class AssignmentIndex:
             row = record.key, enrolled_at, record.value, _encode(headers), GIVE in dict(headers)
             self._unsaved.append(row)
             self.is_empty = False
+            self._on_assignment(suffix, record)
             if len(self._unsaved) >= _UNSAVED_ROWS:
                 self._save()
 
