@@ -11,6 +11,7 @@ from openfeature import api
 from openfeature.contrib.provider.ofrep import OFREPProvider
 from openfeature.evaluation_context import EvaluationContext
 
+from stream_alloc import Experiment
 from stream_alloc.inputs.traffic import is_in_traffic
 from stream_alloc.record import watching
 from tests.http.servers import serving_files
@@ -51,7 +52,10 @@ class InFolder:
 class OnKafka:
     def __init__(self, request, folder):
         self.site = request.getfixturevalue("new_site")(**DESIGN)
-        self.file, self.place = self.site.file, {"broker": self.site.broker}
+        self.file = folder / "trial.toml"
+        self.file.write_text(self.site.file.read_text())
+        write_experiment(folder / "waiting.toml", name="with-no-topics-yet", **DESIGN)
+        self.place = {"broker": self.site.broker}
         self.options = ("--broker", self.site.broker)
         self.stop_worker = self.site.start().ready().stop
 
@@ -73,9 +77,12 @@ def provider(server):
 def test_a_flag_from_its_ramp_to_its_shipping(kind, request, tmp_path, monkeypatch):
     monkeypatch.setenv("STREAM_ALLOC_SECRET", e.SECRET)
     monkeypatch.setattr(watching, "LOOK_SECONDS", 0.02)
-    record = kind(request, tmp_path)
-    with serving_files(record.file, **record.place) as server, provider(server.ready()) as client:
-        experiment = watching.Experiment.load(record.file)
+    (folder := tmp_path / "experiments").mkdir()
+    (folder / "broken.toml").write_text("name = ")
+    record = kind(request, folder)
+    with serving_files(folder, **record.place) as server, provider(server.ready()) as client:
+        experiment = Experiment.load(record.file)
+        server.name = experiment.name
         inside = (f"in{n}" for n in range(99) if is_in_traffic(experiment, f"in{n}"))
         outsider = next(f"out{n}" for n in range(99) if not is_in_traffic(experiment, f"out{n}"))
         user, tester, newcomer = next(inside), next(inside), next(inside)
