@@ -21,9 +21,11 @@ from tests.support import events as e
 from tests.support.cli import invoke
 from tests.support.events import SECRET, handle_all, of_type
 from tests.support.learning_worlds import InEngine, Shop, between, changing, geometric, play, steady
+from tests.support.messy_feed import messy_definition, messy_feed
 from tests.support.site import write_experiment
 
 AT_ONCE = (between(0, 0),) * 3
+BOTH = {"early": True, "forget": True}
 
 
 @pytest.fixture(autouse=True)
@@ -151,7 +153,7 @@ def test_cohorts_that_were_followed_end_as_the_counted_outcomes():
 
 
 def test_a_new_learner_needs_only_each_bins_last_status():
-    design = trial({"early": True, "forget": True})
+    design = trial(BOTH)
     statuses = of_type(run(BareEngine(design, SECRET), trial_events(20)), "status")
 
     def fit(events):
@@ -164,7 +166,7 @@ def test_a_new_learner_needs_only_each_bins_last_status():
 
 
 def test_a_state_folder_carries_on_and_passes_its_audit(tmp_path):
-    design = trial({"early": True, "forget": True})
+    design = trial(BOTH)
     for start, rates in (0, (0.2, 0.8, 0.5)), (6, (0.9, 0.1, 0.2)):
         with Engine(design, SECRET, tmp_path) as engine:
             outputs = run(engine, trial_events(6, 60, rates, start))
@@ -192,7 +194,7 @@ def test_an_amendment_can_begin_early_and_keeps_what_was_counted():
     ],
 )
 def test_both_keys_serve_other_outcomes(rates, changes, expected):
-    engine = Engine(trial({"early": True, "forget": True}, **changes), SECRET)
+    engine = Engine(trial(BOTH, **changes), SECRET)
     handle_all(engine, [e.boundary("empty")])
     assert models(run(engine, trial_events(6, 60, rates))) and recommended(engine) == expected
 
@@ -207,3 +209,12 @@ def test_run_with_no_state_folder_fits_only_for_the_second_learner(tmp_path, mon
     printed = invoke("run", file, tmp_path / "events.jsonl")
     assert ('"action":"model"' in printed) == (learner == 2)
     assert ("No model will be fitted" in "".join(notes)) == (learner == 1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_fit_fails_on_a_messy_feed(seed):
+    table = messy_definition(seed) | {"allocation": {"method": "pooled"}}
+    table["allocation"] |= [{"learner": 2}, {"early": True}, {"forget": True}, BOTH][seed % 4]
+    events = [each for each in messy_feed(seed, 500, table) if each.get("type") != "model"]
+    outputs = handle_all(Engine(e.Experiment.model_validate(table), SECRET), events)
+    assert models(outputs)
