@@ -1,7 +1,7 @@
 """What the policy would have done in a finished trial."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from math import comb
 from statistics import NormalDist
@@ -114,11 +114,12 @@ def backtest(
     runs: int,
     seed: int = 0,
     processes: int | None = None,
-    on_run: Callable[[], object] = lambda: None,
+    on_run: Callable[[float], object] = lambda gain: None,
 ) -> Backtest:
     """Run a design many times on a finished trial's rows, and estimate what it would have gained.
 
-    The result depends on `seed`, and not on `processes` or on the order of the rows.
+    The result depends on `seed`, and not on `processes` or on the order of the rows. After each
+    run, `on_run` gets the mean gain so far.
     """
     check_runs(runs, seed)
     world = TableWorld(experiment, trial)
@@ -189,7 +190,7 @@ def _run_all(
     runs: int,
     seed: int,
     processes: int | None,
-    on_run: Callable[[], object],
+    on_run: Callable[[float], object],
 ) -> tuple[list[JudgedRun], list[float]]:
     """The runs on the table, and the gain on each shuffled copy."""
     shuffles, rounds = _shuffles(runs), crossfit.rounds(runs)
@@ -197,28 +198,36 @@ def _run_all(
     def seeded(stream: int, number: int) -> SeedSequence:
         return SeedSequence(seed, spawn_key=(stream, number))
 
-    tasks = [  # the slowest first
+    first, *later = (
+        delayed(crossfit.cross_fit)(experiment, world, size, seeded(_RUNS, number))
+        for number, size in enumerate(rounds)
+    )
+    slowest = [
         delayed(_gain_by_chance)(experiment, trial, size, seeded(_SHUFFLES, number))
         for number, size in enumerate(shuffles)
     ]
-    tasks += [
-        delayed(crossfit.cross_fit)(experiment, world, size, seeded(_RUNS, number))
-        for number, size in enumerate(rounds)
-    ]
-    results = []
-    for result, size in zip(in_parallel(tasks, processes), shuffles + rounds, strict=True):
-        results.append(result)
+    results = in_parallel([first, *slowest, *later], processes)
+    judged: list[JudgedRun] = []
+    by_chance, total = [], 0.0
+    for result, size in zip(results, [rounds[0], *shuffles, *rounds[1:]], strict=True):
+        if isinstance(result, float):
+            by_chance.append(result)
+        else:
+            judged += result
+            total += size * _mean_gain(world, result)
         for _ in range(size):
-            on_run()
-    by_chance, by_round = results[: len(shuffles)], results[len(shuffles) :]
-    return [run for each in by_round for run in each], by_chance
+            on_run(total / len(judged))
+    return judged, by_chance
 
 
 def _gain_by_chance(experiment: Experiment, trial: Trial, runs: int, seed: SeedSequence) -> float:
     """The gain that a replay finds in a shuffled table, where there is none to find."""
     for_shuffle, for_runs = seed.spawn(2)
     world = TableWorld(experiment, shuffled(experiment, trial, default_rng(for_shuffle)))
-    judged = crossfit.cross_fit(experiment, world, runs, for_runs)
+    return _mean_gain(world, crossfit.cross_fit(experiment, world, runs, for_runs))
+
+
+def _mean_gain(world: TableWorld, judged: Sequence[JudgedRun]) -> float:
     gains = crossfit.face_values(world, [crossfit.beyond_trial(world, each.run) for each in judged])
     return float(gains.mean() - np.mean([each.optimism.sum() for each in judged]))
 

@@ -58,6 +58,7 @@ def replay(
     from stream_alloc.backtest.trial import read_trial
     from stream_alloc.cli.progress import progress_bar
     from stream_alloc.cli.terminal import print_findings
+    from stream_alloc.presentation.numbers import number
     from stream_alloc.reports import of_backtest
     from stream_alloc.reports.backtest_verdict import verdict
 
@@ -76,9 +77,11 @@ def replay(
     trial = read_trial(experiment, table, layout, options.hints())
     runs = runs or default_runs(experiment, trial)
     with progress_bar("Runs", total_runs(runs), hidden=as_json) as advance:
-        result = backtest(
-            experiment, trial, runs=runs, seed=seed, processes=processes, on_run=advance
-        )
+
+        def show(gain: float) -> None:
+            advance(f"Gain so far: {number(gain)}")
+
+        result = backtest(experiment, trial, runs=runs, seed=seed, processes=processes, on_run=show)
     findings = of_backtest.findings(experiment, layout, result)
     if report:
         from stream_alloc.reports.page import write_report

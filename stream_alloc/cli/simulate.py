@@ -34,6 +34,7 @@ def simulate(
 
     from stream_alloc.cli.progress import progress_bar
     from stream_alloc.experiment import Experiment
+    from stream_alloc.presentation.numbers import number
     from stream_alloc.reports import of_simulation, terms
     from stream_alloc.simulation.performance import compare, strategies
     from stream_alloc.simulation.scenario import Scenario
@@ -47,7 +48,11 @@ def simulate(
 
         trace_size(world)  # refuses before the runs, not after them
     with progress_bar("Runs", runs * len(rivals), hidden=as_json) as advance:
-        result = compare(experiment, world, rivals, runs, seed, processes, advance)
+
+        def show(regret: float) -> None:
+            advance(f"Regret so far: {number(regret)}")
+
+        result = compare(experiment, world, rivals, runs, seed, processes, show)
     if report:
         from stream_alloc.reports.page import write_report
 

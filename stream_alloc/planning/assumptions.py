@@ -121,7 +121,8 @@ class AssumedWorld:
         for arrived, end, period in zip(self.arrived, self.ends, self._periods, strict=True):
             own = rng.binomial(arrived - before, self._share)
             arrivals = dict(zip(self.bins, (own, arrived - before - own), strict=False))
-            yield Batch(arrivals, period, merges=end - last)
+            is_extra = end > self._assumptions.batches
+            yield Batch(arrivals, period, merges=end - last, only_if_undecided=is_extra)
             before, last = arrived, end
 
     def treat(self, rng: Generator, period: int, bin: int, treatment: int, count: int) -> Response:

@@ -131,7 +131,8 @@ def simulate(
     if not isinstance(scenario, Scenario):
         scenario = Scenario.load(scenario)
     world = SyntheticWorld(experiment, scenario)
-    return compare(experiment, world, strategies(baselines), runs, seed, processes, on_run)
+    rivals = strategies(baselines)
+    return compare(experiment, world, rivals, runs, seed, processes, lambda _: on_run and on_run())
 
 
 def strategies(baselines: bool) -> dict[str, StrategyFactory]:
@@ -145,10 +146,21 @@ def compare(
     runs: int,
     seed: int,
     processes: int | None = None,
-    on_run: Callable[[], object] | None = None,
+    on_run: Callable[[float], object] = lambda regret: None,
 ) -> Simulation:
-    """Run each strategy on the same batches of any world."""
-    policies = {}
+    """Run each strategy on the same batches of any world.
+
+    After each run, `on_run` gets the first strategy's mean regret so far.
+    """
+    policies: dict[str, Performance] = {}
+    total, count = 0.0, 0
+
+    def note(run: _RunTotals) -> None:
+        nonlocal total, count
+        if not policies:
+            total, count = total + run.regret, count + 1
+        on_run(total / count)
+
     for name, strategy in rivals.items():
         results = run_many(
             experiment,
@@ -157,7 +169,7 @@ def compare(
             runs=runs,
             seed=seed,
             processes=processes,
-            on_run=on_run,
+            on_run=note,
             keep=_RunTotals.of,
         )
         policies[name] = Performance.of(experiment.treatments, results)

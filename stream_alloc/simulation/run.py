@@ -97,6 +97,8 @@ def run_once(
     number = subjects = period = 0
     regret = 0.0
     for number, batch in enumerate(world.batches(arrivals_rng), 1):
+        if batch.only_if_undecided and bins.is_decided(0):
+            break
         subjects, period = subjects + sum(batch.arrivals.values()), batch.period
         estimates = {}
         if losers:
@@ -218,6 +220,9 @@ class _BinsOfRun:
                 self._pool.inform(strategy.bin, strategy.state)
                 recommended[index] = strategy.recommend()
         return recommended, shares
+
+    def is_decided(self, index: int) -> bool:
+        return index in self._occupied and len(self._occupied[index].strategy.state.remaining) == 1
 
     def of_each(self, read: Callable[[Strategy], T]) -> list[T]:
         """Read a figure from every bin of the world. Those that have had no subject are alike."""

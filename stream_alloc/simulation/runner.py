@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from math import ceil, sqrt
 from statistics import fmean, stdev
 from typing import Any
@@ -58,7 +59,7 @@ def run_many(
     runs: int,
     seed: int = 0,
     processes: int | None = None,
-    on_run: Callable[[], object] | None = None,
+    on_run: Callable[[Any], object] = lambda kept: None,
     keep: Callable[[Run], Any] = lambda run: run,
 ) -> list[Any]:
     """Simulate an experiment many times, and return what `keep` takes from each run.
@@ -68,16 +69,16 @@ def run_many(
     check_runs(runs, seed)
     processes = max(1, min(processes or cpu_count(), runs))
     size = ceil(runs / (processes * _TASKS_PER_PROCESS))
+    cuts = [0, *range(1, runs, size), runs]  # the first run goes alone, for a first estimate
     tasks = (
-        delayed(_run_some)(experiment, world, strategy, seed, range(runs)[i : i + size], keep)
-        for i in range(0, runs, size)
+        delayed(_run_some)(experiment, world, strategy, seed, range(*ends), keep)
+        for ends in pairwise(cuts)
     )
     results = []
     for finished in in_parallel(tasks, processes):
         for run in finished:
             results.append(run)
-            if on_run:
-                on_run()
+            on_run(run)
     return results
 
 

@@ -56,6 +56,7 @@ class Batch(NamedTuple):
     merges: int = 1  # how many real batches it stands for
     # By bin: subjects who are in no figure, and replace those of whom the world knows nothing.
     substitutes: Mapping[int, int] = {}
+    only_if_undecided: bool = False  # the run ends here if its first bin has one treatment left
 
 
 class Response(NamedTuple):
