@@ -58,6 +58,10 @@ def errors(runs):
         for bins in (2, 24):
             found = endings(worlds.harmless(allocation, bins), runs(200))
             yield withdrawn(f"four guardrails, {allocation}, {bins} bins", found, ERROR)
+
+
+def harder(runs):
+    """The same with one guardrail, which has the whole error"""
     alike, by_bin = worlds.steady(0.3, 0.3), ["by bin"]
     others = {
         "one guardrail at .3, 40,000 subjects": worlds.harm((0.3, 0.3)),
@@ -99,7 +103,7 @@ def engine(runs):
     yield withdrawn("four guardrails", endings(world, runs(100), worlds.through_the_engine), ERROR)
 
 
-SECTIONS = {each.__name__: each for each in (speed, race, errors, losers, engine)}
+SECTIONS = {each.__name__: each for each in (speed, race, errors, harder, losers, engine)}
 
 
 def main():

@@ -1,6 +1,6 @@
 """Weighted sums for two treatments, in each cell: a bin and an `allowed` list."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -231,7 +231,7 @@ class _Pair:
         """Give one period's weight to the strata of a cell that stands alone, or of the pool."""
         if not (strata := [found for found in strata if not found[1].is_apart]):
             return
-        subjects: Counter[tuple[float, float]] = Counter()
+        subjects: defaultdict[tuple[float, float], int] = defaultdict(int)
         for stratum, _, chance, control_chance in strata:
             subjects[chance, control_chance] += stratum.subjects
         chances: list[Chances] = [(count, *both) for both, count in subjects.items() if count]

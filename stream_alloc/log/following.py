@@ -20,8 +20,10 @@ _ITEMS_BETWEEN_CHECKS = 500
 class Followable(Protocol):
     """Any record that can be replayed: in a folder, on Kafka or in memory."""
 
-    experiment: Experiment
     is_in_memory: bool  # so its replay is too, and writes no file
+
+    @property
+    def experiment(self) -> Experiment: ...
 
     def follow(self, new_state: NewState) -> NextStretch: ...
 
