@@ -2,9 +2,9 @@
 
 from stream_alloc.analysis.comparisons import Comparer, against_the_control
 from stream_alloc.analysis.outcome_sums import WholeBatches
+from stream_alloc.analysis.ratio_sums import RatioSums
 from stream_alloc.analysis.ratios import ratio_comparisons
 from stream_alloc.analysis.shapes import BaselineFit, OutcomeResults
-from stream_alloc.analysis.sums import RatioSums
 from stream_alloc.analysis.watch import stopped_by_rules
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.views import with_primary

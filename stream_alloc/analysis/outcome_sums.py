@@ -3,7 +3,8 @@
 import sqlite3
 from typing import NamedTuple
 
-from stream_alloc.analysis.sums import BatchSums, RatioSums
+from stream_alloc.analysis.ratio_sums import RatioSums
+from stream_alloc.analysis.sums import BatchSums
 from stream_alloc.experiment.outcomes import RatioOutcome
 from stream_alloc.log.replayed_log import ReplayedLog
 from stream_alloc.log.seasons import Season

@@ -26,7 +26,7 @@ from stream_alloc.analysis.observations import (
 )
 from stream_alloc.analysis.paired import BaselineLine, fit_baseline
 from stream_alloc.analysis.resuming import KeptWork, Part, Resumable
-from stream_alloc.analysis.strata import MEAN_POWERS, Period, Periods, highest_power
+from stream_alloc.analysis.strata import Period, Periods, highest_power
 from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.views import with_primary
 from stream_alloc.log.seasons import Season
@@ -79,7 +79,7 @@ class BatchSums:
         self, database: sqlite3.Connection, table: SubjectTable, outcome: str | None = None
     ) -> None:
         """Sum the primary outcome, unless another is named."""
-        self._database, self._table, self._outcome = database, table, outcome
+        self._database, self._table, self.outcome = database, table, outcome
         self._name = f"sums_{next(_table_numbers)}"
         self._up_to_a_batch = f"FROM {self._name} WHERE season = ? AND batch <= ?"
         self._database.execute(_TABLE.format(self._name))
@@ -93,7 +93,7 @@ class BatchSums:
 
     def update(self, season: Season, last_batch: int) -> None:
         """Bring the season's sums up to date, as far as `last_batch`, but for late outcomes."""
-        progress = season.progress_of(self._outcome)
+        progress = season.progress_of(self.outcome)
         self._advance(season, progress.out_of_date, range(progress.summed_to + 1, last_batch + 1))
         progress.summed_to = max(progress.summed_to, last_batch)
 
@@ -103,7 +103,7 @@ class BatchSums:
 
     def take_late_outcomes(self, season: Season) -> None:
         """Sum again the batches that have had late outcomes, which can be all of them."""
-        self._sum_again(season, season.progress_of(self._outcome).with_new_late_outcomes)
+        self._sum_again(season, season.progress_of(self.outcome).with_new_late_outcomes)
 
     def periods(
         self, season: Season, last_batch: int, counting: Counting = "strata"
@@ -139,7 +139,7 @@ class BatchSums:
         return _periods(self._database.execute(f"{query} ORDER BY bin", (season.number, batch)))
 
     def subjects_of_batch(self, season: Season, batch: int) -> Iterator[Subject]:
-        return self._settled(season, self._table.of_batches(season.number, range(batch, batch + 1)))
+        return self.settled(season, self._table.of_batches(season.number, range(batch, batch + 1)))
 
     def without(self, season: Season, last_batch: int, left_out: Collection[Extreme]) -> Periods:
         """Give the periods as they would be if these subjects had no outcome."""
@@ -231,11 +231,13 @@ class BatchSums:
 
     def _sum(self, season: Season, subjects: Iterable[NumberedSubject]) -> None:
         self._lines.clear()
-        is_folded = self._outcome is None and has_groups(season.experiment)
+        is_folded = self.outcome is None and has_groups(season.experiment)
         for (batch, bin), cell in groupby(subjects, lambda each: (each[1].batch, each[0])):
             census, folds = _Census(), FoldedSums()
-            settled = map(census.add, self._settled(season, cell))
-            strata = self._encoded(season, map(folds.add, settled) if is_folded else settled)
+            settled = map(census.add, self.settled(season, cell))
+            strata = _encode(
+                self._strata(season, map(folds.add, settled) if is_folded else settled)
+            )
             late, clipped = (
                 self._counted_otherwise(season, batch, bin, value_of) if census.has(fate) else None
                 for fate, value_of in (("late", _with_late), ("clipped", _unclipped))
@@ -264,76 +266,29 @@ class BatchSums:
             subject.analysed = value_of(subject)
             return subject
 
-        subjects = self._settled(season, self._table.of_batch_and_bin(season.number, batch, bin))
-        return self._encoded(season, map(recounted, subjects))
+        subjects = self.settled(season, self._table.of_batch_and_bin(season.number, batch, bin))
+        return _encode(self._strata(season, map(recounted, subjects)))
 
     def _experiment(self, season: Season) -> Experiment:
         """Give the season's definition, with this outcome as the primary one."""
         if season.experiment is not self._viewed:
             self._viewed = season.experiment
-            self._view = with_primary(season.experiment, self._outcome)
+            self._view = with_primary(season.experiment, self.outcome)
         return self._view
 
-    def _encoded(self, season: Season, subjects: Iterable[Subject]) -> bytes:
+    def _strata(self, season: Season, subjects: Iterable[Subject]) -> list[DatedStratum]:
         experiment = self._experiment(season)
         covariate = experiment.outcome.baseline
         baseline = (lambda each: each.baselines.get(covariate)) if covariate else None
-        return _encode(strata_of(subjects, highest_power(experiment), baseline))
+        return strata_of(subjects, highest_power(experiment), baseline)
 
-    def _settled(self, season: Season, subjects: Iterable[NumberedSubject]) -> Iterator[Subject]:
+    def settled(self, season: Season, subjects: Iterable[NumberedSubject]) -> Iterator[Subject]:
         """Pick out, from batches that are whole, those randomised while it was being measured."""
-        name, rules = self._outcome, self._experiment(season).outcome
+        name, rules = self.outcome, self._experiment(season).outcome
         for _, subject in subjects:
             if subject.draw and (own := subject.of_outcome(name) if name else subject):
                 own.settle("counted", rules)
                 yield own
-
-
-class RatioSums(BatchSums):
-    """Keeps a ratio's sums: its numerator as the outcome, paired with its denominator.
-
-    A subject counts only if it has a value of both.
-    """
-
-    def __init__(
-        self, database: sqlite3.Connection, table: SubjectTable, parts: tuple[BatchSums, BatchSums]
-    ) -> None:
-        super().__init__(database, table, parts[0]._outcome)
-        self._parts = parts
-        self._denominators: dict[str, float] = {}  # of the subjects who are on their way to a sum
-        # By season: the last batch that is summed, and the parts' `changes` at the time.
-        self._reached: dict[int, tuple[int, list[int]]] = {}
-
-    def update(self, season: Season, last_batch: int) -> None:
-        """Follow the two parts, which must have been brought up to date."""
-        summed_to, changes = self._reached.get(season.number, (0, [0, 0]))
-        stale = {
-            place
-            for part, since in zip(self._parts, changes, strict=True)
-            for place in part.revised_since(season, since)
-            if place[0] <= summed_to
-        }
-        self._advance(season, stale, range(summed_to + 1, last_batch + 1))
-        changes = [each.changes for each in self._parts]
-        self._reached[season.number] = max(summed_to, last_batch), changes
-
-    def baseline_line(self, season: Season, last_batch: int, counting: Counting = "strata") -> None:
-        """A ratio is not adjusted, whatever its parts are."""
-
-    def _encoded(self, season: Season, subjects: Iterable[Subject]) -> bytes:
-        return _encode(
-            strata_of(subjects, MEAN_POWERS, lambda each: self._denominators.pop(each.id))
-        )
-
-    def _settled(self, season: Season, subjects: Iterable[NumberedSubject]) -> Iterator[Subject]:
-        for each in subjects:
-            above, below = (next(part._settled(season, [each]), None) for part in self._parts)
-            if above and below:
-                if below.analysed is None:
-                    above.analysed = None
-                elif above.analysed is not None:
-                    self._denominators[above.id] = below.analysed
-                yield above
 
 
 class _Census:

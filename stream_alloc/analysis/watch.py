@@ -21,9 +21,9 @@ from stream_alloc.log.replayed_log import ReplayedLog
 from stream_alloc.log.seasons import Season
 from stream_alloc.log.subjects import Subject
 from stream_alloc.policy import Moments, Stratum
-from stream_alloc.policy.rules import PlacedStratum, Rules, Shortfall, has_rules, is_full
+from stream_alloc.policy.rules import Inferiority, PlacedStratum, Rules, has_rules, is_full
+from stream_alloc.presentation.inferiority import evidence_in_words
 from stream_alloc.presentation.labels import label_parts
-from stream_alloc.presentation.shortfalls import evidence_in_words
 
 _ID_PREFIX = "rule:"
 # After one of these a treatment may be judged afresh, so its withdrawal needs a new id.
@@ -176,11 +176,11 @@ def _placed(stratum: StratumSums) -> PlacedStratum:
     return _parts(stratum.bin), Stratum(assigned, outcomes, stratum.chances)
 
 
-def _withdrawal(experiment: Experiment, shortfall: Shortfall, starts: int) -> dict[str, Any]:
-    rule = "guardrail" if shortfall.outcome else "drop_losers"
+def _withdrawal(experiment: Experiment, found: Inferiority, starts: int) -> dict[str, Any]:
+    rule = "guardrail" if found.outcome else "drop_losers"
     return {
         "type": "withdraw",
-        "id": f"{_ID_PREFIX}withdraw:{shortfall.treatment}:{starts}",
-        "treatment": experiment.treatments[shortfall.treatment],
-        "reason": f"{rule}: {evidence_in_words(experiment, shortfall)}"[:MAX_REASON_LENGTH],
+        "id": f"{_ID_PREFIX}withdraw:{found.treatment}:{starts}",
+        "treatment": experiment.treatments[found.treatment],
+        "reason": f"{rule}: {evidence_in_words(experiment, found)}"[:MAX_REASON_LENGTH],
     }

@@ -1,5 +1,7 @@
 """An experiment as it looks from one of its further outcomes."""
 
+from typing import Any
+
 from stream_alloc.experiment.editions import UNBOUNDED
 from stream_alloc.experiment.model import Experiment
 from stream_alloc.experiment.outcomes import Outcome, RatioOutcome
@@ -14,8 +16,9 @@ def with_primary(experiment: Experiment, name: str | None) -> Experiment:
     if name is None:
         return experiment
     further = (experiment.outcomes or {})[name]
-    keys = {key: value for key, value in further if key in Outcome.model_fields}
+    keys: dict[str, Any] = {key: value for key, value in further if key in Outcome.model_fields}
     if isinstance(further, RatioOutcome):
         keys |= {"range": UNBOUNDED, "combine": "first", "deadline": experiment.outcome.deadline}
-    outcome = Outcome.model_construct(**keys | {"name": name, "label": further.label or name})
+    keys |= {"name": name, "label": further.label or name}
+    outcome = Outcome.model_construct(**keys)
     return experiment.model_copy(update={"outcome": outcome, "welfare": Welfare()})

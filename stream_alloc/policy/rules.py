@@ -23,7 +23,7 @@ PlacedStratum = tuple[tuple[str, ...], Stratum]
 Pair = tuple[int, int]
 
 
-class Shortfall(NamedTuple):
+class Inferiority(NamedTuple):
     """A treatment that is shown to be worse than another on one outcome, up to some batch."""
 
     outcome: str | None
@@ -78,17 +78,17 @@ class Rules:
         """Judge a treatment afresh from this batch on, which must not have been added yet."""
         self._reinstatements.add(treatment, batch)
 
-    def caught(self) -> list[Shortfall]:
+    def caught(self) -> list[Inferiority]:
         """List each guardrail's latest catch of each treatment, whatever has been done since."""
         return [each for guard in self._guardrails.values() for each in guard.caught.values()]
 
-    def is_overruled(self, caught: Shortfall) -> bool:
+    def is_overruled(self, caught: Inferiority) -> bool:
         """Say whether the treatment was reinstated after the subjects on whom this rests."""
         return not self._reinstatements.is_latest(caught.treatment, caught.batch)
 
     def withdrawals(
         self, withdrawn: Collection[int], needed: Collection[Pair] = ()
-    ) -> list[Shortfall]:
+    ) -> list[Inferiority]:
         """List the withdrawals that are due. They always leave a treatment.
 
         `needed` has the winner and the loser of each elimination that stands in some bin.
@@ -142,7 +142,7 @@ class _Guardrail:
         self._others = [each for each in range(len(experiment.treatments)) if each != self._control]
         # By treatment and spell. It is None once it has caught the treatment.
         self._comparisons: dict[Pair, OverallComparison | None] = {}
-        self.caught: dict[int, Shortfall] = {}
+        self.caught: dict[int, Inferiority] = {}
 
     def add(self, batch: int, strata: Iterable[PlacedStratum]) -> None:
         keys = [(each, self._reinstatements.spell(each, batch)) for each in self._others]
@@ -152,8 +152,8 @@ class _Guardrail:
                 comparison.add(bin, stratum)
         for (treatment, spell), comparison in running.items():
             if proof := comparison.proof_against(treatment, self._margin):
-                found = Shortfall(self._name, treatment, self._control, batch, proof)
-                self.caught[treatment], self._comparisons[treatment, spell] = found, None
+                catch = Inferiority(self._name, treatment, self._control, batch, proof)
+                self.caught[treatment], self._comparisons[treatment, spell] = catch, None
 
     def _comparison(self, key: Pair) -> OverallComparison | None:
         if key not in self._comparisons:
@@ -188,7 +188,7 @@ class _Losers:
                         groups[group] = OverallComparison(outcome, pair, self._error)
                     groups[group].add(bin, stratum)
 
-    def shown(self, needed: Collection[Pair]) -> Iterator[Shortfall]:
+    def shown(self, needed: Collection[Pair]) -> Iterator[Inferiority]:
         """Find each treatment that is worse than another overall, and better in no group."""
         for pair in self._pairs:
             groups = self._latest(pair)
@@ -198,7 +198,7 @@ class _Losers:
                     continue
                 proof = groups[None].proof_against(loser)
                 if proof and not any(each.proof_against(winner) for each in groups.values()):
-                    yield Shortfall(None, loser, winner, self._batch, proof)
+                    yield Inferiority(None, loser, winner, self._batch, proof)
 
     def _latest(self, pair: Pair) -> dict[str | None, OverallComparison]:
         first, second = (self._reinstatements.spell(each, self._batch) for each in pair)

@@ -6,8 +6,8 @@ from stream_alloc.analysis.outcome_sums import OutcomeSums
 from stream_alloc.analysis.shapes import Caution, GuardrailCatch, OutcomeResults
 from stream_alloc.experiment import Experiment
 from stream_alloc.log.seasons import Season
-from stream_alloc.policy.rules import Rules, Shortfall, guardrails_of
-from stream_alloc.presentation.shortfalls import evidence_in_words
+from stream_alloc.policy.rules import Inferiority, Rules, guardrails_of
+from stream_alloc.presentation.inferiority import evidence_in_words
 from stream_alloc.presentation.words import plural
 
 # Of the subjects who have a guardrail's outcome: so many late ones are worth a caution.
@@ -76,7 +76,7 @@ def harm_reported_late(season: Season, sums: OutcomeSums) -> Iterator[Caution]:
             yield {"kind": "late_outcomes", "message": message, "overturns": False}
 
 
-def _what_follows(caught: Shortfall, rules: Rules, *, is_withdrawn: bool) -> str:
+def _what_follows(caught: Inferiority, rules: Rules, *, is_withdrawn: bool) -> str:
     if is_withdrawn:
         return "It is withdrawn."
     if rules.is_overruled(caught):
