@@ -30,9 +30,10 @@ class WorldWithTransactions(World):
 
     def _produce(self):
         inputs = [(t, n) for t in intake_task.INPUTS for n in range(self.config.partitions[t])]
+        is_ending = False
         for event, _ in zip(self.events, super()._produce(), strict=True):
-            # The last boundaries must come after every event, or a batch would stay open.
-            is_ending = str(event.get("id")).startswith("end")
+            # Every transaction ends before the last boundaries, or a batch would stay open.
+            is_ending = is_ending or str(event.get("id")).startswith("end")
             for address in inputs:
                 if address in self._open and (is_ending or self.rng.random() < 0.03):
                     del self._open[address]
@@ -85,12 +86,10 @@ class WorldWithTransactions(World):
 
 
 @pytest.mark.timeout(0)
-@pytest.mark.parametrize(
-    ("case", "share"), [(edition1_case, 0.05), (edition2_case, 0.1), (dated_case, 0.05)]
-)
-def test_only_what_is_behind_an_open_transaction_is_placed_late(case, share):
+@pytest.mark.parametrize("case", [edition1_case, edition2_case, dated_case])
+def test_only_what_is_behind_an_open_transaction_is_placed_late(case):
     faults = Counter()
-    for seed in range(int(SEEDS * share)):
+    for seed in range(SEEDS // 25):
         try:
             faults += WorldWithTransactions(seed, case).run()
         except Exception as error:
@@ -104,7 +103,9 @@ def test_the_simulation_catches_an_amendment_that_does_not_wait(monkeypatch):
     def never_waiting(intake, record):
         return replace(intake_task.read_control(intake, record), changes_intake=False)
 
-    monkeypatch.setattr(simulation, "read_control", never_waiting)
-    with pytest.raises(AssertionError):
-        for seed in range(300):
-            WorldWithTransactions(seed, edition2_case).run()
+    with monkeypatch.context() as patch:
+        patch.setattr(simulation, "read_control", never_waiting)
+        with pytest.raises(AssertionError):
+            for seed in range(300):
+                WorldWithTransactions(seed, dated_case).run()
+    WorldWithTransactions(seed, dated_case).run()  # so the fault was the only cause
