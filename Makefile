@@ -15,7 +15,7 @@ CHECK_PYTHON = $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2
 	{ echo "stream-alloc needs Python 3.11 or later, and '$(PYTHON)' is older or missing." \
 		"Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.13" >&2; exit 1; }
 
-.PHONY: benchmark chaos crash-simulation help install demo demo-kafka test test-collect lint constraints services services-install services-stop
+.PHONY: benchmark chaos crash-simulation help install demo demo-kafka test test-collect test-lower-bounds lint constraints services services-install services-stop
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -34,11 +34,14 @@ test: .venv/.dev ## Run every test, on real Kafka and Redis; ARGS goes to pytest
 test-collect: .venv/.dev ## Import every test, so that `make test` finds the byte code ready
 	$(BIN)/pytest --collect-only -qq > /dev/null || true # `make test` reports any error
 
+test-lower-bounds: .venv-oldest/.ready ## Run the tests with the oldest libraries that are allowed
+	.venv-oldest/bin/pytest $(ARGS)
+
 chaos: .venv/.dev ## Break real workers, three brokers and a replicated Redis, for each store
 	$(BIN)/python -m tests.chaos $(ARGS)
 
 crash-simulation: .venv/.dev ## Check the stages against a model under 10,000 seeds of faults
-	STREAM_ALLOC_TEST_SEEDS=10000 $(BIN)/pytest -s tests/flow/test_simulation.py
+	STREAM_ALLOC_TEST_SEEDS=10000 $(BIN)/pytest -s tests/flow/test_simulation.py tests/flow/test_open_transactions.py
 
 benchmark: .venv-benchmark/.ready ## Measure speed and memory beside the peers, on real Kafka
 	.venv-benchmark/bin/python -m benchmarks.speed $(ARGS)
@@ -81,6 +84,14 @@ $(BIN)/pip:
 	@$(CHECK_PYTHON)
 	$(PYTHON) -m venv .venv-benchmark
 	.venv-benchmark/bin/python $(PIP) install --quiet --editable '.[benchmark]'
+	@touch $@
+
+# Each requirement "name[extras]>=version" becomes the pin "name==version".
+.venv-oldest/.ready: pyproject.toml
+	@$(CHECK_PYTHON)
+	test -d .venv-oldest || $(PYTHON) -m venv .venv-oldest
+	sed -nE 's/^ +"([a-z0-9-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > .venv-oldest/pins
+	.venv-oldest/bin/python $(PIP) install --quiet --no-compile --constraint .venv-oldest/pins --editable '.[dev]'
 	@touch $@
 
 .venv/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
