@@ -143,13 +143,3 @@ class WorkerClock:
                 self.is_final = msgspec.json.decode(record.value or b"", type=_Finality).final
                 if self.is_final and not was_final:
                     logger.info("the results are final, so no more batches are closed")
-
-
-def boundary_at(tick: float) -> bytes:
-    return msgspec.json.encode({"type": "boundary", "id": boundary_id(tick)})
-
-
-async def next_tick_in_time(period: Callable[[], float | None]) -> float | None:
-    """Wait for the next tick of a clock that remembers nothing."""
-    id = msgspec.json.decode(await BatchClock(period).next_boundary())["id"]
-    return datetime.fromisoformat(id.removeprefix("clock ")).timestamp()

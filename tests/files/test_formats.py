@@ -11,14 +11,17 @@ import signal
 import struct
 import sys
 import tarfile
+import uuid
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyreadstat
 import pytest
 import rdata
+from pyarrow import parquet
 
 from stream_alloc.errors import UserError
 from stream_alloc.files import columns, readstat, tables
@@ -330,6 +333,14 @@ def test_a_parquet_list_gives_the_allowed_treatments(tmp_path, names):
     design = experiment(edition=2, treatments=[*names, "other"])
     events = TableEvents(design, path, EventColumns("subject", None, None, [], {}), Hints())
     assert [json.loads(body).get("allowed") for _, body in events] == [names, names[1:], None]
+
+
+def test_a_parquet_uuid_is_read_as_its_text(tmp_path):
+    subject = uuid.UUID("32833106-536e-45df-80b2-d002cc92d33d")
+    table = pa.table({"subject": pa.array([subject.bytes], pa.uuid())})
+    # A database writes Parquet's own type, with no Arrow schema beside it.
+    parquet.write_table(table, path := tmp_path / "t.parquet", store_schema=False)
+    assert read(path, "subject").columns == {"subject": [str(subject)]}
 
 
 def test_columns_that_hmisc_has_labelled_keep_their_text():
