@@ -96,16 +96,18 @@ class ReadingProcess:
         self._number, self._is_demanding = next(_numbers), is_demanding
         self._own = ChildProcess()
         self._process = shared or self._own
+        self._asking = asyncio.Lock()  # so that no query is left waiting at a process it has left
 
     async def ask(self, query: Query) -> Reply:
         """Wait for the answer to one query. The child's `UserError` is raised here."""
-        if self._is_demanding():
-            await self._move_out()
-        try:
-            reply = await self._process.ask(self._number, self._opening, query)
-        except ProcessEnded:
-            await self._move_out()
-            raise
+        async with self._asking:
+            if self._is_demanding():
+                await self._move_out()
+            try:
+                reply = await self._process.ask(self._number, self._opening, query)
+            except ProcessEnded:
+                await self._move_out()
+                raise
         if reply.error is not None:
             raise KafkaUnavailable(reply.error) if reply.is_outage else UserError(reply.error)
         return reply

@@ -1,5 +1,6 @@
 """Many experiments in one server, from a folder of files."""
 
+import asyncio
 import os
 import shutil
 
@@ -8,6 +9,7 @@ import pytest
 from stream_alloc import Experiment
 from stream_alloc.record import supervision, watching
 from stream_alloc.reporter import process
+from stream_alloc.reporter.messages import Query
 from tests.http.servers import in_folder, serving, serving_files
 from tests.support import events as e
 from tests.support.cli import invoke
@@ -216,3 +218,20 @@ def test_small_experiments_share_a_reading_process_until_one_ends_it(tmp_path, m
         assert server.get("/v1/experiments/b/results?confidence=0.5").status == 503
         assert assigned() == [1, 2, 3] and children["a"] == children["c"] != children["b"]
     assert all(each.returncode is not None for each in children.values())
+
+
+async def test_a_query_that_waits_behind_a_fatal_one_leaves_the_shared_process_too(monkeypatch):
+    class Child:
+        async def ask(self, number, opening, query):
+            askers.append(self)
+            await asyncio.sleep(0)
+            raise process.ProcessEnded
+
+        async def close(self, number):
+            pass
+
+    monkeypatch.setattr(process, "ChildProcess", Child)
+    askers, shared = [], Child()
+    reading = process.ReadingProcess(in_folder(e.experiment(), None), shared)
+    await asyncio.gather(*(reading.ask(Query("results")) for _ in "12"), return_exceptions=True)
+    assert [each is shared for each in askers] == [True, False]
