@@ -119,10 +119,10 @@ class BareEngine:
 
 def to_body(event: object) -> bytes:
     """Encode an event as a producer would. NaN stays NaN, and so is never taken for null."""
-    if type(event) is ReceivedEvent:
-        return event.body
-    if isinstance(event, dict) or not isinstance(event, str | bytes | bytearray):
+    if type(event) is dict or not isinstance(event, str | bytes | bytearray | ReceivedEvent):
         return to_json(event, fallback=_plain)
+    if isinstance(event, ReceivedEvent):
+        return event.body
     return event.encode() if isinstance(event, str) else bytes(event)
 
 

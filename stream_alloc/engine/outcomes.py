@@ -57,10 +57,10 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
 
     def add(self, report: OutcomeItem, combine: str) -> bool:
         """Take a report, and say whether it is news. Raises `Refused` if it cannot be taken."""
-        kind, id = (report.kind, report.id) if isinstance(report, ReportItem) else ("outcome", None)
+        kind, id = (report.kind, report.id) if type(report) is ReportItem else ("outcome", None)
         if (kind, id) in self.too_early:
             return False
-        if isinstance(report, ReportItem):
+        if type(report) is ReportItem and (kind != "outcome" or report.change):
             if report.concerns_exclusion:
                 return self._take_step(report)
             if kind == "covariates":
@@ -95,7 +95,7 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
         if len(seen) >= MAX_REPORTS:
             message = f"subject has {MAX_REPORTS:,} {kind}s, which is the limit"
             raise Refused("too_many_outcomes", message)
-        if isinstance(report, ReportItem) and report.received is not None:
+        if type(report) is ReportItem and report.received is not None:
             self._insert_by_time(report)
         else:
             seen[id or ""] = report.value
@@ -188,9 +188,11 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
 
         A correction replaces all that came before it, and a null adds nothing.
         """
-        last_correction = list(self.corrections.values())[-1:]
-        later_outcomes = list(self.outcomes.values())[self.superseded :]
-        known = [part for part in last_correction + later_outcomes if part is not None]
+        last_correction, parts = [], list(self.outcomes.values())
+        if self.corrections:
+            last_correction = list(self.corrections.values())[-1:]
+            parts[: self.superseded] = last_correction
+        known = [part for part in parts if part is not None]
         if not known:
             return None
         if combine == "sum":
@@ -203,8 +205,8 @@ class OutcomeRecord(Struct, array_like=True, gc=False):
             return fsum(corrected) + len(later)
         if combine == "mean":  # a corrected mean weighs as much as the outcomes that it replaced
             replaced = list(self.outcomes.values())[: self.superseded]
-            parts = corrected * max(1, len(replaced) - replaced.count(None)) + later
-            return fsum(parts) / len(parts)
+            weighted = corrected * max(1, len(replaced) - replaced.count(None)) + later
+            return fsum(weighted) / len(weighted)
         if combine == "earliest" and corrected:
             return corrected[0]
         in_order = self._by_time(corrected) if self.times else known
