@@ -18,6 +18,7 @@ from tests.folders.trials import FolderTrial, as_if_killed, contents, enrol, tre
 from tests.http.servers import Server
 from tests.support import events as e
 from tests.support.damage import HARMS, cut, delete
+from tests.support.logs import at
 from tests.support.site import command
 from tests.support.transcript import transcript
 
@@ -146,6 +147,19 @@ def test_a_salvage_with_a_new_secret_keeps_every_treatment(stopped, tmp_path, mo
     assert "no draw is kept" in trial("salvage", tmp_path / "saved", state=state)
     returning = trial.send([e.arrival(each, group="x") for each in given], tmp_path / "saved")
     assert treatments_in(returning) == given
+
+
+def test_a_salvage_under_a_window_keeps_every_treatment_and_outcome(tmp_path, monkeypatch):
+    trial = FolderTrial(tmp_path, outcome={"window": "1d"})
+    arrivals = [at(0, e.arrival(number, group="x")) for number in range(20)]
+    given = treatments_in(trial.send([*arrivals, at(1, e.outcome(7, 0.5))]))
+    monkeypatch.setenv("STREAM_ALLOC_SECRET", "another")
+    trial("salvage", saved := tmp_path / "saved")
+    rows = {
+        row["subject"]: row for row in csv.DictReader(trial("export", state=saved).splitlines())
+    }
+    assert {subject: row["treatment"] for subject, row in rows.items()} == given
+    assert rows["7"]["outcome"] == "0.5"
 
 
 def test_a_log_that_is_cut_after_a_real_kill_is_refused(tmp_path):

@@ -248,10 +248,9 @@ class Edition2Model:
     def _arrive(self, name, event):
         bin, forced = self._bin(event["covariates"]["group"]), event.get("forced")
         wanted = set(event.get("allowed") or ([forced] if forced else []))
-        may_return = name in self.enrolled and self._format >= 3
-        needs_no_bin = forced or may_return
-        if self._has_windows and not _has_time(event):
-            bin, needs_no_bin = None, may_return
+        needs_no_bin = forced or (name in self.enrolled and self._format >= 3)
+        if self._has_windows and not (forced or _has_time(event)):
+            bin = None
         if (
             "treatment" in event
             or wanted - set(self.table["treatments"])

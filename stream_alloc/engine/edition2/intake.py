@@ -167,7 +167,7 @@ class Edition2Intake(Intake):
             )
         details = self._details(event, "arrival", received, role)
         allowed, forced = self._restrictions(event)
-        if self._has_windows and (fault := _fault_in_time(event, details)):
+        if self._has_windows and forced is None and (fault := _fault_in_time(event, details)):
             raise CovariateError(fault)  # as for its covariates, a returning subject needs none
         if allowed is None and forced is None and details is None and not self._balances:
             return PlainArrival(offset, partition, subject, self._locate(covariates))
