@@ -3,6 +3,7 @@
 import json
 import random
 import time
+from datetime import UTC, datetime
 from statistics import median
 
 from confluent_kafka.admin import NewTopic
@@ -75,7 +76,7 @@ def _order(number, customer, rng):
         "lines": [{"sku": f"sku-{rng.randrange(999)}", "quantity": 1}],
         "total": rng.randrange(100, 9900) / 100,
         "status": "paid",
-        "created_at": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()),
+        "created_at": datetime.now(UTC).isoformat(),
     }
 
 

@@ -18,6 +18,10 @@ _ISO = re.compile(
        \ ?(?:Z|UTC|([+-])([01]\d|2[0-3])(?::?([0-5]\d))?)?)?""",
     re.ASCII | re.IGNORECASE | re.VERBOSE,
 )
+# Every Python reads this form alike, and several times as fast.
+_USUAL_ISO = re.compile(
+    r"[12]\d{3}-\d\d-\d\dT([01]\d|2[0-3]):\d\d:\d\d(\.\d{1,9})?(Z|[+-][01]\d:[0-5]\d)", re.ASCII
+)
 
 
 def read_time(given: object) -> int | None:
@@ -51,6 +55,11 @@ def _from_number(number: float) -> int | None:
 
 
 def _from_iso(text: str) -> int | None:
+    if _USUAL_ISO.fullmatch(text):
+        try:
+            return (datetime.fromisoformat(text) - _EPOCH) // _MILLISECOND
+        except ValueError:
+            return None
     match = _ISO.fullmatch(text)
     if match is None:
         return None

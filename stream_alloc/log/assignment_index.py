@@ -9,7 +9,7 @@ from aiokafka import ConsumerRecord
 from stream_alloc.errors import UserError
 from stream_alloc.events import ControlAction, Enrolment
 from stream_alloc.experiment import Experiment
-from stream_alloc.flow.assignment_headers import GIVE, arrival_time_in
+from stream_alloc.flow.assignment_headers import GIVE
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.tail import Tail
 from stream_alloc.log.assignments import ReturnAnswers
@@ -17,10 +17,10 @@ from stream_alloc.log.background import Background
 from stream_alloc.log.subject_table import scratch_database
 
 _UNSAVED_ROWS = 1000
-_TABLE = "CREATE TABLE assignments (subject BLOB UNIQUE, enrolled_at, event, headers)"
+_TABLE = "CREATE TABLE assignments (subject BLOB UNIQUE, event, headers)"
 # A later record has newer headers. One without `give` is only a first answer that a worker repeats.
 _SAVE = """
-    INSERT INTO assignments VALUES (?, ?, ?, ?)
+    INSERT INTO assignments VALUES (?, ?, ?)
     ON CONFLICT (subject) DO UPDATE SET headers = excluded.headers WHERE ?
 """
 _encode = msgspec.msgpack.Encoder().encode
@@ -67,14 +67,6 @@ class AssignmentIndex:
     def __contains__(self, subject: str) -> bool:
         return self._select("1", subject) is not None
 
-    def enrolled_at(self, subject: str) -> int | None:
-        """Give the Unix milliseconds of a subject's arrival, or None if it is not enrolled.
-
-        Where the assignment's record does not tell, this is when that record was published.
-        """
-        row = self._select("enrolled_at", subject)
-        return row[0] if row else None
-
     def look_up(self, subject: str, allowed: Sequence[str] | None = None) -> Enrolment | None:
         """Find a subject's assignment with what to give it now, or return None if it has none.
 
@@ -96,8 +88,7 @@ class AssignmentIndex:
             self._note_decision(record)
         elif record.key and record.value:
             headers = record.headers
-            enrolled_at = arrival_time_in(headers) or record.timestamp
-            row = record.key, enrolled_at, record.value, _encode(headers), GIVE in dict(headers)
+            row = record.key, record.value, _encode(headers), GIVE in dict(headers)
             self._unsaved.append(row)
             self.is_empty = False
             self._on_assignment(suffix, record)

@@ -2,6 +2,7 @@
 
 import json
 from contextlib import closing
+from itertools import product
 
 import pytest
 from hypothesis import given, settings
@@ -46,6 +47,13 @@ def enrolled(**outcome):
 )
 def test_a_time_is_read_in_each_usual_form(time):
     assert time_text(read_time(time)) == "2026-03-02T10:00:00.000Z"
+
+
+def test_the_quick_reading_of_a_time_agrees_with_the_general_one():
+    days = ["2026-03-02", "1969-12-31", "2026-02-29", "2024-02-29", "2026-13-01"]
+    clocks = ["00:00:00", "23:59:59.9", "10:00:00.999999999", "23:59:60", "24:00:00", "10:60:00"]
+    for day, clock, zone in product(days, clocks, ["Z", "+05:30", "-11:00", "-00:00"]):
+        assert read_time(f"{day}T{clock}{zone}") == read_time(f"{day} {clock}{zone}")
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Who is in the experiment, and under which definition, as a feed must know it."""
+"""Who is in the experiment, since when, and under which definition, as a feed must know it."""
 
 from aiokafka import ConsumerRecord
 
@@ -6,46 +6,78 @@ from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.outcome_names import OutcomeNames
 from stream_alloc.errors import UserError
 from stream_alloc.experiment.wiring import Feed
+from stream_alloc.flow.assignment_headers import arrival_time_in
 from stream_alloc.flow.feed_mapping import FeedMapper
 from stream_alloc.flow.intake_task import read_control
 from stream_alloc.kafka.broker import Broker
-from stream_alloc.kafka.jobs import until_one_ends
 from stream_alloc.kafka.tail import Tail
-from stream_alloc.log.assignment_index import AssignmentIndex
+from stream_alloc.log.background import Background
 from stream_alloc.log.backlog import Backlog
+from stream_alloc.log.following import scratch_space_errors
+from stream_alloc.log.subject_table import scratch_database
+
+_UNSAVED_ROWS = 1000
+# Its rows are much smaller than an `AssignmentIndex`'s, so far fewer look-ups go to the disk.
+_TABLE = "CREATE TABLE arrivals (subject BLOB PRIMARY KEY, time) WITHOUT ROWID"
+_SAVE = "INSERT OR IGNORE INTO arrivals VALUES (?, ?)"  # a later record answers a return
+_FIND = "SELECT time FROM arrivals WHERE subject = ?"
 
 
 class EnrolledSubjects:
-    """Follows the control topic and the assignments, for all of a worker's feeds.
+    """Follows the control events, decisions and assignments, for all of a worker's feeds.
 
     It may be run again after it was cancelled, and then carries on where it was.
     """
 
     def __init__(self, broker: Broker, manifest: Manifest) -> None:
         self.intake = manifest.first_intake()  # the one in force
-        self.index = AssignmentIndex(broker, manifest.experiment())
-        self._controls = Tail(broker, {"control": None}, self._note_control)
-        self._last_control = -1
+        self.is_empty = True
+        self._background, self._last_control = Background(), -1
+        self._tail = Tail(
+            broker, dict.fromkeys(["control", "decisions", "assignments"]), self._note
+        )
+        self._unsaved: list[tuple[bytes, int]] = []
+        self._cursor = scratch_database(in_memory=False).execute(_TABLE)
 
     @property
     def is_enrolling(self) -> bool:
-        return self.index.background.enrolment in ("open", "roll_out")
+        return self._background.enrolment in ("open", "roll_out")
 
     async def run(self) -> None:
-        await until_one_ends(self._controls.run(), self.index.run())
+        await self._tail.run()
 
     async def catch_up(self, backlog: Backlog | None = None) -> None:
         """Read all that has been published. With `backlog`, first wait for all that is due."""
-        await self._controls.catch_up()
+        await self._tail.catch_up()
         if backlog:
             await backlog.cleared(self._last_control)
-        await self.index.catch_up()
+            await self._tail.catch_up()
 
     def mapper(self, feed: Feed) -> FeedMapper:
+        """Make a mapper that knows of everyone whose assignment has been read."""
         if not OutcomeNames(self.intake.definition.experiment).takes(feed.name):
             raise UserError(f"the outcome {feed.name!r} is not in force: run `stream-alloc amend`")
-        return FeedMapper(feed, self.intake, self.index.enrolled_at, is_enrolling=self.is_enrolling)
+        self._save()
+        return FeedMapper(feed, self.intake, self._enrolled_at, is_enrolling=self.is_enrolling)
 
-    def _note_control(self, suffix: str, record: ConsumerRecord) -> None:
-        self.intake = read_control(self.intake, record).intake
-        self._last_control = record.offset
+    def _enrolled_at(self, subject: str) -> int | None:
+        row = self._cursor.execute(_FIND, (subject.encode(),)).fetchone()
+        return row[0] if row else None
+
+    def _note(self, suffix: str, record: ConsumerRecord) -> None:
+        if suffix == "control":
+            self.intake = read_control(self.intake, record).intake
+            self._last_control = record.offset
+        elif suffix == "decisions":
+            self._background.add(record.value or b"", record.timestamp, record.offset)
+        elif record.key and record.value:
+            # A worker with no feeds does not date arrivals, but none was treated before this.
+            self._unsaved.append((record.key, arrival_time_in(record.headers) or record.timestamp))
+            self.is_empty = False
+            if len(self._unsaved) >= _UNSAVED_ROWS:
+                self._save()
+
+    def _save(self) -> None:
+        with scratch_space_errors():
+            self._cursor.executemany(_SAVE, self._unsaved)
+        self._unsaved.clear()

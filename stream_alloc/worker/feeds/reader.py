@@ -225,7 +225,7 @@ class FeedReader:
 
     async def _warn_if_unmatched(self, producer: AIOKafkaProducer) -> None:
         enrolled, fates = self._context.enrolled, self.fates
-        if self.feed.type == "arrival" or enrolled.index.is_empty:
+        if self.feed.type == "arrival" or enrolled.is_empty:
             return
         matched = fates["sent"] + fates["too_early"]
         experiment = enrolled.intake.definition.experiment
