@@ -23,7 +23,7 @@ Shares = Mapping[float, int]  # how many bins have each share of the subjects
 
 
 @dataclass(frozen=True)
-class Wait:
+class DecisionWait:
     """How long until a bin has one treatment left. A figure is None if too few runs got there."""
 
     mean: float | None
@@ -31,7 +31,7 @@ class Wait:
     nine_in_ten: float | None
 
     @classmethod
-    def of(cls, waits: Sequence[float]) -> "Wait":
+    def of(cls, waits: Sequence[float]) -> "DecisionWait":
         median, late = np.quantile(waits, [0.5, 0.9], method="inverted_cdf").tolist()
         return cls(_if_finite(fmean(waits)), _if_finite(median), _if_finite(late))
 
@@ -53,8 +53,8 @@ class Forecast:
     chance_of_elimination: float  # by the planned end
     chance_of_decision: float
     chance_of_losing_best: float
-    subjects_until_decision: Wait
-    batches_until_decision: Wait
+    subjects_until_decision: DecisionWait
+    batches_until_decision: DecisionWait
     regret: Measure  # of the whole experiment, up to the planned end
     options: list[str]  # `early` and `forget`, if the design has them
 
@@ -104,8 +104,8 @@ def forecast(
         chance_of_elimination=fmean(summary.eliminated for summary in summaries),
         chance_of_decision=fmean(summary.batches <= assumptions.batches for summary in summaries),
         chance_of_losing_best=fmean(summary.lost_best for summary in summaries),
-        subjects_until_decision=Wait.of([summary.subjects for summary in summaries]),
-        batches_until_decision=Wait.of([summary.batches for summary in summaries]),
+        subjects_until_decision=DecisionWait.of([summary.subjects for summary in summaries]),
+        batches_until_decision=DecisionWait.of([summary.batches for summary in summaries]),
         regret=Measure.of(summary.regret for summary in summaries),
         options=[key for key in ("early", "forget") if getattr(design.allocation, key)],
     )
@@ -116,7 +116,7 @@ def open_ended(
     shares: Shares,
     assumptions: PowerAssumptions,
     run_options: RunOptions,
-) -> Wait:
+) -> DecisionWait:
     """The subjects until a decision, when no size has been planned."""
     return forecast(
         design, shares, replace(assumptions, subjects=1), run_options

@@ -22,7 +22,7 @@ _INDEX = "offsets.json"
 _ABANDONED_SECONDS = 24 * 3600
 
 
-class Snapshot(NamedTuple):
+class SavedShard(NamedTuple):
     """How far one file has one shard. The greater of two is the one to keep."""
 
     offset: int
@@ -35,12 +35,12 @@ class SnapshotFolder:
     def __init__(self, root: str | Path, experiment_name: str) -> None:
         self.path = Path(root).expanduser() / experiment_name
 
-    def latest(self) -> dict[str, Snapshot]:
+    def latest(self) -> dict[str, SavedShard]:
         """Find each shard's latest snapshot, and remove the files that are the latest of none."""
-        files, latest = sorted(self.path.glob("*.zip")), dict[str, Snapshot]()
+        files, latest = sorted(self.path.glob("*.zip")), dict[str, SavedShard]()
         for file in files:
             for shard, offset in _offsets_in(file).items():
-                found = Snapshot(offset, file)
+                found = SavedShard(offset, file)
                 latest[shard] = max(found, latest.get(shard, found))
         for file in set(files).difference(each.file for each in latest.values()):
             discard(file)

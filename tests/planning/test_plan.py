@@ -8,7 +8,7 @@ from numpy.random import default_rng
 
 from stream_alloc import simulate
 from stream_alloc.planning.assumptions import AssumedWorld, PowerAssumptions
-from stream_alloc.planning.forecast import RunOptions, Wait, forecast, sample_shares
+from stream_alloc.planning.forecast import DecisionWait, RunOptions, forecast, sample_shares
 from stream_alloc.simulation.runner import Measure, run_many
 from stream_alloc.simulation.scenario import Scenario
 from stream_alloc.simulation.synthetic import SyntheticWorld
@@ -79,7 +79,9 @@ def test_runs_go_to_bins_as_subjects_do():
 
 
 def test_a_wait_is_not_averaged_over_only_the_runs_that_ended():
-    assert Wait.of([1, 2, 3, float("inf")]) == Wait(mean=None, median=2, nine_in_ten=None)
+    assert DecisionWait.of([1, 2, 3, float("inf")]) == DecisionWait(
+        mean=None, median=2, nine_in_ten=None
+    )
 
 
 def test_it_compares_policies_and_numbers_of_bins(plan):
