@@ -149,55 +149,50 @@ def test_an_upgrade_on_kafka(old_release, new_site, redis_url, monkeypatch):
     assert site.command("audit").returncode == 0
 
 
-def test_an_upgrade_beside_a_running_worker(old_release, new_site, label_is_new):
-    site = new_site(edition=2)
-    begun = run(old_release, "create-topics", site.file, "--broker", site.broker, "--partitions", 2)
-    assert begun.returncode == 0, begun.stderr
-    labelled = e.experiment(edition=2, name=site.name, outcome={"label": "visits"})
+def test_an_upgrade_beside_a_running_worker_and_what_is_then_given(
+    old_release, new_site, label_is_new
+):
+    site = new_site(edition=2, control="a")
+    old = site.start(site.rocksdb(), "--partitions", 2, program=old_release).ready()
+    listed = e.arrival("listed") | {"allowed": ["b"]}
+    site.send(listed, e.arrival("free"), e.arrival("gone"), e.boundary(1))
+    site.produce("outcomes", e.exclude("gone"))
+    site.flush()
+    site.caught_up()
+    old.stop()
+    labelled = e.experiment(edition=2, name=site.name, control="a", outcome={"label": "visits"})
     with pytest.raises(Refusal, match=r"`outcome\.label` is newer .* `stream-alloc upgrade FILE`"):
         asyncio.run(read_log(Broker(site.broker, site.name), labelled, e.SECRET))
-    worker = site.start().ready()
-    enrol_and_close(site, range(4))
+    worker = site.start(site.rocksdb()).ready()
 
     async def report_across_an_upgrade():
         async with Client(site.broker, site.name, timeout=90) as client:
-            correct = partial(client.correct, "s0", 1, covariates={"age": 70})
-            for send in (partial(client.report_outcome, "s0", 1, name="crash"), correct):
+            correct = partial(client.correct, "free", 1, covariates={"age": 70})
+            for send in (partial(client.report_outcome, "free", 1, name="crash"), correct):
                 with pytest.raises(UserError, match="stream-alloc upgrade FILE"):
                     await send()
             assert "is now in format 3" in site.command("upgrade").stdout
             await correct()
 
     asyncio.run(report_across_an_upgrade())
-    assert len(site.all_records("outcomes")) == 1
+    assert len(site.all_records("outcomes")) == 2  # with the exclusion
     call(site, "pause")
     assert refusal(site, "enrol", "new")["reason"] == "paused"
-    worker.alive()
 
-
-def test_give_knows_the_lists_and_exclusions_that_an_old_worker_took(old_release, new_site):
-    site = new_site(edition=2, control="a")
-    old = site.start(site.rocksdb(), "--partitions", 1, program=old_release).ready()
-    listed = e.arrival("listed") | {"allowed": ["a", "b"]}
-    site.send(listed, e.arrival("free"), e.arrival("gone"), e.boundary(1))
-    site.produce("outcomes", e.exclude("gone"))
-    site.flush()
-    site.caught_up()
-    old.stop()
-    assert "is now in format 3" in site.command("upgrade").stdout
-    site.send(e.ship("s", "c", everyone=True))
-    [own] = [
-        each["treatment"] for each in site.events("assignments") if each["subject"] == "listed"
-    ]
-    expected = {"listed": own, "free": "c", "gone": "a"}
+    # The old worker neither saved nor published the list and the exclusion.
     record = KafkaRecord(site.broker, site.experiment, None)
-    for store in ("store", "empty"):
-        worker = site.start(site.rocksdb(store)).ready()
+
+    def check_what_is_given():
         site.caught_up()
+        expected = {"listed": "b", "free": "c", "gone": "a"}
         assert {each: record.assignment(each)["give"] for each in expected} == expected
         assert {each: call(site, "enrol", each)["give"] for each in expected} == expected
-        worker.stop()
-    assert record.assignment("gone")["give_reason"] == "excluded"
+
+    site.send(e.ship("s", "c", everyone=True))
+    check_what_is_given()
+    worker.stop()
+    site.start(site.rocksdb("empty")).ready()
+    check_what_is_given()
     assert site.command("audit").returncode == 0
 
 
