@@ -1,6 +1,7 @@
 """What comes in and what goes out. These shapes are the public contract.
 
-Each is a `TypedDict`, so an event is a plain dictionary. docs/events.md describes every field.
+Each is a `TypedDict`, so an event is a plain dictionary. docs/events.md describes them, and
+`stream-alloc schema` prints every field.
 
 >>> OutcomeEvent(type="outcome", subject="s-17", value=131)
 {'type': 'outcome', 'subject': 's-17', 'value': 131}

@@ -52,12 +52,12 @@ def api_page():
             title = f"{name}.{attribute}"
             parts += [f"### `{title}`", _signature(title, method), _markdown(method, shared)]
     shapes = [
-        (f"`{name}`", _paragraphs(shape.__doc__)[0], _fields(shape))
+        f"`{name}`"
         for name, shape in vars(events).items()
         if inspect.isclass(shape) and shape.__module__ == events.__name__
     ]
     parts += ["## `stream_alloc.events`", _markdown(events)]
-    parts.append(_table(["Type", "Is", "Fields (? may be absent)"], shapes))
+    parts.append(f"The types are {', '.join(shapes)}.")
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
@@ -106,12 +106,6 @@ def _plain(flags):
         return flags.split()[0]
     placeholders = {"int": "N", "float": "X", "str": "TEXT"}
     return re.sub(r"<(int|float|str)( range)?>", lambda found: placeholders[found[1]], flags)
-
-
-def _fields(shape):
-    optional = shape.__optional_keys__
-    fields = (f"`{key}`?" if key in optional else f"`{key}`" for key in shape.__annotations__)
-    return ", ".join(fields)
 
 
 def _signature(title, member):
@@ -164,12 +158,6 @@ def _with_examples(text):
 
 def _paragraphs(text):
     return [" ".join(each.split()) for each in text.split("\n\n")]
-
-
-def _table(headings, rows):
-    lines = [headings, ["---"] * len(headings), *rows]
-    escaped = ([cell.replace("|", r"\|") for cell in line] for line in lines)
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in escaped)
 
 
 if __name__ == "__main__":
