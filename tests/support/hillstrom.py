@@ -7,8 +7,6 @@ from collections import defaultdict
 from pathlib import Path
 from statistics import fmean
 
-import pytest
-
 from tests.support.events import arrival, boundary, outcome
 
 TRIALS = Path(__file__).parents[3] / "shared" / "trials"
@@ -18,6 +16,8 @@ BATCH, DELAY = 500, 2
 class Hillstrom:
     def __init__(self, seed=0):
         if not (TRIALS / "hillstrom.csv").exists():
+            import pytest  # the benchmarks use this module too, and have no pytest
+
             pytest.skip("the public trials are not in ../shared/trials")
         self.definition = tomllib.loads((TRIALS / "hillstrom.toml").read_text())
         with (TRIALS / "hillstrom.csv").open() as file:
