@@ -28,6 +28,10 @@ logger = logging.getLogger(__name__)
 
 # The sender cannot know a subject's window or deadline, so these rejections are no fault of its.
 _OUT_OF_TIME = ("outside_window", "late_outcome")
+_BROKEN_FILE = (
+    "the server could not read an experiment's file when it started, so that experiment may lack "
+    "these outcomes. Mend or remove the file that its log names, and send them again"
+)
 
 
 class _SharedOutcome(NamedTuple):
@@ -64,6 +68,8 @@ class SharedOutcomes:
         await self._deliver_to_all(
             definitions, [each for each in read if not isinstance(each, str)]
         )
+        if self._experiments.files.may_hide_experiments:
+            raise Problem(503, _BROKEN_FILE)
         answers = list(map(_answer, read))
         status = 200 if all(map(_is_accepted, read)) else 422
         return json_response(answers[0] if listed is None else answers, status)
@@ -74,7 +80,7 @@ class SharedOutcomes:
         return [
             running[name].backend.experiment if name in running else watched.experiment
             for name, watched in self._experiments.files.experiments.items()
-            if watched.has_begun
+            if watched.has_begun is not False
         ]
 
     async def _deliver_to_all(

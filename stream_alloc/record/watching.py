@@ -31,7 +31,7 @@ class WatchedExperiment:
     path: Path
     experiment: Experiment
     fault: str | None = None  # why it is not running
-    has_begun: bool = False  # as far as is known: one that its layer never let in has no subjects
+    has_begun: bool | None = None  # False only if it is known to have no subjects
     _edited: asyncio.Event = field(default_factory=asyncio.Event)
 
     @property
@@ -67,6 +67,12 @@ class ExperimentFiles:
         self._seen: dict[Path, _Version | None] = {}
         self._seen = self._versions()
         self._take(self._seen)
+        self._never_sound = set(self.faults)
+
+    @property
+    def may_hide_experiments(self) -> bool:
+        """Whether a file has been passed over since the start. It may have run before that."""
+        return bool(self._never_sound)
 
     @property
     def is_one_file(self) -> bool:
@@ -90,6 +96,7 @@ class ExperimentFiles:
             del settled[path]
         settled |= dict(self._seen.items() & earlier.items())
         self._take(settled)
+        self._never_sound &= self.faults.keys()
         for path, fault in self.faults.items():
             if known.get(path) != fault:
                 logger.error("%s", fault)

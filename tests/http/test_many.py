@@ -196,6 +196,20 @@ def test_an_outcome_goes_to_each_experiment_that_measures_it_and_knows_its_subje
         assert resent.body["state"] == "repeat"
 
 
+def test_a_file_that_breaks_while_the_server_is_down_loses_no_outcome(team):
+    team.write("a")
+    team.write("b")
+    with team.served() as server:
+        assert [enrol(server, name).status for name in "ab"] == [200, 200]
+    (team.folder / "a.toml").write_text("name = ")
+    with team.served() as server:
+        assert server.post("/v1/outcomes", e.outcome("s", 1)).status == 503
+        team.write("a")
+        eventually(lambda: server.post("/v1/outcomes", e.outcome("s", 1)).status == 200)
+        answers = [server.post(f"/v1/experiments/{n}/outcomes", e.outcome("s", 1)) for n in "ab"]
+        assert [each.body["state"] for each in answers] == ["repeat", "repeat"]
+
+
 def test_small_experiments_share_a_reading_process_until_one_ends_it(tmp_path, monkeypatch):
     children, exchange = {}, process._exchange
 
