@@ -3,12 +3,12 @@
 import io
 from typing import Any
 
-import pyarrow.parquet
+import pyarrow
 
 from stream_alloc.errors import UserError
 from stream_alloc.files.formats import as_cell
 from stream_alloc.files.header import Cell
-from stream_alloc.files.parquet import column_cells
+from stream_alloc.files.parquet import column_cells, open_parquet
 from stream_alloc.files.tables import MAX_ROWS, ColumnSource
 from stream_alloc.files.writing import Columns, Rows, write_parquet
 
@@ -32,7 +32,7 @@ def arrow_table(columns: Columns, rows: Rows) -> pyarrow.Table:
     """Make the table that a Parquet file of these rows would hold."""
     file = io.BytesIO()
     write_parquet(file, columns, rows)
-    return pyarrow.parquet.ParquetFile(file).read()
+    return open_parquet(file.getvalue()).read(use_threads=False)
 
 
 def _from_pandas(frame: Any) -> ColumnSource:

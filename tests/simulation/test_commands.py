@@ -60,7 +60,10 @@ def test_the_manual_s_scenario_runs_with_the_starter_file(tmp_path):
 
 
 def test_the_manual_s_tables_make_one_valid_experiment(tmp_path, monkeypatch):
-    (tmp_path / "all.toml").write_text("\n".join(examples("experiment.md", "toml")))
+    first, outcomes, *others = examples("experiment.md", "toml")
+    (tmp_path / "outcomes.toml").write_text(first.partition("outcome =")[0] + outcomes)
+    assert "order_value" in invoke("check", "outcomes.toml")
+    (tmp_path / "all.toml").write_text("\n".join([first, *others]))
     (tmp_path / "my_welfare.py").write_text(examples("experiment.md", "python")[0])
     monkeypatch.syspath_prepend(tmp_path)
     bins = json.loads(invoke("check", "all.toml", "--json"))["bins"]
