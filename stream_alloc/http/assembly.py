@@ -24,6 +24,7 @@ from stream_alloc.kafka.jobs import until_one_ends
 from stream_alloc.log.journal import Journal
 from stream_alloc.monitor.guard import is_loopback
 from stream_alloc.record.address import RecordAddress
+from stream_alloc.record.broken_files import may_have_begun
 from stream_alloc.record.supervision import Supervisor
 from stream_alloc.record.watching import ExperimentFiles, WatchedExperiment
 from stream_alloc.reporter.process import ChildProcess
@@ -54,6 +55,7 @@ class Assembly:
             [watched] = self._files.experiments.values()
             await until_one_ends(self.run_experiment(watched), self._files.follow())
         else:
+            await self._check_broken_files()
             await Supervisor(self._files, self._run_even_if_edited, self._locate).run()
 
     async def run_experiment(
@@ -86,6 +88,12 @@ class Assembly:
             monitor.reporter_age = reporter.age
             with self.app.monitors.showing(monitor):
                 await until_one_ends(self._serve(watched, backend), reporter.run())
+
+    async def _check_broken_files(self) -> None:
+        """Keep the file of an experiment that never began from holding up shared outcomes."""
+        for path in self._files.hiding - set(self._files.folders):
+            if not await asyncio.to_thread(may_have_begun, path, self._locate):
+                self._files.hiding.remove(path)
 
     async def _serve(self, watched: WatchedExperiment, backend: Backend) -> None:
         with self.app.serving(watched, backend):

@@ -68,7 +68,7 @@ class SharedOutcomes:
         await self._deliver_to_all(
             definitions, [each for each in read if not isinstance(each, str)]
         )
-        if self._experiments.files.may_hide_experiments:
+        if self._experiments.files.hiding:
             raise Problem(503, _BROKEN_FILE)
         answers = list(map(_answer, read))
         status = 200 if all(map(_is_accepted, read)) else 422

@@ -57,6 +57,10 @@ class ExperimentRecord(ABC):
         return self.experiment
 
     @abstractmethod
+    def exists(self) -> bool:
+        """Say whether an experiment of this name has begun here, whatever its design."""
+
+    @abstractmethod
     def definition(self) -> Experiment | None:
         """Read the definition in force, if the experiment has begun and this user may read it."""
 

@@ -50,6 +50,9 @@ class FolderRecord(ExperimentRecord):
         self.folder, self._secret = folder, secret
         self._has_told_of_move = False
 
+    def exists(self) -> bool:
+        return holds_state(self.folder)
+
     def definition(self) -> Experiment | None:
         manifest = self._manifest()
         if manifest is None:

@@ -47,6 +47,9 @@ class KafkaRecord(ExperimentRecord):
         super().__init__(experiment)
         self._broker, self._secret = Broker.of(address, experiment), secret
 
+    def exists(self) -> bool:
+        return bool(self._run(visible_topics(self._broker)))
+
     def definition(self) -> Experiment | None:
         return self._run(self._find_definition())
 

@@ -67,12 +67,8 @@ class ExperimentFiles:
         self._seen: dict[Path, _Version | None] = {}
         self._seen = self._versions()
         self._take(self._seen)
-        self._never_sound = set(self.faults)
-
-    @property
-    def may_hide_experiments(self) -> bool:
-        """Whether a file has been passed over since the start. It may have run before that."""
-        return bool(self._never_sound)
+        # Files that have been passed over since the start, and whose experiments may have begun.
+        self.hiding: set[Path] = set(self.faults)
 
     @property
     def is_one_file(self) -> bool:
@@ -96,7 +92,7 @@ class ExperimentFiles:
             del settled[path]
         settled |= dict(self._seen.items() & earlier.items())
         self._take(settled)
-        self._never_sound &= self.faults.keys()
+        self.hiding &= self.faults.keys()
         for path, fault in self.faults.items():
             if known.get(path) != fault:
                 logger.error("%s", fault)

@@ -201,9 +201,14 @@ def test_a_file_that_breaks_while_the_server_is_down_loses_no_outcome(team):
     team.write("b")
     with team.served() as server:
         assert [enrol(server, name).status for name in "ab"] == [200, 200]
-    (team.folder / "a.toml").write_text("name = ")
+    (team.folder / "a.toml").unlink()
+    (team.folder / "draft.toml").write_text('name = "never-begun"')
+    for file, text in {"first.toml": 'name = "a"\nedition = ', "a.toml": ""}.items():
+        (team.folder / "first.toml").unlink(missing_ok=True)
+        (team.folder / file).write_text(text)
+        with team.served() as server:
+            assert server.post("/v1/outcomes", e.outcome("s", 1)).status == 503
     with team.served() as server:
-        assert server.post("/v1/outcomes", e.outcome("s", 1)).status == 503
         team.write("a")
         eventually(lambda: server.post("/v1/outcomes", e.outcome("s", 1)).status == 200)
         answers = [server.post(f"/v1/experiments/{n}/outcomes", e.outcome("s", 1)) for n in "ab"]
