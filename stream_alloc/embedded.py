@@ -122,14 +122,29 @@ class Engine:
     ) -> list[Output]:
         """Apply a table's rows as arrivals and outcomes, and return the events that they cause.
 
-        It reads the table as `stream-alloc run` does, and each keyword is that command's option of
-        the same name. If the table is ambiguous, it raises `UserError` and applies nothing.
-        Messages number the rows as a spreadsheet would, so the first is row 2.
+        It reads the table as `stream-alloc run` does. If the table is ambiguous, it raises
+        `UserError` and applies nothing. Messages call the first row 2, as a spreadsheet would.
 
         Parameters
         ----------
         table
             A pandas, polars or Arrow table. docs/tables.md says which columns it needs.
+        type
+            Take only this type of event.
+        subject
+            The column of subjects' ids.
+        outcome
+            The column of outcomes.
+        outcome_id
+            The column of their ids.
+        time
+            The column to sort the rows by.
+        missing
+            Outcomes that will never be known.
+        recode
+            The number that each outcome stands for.
+        as_is
+            Go on even if the table's shape looks wrong.
 
         Examples
         --------
@@ -235,6 +250,13 @@ class Engine:
 
     def report(self, *, season: int | None = None, confidence: float = 0.95) -> "HtmlPage":
         """The `results` as a page of HTML. It is a string, which a notebook shows as the page.
+
+        Parameters
+        ----------
+        season
+            As for `results`.
+        confidence
+            Of every interval.
 
         Examples
         --------

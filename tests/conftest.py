@@ -5,6 +5,7 @@ a server starts its own from `deploy.local`.
 """
 
 import gc
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -102,6 +103,17 @@ def remembered_fingerprints() -> Iterator[None]:
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(manifest, "_fingerprint", cache(manifest._fingerprint))
         yield
+
+
+@pytest.fixture(autouse=True)
+def logging_as_it_was() -> Iterator[None]:
+    """A server's command sets up logging for its process, to a stream that the test then closes."""
+    ours = logging.getLogger("stream_alloc")
+    handlers, levels = logging.root.handlers.copy(), (logging.root.level, ours.level)
+    yield
+    logging.root.handlers[:] = handlers
+    logging.root.setLevel(levels[0])
+    ours.setLevel(levels[1])
 
 
 @pytest.fixture(scope="session")

@@ -100,7 +100,7 @@ def test_root_installs_what_is_absent_and_stops_the_system_service(tmp_path, mon
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(os, "geteuid", lambda: 0)
-    monkeypatch.setattr(programs, "_succeeds", pretend)
+    monkeypatch.setattr(programs, "succeeds", pretend)
     programs.require("redis-server")
     update, install = (call for call in calls if "apt-get" in call)
     assert update.endswith("update") and install.endswith("redis-server")

@@ -299,6 +299,13 @@ def test_a_subject_who_was_enrolled_by_number_is_not_enrolled_again_as_shown(tmp
         ("dose", [0.25, 0.5], "0.50 0.25", "0.5 0.25"),
     ],
 )
+def test_a_last_zero_counts_in_a_version_and_not_in_a_dose(tmp_path, column, levels, cells, parts):
+    clinic = Clinic(tmp_path, {column: {"levels": levels, "allow_other": True}})
+    clinic.send("subject,{}\na,{}\nb,{}\n".format(column, *cells.split()))
+    bins = clinic.exported("bin")
+    assert [bins["a"], bins["b"]] == [f"{column}={part}" for part in parts.split()]
+
+
 def short_floats(folder):
     frame = pd.DataFrame({"subject": [100000008], "n": [1], "value": [5]}, dtype="float32")
     frame.to_stata(path := folder / "list.dta", write_index=False)
@@ -337,10 +344,3 @@ def test_send_judges_an_id_as_its_experiment_reads_it(tmp_path, is_older):
         begin_in_format_2(Experiment.load(clinic.file), clinic.state)
     said = clinic.send("subject\nanonymous")
     assert ("row 2" not in said) == is_older == ("anonymous" in clinic.exported("state"))
-
-
-def test_a_last_zero_counts_in_a_version_and_not_in_a_dose(tmp_path, column, levels, cells, parts):
-    clinic = Clinic(tmp_path, {column: {"levels": levels, "allow_other": True}})
-    clinic.send("subject,{}\na,{}\nb,{}\n".format(column, *cells.split()))
-    bins = clinic.exported("bin")
-    assert [bins["a"], bins["b"]] == [f"{column}={part}" for part in parts.split()]

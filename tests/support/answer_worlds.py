@@ -521,6 +521,7 @@ def clean_trials(seed):
         "treatments": [*names],
         "allocation": allocation,
         "covariates": {"g": {"levels": list(range(groups)), "use": use}} if groups > 1 else {},
+        "ignored_fields": ["g"] if groups == 1 else None,  # which every arrival has
         "outcome": {"range": [0, 1] if noise == "binary" else [-3, 30]},
     }
     trial, looks, excluded = Trial(outcome, seed, **design), [], rng.choice([0, 0, 0.03])
