@@ -8,7 +8,7 @@ from stream_alloc import UserError
 from tests.folders.trials import FolderTrial, contents, enrol, treatments_in
 from tests.http.servers import Server
 from tests.support import events as e
-from tests.support.site import command
+from tests.support.site import command, eventually
 
 
 @pytest.fixture
@@ -65,8 +65,9 @@ def test_a_shared_folder_that_was_replaced_by_one_backup_does_not_begin_the_othe
     one("backup", tmp_path / "one"), two("backup", tmp_path / "two")
     shutil.rmtree(one.state)
     shutil.copytree(tmp_path / "one", one.state)
-    done = command("serve", one.file, two.file, "--state", one.state, "--web-port", 0)
-    assert done.returncode == 2 and "lacks two" in done.stderr
+    with Server(tmp_path / "log", one.file, two.file, "--state", one.state) as server:
+        eventually(lambda: "lacks two" in server.alive().log)
+        assert server.post("/v1/experiments/two/arrivals", e.arrival("s")).status == 503
     two("restore", tmp_path / "two")
     assert (one.enrol(range(30)), two.enrol(range(30))) == (first, second)
 
