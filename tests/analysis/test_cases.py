@@ -7,7 +7,7 @@ import pytest
 from tests.support import events as e
 from tests.support.cli import invoke
 from tests.support.hillstrom import TRIALS
-from tests.support.trials import find
+from tests.support.trials import Trial, find
 
 CASES = TRIALS.with_name("cases")
 
@@ -89,3 +89,25 @@ def test_a_correction_says_that_its_subject_is_still_excluded(case):
     corrections = case("exclusion-cannot-be-undone")["corrections"]
     told = [(each["type"], each["still_excluded"]) for each in corrections]
     assert told == [("exclude", True), ("correction", True)]
+
+
+def test_a_treatment_that_is_always_the_same_and_worse():
+    def waited(treatment, who, batch, rng):
+        return 30 if treatment == "b" else rng.gauss(10, 3)
+
+    design = {"elimination": {"rule": "asymptotic"}, "outcome": {"better": "lower"}}
+    row = Trial(waited, **design).run(1, 120).finish().comparison()
+    assert row["verdict"] == "worse" and 15 < row["interval"][0] < 20 < row["interval"][1] < 25
+
+
+def test_subjects_who_return_after_an_amendment_that_restarts():
+    trial = Trial(lambda *_: 0)
+    for n in range(30):
+        trial.send(e.arrival(n))
+    trial.send(
+        e.amend("v2", trial.table | {"allocation": {"method": "random"}}) | {"restart": True}
+    )
+    for event in (*map(e.arrival, range(30)), *(e.outcome(n, 1) for n in range(30))):
+        trial.send(event)
+    message = message_of(trial.engine.results(), "late_outcomes")
+    assert "30 outcomes came for subjects of season 1" in message
