@@ -50,8 +50,14 @@ class StateTable(dict[K, V | None], Generic[K, V]):
     def __missing__(self, key: K) -> V | None:
         if self._shard is None:
             return None
-        self.prefetch([key])
-        return self[key]
+        if key in self._recent:
+            raw = self._recent[key]
+        else:
+            raw = read_row(self._shard, self._prefix + _encode(key))
+        row = self[key] = None if raw is None else self._decode(raw)
+        if raw is not None:
+            self._stored[key] = raw
+        return row
 
     def prefetch(self, keys: Iterable[K]) -> None:
         """Load these rows now, in one round trip."""

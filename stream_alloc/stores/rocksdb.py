@@ -36,6 +36,8 @@ class RocksStore(LocalStore):
 
     def get(self, keys: list[bytes]) -> Sequence[bytes | None]:
         try:
+            if len(keys) == 1:  # a read of many has a cost of its own
+                return [self._db.get(keys[0])]
             return cast(list[bytes | None], self._db.get(keys))  # type: ignore[arg-type]
         except Exception as error:  # rocksdict raises nothing narrower
             raise self._failure("read", error) from None

@@ -11,6 +11,7 @@ from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.edition2.details import DetailReader
 from stream_alloc.engine.edition2.grammar import edition2_grammar
 from stream_alloc.engine.edition2.models import model_of
+from stream_alloc.engine.edition2.plain_events import DECODERS, PlainOutcomeEvent
 from stream_alloc.engine.edition2.shipping import check_rules
 from stream_alloc.engine.formats import NEWEST_FORMAT, key_beyond, needs_upgrade, upgrade_id
 from stream_alloc.engine.grammar import Grammar
@@ -69,6 +70,7 @@ class Edition2Intake(Intake):
         experiment = definition.experiment
         self.outcomes = definition.outcomes
         self._reader = DetailReader(experiment, self.outcomes)
+        self._is_known = self._reader.known_covariates.issuperset
         self._balances = any(each.use == "balance" for each in experiment.covariates)
         merges_padded = self.reading.merges_padded_levels
         self._locate_group = definition.balance_groups.locator(merges_padded=merges_padded)
@@ -80,6 +82,30 @@ class Edition2Intake(Intake):
         )
         fed = self.outcomes.changed_by("outcome", None)
         self._needs_ids = any(each.rules.combine != "first" for each in fed)
+        has_plain_events = format > 2 and not self._has_windows and not self.traffic
+        self._decoders = DECODERS if has_plain_events else {}
+
+    def read(
+        self,
+        body: bytes,
+        topic: str,
+        partition: int | None,
+        offset: int,
+        received: int | None = None,
+        role: str | None = None,
+    ) -> RegistryItem | Invalid:
+        if topic in self._decoders and len(body) <= events.MAX_EVENT_BYTES:
+            try:
+                event = self._decoders[topic](body)
+                subject = self._subject(event.subject)
+                if isinstance(event, PlainOutcomeEvent):
+                    if self._low <= event.value <= self._high and not self._needs_ids:
+                        return PlainOutcome(offset, partition, subject, event.value)
+                elif self._has_plain_arrivals and self._is_known(event.covariates):
+                    return PlainArrival(offset, partition, subject, self._locate(event.covariates))
+            except (ValueError, InvalidEvent):
+                pass  # the grammar takes more, and says what is wrong with the rest
+        return super().read(body, topic, partition, offset, received, role)
 
     def after(self, control: ControlItem) -> Self:
         definition, format, is_ship = self.definition, self.format, isinstance(control, ShipItem)
@@ -153,12 +179,9 @@ class Edition2Intake(Intake):
         received: int | None,
         role: str | None,
     ) -> ArrivalItem:
-        covariates, reader = event.get("covariates") or {}, self._reader
-        if (
-            self._has_plain_arrivals
-            and reader.plain_arrival.issuperset(event)
-            and reader.known_covariates.issuperset(covariates)
-        ):
+        covariates = event.get("covariates") or {}
+        has_plain_fields = self._reader.plain_arrival.issuperset(event)
+        if self._has_plain_arrivals and has_plain_fields and self._is_known(covariates):
             return PlainArrival(offset, partition, subject, self._locate(covariates))
         if event.get("treatment") is not None:
             raise InvalidEvent(
