@@ -18,6 +18,7 @@ TICKET = "ticket"  # of the subject's first arrival
 WARNING = "warning"  # one for each, as JSON
 
 _read_warning = msgspec.json.Decoder(WarningEvent).decode
+_read_allowed = msgspec.json.Decoder(list[str]).decode
 
 
 def headers_of(assignment: AdvisedAssignment) -> Headers:
@@ -51,7 +52,8 @@ def answer_fields(treatment: str, headers: Headers) -> dict[str, Any]:
 
 def allowed_in(headers: Headers) -> list[str] | None:
     """Read the list that the subject was enrolled with, if it had one."""
-    return msgspec.json.decode(dict(headers).get(ALLOWED, b"null"), type=list[str] | None)
+    found = dict(headers).get(ALLOWED)
+    return None if found is None else _read_allowed(found)
 
 
 def arrival_time_in(headers: Headers) -> int | None:

@@ -110,9 +110,9 @@ def _headers_of(record: Fetched) -> dict[str, str]:
 
 def _dated(item: ArrivalItem | OutcomeItem, received: int) -> ArrivalItem | OutcomeItem:
     """Give an arrival its time of receipt, by which a feed tells the outcomes from before it."""
-    if isinstance(item, PlainArrival):
+    if type(item) is PlainArrival:
         item = ArrivalWithTerms(item.position, item.partition, item.subject, item.bin, Terms())
-    if isinstance(item, ArrivalWithTerms):
+    if type(item) is ArrivalWithTerms:
         item.details = item.details or Details()
         item.details.received = received
     return item

@@ -175,9 +175,9 @@ class GatewayBackend:
 
     async def _spelling(self, subject: str) -> str:
         """Spell an id as the workers do. That needs Kafka only at first, and only for some ids."""
-        first, *others = (each.reading.spelling(subject) for each in self._watch.intakes)
-        if self._watch.has_begun.is_set() and all(other == first for other in others):
-            return first
+        spellings = {each.reading.spelling(subject) for each in self._watch.intakes}
+        if len(spellings) == 1 and self._watch.has_begun.is_set():
+            return spellings.pop()
         async with self._call() as call:
             return await self._as_workers(call, lambda each: each.reading.spelling(subject))
 

@@ -65,7 +65,7 @@ class OpenedEvent(NamedTuple):
 
 def parse_object(body: bytes) -> dict[str, Any] | None:
     try:
-        found = from_json(body.removeprefix(b"\xef\xbb\xbf"))
+        found = from_json(body.removeprefix(b"\xef\xbb\xbf"), cache_strings="keys")
     except ValueError:
         return None
     return found if isinstance(found, dict) else None

@@ -14,7 +14,7 @@ from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.tail import Tail
 from stream_alloc.log.assignments import ReturnAnswers
 from stream_alloc.log.background import Background
-from stream_alloc.log.subject_table import scratch_database
+from stream_alloc.log.subject_table import scratch_index
 
 _UNSAVED_ROWS = 1000
 _TABLE = "CREATE TABLE assignments (subject BLOB UNIQUE, event, headers)"
@@ -30,7 +30,7 @@ _decode_headers = msgspec.msgpack.Decoder(list[tuple[str, bytes]]).decode
 class AssignmentIndex:
     """Follows the assignments and the decisions, and so knows what each subject is given now.
 
-    It needs no worker and no secret. Its rows are in a temporary SQLite file with a cache of 2 MB.
+    It needs no worker and no secret. Its rows are in a temporary SQLite file with a small cache.
     That file has no name, so it is gone however the process ends.
     """
 
@@ -49,8 +49,7 @@ class AssignmentIndex:
         self._on_action, self._on_assignment = on_action, on_assignment
         self._tail = Tail(broker, {"assignments": None, "decisions": None}, self._note)
         self._unsaved: list[tuple[object, ...]] = []
-        self._database = scratch_database(in_memory=False)
-        self._database.execute(_TABLE)
+        self._cursor = scratch_index(_TABLE)
 
     @property
     def has_read_history(self) -> bool:
@@ -80,7 +79,7 @@ class AssignmentIndex:
             self._save()
         query = f"SELECT {columns} FROM assignments WHERE subject = ?"
         key = subject.encode(errors="surrogatepass")
-        row: sqlite3.Row | None = self._database.execute(query, (key,)).fetchone()
+        row: sqlite3.Row | None = self._cursor.execute(query, (key,)).fetchone()
         return row
 
     def _note(self, suffix: str, record: ConsumerRecord) -> None:
@@ -108,7 +107,7 @@ class AssignmentIndex:
     def _save(self) -> None:
         # Never committed: nobody else reads the file, and a full cache spills to it all the same.
         try:
-            self._database.executemany(_SAVE, self._unsaved)
+            self._cursor.executemany(_SAVE, self._unsaved)
         except sqlite3.OperationalError as error:
             raise UserError(
                 f"the index of assignments cannot be written ({error}): make room in the folder "

@@ -39,6 +39,13 @@ def scratch_database(*, in_memory: bool) -> sqlite3.Connection:
     return database
 
 
+def scratch_index(table: str) -> sqlite3.Cursor:
+    """Open such a database with one table, and a cache of 16 MiB for reading it at random."""
+    database = scratch_database(in_memory=False)
+    database.execute("PRAGMA cache_size = -16384")
+    return database.execute(table)
+
+
 class SubjectTable:
     """Stores subjects as a replay meets them, and reads them back with their reports.
 

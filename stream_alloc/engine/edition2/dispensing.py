@@ -32,8 +32,9 @@ class Dispensing:
         """Add a new subject's `allowed` list, ticket and time, for those who look it up later."""
         allowed = self._names(given.allowed)
         answer = advised(assignment, assignment["treatment"], None, allowed, given.ticket)
-        times = (each for each in (details.time, details.received) if each is not None)
-        answer.arrived = min(times, default=None)
+        time, received = details.time, details.received
+        is_time_earlier = received is None or (time is not None and time < received)
+        answer.arrived = time if is_time_earlier else received
         return answer
 
     def on_return(

@@ -14,7 +14,7 @@ from stream_alloc.kafka.tail import Tail
 from stream_alloc.log.background import Background
 from stream_alloc.log.backlog import Backlog
 from stream_alloc.log.following import scratch_space_errors
-from stream_alloc.log.subject_table import scratch_database
+from stream_alloc.log.subject_table import scratch_index
 
 _UNSAVED_ROWS = 1000
 # Its rows are much smaller than an `AssignmentIndex`'s, so far fewer look-ups go to the disk.
@@ -37,7 +37,7 @@ class EnrolledSubjects:
             broker, dict.fromkeys(["control", "decisions", "assignments"]), self._note
         )
         self._unsaved: list[tuple[bytes, int]] = []
-        self._cursor = scratch_database(in_memory=False).execute(_TABLE)
+        self._cursor = scratch_index(_TABLE)
 
     @property
     def is_enrolling(self) -> bool:
