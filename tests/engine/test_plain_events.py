@@ -20,7 +20,8 @@ VALUES = [
     *("null", '"1"', "NaN", "01", "1.", "9007199254740993", "1" + "0" * 30, "[1]", "{}"),
     *('"a"', '"\\ud800"', "[" * 40 + "]" * 40, '1, "x": 0', '1, "value": 0'),
 ]
-TYPES = ["", '"type": "arrival", ', '"type": "outcome", ', '"type": null, ', '"id": "i", ']
+TYPES = ["", '"type": "arrival", ', '"type": "outcome", ', '"type": null, ']
+TYPES += [f'"id": {id}, ' for id in ('"i"', '" "', '""', "7", "null")]
 DESIGNS = [
     {"covariates": {"x": {"cuts": [0.1, 9007199254740992], "allow_missing": True}}},
     {"covariates": {"x": {"levels": [0, 1, "a"], "allow_other": True}}},

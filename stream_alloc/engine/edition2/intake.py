@@ -99,8 +99,9 @@ class Edition2Intake(Intake):
                 event = self._decoders[topic](body)
                 subject = self._subject(event.subject)
                 if isinstance(event, PlainOutcomeEvent):
-                    if self._low <= event.value <= self._high and not self._needs_ids:
-                        return PlainOutcome(offset, partition, subject, event.value)
+                    value, id = event.value, event.id
+                    if item := self._usual_outcome(subject, value, id, partition, offset):
+                        return item
                 elif self._has_plain_arrivals and self._is_known(event.covariates):
                     return PlainArrival(offset, partition, subject, self._locate(event.covariates))
             except (ValueError, InvalidEvent):
@@ -225,16 +226,10 @@ class Edition2Intake(Intake):
         role: str | None,
     ) -> OutcomeItem:
         kind, value, id = event.get("type", "outcome"), event.get("value"), event.get("id")
-        if (
-            kind == "outcome"
-            and not self._has_windows
-            and (value is None or self._low <= value <= self._high)
-            and self._reader.plain_outcome.issuperset(event)
-        ):
-            if id is not None:
-                return ReportItem(offset, partition, subject, value, kind, self._text("id", id))
-            if not self._needs_ids:
-                return PlainOutcome(offset, partition, subject, value)
+        is_plain = not self._has_windows and self._reader.plain_outcome.issuperset(event)
+        is_usual = kind == "outcome" and is_plain
+        if is_usual and (item := self._usual_outcome(subject, value, id, partition, offset)):
+            return item
         name = self._name_in(event, kind)
         outcomes = self.outcomes.changed_by(kind, name)
         if value is not None:
@@ -252,6 +247,16 @@ class Edition2Intake(Intake):
         if kind == "correction" and self.format > 2:
             self._correct_covariates(event, report)
         return report
+
+    def _usual_outcome(
+        self, subject: str, value: float | None, id: Any, partition: int | None, offset: int
+    ) -> OutcomeItem | None:
+        """Make the item of a primary outcome with no other fields, unless it needs checking."""
+        if value is not None and not self._low <= value <= self._high:
+            return None
+        if id is not None:
+            return ReportItem(offset, partition, subject, value, "outcome", self._text("id", id))
+        return None if self._needs_ids else PlainOutcome(offset, partition, subject, value)
 
     def _name_in(self, event: dict[str, Any], kind: str) -> str | None:
         """Find the further outcome that an event is about, or return None for the primary one."""

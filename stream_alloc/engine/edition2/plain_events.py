@@ -24,10 +24,11 @@ class PlainArrivalEvent(msgspec.Struct, tag="arrival", forbid_unknown_fields=Tru
 
 
 class PlainOutcomeEvent(msgspec.Struct, tag="outcome", forbid_unknown_fields=True, gc=False):
-    """An outcome with nothing but a subject and a number."""
+    """An outcome with nothing but a subject, a number and perhaps an id."""
 
     subject: _Id
     value: float
+    id: _Id | None = None
 
 
 # By topic. Each raises ValueError for an event that is not plain.
