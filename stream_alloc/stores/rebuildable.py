@@ -37,10 +37,12 @@ class RebuildableStore(RocksStore):
         self._last_write: int | None = None
         super().__init__(folder)
         shutil.rmtree(self.folder / SCRATCH, ignore_errors=True)
-        try:
-            self._last_write = self._check_history()
-        except StoreDamaged as damage:
-            self._begin_afresh(damage)
+        self._check_whole()
+
+    @property
+    def is_new(self) -> bool:
+        """Whether it has had no write but the first, which names its owner."""
+        return self._last_write in (None, _FIRST_WRITE)
 
     def get(self, keys: list[bytes]) -> Sequence[bytes | None]:
         try:
@@ -57,6 +59,20 @@ class RebuildableStore(RocksStore):
             rocksdict.Checkpoint(self._db).create_checkpoint(str(folder))
         except Exception as error:  # rocksdict raises nothing narrower
             raise self._failure("copy", error) from None
+
+    def become(self, database: Path) -> None:
+        """Take the files of a database on the same disk, in place of all of this store's rows.
+
+        CURRENT goes first and comes last, so a crash half way leaves files that are set aside.
+        """
+        self.close()
+        for file in sorted(data_files(self.folder), key=lambda each: each.name != "CURRENT"):
+            file.unlink()
+        for file in sorted(data_files(database), key=lambda each: each.name == "CURRENT"):
+            file.rename(self.folder / file.name)
+        self._db = self._open()
+        self.supersede_shards()
+        self._check_whole()
 
     @contextmanager
     def replacing(self, name: str) -> Iterator[Shard]:
@@ -93,6 +109,12 @@ class RebuildableStore(RocksStore):
         except StoreDamaged as damage:
             self._set_aside(damage)
             return super()._open()
+
+    def _check_whole(self) -> None:
+        try:
+            self._last_write = self._check_history()
+        except StoreDamaged as damage:
+            self._begin_afresh(damage)
 
     def _check_history(self) -> int | None:
         """Find the number of the last write, and make sure that none before it is missing."""

@@ -37,6 +37,7 @@ class Snapshots:
 
     def __init__(self, store: RebuildableStore, folder: SnapshotFolder) -> None:
         self._store, self._folder = store, folder
+        self._restoring = asyncio.Lock()  # one stage's snapshot often holds the other's shards too
 
     async def keep_saving(self, running_shards: Callable[[], Iterable[str]]) -> None:
         pause, last_fault = SHORTEST_PAUSE, None
@@ -55,6 +56,8 @@ class Snapshots:
     async def save(self, running_shards: Callable[[], Iterable[str]]) -> None:
         """Save a snapshot, if a shard that this worker runs is well ahead of its latest one."""
         latest = await _in_thread(self._folder.latest)
+        if self._restoring.locked():  # a shard may be half filled
+            return
         offsets = {name: saved_offset(self._store.shard(name)) for name in running_shards()}
         saved = {name: each.offset for name, each in latest.items()}
         if any(_is_well_ahead(offset, saved.get(name, 0)) for name, offset in offsets.items()):
@@ -65,6 +68,10 @@ class Snapshots:
 
     async def restore(self, shards: list[str], on_progress: Callable[[], None]) -> None:
         """Bring each of these shards up to its latest snapshot, where that is worth the time."""
+        async with self._restoring:
+            await self._restore(shards, on_progress)
+
+    async def _restore(self, shards: list[str], on_progress: Callable[[], None]) -> None:
         try:
             latest, wanted = await _in_thread(self._folder.latest), dict[Path, list[str]]()
         except OSError as error:
@@ -90,6 +97,9 @@ class Snapshots:
                 for member in archive.namelist():
                     await _in_thread(archive.extract, member, database)
                     on_progress()
+            if self._store.is_new:
+                self._store.become(database)  # far quicker than copying its rows
+                return
             with closing(RocksStore(database)) as source:
                 for name in shards:
                     await self._copy(source, name, on_progress)

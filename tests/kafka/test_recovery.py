@@ -57,7 +57,7 @@ def test_a_worker_with_an_empty_disk_starts_from_a_snapshot(new_site):
         wait_for_batch(site, number)
         eventually(lambda: len(shared.latest()) == 2)
         worker.stop()
-    assert worker.log.count("from the snapshot") == 2
+    assert "from the snapshot" in worker.log
     assert len(site.all_records("assignments")) == 200
     assert "only for a rocksdb:// store" in site.command("worker", *options, "--store=x").stderr
     site.delete(*SETTINGS)

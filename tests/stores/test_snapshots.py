@@ -22,6 +22,7 @@ class Host:
     def __init__(self, root, name):
         self.folder = SnapshotFolder(root / "shared", "trial")
         self.store = RebuildableStore(root / name)
+        self.store.shard("owner").write({b"manifest": b"of the log"})
         self.snapshots = Snapshots(self.store, self.folder)
 
     def reach(self, shard, offset):
@@ -73,6 +74,19 @@ async def test_each_shard_comes_from_whoever_had_got_furthest(host):
     assert host("restarted").rows("p:1") == checkpoint(200)
 
 
+async def test_a_new_store_takes_one_snapshot_whole_and_adds_the_others(host):
+    await host("first").reach("p", 100).reach("q", 100).save("p", "q")
+    await host("second").reach("r", 100).save("r")
+    heir = host("heir")
+    before = heir.store.shard("q")
+    await asyncio.gather(heir.restore("p"), heir.restore("r"))
+    assert [heir.rows(each) for each in "pqr"] == [checkpoint(100)] * 3
+    with pytest.raises(StoreUnavailable):
+        before.write(checkpoint(1))
+    shutil.copytree(heir.reach("p", 101).store.folder, heir.store.folder.with_name("restarted"))
+    assert host("restarted").rows("p") == checkpoint(101)
+
+
 async def test_a_snapshot_is_made_only_after_growth_and_replaces_the_last(host):
     worker, files = host("worker"), []
     for offset in (100, 104, 110):
@@ -88,10 +102,11 @@ async def test_a_damaged_snapshot_is_never_used(host, harm):
         await worker.save("p")  # which replaces the damaged one
         [file] = worker.folder.files()
         harm(file, random.Random(seed))
-        heir = host(f"heir-{seed}").reach("p", 10)
+        heir = host(f"heir-{seed}")
+        before = heir.reach("p", 10).rows("p") if seed % 2 else {}
         await heir.restore("p")
-        assert heir.rows("p") in (checkpoint(10), checkpoint(100))  # some bytes mean nothing
-        unused += heir.rows("p") == checkpoint(10)
+        assert heir.rows("p") in (before, checkpoint(100))  # some bytes mean nothing
+        unused += heir.rows("p") == before
     assert unused >= 4
 
 
@@ -122,7 +137,7 @@ async def test_no_stage_finds_half_a_snapshot(host, tmp_path):
 
 async def test_a_copy_stops_if_the_store_is_begun_afresh_under_it(host):
     await host("worker").reach("p", 100).save("p")
-    heir = host("heir")
+    heir = host("heir").reach("p", 10)
     with pytest.raises(StoreUnavailable):
         await heir.restore("p", on_progress=heir.store.supersede_shards)
     assert heir.rows("p") == {}
