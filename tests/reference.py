@@ -41,6 +41,7 @@ def commands_page():
 
 def api_page():
     parts = [NOTICE, "# The Python API", _markdown(stream_alloc), _index(stream_alloc.__all__)]
+    parts.append("For an example of any method, ask Python, as in `help(Engine.send)`.")
     for name in stream_alloc.__all__:
         exported = getattr(stream_alloc, name)
         parts += [f"## `{name}`", _signature(name, exported), _markdown(exported)]
@@ -50,7 +51,8 @@ def api_page():
             parts += ["Where a method below does not say otherwise:", _definitions(shared)]
         for attribute, method in methods.items():
             title = f"{name}.{attribute}"
-            parts += [f"### `{title}`", _signature(title, method), _markdown(method, shared)]
+            parts += [f"### `{title}`", _signature(title, method)]
+            parts.append(_markdown(method, shared).partition("\n\n```pycon")[0])
     shapes = [
         f"`{name}`"
         for name, shape in vars(events).items()
