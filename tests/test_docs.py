@@ -8,6 +8,7 @@ import json
 import re
 import shlex
 import tomllib
+from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
@@ -142,6 +143,9 @@ def test_the_architecture_lists_the_packages_in_the_layers_that_are_enforced():
 
 @pytest.mark.parametrize("name", reference.PAGES)
 def test_a_reference_is_up_to_date(name):
+    is_pinned = f"\ntyper=={version('typer')}\n" in (ROOT / "constraints.txt").read_text()
+    if name == "commands.md" and not is_pinned:
+        pytest.skip("the page has the wording of the release of typer in constraints.txt")
     written = (ROOT / "docs" / name).read_text(encoding="utf-8")
     assert written == reference.PAGES[name](), "write it again with: python -m tests.reference"
 

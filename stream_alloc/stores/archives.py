@@ -3,6 +3,7 @@
 Any worker may add or remove a file at any time, since losing one costs only time.
 """
 
+import shutil
 import time
 import uuid
 import zlib
@@ -19,6 +20,8 @@ from stream_alloc.stores.damage import data_files
 # What zipfile raises depends on which byte is wrong. It checks each member's CRC as it reads.
 ARCHIVE_DAMAGE = (BadZipFile, EOFError, KeyError, RuntimeError, ValueError, zlib.error)
 _INDEX = "offsets.json"
+# Large, since after each chunk this thread must wait for a busy event loop to yield the GIL.
+_CHUNK_BYTES = 4 * 1024 * 1024
 _ABANDONED_SECONDS = 24 * 3600
 
 
@@ -55,7 +58,11 @@ class SnapshotFolder:
             with ZipFile(unfinished, "w") as archive:
                 archive.writestr(_INDEX, msgspec.json.encode(offsets))
                 for file in data_files(database):
-                    archive.write(file, file.name)
+                    with (
+                        file.open("rb") as source,
+                        archive.open(file.name, "w", force_zip64=True) as member,
+                    ):
+                        shutil.copyfileobj(source, member, _CHUNK_BYTES)
             unfinished.rename(unfinished.with_suffix(".zip"))
         finally:
             discard(unfinished)

@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 SHORTEST_PAUSE = 10.0
-_REST_FOR_EACH_SECOND = 50  # so a worker spends at most 2% of its time on snapshots
+_REST_FOR_EACH_SECOND = 10  # so a worker is copying for under a tenth of the time
 # Copying a shard's rows takes about as long as replaying this share of its log.
 _LEAST_GAIN = 0.05
 _ROWS_A_WRITE = 5000
