@@ -78,4 +78,6 @@ def test_five_experiments_run_apart(broker, fork_server, tmp_path):
         eventually(lambda: not Path("/proc", before[second.name]).exists())
         assert len(second.events("assignments")) == 2 and second.name not in states()
         worker.kill()
-        eventually(lambda: worker.log.count('"message": "stopped"') == 5, "no orphans")
+        stopped = r'"experiment": "(.+?)".*"message": "stopped"'  # a retry of `refused` may be too
+        names = {site.name for site in sites}
+        eventually(lambda: names <= set(re.findall(stopped, worker.log)), "no orphans")
