@@ -9,9 +9,9 @@ from pydantic import ValidationError
 
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
+from stream_alloc.experiment.reading import MAX_FILE_BYTES
 from stream_alloc.record.address import RecordAddress
 
-_MOST_BYTES = 256 * 1024
 _ANY_DESIGN = {"edition": 2, "treatments": ["a", "b"], "outcome": {"deadline": 1, "missing": 0}}
 
 
@@ -20,7 +20,7 @@ def may_have_begun(path: Path, locate: Callable[[Experiment], RecordAddress]) ->
     text = ""
     if path.is_file():
         with suppress(OSError), path.open("rb") as file:
-            text = file.read(_MOST_BYTES).replace(b"\0", b"").decode(errors="replace")
+            text = file.read(MAX_FILE_BYTES).replace(b"\0", b"").decode(errors="replace")
     for name in {path.stem, _written("name", text) or path.stem}:
         names = {"name": name, "prefix": _written("prefix", text)}
         try:
