@@ -154,12 +154,17 @@ def usual_options() -> rocksdict.Options:
     options.set_target_file_size_base(4 * _MIB)
     options.set_target_file_size_multiplier(2)
     options.set_max_open_files(512)
+    # Keys are random, so a compaction rewrites the whole next level. Make that small, and seldom.
+    options.set_max_bytes_for_level_base(32 * _MIB)
+    options.set_level_zero_file_num_compaction_trigger(8)
     options.set_compaction_readahead_size(_MIB // 8)
     options.set_compression_type(rocksdict.DBCompressionType.lz4())
     options.set_keep_log_file_num(2)
     tables = rocksdict.BlockBasedOptions()
     # Most lookups are for a new subject, which a Bloom filter answers without reading a block.
     tables.set_bloom_filter(10, False)
+    options.set_memtable_prefix_bloom_ratio(0.05)
+    options.set_memtable_whole_key_filtering(True)
     tables.set_block_cache(rocksdict.Cache(8 * _MIB))
     tables.set_block_size(8 * 1024)
     options.set_block_based_table_factory(tables)
