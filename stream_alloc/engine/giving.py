@@ -93,12 +93,11 @@ class AdvisedAssignment(dict[str, Any]):
     It compares and is encoded as the plain assignment, whose fields can never change.
     """
 
-    __slots__ = ("allowed", "arrived", "give", "reason", "ticket")
+    __slots__ = ("allowed", "give", "reason", "ticket")
     give: str | None
     reason: GiveReason | None
     allowed: Sequence[str] | None  # the list that the subject was enrolled with
     ticket: str | None  # of the arrival that enrolled it
-    arrived: int | None  # in a first answer: the time of the arrival, if the log has one
 
 
 def advised(
@@ -110,7 +109,6 @@ def advised(
 ) -> Any:
     found = AdvisedAssignment(assignment)
     found.give, found.reason, found.allowed, found.ticket = give, reason, allowed, ticket
-    found.arrived = None
     return found
 
 

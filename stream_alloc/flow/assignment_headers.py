@@ -13,7 +13,6 @@ Headers = Sequence[tuple[str, bytes]]
 GIVE = "give"  # a treatment's name, or no bytes for none
 GIVE_REASON = "give_reason"
 ALLOWED = "allowed"  # as JSON
-ARRIVED = "arrived"  # in Unix milliseconds
 TICKET = "ticket"  # of the subject's first arrival
 WARNING = "warning"  # one for each, as JSON
 
@@ -27,8 +26,6 @@ def headers_of(assignment: AdvisedAssignment) -> Headers:
         headers.append((GIVE_REASON, assignment.reason.encode()))
     if assignment.allowed:
         headers.append((ALLOWED, msgspec.json.encode(assignment.allowed)))
-    if assignment.arrived is not None:
-        headers.append((ARRIVED, b"%d" % assignment.arrived))
     if assignment.ticket:
         headers.append((TICKET, assignment.ticket.encode()))
     return headers
@@ -54,11 +51,3 @@ def allowed_in(headers: Headers) -> list[str] | None:
     """Read the list that the subject was enrolled with, if it had one."""
     found = dict(headers).get(ALLOWED)
     return None if found is None else _read_allowed(found)
-
-
-def arrival_time_in(headers: Headers) -> int | None:
-    """Read when the subject arrived, if the record that enrolled it says so."""
-    for name, value in headers:
-        if name == ARRIVED:
-            return int(value)
-    return None

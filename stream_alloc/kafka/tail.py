@@ -71,13 +71,13 @@ class Tail(Connection):
                 for record in records:
                     self._handle(suffix, record)
                 self._positions[partition] = records[-1].offset + 1
+                await asyncio.sleep(0)  # a long history must not starve the other tasks
             if self._callers or not self.has_read_history:
                 # A transaction's marker moves a position on with no record.
                 for partition in first_ends:
                     self._positions[partition] = await consumer.position(partition)
                 self.has_read_history = self.has_read_history or self._has_reached(first_ends)
             self._has_moved.set()
-            await asyncio.sleep(0)  # a long history must not starve the other tasks
 
     async def _answer_callers(self) -> None:
         """Ask for the topics' ends once for all who are waiting in `catch_up`."""

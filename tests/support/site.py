@@ -274,6 +274,8 @@ class Site:
                 self._undelivered.append(error)
 
         body = json.dumps(body) if isinstance(body, dict) else body
+        if len(self.producer) >= 50_000:  # half of what its queue holds
+            self.producer.flush(30)
         self.producer.produce(self.topic(topic), body, on_delivery=note_failure, **options)
 
     def flush(self, patience=120):

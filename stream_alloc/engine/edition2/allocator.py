@@ -27,7 +27,6 @@ from stream_alloc.engine.items import (
     AllocatorItem,
     AmendItem,
     ControlItem,
-    Details,
     Enrol,
     EnrolWithTerms,
     FinishItem,
@@ -105,7 +104,7 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
                 head = heads.get((item.bin, shared.batch))
                 if head and head.size % PAGE:  # or else it begins a page
                     pages.add((item.bin, shared.batch, head.size // PAGE))
-                if type(item) is EnrolWithTerms:
+                if type(item) is EnrolWithTerms and (item.terms.group or item.terms.allowed):
                     rounds.append((shared.season, item.bin, item.terms))
             elif isinstance(item, Observe):
                 row = self._given.get(item.outcome.subject)
@@ -144,12 +143,13 @@ class Edition2Allocator(Allocator[Edition2BinState, Edition2Assignment]):
                 self._recall(item.subject, item.bin, given)
             out.append(self._dispensing.on_return(assignment, item.bin, given, terms))
             out += self._outputs.warnings_on_return(item.subject, given, terms)
-        elif type(item) is EnrolWithTerms and (item.terms.allowed or item.details):
-            details = item.details or Details()
-            given.allowed, given.ticket = item.terms.allowed or (), details.ticket
-            out.append(self._dispensing.on_enrolment(assignment, given, details))
-        else:
-            out.append(assignment)
+            return
+        if type(item) is EnrolWithTerms:
+            given.allowed = item.terms.allowed or ()
+            given.ticket = item.details.ticket if item.details else None
+            if given.allowed or given.ticket:
+                assignment = self._dispensing.on_enrolment(assignment, given)
+        out.append(assignment)
 
     def _recall(self, subject: str, bin: int, given: Edition2Assignment) -> None:
         """Fill in a row that a release of format 2 saved, with no `allowed` and no exclusion."""

@@ -6,7 +6,7 @@ from typing import Any
 from stream_alloc.engine.definition import Definition
 from stream_alloc.engine.edition2.rows import Edition2AllocatorState, Edition2Assignment
 from stream_alloc.engine.giving import Dispenser, Shipment, SubjectFacts, advised
-from stream_alloc.engine.items import Details, Terms
+from stream_alloc.engine.items import Terms
 from stream_alloc.events import Assignment
 from stream_alloc.policy.bin_numbers import NO_BIN
 
@@ -26,16 +26,10 @@ class Dispensing:
         name = dispenser.for_new_subject(self._bins.parts(bin), self._names(allowed))
         return None if name is None else self._treatments.index(name)
 
-    def on_enrolment(
-        self, assignment: Assignment, given: Edition2Assignment, details: Details
-    ) -> Any:
-        """Add a new subject's `allowed` list, ticket and time, for those who look it up later."""
+    def on_enrolment(self, assignment: Assignment, given: Edition2Assignment) -> Any:
+        """Add a new subject's `allowed` list and ticket, for those who look it up later."""
         allowed = self._names(given.allowed)
-        answer = advised(assignment, assignment["treatment"], None, allowed, given.ticket)
-        time, received = details.time, details.received
-        is_time_earlier = received is None or (time is not None and time < received)
-        answer.arrived = time if is_time_earlier else received
-        return answer
+        return advised(assignment, assignment["treatment"], None, allowed, given.ticket)
 
     def on_return(
         self, assignment: Assignment, bin: int, given: Edition2Assignment, terms: Terms | None

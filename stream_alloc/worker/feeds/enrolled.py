@@ -1,14 +1,17 @@
 """Who is in the experiment, since when, and under which definition, as a feed must know it."""
 
+from operator import itemgetter
+
 from aiokafka import ConsumerRecord
 
+from stream_alloc.engine.items import Enrol, EnrolWithTerms
 from stream_alloc.engine.manifest import Manifest
 from stream_alloc.engine.outcome_names import OutcomeNames
 from stream_alloc.errors import UserError
 from stream_alloc.experiment.wiring import Feed
-from stream_alloc.flow.assignment_headers import arrival_time_in
 from stream_alloc.flow.feed_mapping import FeedMapper
 from stream_alloc.flow.intake_task import read_control
+from stream_alloc.flow.output_buffer import BY_BIN, MANIFEST_KEY, decode_envelope
 from stream_alloc.kafka.broker import Broker
 from stream_alloc.kafka.tail import Tail
 from stream_alloc.log.background import Background
@@ -16,27 +19,25 @@ from stream_alloc.log.backlog import Backlog
 from stream_alloc.log.following import scratch_space_errors
 from stream_alloc.log.subject_table import scratch_index
 
-_UNSAVED_ROWS = 1000
-# Its rows are much smaller than an `AssignmentIndex`'s, so far fewer look-ups go to the disk.
-_TABLE = "CREATE TABLE arrivals (subject BLOB PRIMARY KEY, time) WITHOUT ROWID"
-_SAVE = "INSERT OR IGNORE INTO arrivals VALUES (?, ?)"  # a later record answers a return
+_UNSAVED_ROWS = 20_000
+_TABLE = "CREATE TABLE arrivals (subject TEXT PRIMARY KEY, time) WITHOUT ROWID"
+_SAVE = "INSERT OR IGNORE INTO arrivals VALUES (?, ?)"  # the log may repeat a record
 _FIND = "SELECT time FROM arrivals WHERE subject = ?"
 
 
 class EnrolledSubjects:
-    """Follows the control events, decisions and assignments, for all of a worker's feeds.
+    """Follows the control events, decisions and enrolments, for all of a worker's feeds.
 
-    It may be run again after it was cancelled, and then carries on where it was.
+    It finds the enrolments in `by-bin`, whose packed records cost far less to read than the
+    assignments do. It may be run again after it was cancelled, and carries on where it was.
     """
 
     def __init__(self, broker: Broker, manifest: Manifest) -> None:
         self.intake = manifest.first_intake()  # the one in force
         self.is_empty = True
         self._background, self._last_control = Background(), -1
-        self._tail = Tail(
-            broker, dict.fromkeys(["control", "decisions", "assignments"]), self._note
-        )
-        self._unsaved: list[tuple[bytes, int]] = []
+        self._tail = Tail(broker, dict.fromkeys(["control", "decisions", BY_BIN]), self._note)
+        self._unsaved: dict[str, int] = {}
         self._cursor = scratch_index(_TABLE)
 
     @property
@@ -54,14 +55,14 @@ class EnrolledSubjects:
             await self._tail.catch_up()
 
     def mapper(self, feed: Feed) -> FeedMapper:
-        """Make a mapper that knows of everyone whose assignment has been read."""
+        """Make a mapper that knows of everyone whose enrolment has been read."""
         if not OutcomeNames(self.intake.definition.experiment).takes(feed.name):
             raise UserError(f"the outcome {feed.name!r} is not in force: run `stream-alloc amend`")
         self._save()
         return FeedMapper(feed, self.intake, self._enrolled_at, is_enrolling=self.is_enrolling)
 
     def _enrolled_at(self, subject: str) -> int | None:
-        row = self._cursor.execute(_FIND, (subject.encode(),)).fetchone()
+        row = self._cursor.execute(_FIND, (subject,)).fetchone()
         return row[0] if row else None
 
     def _note(self, suffix: str, record: ConsumerRecord) -> None:
@@ -70,14 +71,24 @@ class EnrolledSubjects:
             self._last_control = record.offset
         elif suffix == "decisions":
             self._background.add(record.value or b"", record.timestamp, record.offset)
-        elif record.key and record.value:
-            # A worker with no feeds does not date arrivals, but none was treated before this.
-            self._unsaved.append((record.key, arrival_time_in(record.headers) or record.timestamp))
-            self.is_empty = False
+        elif record.value and record.key != MANIFEST_KEY:
+            for item in decode_envelope(record.value).items:
+                if isinstance(item, Enrol) and not item.is_repeat:
+                    self._unsaved.setdefault(item.subject, _arrival_time(item, record.timestamp))
+                    self.is_empty = False
             if len(self._unsaved) >= _UNSAVED_ROWS:
                 self._save()
 
     def _save(self) -> None:
         with scratch_space_errors():
-            self._cursor.executemany(_SAVE, self._unsaved)
+            # In order, since SQLite then visits each of its pages once.
+            self._cursor.executemany(_SAVE, sorted(self._unsaved.items(), key=itemgetter(0)))
         self._unsaved.clear()
+
+
+def _arrival_time(enrolment: Enrol, logged: int) -> int:
+    """Give the earlier of an arrival's own time and its time of receipt."""
+    details = enrolment.details if type(enrolment) is EnrolWithTerms else None
+    if details is None or details.moment is None:
+        return logged  # a worker with no feeds does not date arrivals, but none was treated sooner
+    return min(details.moment, details.received or details.moment)
