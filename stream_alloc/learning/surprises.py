@@ -17,6 +17,7 @@ from stream_alloc.learning.regression import VARIANCES, log_evidence, scale_prio
 _SLABS = VARIANCES[1:]
 _EXCEPTION = 1 - scale_prior(1)[0]  # the prior odds for each part, if there is only one covariate
 _ODDS_TO_FORGET = 20
+_URGENCY = 15  # chosen by simulation, in the changing worlds of benchmarks/learning.py
 _LOOK_BACK = 4  # a level is compared with that of a stretch so many times as long, just before
 _TINY = 1e-12
 
@@ -89,7 +90,9 @@ class Surprises:
         gaps, leads = self._standings()
         odds = _upsets(self._exceptions(), gaps, leads)
         if self._changes:
-            odds += _upsets(self._changes, gaps, leads)
+            # A likely change gets more than its odds, since settling it pays in every later batch.
+            chances = _upsets(self._changes, gaps, leads)
+            odds += chances * (1 + _URGENCY * chances)
         return np.split(odds, np.cumsum([1, *self._sizes[:-1]]) if self._sizes else [])
 
     def _exceptions(self) -> _Hypotheses:
