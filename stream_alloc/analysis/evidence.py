@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_alloc.analysis.levels import Floats, Integers
-from stream_alloc.analysis.resuming import keep, resume
+from stream_alloc.analysis.resuming import keep, remembered, resume
 from stream_alloc.analysis.rows import BatchScores, RegressionRows
 from stream_alloc.analysis.strata import Period, Periods, StratumSums
 from stream_alloc.analysis.weights import Chances, StarvationBias, Weights, information
@@ -102,13 +102,14 @@ _Found = tuple[StratumSums, _Cell, float, float]
 
 def gather(experiment: Experiment, periods: Periods, treatment: int, control: int) -> Evidence:
     """Sum the evidence on one treatment against another, reading the periods twice."""
+    if experiment.allocation.is_adaptive:  # every weight depends on the total, so all are redone
+        periods = remembered(periods)
     pair, unread = resume(periods, (treatment, control))
     if not (pair and pair.read(unread)):
         pair = _Pair(experiment, treatment, control)
         pair.read(periods)
     evidence: Evidence = pair.evidence()
-    if not experiment.allocation.is_adaptive:  # or else every weight depends on the total
-        keep(periods, (treatment, control), pair)
+    keep(periods, (treatment, control), pair)
     return evidence
 
 

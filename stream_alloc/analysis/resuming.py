@@ -39,3 +39,13 @@ def keep(sums: Callable[[], object], key: Hashable, work: object) -> None:
     """Keep work that has read all these sums, if they can be resumed."""
     if isinstance(sums, Resumable):
         sums.kept[key] = work, sums.last_batch
+
+
+def remembered(sums: Callable[[], Iterable[Part]]) -> Callable[[], Iterable[Part]]:
+    """Decode each sum only once, for a pass that must start afresh at every look."""
+    if not isinstance(sums, Resumable):
+        return sums
+    known, unread = resume(sums, remembered)
+    parts = [*(known or ()), *unread()]
+    keep(sums, remembered, parts)
+    return lambda: parts

@@ -16,6 +16,7 @@ from stream_alloc.analysis.estimates import CannotTell
 from stream_alloc.analysis.evidence import gather
 from stream_alloc.analysis.intervals import FEWEST_OUTCOMES, error_at_one_look
 from stream_alloc.analysis.observations import FOLDS, FoldedBatches, in_periods
+from stream_alloc.analysis.resuming import keep, resume
 from stream_alloc.analysis.rules import RuleList, Stakes, rules_of
 from stream_alloc.analysis.scores import scores_of
 from stream_alloc.analysis.shapes import Figures, Rule, Targeting
@@ -158,9 +159,12 @@ class _Finder:
         return described
 
     def _is_given_up(self, treatment: int) -> bool:
-        latest: deque[float | None] = deque(maxlen=_LATEST_SUBJECTS)
-        for *_, stratum in chain.from_iterable(self._batches()):
+        key = "latest chances", treatment
+        kept, unread = resume(self._batches, key)
+        latest: deque[float | None] = kept or deque(maxlen=_LATEST_SUBJECTS)
+        for *_, stratum in chain.from_iterable(unread()):
             latest += [stratum.chances.get(treatment)] * min(stratum.subjects, _LATEST_SUBJECTS)
+        keep(self._batches, key, latest)
         least = self._experiment.allocation.min_probability + _SMALL
         chances = [each for each in latest if each is not None]
         return sum(each < least for each in chances) > _SMALL * len(chances)

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.random import SeedSequence, default_rng
 
 from stream_alloc.backtest.resampling import TableWorld
-from stream_alloc.engine.editions import policy_of
 from stream_alloc.experiment import Experiment
 from stream_alloc.simulation.run import Run, run_once
+from stream_alloc.simulation.strategies import simulated_policy
 from stream_alloc.simulation.world import Floats
 
 FOLDS = 5
@@ -45,7 +45,7 @@ def cross_fit(
     experiment: Experiment, world: TableWorld, runs: int, seed: SeedSequence
 ) -> list[JudgedRun]:
     """Split the rows into folds, and make a run with each fold held out."""
-    folds, policy = max(2, runs), policy_of(experiment)
+    folds, policy = max(2, runs), simulated_policy(experiment)
     dealt = world.cells.deal(folds, default_rng(seed))
     judged = []
     for fold, held_out in enumerate(world.cells.held_out(dealt, folds)[:runs]):

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import betainc, betaincinv
 
 from stream_alloc.engine.editions import policy_of
 from stream_alloc.errors import UserError
@@ -18,7 +17,7 @@ from stream_alloc.policy import Moments, Policy
 from stream_alloc.simulation.delays import chances_by_age, draw_ages, response_of
 from stream_alloc.simulation.world import Batch, Floats, Response, Truth
 
-_ATOMS = 200
+_ATOMS = 8
 # Later boundaries are merged, so that a run of any length takes a few hundred steps.
 _GROWTH, _GROWTH_AFTER_END = 0.02, 0.04
 
@@ -221,7 +220,7 @@ def _outcomes(
 
 
 def _distribution(ends: tuple[float, float], mean: float, sd: float | None) -> _DiscreteOutcomes:
-    """A Beta distribution in equally likely slices, or only the range's ends."""
+    """A few values that have a Beta distribution's moments, or only the range's ends."""
     low, high = ends
     if not low <= mean <= high:
         raise UserError(
@@ -232,9 +231,25 @@ def _distribution(ends: tuple[float, float], mean: float, sd: float | None) -> _
     largest = (high - low) * sqrt(centre * (1 - centre))
     if sd is None or sd >= 0.999 * largest:  # no outcome in the range can vary more
         return _DiscreteOutcomes(np.array(ends), np.array([1 - centre, centre]))
-    # Beyond this, a Beta is as good as normal, and its quantiles are hard to compute.
-    size = min(1e6, (largest / sd) ** 2 - 1)
-    a, b = centre * size, (1 - centre) * size
-    slices = np.diff(betainc(a + 1, b, betaincinv(a, b, np.linspace(0, 1, _ATOMS + 1))))
-    values = mean + sd * (slices - slices.mean()) / slices.std()
-    return _DiscreteOutcomes(values.clip(low, high), np.full(_ATOMS, 1 / _ATOMS))
+    size = min(1e6, (largest / sd) ** 2 - 1)  # beyond this, a Beta is as good as normal
+    atoms, chances = _beta_quadrature(centre * size, (1 - centre) * size)
+    return _DiscreteOutcomes((mean + sd * atoms).clip(low, high), chances)
+
+
+def _beta_quadrature(a: float, b: float) -> tuple[Floats, Floats]:
+    """Find a few atoms, and their chances, with the first 15 moments of a standardised Beta.
+
+    The tests see only sums of powers, so these are as good as the Beta, and quick to draw. They
+    come from the recurrence of the Jacobi polynomials (Golub and Welsch, 1969).
+    """
+    total = a + b
+    mean, variance = a / total, a * b / (total * total * (total + 1))
+    centres, squares = [mean], [variance]
+    for n in range(1, _ATOMS):
+        width = 2 * n + total
+        centres.append(0.5 + (a - b) * (total - 2) / (2 * width * (width - 2)))
+        if n > 1:
+            product = n * (n + a - 1) * (n + b - 1) * (n + total - 2)
+            squares.append(product / ((width - 2) ** 2 * (width - 1) * (width - 3)))
+    atoms, directions = np.linalg.eigh(np.diag(centres) + np.diag(np.sqrt(squares), -1))
+    return (atoms - mean) / sqrt(variance), directions[0] ** 2 / (directions[0] ** 2).sum()

@@ -1,7 +1,9 @@
 """One simulated experiment, a whole batch at a time."""
 
+import gc
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -10,12 +12,11 @@ import numpy as np
 from numpy.random import Generator, SeedSequence, default_rng
 from numpy.typing import NDArray
 
-from stream_alloc.engine.editions import policy_of
 from stream_alloc.experiment import Experiment
 from stream_alloc.policy import Estimate, Policy, Stratum, Verdict
 from stream_alloc.simulation.losers import LoserWatch
 from stream_alloc.simulation.pooling import Pool
-from stream_alloc.simulation.strategies import Design, Strategy, StrategyFactory
+from stream_alloc.simulation.strategies import Design, Strategy, StrategyFactory, simulated_policy
 from stream_alloc.simulation.whole_batches import BinBatch, HeldBatches
 from stream_alloc.simulation.world import Batch, ControlEvent, Floats, World
 
@@ -65,6 +66,19 @@ class Run:
     trace: list[Snapshot]
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Keep the garbage collector from walking a run's many bins, which all live until its end."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_collector_paused()
 def run_once(
     experiment: Experiment,
     world: World,
@@ -80,7 +94,7 @@ def run_once(
     Under one seed, every strategy meets the same batches. A trace does not change the run. It has
     estimates only for the `watched` bins, since they are most of its cost.
     """
-    policy = policy or policy_of(experiment)
+    policy = policy or simulated_policy(experiment)
     arrivals_rng, rng, idle_rng = (
         default_rng(SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, stream)))
         for stream in range(3)

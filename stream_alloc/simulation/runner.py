@@ -10,11 +10,10 @@ from typing import Any
 from joblib import Parallel, cpu_count, delayed
 from numpy.random import SeedSequence
 
-from stream_alloc.engine.editions import policy_of
 from stream_alloc.errors import UserError
 from stream_alloc.experiment import Experiment
 from stream_alloc.simulation.run import Run, run_once
-from stream_alloc.simulation.strategies import Design, StrategyFactory
+from stream_alloc.simulation.strategies import Design, StrategyFactory, simulated_policy
 from stream_alloc.simulation.world import World
 
 MAX_RUNS = 100_000
@@ -90,6 +89,6 @@ def _run_some(
     numbers: range,
     keep: Callable[[Run], Any],
 ) -> list[Any]:
-    policy = policy_of(experiment)
+    policy = simulated_policy(experiment)
     seeds = (SeedSequence(seed, spawn_key=(number,)) for number in numbers)
     return [keep(run_once(experiment, world, each, strategy, policy=policy)) for each in seeds]

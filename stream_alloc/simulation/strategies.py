@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from stream_alloc.engine.editions import policy_of
+from stream_alloc.experiment import Experiment
 from stream_alloc.experiment.model import MAX_TREATMENTS
 from stream_alloc.policy import BaseBinState, BinState, Policy, Stratum, Verdict
 from stream_alloc.policy.edition2.policy import Edition2Policy
@@ -18,6 +20,14 @@ from stream_alloc.simulation.world import ControlEvent
 # In larger batches Beta-Thompson shares out the rest like these, to stay quick.
 _MOST_DECISIONS = 1000
 _with_newcomers = lru_cache(maxsize=MAX_TREATMENTS)(Edition2Policy.with_newcomers)  # for all bins
+
+
+def simulated_policy(experiment: Experiment) -> Policy[Any]:
+    """Make the product's own policy, which here need not keep each bin's ranking up to date."""
+    policy = policy_of(experiment)
+    if isinstance(policy, Edition2Policy):
+        policy.rank_only_when_asked()
+    return policy
 
 
 class Strategy:

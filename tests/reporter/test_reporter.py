@@ -78,11 +78,13 @@ def test_only_new_batches_and_corrected_ones_are_summed(monkeypatch):
     assert sum(each["analysed"] for each in flow.values()) == 21 * 30 - 1
 
 
-def test_a_later_look_reads_only_the_new_sums_until_one_is_corrected(monkeypatch):
+@pytest.mark.parametrize("method", ["turns", "thompson"])
+def test_a_later_look_reads_only_the_new_sums_until_one_is_corrected(method, monkeypatch):
     def mostly_two(rng):  # the rare group is pooled at first, and then stands alone
         return {"group": rng.choices("xyz", (10, 10, 1))[0]}
 
-    trial, read, decode = Trial(coin, covariates=e.GROUPS), [], sums._decode_strata
+    trial = Trial(coin, covariates=e.GROUPS, allocation={"method": method})
+    read, decode = [], sums._decode_strata
     for _ in range(12):
         results = trial.run(1, 60, mostly_two).engine.results()
         assert results == Reporter(trial.engine._record).results()

@@ -7,6 +7,7 @@ import pytest
 from numpy.random import SeedSequence, default_rng
 
 from stream_alloc import Engine
+from stream_alloc.engine.editions import policy_of
 from stream_alloc.policy import Bins
 from stream_alloc.simulation.run import run_once
 from stream_alloc.simulation.runner import Measure, run_many
@@ -133,3 +134,13 @@ def test_a_random_world_gives_the_same_regret(edition, allocation, size):
     real = Measure.of(regrets)
     tolerance = 3 * np.hypot(real.standard_error, simulated.standard_error)
     assert abs(real.mean - simulated.mean) < tolerance < 0.19 * real.mean  # noise excuses nothing
+
+
+@pytest.mark.parametrize("welfare", ["mean", "sharpe"])
+def test_ranking_a_bin_only_at_the_end_changes_nothing(welfare):
+    experiment = design(4, edition=2, welfare=WELFARES[welfare])
+    world = SyntheticWorld(experiment, scenario([0.3, 0.48, 0.5, 0.52], 4000, 100))
+    for seed in map(SeedSequence, range(20)):
+        lazy = run_once(experiment, world, seed)
+        eager = run_once(experiment, world, seed, policy=policy_of(experiment))
+        assert (lazy.recommended, lazy.exits) == (eager.recommended, eager.exits)

@@ -78,6 +78,14 @@ class Edition2Policy(Policy[Edition2BinState]):
         total = fsum(shares)
         return [share / total for share in shares]
 
+    def rank_only_when_asked(self) -> None:
+        """Stop ranking a bin at every review, unless its later decisions depend on the ranking.
+
+        That suits a simulation, which asks for a recommendation only at its end.
+        """
+        if not (self._thompson or self._test.is_by_limits or self.treatments > ALL_PAIRS_UP_TO):
+            self._ranks_bins = False
+
     def with_newcomers(self, count: int) -> "Edition2Policy":
         """The policy if the last `count` treatments are added one by one, by amendments."""
         first = self.treatments - count
@@ -122,7 +130,7 @@ class Edition2Policy(Policy[Edition2BinState]):
         return self.offer(state, withdrawn, None).probabilities
 
     def recommended(self, state: Edition2BinState) -> int:
-        if not self._is_pooled:
+        if self._ranks_bins and not self._is_pooled:
             return state.recommended
         leader = pooled.leader(state.forecast, state.remaining) if state.forecast else None
         if leader is None:
@@ -159,16 +167,13 @@ class Edition2Policy(Policy[Edition2BinState]):
         if self._experiment.allocation.forget:  # any treatment may yet become the best
             self.update_choices(state, withdrawn)
             return []
-        if not (self._ranks_bins or self._paper or self._open_pairs(state)):
-            return []
-        found = standings(self._test, state, state.remaining)
-        verdicts = self._by_paper(bin, state) if self._paper else list(self._by_pairs(state, found))
-        if not verdicts:
-            self._settle(state, found)
-            return []
+        verdicts = self._by_paper(bin, state) if self._paper else list(self._by_pairs(state))
         for verdict in verdicts:
             state.records[verdict.treatment].beaten_by = verdict.beaten_by
-        self.update_choices(state, withdrawn)
+        if verdicts:
+            self.update_choices(state, withdrawn)
+        elif self._ranks_bins:
+            self._settle(state)
         return verdicts
 
     def update_choices(self, state: Edition2BinState, withdrawn: Sequence[int]) -> None:
@@ -183,7 +188,7 @@ class Edition2Policy(Policy[Edition2BinState]):
             if record.beaten_by is None and treatment not in withdrawn
         ]
         if self._ranks_bins:
-            self._settle(state, standings(self._test, state, state.remaining))
+            self._settle(state)
 
     def reconsider(
         self, bin: int, state: Edition2BinState, withdrawn: Sequence[int]
@@ -235,14 +240,14 @@ class Edition2Policy(Policy[Edition2BinState]):
             if key in state.pairs and (self._margin or not self._test.is_close(state, key))
         ]
 
-    def _by_pairs(self, state: Edition2BinState, found: dict[int, AnchorGap]) -> Iterator[Verdict]:
+    def _by_pairs(self, state: Edition2BinState) -> Iterator[Verdict]:
         """Eliminate each treatment that another has been shown to beat.
 
         Only a treatment that still remains can eliminate, so one is always left.
         """
         if not (keys := self._open_pairs(state)):
             return
-        order = ranked(self._test, state, found)
+        order = ranked(self._test, state, standings(self._test, state, state.remaining))
         places = dict.fromkeys(state.remaining, len(order)) | {t: n for n, t in enumerate(order)}
         # The worst treatment is tested first, and against the best first.
         duels = sorted(
@@ -286,8 +291,9 @@ class Edition2Policy(Policy[Edition2BinState]):
         is_blind = len(found) == 1 and not state.counted[order[0]]
         return self._control if is_blind and self._control in state.remaining else order[0]
 
-    def _settle(self, state: Edition2BinState, found: dict[int, AnchorGap]) -> None:
+    def _settle(self, state: Edition2BinState) -> None:
         """Bring the bin's recommendation, references and weights up to date with the ranking."""
+        found = standings(self._test, state, state.remaining)
         order, anchor = ranked(self._test, state, found), next(iter(found))
         state.recommended = self._likeliest(state, found, order)
         if self.treatments > ALL_PAIRS_UP_TO:
