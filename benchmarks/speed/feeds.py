@@ -21,33 +21,38 @@ _TURNS = 3
 def feeds(servers, report, subjects):
     """Each subject comes with one order, which is its own or else a stranger's.
 
-    A feed's cost is all that it adds to a run with the same events and no feed. That includes
-    keeping the index of assignments.
+    A feed has a cost for each subject who enrols, which shows even while its topic is empty. Its
+    cost for a record is all that it adds to that, beside the same events sent straight to us.
     """
     subjects //= 2
     idle, turns = start_up(servers, "rocksdb"), []
     for _ in range(_TURNS):
         costs = {"plain": steady(servers, "rocksdb", batches(subjects)).cpu_per_event}
-        for whose in ("subject", "stranger"):
-            direct, fed = (_run(servers, subjects, whose, has_feed=each) for each in (False, True))
-            costs[whose] = 1e6 * (fed.cpu - direct.cpu) / subjects
-            costs[f"stages, {whose}"] = direct.beyond(idle).cpu_per_event
+        direct = _run(servers, subjects, "subject", "none")
+        costs["orders"] = direct.beyond(idle).cpu_per_event
+        for whose in ("stranger", "subject"):
+            empty, fed = (_run(servers, subjects, whose, each) for each in ("empty", "full"))
+            costs[whose] = 1e6 * (fed.cpu - empty.cpu) / subjects
+        costs["enrolment"] = 1e6 * (empty.cpu - direct.cpu) / subjects
         turns.append(costs)
     cost = {name: median(each[name] for each in turns) for name in turns[0]}
     report.figure("CPU, the stages, plain events", f"{cost['plain']:.1f} µs an event")
-    report.figure("CPU, the stages, with orders", f"{cost['stages, subject']:.1f} µs an event")
+    report.figure("CPU, the stages, with orders", f"{cost['orders']:.1f} µs an event")
+    report.figure("CPU, a feed, knowing who is enrolled", f"{cost['enrolment']:.1f} µs a subject")
     for whose in ("subject", "stranger"):
         report.figure(f"CPU, a feed, a {whose}'s order", f"{cost[whose]:.1f} µs a record")
-        report.ratio("  to the stages, with orders", cost[whose] / cost["stages, subject"], 1)
         report.ratio("  to the stages, plain events", cost[whose] / cost["plain"], 1)
+        both = cost[whose] + cost["enrolment"]
+        report.ratio("  with its enrolment, to the stages with orders", both / cost["orders"], 1)
 
 
-def _run(servers, subjects, whose, *, has_feed):
+def _run(servers, subjects, whose, topic):
+    """`topic` says what the feed reads. Unless that is "full", a subject's order comes straight."""
     with Site(servers.kafka.address, servers.folder) as shop:
         [creation] = shop.admin.create_topics([NewTopic(shop.topic("orders"), PARTITIONS)]).values()
         creation.result(30)
         feed = {"topic": shop.topic("orders"), "type": "outcome", "fields": FIELDS}
-        wiring = {"feeds": [feed]} if has_feed else {}
+        wiring = {} if topic == "none" else {"feeds": [feed]}
         with Contender(servers, "rocksdb", outcome=REVENUE, **wiring) as contender:
             rng = random.Random(0)
             ids = [f"{rng.getrandbits(64):016x}" for _ in range(subjects)]
@@ -58,13 +63,14 @@ def _run(servers, subjects, whose, *, has_feed):
             contender.flush()
             for number, id in enumerate(ids):
                 order = _order(number, id if whose == "subject" else id[::-1], rng)
-                if has_feed:
+                if topic == "full":
                     shop.produce("orders", order)
                 elif whose == "subject":
                     contender.produce("outcomes", _outcome(order))
             shop.flush()
             contender.flush()
-            cost = contender.drain(lambda worker: _is_done(contender, worker, subjects))
+            orders = subjects if topic == "full" else 0
+            cost = contender.drain(lambda worker: _is_done(contender, worker, orders))
             cost.events = 2 * subjects if whose == "subject" else subjects
             return cost
 

@@ -7,7 +7,7 @@ a record quotes it, unless its subject is enrolled or is being enrolled.
 import hashlib
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, Protocol
 
 import msgspec
 from pydantic import TypeAdapter, ValidationError
@@ -35,7 +35,7 @@ _TOPIC_IN_AN_ID = 100  # characters
 _OPERATIONS = {"insert": "c", "update": "u"}
 _level_key = lru_cache(maxsize=1000)(exact_level_key)
 _encode = msgspec.json.Encoder().encode
-_read_value: Callable[[object], float | None] = TypeAdapter(Value).validate_python
+_read_value: Callable[[object], float | None] = TypeAdapter(Value).validator.validate_python
 
 
 class FeedRecord(Fetched, Protocol):
@@ -44,7 +44,7 @@ class FeedRecord(Fetched, Protocol):
     partition: int
 
 
-class Conversion(NamedTuple):
+class Conversion(msgspec.Struct, frozen=True, gc=False):
     """What becomes of one record. Only one that is sent has an event."""
 
     fate: Fate
@@ -207,9 +207,9 @@ class FeedMapper:
         return f"{topic}:{hashlib.blake2b(_encode(key), digest_size=12).hexdigest()}"
 
     def _id_in(self, given: object, field: str) -> str:
-        is_whole = isinstance(given, float) and given.is_integer() and abs(given) < 2**53
-        text = f"{given:.0f}" if is_whole else str(given)
-        if not (is_whole or type(given) in (str, int)) or len(text) > MAX_ID_LENGTH:
+        if type(given) is float and given.is_integer() and abs(given) < 2**53:
+            given = int(given)
+        if type(given) not in (str, int) or len(text := str(given)) > MAX_ID_LENGTH:
             raise _Unmappable(
                 f"{self._place(field)} must be a whole number, or text of up to {MAX_ID_LENGTH} "
                 "characters"

@@ -39,7 +39,8 @@ class InputReading:
         """Give a subject's id its one spelling, so that no two spellings get two treatments."""
         if self.tidies_ids:
             subject = unicodedata.normalize("NFC", subject.strip())
-        return subject.lower() if self.folds_uuids and _UUID.fullmatch(subject) else subject
+        may_fold = self.folds_uuids and len(subject) >= UUID_LENGTH
+        return subject.lower() if may_fold and _UUID.fullmatch(subject) else subject
 
 
 # By the format in which an experiment began.

@@ -32,6 +32,8 @@ def read_time(given: object) -> int | None:
     """
     if isinstance(given, str):
         text = given.strip()
+        if _USUAL_ISO.fullmatch(text):
+            return _from_usual_iso(text)
         if _NUMERAL.fullmatch(text) and not (len(text) == len("20260302") and text.isdigit()):
             return _from_number(float(text) if "." in text else int(text))
         return _from_iso(text)
@@ -54,12 +56,14 @@ def _from_number(number: float) -> int | None:
     return int(number) if number < _UNIT_LIMIT * 1000 else int(number) // 1000
 
 
+def _from_usual_iso(text: str) -> int | None:
+    try:
+        return (datetime.fromisoformat(text) - _EPOCH) // _MILLISECOND
+    except ValueError:
+        return None
+
+
 def _from_iso(text: str) -> int | None:
-    if _USUAL_ISO.fullmatch(text):
-        try:
-            return (datetime.fromisoformat(text) - _EPOCH) // _MILLISECOND
-        except ValueError:
-            return None
     match = _ISO.fullmatch(text)
     if match is None:
         return None
