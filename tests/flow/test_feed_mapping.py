@@ -11,7 +11,7 @@ from cloudevents.core.v1.event import CloudEvent
 from stream_alloc import Engine, Experiment
 from stream_alloc.engine.editions import intake_of
 from stream_alloc.experiment.reading import ExperimentError, validate
-from stream_alloc.flow.feed_mapping import FeedMapper
+from stream_alloc.flow.feed_mapping import Conversion, FeedMapper
 from stream_alloc.inputs.unmatched import UnmatchedAlarm
 from tests.support import events as e
 from tests.support.wrappers import DELETES, WRAPPERS, cloud_event, connect, debezium, framed, text
@@ -164,7 +164,7 @@ def test_where_chooses_records(where, fate):
     "customer", [{"id": "bob"}, {"id": "anonymous"}, {"id": None}, {"id": ""}, None]
 )
 def test_a_stranger_is_dropped_whatever_else_is_wrong(customer):
-    assert Shop().convert({"customer": customer, "total": "lots"}) == ("stranger", None, b"", "")
+    assert Shop().convert({"customer": customer, "total": "lots"}) == Conversion("stranger")
 
 
 @pytest.mark.parametrize(
@@ -199,7 +199,8 @@ def test_a_rejection_quotes_nothing_of_a_record_whose_subject_is_unknown(body, m
 )
 def test_a_subjects_faulty_record_is_rejected(change, message):
     conversion = Shop({"fields": FIELDS | {"by": "source"}}).convert(ORDER | change)
-    assert conversion[:2] == ("rejected", "ann") and message in conversion.message
+    assert (conversion.fate, conversion.subject) == ("rejected", "ann")
+    assert message in conversion.message
 
 
 def test_a_records_own_time_decides_only_under_a_window():

@@ -7,7 +7,6 @@ from scipy import stats
 from stream_alloc.planning.assumptions import PowerAssumptions, shapes
 from tests.support.events import experiment
 
-
 USUAL = [(0.5, 0.1), (0.1, 0.1), (0.9, 0.001), (0.5, 12**-0.5)]
 NEARLY_BINARY = [(0.2, 0.39), (0.5, 0.49), (0.02, 0.13)]
 
