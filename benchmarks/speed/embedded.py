@@ -114,7 +114,7 @@ def journal(servers, report, subjects):
     )
     report.ratio("time per event, run --state, 10x the subjects", small.rate / large.rate, 1.25)
     ratio = large.cpu_per_event / small.cpu_per_event
-    report.ratio("CPU per event, run --state, 10x the subjects", ratio, 1.25)
+    report.ratio("CPU per event, run --state, 10x the subjects", ratio, 1.2, 1.1)
 
 
 def _run(folder, trial, subjects):

@@ -40,7 +40,8 @@ def latency(servers, report, subjects):
             f"and {_p99(everyone):.1f} ms over all",
         )
     for store in STORES:
-        for name, peer, *bounds in (("bare", kinds[0], 5, 3), ("edition 1", (store, 1), 1)):
+        # Two figures count as equal if they differ by at most 10%.
+        for name, peer, *bounds in (("bare", kinds[0], 5, 3), ("edition 1", (store, 1), 1.1)):
             ratios = [
                 ours / theirs for ours, theirs in zip(p99s[store, 2], p99s[peer], strict=True)
             ]

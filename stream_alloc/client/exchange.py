@@ -2,8 +2,8 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Mapping
-from contextlib import ExitStack, asynccontextmanager
-from typing import Any
+from contextlib import asynccontextmanager
+from typing import Any, Self
 
 from pydantic_core import to_json
 
@@ -119,20 +119,17 @@ class Call:
     ) -> dict[str, Any]:
         """Send an event, and return the expected answer or the event's rejection."""
         await self._open(self._exchange.producers[topic])
-        await self.listen(*(each.topic for each in expected), "rejected")
-        reply: Reply = asyncio.get_running_loop().create_future()
-        with self._expecting(expected, reply):
-            source = await self.tell(topic, key, body)
-            return await self.hear(rejection_of(source), reply=reply)
+        await self.listen(*[each.topic for each in expected], "rejected")
+        with _Answers(self._exchange.listeners) as answers:
+            answers.expect(*expected)
+            answers.expect(rejection_of(await self.tell(topic, key, body)))
+            return await answers.first()
 
-    async def hear(self, *expected: Expected, reply: Reply | None = None) -> dict[str, Any]:
+    async def hear(self, *expected: Expected) -> dict[str, Any]:
         """Wait for the first of these answers, on topics that the call listens to."""
-        reply = reply or asyncio.get_running_loop().create_future()
-        with self._expecting(expected, reply):
-            result: dict[str, Any] | Exception = await reply
-        if isinstance(result, Exception):
-            raise result
-        return result
+        with _Answers(self._exchange.listeners) as answers:
+            answers.expect(*expected)
+            return await answers.first()
 
     async def capabilities(self, topic: str) -> Capabilities:
         """Find what the experiment can do, for a call that will write to `topic`.
@@ -165,10 +162,32 @@ class Call:
         if self._exchange.is_closed:
             raise RuntimeError("the client was closed")
         self._connections.append(connection)
-        await connection.open()
+        if not connection.is_open:
+            await connection.open()
 
-    def _expecting(self, expected: tuple[Expected, ...], reply: Reply) -> ExitStack:
-        with ExitStack() as stack:
-            for each in expected:
-                stack.enter_context(self._exchange.listeners[each.topic].expecting(each, reply))
-            return stack.pop_all()
+
+class _Answers:
+    """The answers that would end one wait. They are no longer expected once its block ends."""
+
+    def __init__(self, listeners: Mapping[str, ReplyListener]) -> None:
+        self._listeners = listeners
+        self._expected: list[Expected] = []
+        self._reply: Reply = asyncio.Future()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for each in self._expected:
+            self._listeners[each.topic].forget(each, self._reply)
+
+    def expect(self, *expected: Expected) -> None:
+        for each in expected:
+            self._listeners[each.topic].expect(each, self._reply)
+            self._expected.append(each)
+
+    async def first(self) -> dict[str, Any]:
+        result: dict[str, Any] | Exception = await self._reply
+        if isinstance(result, Exception):
+            raise result
+        return result

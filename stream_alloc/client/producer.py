@@ -28,7 +28,8 @@ class EventProducer(Connection):
 
     async def send(self, key: bytes | None, body: bytes) -> Source:
         """Try until the broker has it. Workers drop the repeats that this can cause."""
-        await self.open()
+        if not self.is_open:
+            await self.open()
         while self._producer:
             try:
                 with lasting_errors():

@@ -3,8 +3,8 @@
 import asyncio
 import json
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import msgspec
@@ -107,20 +107,20 @@ class ReplyListener(Tail):
         # A rejection can overtake the acknowledgement that tells a call where its event went.
         self._recent: OrderedDict[Hashable, Any] = OrderedDict()
 
-    @contextmanager
-    def expecting(self, expected: Expected, reply: Reply) -> Iterator[None]:
+    def expect(self, expected: Expected, reply: Reply) -> None:
+        """Give this answer to `reply` when it comes. Call `forget` afterwards."""
         if self._failure:
             raise self._failure
         key = expected.key
         if key in self._recent and expected.fits(self._recent[key]):
             _settle(reply, self._recent[key].copy())
         self._waiting[key][reply] = expected
-        try:
-            yield
-        finally:
-            del self._waiting[key][reply]
-            if not self._waiting[key]:
-                del self._waiting[key]
+
+    def forget(self, expected: Expected, reply: Reply) -> None:
+        replies = self._waiting[expected.key]
+        replies.pop(reply, None)
+        if not replies:
+            del self._waiting[expected.key]
 
     def take(self, suffix: str, record: ConsumerRecord) -> None:
         key: Hashable = None if suffix == "health" else record.key

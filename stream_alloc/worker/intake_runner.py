@@ -23,7 +23,7 @@ from stream_alloc.worker.waits import Wait
 logger = logging.getLogger(__name__)
 
 _SMALL_ROUND = 100
-_SPACING_SECONDS = 0.007
+_LONGEST_SPACING_SECONDS = 0.007
 _ASK_AGAIN_SECONDS = 1
 # Kafka acknowledges a commit a moment before its records can be read. A control event waits so
 # long for an open transaction, so that a boundary comes after what was committed before it.
@@ -86,16 +86,18 @@ class IntakeRunner(Runner[IntakeTask | StrayControlTask]):
         """Work through fetched records, spacing the rounds of a live stream.
 
         Rounds of a few events back to back fill the event loop with requests, and every stage then
-        queues behind the others. An event that finds the intake idle does not wait.
+        queues behind the others. So the intake rests for as long as such a round took. An event
+        that finds the intake idle does not wait.
         """
         if not 0 < sum(map(len, fetched.values())) < _SMALL_ROUND:
             await super()._handle(fetched)
             return
         partitions = list(map(self._broker.partition, self.tasks))
-        tasks, next_round = self.tasks, time.monotonic() + _SPACING_SECONDS
+        tasks, began = self.tasks, time.monotonic()
         self._consumer.pause(*partitions)
         await super()._handle(fetched)
-        await asyncio.sleep(next_round - time.monotonic())
+        taken = time.monotonic() - began
+        await asyncio.sleep(min(taken, _LONGEST_SPACING_SECONDS - taken))
         if self.tasks is tasks:  # or else there was a rebalance, which sees to it
             self._consumer.resume(*partitions)
 
