@@ -181,9 +181,14 @@ def on_kafka(name, runs, batch_seconds=0.5):
     return all(audits) and abs(ratio - 1) <= 0.1
 
 
+def _runs(name, contender):
+    """When a change is noticed is a matter of luck, so 40 runs would leave an error of a tenth."""
+    return 200 if contender == "keys" and TARGETS[name][0] is FORGET else 40
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, help="The default is 40 for the main table.")
+    parser.add_argument("--runs", type=int, help="In the main table, 40 or 200 by default.")
     parser.add_argument("--world", choices=SHOPS, action="append")
     parser.add_argument("--contender", choices=CONTENDERS, action="append")
     parser.add_argument("--coverage", action="store_true", help="Check the results' intervals.")
@@ -198,7 +203,7 @@ def main():
         held = [on_kafka(name, options.runs or 2) for name in options.world or ON_KAFKA]
     else:
         cells = product(options.contender or CONTENDERS, options.world or SHOPS)
-        held = [measure(name, contender, options.runs or 40) for contender, name in cells]
+        held = [measure(name, each, options.runs or _runs(name, each)) for each, name in cells]
     return all(held)
 
 
