@@ -24,7 +24,7 @@ from stream_alloc.stores.rocksdb import RocksStore
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
-SHORTEST_PAUSE = 10.0
+SHORTEST_PAUSE = 2.0
 _REST_FOR_EACH_SECOND = 10  # so a worker is copying for under a tenth of the time
 # Copying a shard's rows takes about as long as replaying this share of its log.
 _LEAST_GAIN = 0.05
