@@ -61,13 +61,13 @@ def throughput(servers, report, subjects):
 
 
 def hard_cases(servers, report, subjects):
-    report.figure(
-        "one hot bin", describe(steady(servers, "rocksdb", batches(subjects), covariates={}))
-    )
+    one_bin = {"covariates": {}, "ignored_fields": ["covariates.age", "covariates.sex"]}
+    for label, changes in [("one hot bin", one_bin), ("  with unread fields", {"covariates": {}})]:
+        report.figure(label, describe(steady(servers, "rocksdb", batches(subjects), **changes)))
     for label, deadline in [("2 open batches", 2), ("1,000 open batches", 1000)]:
         # One outcome of each batch never comes, so batches stay open until they are due.
         workload = batches(subjects, size=subjects // 2000, lose_one=True)
-        changes = {"covariates": {}, "outcome": {"deadline": deadline}}
+        changes = one_bin | {"outcome": {"deadline": deadline}}
         report.figure(
             f"{label}, of 2,000", describe(steady(servers, "rocksdb", workload, **changes))
         )
