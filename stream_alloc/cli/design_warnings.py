@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from stream_alloc.engine.editions import policy_of
 from stream_alloc.experiment import Experiment, durations
 from stream_alloc.experiment.model import further_outcomes
-from stream_alloc.files.doubts import version_warning
-from stream_alloc.files.roles import Role
+from stream_alloc.files.roles import Role, version_warning
 from stream_alloc.policy import Bins
 from stream_alloc.policy.paper import PaperRule
 from stream_alloc.presentation.starvation import pooling_note, starvation_warning

@@ -10,7 +10,7 @@ from stream_alloc.experiment.reading import shorten
 from stream_alloc.files.columns import covariate_fields, read_names
 from stream_alloc.files.encodings import fold
 from stream_alloc.files.numbers import is_blank, parse_number, read_numbers
-from stream_alloc.files.roles import Role
+from stream_alloc.files.roles import Role, version_warning
 from stream_alloc.files.tables import Table
 
 _MANY_ROWS = 10  # with no listed level, to be no accident
@@ -75,14 +75,6 @@ def likely_column(table: Table, *roles: Role) -> str:
     """Words that suggest a column for an option, if the table has a likely one."""
     names = (name for role in roles for name in table.header if role.fits(name))
     return next((f" (perhaps {name})" for name in names), "")
-
-
-def version_warning(covariate: str) -> str:
-    return (
-        f"The covariate {covariate} looks like a version, but its cuts treat it as a number. So "
-        "5.10 would fall below 5.9, and 5.10.1 would be rejected. Use a build number that rises "
-        "with every release, such as 51001, or list the versions as levels"
-    )
 
 
 def _holds_versions(table: Table, column: str) -> bool:

@@ -45,3 +45,11 @@ class Role(Enum):
 def words_of(name: str) -> str:
     """Spell a column's name as plain words: "patient id" for PatientID or patient_id."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+
+
+def version_warning(covariate: str) -> str:
+    return (
+        f"The covariate {covariate} looks like a version, but its cuts treat it as a number. So "
+        "5.10 would fall below 5.9, and 5.10.1 would be rejected. Use a build number that rises "
+        "with every release, such as 51001, or list the versions as levels"
+    )
