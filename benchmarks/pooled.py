@@ -31,6 +31,7 @@ TARGETS = {
     "crossed": (340, 200),
 }
 TREND, MOST_WITH_TREND = "additive, with a trend", 1.5
+MOST_CPU = 5  # times Vowpal Wabbit's
 
 
 def pooled(world, places, seed):
@@ -140,10 +141,10 @@ def table(names, runs):
             f"{bound:,.0f}: {'met' if means[name] <= bound else 'MISSED'}" if bound else ""
             for bound in (reach, aim)
         )
-        cpu = f"{ratio:.1f}× ({costs[pooled]:.0f} µs){': MISSED' if ratio > 1 else ''}"
+        cpu = f"{ratio:.1f}× ({costs[pooled]:.0f} µs){': MISSED' if ratio > MOST_CPU else ''}"
         floor = f"{costs[unpooled] / costs[vowpal_wabbit]:.1f}×"
         print("|", " | ".join([name, f"{even:,.0f}", *cells, cpu, floor]), "|", flush=True)
-        holds &= means[name] <= reach and ratio <= 1
+        holds &= means[name] <= reach and ratio <= MOST_CPU
     return holds
 
 

@@ -23,7 +23,7 @@ from tests.http.load import Load
 from tests.http.servers import TOKENS, WITH_TOKENS, Server
 from tests.support.site import FRESH_COMMAND, Site, Worker
 
-ROUNDS, WARM_UP_SECONDS, SECONDS = 3, 1, 4
+ROUNDS, WARM_UP_SECONDS, SECONDS = 7, 1, 4
 KNOWN_SUBJECTS = 50_000  # more than a folder caches
 CONTEXT = b'{"context":{"targetingKey":"%s","age":%d,"sex":"%s","email":"ann@example.org"}}'
 EARLIER = RELEASES[2]
