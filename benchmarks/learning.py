@@ -200,7 +200,7 @@ def main():
     elif options.coverage:
         held = [coverage(options.runs or 200)]
     elif options.kafka:
-        held = [on_kafka(name, options.runs or 2) for name in options.world or ON_KAFKA]
+        held = [on_kafka(name, options.runs or 10) for name in options.world or ON_KAFKA]
     else:
         cells = product(options.contender or CONTENDERS, options.world or SHOPS)
         held = [measure(name, each, options.runs or _runs(name, each)) for each, name in cells]
