@@ -162,8 +162,7 @@ class Call:
         if self._exchange.is_closed:
             raise RuntimeError("the client was closed")
         self._connections.append(connection)
-        if not connection.is_open:
-            await connection.open()
+        await connection.open()
 
 
 class _Answers:

@@ -28,8 +28,7 @@ class EventProducer(Connection):
 
     async def send(self, key: bytes | None, body: bytes) -> Source:
         """Try until the broker has it. Workers drop the repeats that this can cause."""
-        if not self.is_open:
-            await self.open()
+        await self.open()
         while self._producer:
             try:
                 with lasting_errors():

@@ -25,12 +25,6 @@ class Connection(ABC):
         self._opened: asyncio.Future[Exception | None] | None = None
         self._failure: Exception | None = None
 
-    @property
-    def is_open(self) -> bool:
-        """Whether `open` would return at once."""
-        is_running = self._task is not None and not self._task.done()
-        return is_running and not self._failure and bool(self._opened and self._opened.done())
-
     async def run(self) -> None:
         """Serve through every outage. Raises only what waiting will not mend."""
         topics = ", ".join(map(self._broker.topic, self._suffixes))

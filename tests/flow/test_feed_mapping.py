@@ -164,7 +164,8 @@ def test_where_chooses_records(where, fate):
     "customer", [{"id": "bob"}, {"id": "anonymous"}, {"id": None}, {"id": ""}, None]
 )
 def test_a_stranger_is_dropped_whatever_else_is_wrong(customer):
-    assert Shop().convert({"customer": customer, "total": "lots"}) == Conversion("stranger")
+    conversion = Shop().convert({"customer": customer, "total": "lots"})
+    assert conversion == Conversion("stranger", None, b"", "")
 
 
 @pytest.mark.parametrize(
